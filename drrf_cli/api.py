@@ -12,14 +12,15 @@ import pyarrow as pa
 
 from drrf_cli import model_file, results
 from drrf_cli.aliases import Array, Progress
+from drrf_cli.design.queries import QueryReader
+from drrf_cli.design.roles import Question
+from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.selection import Columns
+from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import DrrfWarning, Findings, InputError, quote
 from drrf_cli.limits import LIMITS
 from drrf_cli.model import Model
-from drrf_cli.tables.destinations import Outputs
-from drrf_cli.tables.queries import QueryReader
-from drrf_cli.tables.reading import read_whole
-from drrf_cli.tables.roles import Columns, Question
-from drrf_cli.tables.sheet import Reading
 from drrf_cli.workers import Workers
 
 CHOICES = {
@@ -201,8 +202,8 @@ class DRRF(Question):
         self, data: Any, reading: Reading, progress: Progress | None = None, strict: bool = False
     ) -> Self:
         """With `strict`, a warning about the input stops the fit before it starts."""
-        from drrf_cli.tables.design import build_design
-        from drrf_cli.tables.moment_data import bind_moment
+        from drrf_cli.design.design import build_design
+        from drrf_cli.design.moment_data import bind_moment
 
         self._check_params()
         with self._workers(progress) as workers:

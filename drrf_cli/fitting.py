@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from drrf_cli import __version__
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.diagnostics import diagnose, warn_of_overlap, warn_of_piles
+from drrf_cli.design.design import Design
 from drrf_cli.estimator import moments
 from drrf_cli.estimator.auto import auto_scores
 from drrf_cli.estimator.crossfit import STEPS, Crossfit
@@ -22,7 +23,6 @@ from drrf_cli.findings import Findings, InputError, counted
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows
 from drrf_cli.model import Model, Record, Training
-from drrf_cli.tables.design import Design
 from drrf_cli.workers import Workers
 
 

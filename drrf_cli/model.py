@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Schema
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
-from drrf_cli.tables.schema import Schema
 from drrf_cli.workers import Workers, chunks
 
 CHUNK = 2048

@@ -3,12 +3,12 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
+from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
 from drrf_cli.model import Model, Training
-from drrf_cli.tables.columns import KINDS
-from drrf_cli.tables.schema import MAX_KEPT_LEVELS, Schema
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
 

@@ -11,6 +11,9 @@ from typing import Any, BinaryIO, get_args, get_origin
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Schema
+from drrf_cli.files.destinations import Destination
+from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
@@ -19,9 +22,6 @@ from drrf_cli.forest.trees import Trees
 from drrf_cli.limits import enforce
 from drrf_cli.model import Model, Record, Training
 from drrf_cli.model_checks import Damaged, check_model, require
-from drrf_cli.tables.destinations import Destination
-from drrf_cli.tables.schema import Schema
-from drrf_cli.tables.streams import input_label, open_input
 
 MAGIC = b"\x89DRRF\r\n\x1a"
 FORMAT_VERSION = 1

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, quote
 from drrf_cli.model import Model
-from drrf_cli.tables import arrow
-from drrf_cli.tables.columns import CATEGORY, DAY
-from drrf_cli.tables.schema import Encoding, Schema
-from drrf_cli.tables.sheet import fold
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 

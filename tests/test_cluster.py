@@ -12,7 +12,7 @@ from distributed import Client
 from helpers import QUICK, fit, simulate
 
 from drrf_cli import DRRF
-from drrf_cli.tables.sheet import Reading
+from drrf_cli.files.sheet import Reading
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

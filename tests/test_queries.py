@@ -83,7 +83,7 @@ def test_a_rows_answer_does_not_depend_on_its_batch_or_column_order(drrf, monkey
     data[["w1", "w0", "x"]][5:6].to_csv("one.csv", index=False)
     whole = drrf("ci", "two.drrf", "all.csv", "--jobs", "3")
     assert drrf("ci", "two.drrf", "one.csv").cells[1][3:] == whole.cells[6][5:]
-    monkeypatch.setattr("drrf_cli.tables.streams.BLOCK", 50_000)
+    monkeypatch.setattr("drrf_cli.files.streams.BLOCK", 50_000)
     assert drrf("ci", "two.drrf", "all.csv", "--jobs", "1").data == whole.data
 
 
@@ -129,7 +129,7 @@ def test_rows_that_training_did_not_see_are_answered_and_counted(drrf, model):
 
 
 def test_a_late_error_leaves_no_partial_output(drrf, model, monkeypatch):
-    monkeypatch.setattr("drrf_cli.tables.streams.BLOCK", 100)
+    monkeypatch.setattr("drrf_cli.files.streams.BLOCK", 100)
     Path("late.csv").write_text("x\n" + "0.5\n" * 500 + "half\n")
     assert drrf("predict", model, "late.csv").refused("row 501", "'half'")
     assert drrf("predict", model, "late.csv", "-o", "out.parquet").refused("row 501")

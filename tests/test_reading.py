@@ -15,11 +15,11 @@ import pytest
 from helpers import QUICK, process, simulate
 
 from drrf_cli import InputError
-from drrf_cli.tables.columns import read_column
-from drrf_cli.tables.design import build_design
-from drrf_cli.tables.reading import read_whole
-from drrf_cli.tables.roles import Question
-from drrf_cli.tables.sheet import Reading
+from drrf_cli.design.design import build_design
+from drrf_cli.design.roles import Question
+from drrf_cli.files.columns import read_column
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.sheet import Reading
 from drrf_cli.workers import Workers
 
 
@@ -210,7 +210,7 @@ def test_na_is_namibia_among_country_codes():
 
 @pytest.mark.parametrize("block", [7, 64, 1001])
 def test_block_boundaries_change_nothing(block, monkeypatch):
-    monkeypatch.setattr("drrf_cli.tables.streams.BLOCK", block)
+    monkeypatch.setattr("drrf_cli.files.streams.BLOCK", block)
     rows = [[str(i), f'é "{i}"\r\n,x'] for i in range(300)] + [["0.5", "late"]]
     text = io.StringIO()
     csv.writer(text).writerows([["a", "b"], *rows])

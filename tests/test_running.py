@@ -18,7 +18,7 @@ from drrf_cli import DRRF
 PAUSED = """
 import sys, time
 from drrf_cli.commands.main import main
-from drrf_cli.tables.destinations import AtomicFile
+from drrf_cli.files.destinations import AtomicFile
 import drrf_cli.fitting
 
 def pause(*arguments):
@@ -126,8 +126,8 @@ def test_a_closed_pipe_ends_quietly(model):
 
 
 def test_a_long_stream_flows_unless_strict(drrf, model, monkeypatch):
-    monkeypatch.setattr("drrf_cli.tables.destinations.HELD_BYTES", 1000)
-    monkeypatch.setattr("drrf_cli.tables.streams.BLOCK", 500)
+    monkeypatch.setattr("drrf_cli.files.destinations.HELD_BYTES", 1000)
+    monkeypatch.setattr("drrf_cli.files.streams.BLOCK", 500)
     Path("long.csv").write_text("x\n" + "0.5\n" * 1000 + "9\n")
     assert len(drrf("predict", model, "long.csv").table) == 1001
     assert drrf("predict", model, "long.csv", "--strict").refused("--strict")

@@ -4,10 +4,10 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, ratio, regression
+from drrf_cli.design.queries import show_value
+from drrf_cli.design.schema import BLANK_LABEL, Encoding
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.model import Model, Training
-from drrf_cli.tables.queries import show_value
-from drrf_cli.tables.schema import BLANK_LABEL, Encoding
 
 QUANTILES = 4
 FEW_VALUES = 12  # A number with no more values than this has a group for each.

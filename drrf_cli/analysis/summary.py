@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 from drrf_cli.analysis.groups import group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
 from drrf_cli.analysis.inference import Line, ratio
+from drrf_cli.design.schema import Schema
+from drrf_cli.files.selection import Columns, select
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model import Model, Training
 from drrf_cli.results import records_table
-from drrf_cli.tables.roles import Columns, select
-from drrf_cli.tables.schema import Schema
 from drrf_cli.workers import Workers
 
 

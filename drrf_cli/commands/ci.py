@@ -34,7 +34,7 @@ def ci(
     with running([model, data], quiet, strict, debug) as run:
         from drrf_cli.api import check_level
         from drrf_cli.commands.query import Query
-        from drrf_cli.tables.reading import rereadable
+        from drrf_cli.files.reading import rereadable
 
         check_level(level)
         query = Query(run, model, output, format, plot, raw_text)

@@ -9,8 +9,8 @@ from typer import Option
 
 from drrf_cli.commands import options as o
 from drrf_cli.commands.running import is_terminal, running, say
+from drrf_cli.files.destinations import STANDARD_OUTPUT
 from drrf_cli.findings import InputError
-from drrf_cli.tables.destinations import STANDARD_OUTPUT
 
 
 class Method(StrEnum):

@@ -13,7 +13,7 @@ import typer
 from drrf_cli import __version__
 from drrf_cli.commands import ci, explain, fit, predict, report, scores, summary
 from drrf_cli.commands.running import is_terminal
-from drrf_cli.tables.destinations import remove_unfinished
+from drrf_cli.files.destinations import remove_unfinished
 
 app = typer.Typer(
     name="drrf",

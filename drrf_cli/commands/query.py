@@ -9,15 +9,15 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.api import DRRF
 from drrf_cli.commands.running import Run
+from drrf_cli.design.queries import QueryReader
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import NUMBER
+from drrf_cli.files.reading import read_sheets
+from drrf_cli.files.selection import select
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.results import Column, result_table
-from drrf_cli.tables import arrow
-from drrf_cli.tables.columns import NUMBER
-from drrf_cli.tables.queries import QueryReader
-from drrf_cli.tables.reading import read_sheets
-from drrf_cli.tables.roles import select
-from drrf_cli.tables.sheet import Reading, Sheet
-from drrf_cli.tables.writing import TableWriter
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 PLOTTED_ROWS = 5000

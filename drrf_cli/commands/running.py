@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import typer
 
+from drrf_cli.files.destinations import OutputError, Outputs
 from drrf_cli.findings import Findings, InputError, printable
-from drrf_cli.tables.destinations import OutputError, Outputs
 
 if TYPE_CHECKING:
-    from drrf_cli.tables.sheet import Reading
+    from drrf_cli.files.sheet import Reading
 
 
 def say(message: str) -> None:
@@ -49,8 +49,8 @@ class Run:
         decimal: str | None,
         date_order: str | None,
     ) -> "Reading":
-        from drrf_cli.tables.sheet import Reading
-        from drrf_cli.tables.streams import input_label
+        from drrf_cli.files.sheet import Reading
+        from drrf_cli.files.streams import input_label
 
         delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
         if delimiter is not None and (

@@ -8,13 +8,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import Line
+from drrf_cli.design.queries import show_value
+from drrf_cli.design.schema import BLANK_LABEL, Encoding
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
 from drrf_cli.display.wording import contrast_title
+from drrf_cli.files.columns import DAY
 from drrf_cli.findings import printable
 from drrf_cli.model import Model
-from drrf_cli.tables.columns import DAY
-from drrf_cli.tables.queries import show_value
-from drrf_cli.tables.schema import BLANK_LABEL, Encoding
 
 MOST_GROUPS = 24
 MOST_DRIVERS = 10

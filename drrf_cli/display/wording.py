@@ -2,9 +2,9 @@
 
 import math
 
+from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.findings import listing
 from drrf_cli.model import Model
-from drrf_cli.tables.schema import Encoding, Schema
 
 
 def number(value: float) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.sample import Sample
+from drrf_cli.sample import Sample
 from drrf_cli.workers import Workers, chunks
 
 # What a column of the covariate basis is.

@@ -15,8 +15,8 @@ from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.features import dose_knots, unit_variance
 from drrf_cli.estimator.moments import Probe
 from drrf_cli.estimator.objective import Objective
-from drrf_cli.estimator.sample import Sample
 from drrf_cli.forest.rows import child_seed
+from drrf_cli.sample import Sample
 from drrf_cli.workers import chunks
 
 BINS = 63

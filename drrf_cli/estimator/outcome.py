@@ -21,8 +21,8 @@ from drrf_cli.estimator.moments import Probe
 from drrf_cli.estimator.objective import Objective
 from drrf_cli.estimator.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.products import find_products
-from drrf_cli.estimator.sample import Sample
 from drrf_cli.estimator.treatment import treatment_predictors
+from drrf_cli.sample import Sample
 from drrf_cli.workers import chunks
 
 STAGE = "Outcome model"

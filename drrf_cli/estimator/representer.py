@@ -16,8 +16,8 @@ from drrf_cli.estimator.features import CONSTANT, TARGET, Covariates, fit_dose_c
 from drrf_cli.estimator.moments import Moment, Probe, probe
 from drrf_cli.estimator.objective import Objective
 from drrf_cli.estimator.pilot import Layout, fit_lasso
-from drrf_cli.estimator.sample import Sample
 from drrf_cli.estimator.treatment import TreatmentModel
+from drrf_cli.sample import Sample
 
 MAX_MODIFIERS = 300
 

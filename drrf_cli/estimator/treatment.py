@@ -13,7 +13,7 @@ from drrf_cli.estimator.forest_lasso import Cell, correct_locally, local_means
 from drrf_cli.estimator.learners import Inputs, boost, coarsen
 from drrf_cli.estimator.objective import Objective
 from drrf_cli.estimator.pilot import LassoFit, Layout, fit_lasso
-from drrf_cli.estimator.sample import Sample
+from drrf_cli.sample import Sample
 
 STAGE = "Treatment model"
 MAX_NEWTON_STEPS = 6

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from drrf_cli.files import parquet
+from drrf_cli.files.delimited import read_delimited
+from drrf_cli.files.destinations import unfinished
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.streams import byte_blocks, input_label, open_input, utf8_blocks
 from drrf_cli.findings import InputError
-from drrf_cli.tables import parquet
-from drrf_cli.tables.delimited import read_delimited
-from drrf_cli.tables.destinations import unfinished
-from drrf_cli.tables.sheet import Reading, Sheet
-from drrf_cli.tables.streams import byte_blocks, input_label, open_input, utf8_blocks
 
 PARQUET = b"PAR1"
 

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
+from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import InputError, quote
-from drrf_cli.tables.sheet import Reading
 
 BLOCK = 2 * 2**20
 COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.dates import is_date, parse_dates, typed_days
+from drrf_cli.files.numbers import BLANKS, PATTERNS, Parsed, parse_numbers, strip_signs, tidy
+from drrf_cli.files.sheet import Sheet, fold
 from drrf_cli.findings import InputError, quote
-from drrf_cli.tables import arrow
-from drrf_cli.tables.dates import is_date, parse_dates, typed_days
-from drrf_cli.tables.numbers import BLANKS, PATTERNS, Parsed, parse_numbers, strip_signs, tidy
-from drrf_cli.tables.sheet import Sheet, fold
 
 NUMBER, FLAG, DAY, CATEGORY = KINDS = ("number", "flag", "date", "category")
 FLAGS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}

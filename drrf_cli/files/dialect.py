@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from drrf_cli.files.sheet import Reading, fold
 from drrf_cli.findings import InputError
 from drrf_cli.limits import LIMITS, enforce_columns
-from drrf_cli.tables.sheet import Reading, fold
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 30

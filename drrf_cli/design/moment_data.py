@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
 from drrf_cli.estimator.moments import Moment
+from drrf_cli.files.columns import CATEGORY, read_column
+from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
-from drrf_cli.tables.columns import CATEGORY, read_column
-from drrf_cli.tables.design import Design
-from drrf_cli.tables.sheet import Sheet, find_column
 
 
 class MomentData(dict[str, Array]):

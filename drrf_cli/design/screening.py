@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.tables.columns import CATEGORY, NUMBER, Cells
+from drrf_cli.files.columns import CATEGORY, NUMBER, Cells
 
 INDEX_NAME = re.compile(r"(Unnamed: \d+|__index_level_\d+__|\.\.\.\d+)?")
 ID_NAME = re.compile(

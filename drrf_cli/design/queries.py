@@ -3,11 +3,11 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.files.dates import show_day
+from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import Findings, counted, listing, quote
-from drrf_cli.tables.columns import CATEGORY, DAY
-from drrf_cli.tables.dates import show_day
-from drrf_cli.tables.schema import Encoding, Schema
-from drrf_cli.tables.sheet import Sheet, find_column
 
 
 def show_value(encoding: Encoding, value: float) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from drrf_cli.files import arrow
+from drrf_cli.files.destinations import Destination
 from drrf_cli.findings import Findings, InputError, counted
-from drrf_cli.tables import arrow
-from drrf_cli.tables.destinations import Destination
 
 FORMATS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".json": "json"}
 COMPRESSIONS = {".gz": "gzip", ".zst": "zstd"}

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.dialect import Dialect, find_dialect
+from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError, counted, quote
 from drrf_cli.limits import LIMITS, enforce
-from drrf_cli.tables import arrow
-from drrf_cli.tables.dialect import Dialect, find_dialect
-from drrf_cli.tables.sheet import Reading, Sheet
 
 LINE_REMEDY = "Check its line ends, and look for a quote that is never closed."
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.sample import standardise
+from drrf_cli.design.roles import Roles
+from drrf_cli.design.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
+from drrf_cli.design.screening import INDEX_NAME, Response, has_id_name, is_id, shares_explained
+from drrf_cli.files.columns import CATEGORY, NUMBER, read_column
+from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce
-from drrf_cli.tables.columns import CATEGORY, NUMBER, read_column
-from drrf_cli.tables.roles import Roles
-from drrf_cli.tables.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
-from drrf_cli.tables.screening import INDEX_NAME, Response, has_id_name, is_id, shares_explained
-from drrf_cli.tables.sheet import Sheet
+from drrf_cli.sample import standardise
 from drrf_cli.workers import Workers
 
 COPY, NEAR_COPY = 0.9999, 0.96

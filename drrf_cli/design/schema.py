@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.tables.columns import CATEGORY, Cells, label_key, read_labels, read_numbers
-from drrf_cli.tables.sheet import Sheet
+from drrf_cli.files.columns import CATEGORY, Cells, label_key, read_labels, read_numbers
+from drrf_cli.files.sheet import Sheet
 
 MIN_LEVEL_ROWS = 5
 MAX_KEPT_LEVELS = 1000

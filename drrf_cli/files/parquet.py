@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce_columns
-from drrf_cli.tables.sheet import Reading, Sheet
 
 CELLS_PER_BATCH = 1_000_000
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import quote
-from drrf_cli.tables import arrow
-from drrf_cli.tables.sheet import Sheet
 
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.sample import Sample, Units, standardise
-from drrf_cli.findings import Findings, InputError, counted, listing, quote
-from drrf_cli.limits import enforce_columns
-from drrf_cli.tables.columns import (
+from drrf_cli.design.covariates import CovariateReader
+from drrf_cli.design.roles import Question, Roles, assign_roles
+from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.design.treatment import read_treatment
+from drrf_cli.files.columns import (
     CATEGORY,
     DAY,
     FLAG,
@@ -20,11 +21,10 @@ from drrf_cli.tables.columns import (
     read_labels,
     read_numbers,
 )
-from drrf_cli.tables.covariates import CovariateReader
-from drrf_cli.tables.roles import Question, Roles, assign_roles
-from drrf_cli.tables.schema import Encoding, Schema
-from drrf_cli.tables.sheet import Sheet
-from drrf_cli.tables.treatment import read_treatment
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import Findings, InputError, counted, listing, quote
+from drrf_cli.limits import enforce_columns
+from drrf_cli.sample import Sample, Units, standardise
 from drrf_cli.workers import Workers
 
 LEAST_ROWS = 40

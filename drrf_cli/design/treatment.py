@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.roles import Question
+from drrf_cli.files.columns import CATEGORY, DAY, FLAG, TRUTH, Cells, label_key
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce
-from drrf_cli.tables.columns import CATEGORY, DAY, FLAG, TRUTH, Cells, label_key
-from drrf_cli.tables.roles import Question
 
 UNTREATED = ("0", "false", "no", "control", "placebo", "untreated")
 LEAST_ROWS, FEW_ROWS = 10, 50

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
-from drrf_cli.tables import arrow
-from drrf_cli.tables.numbers import Parsed, tidy
-from drrf_cli.tables.sheet import Sheet
+from drrf_cli.files import arrow
+from drrf_cli.files.numbers import Parsed, tidy
+from drrf_cli.files.sheet import Sheet
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}

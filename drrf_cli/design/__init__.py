@@ -1,0 +1,1 @@
+"""From named columns to a numeric sample: roles, encodings and screening."""

@@ -1,1 +1,0 @@
-"""Files to Arrow tables and back, column roles, and encoding as numbers."""
