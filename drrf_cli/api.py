@@ -10,7 +10,6 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from drrf_cli import model_file, results
 from drrf_cli.aliases import Array, Progress
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.design.roles import Question
@@ -20,8 +19,10 @@ from drrf_cli.files.selection import Columns
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import DrrfWarning, Findings, InputError, quote
 from drrf_cli.limits import LIMITS
-from drrf_cli.model import Model
-from drrf_cli.workers import Workers
+from drrf_cli.model import results
+from drrf_cli.model.file import read_model, write_model
+from drrf_cli.model.model import Model
+from drrf_cli.workers.threads import Workers
 
 CHOICES = {
     "method": ("auto", "paper", "paper-cv"),
@@ -129,12 +130,12 @@ class DRRF(Question):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         with Outputs() as outputs:
-            model_file.write_model(self._model, outputs.add(os.fspath(path)))
+            write_model(self._model, outputs.add(os.fspath(path)))
             outputs.commit()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        model = model_file.read_model(os.fspath(path))
+        model = read_model(os.fspath(path))
         schema, record = model.schema, model.record
         categories = [target.name for target in schema.targets if target.levels]
         estimator = cls(
@@ -193,7 +194,7 @@ class DRRF(Question):
         if self.scheduler is None:
             yield Workers(self.jobs, progress)
         else:
-            from drrf_cli.cluster import cluster_workers
+            from drrf_cli.workers.dask import cluster_workers
 
             with cluster_workers(self.scheduler, self.jobs, progress) as workers:
                 yield workers

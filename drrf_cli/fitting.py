@@ -22,8 +22,8 @@ from drrf_cli.estimator.treatment import unconditional
 from drrf_cli.findings import Findings, InputError, counted
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows
-from drrf_cli.model import Model, Record, Training
-from drrf_cli.workers import Workers
+from drrf_cli.model.model import Model, Record, Training
+from drrf_cli.workers.threads import Workers
 
 
 @dataclass

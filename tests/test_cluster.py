@@ -81,7 +81,7 @@ def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypa
 
 
 def test_an_unreachable_scheduler_is_named(drrf, monkeypatch):
-    monkeypatch.setattr("drrf_cli.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("drrf_cli.workers.dask.CONNECT_SECONDS", 0.5)
     with socket.socket() as deaf:  # Our own port, on which nothing listens.
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
@@ -94,7 +94,7 @@ def test_an_unreachable_scheduler_is_named(drrf, monkeypatch):
 def test_a_cluster_with_no_worker_left_is_an_error_and_not_a_wait(cluster, monkeypatch):
     """This one goes last."""
     address, _, workers = cluster
-    monkeypatch.setattr("drrf_cli.cluster.WORKER_SECONDS", 1)
+    monkeypatch.setattr("drrf_cli.workers.dask.WORKER_SECONDS", 1)
 
     def kill_all(stage, done, total):
         for worker in workers if done == 1 and stage == "Outcome model" else ():

@@ -90,7 +90,7 @@ def test_units_change_nothing_else(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_any_number_of_jobs_writes_the_same_model(method, tmp_path, monkeypatch):
-    monkeypatch.setattr("drrf_cli.workers.THREADED_SIZE", 0)
+    monkeypatch.setattr("drrf_cli.workers.threads.THREADED_SIZE", 0)
     data = simulate(800)
     data["y"] += 2 * data.d * (data.w0 * data.w1 > 0)
     for jobs in (1, 2, 7):

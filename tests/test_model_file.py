@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drrf_cli.model_file import FORMAT_VERSION, MAGIC, PREFIX
+from drrf_cli.model.file import FORMAT_VERSION, MAGIC, PREFIX
 
 MODELS = Path(__file__).parent / "models"
 QUERY = MODELS / "query.csv"

@@ -20,7 +20,7 @@ from drrf_cli.design.roles import Question
 from drrf_cli.files.columns import read_column
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 
 def clean_table():

@@ -6,7 +6,7 @@ from scipy import stats
 
 from drrf_cli.analysis.heterogeneity import heterogeneity_lines, rank_weights
 from drrf_cli.analysis.inference import equality_p_value, ratio, regression
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from drrf_cli.forest.kernel import grow_kernels, join_kernels
 from drrf_cli.forest.little_bags import little_bag_variance
 from drrf_cli.forest.rows import Rows, deal_folds, halve
 from drrf_cli.forest.trees import LEAF, Trees
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 PAPER = Rules(5, 0, tries=3, balance=0.3, random_share=0.2, resolution=MAX_BINS)
 

@@ -7,7 +7,7 @@ from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.estimator.features import effective_values
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, counted, quote
-from drrf_cli.model import Diagnostic
+from drrf_cli.model.model import Diagnostic
 from drrf_cli.sample import Sample
 
 # A row has poor overlap if its chance of an arm is under this part of the arm's overall share.

@@ -7,7 +7,7 @@ from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, ratio,
 from drrf_cli.design.queries import show_value
 from drrf_cli.design.schema import BLANK_LABEL, Encoding
 from drrf_cli.findings import Findings, counted, quote
-from drrf_cli.model import Model, Training
+from drrf_cli.model.model import Model, Training
 
 QUANTILES = 4
 FEW_VALUES = 12  # A number with no more values than this has a group for each.

@@ -14,8 +14,8 @@ from drrf_cli.analysis.inference import Line, ratio, regression
 from drrf_cli.forest.additive import plan_term
 from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
 from drrf_cli.forest.rows import Rows, child_seed, deal_folds
-from drrf_cli.model import Model, Training
-from drrf_cli.workers import Workers
+from drrf_cli.model.model import Model, Training
+from drrf_cli.workers.threads import Workers
 
 FOLDS = 5
 MAX_ROWS = 100_000  # That a ranking forest learns from.

@@ -12,9 +12,9 @@ from drrf_cli.analysis.inference import Line, ratio
 from drrf_cli.design.schema import Schema
 from drrf_cli.files.selection import Columns, select
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.model import Model, Training
-from drrf_cli.results import records_table
-from drrf_cli.workers import Workers
+from drrf_cli.model.model import Model, Training
+from drrf_cli.model.results import records_table
+from drrf_cli.workers.threads import Workers
 
 
 def average_lines(training: Training, contrast: int, level: float) -> list[Line]:

@@ -37,8 +37,8 @@ def explain(
     """Split each row's effect into exact SHAP values of the targets."""
     with running([model, data], quiet, strict, debug) as run:
         from drrf_cli.commands.query import Query
-        from drrf_cli.results import importance_table, mean_abs_shap
-        from drrf_cli.workers import chunks
+        from drrf_cli.model.results import importance_table, mean_abs_shap
+        from drrf_cli.workers.threads import chunks
 
         if data is None and not importance:
             raise InputError("Give DATA to explain, or --importance to rank the targets.")

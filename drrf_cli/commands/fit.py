@@ -101,7 +101,7 @@ def fit(
         from drrf_cli.api import DRRF
         from drrf_cli.display.terminal import progress_bar
         from drrf_cli.display.wording import question_facts
-        from drrf_cli.model_file import write_model
+        from drrf_cli.model.file import write_model
 
         forest = DRRF(
             outcome=outcome,

@@ -17,7 +17,7 @@ from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.results import Column, result_table
+from drrf_cli.model.results import Column, result_table
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 PLOTTED_ROWS = 5000

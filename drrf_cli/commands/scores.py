@@ -16,8 +16,8 @@ def scores(
     """Give each training row's score and out-of-bag effect."""
     with running([model], quiet, strict, debug) as run:
         from drrf_cli.commands.query import Query
-        from drrf_cli.results import scores_table
-        from drrf_cli.workers import chunks
+        from drrf_cli.model.results import scores_table
+        from drrf_cli.workers.threads import chunks
 
         query = Query(run, model, output, format, None, raw_text)
         table = scores_table(query.model, run.findings)

@@ -15,7 +15,7 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce
 from drrf_cli.sample import standardise
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 COPY, NEAR_COPY = 0.9999, 0.96
 

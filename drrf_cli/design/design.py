@@ -25,7 +25,7 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce_columns
 from drrf_cli.sample import Sample, Units, standardise
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 LEAST_ROWS = 40
 LEAST_CLUSTERS, FEW_CLUSTERS = 10, 30

@@ -14,7 +14,7 @@ from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
 from drrf_cli.display.wording import contrast_title
 from drrf_cli.files.columns import DAY
 from drrf_cli.findings import printable
-from drrf_cli.model import Model
+from drrf_cli.model.model import Model
 
 MOST_GROUPS = 24
 MOST_DRIVERS = 10

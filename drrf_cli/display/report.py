@@ -13,8 +13,8 @@ from drrf_cli.display import plots
 from drrf_cli.display.briefing import Section, brief
 from drrf_cli.display.wording import contrast_title, number, question_facts
 from drrf_cli.findings import Findings, printable
-from drrf_cli.model import Model
-from drrf_cli.results import mean_abs_shap
+from drrf_cli.model.model import Model
+from drrf_cli.model.results import mean_abs_shap
 
 LEVEL = 0.95
 PLOTTED_ROWS = 2000

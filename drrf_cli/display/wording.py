@@ -4,7 +4,7 @@ import math
 
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.findings import listing
-from drrf_cli.model import Model
+from drrf_cli.model.model import Model
 
 
 def number(value: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.forest.rows import child_seed, deal_folds
 from drrf_cli.sample import Sample
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 # The steps of the default method that the ablation benchmark can switch off.
 STEPS = frozenset(

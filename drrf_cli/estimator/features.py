@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.sample import Sample
-from drrf_cli.workers import Workers, chunks
+from drrf_cli.workers.threads import Workers, chunks
 
 # What a column of the covariate basis is.
 CONSTANT, TARGET, TARGET_BEND, CONTROL, CONTROL_CURVE, PRODUCT = range(6)

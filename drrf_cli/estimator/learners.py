@@ -17,7 +17,7 @@ from drrf_cli.estimator.moments import Probe
 from drrf_cli.estimator.objective import Objective
 from drrf_cli.forest.rows import child_seed
 from drrf_cli.sample import Sample
-from drrf_cli.workers import chunks
+from drrf_cli.workers.threads import chunks
 
 BINS = 63
 MAX_INPUTS = 200

@@ -23,7 +23,7 @@ from drrf_cli.estimator.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.products import find_products
 from drrf_cli.estimator.treatment import treatment_predictors
 from drrf_cli.sample import Sample
-from drrf_cli.workers import chunks
+from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
 MAX_INTERACTIONS = 1000

@@ -25,7 +25,7 @@ from drrf_cli.forest.growing import OutOfBag, Rules
 from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
 from drrf_cli.forest.rows import Rows, child_seed, deal_folds, halve
 from drrf_cli.lasso.path import Quadratic, follow_path
-from drrf_cli.workers import chunks
+from drrf_cli.workers.threads import chunks
 
 TREES, MIN_LEAF, BALANCE, RANDOM_SHARE = 100, 5, 0.3, 0.2
 RIDGE = 0.4  # On the representer, per feature per effective row, in units of variance.

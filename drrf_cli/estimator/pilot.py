@@ -9,7 +9,7 @@ from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.features import Covariates
 from drrf_cli.estimator.objective import Objective
 from drrf_cli.lasso.path import Path, Quadratic, best_setting, follow_path, penalty_levels
-from drrf_cli.workers import chunks
+from drrf_cli.workers.threads import chunks
 
 CHUNK = 1024
 

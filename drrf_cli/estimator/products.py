@@ -10,7 +10,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.features import CONTROL, TARGET, Covariates
 from drrf_cli.estimator.objective import Objective
-from drrf_cli.workers import chunks
+from drrf_cli.workers.threads import chunks
 
 MAX_FACTORS = 400
 MAX_PRODUCTS = 40

@@ -17,7 +17,7 @@ from drrf_cli.lasso.path import (
     follow_path,
     penalty_levels,
 )
-from drrf_cli.workers import Workers, chunks
+from drrf_cli.workers.threads import Workers, chunks
 
 FOLDS = 6
 

@@ -12,7 +12,7 @@ from drrf_cli.forest.forest import Forest, join_bags, no_term
 from drrf_cli.forest.little_bags import little_bag_variance
 from drrf_cli.forest.rows import Rows, child_seed, halve
 from drrf_cli.forest.trees import Trees, join_trees
-from drrf_cli.workers import Workers, chunks
+from drrf_cli.workers.threads import Workers, chunks
 
 BOOSTING_RATE = 0.15
 

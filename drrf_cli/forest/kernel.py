@@ -11,7 +11,7 @@ from drrf_cli.forest._grow import Labels
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, child_seed, halve
 from drrf_cli.forest.trees import Trees, join_trees
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 FILLER = 2
 

@@ -9,7 +9,7 @@ from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.growing import Bag, honest_rules
 from drrf_cli.forest.rows import Rows, child_seed, halve
-from drrf_cli.workers import Workers
+from drrf_cli.workers.threads import Workers
 
 PAIRS = 12
 BOOSTING_PAIRS = 4

@@ -20,8 +20,8 @@ from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
 from drrf_cli.limits import enforce
-from drrf_cli.model import Model, Record, Training
-from drrf_cli.model_checks import Damaged, check_model, require
+from drrf_cli.model.model import Model, Record, Training
+from drrf_cli.model.validation import Damaged, check_model, require
 
 MAGIC = b"\x89DRRF\r\n\x1a"
 FORMAT_VERSION = 1

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from drrf_cli import __version__
 from drrf_cli.aliases import Array, Progress
 from drrf_cli.findings import InputError
-from drrf_cli.workers import Result, Task, Workers
+from drrf_cli.workers.threads import Result, Task, Workers
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30

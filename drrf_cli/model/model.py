@@ -10,7 +10,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
-from drrf_cli.workers import Workers, chunks
+from drrf_cli.workers.threads import Workers, chunks
 
 CHUNK = 2048
 MAX_LOOKUP = 2**22  # Combinations of codes, up to which repeated ones are found by counting.

@@ -12,7 +12,7 @@ from drrf_cli.files import arrow
 from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, quote
-from drrf_cli.model import Model
+from drrf_cli.model.model import Model
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 

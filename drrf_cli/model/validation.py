@@ -8,7 +8,7 @@ from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
-from drrf_cli.model import Model, Training
+from drrf_cli.model.model import Model, Training
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
 

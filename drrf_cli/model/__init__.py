@@ -1,0 +1,1 @@
+"""The fitted model, its answers, its file and its validation."""
