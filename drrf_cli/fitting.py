@@ -12,13 +12,13 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.diagnostics import diagnose, warn_of_overlap, warn_of_piles
 from drrf_cli.design.design import Design
 from drrf_cli.estimator import moments
-from drrf_cli.estimator.auto import auto_scores
+from drrf_cli.estimator.auto.method import auto_scores
+from drrf_cli.estimator.auto.representer import first_guess
+from drrf_cli.estimator.auto.second_stage import SecondStage, grow_effect_forest
+from drrf_cli.estimator.auto.treatment import unconditional
 from drrf_cli.estimator.crossfit import STEPS, Crossfit
 from drrf_cli.estimator.moments import Moment, Regression
-from drrf_cli.estimator.paper import PaperFit
-from drrf_cli.estimator.representer import first_guess
-from drrf_cli.estimator.second_stage import SecondStage, grow_effect_forest
-from drrf_cli.estimator.treatment import unconditional
+from drrf_cli.estimator.paper.method import PaperFit
 from drrf_cli.findings import Findings, InputError, counted
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows

@@ -142,7 +142,7 @@ def test_limited_weights_are_counted():
 
 
 def test_lassos_that_do_not_converge_are_counted_in_one_line(monkeypatch):
-    from drrf_cli.estimator import pilot
+    from drrf_cli.estimator.auto import pilot
 
     def failing(*arguments, solve=pilot.follow_path):
         path = solve(*arguments)

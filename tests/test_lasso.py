@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from drrf_cli.estimator._paper import LassoPair
+from drrf_cli.estimator.paper._lassos import LassoPair
 from drrf_cli.lasso._solver import Solver
 from scipy import sparse
 from sklearn.linear_model import Lasso, LinearRegression

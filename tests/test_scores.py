@@ -8,8 +8,9 @@ from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 from drrf_cli import InputError
-from drrf_cli.estimator import auto, moments
-from drrf_cli.estimator.treatment import unconditional
+from drrf_cli.estimator import moments
+from drrf_cli.estimator.auto import method as auto
+from drrf_cli.estimator.auto.treatment import unconditional
 
 
 def distance(found, expected):

@@ -4,7 +4,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Encoding, Schema
-from drrf_cli.estimator.features import effective_values
+from drrf_cli.estimator.auto.features import effective_values
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.model.model import Diagnostic

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.treatment import TreatmentModel
+from drrf_cli.estimator.auto.treatment import TreatmentModel
 
 
 @dataclass

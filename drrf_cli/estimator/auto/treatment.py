@@ -7,12 +7,12 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
+from drrf_cli.estimator.auto.forest_lasso import Cell, correct_locally, local_means
+from drrf_cli.estimator.auto.learners import Inputs, boost, coarsen
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import CONSTANT, CONTROL, TARGET, Covariates
-from drrf_cli.estimator.forest_lasso import Cell, correct_locally, local_means
-from drrf_cli.estimator.learners import Inputs, boost, coarsen
-from drrf_cli.estimator.objective import Objective
-from drrf_cli.estimator.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.sample import Sample
 
 STAGE = "Treatment model"

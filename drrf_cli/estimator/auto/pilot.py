@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import Covariates
+from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import Covariates
-from drrf_cli.estimator.objective import Objective
 from drrf_cli.lasso.path import Path, Quadratic, best_setting, follow_path, penalty_levels
 from drrf_cli.workers.threads import chunks
 

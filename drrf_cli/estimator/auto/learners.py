@@ -11,10 +11,10 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import dose_knots, unit_variance
+from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import dose_knots, unit_variance
 from drrf_cli.estimator.moments import Probe
-from drrf_cli.estimator.objective import Objective
 from drrf_cli.forest.rows import child_seed
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
+from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import CONSTANT, CONTROL, TARGET, Covariates
-from drrf_cli.estimator.objective import Objective
 from drrf_cli.forest.growing import Bag, honest_rules
 from drrf_cli.forest.kernel import grow_kernels
 from drrf_cli.forest.rows import Rows, child_seed

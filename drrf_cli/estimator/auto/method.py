@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from drrf_cli.estimator.auto.features import build_covariates
+from drrf_cli.estimator.auto.forest_lasso import correct_locally, find_cells
+from drrf_cli.estimator.auto.learners import tree_inputs
+from drrf_cli.estimator.auto.outcome import (
+    OutcomeModel,
+    boost_outcome,
+    fit_outcome_lasso,
+    use_own_model,
+)
+from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
+from drrf_cli.estimator.auto.treatment import fit_treatment, unconditional
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import build_covariates
-from drrf_cli.estimator.forest_lasso import correct_locally, find_cells
-from drrf_cli.estimator.learners import tree_inputs
 from drrf_cli.estimator.moments import Moment, probe
-from drrf_cli.estimator.outcome import OutcomeModel, boost_outcome, fit_outcome_lasso, use_own_model
-from drrf_cli.estimator.representer import Representer, first_guess, improve
 from drrf_cli.estimator.scores import Scores
-from drrf_cli.estimator.treatment import fit_treatment, unconditional
 from drrf_cli.forest.rows import Rows
 
 

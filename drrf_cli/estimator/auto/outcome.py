@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import (
+from drrf_cli.estimator.auto.features import (
     CONSTANT,
     CONTROL,
     CONTROL_CURVE,
@@ -16,12 +15,13 @@ from drrf_cli.estimator.features import (
     DoseCurves,
     fit_dose_curves,
 )
-from drrf_cli.estimator.learners import Inputs, boost, coarsen, fit_user_model, learner_knots
+from drrf_cli.estimator.auto.learners import Inputs, boost, coarsen, fit_user_model, learner_knots
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
+from drrf_cli.estimator.auto.products import find_products
+from drrf_cli.estimator.auto.treatment import treatment_predictors
+from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Probe
-from drrf_cli.estimator.objective import Objective
-from drrf_cli.estimator.pilot import LassoFit, Layout, fit_lasso
-from drrf_cli.estimator.products import find_products
-from drrf_cli.estimator.treatment import treatment_predictors
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 

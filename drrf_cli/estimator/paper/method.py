@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator._paper import LassoPair, NodeScores
+from drrf_cli.estimator.auto.features import build_covariates, unit_variance
+from drrf_cli.estimator.auto.outcome import TreatmentBasis, fit_one_lasso
+from drrf_cli.estimator.auto.representer import first_guess
+from drrf_cli.estimator.auto.second_stage import SecondStage, bag_layout
+from drrf_cli.estimator.auto.treatment import fit_treatment
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import build_covariates, unit_variance
 from drrf_cli.estimator.moments import Moment, probe
-from drrf_cli.estimator.outcome import TreatmentBasis, fit_one_lasso
-from drrf_cli.estimator.representer import first_guess
+from drrf_cli.estimator.paper._lassos import LassoPair, NodeScores
 from drrf_cli.estimator.scores import Scores
-from drrf_cli.estimator.second_stage import SecondStage, bag_layout
-from drrf_cli.estimator.treatment import fit_treatment
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.forest.bins import MAX_BINS
 from drrf_cli.forest.effect import EffectForest

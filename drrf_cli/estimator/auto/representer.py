@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import CONSTANT, TARGET, Covariates, fit_dose_curves
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.pilot import Layout, fit_lasso
+from drrf_cli.estimator.auto.treatment import TreatmentModel
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import CONSTANT, TARGET, Covariates, fit_dose_curves
 from drrf_cli.estimator.moments import Moment, Probe, probe
-from drrf_cli.estimator.objective import Objective
-from drrf_cli.estimator.pilot import Layout, fit_lasso
-from drrf_cli.estimator.treatment import TreatmentModel
 from drrf_cli.sample import Sample
 
 MAX_MODIFIERS = 300

@@ -7,9 +7,9 @@ at once, by their correlation with the residuals.
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import CONTROL, TARGET, Covariates
+from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.features import CONTROL, TARGET, Covariates
-from drrf_cli.estimator.objective import Objective
 from drrf_cli.workers.threads import chunks
 
 MAX_FACTORS = 400

@@ -1,0 +1,1 @@
+"""The default method: cross-fitted global learners with local corrections, then a forest."""
