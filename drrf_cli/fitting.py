@@ -47,14 +47,14 @@ class Estimand:
 
 
 def build_estimand(design: Design, own: Moment | None) -> Estimand:
-    sample, dose = design.sample, design.dose_units
+    sample, dose = design.sample, design.dose_scaling
     if own is not None:
 
         def moment(g: Regression, treatment: Array) -> Array:
             given = treatment * dose.scale + dose.centre
             return own(lambda at: g((np.asarray(at) - dose.centre) / dose.scale), given)
 
-        evaluations = moments.probe(moment, sample.treatment)
+        evaluations = moments.tabulate(moment, sample.treatment)
         if not evaluations.weights.any():
             raise InputError("The moment is zero for every row, so there is nothing to estimate.")
         if sample.arms and not np.isin(evaluations.points, range(sample.arms)).all():
@@ -68,10 +68,8 @@ def build_estimand(design: Design, own: Moment | None) -> Estimand:
 
 
 def scaled(stage: SecondStage, factor: float) -> SecondStage:
-    forest, probe = stage.effect.forest, stage.effect.probe
-    effect = replace(
-        stage.effect, forest=forest.scaled(factor), probe=probe and probe.scaled(factor)
-    )
+    forest, bias = stage.effect.forest, stage.effect.bias
+    effect = replace(stage.effect, forest=forest.scaled(factor), bias=bias and bias.scaled(factor))
     return SecondStage(
         effect, stage.out_of_bag * factor, stage.out_of_bag_error * factor, stage.choices
     )
@@ -94,7 +92,7 @@ def fit_model(design: Design, settings: Settings, workers: Workers, findings: Fi
 
 
 def fit_stages(design: Design, settings: Settings, workers: Workers, findings: Findings) -> Model:
-    sample, schema, outcome = design.sample, design.schema, design.outcome_units
+    sample, schema, outcome = design.sample, design.schema, design.outcome_scaling
     estimand = build_estimand(design, settings.moment)
     cross = Crossfit(sample, np.random.SeedSequence(settings.seed), workers, settings.steps)
     bins = fit_bins(design.targets, sample.levels[: sample.target_count])
@@ -127,7 +125,7 @@ def fit_stages(design: Design, settings: Settings, workers: Workers, findings: F
 
     # A moment whose weights do not cancel, such as a mean outcome, needs the outcome's centre back.
     if settings.moment is not None:
-        level = moments.probe(estimand.moments[0], sample.treatment).weights.sum(axis=0)
+        level = moments.tabulate(estimand.moments[0], sample.treatment).weights.sum(axis=0)
         scores.plug_in = scores.plug_in + level[scores.index] * outcome.centre / outcome.scale
 
     factor = outcome.scale * estimand.unit
@@ -151,7 +149,9 @@ def fit_stages(design: Design, settings: Settings, workers: Workers, findings: F
         rows=design.rows[index],
         units=rows.take(index).units,
         weights=sample.weights[index],
-        treatment=(sample.treatment * design.dose_units.scale + design.dose_units.centre)[index],
+        treatment=(sample.treatment * design.dose_scaling.scale + design.dose_scaling.centre)[
+            index
+        ],
         targets=design.targets[:, index],
         plug_in=scores.plug_in * factor,
         representer=scores.representer * estimand.unit,

@@ -30,14 +30,14 @@ class Sample:
 
 
 @dataclass
-class Units:
+class Scaling:
     """How a column was standardised."""
 
     centre: float = 0.0
     scale: float = 1.0
 
 
-def standardise(values: Array) -> tuple[Array, Units]:
+def standardise(values: Array) -> tuple[Array, Scaling]:
     """Centre and scale, then round off the last digits, which depend on the original units.
 
     Trees turn the smallest difference into another split. The grid is a millionth of the typical
@@ -45,12 +45,12 @@ def standardise(values: Array) -> tuple[Array, Units]:
     """
     known = values[~np.isnan(values)]
     if not len(known) or known.min() == known.max():
-        return np.where(np.isnan(values), np.nan, 0.0), Units(known[0] if len(known) else 0.0)
-    glimpse = known[:: 1 + len(known) // 20_000]
-    median = float(np.partition(glimpse, len(glimpse) // 2)[len(glimpse) // 2])
-    distances = np.abs(glimpse - median)
+        return np.where(np.isnan(values), np.nan, 0.0), Scaling(known[0] if len(known) else 0.0)
+    subset = known[:: 1 + len(known) // 20_000]
+    median = float(np.partition(subset, len(subset) // 2)[len(subset) // 2])
+    distances = np.abs(subset - median)
     distances = distances[distances > 0] if distances.any() else np.abs(known - median).max()
     step = max(float(np.median(distances)), 1e-30 * np.ptp(known)) / 1_000_003
     steps = np.rint((values - median) / step)
     mean, spread = np.nanmean(steps), np.nanstd(steps)
-    return (steps - mean) / spread, Units(median + mean * step, spread * step)
+    return (steps - mean) / spread, Scaling(median + mean * step, spread * step)

@@ -22,8 +22,8 @@ def weighted_problem(seed, rows=80, columns=30, correlation=0.0):
 def test_solver_matches_scikit_learns_weighted_lasso(seed, columns, correlation, penalty):
     x, y, weights = weighted_problem(seed, 80, columns, correlation)
     coef = np.zeros(columns)
-    gram, pull = (x.T * weights) @ x, (x.T * weights) @ y
-    assert Solver(columns).solve(gram, pull, np.full(columns, penalty), coef, 1e-20)
+    gram, linear_term = (x.T * weights) @ x, (x.T * weights) @ y
+    assert Solver(columns).solve(gram, linear_term, np.full(columns, penalty), coef, 1e-20)
     reference = Lasso(penalty / 2, fit_intercept=False, tol=1e-14, max_iter=10**6)
     np.testing.assert_allclose(coef, reference.fit(x, y, weights).coef_, atol=1e-6)
 

@@ -72,13 +72,15 @@ def test_score_needs_only_one_nuisance_right(monkeypatch):
 
 def test_moments_apply_to_any_function():
     dose, direction = np.array([0.0, 1, 2]), np.array([1, -1, 0.5])
-    np.testing.assert_allclose(moments.probe(moments.marginal(), dose).apply(np.square), 2 * dose)
     np.testing.assert_allclose(
-        moments.probe(moments.marginal(direction), dose).apply(np.square), [0, -2, 2]
+        moments.tabulate(moments.marginal(), dose).apply(np.square), 2 * dose
     )
-    np.testing.assert_allclose(moments.probe(moments.contrast(2), dose).apply(np.square), 4)
     np.testing.assert_allclose(
-        moments.probe(moments.on_treated(1), dose).apply(np.square), [0, 1, 0]
+        moments.tabulate(moments.marginal(direction), dose).apply(np.square), [0, -2, 2]
+    )
+    np.testing.assert_allclose(moments.tabulate(moments.contrast(2), dose).apply(np.square), 4)
+    np.testing.assert_allclose(
+        moments.tabulate(moments.on_treated(1), dose).apply(np.square), [0, 1, 0]
     )
 
 
@@ -93,4 +95,4 @@ def test_moments_apply_to_any_function():
 )
 def test_a_moment_that_is_not_linear_row_by_row_is_refused(moment):
     with pytest.raises(InputError, match="moment"):
-        moments.probe(moment, np.arange(10.0))
+        moments.tabulate(moment, np.arange(10.0))

@@ -85,9 +85,9 @@ def regression(design: Array, response: Array, weights: Array, units: Array) -> 
             ]
         )
     else:
-        pulls = weighted @ inverse
-        leverage = np.minimum(np.einsum("ij,ij->i", pulls, design), 0.99)
-        shifts = np.add.reduceat(pulls * (residuals / (1 - leverage))[:, None], starts)
+        influence = weighted @ inverse
+        leverage = np.minimum(np.einsum("ij,ij->i", influence, design), 0.99)
+        shifts = np.add.reduceat(influence * (residuals / (1 - leverage))[:, None], starts)
     return [
         Estimate(float(value), shift, count) for value, shift in zip(coef, shifts.T, strict=True)
     ]

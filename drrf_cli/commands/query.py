@@ -59,7 +59,7 @@ class Query:
         return map(QueryReader(schema).encode, read_sheets(data, schema.target_names, silent))
 
     def sample_for_plot(self, targets: Array) -> None:
-        """Keep the rows that draw the lowest lots, which are a fair sample of all batches."""
+        """Keep the rows that get the lowest random keys, which are a fair sample of all batches."""
         if self.rng:
             both = np.hstack(
                 [self.plotted, np.vstack([self.rng.random(targets.shape[1]), targets])]

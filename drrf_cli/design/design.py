@@ -24,7 +24,7 @@ from drrf_cli.files.columns import (
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce_columns
-from drrf_cli.sample import Sample, Units, standardise
+from drrf_cli.sample import Sample, Scaling, standardise
 from drrf_cli.workers.threads import Workers
 
 LEAST_ROWS = 40
@@ -40,8 +40,8 @@ class Design:
     rows: Array  # Their numbers in the input.
     targets: Array  # Columns × rows, in the user's units.
     covariates: list[Encoding]
-    outcome_units: Units
-    dose_units: Units
+    outcome_scaling: Scaling
+    dose_scaling: Scaling
     direction: Array | None
     index: Array  # Their places in the table.
 
@@ -162,9 +162,9 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
         raise InputError(
             f"The policy {quote(names['policy'])} is 0 in every row, so it has no effect."
         )
-    outcome, outcome_units = standardise(used["outcome"])
-    dose, dose_units = (
-        (treatment.values, Units()) if treatment.arms else standardise(treatment.values)
+    outcome, outcome_scaling = standardise(used["outcome"])
+    dose, dose_scaling = (
+        (treatment.values, Scaling()) if treatment.arms else standardise(treatment.values)
     )
     weights = used.get("weights", np.ones(len(index)))
     weights = np.maximum(weights / weights.mean(), 1e-12).astype(np.float32).astype(np.float64)
@@ -187,7 +187,7 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
     )
     return Design(
         schema, sample, sheet.rows[index], np.array(reader.targets), reader.encodings,
-        outcome_units, dose_units, used.get("policy"), index,
+        outcome_scaling, dose_scaling, used.get("policy"), index,
     )  # fmt: skip
 
 

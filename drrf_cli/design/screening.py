@@ -12,7 +12,7 @@ ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|uuid|guid|key|index|idx|seqn|row|rownames|row_?n\w*|no|nr)$|^id[\W_]|"
     r"(user|customer|patient|person|subject|unit|order|record|case)id$)|[a-z]I[Dd]$"
 )
-GLIMPSE = 20_000
+SUBSET_ROWS = 20_000
 
 
 def has_id_name(name: str) -> bool:
@@ -37,15 +37,15 @@ def ranks(values: Array) -> Array:
     return (np.cumsum(counts) - counts / 2)[places]
 
 
-def glimpse(values: Array) -> Array:
-    return values[:: 1 + len(values) // GLIMPSE]
+def thinned(values: Array) -> Array:
+    return values[:: 1 + len(values) // SUBSET_ROWS]
 
 
 class Response:
     """The outcome or the treatment, at the rows that are looked at."""
 
     def __init__(self, values: Array) -> None:
-        self.values = glimpse(values)
+        self.values = thinned(values)
         self.ranks = ranks(self.values)
 
 
@@ -58,7 +58,7 @@ def r_squared(first: Array, second: Array) -> float:
 
 def shares_explained(values: Array, is_category: bool, responses: list[Response]) -> list[float]:
     """How much of each response one column reproduces: by a line, by ranks, or by its levels."""
-    values = glimpse(values)
+    values = thinned(values)
     filled = ~np.isnan(values)
     known, shares = values[filled], []
     ranked = ranks(known)

@@ -35,14 +35,14 @@ def marginal(direction: Array | float = 1.0) -> Moment:
 
 
 @dataclass
-class Probe:
+class Stencil:
     """A moment as plain arrays: m(Z; g) = Σ_k weights[k] g(points[k]), with k × rows of each."""
 
     points: Array
     weights: Array
 
-    def take(self, index: Array) -> "Probe":
-        return Probe(self.points[:, index], self.weights[:, index])
+    def take(self, index: Array) -> "Stencil":
+        return Stencil(self.points[:, index], self.weights[:, index])
 
     def apply(self, function: Callable[[Array], Array]) -> Array:
         """The moment of a function whose values have one row, of any width, per data row."""
@@ -50,7 +50,7 @@ class Probe:
         return sum(terms[1:], terms[0])
 
 
-def probe(moment: Moment, treatment: Array) -> Probe:
+def tabulate(moment: Moment, treatment: Array) -> Stencil:
     """Find where a moment evaluates g and with what weight, and check that it is linear."""
     rows = len(treatment)
 
@@ -78,4 +78,4 @@ def probe(moment: Moment, treatment: Array) -> Probe:
             "The moment is not linear in g: each row's value must be a weighted sum of that "
             "row's own values of g."
         )
-    return Probe(points, weights)
+    return Stencil(points, weights)

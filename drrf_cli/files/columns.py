@@ -118,16 +118,16 @@ def text_kind(cells: pa.Array, typed: bool, numeric_role: bool) -> str:
     cells = arrow.call("drop_null", tidy(cells))
     if not len(cells):
         return NUMBER
-    glimpse = arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // 1000))
-    few = len(arrow.call("unique", glimpse)) <= 50
+    subset = arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // 1000))
+    few = len(arrow.call("unique", subset)) <= 50
     if few:
         keys = {label_key(text) for text in arrow.distinct(cells)[0]}
         if keys <= FLAGS.keys() or keys in ({"y", "n"}, {"t", "f"}):
             return FLAG
-    bare = strip_signs(glimpse)
+    bare = strip_signs(subset)
     if np.mean(arrow.matches(bare, PATTERNS["."]) | arrow.matches(bare, PATTERNS[","])) < 0.5:
-        return DAY if np.mean([is_date(text) for text in glimpse.to_pylist()]) > 0.5 else CATEGORY
-    if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (glimpse, cells)):
+        return DAY if np.mean([is_date(text) for text in subset.to_pylist()]) > 0.5 else CATEGORY
+    if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):
         return NUMBER
     # Digits are codes if they have leading zeros, or are few and were stored as text on purpose.
     return CATEGORY if (typed and few) or arrow.matches(cells, r"^0\d").any() else NUMBER

@@ -13,7 +13,7 @@ from drrf_cli.findings import quote
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"
 SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
-GLIMPSE = 500
+SUBSET_ROWS = 500
 
 
 def number_pattern(decimal: str) -> str:
@@ -67,7 +67,7 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     reading, key = sheet.reading, ("decimal", sheet.names[column])
     if reading.decimal or key in reading.settled:
         return reading.decimal or reading.settled[key]
-    marks = shown_marks(cells[:GLIMPSE])
+    marks = shown_marks(cells[:SUBSET_ROWS])
     if not marks:
         unclear = arrow.matches(cells, r"^[+-]?[\d.,]*[.,]\d*(?:[eE].*)?$|^[+-]?\d[\d '’]*[.,]\d*$")
         if not unclear.any():
@@ -76,7 +76,7 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     if not marks:
         for other in sheet.table.columns:
             if arrow.is_text(other.type):
-                marks |= shown_marks(strip_signs(tidy(arrow.plain(other[:GLIMPSE]))))
+                marks |= shown_marks(strip_signs(tidy(arrow.plain(other[:SUBSET_ROWS]))))
         commas = b"," in arrow.text_bytes(cells)
         if len(marks) != 1:
             doubtful = unclear & arrow.matches(cells, PATTERNS["."])
@@ -122,7 +122,7 @@ def try_cast(cells: pa.Array) -> Array | None:
 
 
 def parse_numbers(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
-    values = try_cast(cells) if try_cast(cells[:GLIMPSE]) is not None else None
+    values = try_cast(cells) if try_cast(cells[:SUBSET_ROWS]) is not None else None
     written = cells if values is not None else tidy(cells)
     bare = written if values is not None else strip_signs(written)
     mark = decimal_mark(sheet, column, bare)

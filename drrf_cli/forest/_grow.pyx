@@ -1,8 +1,8 @@
 """Tree growth on binned targets.
 
-A tree has two sets of rows: "choosers", whose labels pick the splits, and "fillers", whose
+A tree has two sets of rows: "splitting rows", whose labels pick the splits, and "estimation rows", whose
 labels give the leaves their values. In an honest tree they share no unit. In a boosting step
-every row is a filler.
+every row is an estimation row.
 """
 
 import numpy as np
@@ -13,14 +13,14 @@ from libc.string cimport memset
 
 cdef enum:
     LEAF = 65535
-    CHOOSER = 1
-    FILLER = 2
+    SPLITTING = 1
+    ESTIMATION = 2
 
-ctypedef struct Cell:
+ctypedef struct Bucket:
     double total
     double weight
-    int choosers
-    int fillers
+    int splitting_rows
+    int estimation_rows
 
 ctypedef struct Split:
     double gain
@@ -30,7 +30,7 @@ ctypedef struct Split:
 
 ctypedef struct Level:
     double mean
-    uint64_t lot
+    uint64_t draw
     int code
 
 
@@ -49,7 +49,7 @@ cdef int compare_levels(const void* first, const void* second) noexcept nogil:
     cdef const Level* b = <const Level*> second
     if a.mean != b.mean:
         return -1 if a.mean < b.mean else 1
-    return -1 if a.lot < b.lot else 1
+    return -1 if a.draw < b.draw else 1
 
 
 cdef int partition(int* rows, int count, const uint16_t* column, int cut, int* spare) noexcept nogil:
@@ -78,11 +78,11 @@ cdef class Grower:
     cdef Labels labels
     cdef uint64_t state
 
-    cdef int min_leaf, min_choosers, max_depth, tries, resolution
+    cdef int min_leaf, min_splitting, max_depth, tries, resolution
     cdef double balance, random_share, rate
 
-    cdef int[::1] choosers, fillers, spare, columns
-    cdef uint8_t[::1] cell_bytes, level_bytes
+    cdef int[::1] splitting_rows, estimation_rows, spare, columns
+    cdef uint8_t[::1] bucket_bytes, level_bytes
 
     cdef int size
     cdef int32_t[::1] child
@@ -98,20 +98,20 @@ cdef class Grower:
         self.labels = labels
         self.weights = weights
         self.state = seed
-        self.choosers = np.empty(rows + 1, np.intc)
-        self.fillers = np.empty(rows + 1, np.intc)
+        self.splitting_rows = np.empty(rows + 1, np.intc)
+        self.estimation_rows = np.empty(rows + 1, np.intc)
         self.spare = np.empty(rows + 1, np.intc)
         self.columns = np.arange(codes.shape[0], dtype=np.intc)
-        self.cell_bytes = np.empty((LEAF + 2) * sizeof(Cell), np.uint8)
+        self.bucket_bytes = np.empty((LEAF + 2) * sizeof(Bucket), np.uint8)
         self.level_bytes = np.empty((np.max(levels) + 1) * sizeof(Level), np.uint8)
 
     def grow(self, int trees, rules, double rate=0, uint8_t[:, ::1] roles=None):
         """Grow honest trees or, with a learning rate, boosting steps that reduce the labels.
 
-        `roles`, if given, receives 1 for each tree's choosers and 2 for its fillers.
+        `roles`, if given, receives 1 for each tree's splitting rows and 2 for its estimation rows.
         """
         self.min_leaf = rules.min_leaf
-        self.min_choosers = rules.min_choosers
+        self.min_splitting = rules.min_splitting
         self.max_depth = rules.max_depth
         self.tries = rules.tries
         self.resolution = rules.resolution
@@ -128,20 +128,20 @@ cdef class Grower:
         cdef uint16_t[:, ::1] ranks = np.empty((trees, np.sum(self.levels) + 1), np.uint16)
         cdef double share = rules.share
         cdef bint record = roles is not None
-        cdef int tree, i, root, choosing, filling
+        cdef int tree, i, root, splitting, estimating
         self.size = 0
         with nogil:
             for tree in range(trees):
-                self.draw_rows(share, &choosing, &filling)
+                self.draw_rows(share, &splitting, &estimating)
                 if record:
-                    for i in range(choosing):
-                        roles[tree, self.choosers[i]] = CHOOSER
-                    for i in range(filling):
-                        roles[tree, self.fillers[i]] = FILLER
-                self.rank_levels(choosing, &ranks[tree, 0])
+                    for i in range(splitting):
+                        roles[tree, self.splitting_rows[i]] = SPLITTING
+                    for i in range(estimating):
+                        roles[tree, self.estimation_rows[i]] = ESTIMATION
+                self.rank_levels(splitting, &ranks[tree, 0])
                 root = self.size
                 self.size += 1
-                self.grow_node(root, root, 0, &self.choosers[0], choosing, &self.fillers[0], filling)
+                self.grow_node(root, root, 0, &self.splitting_rows[0], splitting, &self.estimation_rows[0], estimating)
                 sizes[tree] = self.size - root
         nodes = [array[: self.size].copy() for array in arrays]
         used_ranks = np.asarray(ranks)[:, : ranks.shape[1] - 1].copy()
@@ -158,33 +158,33 @@ cdef class Grower:
     cdef inline int below(self, int bound) noexcept nogil:
         return <int> (((self.random_bits() >> 32) * <uint64_t> bound) >> 32)
 
-    cdef void draw_rows(self, double share, int* choosing, int* filling) noexcept nogil:
+    cdef void draw_rows(self, double share, int* splitting, int* estimating) noexcept nogil:
         """Deal whole units to the two sets by selection sampling, which keeps rows in order."""
         cdef int units = self.unit_starts.shape[0] - 1
-        cdef int to_fill = max(1, <int> (share * units / 2))
-        cdef int to_choose = min(to_fill, units - to_fill)
-        cdef int unit, row, lot, chooses, fills, chosen = 0, filled = 0
+        cdef int to_estimate = max(1, <int> (share * units / 2))
+        cdef int to_split = min(to_estimate, units - to_estimate)
+        cdef int unit, row, draw, chooses, fills, chosen = 0, filled = 0
         cdef bint boosting = self.rate > 0
-        cdef int* choosers = &self.choosers[0]
-        cdef int* fillers = &self.fillers[0]
+        cdef int* splitting_rows = &self.splitting_rows[0]
+        cdef int* estimation_rows = &self.estimation_rows[0]
         if boosting:
-            to_choose, to_fill = max(1, <int> (share * units)), 0
+            to_split, to_estimate = max(1, <int> (share * units)), 0
         for unit in range(units):
-            lot = self.below(units - unit)
-            chooses = lot < to_choose
-            fills = (lot < to_choose + to_fill) - chooses
-            to_choose -= chooses
-            to_fill -= fills
+            draw = self.below(units - unit)
+            chooses = draw < to_split
+            fills = (draw < to_split + to_estimate) - chooses
+            to_split -= chooses
+            to_estimate -= fills
             for row in range(self.unit_starts[unit], self.unit_starts[unit + 1]):
-                choosers[chosen] = row
-                fillers[filled] = row
+                splitting_rows[chosen] = row
+                estimation_rows[filled] = row
                 chosen += chooses
                 filled += fills | boosting
-        choosing[0], filling[0] = chosen, filled
+        splitting[0], estimating[0] = chosen, filled
 
-    cdef void rank_levels(self, int choosing, uint16_t* ranks) noexcept nogil:
-        """Order each category's levels by their choosers' mean label, shrunk by five rows."""
-        cdef Cell* cells = <Cell*> &self.cell_bytes[0]
+    cdef void rank_levels(self, int splitting, uint16_t* ranks) noexcept nogil:
+        """Order each category's levels by their splitting rows' mean label, shrunk by five rows."""
+        cdef Bucket* buckets = <Bucket*> &self.bucket_bytes[0]
         cdef Level* order = <Level*> &self.level_bytes[0]
         cdef int column, count, i, row
         cdef double total, weight, mean
@@ -194,21 +194,21 @@ cdef class Grower:
             if count == 0:
                 continue
             if not fresh:
-                self.labels.refresh(&self.choosers[0], choosing)
+                self.labels.refresh(&self.splitting_rows[0], splitting)
                 fresh = True
-            memset(cells, 0, count * sizeof(Cell))
+            memset(buckets, 0, count * sizeof(Bucket))
             total = weight = 0
-            for i in range(choosing):
-                row = self.choosers[i]
-                cells[self.codes[column, row]].total += self.weights[row] * self.labels.values[row]
-                cells[self.codes[column, row]].weight += self.weights[row]
+            for i in range(splitting):
+                row = self.splitting_rows[i]
+                buckets[self.codes[column, row]].total += self.weights[row] * self.labels.values[row]
+                buckets[self.codes[column, row]].weight += self.weights[row]
                 total += self.weights[row] * self.labels.values[row]
                 weight += self.weights[row]
             for i in range(count):
                 mean = 0
-                if cells[i].weight > 0:
-                    mean = cells[i].total - cells[i].weight * total / weight
-                    mean /= cells[i].weight + 5 * weight / choosing
+                if buckets[i].weight > 0:
+                    mean = buckets[i].total - buckets[i].weight * total / weight
+                    mean /= buckets[i].weight + 5 * weight / splitting
                 order[i] = Level(mean, self.random_bits(), i)
             qsort(order, count, sizeof(Level), compare_levels)
             for i in range(count):
@@ -218,34 +218,34 @@ cdef class Grower:
             ranks += count
 
     cdef void grow_node(
-        self, int root, int node, int depth, int* choosers, int choosing, int* fillers, int filling
+        self, int root, int node, int depth, int* splitting_rows, int splitting, int* estimation_rows, int estimating
     ) noexcept nogil:
         cdef Split best = Split(-1, 0, -1, 0)
-        cdef int least = max(self.min_leaf, <int> (self.balance * filling + 0.999999))
+        cdef int least = max(self.min_leaf, <int> (self.balance * estimating + 0.999999))
         cdef int count = self.columns.shape[0]
-        cdef int i, pick, tries, left, left_choosing, left_filling
-        if depth < self.max_depth and filling >= 2 * least and choosing >= 2 * self.min_choosers:
-            self.labels.refresh(choosers, choosing)
+        cdef int i, pick, tries, left, left_splitting, left_estimating
+        if depth < self.max_depth and estimating >= 2 * least and splitting >= 2 * self.min_splitting:
+            self.labels.refresh(splitting_rows, splitting)
             tries = 1 if self.below(1000) < 1000 * self.random_share else self.tries
             for i in range(count):
                 if i >= tries and best.column >= 0:
                     break
                 pick = i + self.below(count - i)
                 self.columns[i], self.columns[pick] = self.columns[pick], self.columns[i]
-                self.try_column(self.columns[i], least, choosers, choosing, fillers, filling, &best)
+                self.try_column(self.columns[i], least, splitting_rows, splitting, estimation_rows, estimating, &best)
         if best.column < 0:
-            self.fill_leaf(root, node, fillers, filling)
+            self.fill_leaf(root, node, estimation_rows, estimating)
             return
         cdef const uint16_t* codes = &self.ordered[best.column, 0]
-        left_choosing = partition(choosers, choosing, codes, best.cut, &self.spare[0])
-        left_filling = partition(fillers, filling, codes, best.cut, &self.spare[0])
+        left_splitting = partition(splitting_rows, splitting, codes, best.cut, &self.spare[0])
+        left_estimating = partition(estimation_rows, estimating, codes, best.cut, &self.spare[0])
         left = self.size
         self.size += 2
-        self.grow_node(root, left, depth + 1, choosers, left_choosing, fillers, left_filling)
+        self.grow_node(root, left, depth + 1, splitting_rows, left_splitting, estimation_rows, left_estimating)
         self.grow_node(
             root, left + 1, depth + 1,
-            choosers + left_choosing, choosing - left_choosing,
-            fillers + left_filling, filling - left_filling,
+            splitting_rows + left_splitting, splitting - left_splitting,
+            estimation_rows + left_estimating, estimating - left_estimating,
         )
         self.child[node] = left - root
         self.column[node] = best.column
@@ -253,17 +253,17 @@ cdef class Grower:
         self.value[node] = 0
         self.cover[node] = self.cover[left] + self.cover[left + 1]
 
-    cdef void fill_leaf(self, int root, int node, const int* fillers, int filling) noexcept nogil:
+    cdef void fill_leaf(self, int root, int node, const int* estimation_rows, int estimating) noexcept nogil:
         cdef double total = 0, weight = 0, value
         cdef int i
-        for i in range(filling):
-            total += self.weights[fillers[i]] * self.labels.values[fillers[i]]
-            weight += self.weights[fillers[i]]
+        for i in range(estimating):
+            total += self.weights[estimation_rows[i]] * self.labels.values[estimation_rows[i]]
+            weight += self.weights[estimation_rows[i]]
         value = total / weight
         if self.rate > 0:
             value *= self.rate
-            for i in range(filling):
-                self.labels.values[fillers[i]] -= value
+            for i in range(estimating):
+                self.labels.values[estimation_rows[i]] -= value
         self.child[node] = node - root
         self.column[node] = 0
         self.cut[node] = LEAF
@@ -272,17 +272,17 @@ cdef class Grower:
 
     cdef void try_column(
         self, int column, int least,
-        const int* choosers, int choosing, const int* fillers, int filling, Split* best,
+        const int* splitting_rows, int splitting, const int* estimation_rows, int estimating, Split* best,
     ) noexcept nogil:
         """Scan a histogram of the node's own range, so that cuts get finer as nodes narrow."""
         cdef const uint16_t* codes = &self.ordered[column, 0]
         cdef const double* labels = &self.labels.values[0]
         cdef const double* weights = &self.weights[0]
-        cdef Cell* cells = <Cell*> &self.cell_bytes[0]
+        cdef Bucket* buckets = <Bucket*> &self.bucket_bytes[0]
         cdef int* gathered = &self.spare[0]
         cdef int i, row, code, low = LEAF, high = 0, shift = 0
-        for i in range(filling):
-            code = codes[fillers[i]]
+        for i in range(estimating):
+            code = codes[estimation_rows[i]]
             gathered[i] = code
             low = min(low, code)
             high = max(high, code)
@@ -292,37 +292,37 @@ cdef class Grower:
             shift += 1
         low -= self.below(1 << shift)  # Trees cut at different places, so their mean is smooth.
         cdef int last = (high - low) >> shift
-        memset(cells, 0, (last + 1) * sizeof(Cell))
-        for i in range(filling):
-            cells[(gathered[i] - low) >> shift].fillers += 1
-        cdef Cell* cell
+        memset(buckets, 0, (last + 1) * sizeof(Bucket))
+        for i in range(estimating):
+            buckets[(gathered[i] - low) >> shift].estimation_rows += 1
+        cdef Bucket* bucket
         cdef double total = 0, weight = 0
-        for i in range(choosing):
-            row = choosers[i]
-            cell = cells + min(max(codes[row] - low, 0) >> shift, last)
-            cell.total += weights[row] * labels[row]
-            cell.weight += weights[row]
-            cell.choosers += 1
+        for i in range(splitting):
+            row = splitting_rows[i]
+            bucket = buckets + min(max(codes[row] - low, 0) >> shift, last)
+            bucket.total += weights[row] * labels[row]
+            bucket.weight += weights[row]
+            bucket.splitting_rows += 1
         for i in range(last + 1):
-            total += cells[i].total
-            weight += cells[i].weight
+            total += buckets[i].total
+            weight += buckets[i].weight
 
-        cdef Cell left = Cell(0, 0, 0, 0)
-        cdef double gain, mean = total / weight if choosing else 0
+        cdef Bucket left = Bucket(0, 0, 0, 0)
+        cdef double gain, mean = total / weight if splitting else 0
         cdef int imbalance
         for i in range(last):
-            left.total += cells[i].total - mean * cells[i].weight
-            left.weight += cells[i].weight
-            left.choosers += cells[i].choosers
-            left.fillers += cells[i].fillers
-            if filling - left.fillers < least or choosing - left.choosers < self.min_choosers:
+            left.total += buckets[i].total - mean * buckets[i].weight
+            left.weight += buckets[i].weight
+            left.splitting_rows += buckets[i].splitting_rows
+            left.estimation_rows += buckets[i].estimation_rows
+            if estimating - left.estimation_rows < least or splitting - left.splitting_rows < self.min_splitting:
                 break
-            if left.fillers < least or left.choosers < self.min_choosers:
+            if left.estimation_rows < least or left.splitting_rows < self.min_splitting:
                 continue
             gain = 0
-            if 0 < left.choosers < choosing and left.weight < weight:
+            if 0 < left.splitting_rows < splitting and left.weight < weight:
                 gain = left.total * left.total / (left.weight * (weight - left.weight))
-            imbalance = abs(2 * left.fillers - filling)
+            imbalance = abs(2 * left.estimation_rows - estimating)
             # Gains that differ only by rounding are ties, which go to the more even split.
             if gain > best.gain * (1 + 1e-9) or (
                 gain >= best.gain * (1 - 1e-9) and imbalance < best.imbalance

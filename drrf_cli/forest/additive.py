@@ -64,9 +64,9 @@ class TermPlan:
         residuals = self.residuals[index]
         weighted[index] = weights * (residuals - np.average(residuals, weights=weights))
         gradient = self.dictionary.features.T @ (self.interpolation.T @ weighted)
-        pull = self.gram @ self.coef + gradient / weights.sum()
+        linear_term = self.gram @ self.coef + gradient / weights.sum()
         coef, solver = self.coef.copy(), Solver(len(self.coef))
-        solver.solve(self.gram, pull, self.penalty, coef, tolerance=1e-10)
+        solver.solve(self.gram, linear_term, self.penalty, coef, tolerance=1e-10)
         coef += self.relaxation * (solver.relaxed(self.gram, coef) - coef)
         heights = self.dictionary.features @ coef
         return heights, self.interpolation @ heights
@@ -147,15 +147,15 @@ def fold_loss(
 ) -> Quadratic:
     """The squared error on one fold, with a constant as the first feature."""
     index = np.flatnonzero(folds == fold)
-    gram, pull = np.zeros((len(features),) * 2), np.zeros(len(features))
+    gram, linear_term = np.zeros((len(features),) * 2), np.zeros(len(features))
     for chunk in chunks(len(index), 4096):
         root = np.sqrt(rows.weights[index[chunk]])
         block = interpolation[index[chunk]].toarray() * root[:, None]
         block = np.column_stack([root, block])
         gram += block.T @ block
-        pull += block.T @ (root * rows.labels[index[chunk]])
+        linear_term += block.T @ (root * rows.labels[index[chunk]])
     weight = float(rows.weights[index].sum())
-    return Quadratic(features.T @ gram @ features, features.T @ pull, weight, len(index))
+    return Quadratic(features.T @ gram @ features, features.T @ linear_term, weight, len(index))
 
 
 def plan_term(

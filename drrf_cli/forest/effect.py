@@ -12,17 +12,17 @@ from drrf_cli.forest.forest import Forest
 class EffectForest:
     """Little bags measure variance alone, so two allowances widen the error.
 
-    `probe` is a finer forest on the out-of-bag residuals: it estimates the bias at each point.
+    `bias` is a finer forest on the out-of-bag residuals: it estimates the bias at each point.
     `inflation` multiplies the variance, for errors that no single point shows.
     """
 
     forest: Forest
-    probe: Forest | None
+    bias: Forest | None
     inflation: float
 
     def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
         effect, variance = self.forest.predict_with_variance(codes)
-        bias = self.probe.predict(codes) if self.probe else 0.0
+        bias = self.bias.predict(codes) if self.bias else 0.0
         return effect, self.error(variance, bias)
 
     def error(self, variance: Array, bias: Array | float) -> Array:

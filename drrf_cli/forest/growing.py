@@ -21,11 +21,11 @@ BOOSTING_RATE = 0.15
 class Rules:
     """How a tree is grown."""
 
-    min_leaf: int  # Fillers in each leaf.
-    min_choosers: int
+    min_leaf: int  # Estimation rows in each leaf.
+    min_splitting: int
     tries: int  # Columns searched at a node.
     share: float = 0.8  # Of the bag's units, drawn for each tree.
-    balance: float = 0.05  # The least share of a node's fillers on each side.
+    balance: float = 0.05  # The least share of a node's estimation rows on each side.
     random_share: float = 0.05  # Of nodes, split on a column picked at random.
     max_depth: int = 48
     resolution: int = 64  # Cuts searched per column.

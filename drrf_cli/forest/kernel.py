@@ -13,7 +13,7 @@ from drrf_cli.forest.rows import Rows, child_seed, halve
 from drrf_cli.forest.trees import Trees, join_trees
 from drrf_cli.workers.threads import Workers
 
-FILLER = 2
+ESTIMATION = 2
 
 
 @dataclass
@@ -52,7 +52,7 @@ def kernel_pair(
         bag = Bag(rows, index, rng, relabel=relabel)
         roles = np.zeros((bag_size, len(index)), np.uint8)
         trees = bag.grow(bag_size, rules, roles)
-        fills = roles == FILLER
+        fills = roles == ESTIMATION
         leaves, members = trees.walker().leaves(bag.rows.codes)[fills], index[fills.nonzero()[1]]
         shares = rows.weights[members] / trees.cover[leaves]
         places = (leaves, members.astype(np.int32))

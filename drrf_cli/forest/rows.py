@@ -9,7 +9,7 @@ from drrf_cli.aliases import Array
 
 @dataclass
 class Rows:
-    """Rows in order of their unit: a cluster, or the row itself. Units are numbered from zero."""
+    """Rows in order of their unit: a cluster, or the row itself. Scaling are numbered from zero."""
 
     codes: Array  # Columns × rows.
     levels: Array
@@ -42,15 +42,15 @@ class Rows:
 def halve(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """The row numbers of two random halves of the units."""
     count = int(units[-1]) + 1
-    lots = rng.random(count)
-    first = (lots < np.partition(lots, count // 2)[count // 2])[units]
+    draws = rng.random(count)
+    first = (draws < np.partition(draws, count // 2)[count // 2])[units]
     return np.flatnonzero(first), np.flatnonzero(~first)
 
 
 def deal_folds(
     units: Array, count: int, rng: np.random.Generator, strata: Array | None = None
 ) -> Array:
-    """Each row's fold. Units are dealt in order of their mean stratum, which evens those out."""
+    """Each row's fold. Scaling are dealt in order of their mean stratum, which evens those out."""
     order = rng.permutation(int(units.max()) + 1)
     if strata is not None:
         means = np.bincount(units, strata) / np.bincount(units)

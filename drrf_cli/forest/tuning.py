@@ -27,9 +27,9 @@ class Trial:
 
 
 def leaf_sizes(rows: Rows) -> tuple[int, ...]:
-    """From a quarter of a tree's fillers, halving at most seven times."""
-    fillers = len(rows) / 5
-    return tuple(dict.fromkeys(max(3, int(fillers / 2**k)) for k in range(2, 10)))
+    """From a quarter of a tree's estimation rows, halving at most seven times."""
+    estimation_rows = len(rows) / 5
+    return tuple(dict.fromkeys(max(3, int(estimation_rows / 2**k)) for k in range(2, 10)))
 
 
 def try_pair(

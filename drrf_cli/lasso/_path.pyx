@@ -9,12 +9,12 @@ from drrf_cli.lasso._solver cimport Solver
 
 
 def walk_path(
-    const double[:, ::1] gram, const double[::1] pull,
-    const double[:, ::1] held_gram, const double[::1] held_pull,
+    const double[:, ::1] gram, const double[::1] linear_term,
+    const double[:, ::1] held_gram, const double[::1] held_linear_term,
     const double[::1] unit, const double[::1] levels, const double[::1] relaxations, double most,
 ):
     """Returns the arrays of a `Path`. It stops at a support of `most`, or when plainly too rich."""
-    cdef int size = len(pull), count = len(levels)
+    cdef int size = len(linear_term), count = len(levels)
     cdef double[:, :, ::1] coefs = np.zeros((count, 2, size))
     cdef double[:, ::1] losses = np.zeros((count, len(relaxations)))
     cdef uint8_t[::1] failed = np.zeros(count, np.uint8)
@@ -28,14 +28,14 @@ def walk_path(
             last = step
             for a in range(size):
                 penalty[a] = levels[step] * unit[a]
-            failed[step] = not solver.run(&gram[0, 0], &pull[0], &penalty[0], &coef[0], 1e-12, 1000)
+            failed[step] = not solver.run(&gram[0, 0], &linear_term[0], &penalty[0], &coef[0], 1e-12, 1000)
             coefs[step, 0, :] = coef
             support = solver.relax(&gram[0, 0], &coef[0], &coefs[step, 1, 0])
             for r in range(relaxations.shape[0]):
                 for a in range(support):
                     blend[a] = coef[active[a]] + relaxations[r] * (coefs[step, 1, active[a]] - coef[active[a]])
                 for a in range(support):
-                    row = -2 * held_pull[active[a]]
+                    row = -2 * held_linear_term[active[a]]
                     for b in range(support):
                         row += held_gram[active[a], active[b]] * blend[b]
                     losses[step, r] += row * blend[a]

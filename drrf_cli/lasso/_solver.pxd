@@ -3,7 +3,7 @@ cdef class Solver:
     cdef double[::1] slack, step, factor
     cdef int[::1] active
     cdef bint run(
-        self, const double* gram, const double* pull, const double* penalty, double* coef,
+        self, const double* gram, const double* linear_term, const double* penalty, double* coef,
         double tolerance, int max_sweeps,
     ) noexcept nogil
     cdef double sweep(self, const double* gram, const double* penalty, double* coef) noexcept nogil

@@ -25,26 +25,26 @@ cdef class Solver:
         self.factor = np.empty(min(size, MAX_NEWTON) ** 2)
 
     def solve(
-        self, const double[:, ::1] gram, const double[::1] pull, const double[::1] penalty,
+        self, const double[:, ::1] gram, const double[::1] linear_term, const double[::1] penalty,
         double[::1] coef, double tolerance=1e-12, int max_sweeps=1000,
     ):
         """Improve `coef` in place, and return whether it converged."""
         cdef bint converged
         with nogil:
-            converged = self.run(&gram[0, 0], &pull[0], &penalty[0], &coef[0], tolerance, max_sweeps)
+            converged = self.run(&gram[0, 0], &linear_term[0], &penalty[0], &coef[0], tolerance, max_sweeps)
         return converged
 
     cdef bint run(
-        self, const double* gram, const double* pull, const double* penalty, double* coef,
+        self, const double* gram, const double* linear_term, const double* penalty, double* coef,
         double tolerance, int max_sweeps,
     ) noexcept nogil:
         cdef Py_ssize_t size = self.size
         cdef int j, support, attempt, waited = 0
         cdef double start, scale = 0
         for j in range(size):
-            self.slack[j] = pull[j]
+            self.slack[j] = linear_term[j]
             if gram[j * size + j] > 0:
-                scale = max(scale, pull[j] * pull[j] / gram[j * size + j])
+                scale = max(scale, linear_term[j] * linear_term[j] / gram[j * size + j])
         for j in range(size):
             if coef[j] != 0:
                 start, coef[j] = coef[j], 0

@@ -18,14 +18,14 @@ class Quadratic:
     """The loss v'Gv - 2b'v, as sums over rows, so that parts can be added and subtracted."""
 
     gram: Array
-    pull: Array
+    linear_term: Array
     weight: float
     rows: int
 
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(
             self.gram + other.gram,
-            self.pull + other.pull,
+            self.linear_term + other.linear_term,
             self.weight + other.weight,
             self.rows + other.rows,
         )
@@ -36,17 +36,19 @@ class Quadratic:
         present = gram.diagonal() > 1e-9 * self.gram.diagonal()
         if not present.all():
             gram[~present, :] = gram[:, ~present] = 0
-        pull = (self.pull - part.pull) * present
-        return Quadratic(gram, pull, max(self.weight - part.weight, 0.0), self.rows - part.rows)
+        linear_term = (self.linear_term - part.linear_term) * present
+        return Quadratic(
+            gram, linear_term, max(self.weight - part.weight, 0.0), self.rows - part.rows
+        )
 
     def with_ridge(self, share: float) -> "Quadratic":
         gram = self.gram.copy()
         gram.flat[:: len(gram) + 1] *= 1 + share
-        return Quadratic(gram, self.pull, self.weight, self.rows)
+        return Quadratic(gram, self.linear_term, self.weight, self.rows)
 
     def restricted(self, kept: Array) -> "Quadratic":
         gram = self.gram.take(kept, axis=0).take(kept, axis=1)
-        return Quadratic(gram, self.pull[kept], self.weight, self.rows)
+        return Quadratic(gram, self.linear_term[kept], self.weight, self.rows)
 
     def penalty(self, factors: Array, level: float) -> Array:
         """Each feature's penalty at a level that is stated per row and per standard deviation."""
@@ -69,9 +71,9 @@ class Path:
 def penalty_levels(loss: Quadratic, factors: Array, count: int = 36, ratio: float = 0.7) -> Array:
     """Falling levels. The first bars all penalised features, and the next lets the best one in."""
     coef = np.zeros(len(factors))
-    Solver(len(coef)).solve(loss.gram, loss.pull, loss.penalty(factors, BARRED), coef)
+    Solver(len(coef)).solve(loss.gram, loss.linear_term, loss.penalty(factors, BARRED), coef)
     unit = loss.penalty(factors, 1.0)
-    slack = np.abs(loss.pull - loss.gram @ coef)
+    slack = np.abs(loss.linear_term - loss.gram @ coef)
     top = 2 * np.max(slack[unit > 0] / unit[unit > 0], initial=0.0)
     return np.append(BARRED, top * ratio ** np.arange(1, count)) if top > 0 else np.array([BARRED])
 
@@ -79,7 +81,7 @@ def penalty_levels(loss: Quadratic, factors: Array, count: int = 36, ratio: floa
 def follow_path(train: Quadratic, held: Quadratic, factors: Array, levels: Array) -> Path:
     """Solve at each level. Once the fit is plainly too rich, later levels repeat the last one."""
     unit, most = train.penalty(factors, 1.0), min(0.6 * train.rows, len(factors))
-    losses = (train.gram, train.pull, held.gram, held.pull)
+    losses = (train.gram, train.linear_term, held.gram, held.linear_term)
     return Path(*walk_path(*losses, unit, levels, RELAXATIONS, most))
 
 

@@ -65,7 +65,7 @@ def named_arrays(model: Model) -> dict[str, Array]:
         ("", "training", model.training),
     ]
     for number, effect in enumerate(model.effects):
-        for role, forest in (("forest", effect.forest), ("probe", effect.probe)):
+        for role, forest in (("forest", effect.forest), ("probe", effect.bias)):
             if forest:
                 prefix = f"{number}/{role}/"
                 groups += [
@@ -89,7 +89,7 @@ def write_model(model: Model, destination: Destination) -> None:
             offset += len(piece)
             checksum = zlib.crc32(piece, checksum)
     effects = [
-        {"steps": e.forest.steps, "inflation": e.inflation, "probe": e.probe is not None}
+        {"steps": e.forest.steps, "inflation": e.inflation, "probe": e.bias is not None}
         for e in model.effects
     ]
     content = {

@@ -133,7 +133,7 @@ def check_model(model: Model) -> None:
     check_bins(model.bins, model.schema)
     for effect in model.effects:
         require(1 <= effect.inflation <= 100, "its bias allowance is invalid")
-        for forest in filter(None, (effect.forest, effect.probe)):
+        for forest in filter(None, (effect.forest, effect.bias)):
             check_forest(forest, model.bins)
     check_training(model.training, model.schema)
     record, contrasts = model.record, range(len(model.effects))

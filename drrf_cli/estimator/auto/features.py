@@ -60,17 +60,17 @@ def linear_columns(values: Array, levels: int) -> list[Array]:
 def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     """A square and a cube, and hinges at quantiles, all less their linear part."""
     line = unit_variance(np.nan_to_num(values).astype(np.float64))
-    glimpse = np.sort(line[:: 1 + len(line) // 20_000])
-    if len(np.unique(glimpse)) < 3:
+    subset = np.sort(line[:: 1 + len(line) // 20_000])
+    if len(np.unique(subset)) < 3:
         return []
 
     def beyond(shape: Array, earlier: Array) -> Array:
         return unit_variance(shape - earlier * np.mean(earlier * shape))
 
-    knots = np.unique(glimpse[np.arange(1, bends + 1) * len(glimpse) // (bends + 1)])
+    knots = np.unique(subset[np.arange(1, bends + 1) * len(subset) // (bends + 1)])
     columns = [beyond(np.maximum(line - knot, 0), line) for knot in knots]
     if powers:
-        tame = np.clip(line, glimpse[len(glimpse) // 200], glimpse[-1 - len(glimpse) // 200])
+        tame = np.clip(line, subset[len(subset) // 200], subset[-1 - len(subset) // 200])
         square = beyond(tame * tame, line)
         columns += [square, beyond(beyond(tame * tame * tame, line), square)]
     return [column for column in columns if column.any()]

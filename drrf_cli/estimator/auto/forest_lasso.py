@@ -1,7 +1,7 @@
 """The forest lasso: a local correction to a pilot, under a forest's kernel on the targets.
 
 One solve per row would cost time quadratic in the rows. Instead a coarse tree divides the targets
-into cells, and the rows of a cell share the mean of their kernels, with local slopes within it.
+into regions, and the rows of a region share the mean of their kernels, with local slopes within it.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +27,8 @@ MAX_NEIGHBOURS = 30_000
 
 
 @dataclass
-class Cell:
-    """A cell's own rows, and the rows that its kernel weighs."""
+class Region:
+    """A region's own rows, and the rows that its kernel weighs."""
 
     members: Array
     neighbours: Array
@@ -44,47 +44,47 @@ class LocalFit:
     paths: list[Path]
 
 
-def find_cells(cross: Crossfit, rows: Rows) -> list[Cell]:
-    """Cells and kernels from trees that split on the pilot's scores."""
+def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
+    """Regions and kernels from trees that split on the pilot's scores."""
     size = max(2.0 * len(rows) ** 0.6, len(rows) / 96)
     if "local" not in cross.steps or len(rows) < 4 * size:
         return []
     seed = child_seed(cross.seed, 2)
     rules = replace(honest_rules(int(size / 3), len(rows.levels)), share=1.0, balance=0.3)
     tree = Bag(rows, np.arange(len(rows)), np.random.default_rng(seed)).grow(1, rules)
-    cell_of = np.unique(tree.walker().leaves(rows.codes)[0], return_inverse=True)[1]
-    members = np.split(np.argsort(cell_of, kind="stable"), np.cumsum(np.bincount(cell_of))[:-1])
+    region_of = np.unique(tree.walker().leaves(rows.codes)[0], return_inverse=True)[1]
+    members = np.split(np.argsort(region_of, kind="stable"), np.cumsum(np.bincount(region_of))[:-1])
 
-    # A tree's fillers are a quarter of the rows.
-    rules = replace(rules, min_leaf=int(size / 5), min_choosers=int(size / 10), balance=0.2)
+    # A tree's estimation rows are a quarter of the rows.
+    rules = replace(rules, min_leaf=int(size / 5), min_splitting=int(size / 10), balance=0.2)
     anchors = [index[:: 1 + len(index) // 200] for index in members]
     owner = np.repeat(np.eye(len(anchors)), [len(index) for index in anchors], axis=1)
     codes = rows.codes.take(np.concatenate(anchors), axis=1)
     kernels = grow_kernels("Forest lasso", rows, rules, 8, 4, seed, cross.workers)
     parts = [sparse.csr_array(owner) @ bag.visits(codes) @ bag.members for bag in kernels]
     weights = sum(parts[1:], parts[0])
-    cells = []
+    regions = []
     for number, index in enumerate(members):
         row = weights[[number]]
         nearest = np.argsort(-row.data, kind="stable")[: min(6 * len(index), MAX_NEIGHBOURS)]
         nearest = nearest[np.argsort(row.indices[nearest])]
         neighbours = row.indices[nearest]
         closeness = row.data[nearest] / rows.weights[neighbours]
-        cells.append(Cell(index, neighbours, closeness / closeness.mean()))
-    return cells
+        regions.append(Region(index, neighbours, closeness / closeness.mean()))
+    return regions
 
 
-def local_means(cross: Crossfit, cells: list[Cell], values: Array) -> Array:
-    """Each row's kernel mean of `values` over the other folds. With no cells, the overall mean."""
+def local_means(cross: Crossfit, regions: list[Region], values: Array) -> Array:
+    """Each row's kernel mean of `values` over the other folds. With no regions, the overall mean."""
     weights, count = cross.sample.weights, len(cross.fold_numbers)
     means = np.full(len(values), np.average(values, weights=weights))
-    for cell in cells:
-        near = cell.neighbours
-        kernel = cell.weights * weights[near]
+    for region in regions:
+        near = region.neighbours
+        kernel = region.weights * weights[near]
         mass, total = (np.bincount(cross.folds[near], kernel * v, count) for v in (1, values[near]))
         if np.count_nonzero(mass) > 1:
             others = (1 - np.eye(count)) @ total / ((1 - np.eye(count)) @ mass)
-            means[cell.members] = others[cross.folds[cell.members]]
+            means[region.members] = others[cross.folds[region.members]]
     return means
 
 
@@ -117,10 +117,18 @@ def screen_features(
 
     Features are numbered along functions × columns. One that is of no use has an error of zero.
     """
-    pulls, masses, squares = (weights[:, None] * slack).T, weights * basis.T**2, block * block
+    linear_terms, masses, squares = (
+        (weights[:, None] * slack).T,
+        weights * basis.T**2,
+        block * block,
+    )
     sums = np.array(
         [
-            [pulls[:, p] @ block[p], pulls[:, p] ** 2 @ squares[p], masses[:, p] @ squares[p]]
+            [
+                linear_terms[:, p] @ block[p],
+                linear_terms[:, p] ** 2 @ squares[p],
+                masses[:, p] @ squares[p],
+            ]
             for p in parts
         ]
     )
@@ -132,8 +140,8 @@ def screen_features(
     return best, np.take_along_axis(errors.reshape(flat.shape), best, axis=1)
 
 
-def solve_cell(
-    cell: Cell,
+def solve_region(
+    region: Region,
     folds: Array,
     objective: Objective,
     pilot: Array,
@@ -141,9 +149,9 @@ def solve_cell(
     columns: Array,
 ) -> LocalFit:
     count = int(folds.max()) + 1
-    order, parts = by_fold(cell.neighbours, folds, count)
-    near = cell.neighbours[order]
-    weights = cell.weights[order] * objective.weights[near]
+    order, parts = by_fold(region.neighbours, folds, count)
+    near = region.neighbours[order]
+    weights = region.weights[order] * objective.weights[near]
     block = covariates.rows(near, columns)
     centre = np.append(0, (weights @ block)[1:] / weights.sum())
     block -= centre
@@ -154,7 +162,7 @@ def solve_cell(
     features = np.array(np.divmod(used, len(columns)))
     kernel_losses = local_losses(basis, slack, block, weights, features, parts)
     total = sum(kernel_losses[1:], kernel_losses[0])
-    own = cell.members[:: 1 + len(cell.members) // MAX_NEIGHBOURS]
+    own = region.members[:: 1 + len(region.members) // MAX_NEIGHBOURS]
     order, parts = by_fold(own, folds, count)
     own = own[order]
     own_terms = (
@@ -179,30 +187,34 @@ def solve_cell(
 
 
 def correct_locally(
-    cross: Crossfit, cells: list[Cell], objective: Objective, pilot: Array, covariates: Covariates
+    cross: Crossfit,
+    regions: list[Region],
+    objective: Objective,
+    pilot: Array,
+    covariates: Covariates,
 ) -> Array | None:
     """The pilot with its held-out local correction, or None if that does not lower the loss."""
-    if not cells:
+    if not regions:
         return None
     if objective.response is not None:
-        # Judge each cell against its own noise, or the noisiest would decide for all.
+        # Judge each region against its own noise, or the noisiest would decide for all.
         squares = (objective.response - pilot[0]) ** 2
-        noise = local_means(cross, cells, squares) / max(squares.mean(), 1e-30) + 1e-3
+        noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + 1e-3
         objective = replace(objective, weights=objective.weights / noise / np.mean(1 / noise))
     columns = covariates.of_kind(CONSTANT, TARGET, CONTROL)[:MAX_COLUMNS]
     shared = (cross.folds, objective, pilot, covariates, columns)
     workers = cross.workers.unless_small(len(cross.sample))
-    fits = list(workers.map("Forest lasso", solve_cell, cells, *shared))
+    fits = list(workers.map("Forest lasso", solve_region, regions, *shared))
     paths = [path for fit in fits for path in fit.paths]
     level, relaxation = best_setting(np.sum([path.losses for path in paths], axis=0))
     if level == 0:
         return None
     slopes = np.empty(objective.basis.shape[1:])
-    for cell, fit in zip(cells, fits, strict=True):
+    for region, fit in zip(regions, fits, strict=True):
         for fold, ((functions, chosen), path) in enumerate(
             zip(fit.features, fit.paths, strict=True)
         ):
-            index = cell.members[cross.folds[cell.members] == fold]
+            index = region.members[cross.folds[region.members] == fold]
             block = covariates.rows(index, columns[chosen]) - fit.centre[chosen]
             slopes[index] = (block * path.at(level, relaxation)) @ np.eye(slopes.shape[1])[
                 functions

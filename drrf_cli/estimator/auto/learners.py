@@ -14,7 +14,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import dose_knots, unit_variance
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Probe
+from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import child_seed
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
@@ -51,9 +51,9 @@ class Inputs:
         if self.knots is None or self.treatment is None:
             return self.matrix(index)
         places = np.interp(self.treatment[index], self.knots, np.arange(len(self.knots)))
-        lots = np.random.default_rng(seed).random(len(index))
+        draws = np.random.default_rng(seed).random(len(index))
         return self.matrix(
-            index, self.knots[np.minimum(places + lots, len(self.knots) - 1).astype(np.intp)]
+            index, self.knots[np.minimum(places + draws, len(self.knots) - 1).astype(np.intp)]
         )
 
     def predict(self, model: Any, index: Array, treatment: Array | None = None) -> Array:
@@ -65,7 +65,7 @@ class Inputs:
         at_low, at_high = (np.ravel(model.predict(self.matrix(index, d))) for d in (low, high))
         return at_low + (at_high - at_low) * (treatment - low) / (high - low)
 
-    def held_out(self, model: Any, index: Array, probes: list[Probe]) -> Array:
+    def held_out(self, model: Any, index: Array, stencils: list[Stencil]) -> Array:
         """The model at the observed treatment, then under each moment."""
         parts = []
         for chunk in chunks(len(index), 32_768):
@@ -80,7 +80,7 @@ class Inputs:
             observed = (
                 self.predict(model, rows) if self.treatment is None else at(self.treatment[rows])
             )
-            parts.append([observed, *(probe.take(rows).apply(at) for probe in probes)])
+            parts.append([observed, *(stencil.take(rows).apply(at) for stencil in stencils)])
         return np.concatenate(parts, axis=1)
 
 
@@ -92,11 +92,11 @@ def learner_knots(sample: Sample) -> Array | None:
 
 def coarsen(values: Array) -> Array:
     """A column as quantile ranks, with blanks lowest. Boosting then finds its bins at once."""
-    glimpse = values[:: 1 + len(values) // 20_000]
-    glimpse = np.sort(glimpse[~np.isnan(glimpse)])
-    cuts = np.unique(glimpse)
+    subset = values[:: 1 + len(values) // 20_000]
+    subset = np.sort(subset[~np.isnan(subset)])
+    cuts = np.unique(subset)
     if len(cuts) > BINS - 2:
-        cuts = np.unique(glimpse[np.arange(1, BINS - 1) * len(glimpse) // (BINS - 1)])
+        cuts = np.unique(subset[np.arange(1, BINS - 1) * len(subset) // (BINS - 1)])
     return np.where(np.isnan(values), 0, 1 + np.searchsorted(cuts, values)).astype(np.uint8)
 
 
@@ -162,7 +162,7 @@ def boost_fold(
     outcome: Array,
     response: Array,
     weights: Array,
-    probes: list[Probe],
+    stencils: list[Stencil],
     seed: int,
 ) -> Array:
     train, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
@@ -191,7 +191,7 @@ def boost_fold(
             y_val=response[watched],
             sample_weight_val=None if even else weights[watched],
         )
-        return inputs.held_out(model, held, probes)
+        return inputs.held_out(model, held, stencils)
 
 
 def boost(
@@ -200,7 +200,7 @@ def boost(
     inputs: Inputs,
     residuals: Array,
     weights: Array,
-    probes: list[Probe],
+    stencils: list[Stencil],
 ) -> Array | None:
     """Boost a pilot's residuals. None if it gains nothing on the first folds."""
     spread = np.sqrt(np.average(residuals**2, weights=weights))
@@ -209,9 +209,9 @@ def boost(
     # Rounded, since trees would turn differences in the last digit into different splits.
     response = (residuals / spread).astype(np.float32).astype(np.float64)
     weights = (weights / weights.mean()).astype(np.float32).astype(np.float64)
-    values = np.zeros((1 + len(probes), len(response)))
+    values = np.zeros((1 + len(stencils), len(response)))
     objective = Objective(np.empty(0), weights, response)
-    shared = (inputs, cross.sample.outcome, response, weights, probes)
+    shared = (inputs, cross.sample.outcome, response, weights, stencils)
     trial = TRIAL_FOLDS * (1 if len(cross.fold_numbers) < 10 else 2)
     for numbers in (cross.fold_numbers[:trial], cross.fold_numbers[trial:]):
         fill_folds(stage, cross, boost_fold, numbers, shared, values)
@@ -225,7 +225,7 @@ def user_fold(
     folds: Array,
     inputs: Inputs,
     sample: Sample,
-    probes: list[Probe],
+    stencils: list[Stencil],
     model: Any,
     seed: int,
 ) -> Array:
@@ -236,11 +236,11 @@ def user_fold(
     model.set_params(**dict.fromkeys(unseeded, seed + fold))
     with THREAD_POOLS.limit(limits=1, user_api="openmp"):
         model.fit(inputs.matrix(train), sample.outcome[train])
-        return inputs.held_out(model, np.flatnonzero(folds == fold), probes)
+        return inputs.held_out(model, np.flatnonzero(folds == fold), stencils)
 
 
-def fit_user_model(cross: Crossfit, inputs: Inputs, probes: list[Probe], model: Any) -> Array:
-    values = np.empty((1 + len(probes), len(cross.folds)))
-    shared = (inputs, cross.sample, probes, model)
+def fit_user_model(cross: Crossfit, inputs: Inputs, stencils: list[Stencil], model: Any) -> Array:
+    values = np.empty((1 + len(stencils), len(cross.folds)))
+    shared = (inputs, cross.sample, stencils, model)
     fill_folds("Outcome model", cross, user_fold, cross.fold_numbers, shared, values)
     return values

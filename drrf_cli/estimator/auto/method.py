@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.estimator.auto.features import build_covariates
-from drrf_cli.estimator.auto.forest_lasso import correct_locally, find_cells
+from drrf_cli.estimator.auto.forest_lasso import correct_locally, find_regions
 from drrf_cli.estimator.auto.learners import tree_inputs
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
@@ -17,7 +17,7 @@ from drrf_cli.estimator.auto.outcome import (
 from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
 from drrf_cli.estimator.auto.treatment import fit_treatment, unconditional
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Moment, probe
+from drrf_cli.estimator.moments import Moment, tabulate
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.forest.rows import Rows
 
@@ -30,28 +30,28 @@ def auto_scores(
     outcome_model: Any,
 ) -> Scores:
     sample = cross.sample
-    probes = [probe(moment, sample.treatment) for moment in moments]
+    stencils = [tabulate(moment, sample.treatment) for moment in moments]
     covariates = build_covariates(sample, cross.workers, curved="curves" in cross.steps)
-    outcome = fit_outcome_lasso(cross, covariates, probes)
+    outcome = fit_outcome_lasso(cross, covariates, stencils)
     covariates = outcome.covariates
     if outcome_model is not None:
-        use_own_model(cross, outcome, probes, outcome_model)
+        use_own_model(cross, outcome, stencils, outcome_model)
 
     rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
     pilot_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
-    cells = find_cells(cross, replace(rows, labels=pilot_scores))
+    regions = find_regions(cross, replace(rows, labels=pilot_scores))
 
     def localise(nuisance: OutcomeModel | Representer) -> None:
-        corrected = correct_locally(cross, cells, nuisance.objective, nuisance.fitted, covariates)
+        corrected = correct_locally(cross, regions, nuisance.objective, nuisance.fitted, covariates)
         if corrected is not None:
             nuisance.fitted = corrected
             nuisance.learners += " + forest lasso"
 
     localise(outcome)
     trees = tree_inputs(cross, covariates.extra)
-    treatment = fit_treatment(cross, covariates, cells, trees)
+    treatment = fit_treatment(cross, covariates, regions, trees)
     if outcome_model is None:
-        boost_outcome(cross, outcome, trees, treatment.mean[int(sample.arms > 0) :], probes)
+        boost_outcome(cross, outcome, trees, treatment.mean[int(sample.arms > 0) :], stencils)
 
     main = [first_guess(sample, treatment, moment, outcome.curved) for moment in moments]
     treated = [first_guess(sample, treatment, moment) for moment in treated_moments]

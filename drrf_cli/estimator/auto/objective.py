@@ -29,14 +29,14 @@ class Objective:
         """Relative to each feature's variance. Without one, the Riesz loss may have no minimum."""
         return 0.02 if self.response is None else 1e-9
 
-    def pull(self, values: Array, index: Array | slice = slice(None)) -> Array:
+    def linear_term(self, values: Array, index: Array | slice = slice(None)) -> Array:
         """t(f), from the values of f at the rows of `index`."""
         return values[1] if self.response is None else (self.response[index] * values[0].T).T
 
     def slack(self, fitted: Array, index: Array) -> Array:
         """Rows × basis functions: minus half the gradient of the loss at `fitted`."""
         basis = self.basis[:, index]
-        return self.pull(basis, index) - fitted[0, index, None] * basis[0]
+        return self.linear_term(basis, index) - fitted[0, index, None] * basis[0]
 
     def values(self, slopes: Array) -> Array:
         """The function that has, at each row, these coefficients on the basis.
@@ -70,5 +70,5 @@ class Objective:
     def stack(self, fitted: Array, correction: Array, most: float = 1.0) -> float:
         """The multiple of a held-out correction that lowers the loss most."""
         size = self.weights @ correction[0] ** 2
-        slope = self.weights @ (self.pull(correction) - fitted[0] * correction[0])
+        slope = self.weights @ (self.linear_term(correction) - fitted[0] * correction[0])
         return float(np.clip(slope / size, 0, most)) if size > 0 else 0.0

@@ -21,7 +21,7 @@ from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.auto.treatment import treatment_predictors
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Probe
+from drrf_cli.estimator.moments import Stencil
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
@@ -50,8 +50,8 @@ class TreatmentBasis:
             columns.append(self.curves(treatment))
         return np.column_stack(columns)
 
-    def objective(self, sample: Sample, probes: list[Probe]) -> Objective:
-        values = [self(sample.treatment), *(probe.apply(self) for probe in probes)]
+    def objective(self, sample: Sample, stencils: list[Stencil]) -> Objective:
+        values = [self(sample.treatment), *(stencil.apply(self) for stencil in stencils)]
         return Objective(np.array(values), sample.weights, sample.outcome)
 
 
@@ -126,10 +126,10 @@ def fit_one_lasso(
     cross: Crossfit,
     covariates: Covariates,
     basis: TreatmentBasis,
-    probes: list[Probe],
+    stencils: list[Stencil],
     exempt: Array | None = None,
 ) -> OutcomeModel:
-    objective = basis.objective(cross.sample, probes)
+    objective = basis.objective(cross.sample, stencils)
     free = max(2, cross.sample.arms)
     blocks = [np.arange(len(covariates.kinds))]
     blocks += [interacting_columns(cross.sample, covariates)] * (free - 1)
@@ -139,22 +139,26 @@ def fit_one_lasso(
     return OutcomeModel(covariates, basis, objective, fit, objective.values(fit.slopes), learners)
 
 
-def fit_outcome_lasso(cross: Crossfit, covariates: Covariates, probes: list[Probe]) -> OutcomeModel:
+def fit_outcome_lasso(
+    cross: Crossfit, covariates: Covariates, stencils: list[Stencil]
+) -> OutcomeModel:
     """The lasso, with products of covariates and a curved dose response where they show."""
     sample = cross.sample
     exempt = treatment_predictors(cross, covariates) if "selection" in cross.steps else None
-    model = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), probes, exempt)
+    model = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), stencils, exempt)
     if "curves" not in cross.steps:
         return model
     pairs = find_products(cross, covariates, model.objective, model.fitted)
     if len(pairs):
-        richer = fit_one_lasso(cross, covariates.with_products(pairs), model.basis, probes, exempt)
+        richer = fit_one_lasso(
+            cross, covariates.with_products(pairs), model.basis, stencils, exempt
+        )
         if model.objective.gain(model.fitted, richer.fitted) > 0:
             model = richer
     curves = None if sample.arms else fit_dose_curves(sample.treatment)
     if curves:
         bent = fit_one_lasso(
-            cross, model.covariates, replace(model.basis, curves=curves), probes, exempt
+            cross, model.covariates, replace(model.basis, curves=curves), stencils, exempt
         )
         if model.objective.gain(model.fitted, bent.fitted) > CURVE_EVIDENCE:
             model = bent
@@ -162,7 +166,7 @@ def fit_outcome_lasso(cross: Crossfit, covariates: Covariates, probes: list[Prob
 
 
 def boost_outcome(
-    cross: Crossfit, model: OutcomeModel, trees: Array, propensity: Array, probes: list[Probe]
+    cross: Crossfit, model: OutcomeModel, trees: Array, propensity: Array, stencils: list[Stencil]
 ) -> None:
     """Stack boosting of the residuals on the model. It also sees the lasso's own summaries."""
     sample = cross.sample
@@ -175,7 +179,7 @@ def boost_outcome(
         sample.treatment,
         learner_knots(sample),
     )
-    step = boost(STAGE, cross, inputs, sample.outcome - model.fitted[0], sample.weights, probes)
+    step = boost(STAGE, cross, inputs, sample.outcome - model.fitted[0], sample.weights, stencils)
     if step is not None:
         share = model.objective.stack(model.fitted, step, most=1.5)
         model.fitted = model.fitted + share * step
@@ -183,11 +187,11 @@ def boost_outcome(
 
 
 def use_own_model(
-    cross: Crossfit, model: OutcomeModel, probes: list[Probe], regressor: Any
+    cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], regressor: Any
 ) -> None:
     """Put a user's regressor in the place of the lasso."""
     sample, covariates = cross.sample, model.covariates
     linear = covariates.values[:, covariates.of_kind(TARGET, CONTROL)]
     inputs = Inputs(linear, PlainInputs(sample.arms), sample.treatment, learner_knots(sample))
-    model.fitted = fit_user_model(cross, inputs, probes, regressor)
+    model.fitted = fit_user_model(cross, inputs, stencils, regressor)
     model.learners = type(regressor).__name__

@@ -51,7 +51,7 @@ def fold_loss(
 ) -> Quadratic:
     rows = np.flatnonzero(folds == fold)
     size = len(layout.columns)
-    gram, pull = np.zeros((size, size)), np.zeros(size)
+    gram, linear_term = np.zeros((size, size)), np.zeros(size)
     bounds = np.searchsorted(layout.functions, np.arange(objective.basis.shape[2] + 1))
     for chunk in chunks(len(rows), CHUNK):
         index = rows[chunk]
@@ -61,10 +61,10 @@ def fold_loss(
         block = covariates.rows(index, layout.columns)
         for function in range(len(bounds) - 1):
             part = slice(bounds[function], bounds[function + 1])
-            pull[part] += slack[:, function] @ block[:, part]
+            linear_term[part] += slack[:, function] @ block[:, part]
             block[:, part] *= scale[:, function, None]
         gram += block.T @ block
-    return Quadratic(gram, pull, float(objective.weights[rows].sum()), len(rows))
+    return Quadratic(gram, linear_term, float(objective.weights[rows].sum()), len(rows))
 
 
 def fold_path(task: tuple[Quadratic, Array], total: Quadratic, levels: Array, ridge: float) -> Path:
@@ -122,7 +122,7 @@ def fit_lasso(
         slopes[folds == fold] = values
     kept = np.ceil(np.mean(np.count_nonzero(coefs * layout.factors, axis=1)))
     held = sum(path.losses[level, relaxation] for path in paths)
-    overall = sum(coef @ (total.gram @ coef - 2 * total.pull) for coef in coefs)
+    overall = sum(coef @ (total.gram @ coef - 2 * total.linear_term) for coef in coefs)
     optimism = held - (overall - held) / (len(parts) - 1)
     columns = np.unique(layout.columns[np.any(coefs, axis=0)])
     return LassoFit(slopes, int(kept), columns, np.array(coefs), float(optimism))

@@ -16,7 +16,7 @@ from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.pilot import Layout, fit_lasso
 from drrf_cli.estimator.auto.treatment import TreatmentModel
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Moment, Probe, probe
+from drrf_cli.estimator.moments import Moment, Stencil, tabulate
 from drrf_cli.sample import Sample
 
 MAX_MODIFIERS = 300
@@ -43,7 +43,7 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
         return 1.0 * (treatment[:, None] == arms)
 
     direction = sum(
-        chance[:, None] * probe(moment, np.full(len(sample), float(arm))).apply(indicators)
+        chance[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
         for arm, chance in enumerate(model.mean)
     )
     chances = np.maximum(model.mean.T, chance_floors(sample))
@@ -51,7 +51,7 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
     # Where a chance is floored, the Riesz loss would push the weight back up, without bound if
     # the arm never occurs. So the moment is faded there, and the regression alone carries it.
     kept = model.mean.T / chances
-    applied = probe(moment, sample.treatment).apply(indicators) * kept * heights
+    applied = tabulate(moment, sample.treatment).apply(indicators) * kept * heights
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
     own = (everyone, sample.treatment.astype(np.intp))
     return Representer(
@@ -70,7 +70,7 @@ def first_guess_for_dose(
     def line(dose: Array) -> Array:
         return np.column_stack([np.ones(len(dose)), (dose - mean) / spread])
 
-    level, slope = probe(moment, mean).apply(line).T
+    level, slope = tabulate(moment, mean).apply(line).T
     curves: list[Callable[[Array], Array]] = []
     if curved:
         residual_curves = fit_dose_curves(line(sample.treatment)[:, 1])
@@ -84,7 +84,7 @@ def first_guess_for_dose(
         shapes = np.column_stack([np.ones(len(dose)), *(curve(dose) for curve in curves)])
         return np.column_stack([level + slope * line(dose)[:, 1], slope[:, None] * shapes])
 
-    observed: Probe = probe(moment, sample.treatment)
+    observed: Stencil = tabulate(moment, sample.treatment)
     basis = np.array([functions(sample.treatment), observed.apply(functions)])
     return Representer(
         Objective(basis, sample.weights),

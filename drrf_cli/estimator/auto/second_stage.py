@@ -16,8 +16,8 @@ from drrf_cli.forest.tuning import choose_leaf, choose_steps
 TREES = 1000
 BAG_SIZE = 4
 BOOSTED_BAGS = 50  # Each repeats the boosting, so there are fewer, with more trees in each.
-PROBE_BAGS = 50
-PROBE_FINENESS = 4  # The probe's leaves are this many times smaller than the forest's.
+BIAS_BAGS = 50
+BIAS_FINENESS = 4  # The bias forest's leaves are this many times smaller than the forest's.
 
 
 @dataclass
@@ -38,7 +38,7 @@ def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:
 
 
 def variance_inflation(residuals: Rows, targets: int, shared_error: float) -> float:
-    """Allowances for errors that neither the bags nor the probe can see. docs/method.md has why."""
+    """Allowances for errors that neither the bags nor the bias forest can see. docs/method.md has why."""
     squares = residuals.labels**2
     kurtosis = np.mean(squares**2) / max(squares.mean() ** 2, 1e-300)
     heavy_tails = np.clip(20 * (kurtosis - 3) / len(squares), 0, 0.4)
@@ -68,12 +68,12 @@ def grow_effect_forest(
     effect, bias = EffectForest(forest, None, 1.0), np.zeros(len(rows))
     if "bias" in cross.steps:
         residuals = replace(rows, labels=rows.labels - left_out.effect)
-        recipe = Recipe(honest_rules(max(3, leaf // PROBE_FINENESS), columns), bag_size=2)
-        probe, probed = grow_forest(
-            "Bias", residuals, recipe, PROBE_BAGS, child_seed(seed, 4), workers
+        recipe = Recipe(honest_rules(max(3, leaf // BIAS_FINENESS), columns), bag_size=2)
+        finer, finer_left_out = grow_forest(
+            "Bias", residuals, recipe, BIAS_BAGS, child_seed(seed, 4), workers
         )
         inflation = variance_inflation(residuals, cross.sample.target_count, shared_error)
-        effect, bias = EffectForest(forest, probe, inflation), probed.effect
+        effect, bias = EffectForest(forest, finer, inflation), finer_left_out.effect
 
     under = [f"additive lasso ({np.count_nonzero(term.coef)} terms)"] if term else []
     under += [f"{steps} boosting steps"] if steps else []

@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
-from drrf_cli.estimator.auto.forest_lasso import Cell, correct_locally, local_means
+from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, local_means
 from drrf_cli.estimator.auto.learners import Inputs, boost, coarsen
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
@@ -84,7 +84,7 @@ def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array
 
 
 def arm_chance(
-    cross: Crossfit, covariates: Covariates, cells: list[Cell], trees: Array, event: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, event: Array
 ) -> tuple[Array, set[str]]:
     """A logistic lasso by Newton steps, then one step each of the forest lasso and of boosting."""
     weights, learners = cross.sample.weights, set()
@@ -103,7 +103,7 @@ def arm_chance(
             break
     residuals, step_weights = working(log_odds, event, weights)
     objective = Objective(np.ones((1, len(event), 1)), step_weights, residuals)
-    step = correct_locally(cross, cells, objective, np.zeros((1, len(event))), covariates)
+    step = correct_locally(cross, regions, objective, np.zeros((1, len(event))), covariates)
     if step is not None:
         log_odds = calibrate([log_odds, step[0]], event, weights)
         learners.add("forest lasso")
@@ -116,12 +116,13 @@ def arm_chance(
 
 
 def fit_arms(
-    cross: Crossfit, covariates: Covariates, cells: list[Cell], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
 ) -> TreatmentModel:
     sample = cross.sample
     arms = range(int(sample.arms == 2), sample.arms)
     fits = [
-        arm_chance(cross, covariates, cells, trees, 1.0 * (sample.treatment == arm)) for arm in arms
+        arm_chance(cross, covariates, regions, trees, 1.0 * (sample.treatment == arm))
+        for arm in arms
     ]
     chances = np.array([chance for chance, _ in fits])
     chances = (
@@ -131,15 +132,15 @@ def fit_arms(
     return TreatmentModel(chances, None, " + ".join(used) or "constant")
 
 
-def calibrate_dose(cross: Crossfit, cells: list[Cell], mean: Array, precision: Array) -> Array:
-    """Regress the residual on the prediction around each cell.
+def calibrate_dose(cross: Crossfit, regions: list[Region], mean: Array, precision: Array) -> Array:
+    """Regress the residual on the prediction around each region.
 
     Only a residual that is locally unrelated to the prediction gives a representer that corrects
     an error in the local slope in full.
     """
-    residuals, mass = cross.sample.treatment - mean, local_means(cross, cells, precision)
+    residuals, mass = cross.sample.treatment - mean, local_means(cross, regions, precision)
     level, bias, square, product, noise = (
-        local_means(cross, cells, precision * values) / mass
+        local_means(cross, regions, precision * values) / mass
         for values in (mean, residuals, mean**2, mean * residuals, residuals**2)
     )
     slope = (product - level * bias) / (np.maximum(square - level**2, 0) + 0.1 * noise + 1e-12)
@@ -147,36 +148,36 @@ def calibrate_dose(cross: Crossfit, cells: list[Cell], mean: Array, precision: A
 
 
 def dose_spread(
-    cross: Crossfit, covariates: Covariates, cells: list[Cell], residuals: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], residuals: Array
 ) -> Array:
     """A local scale, times a lasso for how the scale varies with the covariates."""
     sizes, linear = np.abs(residuals) + 1e-9, covariates.of_kind(CONSTANT, TARGET, CONTROL)
-    scale = np.maximum(local_means(cross, cells, sizes), 0.02 * sizes.mean())
+    scale = np.maximum(local_means(cross, regions, sizes), 0.02 * sizes.mean())
     fit = regress(cross, covariates, linear, sizes / scale, cross.sample.weights)
     return np.maximum(scale * np.maximum(fit.slopes[:, 0], 0.5), 1e-4)
 
 
 def fit_dose(
-    cross: Crossfit, covariates: Covariates, cells: list[Cell], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
 ) -> TreatmentModel:
     dose, weights = cross.sample.treatment, cross.sample.weights
     fit = regress(cross, covariates, np.arange(len(covariates.kinds)), dose, weights)
     mean, learners = fit.slopes.T, "lasso" if fit.kept else "constant"
     objective = Objective(np.ones((1, len(dose), 1)), weights, dose)
-    corrected = correct_locally(cross, cells, objective, mean, covariates)
+    corrected = correct_locally(cross, regions, objective, mean, covariates)
     if corrected is not None:
         mean, learners = corrected, learners + " + forest lasso"
     step = boost(STAGE, cross, Inputs(trees), dose - mean[0], weights, [])
     if step is not None:
         mean = mean + objective.stack(mean, step, most=1.5) * step
         learners += " + boosting"
-    spread = dose_spread(cross, covariates, cells, dose - mean[0])
-    calibrated = calibrate_dose(cross, cells, mean[0], 1 / spread**2)
-    excess = local_means(cross, cells, ((dose - calibrated) / spread) ** 2)
+    spread = dose_spread(cross, covariates, regions, dose - mean[0])
+    calibrated = calibrate_dose(cross, regions, mean[0], 1 / spread**2)
+    excess = local_means(cross, regions, ((dose - calibrated) / spread) ** 2)
     return TreatmentModel(calibrated[None], spread * np.sqrt(np.maximum(excess, 0.25)), learners)
 
 
 def fit_treatment(
-    cross: Crossfit, covariates: Covariates, cells: list[Cell], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
 ) -> TreatmentModel:
-    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, cells, trees)
+    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees)

@@ -19,7 +19,7 @@ cdef class LassoPair:
     cdef const double[:, ::1] features, applied
     cdef const double[::1] outcome, penalised
     cdef double outcome_penalty, representer_penalty, ridge, tolerance
-    cdef double[:, ::1] scaled, gram, pulls, coefs
+    cdef double[:, ::1] scaled, gram, linear_terms, coefs
     cdef double[::1] means, penalty, intercepts
     cdef Solver solver
     cdef readonly int failures
@@ -36,7 +36,7 @@ cdef class LassoPair:
         self.ridge, self.tolerance = ridge, tolerance
         self.scaled = np.empty_like(features)
         self.gram = np.empty((size, size))
-        self.pulls, self.coefs = np.zeros((2, size)), np.zeros((2, size))
+        self.linear_terms, self.coefs = np.zeros((2, size)), np.zeros((2, size))
         self.means, self.penalty = np.empty(size), np.empty(size)
         self.intercepts = np.zeros(2)
         self.solver = Solver(size)
@@ -47,7 +47,7 @@ cdef class LassoPair:
         cdef double total = 0, concentration = 0, one = 1, zero = 0, share, root, centred, variance
         self.means[:] = 0
         self.intercepts[:] = 0
-        self.pulls[:, :] = 0
+        self.linear_terms[:, :] = 0
         for i in range(count):
             total += weights[i]
         for i in range(count):
@@ -63,8 +63,8 @@ cdef class LassoPair:
             for j in range(size):
                 centred = self.features[row, j] - self.means[j]
                 self.scaled[i, j] = root * centred
-                self.pulls[0, j] += share * centred * self.outcome[row]
-                self.pulls[1, j] += share * (self.applied[row, j] - self.means[j] * self.applied[row, 0])
+                self.linear_terms[0, j] += share * centred * self.outcome[row]
+                self.linear_terms[1, j] += share * (self.applied[row, j] - self.means[j] * self.applied[row, 0])
         dsyrk("L", "N", &size, &count, &one, &self.scaled[0, 0], &size, &zero, &self.gram[0, 0], &size)
         for i in range(size):
             for j in range(i):
@@ -80,7 +80,7 @@ cdef class LassoPair:
                 if which:
                     self.gram[j, j] *= 1 + self.ridge * size * concentration
             self.failures += not self.solver.run(
-                &self.gram[0, 0], &self.pulls[which, 0], &self.penalty[0], &self.coefs[which, 0],
+                &self.gram[0, 0], &self.linear_terms[which, 0], &self.penalty[0], &self.coefs[which, 0],
                 self.tolerance, 1000,
             )
             self.coefs[which, 0] = 0
@@ -112,7 +112,7 @@ cdef class LassoPair:
 
 
 cdef class NodeScores(Labels):
-    """Labels that are the doubly robust scores of lassos fitted to the node's own choosers."""
+    """Labels that are the doubly robust scores of lassos fitted to the node's own splitting rows."""
 
     cdef LassoPair pair
     cdef const double[::1] weights

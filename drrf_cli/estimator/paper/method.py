@@ -14,7 +14,7 @@ from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.auto.second_stage import SecondStage, bag_layout
 from drrf_cli.estimator.auto.treatment import fit_treatment
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Moment, probe
+from drrf_cli.estimator.moments import Moment, tabulate
 from drrf_cli.estimator.paper._lassos import LassoPair, NodeScores
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, InputError
@@ -65,9 +65,9 @@ def build_problem(
 ) -> Problem:
     """r = (1, treatment, controls), and π × treatment if the moment weighs rows by some π."""
     sample = cross.sample
-    basis, evaluations = TreatmentBasis.of(sample), probe(moment, sample.treatment)
+    basis, evaluations = TreatmentBasis.of(sample), tabulate(moment, sample.treatment)
     observed, applied = basis(sample.treatment), evaluations.apply(basis)
-    directions = probe(moment, np.zeros(len(sample))).apply(basis)[:, 1:]
+    directions = tabulate(moment, np.zeros(len(sample))).apply(basis)[:, 1:]
     for column, direction in enumerate(directions.T, start=1):
         if np.ptp(direction) > 1e-6:
             direction = unit_variance(direction)
