@@ -1,44 +1,61 @@
-"""drrf on a problem, as a user would run it, or with one step of the default switched off."""
+"""drrf on a problem, as a user would run it, or with one part of the default swapped out."""
 
-import warnings
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 from problems import Problem
 
-from drrf_cli import DRRF, DrrfWarning, fitting
-from drrf_cli.estimator.crossfit import STEPS
+from drrf_cli.design.queries import QueryReader
+from drrf_cli.estimator.auto.features import build_covariates
+from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.auto.second_stage import ForestStage
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.sheet import Reading
+from drrf_cli.fitting.request import Request
+from drrf_cli.fitting.table import fit_table
+from drrf_cli.forest.effect import EffectForest
 
-# "leaf" is not a step but a setting: the paper's leaves of 5 in place of tuned ones.
-ABLATIONS = [f"auto-no-{step}" for step in (*sorted(STEPS), "leaf")]
+
+def nothing(*arguments):
+    return None
 
 
-def fit(problem: Problem, method: str = "auto", seed: int = 0) -> DRRF:
-    method, _, removed = method.partition("-no-")
-    settings = partial(fitting.Settings, steps=STEPS - {removed})
-    with warnings.catch_warnings(), patch.object(fitting, "Settings", settings):
-        warnings.simplefilter("ignore", DrrfWarning)
-        return DRRF(
-            outcome="y",
-            treatment="d",
-            targets=problem.targets,
-            method=method,
-            min_leaf=5 if removed == "leaf" else None,
-            seed=seed,
-            jobs=1,
-            **problem.options,
-        ).fit(problem.train)
+def no_allowance(task, rows, forest, left_out, *others):
+    return EffectForest(forest, None, 1.0), np.sqrt(left_out.variance)
+
+
+ABLATIONS = {
+    "auto-no-bias": AutoMethod(forest=ForestStage(allow_for_bias=no_allowance)),
+    "auto-no-boosting": AutoMethod(boost=nothing),
+    "auto-no-curves": AutoMethod(
+        build_covariates=partial(build_covariates, curved=False),
+        enrich=lambda cross, model, *_: model,
+    ),
+    "auto-no-local": AutoMethod(find_regions=lambda *_: []),
+    "auto-no-riesz": AutoMethod(improve_representer=nothing),
+    "auto-no-selection": AutoMethod(treatment_predictors=nothing),
+    "auto-no-target_boosting": AutoMethod(forest=ForestStage(choose_steps=lambda *_: 0)),
+    "auto-no-term": AutoMethod(forest=ForestStage(plan_term=nothing)),
+    "auto-no-leaf": AutoMethod(forest=ForestStage(choose_leaf=lambda *_: 5)),
+}
 
 
 def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
-    forest = fit(problem, method, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DrrfWarning)
-        answer = forest.ci(problem.query)
+    request = Request(
+        outcome="y",
+        treatment="d",
+        targets=problem.targets,
+        method=method.partition("-no-")[0],
+        seed=seed,
+        jobs=1,
+        **problem.options,
+    )
+    model = fit_table(request, problem.train, Reading(), method=ABLATIONS.get(method))
+    targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
+    answer = model.intervals(targets, np.ones(1))
     return {
-        "error": answer["effect"].to_numpy() - problem.truth,
-        "std_error": answer["std_error"].to_numpy(),
-        "average": np.mean(forest.scores()["score"].to_numpy()),
+        "error": answer["effect"][0] - problem.truth,
+        "std_error": answer["std_error"][0],
+        "average": model.training.score.mean(),
         "true_average": problem.truth.mean(),
     }

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from drrf_cli.commands.main import app
+from drrf_cli.commands.program import app
 
 
 def section(*command: str) -> str:

@@ -2,38 +2,25 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import Any, Self
 
 import pyarrow as pa
 
-from drrf_cli.aliases import Array, Progress
+from drrf_cli.aliases import Array
 from drrf_cli.design.queries import QueryReader
-from drrf_cli.design.roles import Question
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import Columns
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import DrrfWarning, Findings, InputError, quote
-from drrf_cli.limits import LIMITS
+from drrf_cli.fitting.request import Request
+from drrf_cli.fitting.table import fit_table
 from drrf_cli.model import results
 from drrf_cli.model.file import read_model, write_model
 from drrf_cli.model.model import Model
-from drrf_cli.workers.threads import Workers
-
-CHOICES = {
-    "method": ("auto", "paper", "paper-cv"),
-    "estimand": (None, "cate", "marginal", "policy"),
-}
-RANGES = {
-    "trees": (1, LIMITS["trees"]),
-    "min_leaf": (1, 10**8),
-    "seed": (0, 2**63),
-    "jobs": (1, 4096),
-}
 
 
 def check_level(level: float) -> None:
@@ -50,22 +37,13 @@ def warning_of() -> Iterator[Findings]:
 
 
 @dataclass(kw_only=True, eq=False)
-class DRRF(Question):
+class DRRF(Request):
     """An Automatic Doubly Robust Forest.
 
     Parameters are the options of `drrf fit`, and two more: `outcome_model`, any scikit-learn
     regressor, and `moment`, a linear functional `moment(g, treatment, data)`. Data may be a path,
     a data frame, an Arrow table or a dict of columns. See docs/python.md.
     """
-
-    method: str = "auto"
-    trees: int | None = None
-    min_leaf: int | None = None
-    seed: int = 0
-    jobs: int | None = None
-    scheduler: str | None = None
-    outcome_model: Any = None
-    moment: Callable[..., Array] | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -86,7 +64,7 @@ class DRRF(Question):
     def fit(self, data: Any) -> Self:
         """Sets `choices_`, `contrasts_`, `notices_` and `warnings_`."""
         with warning_of() as findings:
-            return self._fit(data, Reading(findings=findings))
+            return self._adopt(fit_table(self, data, Reading(findings=findings)))
 
     def predict(self, data: Any) -> Array:
         """The effect at each row; with more than two arms, rows × contrasts."""
@@ -168,61 +146,3 @@ class DRRF(Question):
         targets = reader.encode(read_whole(data, schema.target_names, Reading(findings=findings)))
         reader.report(findings)
         return targets
-
-    def _check_params(self) -> None:
-        for name, options in CHOICES.items():
-            if getattr(self, name) not in options:
-                known = ", ".join(filter(None, options))
-                raise InputError(
-                    f"{name} must be one of {known}, not {quote(getattr(self, name))}."
-                )
-        for name, (low, high) in RANGES.items():
-            value = getattr(self, name)
-            if (value is not None or name == "seed") and not (
-                isinstance(value, Integral) and low <= int(value) <= high
-            ):
-                raise InputError(
-                    f"--{name.replace('_', '-')} must be a whole number from {low} to {high:,}."
-                )
-        if self.outcome_model is not None and self.method != "auto":
-            raise InputError("outcome_model works only with method='auto'.")
-        if self.moment is not None and self.policy is not None:
-            raise InputError("Give a moment or a policy, not both.")
-
-    @contextmanager
-    def _workers(self, progress: Progress | None) -> Iterator[Workers]:
-        if self.scheduler is None:
-            yield Workers(self.jobs, progress)
-        else:
-            from drrf_cli.workers.dask import cluster_workers
-
-            with cluster_workers(self.scheduler, self.jobs, progress) as workers:
-                yield workers
-
-    def _fit(
-        self, data: Any, reading: Reading, progress: Progress | None = None, strict: bool = False
-    ) -> Self:
-        """With `strict`, a warning about the input stops the fit before it starts."""
-        from drrf_cli.design.design import build_design
-        from drrf_cli.design.moment_data import bind_moment
-
-        self._check_params()
-        with self._workers(progress) as workers:
-            if progress:
-                progress("Reading", 0, 0)
-            sheet = read_whole(data, [self.outcome, self.treatment], reading)
-            design = build_design(sheet, self, workers.local().unless_small(len(sheet)))
-            reading.findings.stop_if(strict)
-            moment = bind_moment(self.moment, sheet, design) if self.moment else None
-            del sheet
-            pa.default_memory_pool().release_unused()
-
-            from drrf_cli.fitting import Settings, fit_model
-
-            trees, min_leaf = (
-                None if value is None else int(value) for value in (self.trees, self.min_leaf)
-            )
-            settings = Settings(
-                self.method, trees, min_leaf, int(self.seed), self.outcome_model, moment
-            )
-            return self._adopt(fit_model(design, settings, workers, reading.findings))

@@ -2,7 +2,7 @@ import pytest
 from helpers import Outcome, fit, simulate
 from hypothesis import HealthCheck, settings
 
-from drrf_cli.commands.main import app
+from drrf_cli.commands.program import app
 
 settings.register_profile(
     "seeded",

@@ -13,12 +13,15 @@ import pandas as pd
 from scipy.special import expit
 
 from drrf_cli import DRRF, DrrfWarning
+from drrf_cli.files.sheet import Reading
+from drrf_cli.fitting.table import fit_table
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
 PROGRAM = [sys.executable, "-m", "drrf_cli"]
 ROLES = ["--outcome", "y", "--treatment", "d", "--target", "x"]
 QUICK = [*ROLES, "--trees", "40"]
+DEFAULTS = {"outcome": "y", "treatment": "d", "targets": "x", "trees": 100, "jobs": 1}
 GRID = {"x": np.linspace(0.1, 0.9, 9)}
 
 
@@ -32,10 +35,14 @@ def simulate(rows=600, seed=0, noise=0.5):
 
 
 def fit(data, **options):
-    defaults = {"outcome": "y", "treatment": "d", "targets": "x", "trees": 100, "jobs": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DrrfWarning)
-        return DRRF(**defaults | options).fit(data)
+        return DRRF(**DEFAULTS | options).fit(data)
+
+
+def fit_with(method, data, **options):
+    """The model of a method whose parts may have been swapped."""
+    return fit_table(DRRF(**DEFAULTS | options), data, Reading(), method=method)
 
 
 def summary_of(forest, **options):

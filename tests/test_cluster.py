@@ -13,6 +13,7 @@ from helpers import QUICK, fit, simulate
 
 from drrf_cli import DRRF
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fitting.table import fit_table
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -75,7 +76,7 @@ def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypa
 
     monkeypatch.setattr(Client, "scatter", counting)
     forest = DRRF(outcome="y", treatment="d", targets="x", trees=400, scheduler=address)
-    forest._fit(DATA, Reading(), kill_midway)
+    forest._adopt(fit_table(forest, DATA, Reading(), kill_midway))
     assert workers[0].wait(10) == -9
     assert forest.ci(DATA).equals(fit(DATA, trees=400).ci(DATA))
 
@@ -102,4 +103,4 @@ def test_a_cluster_with_no_worker_left_is_an_error_and_not_a_wait(cluster, monke
 
     forest = DRRF(outcome="y", treatment="d", targets="x", scheduler=address)
     with pytest.raises(ConnectionError, match="could not finish"):
-        forest._fit(DATA, Reading(), kill_all)
+        fit_table(forest, DATA, Reading(), kill_all)

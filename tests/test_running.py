@@ -19,13 +19,13 @@ PAUSED = """
 import sys, time
 from drrf_cli.commands.main import main
 from drrf_cli.files.destinations import AtomicFile
-import drrf_cli.fitting
+import drrf_cli.fitting.stages
 
 def pause(*arguments):
     print("paused", flush=True)
     time.sleep(600)
 
-places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting, "fit_model")}
+places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "fit_model")}
 setattr(*places[sys.argv.pop(1)], pause)
 main()
 """

@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, simulate, summary_of
+from helpers import fit, fit_with, simulate
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 from drrf_cli import InputError
+from drrf_cli.estimands.arms import contrast, on_treated
+from drrf_cli.estimands.marginal import slope
 from drrf_cli.estimator import moments
-from drrf_cli.estimator.auto import method as auto
-from drrf_cli.estimator.auto.treatment import unconditional
+from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.treatment_model import unconditional
 
 
 def distance(found, expected):
@@ -56,15 +58,18 @@ def test_score_is_unbiased_when_the_outcome_model_is_wrong():
     assert forest_scores.score.mean() == pytest.approx(2, abs=0.08)
 
 
-def test_score_needs_only_one_nuisance_right(monkeypatch):
+def test_score_needs_only_one_nuisance_right():
     """With both wrong, the confounding shows, so the right answers here mean something."""
-    monkeypatch.setattr(auto, "fit_treatment", lambda cross, *_: unconditional(cross.sample))
-    monkeypatch.setattr(auto, "improve", lambda *_: None)
-    monkeypatch.setattr(auto, "correct_locally", lambda *_: None)
     data = simulate(8000)
 
-    def average(**options):
-        return summary_of(fit(data, trees=8, **options)).estimate["average", "ate"]
+    def average(**parts):
+        method = AutoMethod(
+            fit_treatment=lambda cross, *_: unconditional(cross.sample),
+            improve_representer=lambda *_: None,
+            find_regions=lambda *_: [],
+            **parts,
+        )
+        return fit_with(method, data, trees=8).training.score.mean()
 
     assert average() == pytest.approx(2, abs=0.05)
     assert average(outcome_model=DummyRegressor()) > 2.5
@@ -72,16 +77,12 @@ def test_score_needs_only_one_nuisance_right(monkeypatch):
 
 def test_moments_apply_to_any_function():
     dose, direction = np.array([0.0, 1, 2]), np.array([1, -1, 0.5])
+    np.testing.assert_allclose(moments.tabulate(slope(), dose).apply(np.square), 2 * dose)
     np.testing.assert_allclose(
-        moments.tabulate(moments.marginal(), dose).apply(np.square), 2 * dose
+        moments.tabulate(slope(direction), dose).apply(np.square), [0, -2, 2]
     )
-    np.testing.assert_allclose(
-        moments.tabulate(moments.marginal(direction), dose).apply(np.square), [0, -2, 2]
-    )
-    np.testing.assert_allclose(moments.tabulate(moments.contrast(2), dose).apply(np.square), 4)
-    np.testing.assert_allclose(
-        moments.tabulate(moments.on_treated(1), dose).apply(np.square), [0, 1, 0]
-    )
+    np.testing.assert_allclose(moments.tabulate(contrast(2), dose).apply(np.square), 4)
+    np.testing.assert_allclose(moments.tabulate(on_treated(1), dose).apply(np.square), [0, 1, 0])
 
 
 @pytest.mark.parametrize(

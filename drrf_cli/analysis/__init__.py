@@ -1,1 +1,1 @@
-"""What follows from stored scores: averages, groups, tests and diagnostics."""
+"""What follows from stored scores: averages, groups and tests."""

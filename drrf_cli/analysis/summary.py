@@ -2,7 +2,6 @@
 
 from dataclasses import astuple, fields
 
-import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
@@ -12,21 +11,17 @@ from drrf_cli.analysis.inference import Line, ratio
 from drrf_cli.design.schema import Schema
 from drrf_cli.files.selection import Columns, select
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
 from drrf_cli.model.results import records_table
 from drrf_cli.workers.threads import Workers
 
 
-def average_lines(training: Training, contrast: int, level: float) -> list[Line]:
-    weights, units = training.weights, training.units
-    estimates = {"ate": ratio(training.score[contrast], np.ones(len(units)), weights, units)}
-    if len(training.treated_representer):
-        treated = training.treatment == contrast + 1
-        correction = training.treated_representer[contrast] * training.residual[contrast]
-        estimates["att"] = ratio(
-            treated * training.plug_in[contrast] + correction, treated, weights, units
-        )
-    return [estimate.line("average", term, level) for term, estimate in estimates.items()]
+def average_lines(model: Model, contrast: int, level: float) -> list[Line]:
+    training = model.training
+    return [
+        ratio(*columns, training.weights, training.units).line("average", term, level)
+        for term, columns in model.estimand.averages(training, contrast).items()
+    ]
 
 
 def grouping_targets(schema: Schema, by: Columns) -> list[int]:
@@ -45,7 +40,7 @@ def summarise(
         findings.warn(message)
     with threadpool_limits(limits=1):
         for contrast, scores in enumerate(model.training.score):
-            lines = average_lines(model.training, contrast, level)
+            lines = average_lines(model, contrast, level)
             for target in targets:
                 lines += group_lines(model, target, scores, level, findings)
             lines += projection_lines(model, scores, level, findings)

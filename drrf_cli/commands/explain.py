@@ -16,39 +16,33 @@ def explain(
     data: Annotated[
         str | None, Argument(metavar="[DATA]", help=o.DATA_HELP, show_default=False)
     ] = None,
+    *,
     importance: Annotated[
         bool,
         Option("--importance", help="Rank the targets instead, over DATA or the training rows."),
     ] = False,
-    keep: o.Keep = None,
-    output: o.Output = "-",
-    format: o.OutputFormat = None,
-    plot: o.Plot = None,
-    raw_text: o.RawText = False,
-    jobs: o.Jobs = None,
-    encoding: o.Encoding = None,
-    delimiter: o.Delimiter = None,
-    decimal: o.Decimal = None,
-    date_order: o.Dates = None,
-    quiet: o.Quiet = False,
-    strict: o.Strict = False,
-    debug: o.Debug = False,
+    asking: o.Asking,
+    writing: o.Writing,
+    parsing: o.Parsing,
+    messages: o.Messages,
 ) -> None:
     """Split each row's effect into exact SHAP values of the targets."""
-    with running([model, data], quiet, strict, debug) as run:
+    with running([model, data], messages) as run:
         from drrf_cli.commands.query import Query
         from drrf_cli.model.results import importance_table, mean_abs_shap
         from drrf_cli.workers.threads import chunks
 
         if data is None and not importance:
             raise InputError("Give DATA to explain, or --importance to rank the targets.")
-        query = Query(run, model, output, format, plot, raw_text)
+        query = Query(run, model, writing, asking.plot)
         fitted, reading = (
             query.model,
-            run.reading(data or "", encoding, delimiter, decimal, date_order),
+            run.reading(data or "", parsing),
         )
         if data is not None and not importance:
-            query.answer(data, reading, keep, lambda targets: fitted.explain(targets, jobs))
+            query.answer(
+                data, reading, asking.keep, lambda targets: fitted.explain(targets, asking.jobs)
+            )
             query.finish(drivers=True)
             return
 
@@ -59,9 +53,9 @@ def explain(
         else:
             batches = (targets for _, targets in query.batches(data, reading))
         table = importance_table(
-            fitted.schema, mean_abs_shap(fitted, (fitted.explain(b, jobs) for b in batches))
+            fitted.schema, mean_abs_shap(fitted, (fitted.explain(b, asking.jobs) for b in batches))
         )
-        drawn = is_for_a_person(output, format)
+        drawn = is_for_a_person(writing)
         if not drawn:
             query.writer.write(table)
         query.finish(drivers=True)

@@ -27,6 +27,7 @@ class Estimand(StrEnum):
 
 def fit(
     data: o.DataPath,
+    *,
     outcome: Annotated[
         str, Option("--outcome", metavar="COL", help="A number, or 0/1, yes/no or true/false.")
     ],
@@ -83,27 +84,23 @@ def fit(
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE", help="Where the model goes.")
     ] = "model.drrf",
-    encoding: o.Encoding = None,
-    delimiter: o.Delimiter = None,
-    decimal: o.Decimal = None,
-    date_order: o.Dates = None,
-    quiet: o.Quiet = False,
-    strict: o.Strict = False,
-    debug: o.Debug = False,
+    parsing: o.Parsing,
+    messages: o.Messages,
 ) -> None:
     """Learn how a treatment's effect varies, and save the model."""
-    with running([data], quiet, strict, debug) as run:
+    with running([data], messages) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
         destination = run.outputs.add(output, hold=True)
-        reading = run.reading(data, encoding, delimiter, decimal, date_order)
+        reading = run.reading(data, parsing)
 
-        from drrf_cli.api import DRRF
         from drrf_cli.display.terminal import progress_bar
         from drrf_cli.display.wording import question_facts
+        from drrf_cli.fitting.request import Request
+        from drrf_cli.fitting.table import fit_table
         from drrf_cli.model.file import write_model
 
-        forest = DRRF(
+        request = Request(
             outcome=outcome,
             treatment=treatment,
             targets=target,
@@ -123,11 +120,15 @@ def fit(
             jobs=jobs,
             scheduler=scheduler,
         )
-        with progress_bar() if is_terminal(sys.stderr) and not quiet else nullcontext() as progress:
-            forest._fit(data, reading, progress, strict)
-        write_model(forest._model, destination)
+        with (
+            progress_bar()
+            if is_terminal(sys.stderr) and not messages.quiet
+            else nullcontext() as progress
+        ):
+            model = fit_table(request, data, reading, progress, messages.strict)
+        write_model(model, destination)
         run.commit()
         for name, value in (
-            () if quiet else [*question_facts(forest._model), ("model", destination.label)]
+            () if messages.quiet else [*question_facts(model), ("model", destination.label)]
         ):
             say(f"{name:>16}  {value}")

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated
 
@@ -72,3 +73,38 @@ Strict = Annotated[
     bool, Option("--strict", help="Treat a warning as a failure, and write nothing.")
 ]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
+
+
+@dataclass
+class Writing:
+    """Where a table goes, and in what form."""
+
+    output: Output = "-"
+    format: OutputFormat = None
+    raw_text: RawText = False
+
+
+@dataclass
+class Parsing:
+    """What the user says of the input, where it cannot be detected."""
+
+    encoding: Encoding = None
+    delimiter: Delimiter = None
+    decimal: Decimal = None
+    date_order: Dates = None
+
+
+@dataclass
+class Messages:
+    quiet: Quiet = False
+    strict: Strict = False
+    debug: Debug = False
+
+
+@dataclass
+class Asking:
+    """What predict, ci and explain share."""
+
+    keep: Keep = None
+    plot: Plot = None
+    jobs: Jobs = None

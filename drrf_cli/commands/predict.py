@@ -7,25 +7,19 @@ from drrf_cli.commands.running import running
 def predict(
     model: o.ModelPath,
     data: o.DataPath,
-    keep: o.Keep = None,
-    output: o.Output = "-",
-    format: o.OutputFormat = None,
-    plot: o.Plot = None,
-    raw_text: o.RawText = False,
-    jobs: o.Jobs = None,
-    encoding: o.Encoding = None,
-    delimiter: o.Delimiter = None,
-    decimal: o.Decimal = None,
-    date_order: o.Dates = None,
-    quiet: o.Quiet = False,
-    strict: o.Strict = False,
-    debug: o.Debug = False,
+    *,
+    asking: o.Asking,
+    writing: o.Writing,
+    parsing: o.Parsing,
+    messages: o.Messages,
 ) -> None:
     """Give the effect at each row."""
-    with running([model, data], quiet, strict, debug) as run:
+    with running([model, data], messages) as run:
         from drrf_cli.commands.query import Query
 
-        query = Query(run, model, output, format, plot, raw_text)
-        reading = run.reading(data, encoding, delimiter, decimal, date_order)
-        query.answer(data, reading, keep, lambda targets: query.model.predict(targets, jobs))
+        query = Query(run, model, writing, asking.plot)
+        reading = run.reading(data, parsing)
+        query.answer(
+            data, reading, asking.keep, lambda targets: query.model.predict(targets, asking.jobs)
+        )
         query.finish()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.api import DRRF
+from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.files import arrow
@@ -17,6 +17,7 @@ from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
+from drrf_cli.model.file import read_model
 from drrf_cli.model.results import Column, result_table
 
 PLOT_FORMATS = ("png", "svg", "pdf")
@@ -26,23 +27,15 @@ PLOTTED_ROWS = 5000
 class Query:
     """Checks the destinations, then loads the model."""
 
-    def __init__(
-        self,
-        run: Run,
-        model: str,
-        output: str,
-        stated: str | None,
-        plot: str | None,
-        raw_text: bool,
-    ) -> None:
+    def __init__(self, run: Run, model: str, writing: Writing, plot: str | None = None) -> None:
         self.run = run
-        destination = run.outputs.add(output, hold=run.strict or plot is not None)
-        self.writer = TableWriter(destination, stated, run.findings, raw_text)
+        destination = run.outputs.add(writing.output, hold=run.strict or plot is not None)
+        self.writer = TableWriter(destination, writing.format, run.findings, writing.raw_text)
         self.plot_format = os.path.splitext(plot or "")[1][1:].lower()
         if plot is not None and self.plot_format not in PLOT_FORMATS:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
         self.plot = None if plot is None else run.outputs.add(plot)
-        self.model = DRRF.load(model)._model
+        self.model = read_model(model)
         self.reader = QueryReader(self.model.schema)
         self.plotted = np.empty((1 + len(self.model.schema.targets), 0))
         self.rng = np.random.default_rng(0) if self.plot else None

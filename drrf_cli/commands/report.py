@@ -10,19 +10,18 @@ from drrf_cli.commands.running import running
 
 def report(
     model: o.ModelPath,
+    *,
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")
     ],
     jobs: o.Jobs = None,
-    quiet: o.Quiet = False,
-    strict: o.Strict = False,
-    debug: o.Debug = False,
+    messages: o.Messages,
 ) -> None:
     """Write one self-contained HTML page for a colleague."""
-    with running([model], quiet, strict, debug) as run:
-        from drrf_cli.api import DRRF
+    with running([model], messages) as run:
         from drrf_cli.display.report import build_report
+        from drrf_cli.model.file import read_model
 
         destination = run.outputs.add(output, hold=True)
-        destination.write(build_report(DRRF.load(model)._model, run.findings, jobs).encode())
+        destination.write(build_report(read_model(model), run.findings, jobs).encode())
         run.commit()

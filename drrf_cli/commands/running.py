@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import typer
 
+from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
 from drrf_cli.findings import Findings, InputError, printable
 
@@ -26,40 +27,33 @@ def is_terminal(stream: object) -> bool:
     return stream is not None and stream.isatty()  # type: ignore[attr-defined]
 
 
-def is_for_a_person(output: str, stated_format: str | None) -> bool:
-    return output == "-" and stated_format is None and is_terminal(sys.stdout)
+def is_for_a_person(writing: Writing) -> bool:
+    return writing.output == "-" and writing.format is None and is_terminal(sys.stdout)
 
 
 @dataclass
 class Run:
     findings: Findings
     outputs: Outputs
-    quiet: bool
     strict: bool
 
     def commit(self) -> None:
         self.findings.stop_if(self.strict)
         self.outputs.commit()
 
-    def reading(
-        self,
-        data: str,
-        encoding: str | None,
-        delimiter: str | None,
-        decimal: str | None,
-        date_order: str | None,
-    ) -> "Reading":
+    def reading(self, data: str, parsing: Parsing) -> "Reading":
         from drrf_cli.files.sheet import Reading
         from drrf_cli.files.streams import input_label
 
-        delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+        delimiter = "\t" if parsing.delimiter in ("tab", "\\t") else parsing.delimiter
         if delimiter is not None and (
             len(delimiter.encode(errors="replace")) != 1 or delimiter in '"\r\n'
         ):
             raise InputError("--delimiter must be one plain character, or `tab`.")
-        if decimal not in (None, ".", ","):
+        if parsing.decimal not in (None, ".", ","):
             raise InputError("--decimal must be . or ,")
-        return Reading(input_label(data), self.findings, encoding, delimiter, decimal, date_order)
+        stated = vars(replace(parsing, delimiter=delimiter))
+        return Reading(input_label(data), self.findings, **stated)
 
 
 def describe(error: Exception) -> tuple[str, int]:
@@ -75,24 +69,24 @@ def describe(error: Exception) -> tuple[str, int]:
 
 
 @contextmanager
-def running(inputs: Sequence[str | None], quiet: bool, strict: bool, debug: bool) -> Iterator[Run]:
+def running(inputs: Sequence[str | None], messages: Messages) -> Iterator[Run]:
     findings, paths, failure = Findings(), [path for path in inputs if path is not None], None
     try:
         if paths.count("-") > 1:
             raise InputError("Only one of MODEL and DATA can come from standard input.")
         with Outputs(paths) as outputs:
-            yield Run(findings, outputs, quiet, strict)
+            yield Run(findings, outputs, messages.strict)
     except BrokenPipeError:
         return  # The reader has all that it wants, as with `| head`.
     except Exception as error:
         failure = describe(error)
-        if debug:
+        if messages.debug:
             import traceback
 
             traceback.print_exc()
-    for notice in () if quiet or failure else findings.notices:
+    for notice in () if messages.quiet or failure else findings.notices:
         say(f"note: {notice}")
-    for warning in () if failure and not strict else findings.warnings:
+    for warning in () if failure and not messages.strict else findings.warnings:
         say(f"warning: {warning}")
     if failure:
         say(f"error: {failure[0]}")

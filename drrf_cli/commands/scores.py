@@ -6,20 +6,17 @@ from drrf_cli.commands.running import running
 
 def scores(
     model: o.ModelPath,
-    output: o.Output = "-",
-    format: o.OutputFormat = None,
-    raw_text: o.RawText = False,
-    quiet: o.Quiet = False,
-    strict: o.Strict = False,
-    debug: o.Debug = False,
+    *,
+    writing: o.Writing,
+    messages: o.Messages,
 ) -> None:
     """Give each training row's score and out-of-bag effect."""
-    with running([model], quiet, strict, debug) as run:
+    with running([model], messages) as run:
         from drrf_cli.commands.query import Query
         from drrf_cli.model.results import scores_table
         from drrf_cli.workers.threads import chunks
 
-        query = Query(run, model, output, format, None, raw_text)
+        query = Query(run, model, writing)
         table = scores_table(query.model, run.findings)
         for part in chunks(len(table), 65_536):
             query.writer.write(table.slice(part.start, part.stop - part.start))

@@ -1,11 +1,13 @@
 """From a training table to numbers, with every choice that is made along the way reported."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.covariates import CovariateReader
+from drrf_cli.design.moment_data import MomentData
 from drrf_cli.design.roles import Question, Roles, assign_roles
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.design.treatment import read_treatment
@@ -31,7 +33,7 @@ LEAST_ROWS = 40
 LEAST_CLUSTERS, FEW_CLUSTERS = 10, 30
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Design:
     """The rows in use, in order of their cluster."""
 
@@ -43,7 +45,7 @@ class Design:
     outcome_scaling: Scaling
     dose_scaling: Scaling
     direction: Array | None
-    index: Array  # Their places in the table.
+    own_moment: Callable[..., Array] | None
 
 
 def require_filled(sheet: Sheet, column: int, values: Array, remedy: str) -> None:
@@ -176,19 +178,34 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
     count = len(roles.targets)
     levels = np.array([encoding.levels for encoding in reader.encodings], np.int32)
     sample = Sample(
-        outcome, dose, len(treatment.arms), np.array(reader.columns), levels, count, weights, units
+        outcome=outcome,
+        treatment=dose,
+        arms=len(treatment.arms),
+        covariates=np.array(reader.columns),
+        levels=levels,
+        target_count=count,
+        weights=weights,
+        units=units,
     )
     schema = Schema(
-        estimand=treatment.estimand,
+        estimand="custom" if question.moment else treatment.estimand,
         arms=treatment.arms,
         targets=reader.encodings[:count],
         controls=[encoding.name for encoding in reader.encodings[count:]],
         **names,
     )
     return Design(
-        schema, sample, sheet.rows[index], np.array(reader.targets), reader.encodings,
-        outcome_scaling, dose_scaling, used.get("policy"), index,
-    )  # fmt: skip
+        schema=schema,
+        sample=sample,
+        rows=sheet.rows[index],
+        targets=np.array(reader.targets),
+        covariates=reader.encodings,
+        outcome_scaling=outcome_scaling,
+        dose_scaling=dose_scaling,
+        direction=used.get("policy"),
+        own_moment=question.moment
+        and MomentData(sheet, reader.encodings, index).bind(question.moment),
+    )
 
 
 def check_concentration(units: Array, weights: Array, findings: Findings) -> None:

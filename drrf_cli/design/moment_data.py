@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
-from drrf_cli.estimator.moments import Moment
+from drrf_cli.design.schema import Encoding
 from drrf_cli.files.columns import CATEGORY, read_column
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
@@ -15,21 +14,20 @@ from drrf_cli.findings import InputError, quote
 class MomentData(dict[str, Array]):
     """Targets and controls by name, read when first asked for: numbers, or labels."""
 
-    def __init__(self, sheet: Sheet, design: Design) -> None:
-        self.sheet, self.design = sheet, design
+    def __init__(self, sheet: Sheet, covariates: list[Encoding], index: Array) -> None:
+        self.sheet, self.covariates, self.index = sheet, covariates, index
 
     def __missing__(self, name: str) -> Array:
         column = find_column(self.sheet.names, name, self.sheet.reading.label)
-        kinds = {encoding.name: encoding.kind for encoding in self.design.covariates}
+        kinds = {encoding.name: encoding.kind for encoding in self.covariates}
         if self.sheet.names[column] not in kinds:
             raise InputError(f"The moment uses {quote(name)}, which is not a target or a control.")
         cells = read_column(self.sheet, column, kinds[self.sheet.names[column]] == CATEGORY)
-        values = cells.values[self.design.index]
+        values = cells.values[self.index]
         if cells.kind == CATEGORY:
             values = np.array([*cells.labels, ""])[np.nan_to_num(values, nan=-1).astype(np.intp)]
         return self.setdefault(name, values)
 
-
-def bind_moment(moment: Callable[..., Array], sheet: Sheet, design: Design) -> Moment:
-    data = MomentData(sheet, design)
-    return lambda g, treatment: moment(g, treatment, data)
+    def bind(self, moment: Callable[..., Array]) -> Callable[..., Array]:
+        """The moment as a function of g and the treatment alone."""
+        return lambda g, treatment: moment(g, treatment, self)

@@ -1,7 +1,9 @@
 """Which column plays which part."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from drrf_cli.aliases import Array
 from drrf_cli.files.selection import Columns, as_list, select
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
@@ -23,6 +25,7 @@ class Question:
     cluster: str | None = None
     weights: str | None = None
     drop_missing: bool = False
+    moment: Callable[..., Array] | None = None
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import math
 
 from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.estimands.catalogue import ESTIMANDS
 from drrf_cli.findings import listing
 from drrf_cli.model.model import Model
 
@@ -20,15 +21,7 @@ def p_value(value: float) -> str:
 
 
 def contrast_title(schema: Schema, contrast: int) -> str:
-    treatment, outcome = schema.treatment, schema.outcome
-    if schema.estimand == "cate":
-        baseline, arm = schema.arms[0], schema.arms[contrast + 1]
-        return f"Effect of {treatment} = {arm}, against {baseline}, on {outcome}"
-    if schema.estimand == "marginal":
-        return f"Effect of one more unit of {treatment} on {outcome}"
-    if schema.estimand == "policy":
-        return f"Effect on {outcome} of moving {treatment} in the direction {schema.policy}"
-    return f"Custom moment of {outcome} in {treatment}"
+    return ESTIMANDS[schema.estimand].title(schema, contrast)
 
 
 def target_role(target: Encoding) -> str:
@@ -39,10 +32,6 @@ def target_role(target: Encoding) -> str:
 def question_facts(model: Model) -> list[tuple[str, str]]:
     """The role of each column, the contrast, the rows used and what the fit chose."""
     schema, record, training = model.schema, model.record, model.training
-    if schema.estimand == "cate":
-        contrast = f"{', '.join(schema.arms[1:])} against the baseline {schema.arms[0]}"
-    else:
-        contrast = contrast_title(schema, 0).replace("Effect", "effect", 1)
     rows = f"{record.rows_used:,}"
     if len(training.rows) < record.rows_used:
         rows += f", of which {len(training.rows):,} have scores"
@@ -52,7 +41,7 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     facts = {
         "outcome": schema.outcome,
         "treatment": f"{schema.treatment} ({kind})",
-        "contrast": contrast,
+        "contrast": model.estimand.description(schema),
         "targets": listing(map(target_role, schema.targets), 40, quoted=False),
         "controls": listing(schema.controls, 40, quoted=False) or "none",
         "policy": schema.policy,

@@ -9,10 +9,11 @@ from drrf_cli.forest.rows import child_seed, deal_folds
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import Workers
 
-# The steps of the default method that the ablation benchmark can switch off.
-STEPS = frozenset(
-    {"boosting", "curves", "selection", "riesz", "local", "term", "target_boosting", "bias"}
-)
+# More folds leave more rows to learn from, and cost time in proportion.
+SMALL_ROWS = 1500  # Up to here there are ten folds,
+RARE_ARM_ROWS = 300  # and also with an arm this small,
+MOST_SCARCE_ROWS = 100_000  # unless ten fits of this many rows would take too long.
+LARGE_ROWS = 15_000  # Past here a quarter of the rows can be spared.
 
 
 @dataclass
@@ -22,7 +23,6 @@ class Crossfit:
     sample: Sample
     seed: np.random.SeedSequence
     workers: Workers
-    steps: frozenset[str] = STEPS
     folds: Array = field(init=False)
     failures: int = 0
 
@@ -30,8 +30,8 @@ class Crossfit:
         # Small samples and rare arms cannot spare rows. Even counts keep two cores busy.
         rows = len(self.sample)
         arms = np.bincount(self.sample.treatment.astype(np.intp)) if self.sample.arms else [rows]
-        scarce = rows <= 1500 or (min(arms) <= 300 and rows <= 100_000)
-        count = 10 if scarce else 6 if rows <= 15_000 else 4
+        scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
+        count = 10 if scarce else 6 if rows <= LARGE_ROWS else 4
         rng = np.random.default_rng(child_seed(self.seed, 0))
         self.folds = deal_folds(self.sample.units, count, rng, self.sample.treatment)
 

@@ -1,4 +1,4 @@
-"""Estimands, each as a functional m(Z; g) that is linear in the outcome regression g.
+"""An estimand's moment: a functional m(Z; g) that is linear in the outcome regression g.
 
 A moment is a function `moment(g, treatment)`. It may call `g` with any treatments, one per row,
 and returns one value per row. Nothing else in the estimator knows which estimand is meant.
@@ -15,23 +15,6 @@ from drrf_cli.findings import InputError
 
 Regression: TypeAlias = Callable[[Array | float], Array]
 Moment: TypeAlias = Callable[[Regression, Array], Array]
-
-STEP = 1e-3  # Of a central difference, in standard deviations of the dose.
-
-
-def contrast(arm: int) -> Moment:
-    """The effect of an arm against the baseline."""
-    return lambda g, treatment: g(arm) - g(0)
-
-
-def on_treated(arm: int) -> Moment:
-    """The same effect, counted only for the rows that got the arm."""
-    return lambda g, treatment: (treatment == arm) * (g(arm) - g(0))
-
-
-def marginal(direction: Array | float = 1.0) -> Moment:
-    """The slope in the dose, times each row's direction of change under a policy."""
-    return lambda g, dose: direction * (g(dose + STEP) - g(dose - STEP)) / (2 * STEP)
 
 
 @dataclass

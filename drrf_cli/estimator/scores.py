@@ -1,9 +1,9 @@
 """Doubly robust scores, and what an estimator hands on with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.treatment import TreatmentModel
+from drrf_cli.estimator.treatment_model import TreatmentModel
 
 
 @dataclass
@@ -23,6 +23,7 @@ class Scores:
     # adds about as much again to the variance, unseen by half-samples of fixed scores.
     shared_error: float = 0.0
     curved: bool = False  # Whether the outcome model bends in a dose.
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def score(self) -> Array:

@@ -1,6 +1,6 @@
 """One effect curve: the forest on the scores, and what its intervals add for smoothing bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class EffectForest:
     forest: Forest
     bias: Forest | None
     inflation: float
+
+    def scaled(self, factor: float) -> "EffectForest":
+        bias = self.bias and self.bias.scaled(factor)
+        return replace(self, forest=self.forest.scaled(factor), bias=bias)
 
     def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
         effect, variance = self.forest.predict_with_variance(codes)

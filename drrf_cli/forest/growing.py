@@ -15,6 +15,7 @@ from drrf_cli.forest.trees import Trees, join_trees
 from drrf_cli.workers.threads import Workers, chunks
 
 BOOSTING_RATE = 0.15
+BAG_SIZE = 4
 
 
 @dataclass(frozen=True)
@@ -158,3 +159,10 @@ def grow_forest(
         grown += more
         left_out += sums
     return join_bags(grown), left_out
+
+
+def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:
+    """An even number of bags, and their size, that hold at least this many trees."""
+    size = BAG_SIZE if trees >= 40 else 2
+    bags = min(max(4, 2 * -(-trees // (2 * size))), most_bags or trees + 4)
+    return bags, max(size, -(-trees // bags))

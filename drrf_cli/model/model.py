@@ -8,13 +8,18 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
+from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.workers.threads import Workers, chunks
 
-CHUNK = 2048
+CHUNK = 2048  # Rows in a task: enough to repay its start, few enough to stay in the cache.
 MAX_LOOKUP = 2**22  # Combinations of codes, up to which repeated ones are found by counting.
-BAND_DRAWS = 2000
+BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by about 1%.
+LEAST_TAIL_DRAWS = 5  # With fewer beyond the quantile, Bonferroni's bound serves instead.
+LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
+THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
 
 
 @dataclass
@@ -25,7 +30,7 @@ class Diagnostic:
     value: float
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Record:
     """How the fit was asked for, what it chose, and what it found."""
 
@@ -41,7 +46,7 @@ class Record:
     diagnostics: list[Diagnostic]
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Training:
     """The scored rows, in order of their unit. Arrays of two axes are contrasts × rows."""
 
@@ -72,10 +77,14 @@ class Model:
     effects: list[EffectForest]
     training: Training
 
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.schema.estimand]
+
     def distinct_codes(self, targets: Array) -> tuple[Array, Array | slice]:
         """With few targets the model is a step function, so most rows repeat an earlier answer."""
         codes, sizes = self.bins.encode(targets), self.bins.sizes
-        if np.log2(sizes).sum() > np.log2(min(MAX_LOOKUP, 64 * codes.shape[1] + 1)):
+        if np.log2(sizes).sum() > np.log2(min(MAX_LOOKUP, LOOKUP_SLOTS * codes.shape[1] + 1)):
             return codes, slice(None)
         keys = np.zeros(codes.shape[1], np.intp)
         for column, size in zip(codes, sizes, strict=True):
@@ -95,8 +104,7 @@ class Model:
             return np.stack([function(effect, block) for effect in self.effects], axis=-2)
 
         parts = chunks(codes.shape[1], CHUNK) or [slice(0)]
-        # Starting threads costs more than a few chunks do.
-        workers = Workers(jobs if len(parts) > 4 else 1)
+        workers = Workers(jobs if len(parts) > THREADED_CHUNKS else 1)
         return np.concatenate(list(workers.map("", run, parts)), axis=-1)[..., places]
 
     def predict(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
@@ -145,8 +153,6 @@ class Model:
         miss = (1 - level) / len(self.effects)
         least = self.pointwise_critical(1 - miss)
         most = self.pointwise_critical(1 - miss / max(rows, 1))
-        if (
-            miss * BAND_DRAWS < 5
-        ):  # Too far in the tail for the draws, so Bonferroni's bound serves.
+        if miss * BAND_DRAWS < LEAST_TAIL_DRAWS:
             return most
         return np.clip(np.quantile(largest, 1 - miss, axis=1), least, most)

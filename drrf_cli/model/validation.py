@@ -4,6 +4,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
+from drrf_cli.estimands.catalogue import ESTIMANDS
 from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
@@ -34,7 +35,7 @@ def bounded(*arrays: Array) -> bool:
 
 
 def check_schema(schema: Schema, contrasts: int) -> None:
-    require(schema.estimand in ("cate", "marginal", "policy", "custom"), "its estimand is unknown")
+    require(schema.estimand in ESTIMANDS, "its estimand is unknown")
     require(0 < contrasts == len(schema.contrasts), "its arms and forests differ in number")
     names = schema.target_names
     require(
@@ -110,7 +111,8 @@ def check_training(training: Training, schema: Schema) -> None:
         )
         and all(array.shape == (contrasts, rows) for array in parts)
         and training.targets.shape == (len(schema.targets), rows)
-        and training.treated_representer.shape == (contrasts * (schema.estimand == "cate"), rows),
+        and training.treated_representer.shape
+        == (contrasts * ESTIMANDS[schema.estimand].compares_arms, rows),
         "its training arrays differ in shape",
     )
     require(

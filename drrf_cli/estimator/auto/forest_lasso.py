@@ -47,7 +47,7 @@ class LocalFit:
 def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
     """Regions and kernels from trees that split on the pilot's scores."""
     size = max(2.0 * len(rows) ** 0.6, len(rows) / 96)
-    if "local" not in cross.steps or len(rows) < 4 * size:
+    if len(rows) < 4 * size:
         return []
     seed = child_seed(cross.seed, 2)
     rules = replace(honest_rules(int(size / 3), len(rows.levels)), share=1.0, balance=0.3)
@@ -75,7 +75,7 @@ def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
 
 
 def local_means(cross: Crossfit, regions: list[Region], values: Array) -> Array:
-    """Each row's kernel mean of `values` over the other folds. With no regions, the overall mean."""
+    """Each row's kernel mean of `values` over the other folds. With no regions, the plain mean."""
     weights, count = cross.sample.weights, len(cross.fold_numbers)
     means = np.full(len(values), np.average(values, weights=weights))
     for region in regions:

@@ -26,6 +26,8 @@ THREAD_POOLS = ThreadpoolController()
 
 # Gives a learner's input columns that depend on the treatment, from treatments and row numbers.
 TreatmentInputs = Callable[[Array, Array], Array]
+# Has the signature of `boost`.
+Booster = Callable[..., Array | None]
 
 
 @dataclass
@@ -204,7 +206,7 @@ def boost(
 ) -> Array | None:
     """Boost a pilot's residuals. None if it gains nothing on the first folds."""
     spread = np.sqrt(np.average(residuals**2, weights=weights))
-    if "boosting" not in cross.steps or spread < 1e-6:
+    if spread < 1e-6:
         return None
     # Rounded, since trees would turn differences in the last digit into different splits.
     response = (residuals / spread).astype(np.float32).astype(np.float64)

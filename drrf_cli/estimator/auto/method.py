@@ -1,80 +1,103 @@
-"""The scores of the default method: global pilots, cross-fitted, then corrected locally."""
+"""The default method: global learners, cross-fitted and corrected locally, then a forest."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from drrf_cli.estimator.auto.features import build_covariates
-from drrf_cli.estimator.auto.forest_lasso import correct_locally, find_regions
-from drrf_cli.estimator.auto.learners import tree_inputs
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import Covariates, build_covariates
+from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, find_regions
+from drrf_cli.estimator.auto.learners import Booster, boost, tree_inputs
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
+    TreatmentBasis,
     boost_outcome,
-    fit_outcome_lasso,
+    enrich,
+    fit_one_lasso,
     use_own_model,
 )
 from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
-from drrf_cli.estimator.auto.treatment import fit_treatment, unconditional
-from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Moment, tabulate
+from drrf_cli.estimator.auto.second_stage import ForestStage
+from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
+from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.scores import Scores
-from drrf_cli.forest.rows import Rows
+from drrf_cli.estimator.task import Grow, Task
+from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
 
-def auto_scores(
-    cross: Crossfit,
-    rows: Rows,
-    moments: list[Moment],
-    treated_moments: list[Moment],
-    outcome_model: Any,
-) -> Scores:
-    sample = cross.sample
-    stencils = [tabulate(moment, sample.treatment) for moment in moments]
-    covariates = build_covariates(sample, cross.workers, curved="curves" in cross.steps)
-    outcome = fit_outcome_lasso(cross, covariates, stencils)
-    covariates = outcome.covariates
-    if outcome_model is not None:
-        use_own_model(cross, outcome, stencils, outcome_model)
+@dataclass(frozen=True, kw_only=True)
+class AutoMethod:
+    """`outcome_model` is a user's regressor. The rest are parts that a benchmark can swap."""
 
-    rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
-    pilot_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
-    regions = find_regions(cross, replace(rows, labels=pilot_scores))
+    outcome_model: Any = None
+    build_covariates: Callable[..., Covariates] = build_covariates
+    treatment_predictors: Callable[..., Array | None] = treatment_predictors
+    enrich: Callable[..., OutcomeModel] = enrich
+    find_regions: Callable[..., list[Region]] = find_regions
+    fit_treatment: Callable[..., TreatmentModel] = fit_treatment
+    boost: Booster = boost
+    improve_representer: Callable[..., None] = improve
+    forest: ForestStage = field(default_factory=ForestStage)
 
-    def localise(nuisance: OutcomeModel | Representer) -> None:
-        corrected = correct_locally(cross, regions, nuisance.objective, nuisance.fitted, covariates)
-        if corrected is not None:
-            nuisance.fitted = corrected
-            nuisance.learners += " + forest lasso"
+    def __call__(self, task: Task) -> tuple[Scores, Grow]:
+        return self.scores(task), partial(self.forest, task)
 
-    localise(outcome)
-    trees = tree_inputs(cross, covariates.extra)
-    treatment = fit_treatment(cross, covariates, regions, trees)
-    if outcome_model is None:
-        boost_outcome(cross, outcome, trees, treatment.mean[int(sample.arms > 0) :], stencils)
+    def scores(self, task: Task) -> Scores:
+        cross, sample, moments = task.cross, task.cross.sample, task.moments
+        stencils = [tabulate(moment, sample.treatment) for moment in moments]
+        covariates = self.build_covariates(sample, cross.workers)
+        exempt = self.treatment_predictors(cross, covariates)
+        outcome = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), stencils, exempt)
+        outcome = self.enrich(cross, outcome, stencils, exempt)
+        covariates = outcome.covariates
+        if self.outcome_model is not None:
+            use_own_model(cross, outcome, stencils, self.outcome_model)
 
-    main = [first_guess(sample, treatment, moment, outcome.curved) for moment in moments]
-    treated = [first_guess(sample, treatment, moment) for moment in treated_moments]
-    for representer in main + treated:
-        improve(cross, covariates, outcome.lasso.columns, representer)
-    for representer in main:
-        localise(representer)
+        rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
+        pilot_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
+        regions = self.find_regions(cross, replace(task.rows, labels=pilot_scores))
 
-    return Scores(
-        index=np.arange(len(sample)),
-        residual=np.tile(sample.outcome - outcome.fitted[0], (len(main), 1)),
-        plug_in=outcome.fitted[1:],
-        representer=np.array([r.fitted[0] for r in main]),
-        applied=np.array([r.fitted[1] for r in main]),
-        limited=np.any([r.limited for r in main], axis=0),
-        treated_representer=np.array([r.fitted[0] for r in treated]).reshape(-1, len(sample)),
-        treatment_model=treatment,
-        curved=outcome.curved,
-        shared_error=outcome.estimation_share,
-        choices={
-            "folds": str(len(cross.fold_numbers)),
-            "treatment model": treatment.learners,
-            "outcome model": outcome.learners,
-            "representer": "; ".join(dict.fromkeys(r.learners for r in main)),
-        },
-    )
+        def localise(nuisance: OutcomeModel | Representer) -> None:
+            corrected = correct_locally(
+                cross, regions, nuisance.objective, nuisance.fitted, covariates
+            )
+            if corrected is not None:
+                nuisance.fitted = corrected
+                nuisance.learners += " + forest lasso"
+
+        localise(outcome)
+        trees = tree_inputs(cross, covariates.extra)
+        treatment = self.fit_treatment(cross, covariates, regions, trees, self.boost)
+        if self.outcome_model is None:
+            boost_outcome(
+                cross, outcome, trees, treatment.mean[int(sample.arms > 0) :], stencils, self.boost
+            )
+
+        main = [first_guess(sample, treatment, moment, outcome.curved) for moment in moments]
+        treated = [first_guess(sample, treatment, moment) for moment in task.treated_moments]
+        for representer in main + treated:
+            self.improve_representer(cross, covariates, outcome.lasso.columns, representer)
+        for representer in main:
+            localise(representer)
+
+        return Scores(
+            index=np.arange(len(sample)),
+            residual=np.tile(sample.outcome - outcome.fitted[0], (len(main), 1)),
+            plug_in=outcome.fitted[1:],
+            representer=np.array([r.fitted[0] for r in main]),
+            applied=np.array([r.fitted[1] for r in main]),
+            limited=np.any([r.limited for r in main], axis=0),
+            treated_representer=np.array([r.fitted[0] for r in treated]).reshape(-1, len(sample)),
+            treatment_model=treatment,
+            curved=outcome.curved,
+            shared_error=outcome.estimation_share,
+            choices={
+                "folds": str(len(cross.fold_numbers)),
+                "treatment model": treatment.learners,
+                "outcome model": outcome.learners,
+                "representer": "; ".join(dict.fromkeys(r.learners for r in main)),
+            },
+        )

@@ -15,11 +15,10 @@ from drrf_cli.estimator.auto.features import (
     DoseCurves,
     fit_dose_curves,
 )
-from drrf_cli.estimator.auto.learners import Inputs, boost, coarsen, fit_user_model, learner_knots
+from drrf_cli.estimator.auto.learners import Booster, Inputs, coarsen, fit_user_model, learner_knots
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.products import find_products
-from drrf_cli.estimator.auto.treatment import treatment_predictors
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.sample import Sample
@@ -139,15 +138,11 @@ def fit_one_lasso(
     return OutcomeModel(covariates, basis, objective, fit, objective.values(fit.slopes), learners)
 
 
-def fit_outcome_lasso(
-    cross: Crossfit, covariates: Covariates, stencils: list[Stencil]
+def enrich(
+    cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], exempt: Array | None
 ) -> OutcomeModel:
-    """The lasso, with products of covariates and a curved dose response where they show."""
-    sample = cross.sample
-    exempt = treatment_predictors(cross, covariates) if "selection" in cross.steps else None
-    model = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), stencils, exempt)
-    if "curves" not in cross.steps:
-        return model
+    """Refit with products of covariates, and with a curved dose response, where they show."""
+    sample, covariates = cross.sample, model.covariates
     pairs = find_products(cross, covariates, model.objective, model.fitted)
     if len(pairs):
         richer = fit_one_lasso(
@@ -166,7 +161,12 @@ def fit_outcome_lasso(
 
 
 def boost_outcome(
-    cross: Crossfit, model: OutcomeModel, trees: Array, propensity: Array, stencils: list[Stencil]
+    cross: Crossfit,
+    model: OutcomeModel,
+    trees: Array,
+    propensity: Array,
+    stencils: list[Stencil],
+    boost: Booster,
 ) -> None:
     """Stack boosting of the residuals on the model. It also sees the lasso's own summaries."""
     sample = cross.sample

@@ -14,9 +14,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONSTANT, TARGET, Covariates, fit_dose_curves
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.pilot import Layout, fit_lasso
-from drrf_cli.estimator.auto.treatment import TreatmentModel
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment, Stencil, tabulate
+from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.sample import Sample
 
 MAX_MODIFIERS = 300
@@ -104,8 +104,6 @@ def first_guess(
 
 def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Representer) -> None:
     """Add a Riesz lasso on the guess's own parts times the covariates."""
-    if "riesz" not in cross.steps:
-        return
     objective = guess.objective
     linear = np.union1d(0, relevant)[:MAX_MODIFIERS]
     few = covariates.of_kind(CONSTANT, TARGET)[:20]

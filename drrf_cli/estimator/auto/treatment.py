@@ -1,7 +1,5 @@
 """How the treatment depends on the covariates. It gives the representer its nonlinear features."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit
@@ -9,32 +7,14 @@ from scipy.special import expit, log_expit, logit
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
 from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, local_means
-from drrf_cli.estimator.auto.learners import Inputs, boost, coarsen
+from drrf_cli.estimator.auto.learners import Booster, Inputs, coarsen
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.sample import Sample
+from drrf_cli.estimator.treatment_model import TreatmentModel
 
 STAGE = "Treatment model"
 MAX_NEWTON_STEPS = 6
-
-
-@dataclass
-class TreatmentModel:
-    """Held-out chances of each arm (arms × rows), or a dose's held-out mean and spread."""
-
-    mean: Array
-    spread: Array | None
-    learners: str
-
-
-def unconditional(sample: Sample) -> TreatmentModel:
-    """The model of a treatment that depends on nothing."""
-    if not sample.arms:
-        return TreatmentModel(np.zeros((1, len(sample))), np.ones(len(sample)), "constant")
-    return TreatmentModel(
-        np.repeat(sample.arm_shares[:, None], len(sample), axis=1), None, "constant"
-    )
 
 
 def regress(
@@ -84,7 +64,12 @@ def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array
 
 
 def arm_chance(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, event: Array
+    cross: Crossfit,
+    covariates: Covariates,
+    regions: list[Region],
+    trees: Array,
+    boost: Booster,
+    event: Array,
 ) -> tuple[Array, set[str]]:
     """A logistic lasso by Newton steps, then one step each of the forest lasso and of boosting."""
     weights, learners = cross.sample.weights, set()
@@ -116,12 +101,12 @@ def arm_chance(
 
 
 def fit_arms(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
     sample = cross.sample
     arms = range(int(sample.arms == 2), sample.arms)
     fits = [
-        arm_chance(cross, covariates, regions, trees, 1.0 * (sample.treatment == arm))
+        arm_chance(cross, covariates, regions, trees, boost, 1.0 * (sample.treatment == arm))
         for arm in arms
     ]
     chances = np.array([chance for chance, _ in fits])
@@ -158,7 +143,7 @@ def dose_spread(
 
 
 def fit_dose(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
     dose, weights = cross.sample.treatment, cross.sample.weights
     fit = regress(cross, covariates, np.arange(len(covariates.kinds)), dose, weights)
@@ -178,6 +163,6 @@ def fit_dose(
 
 
 def fit_treatment(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array
+    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
-    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees)
+    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)

@@ -11,17 +11,17 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import build_covariates, unit_variance
 from drrf_cli.estimator.auto.outcome import TreatmentBasis, fit_one_lasso
 from drrf_cli.estimator.auto.representer import first_guess
-from drrf_cli.estimator.auto.second_stage import SecondStage, bag_layout
 from drrf_cli.estimator.auto.treatment import fit_treatment
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment, tabulate
 from drrf_cli.estimator.paper._lassos import LassoPair, NodeScores
 from drrf_cli.estimator.scores import Scores
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.estimator.task import Grow, SecondStage, Task
+from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import MAX_BINS
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest, no_term
-from drrf_cli.forest.growing import OutOfBag, Rules
+from drrf_cli.forest.growing import OutOfBag, Rules, bag_layout
 from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
 from drrf_cli.forest.rows import Rows, child_seed, deal_folds, halve
 from drrf_cli.lasso.path import Quadratic, follow_path
@@ -32,6 +32,10 @@ RIDGE = 0.4  # On the representer, per feature per effective row, in units of va
 LARGE_RIDGE = 0.3
 PENALTY_MULTIPLES = 0.5 ** np.arange(-1, 8)  # Of the formula, tried by cross-validation.
 CV_FOLDS, CV_ANCHORS = 5, 12
+SHRUNK_WARNING = (
+    "The paper's kernels hold few rows for this many controls, so its representer is "
+    "shrunk hard. Effects may be biased and intervals too narrow. Use --method auto."
+)
 
 
 @dataclass
@@ -179,8 +183,9 @@ class PaperFit:
         fitted, plug_in, representer, applied = np.stack(values, axis=1)
 
         # The treatment model serves only the diagnostics and the effect on the treated.
-        cross.steps -= {"boosting"}
-        treatment = fit_treatment(cross, covariates, [], np.empty((len(sample), 0)))
+        treatment = fit_treatment(
+            cross, covariates, [], np.empty((len(sample), 0)), lambda *_: None
+        )
         treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
         return Scores(
             index=self.a,
@@ -191,21 +196,16 @@ class PaperFit:
             limited=np.zeros(n, bool),
             treated_representer=np.reshape(treated, (-1, n)),
             treatment_model=treatment,
+            warnings=[SHRUNK_WARNING] if self.ridge > LARGE_RIDGE else [],
             choices={
                 "outcome model": f"forest lasso, penalty {', '.join(penalties)}",
                 "representer": f"forest lasso, penalty {penalty:.3g}, ridge {self.ridge:.2g}",
             },
         )
 
-    def report(self, findings: Findings) -> None:
-        if self.ridge > LARGE_RIDGE:
-            findings.warn(
-                "The paper's kernels hold few rows for this many controls, so its representer is "
-                "shrunk hard. Effects may be biased and intervals too narrow. Use --method auto."
-            )
-
-    def second_stage(self, contrast: int, scores: Array) -> SecondStage:
+    def second_stage(self, scored: Scores, contrast: int) -> SecondStage:
         """Splits follow the nodes' own lassos, and leaves then hold means of the stored scores."""
+        scores = scored.score[contrast]
         rows = replace(self.rows_a, labels=scores)
         kernels = self.grow("Second forest", rows, self.problems[contrast], 1)
         left_out = OutOfBag(self.bags // 2, *np.zeros((3, len(rows))))
@@ -222,3 +222,8 @@ class PaperFit:
         return SecondStage(
             EffectForest(forest, None, 1.0), left_out.effect, np.sqrt(left_out.variance), choices
         )
+
+
+def paper_method(task: Task, cross_validated: bool = False) -> tuple[Scores, Grow]:
+    fit = PaperFit(task.cross, task.rows, task.trees, task.min_leaf)
+    return fit.scores(task.moments, task.treated_moments, cross_validated), fit.second_stage

@@ -1,0 +1,16 @@
+"""The effect of moving each row's dose a little, in the direction that a policy gives it."""
+
+from drrf_cli.design.design import Design
+from drrf_cli.design.schema import Schema
+from drrf_cli.estimands.estimand import Estimand, Moments
+from drrf_cli.estimands.marginal import slope
+
+
+class Incremental(Estimand):
+    def moments(self, design: Design) -> Moments:
+        assert design.direction is not None
+        return Moments([slope(design.direction)], unit=1 / design.dose_scaling.scale)
+
+    def title(self, schema: Schema, contrast: int) -> str:
+        change = f"moving {schema.treatment} in the direction {schema.policy}"
+        return f"Effect on {schema.outcome} of {change}"

@@ -1,0 +1,49 @@
+"""What every method is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.moments import Moment
+from drrf_cli.estimator.scores import Scores
+from drrf_cli.forest.bins import Bins
+from drrf_cli.forest.effect import EffectForest
+from drrf_cli.forest.rows import Rows
+
+
+@dataclass(kw_only=True)
+class Task:
+    """A sample with its folds and binned targets, and one moment for each contrast."""
+
+    cross: Crossfit
+    bins: Bins
+    rows: Rows
+    moments: list[Moment]
+    treated_moments: list[Moment]
+    trees: int | None
+    min_leaf: int | None
+
+
+@dataclass
+class SecondStage:
+    """A forest, its out-of-bag effect and error at the scored rows, and what was chosen."""
+
+    effect: EffectForest
+    out_of_bag: Array
+    out_of_bag_error: Array
+    choices: dict[str, str]
+
+    def scaled(self, factor: float) -> "SecondStage":
+        return replace(
+            self,
+            effect=self.effect.scaled(factor),
+            out_of_bag=self.out_of_bag * factor,
+            out_of_bag_error=self.out_of_bag_error * factor,
+        )
+
+
+# Grows the forest of one contrast on the scores.
+Grow: TypeAlias = Callable[[Scores, int], SecondStage]
+Method: TypeAlias = Callable[[Task], tuple[Scores, Grow]]
