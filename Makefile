@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 	@echo "Now open demo/nhefs.png and demo/nhefs.html."
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ from drrf_cli.fitting.table import fit_table
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
+RELEASED = ROOT / "tests/released"
 PROGRAM = [sys.executable, "-m", "drrf_cli"]
 ROLES = ["--outcome", "y", "--treatment", "d", "--target", "x"]
 QUICK = [*ROLES, "--trees", "40"]

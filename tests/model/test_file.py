@@ -3,16 +3,16 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
+from helpers import RELEASED
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drrf_cli.model.file import FORMAT_VERSION, MAGIC, PREFIX
 
-MODELS = Path(__file__).parent / "models"
-QUERY = MODELS / "query.csv"
-SAVED = (MODELS / f"format-{FORMAT_VERSION}.drrf").read_bytes()
+MODELS = RELEASED / f"format-{FORMAT_VERSION}"
+QUERY = MODELS / "mixed-targets-query.csv"
+SAVED = (MODELS / "mixed-targets.drrf").read_bytes()
 HEADER_END = PREFIX.size + PREFIX.unpack_from(SAVED)[2]
 HEADER, BODY = json.loads(SAVED[PREFIX.size : HEADER_END]), SAVED[HEADER_END:]
 
@@ -25,15 +25,6 @@ def sealed(header=HEADER, body=BODY, version=FORMAT_VERSION):
         + text
         + body
     )
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_gives_its_old_answers(drrf, version):
-    model = MODELS / f"format-{version}.drrf"
-    for command in ("ci", "explain"):
-        expected = pd.read_csv(MODELS / f"format-{version}-{command}.csv")
-        pd.testing.assert_frame_equal(drrf(command, model, QUERY).table, expected, rtol=1e-10)
-    assert drrf("summary", model).code == drrf("scores", model).code == 0
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from helpers import QUICK, simulate
+from helpers import QUICK, RELEASED, simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-MODELS = Path(__file__).parent / "models"
+MODELS = RELEASED / "format-1"
 PIECES = [b"\0", b"\xff", b"\xef\xbb\xbf", b"1e999", b"NA", b"9" * 30, b""]
 PIECES += [character.encode() for character in '",;\t\n\r-.%$e /٣']
 EDITS = st.lists(
@@ -33,7 +33,9 @@ def mutated(text, edits):
 @given(EDITS)
 def test_a_mutated_query(drrf, edits):
     outcome = drrf(
-        "predict", MODELS / "format-1.drrf", mutated((MODELS / "query.csv").read_bytes(), edits)
+        "predict",
+        MODELS / "mixed-targets.drrf",
+        mutated((MODELS / "mixed-targets-query.csv").read_bytes(), edits),
     )
     assert (
         outcome.refused()

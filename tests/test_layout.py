@@ -1,0 +1,51 @@
+"""Imports run one way through the folders."""
+
+import re
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "drrf_cli"
+# Each may import only from itself and from those before it.
+ORDER = [
+    *("aliases", "findings", "limits", "sample", "workers", "lasso", "forest", "estimator"),
+    *("files", "design", "estimands", "model", "analysis", "checks", "fitting", "display"),
+    *("api", "commands"),
+]
+NUMERIC = {"lasso", "forest", "estimator"}
+
+
+def source_of(part):
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*")]
+    kinds = (".py", ".pyx", ".pxd")
+    return "\n".join(path.read_text("utf-8") for path in paths if path.suffix in kinds)
+
+
+def imports_of(part):
+    """The folders of this package, and the other packages, that a part imports."""
+    names = re.findall(r"^\s*(?:from|import) ([\w.]+)", source_of(part), re.M)
+    return {name.removeprefix("drrf_cli.").partition(".")[0] for name in names}
+
+
+def test_every_part_has_a_place():
+    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} - {"__init__", "__main__"} == set(ORDER)
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_imports_run_one_way(part):
+    assert not imports_of(part) & set(ORDER[ORDER.index(part) + 1 :])
+
+
+@pytest.mark.parametrize("part", sorted(NUMERIC))
+def test_the_numeric_folders_see_only_arrays(part):
+    assert not imports_of(part) & {"pyarrow", "typer", "rich", "pathlib", "os"}
+
+
+def test_files_and_designs_know_nothing_of_the_estimator():
+    assert not (imports_of("files") | imports_of("design")) & NUMERIC
+    assert "sample" not in imports_of("files")
+
+
+def test_commands_use_no_private_member_of_the_library():
+    assert set(re.findall(r"(\w+|\))\._[a-z]", source_of("commands"))) <= {"os", "self"}
