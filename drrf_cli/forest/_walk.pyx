@@ -78,17 +78,19 @@ cdef class Walker:
                 start += count
         return np.asarray(found)
 
-    def bag_values(self, const uint16_t[:, ::1] codes, int bags, int steps, bint spread):
+    def bag_values(self, const uint16_t[:, ::1] codes, int bags, int steps, bint spread, int shared=0):
         """Each bag's sum of boosting steps plus its mean honest tree, as bags by rows.
 
+        The first `shared` trees belong to no one bag, and their sum is added to all.
         With `spread`, also the variance among a bag's honest trees, averaged over the bags.
         """
-        cdef int per_bag = self.roots.shape[0] // bags
+        cdef int per_bag = (self.roots.shape[0] - shared) // bags
         cdef int honest = per_bag - steps
         cdef double[:, ::1] totals = np.zeros((bags, codes.shape[1]))
         cdef double[::1] within = np.zeros(codes.shape[1])
         cdef uint16_t[::1] block = np.zeros(codes.shape[0] * BLOCK, np.uint16)
         cdef int32_t leaves[BLOCK]
+        cdef double common[BLOCK]
         cdef double sums[BLOCK]
         cdef double squares[BLOCK]
         cdef const double* value
@@ -98,15 +100,24 @@ cdef class Walker:
         with nogil:
             while start < codes.shape[1]:
                 count = min(BLOCK, codes.shape[1] - start)
+                for i in range(count):
+                    common[i] = 0
+                for tree in range(shared):
+                    self.load(codes, start, count, tree, &block[0], BLOCK)
+                    self.descend(tree, &block[0], count, leaves)
+                    value = &self.value[self.roots[tree]]
+                    for i in range(count):
+                        common[i] += value[leaves[i]]
                 for bag in range(bags):
                     total = &totals[bag, start]
                     for i in range(count):
+                        total[i] = common[i]
                         sums[i] = squares[i] = 0
-                    for tree in range(bag * per_bag, (bag + 1) * per_bag):
+                    for tree in range(shared + bag * per_bag, shared + (bag + 1) * per_bag):
                         self.load(codes, start, count, tree, &block[0], BLOCK)
                         self.descend(tree, &block[0], count, leaves)
                         value = &self.value[self.roots[tree]]
-                        if tree - bag * per_bag < steps:
+                        if tree - shared - bag * per_bag < steps:
                             for i in range(count):
                                 total[i] += value[leaves[i]]
                         else:

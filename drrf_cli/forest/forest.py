@@ -1,4 +1,4 @@
-"""A fitted forest: bags of honest trees, each over its own additive term and boosting steps."""
+"""A fitted forest: bags of honest trees, over additive terms and boosting steps."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,13 +38,18 @@ def no_term(bags: int) -> Term:
 
 @dataclass
 class Forest:
-    """A bag's value is its intercept, its term, its `steps` first trees summed, and the mean of
-    its other trees. The forest's value is the mean over bags."""
+    """The first `shared` trees are summed in every bag, and the rest are dealt to the bags in turn.
+
+    A bag's value is that sum, its intercept, its term, its own `steps` first trees summed, and the
+    mean of its other trees. The forest's value is the mean over bags, kept within ± `limit`.
+    """
 
     trees: Trees
     term: Term
     intercepts: Array
     steps: int
+    shared: int = 0
+    limit: float | None = None
 
     @property
     def bags(self) -> int:
@@ -53,7 +58,12 @@ class Forest:
     @property
     def bag_size(self) -> int:
         """The honest trees in each bag."""
-        return len(self.trees) // self.bags - self.steps
+        return (len(self.trees) - self.shared) // self.bags - self.steps
+
+    @property
+    def honest_sizes(self) -> Array:
+        """The nodes in each honest tree, as bags × trees."""
+        return self.trees.sizes[self.shared :].reshape(self.bags, -1)[:, self.steps :]
 
     @property
     def walker(self) -> Walker:
@@ -64,7 +74,11 @@ class Forest:
         return self.term.heights.mean(axis=1, keepdims=True)
 
     def predict(self, codes: Array) -> Array:
-        return self.mean_of(self.walker.bag_values(codes, self.bags, self.steps, False)[0], codes)
+        values, _ = self.walker.bag_values(codes, self.bags, self.steps, False, self.shared)
+        return self.within_limit(self.mean_of(values, codes))
+
+    def within_limit(self, effect: Array) -> Array:
+        return effect if self.limit is None else np.clip(effect, -self.limit, self.limit)
 
     def mean_of(self, tree_values: Array, codes: Array) -> Array:
         total = np.zeros((1, codes.shape[1]))
@@ -75,8 +89,8 @@ class Forest:
         return total[0] + self.intercepts.mean()
 
     def bag_values(self, codes: Array) -> tuple[Array, Array, Array]:
-        """The forest's value, each bag's value, and the variance that few trees add to a bag."""
-        values, within = self.walker.bag_values(codes, self.bags, self.steps, True)
+        """The mean of the bags, each bag's value, and the variance that few trees add to a bag."""
+        values, within = self.walker.bag_values(codes, self.bags, self.steps, True, self.shared)
         effect = self.mean_of(values, codes)
         add_term(values, *self.term.locate(codes), self.term.heights)
         values += self.intercepts[:, None]
@@ -87,19 +101,26 @@ class Forest:
         between = np.zeros(len(effect))
         for value in values:
             between += np.square(value - effect)
-        return effect, little_bag_variance(between / self.bags, noise, self.bags)
+        return self.within_limit(effect), little_bag_variance(between / self.bags, noise, self.bags)
 
     def tree_weights(self) -> Array:
         """What each tree counts for in the forest's value."""
         bag = np.append(np.ones(self.steps), np.full(self.bag_size, 1 / self.bag_size))
-        return np.tile(bag, self.bags) / self.bags
+        return np.append(np.ones(self.shared), np.tile(bag, self.bags) / self.bags)
 
     @cached_property
+    def mean_value(self) -> Array:
+        return self.intercepts.mean() + np.sum(self.tree_weights() * self.trees.means())
+
+    @property
     def base_value(self) -> float:
-        return float(self.intercepts.mean() + np.sum(self.tree_weights() * self.trees.means()))
+        return float(self.within_limit(self.mean_value))
 
     def shap(self, codes: Array, players: Array) -> Array:
-        """Exact SHAP values as targets × rows, given the target behind each column."""
+        """Exact SHAP values as targets × rows, given the target behind each column.
+
+        Where the limit binds, a row's values shrink in proportion, so that they still add up.
+        """
         degree = min(int(players.max()) + 1, self.depth)
         values = Explainer(self.walker, players, degree).explain(codes, self.tree_weights())
         knots, shares = self.term.locate(codes)
@@ -107,6 +128,11 @@ class Forest:
             add_term(
                 values[players[column], None], knots[i, None], shares[i, None], self.mean_heights
             )
+        if self.limit is not None:
+            total = sum(values[1:], values[0])
+            allowed = self.within_limit(self.mean_value + total) - self.base_value
+            binds = np.maximum(abs(self.mean_value + total), abs(self.mean_value)) > self.limit
+            values *= np.divide(allowed, total, np.ones(len(total)), where=binds & (total != 0))
         return values
 
     @cached_property
@@ -116,7 +142,10 @@ class Forest:
     def scaled(self, factor: float) -> "Forest":
         trees = replace(self.trees, value=self.trees.value * factor)
         term = replace(self.term, heights=self.term.heights * factor)
-        return Forest(trees, term, self.intercepts * factor, self.steps)
+        limit = None if self.limit is None else self.limit * abs(factor)
+        return replace(
+            self, trees=trees, term=term, intercepts=self.intercepts * factor, limit=limit
+        )
 
 
 def join_bags(parts: list[Forest]) -> Forest:
