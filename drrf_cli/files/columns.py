@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.dates import is_date, parse_dates, typed_days
+from drrf_cli.files.dates import are_dates, parse_dates, typed_days
 from drrf_cli.files.numbers import BLANKS, PATTERNS, Parsed, parse_numbers, strip_signs, tidy
 from drrf_cli.files.sheet import Sheet, fold
 from drrf_cli.findings import InputError, quote
@@ -126,7 +126,7 @@ def text_kind(cells: pa.Array, typed: bool, numeric_role: bool) -> str:
             return FLAG
     bare = strip_signs(subset)
     if np.mean(arrow.matches(bare, PATTERNS["."]) | arrow.matches(bare, PATTERNS[","])) < 0.5:
-        return DAY if np.mean([is_date(text) for text in subset.to_pylist()]) > 0.5 else CATEGORY
+        return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
     if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):
         return NUMBER
     # Digits are codes if they have leading zeros, or are few and were stored as text on purpose.

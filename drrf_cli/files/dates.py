@@ -1,24 +1,23 @@
-"""Dates and times, as days since 1970. A time with a zone is taken in UTC."""
+"""Columns of dates and times, as days since 1970."""
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
+from drrf_cli.files.date_forms import EPOCH, MONTH_AND_YEAR, could_be_a_code, day_of
 from drrf_cli.files.numbers import Parsed, tidy
 from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import quote
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
-MONTHS = "january february march april may june july august september october november december"
-DATE = (
-    r"(?i)^(\d{1,4}|[a-z]{3,9})(?:[-/.]|\.? )(\d{1,2}|[a-z]{3,9})(?:(?:[-/.]|[.,]? )(\d{1,4}))?"
-    r"(?:(?:T|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(Z|UTC|[+-]\d\d:?(?:\d\d)?)?)?$"
-)
+DEPENDS_ON_ORDER = re.compile(r"(?:^|, |[a-z] )\d{1,3}(?:[-/.]|\.? +)\d", re.IGNORECASE)
+# A two-digit year that is read as this or later is more likely a birth than a plan.
+DOUBTFUL_YEAR = 2050
 
 
 def typed_days(cells: pa.Array) -> Array:
@@ -28,42 +27,41 @@ def typed_days(cells: pa.Array) -> Array:
     return arrow.to_floats(counts) / PER_DAY[cells.type.unit]
 
 
-def month_number(text: str) -> int:
-    if text.isdigit():
-        return int(text)
-    return [name.startswith(text.lower()) for name in MONTHS.split()].index(True) + 1
-
-
-def day_of(text: str, order: str) -> float:
-    """NaN if the text is not a date. `order` matters only for the likes of 01/02/2024."""
-    match = re.match(DATE, text)
-    if not match:
-        return np.nan
-    first, second, third, hour, minute, seconds, half, zone = match.groups()
-    if len(first) == 4 and first.isdigit() and (third or text[4] == "-"):
-        year, month, day = first, second, third or "1"
-    elif (
-        not third
-        or len(third) not in (2, 4)
-        or (len(third) == 2 and text.count(".") == 2 and len(text) < 8)
-    ):
-        return np.nan
-    elif first.isalpha() or (second.isdigit() and order == "mdy"):
-        month, day, year = first, second, third
-    else:
-        day, month, year = first, second, third
-    with suppress(ValueError, OverflowError):
-        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-        hours = int(hour or 0) if not half else int(hour) % 12 + 12 * (half.lower() == "pm")
-        offset = zone if zone and zone[0] in "+-" else "Z"
-        zoned = datetime.fromisoformat(f"2000-01-01T{hours:02}:{minute or '00'}{offset}")
-        moment = zoned.replace(century + int(year), month_number(month), int(day))
-        return ((moment - EPOCH).total_seconds() + float(seconds or 0)) / PER_DAY["s"]
-    return np.nan
-
-
 def is_date(text: str) -> bool:
     return not (np.isnan(day_of(text, "dmy")) and np.isnan(day_of(text, "mdy")))
+
+
+def shape(text: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", text))
+
+
+def are_dates(texts: list[str], labels_expected: bool = False) -> bool:
+    """Whether most are dates, and not codes that happen to spell one.
+
+    MAR01 is a code beside ABC01, or where every cell starts with MAR. With `labels_expected`, so
+    is anything that could be one, such as the arms 2024Q1 and 2024Q2.
+    """
+    dates = [text for text in texts if is_date(text)]
+    if len(dates) <= len(texts) / 2:
+        return False
+    if not all(map(could_be_a_code, dates)):
+        return True
+    if labels_expected or set(map(shape, dates)) & set(map(shape, set(texts) - set(dates))):
+        return False
+    months = [match for text in dates if (match := MONTH_AND_YEAR.fullmatch(text)) and match[3]]
+    names = {match[1] for match in months}
+    return len(months) < len(dates) or len(names) > 1 or names.pop().istitle()
+
+
+def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) -> None:
+    for index in np.flatnonzero(days >= day_of(f"{DOUBTFUL_YEAR}-01-01", "dmy")):
+        shown = show_day(days[index])
+        if shown[:4] not in spellings[index] and shown[:4].isdigit():
+            sheet.reading.findings.warn(
+                f"Column {quote(sheet.names[column])} has two-digit years from 50 to 68, which "
+                "were read as 2050 to 2068. If they mean the 1900s, write the years in full."
+            )
+            return
 
 
 def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
@@ -74,22 +72,24 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
     spellings, places = arrow.distinct(cells)
     reading, key = sheet.reading, ("date", sheet.names[column])
     order = reading.date_order or reading.settled.get(key)
-    readings = {
-        option: np.array([day_of(text, option) for text in spellings])[places]
-        for option in ([order] if order else ["dmy", "mdy"])
-    }
+    days = {"dmy": np.array([day_of(text, "dmy") for text in spellings])}
+    days["mdy"] = days["dmy"].copy()
+    for index, text in enumerate(spellings):
+        if order != "dmy" and DEPENDS_ON_ORDER.search(text):
+            days["mdy"][index] = day_of(text, "mdy")
     if not order:
-        unread = {option: np.isnan(days).sum() for option, days in readings.items()}
+        unread = {option: np.isnan(values)[places].sum() for option, values in days.items()}
         order = min(unread, key=lambda option: unread[option])
-        differs = np.abs(readings["dmy"] - readings["mdy"]) > 0
+        differs = (np.abs(days["dmy"] - days["mdy"]) > 0)[places]
         if unread["dmy"] != unread["mdy"]:
             reading.settled[key] = order
         elif differs.any():
             index = int(np.argmax(differs))
             problem = "could be day first or month first. Give --date-order dmy or mdy."
             raise sheet.error(column, index, spellings[places[index]], problem)
-    filled = arrow.to_mask(arrow.call("is_valid", cells))
-    return Parsed(readings[order], np.isnan(readings[order]) & filled)
+    check_century(sheet, column, spellings, days[order])
+    values, filled = days[order][places], arrow.to_mask(arrow.call("is_valid", cells))
+    return Parsed(values, np.isnan(values) & filled)
 
 
 def show_day(days: float) -> str:
