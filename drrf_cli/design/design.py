@@ -192,6 +192,8 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
         arms=treatment.arms,
         targets=reader.encodings[:count],
         controls=[encoding.name for encoding in reader.encodings[count:]],
+        categorical=[encoding.name for encoding in reader.encodings[count:] if encoding.levels],
+        groups=[],
         **names,
     )
     return Design(

@@ -87,7 +87,7 @@ def fit_encoding(name: str, cells: Cells) -> tuple[Encoding, Array]:
     return encoding, encoding.codes(cells)[0]
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Schema:
     """The question that a model answers, in the user's own names."""
 
@@ -100,6 +100,8 @@ class Schema:
     policy: str | None = None
     cluster: str | None = None
     weights: str | None = None
+    categorical: list[str] | None = None  # The controls read as categories. None in format 1.
+    groups: list[str] = field(default_factory=list)  # Rows are compared within their levels.
 
     @property
     def target_names(self) -> list[str]:

@@ -16,6 +16,7 @@ def pack_training(
 ) -> Training:
     sample, index = design.sample, scores.index
     dose, outcome_scale = design.dose_scaling, design.outcome_scaling.scale
+    unknown = [np.full(len(index), np.nan)] * len(scores.plug_in)
     return Training(
         rows=design.rows[index],
         units=np.unique(sample.units[index], return_inverse=True)[1],
@@ -26,8 +27,10 @@ def pack_training(
         representer=scores.representer * unit,
         residual=scores.residual * outcome_scale,
         treated_representer=scores.treated_representer,
-        effect=np.array([stage.out_of_bag for stage in stages]),
-        std_error=np.array([stage.out_of_bag_error for stage in stages]),
+        applied=scores.applied * unit**2,
+        uncompared=np.zeros((0, len(index)), np.uint8),
+        effect=np.array([stage.out_of_bag for stage in stages] or unknown),
+        std_error=np.array([stage.out_of_bag_error for stage in stages] or unknown),
     )
 
 

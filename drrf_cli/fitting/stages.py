@@ -36,7 +36,16 @@ def fit_model(
     diagnostics = check_fit(design, task, scores, stages, findings)
     record = pack_record(design, request, scores, stages, diagnostics, findings)
     training = pack_training(design, scores, moments.unit, stages)
-    return Model(design.schema, record, task.bins, [stage.effect for stage in stages], training)
+    return Model(
+        design.schema, record, task.bins, [stage.effect for stage in stages], training, None
+    )
+
+
+def score_design(design: Design, request: Request, workers: Workers) -> Training:
+    """Cross-fitted scores alone. With no forest, the effects and their errors are NaN."""
+    moments = ESTIMANDS[design.schema.estimand].moments(design)
+    scores, _ = choose_method(request)(pose_task(design, moments, request, workers))
+    return pack_training(design, with_outcome_centre(scores, design, moments), moments.unit, [])
 
 
 def choose_method(request: Request) -> Method:

@@ -9,10 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
 from drrf_cli.design.design import Design, build_design
+from drrf_cli.design.schema import Schema
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.fitting.request import Request, checked
-from drrf_cli.model.model import Model
+from drrf_cli.model.model import Model, Training
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
@@ -63,3 +64,15 @@ def fit_table(
         with threadpool_limits(limits=1):
             method = method or choose_method(request)
             return fit_model(design, request, method, workers, reading.findings)
+
+
+def score_table(request: Request, data: Any, reading: Reading) -> tuple[Schema, Training]:
+    """Scores from this table alone, with no forest."""
+    request = checked(request)
+    with open_workers(request, None) as workers:
+        design = read_design(request, data, reading, workers)
+
+        from drrf_cli.fitting.stages import score_design
+
+        with threadpool_limits(limits=1):
+            return design.schema, score_design(design, request, workers)

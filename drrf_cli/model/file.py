@@ -20,11 +20,13 @@ from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
 from drrf_cli.limits import enforce
+from drrf_cli.model.migrations import MIGRATIONS, migrate
 from drrf_cli.model.model import Model, Record, Training
+from drrf_cli.model.overlap import Overlap
 from drrf_cli.model.validation import Damaged, check_model, require
 
 MAGIC = b"\x89DRRF\r\n\x1a"
-FORMAT_VERSION = 1
+FORMAT_VERSION = len(MIGRATIONS) + 1
 # Magic, format version, header length, body length, and the CRC-32 of the header and of the body.
 PREFIX = struct.Struct("<8sIIQII")
 ALIGNMENT = 8
@@ -54,7 +56,8 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
         **dict.fromkeys(("rows", "units"), ("<i8", 1)),
         **dict.fromkeys(("weights", "treatment"), ("<f8", 1)),
         **dict.fromkeys(("targets", "plug_in", "representer", "residual"), ("<f8", 2)),
-        **dict.fromkeys(("treated_representer", "effect", "std_error"), ("<f8", 2)),
+        **dict.fromkeys(("treated_representer", "applied", "effect", "std_error"), ("<f8", 2)),
+        "uncompared": ("|u1", 2),
     },
 }
 
@@ -96,6 +99,7 @@ def write_model(model: Model, destination: Destination) -> None:
         "schema": asdict(model.schema),
         "record": asdict(model.record),
         "effects": effects,
+        "overlap": model.overlap and asdict(model.overlap),
         "arrays": index,
     }
     header = json.dumps(content, allow_nan=False).encode()
@@ -159,10 +163,11 @@ def assemble(header: dict[str, Any], body: Array) -> Model:
         for number, entry in enumerate(header["effects"])
     ]
     schema, record = restore(Schema, header["schema"]), restore(Record, header["record"])
-    return Model(schema, record, bins, effects, Training(**group("training")))
+    overlap = restore(Overlap | None, header["overlap"])
+    return Model(schema, record, bins, effects, Training(**group("training")), overlap)
 
 
-def read_parts(stream: BinaryIO, label: str) -> tuple[bytes, Array]:
+def read_parts(stream: BinaryIO, label: str) -> tuple[dict[str, Any], Array]:
     prefix = stream.read(PREFIX.size)
     if not prefix or not MAGIC.startswith(prefix[: len(MAGIC)]):
         raise InputError(
@@ -185,7 +190,7 @@ def read_parts(stream: BinaryIO, label: str) -> tuple[bytes, Array]:
         (zlib.crc32(header), zlib.crc32(body.data)) == (header_sum, body_sum),
         "a checksum does not match",
     )
-    return header, body
+    return migrate(json.loads(header), version), body
 
 
 def read_model(path: str) -> Model:
@@ -194,7 +199,7 @@ def read_model(path: str) -> Model:
     with open_input(path) as stream:
         try:
             header, body = read_parts(stream, label)
-            model = assemble(json.loads(header), body)
+            model = assemble(header, body)
             check_model(model)
         except InputError:
             raise

@@ -10,8 +10,10 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS
 from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
+from drrf_cli.model.overlap import Overlap
 from drrf_cli.workers.threads import Workers, chunks
 
 CHUNK = 2048  # Rows in a task: enough to repay its start, few enough to stay in the cache.
@@ -59,8 +61,16 @@ class Training:
     representer: Array
     residual: Array
     treated_representer: Array  # Of no contrasts, unless the estimand compares arms.
+    applied: Array  # m(Z; α). Of no contrasts in format 1.
+    uncompared: Array  # 1 in a region that lacks an arm. Of no contrasts if there is none.
     effect: Array
     std_error: Array
+
+    def compared(self, contrast: int) -> Array:
+        """The rows that averages are over: all but those of a region that lacks an arm."""
+        if len(self.uncompared):
+            return self.uncompared[contrast] == 0
+        return np.ones(len(self.rows), bool)
 
     @property
     def score(self) -> Array:
@@ -76,6 +86,7 @@ class Model:
     bins: Bins
     effects: list[EffectForest]
     training: Training
+    overlap: Overlap | None  # None in format 1.
 
     @property
     def estimand(self) -> Estimand:
@@ -107,11 +118,21 @@ class Model:
         workers = Workers(jobs if len(parts) > THREADED_CHUNKS else 1)
         return np.concatenate(list(workers.map("", run, parts)), axis=-1)[..., places]
 
+    def has_overlap(self, targets: Array) -> Array:
+        if self.overlap is None:
+            raise InputError(
+                "This model is of format 1, which keeps no map of overlap. Fit it again, or drop "
+                "--overlap."
+            )
+        return self.overlap.holds(targets, len(self.effects))
+
     def predict(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
         return {"effect": self.evaluate(lambda e, codes: e.forest.predict(codes), targets, jobs)}
 
     def intervals(self, targets: Array, critical: Array, jobs: int | None = 1) -> dict[str, Array]:
         effect, error = self.evaluate(EffectForest.predict_with_error, targets, jobs)
+        if self.overlap and self.overlap.gaps:
+            error = self.overlap.widen(error, self.has_overlap(targets))
         reach = critical[:, None] * error
         return {
             "effect": effect,

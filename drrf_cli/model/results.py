@@ -23,6 +23,10 @@ def free_name(name: str, taken: set[str]) -> str:
     return name
 
 
+def as_column(values: Array) -> pa.Array:
+    return arrow.from_numpy(values) if values.dtype == bool else arrow.floats(values)
+
+
 def result_table(
     schema: Schema,
     passed: list[tuple[str, Column]],
@@ -38,7 +42,7 @@ def result_table(
         ours["contrast"] = arrow.take(
             arrow.texts(schema.contrasts), np.tile(np.arange(contrasts), rows)
         )
-    ours |= {name: arrow.floats(values.T.ravel()) for name, values in answers.items()}
+    ours |= {name: as_column(values.T.ravel()) for name, values in answers.items()}
 
     reserved, names = set(map(fold, ours)), []
     taken, written = reserved | {fold(name) for name, _ in passed}, set()

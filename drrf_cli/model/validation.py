@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.conditions import BLANK
 from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS
 from drrf_cli.files.columns import KINDS
@@ -10,6 +11,7 @@ from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model, Training
+from drrf_cli.model.overlap import Overlap
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
 
@@ -110,13 +112,14 @@ def check_training(training: Training, schema: Schema) -> None:
             for array in (training.units, training.weights, training.treatment)
         )
         and all(array.shape == (contrasts, rows) for array in parts)
+        and {training.applied.shape, training.uncompared.shape} <= {(0, rows), (contrasts, rows)}
         and training.targets.shape == (len(schema.targets), rows)
         and training.treated_representer.shape
         == (contrasts * ESTIMANDS[schema.estimand].compares_arms, rows),
         "its training arrays differ in shape",
     )
     require(
-        bounded(*parts, training.treatment, training.treated_representer)
+        bounded(*parts, training.treatment, training.treated_representer, training.applied)
         and bounded(training.representer * training.residual)
         and within(training.weights, 1e-13, 1e13)
         and training.units[0] == 0
@@ -130,6 +133,19 @@ def check_training(training: Training, schema: Schema) -> None:
         require(within(known, low, high), "its training targets are invalid")
 
 
+def check_overlap(overlap: Overlap, schema: Schema) -> None:
+    require(
+        0 <= overlap.doubt < LARGEST
+        and all(0 <= gap.contrast < len(schema.contrasts) for gap in overlap.gaps)
+        and all(
+            0 <= c.column < len(schema.targets) and BLANK <= c.level <= MAX_KEPT_LEVELS + 1
+            for gap in overlap.gaps
+            for c in gap.conditions
+        ),
+        "its map of overlap is invalid",
+    )
+
+
 def check_model(model: Model) -> None:
     check_schema(model.schema, len(model.effects))
     check_bins(model.bins, model.schema)
@@ -138,6 +154,8 @@ def check_model(model: Model) -> None:
         for forest in filter(None, (effect.forest, effect.bias)):
             check_forest(forest, model.bins)
     check_training(model.training, model.schema)
+    if model.overlap:
+        check_overlap(model.overlap, model.schema)
     record, contrasts = model.record, range(len(model.effects))
     require(
         record.seed >= 0 and all(d.contrast in contrasts for d in record.diagnostics),
