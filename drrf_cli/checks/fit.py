@@ -14,8 +14,10 @@ from drrf_cli.model.model import Diagnostic
 
 def warn_of_forest(stage: SecondStage, findings: Findings) -> None:
     forest = stage.effect.forest
-    honest = forest.trees.sizes.reshape(forest.bags, -1)[:, forest.steps :]
-    if np.mean(honest == 1) > 0.5 and not (len(forest.term.columns) or forest.steps):
+    honest = forest.honest_sizes
+    if np.mean(honest == 1) > 0.5 and not (
+        len(forest.term.columns) or forest.steps or forest.shared
+    ):
         findings.warn(
             f"{np.sum(honest == 1):,} of {honest.size:,} trees did not split, so all rows get "
             "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf."

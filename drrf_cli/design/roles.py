@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Schema
 from drrf_cli.files.selection import Columns, as_list, select
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
+
+SINGLE_ROLES = ("outcome", "treatment", "policy", "cluster", "weights")
 
 
 @dataclass(kw_only=True, eq=False)
@@ -43,7 +47,7 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     names, label = sheet.names, sheet.reading.label
     single = {
         role: find_column(names, name, label)
-        for role in ("outcome", "treatment", "policy", "cluster", "weights")
+        for role in SINGLE_ROLES
         if (name := getattr(question, role)) is not None
     }
     excluded = select(names, label, question.exclude, repeats=True)
@@ -87,3 +91,15 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     return Roles(
         single, target_list, control_list, named, set(select(names, label, question.categorical))
     )
+
+
+def question_of(schema: Schema) -> dict[str, Any]:
+    """The arguments of a `Question` that asks what a model was asked."""
+    categories = [target.name for target in schema.targets if target.levels]
+    return {
+        "targets": schema.target_names,
+        "controls": schema.controls or "none",
+        "categorical": [*categories, *(schema.categorical or [])] or None,
+        "baseline": schema.arms[0] if schema.arms else None,
+        **{name: getattr(schema, name) for name in (*SINGLE_ROLES, "estimand")},
+    }

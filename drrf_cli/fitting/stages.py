@@ -20,7 +20,7 @@ from drrf_cli.fitting.packing import pack_record, pack_training
 from drrf_cli.fitting.request import Request
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows
-from drrf_cli.model.model import Model
+from drrf_cli.model.model import Model, Training
 from drrf_cli.workers.threads import Workers
 
 

@@ -92,7 +92,13 @@ def write_model(model: Model, destination: Destination) -> None:
             offset += len(piece)
             checksum = zlib.crc32(piece, checksum)
     effects = [
-        {"steps": e.forest.steps, "inflation": e.inflation, "probe": e.bias is not None}
+        {
+            "steps": e.forest.steps,
+            "inflation": e.inflation,
+            "probe": e.bias is not None,
+            "shared": e.forest.shared,
+            "limit": e.forest.limit,
+        }
         for e in model.effects
     ]
     content = {
@@ -147,16 +153,25 @@ def assemble(header: dict[str, Any], body: Array) -> Model:
             arrays[name] = body[offset:end].view(dtype).reshape(shape)
         return arrays
 
-    def forest(prefix: str, steps: int) -> Forest:
+    def forest(prefix: str, steps: int, **others: Any) -> Forest:
         trees = Trees(**group("trees", prefix), levels=bins.levels)
         return Forest(
-            trees, Term(**group("term", prefix)), group("bags", prefix)["intercepts"], steps
+            trees,
+            Term(**group("term", prefix)),
+            group("bags", prefix)["intercepts"],
+            steps,
+            **others,
         )
 
     bins = Bins(**group("bins"))
     effects = [
         EffectForest(
-            forest(f"{number}/forest/", restore(int, entry["steps"])),
+            forest(
+                f"{number}/forest/",
+                restore(int, entry["steps"]),
+                shared=restore(int, entry["shared"]),
+                limit=restore(float | None, entry["limit"]),
+            ),
             forest(f"{number}/probe/", 0) if restore(bool, entry["probe"]) else None,
             restore(float, entry["inflation"]),
         )

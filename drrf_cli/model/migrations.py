@@ -12,6 +12,7 @@ def from_format_1(header: dict[str, Any]) -> None:
     """Format 1 knew nothing of overlap by row, or of groups, and kept only the mean Riesz loss."""
     header["overlap"] = None
     header["schema"] |= {"categorical": None, "groups": []}
+    header["effects"] = [entry | {"shared": 0, "limit": None} for entry in header["effects"]]
     add_empty_array(header, "training/applied", "<f8")
     add_empty_array(header, "training/uncompared", "|u1")
 

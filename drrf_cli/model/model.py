@@ -133,12 +133,13 @@ class Model:
         effect, error = self.evaluate(EffectForest.predict_with_error, targets, jobs)
         if self.overlap and self.overlap.gaps:
             error = self.overlap.widen(error, self.has_overlap(targets))
+        limit = np.array([[e.forest.limit or np.inf] for e in self.effects])
         reach = critical[:, None] * error
         return {
             "effect": effect,
             "std_error": error,
-            "ci_lower": effect - reach,
-            "ci_upper": effect + reach,
+            "ci_lower": np.maximum(effect - reach, -limit),
+            "ci_upper": np.minimum(effect + reach, limit),
         }
 
     def explain(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:

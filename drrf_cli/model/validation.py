@@ -72,8 +72,10 @@ def check_bins(bins: Bins, schema: Schema) -> None:
 
 def check_forest(forest: Forest, bins: Bins) -> None:
     trees, term, bags = forest.trees, forest.term, forest.bags
+    own = len(trees) - forest.shared
+    require(forest.limit is None or forest.limit > 0, "its limit on effects is invalid")
     require(
-        bags > 0 and len(trees) % bags == 0 and 0 <= forest.steps < len(trees) // bags,
+        bags > 0 and forest.shared >= 0 and own % bags == 0 and 0 <= forest.steps < own // bags,
         "its bags are invalid",
     )
     per_node = (trees.child, trees.column, trees.cut, trees.value, trees.cover)
