@@ -30,12 +30,14 @@ class Estimate:
     value: float
     shifts: Array
     units: int
+    doubt: float = 0.0  # An error that leaving units out cannot show.
 
     @property
     def error(self) -> float:
         if self.units < 2:
             return np.nan
-        return float(np.sqrt(self.shifts @ self.shifts * (self.units - 1) / self.units))
+        variance = self.shifts @ self.shifts * (self.units - 1) / self.units
+        return float(np.sqrt(variance + self.doubt**2))
 
     def line(self, section: str, term: str, level: float) -> Line:
         error = self.error

@@ -5,9 +5,10 @@ from dataclasses import astuple, fields
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from drrf_cli.analysis.averages import compared_mean
 from drrf_cli.analysis.groups import group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
-from drrf_cli.analysis.inference import Line, ratio
+from drrf_cli.analysis.inference import Line
 from drrf_cli.design.schema import Schema
 from drrf_cli.files.selection import Columns, select
 from drrf_cli.findings import Findings, InputError
@@ -17,10 +18,9 @@ from drrf_cli.workers.threads import Workers
 
 
 def average_lines(model: Model, contrast: int, level: float) -> list[Line]:
-    training = model.training
     return [
-        ratio(*columns, training.weights, training.units).line("average", term, level)
-        for term, columns in model.estimand.averages(training, contrast).items()
+        compared_mean(model, contrast, *columns).line("average", term, level)
+        for term, columns in model.estimand.averages(model.training, contrast).items()
     ]
 
 

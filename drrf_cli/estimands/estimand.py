@@ -45,6 +45,12 @@ class Estimand:
         """All the contrasts, in a phrase."""
         return self.title(schema, 0).replace("Effect", "effect", 1)
 
+    def population(self, schema: Schema) -> str:
+        """Over whom the average holds."""
+        if schema.groups:
+            return f"rows whose {' and '.join(schema.groups)} offered a comparison"
+        return "everyone"
+
     def averages(self, rows: ScoredRows, contrast: int) -> dict[str, tuple[Array, Array]]:
         """Each average, as the two columns whose weighted sums it divides."""
         return {"ate": (rows.score[contrast], np.ones(len(rows.treatment)))}
