@@ -9,6 +9,9 @@ LIMITS = {
     "levels": 10_000,
     "arms": 20,
     "bytes in a line": 16 * 2**20,
+    "bytes in a workbook or JSON array": 2**30,
+    "cells in a sheet": 30_000_000,
+    "cells in a Stata, SPSS or SAS file": 1_000_000_000,
     "bytes in a model": 8 * 2**30,
     "trees": 100_000,
 }

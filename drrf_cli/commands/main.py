@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from drrf_cli.commands.program import app
 from drrf_cli.commands.running import is_terminal
-from drrf_cli.files.destinations import remove_unfinished
+from drrf_cli.files.scratch import remove_unfinished
 
 
 def stop(number: int, frame: object) -> NoReturn:
@@ -46,4 +46,5 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError, AttributeError):
             stream.flush()
+    remove_unfinished()
     os._exit(status)  # Unloading the numeric libraries would take longer than a small query.

@@ -22,7 +22,10 @@ def columns_option(name: str, help: str) -> object:
     return Option(name, metavar="COLS", help=help, show_default=False)
 
 
-DATA_HELP = "CSV, TSV or Parquet, a folder of Parquet, or - for standard input."
+DATA_HELP = (
+    "Delimited text, Parquet, Arrow, JSON Lines, a workbook, a Stata, SPSS or SAS file, a folder "
+    "of Parquet, a Delta table, or - for standard input."
+)
 
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file written by `drrf fit`.")]
 DataPath = Annotated[str, Argument(metavar="DATA", help=DATA_HELP)]
@@ -58,7 +61,9 @@ Encoding = Annotated[
 Delimiter = Annotated[
     str | None,
     Option(
-        "--delimiter", metavar="CHAR", help="Field separator (or `tab`), if it is not detected."
+        "--delimiter",
+        metavar="CHAR",
+        help="Field separator (or `tab` or `space`), if it is not detected.",
     ),
 ]
 Decimal = Annotated[
@@ -66,6 +71,9 @@ Decimal = Annotated[
 ]
 Dates = Annotated[
     DateOrder | None, Option("--date-order", help="Day or month first, if dates are ambiguous.")
+]
+SheetName = Annotated[
+    str | None, Option("--sheet", metavar="NAME", help="A workbook's sheet, if it is not evident.")
 ]
 
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
@@ -92,6 +100,7 @@ class Parsing:
     delimiter: Delimiter = None
     decimal: Decimal = None
     date_order: Dates = None
+    sheet: SheetName = None
 
 
 @dataclass

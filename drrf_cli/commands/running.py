@@ -15,6 +15,8 @@ from drrf_cli.findings import Findings, InputError, printable
 if TYPE_CHECKING:
     from drrf_cli.files.sheet import Reading
 
+DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
+
 
 def say(message: str) -> None:
     """Standard error may be closed or full. That must not cost the user the result."""
@@ -45,11 +47,11 @@ class Run:
         from drrf_cli.files.sheet import Reading
         from drrf_cli.files.streams import input_label
 
-        delimiter = "\t" if parsing.delimiter in ("tab", "\\t") else parsing.delimiter
+        delimiter = DELIMITER_NAMES.get(parsing.delimiter, parsing.delimiter)
         if delimiter is not None and (
             len(delimiter.encode(errors="replace")) != 1 or delimiter in '"\r\n'
         ):
-            raise InputError("--delimiter must be one plain character, or `tab`.")
+            raise InputError("--delimiter must be one plain character, `tab` or `space`.")
         if parsing.decimal not in (None, ".", ","):
             raise InputError("--decimal must be . or ,")
         stated = vars(replace(parsing, delimiter=delimiter))

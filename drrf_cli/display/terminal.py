@@ -58,7 +58,8 @@ def print_briefing(title: str, sections: list["Section"]) -> None:
     for section in sections:
         console.print()
         console.print(plain(section.title, "bold"))
-        print_table(section.header, section.rows)
+        if section.rows:
+            print_table(section.header, section.rows)
         for note in section.notes:
-            console.print(plain(f" {note}", "italic"))
+            console.print(plain(f" {note}", "italic" if section.rows else ""))
     console.print()

@@ -5,24 +5,41 @@ Importing `pyarrow.compute` takes as long as a small prediction, and `pa.array`,
 to and from NumPy as buffers.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import _compute as kernels
 
 from drrf_cli.aliases import Array
+
+try:  # The private module behind `pyarrow.compute`, less the wrappers that are slow to make.
+    from pyarrow._compute import (
+        CastOptions,
+        MatchSubstringOptions,
+        ReplaceSubstringOptions,
+        SetLookupOptions,
+        call_function,
+    )
+except ImportError:
+    from pyarrow.compute import (
+        CastOptions,
+        MatchSubstringOptions,
+        ReplaceSubstringOptions,
+        SetLookupOptions,
+        call_function,
+    )
 
 
 def call(name: str, *arguments: Any, options: Any = None) -> Any:
     """Run a compute kernel. A Python string stands for a text scalar."""
     values = [texts([value])[0] if isinstance(value, str) else value for value in arguments]
-    return kernels.call_function(name, values, options)
+    return call_function(name, values, options)
 
 
 def cast(column: pa.Array, kind: pa.DataType, safe: bool = True) -> pa.Array:
-    options = kernels.CastOptions.safe(kind) if safe else kernels.CastOptions.unsafe(kind)
+    options = CastOptions.safe(kind) if safe else CastOptions.unsafe(kind)
     return column if column.type == kind else call("cast", column, options=options)
 
 
@@ -31,6 +48,11 @@ def texts(values: Sequence[str]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def optional_texts(values: Sequence[str | None]) -> pa.Array:
+    blank = np.array([value is None for value in values], bool)
+    return blank_out(texts([value or "" for value in values]), blank)
 
 
 def from_numpy(values: Array, missing: Array | None = None) -> pa.Array:
@@ -73,17 +95,17 @@ def to_mask(column: pa.Array) -> Array:
 
 
 def matches(column: pa.Array, pattern: str) -> Array:
-    options = kernels.MatchSubstringOptions(pattern)
+    options = MatchSubstringOptions(pattern)
     return to_mask(call("match_substring_regex", column, options=options))
 
 
 def substitute(column: pa.Array, pattern: str, replacement: str, regex: bool = True) -> pa.Array:
     name = "replace_substring_regex" if regex else "replace_substring"
-    return call(name, column, options=kernels.ReplaceSubstringOptions(pattern, replacement))
+    return call(name, column, options=ReplaceSubstringOptions(pattern, replacement))
 
 
 def is_among(column: pa.Array, values: Sequence[str]) -> Array:
-    return to_mask(call("is_in", column, options=kernels.SetLookupOptions(texts(values))))
+    return to_mask(call("is_in", column, options=SetLookupOptions(texts(values))))
 
 
 def blank_out(column: pa.Array, mask: Array) -> pa.Array:
@@ -93,7 +115,14 @@ def blank_out(column: pa.Array, mask: Array) -> pa.Array:
 
 
 def take(column: Any, index: Array) -> Any:
-    return call("take", column, from_numpy(index))
+    """Rows of a table or a column, whose type is kept."""
+    try:
+        return call("take", column, from_numpy(index))
+    except pa.ArrowNotImplementedError:  # View types have no kernel, but can be cut and joined.
+        if isinstance(column, pa.Table):
+            return pa.Table.from_arrays([take(c, index) for c in column], schema=column.schema)
+        whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        return pa.concat_arrays([whole[:0], *(whole.slice(row, 1) for row in index.tolist())])
 
 
 def distinct(column: pa.Array) -> tuple[list[str], Array]:
@@ -127,16 +156,34 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return cast(column, pa.string()) if is_text(column.type) else column
 
 
-def to_text(column: pa.Array) -> pa.Array:
+def is_uuid(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", None) == "arrow.uuid"
+
+
+def json_value(value: Any) -> Any:
+    """A cell with NaN and infinity as null, which JSON lacks, and bytes as hexadecimal."""
+    if isinstance(value, dict):
+        return {key: json_value(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(json_value, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.hex() if isinstance(value, bytes) else value
+
+
+def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Any column as text. Nested values become JSON, and bytes that are not UTF-8 hexadecimal."""
+    if is_uuid(column.type):
+        return optional_texts([cell and str(cell) for cell in column.to_pylist()])
     column = plain(column)
     try:
         return cast(column, pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         import json
 
-        cells = [
-            cell.hex() if isinstance(cell, bytes) else json.dumps(cell, default=str)
-            for cell in column.to_pylist()
-        ]
-        return blank_out(texts(cells), to_mask(call("is_null", column)))
+        return optional_texts(
+            [
+                cell if cell is None or isinstance(cell, str) else json.dumps(cell, default=str)
+                for cell in json_value(column.to_pylist())
+            ]
+        )

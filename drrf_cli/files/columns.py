@@ -1,4 +1,4 @@
-"""What kind of thing a column holds, judged from all of its rows, and its cells as numbers."""
+"""A column's cells, as numbers or as labels."""
 
 import re
 from dataclasses import dataclass, field
@@ -8,30 +8,63 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.dates import are_dates, parse_dates, typed_days
-from drrf_cli.files.numbers import BLANKS, PATTERNS, Parsed, parse_numbers, strip_signs, tidy
-from drrf_cli.files.sheet import Sheet, fold
+from drrf_cli.files.dates import parse_dates, typed_days
+from drrf_cli.files.kinds import (
+    CATEGORY,
+    DAY,
+    FLAG,
+    KINDS,
+    NUMBER,
+    TRUTH,
+    column_kind,
+    label_key,
+    labels_are_values,
+)
+from drrf_cli.files.numbers import BLANKS, Parsed, parse_numbers, tidy
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.value_labels import check_no_answers, has_codes, label_texts, stored_codes
 from drrf_cli.findings import InputError, quote
 
-NUMBER, FLAG, DAY, CATEGORY = KINDS = ("number", "flag", "date", "category")
-FLAGS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
-TRUTH = FLAGS | {"n": 0.0, "y": 1.0, "f": 0.0, "t": 1.0}
-LARGEST = 1e100
+__all__ = [
+    "CATEGORY",
+    "DAY",
+    "FLAG",
+    "KINDS",
+    "NUMBER",
+    "TRUTH",
+    "Cells",
+    "label_key",
+    "read_column",
+    "read_labels",
+    "read_numbers",
+]
+
+LARGEST = 1e100  # Its square, summed over any table, is still finite.
 
 
 @dataclass
 class Cells:
-    """A column's values: numbers, or places in `labels`. NaN is a blank."""
+    """A column's values: numbers, or places in `labels`. NaN is a blank.
+
+    `codes` holds the number behind each label, where the input stores one.
+    """
 
     kind: str
     values: Array
     labels: list[str] = field(default_factory=list)
+    codes: list[float] = field(default_factory=list)
+
+    def as_numbers(self) -> "Cells":
+        """The codes in place of their labels, if there are codes."""
+        if not self.codes:
+            return self
+        places = np.nan_to_num(self.values, nan=-1).astype(np.intp)
+        return number_cells(np.array([*self.codes, np.nan])[places])
 
 
-def label_key(text: str) -> str:
-    """Labels are equal apart from case and spaces, and a code is the same with or without .0."""
-    key = fold(text)
-    return key.rstrip("0")[:-1] if re.fullmatch(r"-?\d+[.,]0{1,2}", key) else key
+def number_cells(values: Array) -> Cells:
+    is_flag = np.all((values == 0) | (values == 1) | np.isnan(values))
+    return Cells(FLAG if is_flag else NUMBER, values)
 
 
 def read_labels(sheet: Sheet, column: int, real_na: bool | None = None) -> Cells:
@@ -39,7 +72,7 @@ def read_labels(sheet: Sheet, column: int, real_na: bool | None = None) -> Cells
 
     NA is a blank unless `real_na`, which by default holds among two-letter codes (Namibia).
     """
-    spellings, places = arrow.distinct(arrow.to_text(sheet.table.column(column)))
+    spellings, places = arrow.distinct(label_texts(sheet, column))
     keys = [label_key(text) for text in spellings]
     known = {key for key in keys if key not in BLANKS}
     if real_na is None:
@@ -70,9 +103,11 @@ def parse_flags(cells: pa.Array) -> Parsed:
 def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Array:
     """The column as numbers of a known kind. A cell that is not one is an error."""
     cells = arrow.plain(sheet.table.column(column))
+    if kind != DAY and has_codes(sheet, column) and not labels_are_values(cells):
+        cells = arrow.floats(stored_codes(sheet, column))
     if arrow.is_text(cells.type):
         parsed = (parse_dates if kind == DAY else parse_numbers)(sheet, column, cells)
-        if kind == FLAG and parsed.unread.any():
+        if (kind == FLAG or has_codes(sheet, column)) and parsed.unread.any():
             flags = parse_flags(cells)
             parsed = Parsed(np.fmax(parsed.values, flags.values), parsed.unread & flags.unread)
     elif pa.types.is_temporal(cells.type):
@@ -107,51 +142,31 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
             raise sheet.error(
                 column, index, value, f"{problem}{others}. Correct it or leave it blank{remedy}."
             )
+    check_no_answers(sheet, column, parsed.values)
     return parsed.values
 
 
-def text_kind(cells: pa.Array, typed: bool, numeric_role: bool) -> str:
-    """The kind of most of the cells, so that a stray word does not turn numbers into categories.
-
-    Filled cells are sampled evenly from the whole column, and reading then checks every one.
-    """
-    cells = arrow.call("drop_null", tidy(cells))
-    if not len(cells):
-        return NUMBER
-    subset = arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // 1000))
-    few = len(arrow.call("unique", subset)) <= 50
-    if few:
-        keys = {label_key(text) for text in arrow.distinct(cells)[0]}
-        if keys <= FLAGS.keys() or keys in ({"y", "n"}, {"t", "f"}):
-            return FLAG
-    bare = strip_signs(subset)
-    if np.mean(arrow.matches(bare, PATTERNS["."]) | arrow.matches(bare, PATTERNS[","])) < 0.5:
-        return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
-    if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):
-        return NUMBER
-    # Digits are codes if they have leading zeros, or are few and were stored as text on purpose.
-    return CATEGORY if (typed and few) or arrow.matches(cells, r"^0\d").any() else NUMBER
+def read_coded(sheet: Sheet, column: int, numeric_role: bool) -> Cells:
+    """Labels with their codes. In a numeric role, the codes 0 and 1 make a flag."""
+    cells, stored = read_labels(sheet, column), stored_codes(sheet, column)
+    filled = ~np.isnan(cells.values)
+    codes = np.zeros(len(cells.labels))
+    codes[cells.values[filled].astype(np.intp)] = stored[filled]
+    if numeric_role and sorted(codes) == [0, 1]:
+        labels = [cells.labels[place] for place in np.argsort(codes)]
+        return Cells(FLAG, np.where(filled, stored, np.nan), labels, [0.0, 1.0])
+    return Cells(CATEGORY, cells.values, cells.labels, codes.tolist())
 
 
 def read_column(
     sheet: Sheet, column: int, categorical: bool = False, numeric_role: bool = False
 ) -> Cells:
     """Infer a column's kind and read it. With `numeric_role`, digits are never taken for codes."""
-    stored = sheet.table.column(column).type
-    cells = arrow.plain(sheet.table.column(column))
-    if categorical:
-        kind = CATEGORY
-    elif arrow.is_text(cells.type):
-        kind = text_kind(cells, sheet.reading.typed, numeric_role)
-        if kind == NUMBER and pa.types.is_dictionary(stored) and not numeric_role:
-            kind = CATEGORY
-    elif pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
-        kind = DAY
-    else:
-        kind = NUMBER
+    kind = CATEGORY if categorical else column_kind(sheet, column, numeric_role)
+    if kind == CATEGORY and has_codes(sheet, column):
+        return read_coded(sheet, column, numeric_role and not categorical)
     if kind == CATEGORY:
         return read_labels(sheet, column)
     remedy = "" if numeric_role else ", or name the column in --categorical or --exclude"
     values = read_numbers(sheet, column, kind, remedy)
-    is_flag = kind != DAY and np.all((values == 0) | (values == 1) | np.isnan(values))
-    return Cells(FLAG if is_flag else kind, values)
+    return Cells(DAY, values) if kind == DAY else number_cells(values)

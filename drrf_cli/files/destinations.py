@@ -7,23 +7,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Self
 
+from drrf_cli.files.scratch import unfinished
 from drrf_cli.findings import InputError
 
 HELD_BYTES = 32 * 2**20  # A stream gets nothing before this much is ready, or all is.
 STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
 
-# Files being written, for a signal handler to remove.
-unfinished: set[str] = set()
-
 
 class OutputError(Exception):
     """A result could not be written."""
-
-
-def remove_unfinished() -> None:
-    for path in list(unfinished):
-        with suppress(OSError):
-            os.unlink(path)
 
 
 def is_same_file(first: str | int, second: str | int) -> bool:
@@ -98,8 +90,8 @@ class AtomicFile(Destination):
             self.discard()
 
     def open(self) -> IO[bytes]:
-        unfinished.add(self.temporary)
-        file = open(self.temporary, "xb")  # noqa: SIM115
+        unfinished[self.temporary] = None
+        file = unfinished[self.temporary] = open(self.temporary, "xb")  # noqa: SIM115
         with suppress(OSError):
             os.chmod(self.temporary, stat.S_IMODE(os.stat(self.path).st_mode))
         return file
@@ -119,7 +111,7 @@ class AtomicFile(Destination):
         super().discard()
         with suppress(OSError):
             os.unlink(self.temporary)
-        unfinished.discard(self.temporary)
+        unfinished.pop(self.temporary, None)
 
 
 class Stream(Destination):

@@ -1,5 +1,7 @@
 """Numbers as people write them: decimal commas, thousands separators, percent and currency."""
 
+import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +13,13 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import quote
 
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
+# Stata's .a to .z, and SAS's .A to .Z and ._
+EXTENDED_BLANKS = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_")
+NUMBER_BLANKS = (*BLANKS, *EXTENDED_BLANKS, "none")
+FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"
 SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
-SUBSET_ROWS = 500
+SUBSET_ROWS = 500  # Enough to show a column's style, and few enough to cost nothing.
 
 
 def number_pattern(decimal: str) -> str:
@@ -34,12 +40,20 @@ class Parsed:
     unread: Array
 
 
+def narrow(cells: pa.Array) -> pa.Array:
+    """Full-width digits and signs as ASCII. Normalising all else would turn 5² into 52."""
+    if arrow.text_bytes(cells).isascii() or not arrow.matches(cells, FULL_WIDTH).any():
+        return cells
+    wide = re.compile(FULL_WIDTH)
+    spellings, places = arrow.distinct(cells)
+    narrowed = [wide.sub(lambda c: unicodedata.normalize("NFKC", c[0]), s) for s in spellings]
+    return arrow.take(arrow.texts(narrowed), places)
+
+
 def tidy(cells: pa.Array) -> pa.Array:
     """Trimmed cells, with null for each spelling of a blank."""
-    cells = arrow.call("utf8_trim_whitespace", cells)
-    return arrow.blank_out(
-        cells, arrow.is_among(arrow.call("ascii_lower", cells), (*BLANKS, "none"))
-    )
+    cells = arrow.call("utf8_trim_whitespace", narrow(cells))
+    return arrow.blank_out(cells, arrow.is_among(arrow.call("ascii_lower", cells), NUMBER_BLANKS))
 
 
 def strip_signs(cells: pa.Array) -> pa.Array:

@@ -1,41 +1,115 @@
 """The one way in for tables: from a path, standard input, or an object in memory."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.files import parquet
-from drrf_cli.files.delimited import read_delimited
-from drrf_cli.files.destinations import unfinished
+from drrf_cli.files import signatures
+from drrf_cli.files.readers.batches import batch_rows
+from drrf_cli.files.readers.delimited import read_delimited
+from drrf_cli.files.scratch import scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.files.streams import byte_blocks, input_label, open_input, utf8_blocks
+from drrf_cli.files.streams import BLOCK, byte_blocks, input_label, open_input, utf8_blocks
 from drrf_cli.findings import InputError
 
-PARQUET = b"PAR1"
+SPOOLED_BYTES = 64 * 2**20  # A smaller copy of a pipe stays in memory.
 
 
 def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[Sheet]:
     """The input in batches, at least one. `wanted` names columns that help to find the header."""
+    wanted = list(map(str, wanted))
     if path != "-" and os.path.isdir(path):
-        yield from parquet.read_parquet_folder(os.path.abspath(path), reading)
+        from drrf_cli.files.readers.folders import read_folder
+
+        check_sheet_option(None, reading)
+        yield from read_folder(path, reading)
         return
     with open_input(path) as stream:
-        magic = stream.read(6)
-        if is_parquet(magic) and stream.seekable() and stream.tell() == len(magic):
-            yield from parquet.read_parquet_file(stream, reading)
-            return
-        blocks = byte_blocks(magic, stream, reading.label)
-        head = next(blocks, b"")
-        blocks = chain([head], blocks)
-        if is_parquet(head):
-            yield from parquet.read_parquet_stream(blocks, reading)
+        head = stream.read(signatures.HEAD_BYTES)
+        blocks = byte_blocks(head, stream, reading.label)
+        kind = signatures.binary_format(head, reading.label)
+        in_place = kind is not None and stream.seekable() and stream.tell() == len(head)
+        if not kind:  # It may be compressed.
+            head, blocks = peek(blocks)
+            kind = signatures.binary_format(head, reading.label)
+        check_sheet_option(kind, reading)
+        if kind is None:
+            yield from read_text(utf8_blocks(blocks, reading), wanted, reading)
+        elif kind in (signatures.PARQUET, signatures.ARROW):
+            with nullcontext(stream) if in_place else seekable_copy(blocks) as file:
+                yield from read_columnar(kind, file, reading)
         else:
-            yield from read_delimited(utf8_blocks(blocks, reading), wanted, reading)
+            is_named = in_place and path != "-" and not path.startswith(("/dev/", "/proc/"))
+            with nullcontext(path) if is_named else named_copy(blocks) as name:
+                sheet = read_foreign(kind, name, wanted, reading)
+            size = batch_rows(sheet.table.schema, reading.label)
+            for start in range(0, max(1, len(sheet)), size):
+                yield Sheet(sheet.table.slice(start, size), sheet.rows[start:][:size], reading)
+
+
+def peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    head = next(blocks, b"")
+    return head, chain([head], blocks)
+
+
+def check_sheet_option(kind: str | None, reading: Reading) -> None:
+    if reading.sheet is not None and kind != signatures.WORKBOOK:
+        raise InputError(f"{reading.label} is not a workbook, so it has no sheets. Drop --sheet.")
+
+
+def read_text(blocks: Iterator[bytes], wanted: Sequence[str], reading: Reading) -> Iterator[Sheet]:
+    head, blocks = peek(blocks)
+    kind = signatures.json_format(head)
+    if kind is None:
+        return read_delimited(blocks, wanted, reading)
+    from drrf_cli.files.readers.json_lines import read_json_array, read_json_lines
+
+    return (read_json_lines if kind == signatures.JSON_LINES else read_json_array)(blocks, reading)
+
+
+def read_columnar(kind: str, file: BinaryIO, reading: Reading) -> Iterator[Sheet]:
+    file.seek(0)
+    if kind == signatures.PARQUET:
+        from drrf_cli.files.readers.parquet import read_parquet
+
+        return read_parquet(file, reading)
+    from drrf_cli.files.readers.feather import read_arrow
+
+    return read_arrow(file, reading)
+
+
+def read_foreign(kind: str, path: str, wanted: Sequence[str], reading: Reading) -> Sheet:
+    """A workbook, or a Stata, SPSS or SAS file. These are read whole."""
+    from drrf_cli.files.readers.isolation import read_apart
+    from drrf_cli.files.readers.statistical import read_statistical
+    from drrf_cli.files.readers.workbooks import read_workbook
+
+    reader = read_workbook if kind == signatures.WORKBOOK else partial(read_statistical, kind)
+    return read_apart(reader, os.path.abspath(path), wanted, reading, kind)
+
+
+@contextmanager
+def seekable_copy(blocks: Iterable[bytes]) -> Iterator[Any]:
+    import tempfile
+
+    with tempfile.SpooledTemporaryFile(SPOOLED_BYTES) as copy:
+        for block in blocks:
+            copy.write(block)
+        yield copy
+
+
+@contextmanager
+def named_copy(blocks: Iterable[bytes]) -> Iterator[str]:
+    with scratch_folder() as folder:
+        with open(path := os.path.join(folder, "input"), "wb") as copy:
+            copy.writelines(blocks)
+        yield path
 
 
 @contextmanager
@@ -44,21 +118,8 @@ def rereadable(path: str) -> Iterator[str]:
     if path != "-" and (os.path.isfile(path) or os.path.isdir(path)):
         yield path
         return
-    import shutil
-    import tempfile
-
-    with open_input(path) as stream, tempfile.NamedTemporaryFile(prefix="drrf-") as copy:
-        unfinished.add(copy.name)
-        shutil.copyfileobj(stream, copy)
-        copy.flush()
-        yield copy.name
-
-
-def is_parquet(head: bytes) -> bool:
-    """Parquet's first bytes are followed by binary data, unlike a column named PAR1."""
-    return head.startswith(PARQUET) and any(
-        byte < 32 and byte not in b"\t\r\n" for byte in head[4:6]
-    )
+    with open_input(path) as stream, named_copy(iter(partial(stream.read, BLOCK), b"")) as copy:
+        yield copy
 
 
 def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
@@ -68,16 +129,7 @@ def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
         sheets = list(read_sheets(os.fspath(data), wanted, reading))
         table = pa.concat_tables(sheet.table for sheet in sheets)
         return Sheet(table, np.concatenate([sheet.rows for sheet in sheets]), reading)
-    try:
-        if isinstance(data, Mapping) or hasattr(data, "iloc"):
-            columns = [
-                (str(name), pa.array(cells, from_pandas=True)) for name, cells in data.items()
-            ]
-            table = pa.Table.from_arrays([c for _, c in columns], [name for name, _ in columns])
-        else:
-            table = pa.table(data)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(
-            f"Give a path, a data frame, an Arrow table or a dict of equal columns ({error})."
-        ) from error
+    from drrf_cli.files.readers.frames import frame_table
+
+    table = frame_table(data)
     return Sheet(table, 1 + np.arange(len(table)), reading)

@@ -1,6 +1,6 @@
 """The columns that a list of names and patterns means."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from drrf_cli.files.sheet import find_column, fold
@@ -10,7 +10,10 @@ Columns = str | Sequence[str] | None
 
 
 def as_list(columns: Columns) -> list[str]:
-    return [] if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    """As text, since a data frame's columns may be named by numbers."""
+    if isinstance(columns, Iterable) and not isinstance(columns, str):
+        return list(map(str, columns))
+    return [] if columns is None else [str(columns)]
 
 
 def select(

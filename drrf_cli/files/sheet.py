@@ -24,8 +24,11 @@ class Reading:
     delimiter: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    sheet: str | None = None
     typed: bool = True  # False for delimited text, where every cell arrives as a string.
     settled: dict[tuple[str, str], str] = field(default_factory=dict)
+    # By column: the label of each numeric code, as Stata, SPSS and SAS store them.
+    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Sheet:
 
 def find_column(names: list[str], wanted: str, label: str) -> int:
     """The exact name if there is one, or else the one that differs only in case and spaces."""
+    wanted = str(wanted)  # A data frame's columns may be named by numbers.
     found = [i for i, name in enumerate(names) if name == wanted]
     found = found or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
     if len(found) > 1:

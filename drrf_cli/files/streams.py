@@ -11,17 +11,10 @@ import pyarrow as pa
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import InputError, quote
 
-BLOCK = 2 * 2**20
+BLOCK = 2 * 2**20  # Larger blocks cost memory, and smaller ones the overhead of each call.
 COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
-FOREIGN = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\xfd7zXZ": "compressed with xz",
-    b"BZh91AY": "compressed with bzip2",
-    b"ARROW1": "an Arrow file",
-    b"<stata_dta>": "a Stata file",
-    b"\x89DRRF": "a drrf model",
-}
+# A skippable frame, with which pzstd starts a file.
+COMPRESSIONS |= {bytes([first]) + b"\x2a\x4d\x18": "zstd" for first in range(0x50, 0x60)}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -76,11 +69,8 @@ def byte_blocks(head: bytes, stream: BinaryIO, label: str) -> Iterator[bytes]:
         raise InputError(f"Cannot read {label}: {cause}.") from error
 
 
-def guess_encoding(head: bytes, label: str) -> str | None:
+def guess_encoding(head: bytes) -> str | None:
     """A wide encoding, from a byte-order mark or from where the zero bytes fall."""
-    for magic, kind in FOREIGN.items():
-        if head.startswith(magic):
-            raise InputError(f"{label} is {kind}. Give CSV, TSV or Parquet, plain, gzip or zstd.")
     for mark, encoding in MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -100,7 +90,7 @@ def is_mostly_utf8(block: bytes) -> bool:
 def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
     """Recode as UTF-8. Unmarked text is UTF-8, or Windows-1252 if it cannot be."""
     head = next(blocks, b"")
-    stated = reading.encoding or guess_encoding(head, reading.label)
+    stated = reading.encoding or guess_encoding(head)
     try:
         b"a".decode(stated or "utf-8", "ignore")
         decoder = codecs.getincrementaldecoder(stated or "utf-8")()
@@ -128,7 +118,7 @@ def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
                 f"{line:,}. Name its encoding with --encoding."
             ) from error
         if "\0" in text:
-            raise InputError(f"{reading.label} holds zero bytes, so it is not CSV, TSV or Parquet.")
+            raise InputError(f"{reading.label} holds zero bytes, so it is not a table as text.")
         open_to_change &= text.isascii()
         lines += text.count("\n")
         yield (text.removeprefix("\ufeff") if block is head else text).encode(errors="replace")

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from drrf_cli.files.sheet import Reading, fold
 from drrf_cli.findings import InputError
@@ -12,7 +14,19 @@ from drrf_cli.limits import LIMITS, enforce_columns
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 30
-SAMPLE_ROWS = 60
+SAMPLE_ROWS = 60  # Below a possible header, to see whether they fit it.
+MOST_FIT = 0.75  # The share of them that must, which leaves room for a few bad rows.
+
+
+class Merit(NamedTuple):
+    """What makes a line the header, from the weightiest down."""
+
+    known_names: int
+    half_fit: bool
+    is_split: bool
+    most_fit: bool
+    earliness: int
+    width: int
 
 
 @dataclass
@@ -21,7 +35,15 @@ class Dialect:
     names: list[str]
     title_lines: int
     header_end: int  # The offset, in characters, of the first row of data.
-    merit: tuple[float, ...]
+    merit: Merit
+
+
+def squeezed(text: bytes) -> bytes:
+    """Aligned columns with one space between them, and none at the ends of a line."""
+    if b'"' not in text:
+        return b"\n".join(b" ".join(line.split()) for line in text.splitlines()) + b"\n"
+    text = re.sub(rb'("[^"]*")|[ \t]+', lambda match: match[1] or b" ", text)
+    return re.sub(rb'("[^"]*")| ?([\r\n]) ?|^ ', rb"\1\2", text)
 
 
 def first_records(text: str, delimiter: str) -> list[tuple[list[str], int]]:
@@ -41,6 +63,10 @@ def fit_names(names: list[str], rows: list[list[str]], row_names_likely: bool) -
     return names
 
 
+def unpadded(record: list[str]) -> list[str]:
+    return [cell for cell in record if cell.strip()]
+
+
 def candidates(text: str, delimiter: str, wanted: set[str]) -> list[Dialect]:
     records = first_records(text, delimiter)
     filled = [(record, end) for record, end in records if any(cell.strip() for cell in record)]
@@ -50,11 +76,22 @@ def candidates(text: str, delimiter: str, wanted: set[str]) -> list[Dialect]:
         if line and not known and (len(record) < 2 or len(record) == len(filled[line - 1][0])):
             continue
         rows = [row for row, _ in filled[line + 1 :]]
+        if delimiter == " " and any(len(row) != len(record) for row in rows):
+            record = unpadded(record)
+            rows = [row if len(row) == len(record) else unpadded(row) for row in rows]
         names = fit_names(record, rows, delimiter != "," or text[end : end + 1] == '"')
-        fitting = sum(len(row) == len(names) for row in rows) / len(rows) if rows else 0.75
-        merit = (known, fitting >= 0.5, len(names) > 1, fitting >= 0.75, -line, len(names))
+        fitting = sum(len(row) == len(names) for row in rows) / len(rows) if rows else MOST_FIT
+        merit = Merit(known, fitting >= 0.5, len(names) > 1, fitting >= MOST_FIT, -line, len(names))
         found.append(Dialect(delimiter, [name.strip() for name in names], line, end, merit))
     return found
+
+
+def spaces_if_better(best: Dialect, spaced: list[Dialect]) -> Dialect:
+    """Spaces also occur in names and titles, so they split fields only on good evidence."""
+    fitting = [dialect for dialect in spaced if dialect.merit.most_fit and dialect.merit.is_split]
+    other = max(fitting, key=lambda dialect: dialect.merit, default=best)
+    has_nothing = not (best.merit.known_names or best.merit.is_split)
+    return other if has_nothing or other.merit.known_names > best.merit.known_names else best
 
 
 def find_dialect(text: str, wanted: Sequence[str], reading: Reading) -> Dialect:
@@ -69,5 +106,7 @@ def find_dialect(text: str, wanted: Sequence[str], reading: Reading) -> Dialect:
     if not options:
         raise InputError(f"{reading.label} is empty. It needs a header and rows of data.")
     best = max(options, key=lambda dialect: dialect.merit)
+    if not reading.delimiter and best.merit.known_names < max(1, len(folded)):
+        best = spaces_if_better(best, candidates(text, " ", folded))
     enforce_columns(len(best.names), reading.label)
     return best

@@ -1,4 +1,4 @@
-"""CSV and TSV, a block of whole records at a time, with every cell kept as text."""
+"""Delimited text, a block of whole records at a time, with every cell kept as text."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,40 +10,13 @@ import pyarrow.csv
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.dialect import Dialect, find_dialect
+from drrf_cli.files.readers.dialect import Dialect, find_dialect, squeezed
+from drrf_cli.files.readers.records import LINE_REMEDY, record_blocks
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError, counted, quote
 from drrf_cli.limits import LIMITS, enforce
 
-LINE_REMEDY = "Check its line ends, and look for a quote that is never closed."
-
-
-def record_blocks(blocks: Iterator[bytes], delimiter: str, label: str) -> Iterator[bytes]:
-    """Cut the stream at line ends that lie outside quotes."""
-    inside = rb"[^%b\r\n]" % re.escape(delimiter.encode())
-    records = re.compile(
-        rb'(?:(?:[^"\r\n]++|(?<!%b)"(?:[^"]++|"")*+"|(?<=%b)")*+[\r\n])*+' % (inside, inside)
-    )
-    rest = b""
-    for block in blocks:
-        rest += block
-        # Blank lines at the end are held back: at the end of the file they are not rows.
-        stop = len(rest.rstrip(b"\r\n"))
-        if b'"' in rest:
-            end = records.match(rest, 0, stop).end()  # type: ignore[union-attr]
-        else:
-            end = max(rest.rfind(b"\n", 0, stop), rest.rfind(b"\r", 0, stop)) + 1
-        whole, rest = rest[:end], rest[end:]
-        enforce("bytes in a line", len(rest), f"A line of {label}", LINE_REMEDY)
-        if whole:
-            yield whole
-    rest = rest.rstrip(b"\r\n\x1a")
-    if rest:
-        end = records.match(rest + b"\n").end()  # type: ignore[union-attr]
-        if end <= len(rest):
-            start = quote(rest[end : end + 80].decode(errors="replace"))
-            raise InputError(f"{label} has a quote that is never closed, in the row {start}.")
-        yield rest + b"\n"
+LEAST_LINES = 4  # To judge the dialect by, where lines are as long as a block.
 
 
 def parse_block(block: bytes, dialect: Dialect, label: str, rows_before: int) -> pa.Table:
@@ -74,6 +47,8 @@ def parse_block(block: bytes, dialect: Dialect, label: str, rows_before: int) ->
     except pa.ArrowInvalid as error:
         if not ragged:
             raise InputError(f"Cannot read {label} as delimited text: {error}") from error
+        if dialect.delimiter == " " and (tight := squeezed(block)) != block:
+            return parse_block(tight, dialect, label, rows_before)
         row = ragged[0]
         raise InputError(
             f"{label}, row {rows_before + row.number}: {counted(row.actual_columns, 'field')} "
@@ -90,6 +65,25 @@ def empty_rows(table: pa.Table) -> Array:
     return empty
 
 
+def check_merged_rows(sheet: Sheet, delimiter: str) -> None:
+    """Warn of a quoted cell whose lines would be full rows if its quotes were ordinary text."""
+    last = len(sheet.names) - 1
+    for column, cells in enumerate(sheet.table.columns if last else ()):
+        cells = arrow.plain(cells)
+        if delimiter.encode() not in arrow.text_bytes(cells):
+            continue
+        for index in np.flatnonzero(arrow.matches(cells, r"[\r\n]")).tolist():
+            lines = re.split(r"[\r\n]+", cells[index].as_py())
+            counts = [line.count(delimiter) for line in lines]
+            if counts == [last - column, *[last] * (len(lines) - 2), column]:
+                problem = (
+                    "runs over several lines, which may be rows that a stray quote has joined. "
+                    "If so, remove that quote."
+                )
+                sheet.reading.findings.warn(str(sheet.error(column, index, lines[0], problem)))
+                return
+
+
 def read_delimited(
     blocks: Iterator[bytes], wanted: Sequence[str], reading: Reading
 ) -> Iterator[Sheet]:
@@ -97,7 +91,10 @@ def read_delimited(
     label, head = reading.label, next(blocks)
     for block in blocks:
         head += block
-        if head.count(b"\n") + head.count(b"\r") > 4 or len(head) > LIMITS["bytes in a line"]:
+        if (
+            head.count(b"\n") + head.count(b"\r") > LEAST_LINES
+            or len(head) > LIMITS["bytes in a line"]
+        ):
             break
     line_end = re.search(rb"[\r\n]|\Z", head).start()  # type: ignore[union-attr]
     enforce("bytes in a line", line_end, f"A line of {label}", LINE_REMEDY)
@@ -110,10 +107,12 @@ def read_delimited(
 
     body = chain([text[dialect.header_end :].encode()], blocks)
     seen = 0
-    for block in record_blocks(body, dialect.delimiter, label):
+    for block in record_blocks(body, dialect.delimiter, len(dialect.names), reading):
         table = parse_block(block, dialect, label, seen)
         rows = seen + 1 + np.arange(len(table))
         seen += len(table)
+        if b'"' in block and len(table) < block.count(b"\n" if b"\n" in block else b"\r"):
+            check_merged_rows(Sheet(table, rows, reading), dialect.delimiter)
         empty = empty_rows(table)
         if empty.any():
             reading.findings.notice(f"Skipped the rows of {label} in which every cell is empty.")

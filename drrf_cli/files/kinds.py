@@ -1,0 +1,85 @@
+"""What kind of thing a column holds, judged from all of its rows."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.dates import are_dates
+from drrf_cli.files.numbers import EXTENDED_BLANKS, PATTERNS, strip_signs, tidy
+from drrf_cli.files.sheet import Sheet, fold
+from drrf_cli.files.value_labels import has_codes
+
+NUMBER, FLAG, DAY, CATEGORY = KINDS = ("number", "flag", "date", "category")
+FLAGS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+TRUTH = FLAGS | {"n": 0.0, "y": 1.0, "f": 0.0, "t": 1.0}
+JUDGED_ROWS = 1000  # Spread evenly over a column. Reading then checks every cell.
+FEW_CODES = 50  # Digits stored as text are codes up to this many, and perhaps numbers beyond.
+POSTCODE_DIGITS = 5  # From this width up, digits of one width that repeat are codes however many.
+
+
+def label_key(text: str) -> str:
+    """Labels are equal apart from case and spaces, and a code is the same with or without .0."""
+    key = fold(text)
+    return key.rstrip("0")[:-1] if re.fullmatch(r"-?\d+[.,]0{1,2}", key) else key
+
+
+def are_flags(cells: pa.Array) -> bool:
+    keys = {label_key(text) for text in arrow.distinct(cells)[0]}
+    return keys <= FLAGS.keys() or keys in ({"y", "n"}, {"t", "f"})
+
+
+def are_numbers(cells: pa.Array) -> Array:
+    bare = strip_signs(cells)
+    return arrow.matches(bare, PATTERNS["."]) | arrow.matches(bare, PATTERNS[","])
+
+
+def labels_are_values(cells: pa.Array) -> bool:
+    """Whether labels such as yes and no, or 10 and 20, say more than the codes behind them."""
+    if not arrow.is_text(cells.type):
+        return False
+    labels = arrow.call("drop_null", tidy(arrow.call("unique", cells)))
+    return are_flags(labels) or bool(are_numbers(labels).all())
+
+
+def are_postcodes(digits: pa.Array) -> bool:
+    widths = arrow.to_floats(arrow.call("binary_length", digits))
+    is_even = widths.min() == widths.max() >= POSTCODE_DIGITS
+    return bool(is_even) and len(arrow.call("unique", digits)) < len(digits) / 2
+
+
+def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
+    """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
+    cells = arrow.call("drop_null", tidy(written))
+    if not len(cells):  # With no number beside them, .c and .h are names and not Stata's blanks.
+        has_names = arrow.is_among(arrow.call("ascii_lower", written), EXTENDED_BLANKS).any()
+        return CATEGORY if has_names and not numeric_role else NUMBER
+    subset = arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // JUDGED_ROWS))
+    few = len(arrow.call("unique", subset)) <= FEW_CODES
+    if few and are_flags(cells):
+        return FLAG
+    if np.mean(are_numbers(subset)) < 0.5:
+        return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
+    if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):
+        return NUMBER
+    is_text_on_purpose = typed and (few or are_postcodes(cells))
+    return CATEGORY if is_text_on_purpose or arrow.matches(cells, r"^0\d").any() else NUMBER
+
+
+def column_kind(sheet: Sheet, column: int, numeric_role: bool) -> str:
+    stored = sheet.table.column(column)
+    cells = arrow.plain(stored)
+    if has_codes(sheet, column):
+        if labels_are_values(cells):
+            kind = text_kind(cells, typed=True, numeric_role=True)
+            return kind if kind == FLAG or numeric_role else CATEGORY
+        return CATEGORY
+    if arrow.is_text(cells.type):
+        kind = text_kind(cells, sheet.reading.typed, numeric_role)
+        is_declared = pa.types.is_dictionary(stored.type) and not numeric_role
+        return CATEGORY if kind == NUMBER and is_declared else kind
+    if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+        return DAY
+    return CATEGORY if arrow.is_uuid(stored.type) else NUMBER

@@ -1,0 +1,88 @@
+"""Running a compiled reader in a process of its own.
+
+A damaged file can make such a reader abort, spin, or ask for terabytes. In a process apart, that
+is only a file to refuse.
+"""
+
+import faulthandler
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from drrf_cli.files.readers.batches import first_line
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.findings import InputError
+
+# What any reader gets. More would only delay the refusal of a bad file.
+BASE_BYTES, BASE_SECONDS = 2**30, 120
+BYTES_PER_SECOND = 2 * 2**20  # Of allowed memory. A sound reading fills it over ten times faster.
+START = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {__name__} as m"
+# Arrow's own allocator and BLAS's threads reserve memory that would count against the reader.
+ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
+
+# Called with the bytes that a sound file of this size could need.
+Allow = Callable[[int], None]
+Reader = Callable[[str, Sequence[str], Reading, Allow], Sheet]
+
+
+def allow(size: int) -> None:
+    """Bound this process. Memory is bounded only where the system can do that."""
+    faulthandler.dump_traceback_later(BASE_SECONDS + size / BYTES_PER_SECOND, exit=True)
+    if sys.platform != "win32":
+        import resource
+
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+            resource.setrlimit(resource.RLIMIT_DATA, (BASE_BYTES + size, hard))
+
+
+def serve() -> None:
+    """In the other process: answer with a sheet, an error to raise, or the cause of a failure."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What a library prints must not reach the answer.
+    reader, arguments = pickle.load(sys.stdin.buffer)
+    allow(0)
+    try:
+        answer = reader(*arguments, allow)
+    except (InputError, ImportError) as error:
+        answer = error
+    except MemoryError:
+        os._exit(1)
+    except BaseException as error:  # A panic in Rust is not an Exception.
+        answer = first_line(error) or type(error).__name__
+    with answers:
+        pickle.dump(answer, answers)
+    os._exit(0)
+
+
+def read_apart(
+    reader: Reader, path: str, wanted: Sequence[str], reading: Reading, kind: str
+) -> Sheet:
+    """The reader's sheet, with what it found out added to `reading`."""
+    request = pickle.dumps(sys.path) + pickle.dumps((reader, (path, wanted, reading)))
+    with tempfile.TemporaryFile() as answers:
+        ended = subprocess.run(
+            [sys.executable, "-P", "-c", f"{START}; m.serve()"],
+            input=request,
+            stdout=answers,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | ENVIRONMENT,
+        )
+        answers.seek(0)
+        answer = None if ended.returncode else pickle.load(answers)
+    if isinstance(answer, Exception):
+        raise answer
+    if not isinstance(answer, Sheet):
+        cause = answer or "it is damaged, or needs far more memory than a file of its size should"
+        raise InputError(
+            f"Cannot read {reading.label} as {kind}: {cause.rstrip('.')}. Save the table afresh, "
+            "or as CSV."
+        )
+    reading.findings.add(answer.reading.findings)
+    reading.typed, reading.value_labels = answer.reading.typed, answer.reading.value_labels
+    return Sheet(answer.table, answer.rows, reading)

@@ -1,0 +1,99 @@
+"""JSON Lines, or one JSON array of objects such as drrf writes."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from drrf_cli.files.readers.batches import as_input_error, common_schema, conform, sheets
+from drrf_cli.files.readers.values import column_of
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.findings import InputError, quote
+from drrf_cli.limits import enforce, enforce_columns
+
+UNPARSABLE = (ValueError, RecursionError)
+# Arrow would round a whole number of this many digits, such as a long id.
+LONG_INTEGER = b"0" * len(str(2**63))
+DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+
+
+def table_of(objects: list[dict[str, Any]], label: str) -> pa.Table:
+    names = list(dict.fromkeys(chain.from_iterable(objects)))
+    enforce_columns(len(names), label)
+    return pa.Table.from_arrays([column_of([o.get(n) for o in objects]) for n in names], names)
+
+
+def parse_quickly(block: bytes) -> pa.Table:
+    """By Arrow, which refuses a column of mixed types."""
+    whole = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
+    table = pyarrow.json.read_json(pa.BufferReader(block), whole)
+    dated = [(field.name, pa.string()) for field in table.schema if field.type == pa.timestamp("s")]
+    if not dated:
+        return table
+    as_written = pyarrow.json.ParseOptions(explicit_schema=pa.schema(dated))
+    again = pyarrow.json.read_json(pa.BufferReader(block), whole, as_written)
+    return again.select(table.column_names)
+
+
+def parse_lines(block: bytes, first_line: int, label: str) -> pa.Table:
+    zeros = block.translate(DIGITS_AS_ZEROS, b" -")
+    if b":" + LONG_INTEGER not in zeros:
+        with suppress(pa.ArrowException):
+            return parse_quickly(block)
+    objects = []
+    for number, line in enumerate(block.split(b"\n"), first_line):
+        if line.strip():
+            found = None
+            with suppress(*UNPARSABLE):
+                found = json.loads(line)
+            if not isinstance(found, dict):
+                raise InputError(
+                    f"{label}, line {number:,}: {quote(line[:80].decode(errors='replace'))} is "
+                    "not a whole JSON object. Write one object on each line."
+                )
+            objects.append(found)
+    return table_of(objects, label)
+
+
+def line_tables(blocks: Iterator[bytes], label: str) -> Iterator[pa.Table]:
+    rest, line = b"", 1
+    for block in chain(blocks, [b"\n"]):
+        whole, _, rest = (rest + block).rpartition(b"\n")
+        enforce("bytes in a line", len(rest), f"A line of {label}", "Write one object on each.")
+        if whole.strip():
+            yield parse_lines(whole, line, label)
+        line += block.count(b"\n")
+
+
+def read_json_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[Sheet]:
+    """A late line may add a column or change its type, so parsed blocks wait on disk."""
+    with tempfile.TemporaryFile() as parsed, as_input_error(reading.label, "JSON Lines"):
+        schemas = []
+        for table in line_tables(blocks, reading.label):
+            schemas.append(table.schema)
+            with pa.ipc.new_stream(parsed, table.schema) as writer:
+                writer.write_table(table)
+        parsed.seek(0)
+        schema = common_schema(schemas)
+        tables = (conform(pa.ipc.open_stream(parsed).read_all(), schema) for _ in schemas)
+        yield from sheets(tables, schema, reading)
+
+
+def read_json_array(blocks: Iterator[bytes], reading: Reading) -> Iterator[Sheet]:
+    text = bytearray()
+    for block in blocks:
+        text += block
+        enforce("bytes in a workbook or JSON array", len(text), reading.label, "Use JSON Lines.")
+    try:
+        objects = json.loads(text)
+    except UNPARSABLE as error:
+        raise InputError(f"{reading.label} is not whole, valid JSON: {error}.") from error
+    if not all(isinstance(found, dict) for found in objects):
+        raise InputError(f"{reading.label} must hold one JSON object for each row.")
+    table = table_of(objects, reading.label)
+    return sheets([table], table.schema, reading)

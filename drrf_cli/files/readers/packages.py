@@ -1,0 +1,62 @@
+"""What is checked in a zipped workbook, beside what calamine reads from it."""
+
+import posixpath
+import re
+import zipfile
+from xml.etree import ElementTree
+
+from drrf_cli.files.streams import BLOCK
+from drrf_cli.findings import InputError
+from drrf_cli.limits import enforce
+
+FORMULA_END = re.compile(rb"</f>(<v>0</v>|(?:<v ?/>|<v></v>)?</c>)?")
+# An empty text is a value like any other, and a formula that gives one is marked as text.
+TEXT_FORMULA = re.compile(rb't="str"[^>]*><f[ >][^<]*</f>')
+# Some writers store 0 for every formula, and ask the spreadsheet to work them out on opening.
+RECALCULATE = b'fullCalcOnLoad="1"'
+
+
+def check_package(package: zipfile.ZipFile, label: str) -> int:
+    """Refuse what is no workbook, too large, encrypted or damaged. Gives the unpacked size."""
+    names = package.namelist()
+    if not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & {n.lower() for n in names}:
+        raise InputError(f"{label} is a zip archive, and not a workbook. Unpack it first.")
+    size = sum(member.file_size for member in package.infolist())
+    subject = f"Unpacked, {label}"
+    enforce("bytes in a workbook or JSON array", size, subject, "Save the table as CSV.")
+    if any(member.flag_bits & 1 for member in package.infolist()) or (
+        "META-INF/manifest.xml" in names
+        and b"encryption-data" in package.read("META-INF/manifest.xml")
+    ):
+        raise InputError(f"{label} is encrypted. Save a copy with no password.")
+    if damaged := package.testzip():  # This also finds a part that is larger than it claims.
+        raise InputError(f"{label} is damaged, in its part {damaged}. Copy or save it again.")
+    return size
+
+
+def sheet_part(package: zipfile.ZipFile, name: str) -> str:
+    """Where an .xlsx file keeps a sheet. KeyError for any other kind of workbook."""
+    sheets = ElementTree.fromstring(package.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    links = ElementTree.fromstring(package.read("xl/_rels/workbook.xml.rels"))
+    targets = {link.get("Id"): link.attrib["Target"] for link in links}
+    keys = {s.get("name"): key for s in sheets for tag, key in s.items() if tag.endswith("}id")}
+    return package.getinfo(posixpath.join("xl", targets[keys[name]]).lstrip("/")).filename
+
+
+def has_unworked_formulas(path: str, sheet: str) -> bool:
+    """Programs that write workbooks often store a formula with no value, or with 0."""
+    endings: set[bytes] = set()
+    with zipfile.ZipFile(path) as package:
+        try:
+            part = sheet_part(package, sheet)
+        except KeyError:
+            return False
+        with package.open(part) as cells:
+            rest = b""
+            while block := cells.read(BLOCK):
+                whole, end, rest = (rest + block).rpartition(b"</row>")
+                if b"</f>" in whole:
+                    endings.update(FORMULA_END.findall(TEXT_FORMULA.sub(b"", whole + end)))
+        if endings == {b"<v>0</v>"}:
+            return RECALCULATE in package.read("xl/workbook.xml")
+    return any(ending.endswith(b"</c>") for ending in endings)

@@ -1,0 +1,66 @@
+"""Parquet: one file, or many that make one table."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.files import arrow
+from drrf_cli.files.readers.batches import as_input_error, batch_rows, conform, sheets
+from drrf_cli.files.sheet import Reading, Sheet
+
+try:  # The private module behind `pyarrow.parquet`, which also imports every remote file system.
+    from pyarrow._parquet import ParquetReader
+except ImportError:
+    from pyarrow.parquet import ParquetReader
+
+# For each file, the columns that hold one value throughout it, each as an array of one cell.
+Parts = Mapping[str, Mapping[str, pa.Array]]
+
+
+def open_parquet(source: BinaryIO) -> Any:
+    reader = ParquetReader()
+    reader.open(
+        source,
+        buffer_size=2**20,
+        pre_buffer=False,
+        page_checksum_verification=True,
+        coerce_int96_timestamp_unit="us",  # Spark's dates overflow nanoseconds after 2262.
+        arrow_extensions_enabled=True,  # UUID and JSON.
+    )
+    return reader
+
+
+def tables(reader: Any, label: str) -> Iterator[pa.Table]:
+    size = batch_rows(reader.schema_arrow, label)
+    for group in range(reader.num_row_groups):
+        for batch in reader.iter_batches(size, [group], use_threads=False):
+            yield pa.Table.from_batches([batch])
+
+
+def read_parquet(source: BinaryIO, reading: Reading) -> Iterator[Sheet]:
+    with as_input_error(reading.label, "Parquet"):
+        reader = open_parquet(source)
+        yield from sheets(tables(reader, reading.label), reader.schema_arrow, reading)
+
+
+def stored_schema(path: str) -> pa.Schema:
+    with as_input_error(path, "Parquet"), open(path, "rb") as file:
+        return open_parquet(file).schema_arrow
+
+
+def read_parts(parts: Parts, schema: pa.Schema, reading: Reading) -> Iterator[Sheet]:
+    """Files in the order given. A key that a file also stores is taken from the file."""
+
+    def conformed() -> Iterator[pa.Table]:
+        for path, keys in parts.items():
+            with as_input_error(path, "Parquet"), open(path, "rb") as file:
+                for table in tables(open_parquet(file), path):
+                    for name in keys.keys() - set(table.column_names):
+                        cells = arrow.take(keys[name], np.zeros(len(table), np.intp))
+                        table = table.append_column(name, cells)
+                    yield conform(table, schema)
+
+    with as_input_error(reading.label, "Parquet"):
+        yield from sheets(conformed(), schema, reading)

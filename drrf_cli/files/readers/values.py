@@ -1,0 +1,71 @@
+"""A column from Python values of any mixture of types, as a workbook, JSON or a frame has them."""
+
+import json
+import re
+from collections.abc import Sequence
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.numbers import NUMBER_BLANKS
+
+EXACT_INTEGERS = 2**53  # A float holds every whole number below this.
+PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
+
+
+def whole_or_floats(values: Array) -> pa.Array:
+    """Integers where all are whole, since most formats store 3 as 3.0."""
+    blank = np.isnan(values)
+    known = np.where(blank, 0, values)
+    if np.all((np.abs(known) < EXACT_INTEGERS) & (known == np.floor(known))) and not blank.all():
+        return arrow.from_numpy(known.astype(np.int64), blank)
+    return arrow.floats(values)
+
+
+def show_cell(value: Any) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < EXACT_INTEGERS:
+        return str(int(value))
+    if isinstance(value, bool | dict | list):
+        return json.dumps(arrow.json_value(value), ensure_ascii=False, default=str, skipkeys=True)
+    return str(value)
+
+
+def among_typed(value: Any) -> Any:
+    """Beside real numbers or dates, "NA" is a blank and "12" a number that was stored as text."""
+    if not isinstance(value, str):
+        return value
+    if value.strip().lower() in NUMBER_BLANKS:
+        return None
+    return int(value) if PLAIN_INTEGER.fullmatch(value.strip()) else value
+
+
+def types_in(values: Sequence[Any]) -> set[type]:
+    return set(map(type, values)) - {type(None)}
+
+
+def column_of(values: Sequence[Any]) -> pa.Array:
+    """Numbers, booleans or dates if every value is one, and otherwise text. None is a blank."""
+    cells, types = values, types_in(values)
+    if str in types and len(types) > 1:
+        cells = list(map(among_typed, values))
+        types = types_in(cells)
+    blank = np.array([cell is None for cell in cells], bool)
+    if not types:
+        return pa.nulls(len(cells))
+    if types <= {int, float} and not (
+        int in types and any(type(cell) is int and abs(cell) >= EXACT_INTEGERS for cell in cells)
+    ):
+        return whole_or_floats(np.array(cells, float))
+    if types == {bool}:
+        return arrow.from_numpy(np.array(cells, bool), blank)
+    if types == {date}:
+        days = np.array(cells, "datetime64[D]").astype(np.int32)
+        return arrow.from_numpy(days, blank).view(pa.date32())
+    if types <= {date, datetime}:
+        times = np.array(cells, "datetime64[ms]").view(np.int64)
+        return arrow.from_numpy(times, blank).view(pa.timestamp("ms"))
+    return arrow.optional_texts([None if value is None else show_cell(value) for value in values])

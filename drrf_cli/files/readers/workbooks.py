@@ -1,0 +1,104 @@
+"""Excel and OpenDocument workbooks, through calamine. This runs in a process of its own."""
+
+import os
+import re
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+from drrf_cli.files.readers.grid import Grid, find_header, grid_sheet
+from drrf_cli.files.readers.isolation import Allow
+from drrf_cli.files.readers.packages import check_package, has_unworked_formulas
+from drrf_cli.files.sheet import Reading, Sheet, fold
+from drrf_cli.findings import InputError, listing, quote
+from drrf_cli.limits import enforce
+
+BYTES_PER_STORED_BYTE = 40  # A generous bound on the memory that a sound workbook needs.
+ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
+# Calamine gives an error cell as a blank, except where the file holds it as text.
+ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|Err:\d{3}")
+
+
+def open_workbook(path: str, label: str) -> Any:
+    import python_calamine
+
+    with open(path, "rb") as file:
+        try:
+            return python_calamine.CalamineWorkbook.from_filelike(file)
+        except python_calamine.CalamineError as error:
+            file.seek(0)
+            content = file.read()
+            cause = "damaged, encrypted, or not a workbook"
+            if isinstance(error, python_calamine.PasswordError) or ENCRYPTED in content:
+                cause = "encrypted"
+            raise InputError(f"{label} is {cause}. Save a copy with no password.") from error
+
+
+def cells_of(sheet: Any, label: str) -> Grid:
+    """Rows of values, with None for a blank. A cell merged downwards is in each of its rows."""
+    remedy = "Delete what lies outside the table, or save it as CSV."
+    enforce("cells in a sheet", sheet.height * sheet.width, label, remedy)
+    grid = sheet.to_python()
+    for row in grid:
+        for i, cell in enumerate(row):
+            if type(cell) is str and (not cell.strip() or ERROR.fullmatch(cell)):
+                row[i] = None
+    top, left = sheet.start or (0, 0)
+    for (first, column), (last, last_column) in sheet.merged_cell_ranges or ():
+        if column == last_column and first >= top and 0 <= column - left < sheet.width:
+            for row in grid[first - top + 1 : last - top + 1]:
+                row[column - left] = grid[first - top][column - left]
+    return grid
+
+
+def named_sheet(names: list[str], wanted: str, label: str) -> str:
+    found = [name for name in names if name == wanted]
+    found = found or [name for name in names if fold(name) == fold(wanted)]
+    if not found:
+        raise InputError(f"{label} has no sheet {quote(wanted)}. It has {listing(names, 12)}.")
+    return found[0]
+
+
+def choose_sheet(book: Any, wanted: Sequence[str], reading: Reading) -> tuple[str, Grid]:
+    """The one named, or the only visible one that is filled, or that has the wanted columns."""
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    label = reading.label
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    if reading.sheet is not None:
+        names = [named_sheet([sheet.name for sheet in sheets], reading.sheet, label)]
+    grids = {name: cells_of(book.get_sheet_by_name(name), label) for name in names}
+    filled = {n: grid for n, grid in grids.items() if any(c is not None for r in grid for c in r)}
+    if not filled:
+        raise InputError(f"{label} has nothing in {listing(names)}. It needs a header and rows.")
+    if len(filled) == 1:
+        return filled.popitem()
+    headers = {name: find_header(grid, wanted) for name, grid in filled.items()}
+    complete = [name for name, header in headers.items() if header.is_complete]
+    complete = [name for name in complete if headers[name].tops_a_table] or complete
+    if len(complete) != 1:
+        raise InputError(
+            f"{label} has the columns {listing(wanted)} in {len(complete) or 'none'} of its "
+            f"sheets: {listing(complete or filled, 12)}. Choose one with --sheet."
+        )
+    reading.findings.notice(f"Read the sheet {quote(complete[0])} of {label}.")
+    return complete[0], filled[complete[0]]
+
+
+def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: Allow) -> Sheet:
+    with open(path, "rb") as file:
+        is_package = file.read(2) == b"PK"
+    if is_package:
+        with zipfile.ZipFile(path) as package:
+            size = check_package(package, reading.label)
+    else:
+        size = os.path.getsize(path)
+    allow(BYTES_PER_STORED_BYTE * size)
+    name, grid = choose_sheet(open_workbook(path, reading.label), wanted, reading)
+    if is_package and has_unworked_formulas(path, name):
+        reading.findings.warn(
+            f"{reading.label} has formulas whose values were never worked out, so they read as "
+            "blanks or zeros. Open it in a spreadsheet program, recalculate and save it."
+        )
+    return grid_sheet(grid, wanted, reading)

@@ -1,0 +1,54 @@
+"""The format of an input, from its first bytes. Its name is never asked."""
+
+import re
+
+from drrf_cli.findings import InputError
+
+HEAD_BYTES = 512
+PARQUET, ARROW, WORKBOOK = "Parquet", "Arrow data", "a workbook"
+STATA, SPSS = "a Stata file", "an SPSS file"
+SAS, SAS_TRANSPORT = "a SAS data set", "a SAS transport file"
+JSON_LINES, JSON_ARRAY = "JSON Lines", "a JSON array"
+
+CONTROL = rb"[\x00-\x08\x0b\x0c\x0e-\x1f]"  # What tells a signature from a column's name.
+SAS_START = rb"\x00{12}\xc2\xea\x81"
+BINARY = {
+    PARQUET: rb"PAR1.?" + CONTROL,
+    ARROW: rb"ARROW1\x00|FEA1.{0,3}" + CONTROL + rb"|\xff{4}",
+    WORKBOOK: rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    STATA: rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    SPSS: rb"\$FL[23].{60,64}" + CONTROL,
+    SAS: SAS_START + rb"\x60",
+    SAS_TRANSPORT: rb"HEADER RECORD\*{7}LIB",
+}
+TEXT = {JSON_LINES: rb'\s*\{\s*(\}|"([^"\\]|\\.)*"\s*:)', JSON_ARRAY: rb'\s*\[\s*\{\s*"'}
+UNREADABLE = {
+    "compressed with xz. Unpack it, or use gzip or zstd": rb"\xfd7zXZ",
+    "compressed with bzip2. Unpack it, or use gzip or zstd": rb"BZh[1-9]1AY",
+    "a drrf model, not data. Check the order of the arguments": rb"\x89DRRF",
+    "encrypted. Save a copy with no password": rb"PARE.{0,64}" + CONTROL + rb"|.{8}ENCRYPTEDSAV",
+    "a SAS catalog. Name the .sas7bdat file beside it": SAS_START + rb"\x63",
+    "from SAS's PROC CPORT. Export it with the XPORT engine": rb"\*\*COMPRESSED\*\*",
+    "an SPSS portable file. Save it as .sav": rb".{0,200}SPSS PORT FILE",
+    "an R data file. Save it as Parquet or CSV": rb"(RDX[23]\n)?X\n\x00\x00\x00",
+    "a web page or XML. Save it as .xlsx or CSV": (
+        rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html[ >]|table[ >]))"
+    ),
+}
+
+
+def first_match(signatures: dict[str, bytes], head: bytes) -> str | None:
+    return next((kind for kind, start in signatures.items() if re.match(start, head, re.S)), None)
+
+
+def binary_format(head: bytes, label: str) -> str | None:
+    """None for what may be text. A format that we know and cannot read is refused by name."""
+    kind = first_match(BINARY, head)
+    if not kind and (problem := first_match(UNREADABLE, head)):
+        raise InputError(f"{label} is {problem}.")
+    return kind
+
+
+def json_format(head: bytes) -> str | None:
+    """From text that is already in UTF-8."""
+    return first_match(TEXT, head[:HEAD_BYTES])

@@ -1,0 +1,87 @@
+"""Numeric codes that carry labels: in Stata, SPSS and SAS files, and in a Categorical."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.sheet import Sheet, fold
+from drrf_cli.findings import quote
+
+NO_ANSWER = re.compile(
+    r"\b(refus|don.?t know|do not know|dk\b|missing|no answer|unknown|inap|n/a\b|"
+    r"not (applicable|asked|stated|ascertained))"
+)
+
+
+def distinct_labels(labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Codes that share a label stay apart, and an empty label is no label."""
+    uses = Counter(map(fold, labels.values()))
+    return {
+        code: label if uses[fold(label)] == 1 else f"{label} ({show_code(code)})"
+        for code, label in labels.items()
+        if label.strip()
+    }
+
+
+def show_code(code: float | str) -> str:
+    return code if isinstance(code, str) else f"{code:.15g}"
+
+
+def is_mostly_labelled(values: Array, labels: Mapping[float, str]) -> bool:
+    """Of the distinct values. A scale with a word at each end is not."""
+    present = np.unique(values[~np.isnan(values)])
+    return bool(np.isin(present, list(labels)).sum() > len(present) / 2)
+
+
+def labelled(values: Array, labels: Mapping[float, str]) -> pa.DictionaryArray:
+    """A code that has no label stands for itself."""
+    blank = np.isnan(values)
+    present = np.unique(values[~blank])
+    words = [labels.get(code, show_code(code)) for code in present.tolist()]
+    places = arrow.from_numpy(np.searchsorted(present, values).astype(np.int32), blank)
+    return pa.DictionaryArray.from_arrays(places, arrow.texts(words))
+
+
+def has_codes(sheet: Sheet, column: int) -> bool:
+    """Whether the column is a category with a number behind each level."""
+    kind = sheet.table.column(column).type
+    return pa.types.is_dictionary(kind) and (
+        sheet.names[column] in sheet.reading.value_labels
+        or pa.types.is_integer(kind.value_type)
+        or pa.types.is_floating(kind.value_type)
+    )
+
+
+def stored_codes(sheet: Sheet, column: int) -> Array:
+    """Each row's code, in a column that `has_codes`."""
+    cells = arrow.plain(sheet.table.column(column))
+    if not arrow.is_text(cells.type):
+        return arrow.to_floats(cells)
+    codes = {word: code for code, word in sheet.reading.value_labels[sheet.names[column]].items()}
+    words, places = arrow.distinct(cells)
+    return np.array([codes.get(word, word or "nan") for word in words], float)[places]
+
+
+def label_texts(sheet: Sheet, column: int) -> pa.Array:
+    """A column as text, with labels for its codes even where it was left as a number."""
+    cells, labels = sheet.table.column(column), sheet.reading.value_labels.get(sheet.names[column])
+    if labels and not pa.types.is_dictionary(cells.type):
+        cells = labelled(arrow.to_floats(arrow.plain(cells)), labels)
+    return arrow.to_text(cells)
+
+
+def check_no_answers(sheet: Sheet, column: int, values: Array) -> None:
+    """Warn where a code such as 99, for "Refused", is about to be used as a quantity."""
+    name = sheet.names[column]
+    for code, label in sheet.reading.value_labels.get(name, {}).items():
+        if NO_ANSWER.search(fold(label)) and (values == code).any():
+            sheet.reading.findings.warn(
+                f"Column {quote(name)} is read as a number, and so is its code {show_code(code)}, "
+                f"which is labelled {quote(label)}. Declare that code missing in the file."
+            )
