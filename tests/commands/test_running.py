@@ -136,6 +136,7 @@ def test_a_long_stream_flows_unless_strict(drrf, model, monkeypatch):
 def test_no_locale_no_home_and_no_terminal(model):
     Path("q.csv").write_bytes("x,name\n0.5,Zoë\n".encode())
     bare = {"HOME": "/dev/null/none", "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    bare |= {name: os.environ[name] for name in {"PYTHONPATH"} & os.environ.keys()}
     outcome = process("explain", model, "q.csv", "--plot", "p.png", env=bare)
     assert (outcome.code, outcome.err, outcome.cells[1][1]) == (0, "", "Zoë")
 

@@ -73,9 +73,10 @@ def check_merged_rows(sheet: Sheet, delimiter: str) -> None:
         if delimiter.encode() not in arrow.text_bytes(cells):
             continue
         for index in np.flatnonzero(arrow.matches(cells, r"[\r\n]")).tolist():
-            lines = re.split(r"[\r\n]+", cells[index].as_py())
+            text = cells[index].as_py()
+            lines = re.split(r"[\r\n]+", text.replace(", ", " "))  # Such a comma is prose.
             counts = [line.count(delimiter) for line in lines]
-            if counts == [last - column, *[last] * (len(lines) - 2), column]:
+            if '"' not in text and counts == [last - column, *[last] * (len(lines) - 2), column]:
                 problem = (
                     "runs over several lines, which may be rows that a stray quote has joined. "
                     "If so, remove that quote."
