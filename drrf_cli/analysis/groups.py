@@ -3,17 +3,27 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, ratio, regression
+from drrf_cli.analysis.averages import compared_mean
+from drrf_cli.analysis.compared import compared_rows
+from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, regression
 from drrf_cli.design.queries import show_value
-from drrf_cli.design.schema import BLANK_LABEL, Encoding
-from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.design.schema import BLANK_LABEL, Encoding, Schema
+from drrf_cli.files.selection import Columns, select
+from drrf_cli.findings import Findings, InputError, counted, quote
 from drrf_cli.model.model import Model, Training
 
-QUANTILES = 4
+QUANTILES = 4  # More groups would show more shape, each with a wider interval.
 FEW_VALUES = 12  # A number with no more values than this has a group for each.
-SMALL_GROUP = 20
-TESTED_GROUPS = 50
-PROJECTED_LEVELS = 30
+SMALL_GROUP = 20  # Rows, under which a mean of scores is far from normal.
+TESTED_GROUPS = 50  # A test of more needs a covariance that is too poorly estimated.
+PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say little.
+
+
+def chosen_targets(schema: Schema, names: Columns) -> list[int]:
+    try:
+        return list(select(schema.target_names, "The model's list of targets", names))
+    except InputError as error:
+        raise InputError(f"{error} To use another column, fit with it in --target.") from error
 
 
 def find_groups(target: Encoding, values: Array) -> tuple[list[str], Array]:
@@ -40,25 +50,30 @@ def find_groups(target: Encoding, values: Array) -> tuple[list[str], Array]:
     )
 
 
+def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) -> None:
+    if small := int(np.count_nonzero((counts > 0) & (counts < SMALL_GROUP))):
+        findings.warn(
+            f"{quote(target.name)} has {counted(small, 'group')} of under {SMALL_GROUP} "
+            "rows, whose intervals are rough. Merge small levels before fitting."
+        )
+
+
 def group_lines(
-    model: Model, target: int, scores: Array, level: float, findings: Findings
+    model: Model, target: int, contrast: int, level: float, findings: Findings
 ) -> list[Line]:
     training, encoding = model.training, model.schema.targets[target]
     names, groups = find_groups(encoding, training.targets[target])
-    counts = np.bincount(groups)
+    counts, scores = np.bincount(groups), training.score[contrast]
     lines: list[Line] = []
     tested: list[Estimate] = []
     for group in np.flatnonzero(counts):
         inside = groups == group
-        estimate = ratio(scores * inside, inside, training.weights, training.units)
+        estimate = compared_mean(model, contrast, scores * inside, inside)
         lines.append(estimate.line("group", names[group], level))
-        if counts[group] >= SMALL_GROUP and estimate.units > 2 and len(tested) <= TESTED_GROUPS:
+        is_sound = counts[group] >= SMALL_GROUP and estimate.units > 2 and not estimate.doubt
+        if is_sound and len(tested) <= TESTED_GROUPS:
             tested.append(estimate)
-    if small := np.count_nonzero((counts > 0) & (counts < SMALL_GROUP)):
-        findings.warn(
-            f"{quote(encoding.name)} has {counted(int(small), 'group')} of under {SMALL_GROUP} "
-            "rows, whose intervals are rough. Merge small levels before fitting."
-        )
+    warn_of_small_groups(encoding, counts, findings)
     if 1 < len(tested) <= TESTED_GROUPS:
         lines.append(Line("group_test", encoding.name, p_value=equality_p_value(tested)))
     return lines
@@ -78,9 +93,10 @@ def projection_columns(targets: list[Encoding], training: Training) -> dict[str,
     return {name: column for name, column in columns.items() if np.ptp(column) > 0}
 
 
-def projection_lines(model: Model, scores: Array, level: float, findings: Findings) -> list[Line]:
+def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
     """The best linear projection, per unit of each target. Redundant columns are left out."""
-    training = model.training
+    training = compared_rows(model.training, contrast)
+    scores = training.score[contrast]
     columns = projection_columns(model.schema.targets, training)
     if 2 * len(columns) >= training.units[-1]:
         findings.notice("The linear projection is left out: there are too few units for its terms.")

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.inference import Line, ratio, regression
-from drrf_cli.forest.additive import plan_term
-from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
+from drrf_cli.analysis.compared import compared_only, compared_rows
+from drrf_cli.analysis.held_out import scored_rows, small_forest
+from drrf_cli.analysis.inference import Estimate, Line, ratio, regression
 from drrf_cli.forest.rows import Rows, child_seed, deal_folds
 from drrf_cli.model.model import Model, Training
 from drrf_cli.workers.threads import Workers
 
-FOLDS = 5
-MAX_ROWS = 100_000  # That a ranking forest learns from.
+FOLDS = 5  # The first is never judged, so more would waste fewer rows, at more time.
 CURVE_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+SIGNIFICANCE = 0.05
 
 
 @dataclass
@@ -34,13 +34,9 @@ class Judged:
 def judge_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Judged | None:
     seed = child_seed(np.random.SeedSequence(model.record.seed), 5, fold)
     earlier, index = np.flatnonzero(folds < fold), np.flatnonzero(folds == fold)
-    train = rows.take(earlier[:: 1 + len(earlier) // MAX_ROWS])
-    if train.unit_count < 6:
+    forest = small_forest(model, rows, earlier, seed)
+    if forest is None:
         return None
-    term = plan_term(model.bins, train, seed, Workers())
-    leaf = max(3, int(len(train) ** 0.7 / 8))
-    recipe = Recipe(honest_rules(leaf, len(rows.levels)), 4, term)
-    forest, _ = grow_forest("", train, recipe, 40, seed, Workers())
     priorities = forest.predict(rows.codes.take(index, axis=1))
     weights, scores = rows.weights[index], rows.labels[index]
     centred = (priorities - np.average(priorities, weights=weights)) * (np.ptp(priorities) > 0)
@@ -62,15 +58,21 @@ def rank_weights(priorities: Array, weights: Array) -> Array:
     return (np.array([area, *points]) / mass)[:, ties]
 
 
-def heterogeneity_lines(model: Model, scores: Array, level: float, workers: Workers) -> list[Line]:
-    training = model.training
-    rows = Rows(
-        model.bins.encode(training.targets),
-        model.bins.levels,
-        scores,
-        training.weights,
-        training.units,
-    )
+def targeting_lines(
+    ranks: Array, centred: Array, weights: Array, units: Array, level: float
+) -> list[Line]:
+    """The AUTOC and its curve, from `rank_weights` and scores less their mean."""
+    area, *points = (ratio(rank * centred, np.ones(len(units)), weights, units) for rank in ranks)
+    lines = [area.one_sided("targeting", "autoc", level)]
+    for share, point in zip(CURVE_SHARES, points, strict=True):
+        lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))
+        lines[-1].p_value = np.nan
+    return lines
+
+
+def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
+    model = compared_only(model, contrast)
+    training, rows = model.training, scored_rows(model, model.training.score[contrast])
     folds = deal_folds(training.units, FOLDS, np.random.default_rng(model.record.seed))
     judged = [j for j in workers.map("", judge_fold, range(1, FOLDS), model, rows, folds) if j]
     if not any(fold.priorities.any() for fold in judged):
@@ -83,26 +85,37 @@ def heterogeneity_lines(model: Model, scores: Array, level: float, workers: Work
     ranks = np.hstack(
         [rank_weights(fold.priorities, training.weights[fold.index]) for fold in judged]
     )
-    area, *points = (ratio(rank * centred, np.ones(len(index)), weights, units) for rank in ranks)
-    lines = [
+    return [
         slope.one_sided("calibration", "heterogeneity", level),
-        area.one_sided("targeting", "autoc", level),
+        *targeting_lines(ranks, centred, weights, units, level),
     ]
-    for share, point in zip(CURVE_SHARES, points, strict=True):
-        lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))
-        lines[-1].p_value = np.nan
-    return lines
+
+
+def variation_p_value(lines: list[Line]) -> float:
+    """One p-value for "the effect varies". The AUTOC's is doubled, since it is a second look."""
+    p = {(line.section, line.term): line.p_value for line in lines}
+    return float(np.fmin(p["calibration", "heterogeneity"], 2 * p["targeting", "autoc"]))
+
+
+def varies(lines: list[Line]) -> bool:
+    return variation_p_value(lines) < SIGNIFICANCE
+
+
+def calibration_slope(effects: Array, scores: Array, rows: Training) -> Estimate:
+    """The scores regressed on predicted effects. One is ideal. NaN if the predictions are equal."""
+    centred = effects - np.average(effects, weights=rows.weights)
+    spread = centred.std()
+    if not spread > 1e-12 * scores.std():
+        return Estimate(np.nan, np.zeros(1), 0)
+    design = np.column_stack([np.ones(len(effects)), centred / spread])
+    return regression(design, scores / spread, rows.weights, rows.units)[1]
 
 
 def calibration_lines(training: Training, contrast: int, level: float) -> list[Line]:
-    """The scores against the model's own out-of-bag effects. A slope of one is ideal."""
-    effect, scores = training.effect[contrast], training.score[contrast]
-    centred = effect - np.average(effect, weights=training.weights)
-    spread = centred.std()
-    if not spread > 1e-12 * scores.std():
+    training = compared_rows(training, contrast)
+    slope = calibration_slope(training.effect[contrast], training.score[contrast], training)
+    if np.isnan(slope.value):
         return []
-    design = np.column_stack([np.ones(len(effect)), centred / spread])
-    slope = regression(design, scores / spread, training.weights, training.units)[1]
     line = slope.line("calibration", "out_of_bag_slope", level)
     line.p_value = np.nan  # See the module's note: this slope describes, but cannot test.
     return [line]

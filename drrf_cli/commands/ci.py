@@ -17,6 +17,7 @@ def ci(
     uniform: Annotated[
         bool, Option("--uniform", help="Give a band that holds at all rows at once.")
     ] = False,
+    overlap: o.Overlap = False,
     asking: o.Asking,
     writing: o.Writing,
     parsing: o.Parsing,
@@ -24,7 +25,7 @@ def ci(
 ) -> None:
     """Give the effect at each row, with its error and interval."""
     with running([model, data], messages) as run:
-        from drrf_cli.api import check_level
+        from drrf_cli.analysis.applicability import check_level
         from drrf_cli.commands.query import Query
         from drrf_cli.files.reading import rereadable
 
@@ -34,11 +35,15 @@ def ci(
         with rereadable(data) if uniform else nullcontext(data) as path:
             critical = query.model.pointwise_critical(level)
             if uniform:
-                critical = query.model.uniform_critical(query.preview(path, reading), level)
+                critical = query.model.uniform_critical(query.first_pass(path, reading), level)
             query.answer(
                 path,
                 reading,
                 asking.keep,
                 lambda targets: query.model.intervals(targets, critical, asking.jobs),
+                overlap,
             )
-        query.finish(critical, f"{level * 100:g}% {'uniform band' if uniform else 'interval'}")
+        query.plot_effects(
+            critical, f"{level * 100:g}% {'uniform band' if uniform else 'interval'}"
+        )
+        query.finish()

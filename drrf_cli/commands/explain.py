@@ -1,14 +1,34 @@
 """drrf explain"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from drrf_cli.commands import options as o
-from drrf_cli.commands.running import is_for_a_person, running
+from drrf_cli.commands.running import running
 from drrf_cli.findings import InputError
 
-TRAINING_BATCH = 65_536
+if TYPE_CHECKING:
+    from drrf_cli.commands.query import Query
+
+TRAINING_BATCH = 65_536  # Rows explained at a time, which bounds the memory.
+
+
+def show_drivers(query: "Query", jobs: int | None) -> None:
+    """A person who will look at drivers is told whether they are more than noise."""
+    if not (query.plot or query.for_a_person):
+        return
+    from drrf_cli.analysis.heterogeneity import heterogeneity_lines, varies
+    from drrf_cli.display.sentences import variation_sentence
+    from drrf_cli.workers.threads import Workers
+
+    model = query.model
+    tests = [heterogeneity_lines(model, c, 0.95, Workers(jobs)) for c in range(len(model.effects))]
+    for contrast, lines in zip(model.schema.contrasts, tests, strict=True):
+        if not varies(lines):
+            arm = f"{contrast}: " if len(tests) > 1 else ""
+            query.run.findings.notice(arm + variation_sentence(lines))
+    query.plot_effects(tests=tests)
 
 
 def explain(
@@ -21,6 +41,7 @@ def explain(
         bool,
         Option("--importance", help="Rank the targets instead, over DATA or the training rows."),
     ] = False,
+    overlap: o.Overlap = False,
     asking: o.Asking,
     writing: o.Writing,
     parsing: o.Parsing,
@@ -34,16 +55,20 @@ def explain(
 
         if data is None and not importance:
             raise InputError("Give DATA to explain, or --importance to rank the targets.")
+        if overlap and importance:
+            raise InputError("--overlap marks rows, and --importance gives none. Drop one of them.")
         query = Query(run, model, writing, asking.plot)
-        fitted, reading = (
-            query.model,
-            run.reading(data or "", parsing),
-        )
+        fitted, reading = query.model, run.reading(data or "", parsing)
         if data is not None and not importance:
             query.answer(
-                data, reading, asking.keep, lambda targets: fitted.explain(targets, asking.jobs)
+                data,
+                reading,
+                asking.keep,
+                lambda targets: fitted.explain(targets, asking.jobs),
+                overlap,
             )
-            query.finish(drivers=True)
+            show_drivers(query, asking.jobs)
+            query.finish()
             return
 
         if data is None:
@@ -55,11 +80,11 @@ def explain(
         table = importance_table(
             fitted.schema, mean_abs_shap(fitted, (fitted.explain(b, asking.jobs) for b in batches))
         )
-        drawn = is_for_a_person(writing)
-        if not drawn:
+        if not query.for_a_person:
             query.writer.write(table)
-        query.finish(drivers=True)
-        if drawn:
+        show_drivers(query, asking.jobs)
+        query.finish()
+        if query.for_a_person:
             from drrf_cli.display.terminal import print_table
             from drrf_cli.display.wording import number
 

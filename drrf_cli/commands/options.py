@@ -46,6 +46,12 @@ Plot = Annotated[
     str | None, Option("--plot", metavar="FILE", help="Also draw the result: .png, .svg or .pdf.")
 ]
 Level = Annotated[float, Option("--level", metavar="P", help="Confidence level of the intervals.")]
+Overlap = Annotated[
+    bool,
+    Option(
+        "--overlap", help="Add a column: whether training could compare the arms at such a row."
+    ),
+]
 RawText = Annotated[
     bool,
     Option("--raw-text", help="Do not guard CSV text that a spreadsheet would run as a formula."),

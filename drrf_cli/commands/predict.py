@@ -8,6 +8,7 @@ def predict(
     model: o.ModelPath,
     data: o.DataPath,
     *,
+    overlap: o.Overlap = False,
     asking: o.Asking,
     writing: o.Writing,
     parsing: o.Parsing,
@@ -20,6 +21,11 @@ def predict(
         query = Query(run, model, writing, asking.plot)
         reading = run.reading(data, parsing)
         query.answer(
-            data, reading, asking.keep, lambda targets: query.model.predict(targets, asking.jobs)
+            data,
+            reading,
+            asking.keep,
+            lambda targets: query.model.predict(targets, asking.jobs),
+            overlap,
         )
+        query.plot_effects()
         query.finish()

@@ -5,7 +5,19 @@ from typing import Annotated
 import typer
 
 from drrf_cli import __version__
-from drrf_cli.commands import ci, explain, fit, predict, report, scores, summary
+from drrf_cli.commands import (
+    ci,
+    curve,
+    evaluate,
+    explain,
+    fit,
+    policy,
+    predict,
+    report,
+    scores,
+    sensitivity,
+    summary,
+)
 from drrf_cli.commands.option_groups import with_option_groups
 
 app = typer.Typer(
@@ -23,6 +35,10 @@ for command in (
     explain.explain,
     summary.summary,
     scores.scores,
+    curve.curve,
+    policy.policy,
+    evaluate.evaluate,
+    sensitivity.sensitivity,
     report.report,
 ):
     app.command()(with_option_groups(command))

@@ -1,15 +1,18 @@
-"""What predict, ci and explain share: batches in, answers out, and perhaps a plot."""
+"""What the commands on a saved model share: batches in, answers out, and perhaps a plot."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.commands.options import Writing
-from drrf_cli.commands.running import Run
+from drrf_cli.commands.running import Run, is_for_a_person
 from drrf_cli.design.queries import QueryReader
+from drrf_cli.display.preview import Preview
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import NUMBER
 from drrf_cli.files.reading import read_sheets
@@ -18,10 +21,15 @@ from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.file import read_model
+from drrf_cli.model.queries import ModelReader
 from drrf_cli.model.results import Column, result_table
 
+if TYPE_CHECKING:
+    from drrf_cli.analysis.inference import Line
+    from drrf_cli.display.briefing import Section
+
 PLOT_FORMATS = ("png", "svg", "pdf")
-PLOTTED_ROWS = 5000
+PLOTTED_ROWS = 5000  # More would add time, and nothing that the eye can see.
 
 
 class Query:
@@ -30,13 +38,19 @@ class Query:
     def __init__(self, run: Run, model: str, writing: Writing, plot: str | None = None) -> None:
         self.run = run
         destination = run.outputs.add(writing.output, hold=run.strict or plot is not None)
-        self.writer = TableWriter(destination, writing.format, run.findings, writing.raw_text)
+        self.for_a_person = is_for_a_person(writing)
+        self.writer: TableWriter | Preview = (
+            Preview()
+            if self.for_a_person
+            else TableWriter(destination, writing.format, run.findings, writing.raw_text)
+        )
+        self.answer_names = {"contrast"}
         self.plot_format = os.path.splitext(plot or "")[1][1:].lower()
         if plot is not None and self.plot_format not in PLOT_FORMATS:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
         self.plot = None if plot is None else run.outputs.add(plot)
         self.model = read_model(model)
-        self.reader = QueryReader(self.model.schema)
+        self.reader: QueryReader = ModelReader(self.model)
         self.plotted = np.empty((1 + len(self.model.schema.targets), 0))
         self.rng = np.random.default_rng(0) if self.plot else None
 
@@ -46,8 +60,8 @@ class Query:
             self.sample_for_plot(targets)
             yield sheet, targets
 
-    def preview(self, data: str, reading: Reading) -> Iterator[Array]:
-        """A first pass over the targets, which counts and reports nothing."""
+    def first_pass(self, data: str, reading: Reading) -> Iterator[Array]:
+        """The targets alone. It counts and reports nothing."""
         schema, silent = self.model.schema, replace(reading, findings=Findings(), settled={})
         return map(QueryReader(schema).encode, read_sheets(data, schema.target_names, silent))
 
@@ -84,27 +98,54 @@ class Query:
         reading: Reading,
         keep: list[str] | None,
         compute: Callable[[Array], Mapping[str, Array]],
+        overlap: bool,
     ) -> None:
         for sheet, targets in self.batches(data, reading):
             passed = self.passed_through(sheet, targets, keep)
-            self.writer.write(
-                result_table(self.model.schema, passed, compute(targets), self.run.findings)
-            )
+            answers = dict(compute(targets))
+            if overlap:
+                answers["overlap"] = self.model.has_overlap(targets)
+            self.answer_names.update(answers)
+            self.writer.write(result_table(self.model.schema, passed, answers, self.run.findings))
 
-    def finish(
-        self, critical: Array | None = None, interval: str = "95% interval", drivers: bool = False
+    def plot_effects(
+        self,
+        critical: Array | None = None,
+        interval: str = "95% interval",
+        tests: "list[list[Line]] | None" = None,
     ) -> None:
+        if not self.plot:
+            return
+        if not self.plotted.size:
+            raise InputError("There are no rows to plot. Drop --plot, or give some rows.")
+        from drrf_cli.display.plots import plot_effects
+
+        image = plot_effects(
+            self.model,
+            self.plotted[1:],
+            critical=self.model.pointwise_critical(0.95) if critical is None else critical,
+            interval=interval,
+            kind=self.plot_format,
+            tests=tests,
+        )
+        self.plot.write(image)
+
+    def finish(self) -> None:
         self.writer.close()
         self.reader.report(self.run.findings)
-        if self.plot:
-            if not self.plotted.size:
-                raise InputError("There are no rows to plot. Drop --plot, or give some rows.")
-            from drrf_cli.display.plots import plot_effects
-
-            critical = self.model.pointwise_critical(0.95) if critical is None else critical
-            self.plot.write(
-                plot_effects(
-                    self.model, self.plotted[1:], critical, interval, self.plot_format, drivers
-                )
-            )
         self.run.commit()
+        if isinstance(self.writer, Preview) and self.writer.parts:
+            self.writer.show(self.answer_names, self.model.schema.target_names)
+
+    def finish_with(
+        self, table: pa.Table, briefings: "Iterable[tuple[str, list[Section]]]"
+    ) -> None:
+        """A table for a program, or for a person each of some titled briefings."""
+        if not self.for_a_person:
+            self.writer.write(table)
+        self.finish()
+        if self.for_a_person:
+            from drrf_cli.display.terminal import print_briefing
+
+            for title, sections in briefings:
+                print_briefing(title, sections)

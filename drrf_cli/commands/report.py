@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from drrf_cli.commands import options as o
+from drrf_cli.commands.policy import Deciding
 from drrf_cli.commands.running import running
 
 
@@ -14,6 +15,7 @@ def report(
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")
     ],
+    deciding: Deciding,
     jobs: o.Jobs = None,
     messages: o.Messages,
 ) -> None:
@@ -23,5 +25,6 @@ def report(
         from drrf_cli.model.file import read_model
 
         destination = run.outputs.add(output, hold=True)
-        destination.write(build_report(read_model(model), run.findings, jobs).encode())
+        page = build_report(read_model(model), run.findings, **vars(deciding), jobs=jobs)
+        destination.write(page.encode())
         run.commit()

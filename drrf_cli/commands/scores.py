@@ -3,6 +3,8 @@
 from drrf_cli.commands import options as o
 from drrf_cli.commands.running import running
 
+WRITTEN_ROWS = 65_536  # At a time. More would be a little faster, and hold more text in memory.
+
 
 def scores(
     model: o.ModelPath,
@@ -18,6 +20,7 @@ def scores(
 
         query = Query(run, model, writing)
         table = scores_table(query.model, run.findings)
-        for part in chunks(len(table), 65_536):
+        query.answer_names.update(set(table.column_names) - set(query.model.schema.target_names))
+        for part in chunks(len(table), WRITTEN_ROWS):
             query.writer.write(table.slice(part.start, part.stop - part.start))
         query.finish()

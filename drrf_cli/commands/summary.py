@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from drrf_cli.commands import options as o
-from drrf_cli.commands.running import is_for_a_person, running
+from drrf_cli.commands.running import running
 
 
 def summary(
@@ -20,22 +20,18 @@ def summary(
 ) -> None:
     """Give the average effect, groups, tests and diagnostics."""
     with running([model], messages) as run:
+        from drrf_cli.analysis.applicability import check_level
         from drrf_cli.analysis.summary import summarise, summary_table
-        from drrf_cli.api import check_level
         from drrf_cli.commands.query import Query
+        from drrf_cli.display.briefing import brief
+        from drrf_cli.display.wording import contrast_title
 
         check_level(level)
         query = Query(run, model, writing)
         schema, lines = query.model.schema, summarise(query.model, by, level, run.findings, jobs)
-        if not is_for_a_person(writing):
-            query.writer.write(summary_table(schema, lines))
-            query.finish()
-            return
-
-        from drrf_cli.display.briefing import brief
-        from drrf_cli.display.terminal import print_briefing
-        from drrf_cli.display.wording import contrast_title
-
-        run.findings.stop_if(messages.strict)
-        for contrast, own_lines in enumerate(lines):
-            print_briefing(contrast_title(schema, contrast), brief(own_lines, level))
+        population = query.model.estimand.population(schema)
+        briefings = (
+            (contrast_title(schema, c), brief(own, level, population))
+            for c, own in enumerate(lines)
+        )
+        query.finish_with(summary_table(schema, lines), briefings)

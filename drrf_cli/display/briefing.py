@@ -1,22 +1,29 @@
 """The summary as a short briefing: headed tables and plain verdicts, for any medium."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
 from drrf_cli.analysis.inference import Line
-from drrf_cli.display.wording import number, p_value
+from drrf_cli.display.sentences import effect_sentences
+from drrf_cli.display.wording import number, p_clause, p_value
 
-MOST_ROWS = 12
-SIGNIFICANCE = 0.05
+MOST_ROWS = 12  # Of the projection. More would bury the clear terms.
+LARGEST_GAPS = 5
+VARIATION = "Does the effect vary?"
 NAMES = {
     "ate": "everyone",
     "att": "the treated",
+    "baseline_mean": "mean outcome under the baseline",
+    "lift": "effect as a share of that",
     "out_of_bag_slope": "calibration slope (1 is ideal)",
     "heterogeneity": "slope on held-out rankings",
     "autoc": "gain from targeting (AUTOC)",
     "propensity_p01": "chance of the arm, 1st percentile",
     "propensity_p99": "chance of the arm, 99th percentile",
     "poor_overlap_rows": "rows with poor overlap",
+    "uncompared_rows": "rows left out of the averages, for lack of an arm",
     "limited_rows": "rows whose weight was limited",
     "dose_r2": "share of the dose that is explained",
     "effective_sample_size": "effective sample size",
@@ -34,16 +41,22 @@ class Section:
     notes: list[str] = field(default_factory=list)
 
 
-def estimates(title: str, lines: list[Line], level: float, ours: bool = False) -> Section:
-    """`ours` says that the terms are our own names, to be spelled out, and not the user's."""
+def interval(line: Line) -> str:
+    return (
+        "" if math.isnan(line.ci_lower) else f"{number(line.ci_lower)} to {number(line.ci_upper)}"
+    )
+
+
+def estimates(
+    title: str, lines: list[Line], level: float, names: Mapping[str, str] | None = None
+) -> Section:
+    """`names` spells out our own terms. Without it, the terms are the user's."""
     rows = [
         [
-            NAMES.get(line.term, line.term) if ours else line.term,
+            (names or {}).get(line.term, line.term),
             number(line.estimate),
             number(line.std_error),
-            ""
-            if math.isnan(line.ci_lower)
-            else f"{number(line.ci_lower)} to {number(line.ci_upper)}",
+            interval(line),
             p_value(line.p_value),
         ]
         for line in lines
@@ -51,70 +64,73 @@ def estimates(title: str, lines: list[Line], level: float, ours: bool = False) -
     return Section(title, ["", "estimate", "error", f"{level * 100:g}% interval", "p"], rows)
 
 
-def verdict(line: Line | None, found: str, not_found: str) -> list[str]:
-    if line is None or math.isnan(line.p_value):
-        return []
-    shown = p_value(line.p_value)
-    sentence = found if line.p_value < SIGNIFICANCE else not_found
-    return [f"{sentence} (p {shown if '<' in shown else '= ' + shown})."]
+def in_short(sentences: list[str]) -> Section:
+    return Section("In short", [], [], sentences)
 
 
-def brief(lines: list[Line], level: float) -> list[Section]:
-    def part(*sections: str) -> list[Line]:
-        return [line for line in lines if line.section in sections]
+def part(lines: list[Line], *sections: str) -> list[Line]:
+    return [line for line in lines if line.section in sections]
 
-    groups = estimates("By group", part("group"), level)
-    for test in part("group_test"):
-        groups.notes += verdict(
-            test, f"The groups of {test.term} differ", f"No clear difference by {test.term}"
-        )
 
-    slopes = part("projection")
-    shown = slopes[:1] + sorted(slopes[1:], key=lambda line: line.p_value)[: MOST_ROWS - 1]
-    projection = estimates(
-        "Best linear projection on the targets", [s for s in slopes if s in shown], level
-    )
+def average_sections(lines: list[Line], level: float, population: str) -> list[Section]:
+    return [
+        estimates("Average effect", part(lines, "average"), level, NAMES | {"ate": population}),
+        estimates("Relative effect", part(lines, "relative"), level, NAMES),
+        estimates("First stage", part(lines, "first_stage"), level, NAMES),
+    ]
+
+
+def groups_section(lines: list[Line], level: float) -> Section:
+    section = estimates("By group", part(lines, "group"), level)
+    for test in part(lines, "group_test"):
+        differ = test.p_value < SIGNIFICANCE
+        verdict = "The groups of {} differ" if differ else "No clear difference by {}"
+        if not math.isnan(test.p_value):
+            section.notes.append(f"{verdict.format(test.term)}{p_clause(test.p_value)}.")
+    return section
+
+
+def projection_section(lines: list[Line], level: float) -> Section:
+    """Empty where no variation is found, since the clearest of many slopes would then be noise."""
+    slopes = part(lines, "projection") if varies(lines) else []
+    clearest = slopes[:1] + sorted(slopes[1:], key=lambda line: line.p_value)[: MOST_ROWS - 1]
+    shown = [slope for slope in slopes if slope in clearest]
+    section = estimates("Best linear projection on the targets", shown, level)
     if len(slopes) > len(shown):
-        projection.notes.append(
+        section.notes.append(
             f"The clearest {len(shown)} of {len(slopes)} terms; the table has all."
         )
+    return section
 
-    tests = {line.term: line for line in part("calibration", "targeting")}
-    variation = estimates("Does the effect vary?", list(tests.values()), level, ours=True)
-    variation.notes += verdict(
-        tests.get("heterogeneity"),
-        "The effect varies with the targets",
-        "No clear sign that the effect varies",
-    )
-    variation.notes += verdict(
-        tests.get("autoc"),
-        "Rows ranked higher do have larger effects",
-        "No clear gain from targeting",
-    )
 
-    checks = [
-        [NAMES.get(line.term, line.term), number(line.estimate)] for line in part("diagnostics")
-    ]
+def balance_section(lines: list[Line]) -> Section:
+    """The largest gaps before weighting, and the largest that is left."""
     pairs = sorted(
-        zip(part("balance_before"), part("balance_after"), strict=False),
+        zip(part(lines, "balance_before"), part(lines, "balance_after"), strict=False),
         key=lambda pair: -abs(pair[0].estimate),
     )
-    worst = sorted(pairs, key=lambda pair: -abs(pair[1].estimate))[:1]
-    rows = [
-        [b.term, f"{b.estimate:.3f}", f"{a.estimate:.3f}"]
-        for b, a in pairs
-        if (b, a) in pairs[:5] + worst
-    ]
+    shown = pairs[:LARGEST_GAPS] + sorted(pairs, key=lambda pair: -abs(pair[1].estimate))[:1]
+    rows = [[b.term, f"{b.estimate:.3f}", f"{a.estimate:.3f}"] for b, a in pairs if (b, a) in shown]
+    title = "Largest covariate gaps, in standard deviations"
+    return Section(title, ["", "before weighting", "after"], rows)
+
+
+def detail_sections(lines: list[Line], level: float, population: str) -> list[Section]:
+    checks = [[NAMES.get(d.term, d.term), number(d.estimate)] for d in part(lines, "diagnostics")]
     sections = [
-        estimates("Average effect", part("average"), level, ours=True),
-        groups,
-        projection,
-        variation,
+        *average_sections(lines, level, population),
+        estimates(VARIATION, part(lines, "calibration", "targeting"), level, NAMES),
+        groups_section(lines, level),
+        projection_section(lines, level),
         Section("Diagnostics", ["", "value"], checks),
-        Section(
-            "Largest covariate gaps, in standard deviations",
-            ["", "before weighting", "after"],
-            rows,
-        ),
+        balance_section(lines),
     ]
     return [section for section in sections if section.rows]
+
+
+def brief(lines: list[Line], level: float, population: str) -> list[Section]:
+    """`population` says over whom the average holds."""
+    return [
+        in_short(effect_sentences(lines, level, population)),
+        *detail_sections(lines, level, population),
+    ]

@@ -1,50 +1,24 @@
 """Pictures of effects and of what drives them."""
 
-import textwrap
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.inference import Line
-from drrf_cli.design.queries import show_value
-from drrf_cli.design.schema import BLANK_LABEL, Encoding
+from drrf_cli.analysis.values import value_label
+from drrf_cli.design.schema import Encoding
+from drrf_cli.display.drawing import Band, draw_band, on_axis, set_heading, short
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
+from drrf_cli.display.sentences import variation_sentence
 from drrf_cli.display.wording import contrast_title
-from drrf_cli.files.columns import DAY
-from drrf_cli.findings import printable
 from drrf_cli.model.model import Model
 
+# More of each would show more, and be harder to read.
 MOST_GROUPS = 24
 MOST_DRIVERS = 10
 MOST_DOTS = 800
-
-
-@dataclass
-class Band:
-    """One contrast's effects and intervals at the plotted rows."""
-
-    effect: Array
-    lower: Array
-    upper: Array
-
-
-def short(text: str, width: int = 30) -> str:
-    text = printable(text)
-    return text if len(text) <= width else text[: width - 1] + "…"
-
-
-def value_label(target: Encoding, value: float) -> str:
-    if np.isnan(value):
-        return BLANK_LABEL
-    return target.code_labels[int(value)] if target.levels else show_value(target, value)
-
-
-def draw_band(axes: Any, x: Array, band: Band, rows: Array, colour: str, label: str = "") -> None:
-    axes.fill_between(x, band.lower[rows], band.upper[rows], color=colour, alpha=0.18, linewidth=0)
-    # The space stops Matplotlib from hiding a label that starts with an underscore.
-    axes.plot(x, band.effect[rows], color=colour, linewidth=2.2, label=f" {label}")
 
 
 def draw_curves(
@@ -55,9 +29,7 @@ def draw_curves(
     for group, level in enumerate(levels):
         rows = np.flatnonzero((groups == group) & ~np.isnan(x))
         rows = rows[np.argsort(x[rows])]
-        shown = (
-            (x[rows] * 86_400).astype("datetime64[s]") if encodings[along].kind == DAY else x[rows]
-        )
+        shown = on_axis(encodings[along], x[rows])
         label = "" if by is None else short(value_label(encodings[by], level))
         draw_band(axes, shown, band, rows, COLOURS[group % len(COLOURS)], label)
     axes.set(xlabel=short(encodings[along].name, 60), ylabel="effect")
@@ -170,55 +142,31 @@ def draw_drivers(axes: Any, encodings: list[Encoding], targets: Array, shap: Arr
 def plot_effects(
     model: Model,
     targets: Array,
+    *,
     critical: Array,
     interval: str,
     kind: str,
-    drivers: bool,
-    contrasts: range | None = None,
+    tests: list[list[Line]] | None = None,
 ) -> bytes:
-    """A row of panels for each contrast, as the bytes of a PNG, SVG or PDF."""
+    """A row of panels for each contrast, as the bytes of a PNG, SVG or PDF.
+
+    Given each contrast's `tests` of heterogeneity, it adds the drivers, or says that none is found.
+    """
     encodings, answers = model.schema.targets, model.intervals(targets, critical)
-    contrasts = contrasts or range(len(model.effects))
     dotted = targets[:, :: 1 + targets.shape[1] // MOST_DOTS]
-    explained = model.explain(dotted) if drivers else {}
-    with styled_figure(12.8 if drivers else 9, 5.2 * len(contrasts)) as figure:
-        for contrast, row in zip(
-            contrasts, figure.subfigures(len(contrasts), squeeze=False)[:, 0], strict=True
-        ):
-            title = textwrap.fill(
-                short(contrast_title(model.schema, contrast), 140), 95 if drivers else 65
-            )
-            row.suptitle(title, x=0.01, ha="left")
-            panels = row.subplots(1, 1 + drivers, squeeze=False)[0]
+    wide, contrasts = any(map(varies, tests or [])), len(model.effects)
+    explained = model.explain(dotted) if wide else {}
+    with styled_figure(12.8 if wide else 9, 5.2 * contrasts) as figure:
+        for contrast, row in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
+            set_heading(row, contrast_title(model.schema, contrast))
+            has_drivers = tests is not None and varies(tests[contrast])
+            panels = row.subplots(1, 1 + has_drivers, squeeze=False)[0]
             band = Band(*(answers[name][contrast] for name in ("effect", "ci_lower", "ci_upper")))
             draw_effects(panels[0], encodings, targets, band, interval)
-            if drivers:
-                shap = np.array(
-                    [explained[f"shap_{target.name}"][contrast] for target in encodings]
-                )
+            if has_drivers:
+                shap = np.array([explained[f"shap_{t.name}"][contrast] for t in encodings])
                 draw_drivers(panels[1], encodings, dotted, shap)
+            elif tests is not None:
+                title = f"{variation_sentence(tests[contrast])}\n{panels[0].get_title('left')}"
+                panels[0].set_title(title)
         return render(figure, kind)
-
-
-def as_band(lines: list[Line]) -> Band:
-    return Band(*np.array([[line.estimate, line.ci_lower, line.ci_upper] for line in lines]).T)
-
-
-def plot_groups(lines: list[Line]) -> bytes:
-    with styled_figure(9, 1 + 0.36 * len(lines)) as figure:
-        axes = figure.subplots()
-        draw_whiskers(axes, [line.term for line in lines], as_band(lines), np.arange(len(lines)))
-        axes.axvline(0, color=GREY, linewidth=1, linestyle="--")
-        return render(figure, "svg")
-
-
-def plot_targeting(lines: list[Line]) -> bytes:
-    with styled_figure(9, 3.8) as figure:
-        axes, rows = figure.subplots(), np.arange(len(lines))
-        draw_band(axes, 100 * (rows + 1) / (len(lines) + 1), as_band(lines), rows, COLOURS[0])
-        axes.axhline(0, color=GREY, linewidth=1, linestyle="--")
-        axes.set(
-            xlabel="share treated, from the top of the ranking (%)",
-            ylabel="effect above the average",
-        )
-        return render(figure, "svg")

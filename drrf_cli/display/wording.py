@@ -16,8 +16,24 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if whole else f"{value:.4g}"
 
 
+def rounded(value: float) -> str:
+    """Three significant digits, for a sentence."""
+    return number(float(f"{value:.3g}") + 0.0)
+
+
+def percent(share: float) -> str:
+    if math.isnan(share):
+        return ""
+    return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 <= share < 1 else f"{share:.0%}"
+
+
 def p_value(value: float) -> str:
     return "" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def p_clause(value: float) -> str:
+    shown = p_value(value)
+    return "" if not shown else f" (p {shown})" if "<" in shown else f" (p = {shown})"
 
 
 def contrast_title(schema: Schema, contrast: int) -> str:

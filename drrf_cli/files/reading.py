@@ -124,6 +124,8 @@ def rereadable(path: str) -> Iterator[str]:
 
 def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
     """A path, a data frame, an Arrow table or a dict of columns, as one sheet."""
+    if isinstance(data, Sheet):
+        return data
     if isinstance(data, str | os.PathLike):
         reading.label = input_label(os.fspath(data))
         sheets = list(read_sheets(os.fspath(data), wanted, reading))

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from helpers import QUICK, fit, simulate, summary_of
 from scipy import stats
+from scored import with_scores
 
 from drrf_cli.analysis.heterogeneity import heterogeneity_lines, rank_weights
 from drrf_cli.analysis.inference import equality_p_value, ratio, regression
@@ -85,7 +86,8 @@ def test_autoc_of_a_uniform_effect_has_its_closed_form_and_ties_count_for_nothin
 def test_with_no_heterogeneity_the_tests_keep_their_size():
     model, rng = fit(simulate(300))._model, np.random.default_rng(0)
     lines = [
-        heterogeneity_lines(model, 5 + rng.normal(size=300), 0.95, Workers())[:2] for _ in range(40)
+        heterogeneity_lines(with_scores(model, 5 + rng.normal(size=300)), 0, 0.95, Workers())[:2]
+        for _ in range(40)
     ]
     for p_values in zip(*([line.p_value for line in pair] for pair in lines), strict=True):
         assert stats.kstest(p_values, "uniform").pvalue > 0.01

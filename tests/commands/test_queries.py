@@ -145,7 +145,7 @@ def test_wrong_calls(drrf, model, grid):
     assert drrf("ci", model, grid, "--level", "95").refused("--level")
     assert drrf("explain", model).refused("--importance")
     assert drrf("predict", model, grid, "--plot", "a.gif").refused(".png")
-    assert drrf("predict", model, grid, "-o", "a.xlsx").refused(".xlsx")
+    assert drrf("predict", model, grid, "-o", "a.xls").refused(".xls")
     assert drrf("summary", model, "--by", "w0").refused("--target")
 
 

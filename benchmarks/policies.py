@@ -1,0 +1,128 @@
+"""Policies: their true gain beside the oracle's and EconML's, false claims of a gain, and time."""
+
+import time
+
+import numpy as np
+from common import parser, print_table
+from decision_designs import FIRST_SEED, Design, draws
+
+from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.findings import Findings
+
+TEST_ROWS = 10_000
+VARYING = {
+    "threshold": Design(lambda x: [np.sign(x[0] - 0.2)]),
+    "slope": Design(lambda x: [1.5 * x[1]]),
+    "exclusive-or": Design(lambda x: [np.sign(x[1] * x[2])]),
+    "exclusive-or, 20 targets": Design(lambda x: [np.sign(x[1] * x[2])], targets=20),
+    "three arms": Design(
+        lambda x: [1.5 * np.sign(x[0]) * (x[1] > 0) - 0.5 * (x[1] <= 0), -np.sign(x[1])]
+    ),
+    "diagonal": Design(lambda x: [x[0] + x[1]]),
+    "weak": Design(lambda x: [0.4 * x[1]], rows=2000, heavy_tails=True),
+}
+SMALL = {"rows": 600, "targets": 3}
+CONSTANT = {
+    "no effect": (Design(lambda x: [0], **SMALL), {}),
+    "effect equals cost, heavy tails": (
+        Design(lambda x: [1], **SMALL, heavy_tails=True),
+        {"cost": 1},
+    ),
+    "three equal arms, 40 clusters": (Design(lambda x: [0.5, 0.5], **SMALL, cluster_size=15), {}),
+    "budget of 0.3": (Design(lambda x: [1], **SMALL), {"budget": 0.3}),
+}
+
+
+def econml_arms(design: Design, data, test, seed: int) -> dict[str, np.ndarray]:
+    """With the true form of the propensity, and a booster for the outcome."""
+    from econml.policy import DRPolicyForest, DRPolicyTree
+    from sklearn.ensemble import HistGradientBoostingRegressor
+    from sklearn.linear_model import LogisticRegression
+
+    shared = {
+        "model_regression": HistGradientBoostingRegressor(max_depth=4, random_state=seed),
+        "model_propensity": LogisticRegression(),
+        "random_state": seed,
+    }
+    peers = {
+        "DRPolicyTree": DRPolicyTree(max_depth=2, **shared),
+        "DRPolicyForest": DRPolicyForest(n_jobs=1, **shared),
+    }
+    x, w = data[design.names].to_numpy(), data[["w0", "w1"]].to_numpy()
+    return {
+        name: peer.fit(data.y, data.d, X=x, W=w).predict(test[design.names].to_numpy())
+        for name, peer in peers.items()
+    }
+
+
+def measure_gain(design: Design, seed: int) -> dict:
+    """Gains over the best single arm, as shares of the oracle's."""
+    (data, _), (test, effects) = design.draw(seed), design.draw(seed + 10**6, TEST_ROWS)
+    forest, constant = design.fit(data, seed, 200), effects.mean(axis=1).max()
+    oracle = effects.max(axis=0).mean() - constant
+    arms, figures = econml_arms(design, data, test, seed), {}
+    for name, depth in (("depth 2", 2), ("forest", None)):
+        arms[name] = forest.policy(test, depth=depth)["assigned"].to_numpy().astype(int)
+        stated = forest.policy(depth=depth).to_pandas().set_index("term")
+        figures[f"{name} stated"] = (stated.estimate["policy"] - constant) / oracle
+    for name, given in arms.items():
+        figures[name] = (effects[given, np.arange(TEST_ROWS)].mean() - constant) / oracle
+    return figures
+
+
+def measure_claims(design: Design, stakes: dict, seed: int) -> dict:
+    forest, figures = design.fit(design.draw(seed)[0], seed, 8), {}
+    for name, depth in (("depth 2", 2), ("forest", None)):
+        gain = forest.policy(depth=depth, **stakes).to_pandas().set_index("term").loc["gain"]
+        figures |= {name: int(gain.ci_lower > 0), f"{name}, p < 0.05": int(gain.p_value < 0.05)}
+    return figures
+
+
+def gains(seeds: range) -> None:
+    columns = [
+        "depth 2",
+        "DRPolicyTree",
+        "forest",
+        "DRPolicyForest",
+        "depth 2 stated",
+        "forest stated",
+    ]
+    rows = []
+    for name, design in VARYING.items():
+        found = draws(f"gain {name}", seeds, measure_gain, design)
+        rows.append([name, *(f"{found[c].mean():.1%} ({found[c].min():.0%})" for c in columns)])
+    print_table(["design", *columns], rows)
+
+
+def claims(seeds: range) -> None:
+    found = {
+        name: draws(f"claims {name}", seeds, measure_claims, *case).mean()
+        for name, case in CONSTANT.items()
+    }
+    rows = [[name, *(f"{share:.1%}" for share in shares)] for name, shares in found.items()]
+    print_table(["design", *next(iter(found.values())).index], rows)
+
+
+def speed(seeds: range) -> None:
+    design = Design(lambda x: [x[arm] * x[arm + 1] + x[0] / 2 for arm in range(4)], 100_000, 30)
+    data, start = design.draw(seeds[0])[0], time.process_time()
+    model = design.fit(data, seeds[0], None)._model
+    fit, rows = time.process_time() - start, []
+    policy = Policy(model, Findings(), depth=2)
+    for name, step in (
+        ("the tree", lambda: policy.rule),
+        ("its value", lambda: policy.value(0.95)),
+    ):
+        start = time.process_time()
+        step()
+        rows.append([name, f"{(time.process_time() - start) / fit:.3f}"])
+    print_table(["", f"processor time over the fit's {fit:.0f} s"], rows)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, shared=False)
+    options.add_argument("part", choices=["gains", "claims", "speed"])
+    options.add_argument("--draws", type=int, default=5)
+    options.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    given = options.parse_args()
+    globals()[given.part](range(given.first_seed, given.first_seed + given.draws))

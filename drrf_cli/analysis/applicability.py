@@ -1,0 +1,28 @@
+"""Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
+
+from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.model.model import Model
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"--level must be between 0 and 1, such as 0.95, not {level:g}.")
+
+
+def refusal(command: str, model: Model) -> str | None:
+    """Why the command does not apply to this model's estimand, if it does not."""
+    if command == "policy" and not model.estimand.compares_arms:
+        return (
+            "A policy chooses among arms, and this model compares none: it holds the "
+            f"{model.estimand.description(model.schema)}. Use `drrf curve` to see where that is "
+            f"large, or fit with {quote(model.schema.treatment)} grouped into arms."
+        )
+    return None
+
+
+def admit(command: str, model: Model, findings: Findings) -> None:
+    """Refuse, or else repeat the fit's warnings, which hold for all that rests on its scores."""
+    if reason := refusal(command, model):
+        raise InputError(reason)
+    for message in model.record.warnings:
+        findings.warn(message)

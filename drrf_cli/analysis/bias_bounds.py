@@ -1,0 +1,69 @@
+"""How far a hidden confounder of a given strength could move an average effect.
+
+The method is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short". It
+needs only the residuals and the representer, so it is the same for every linear estimand.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import stdtrit
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.inference import Estimate, Line
+
+
+def strength(outcome_share: Array | float, treatment_share: Array | float) -> Array:
+    """The greatest bias that these shares allow, in units of σν."""
+    return np.sqrt(np.multiply(outcome_share, treatment_share) / np.subtract(1, treatment_share))
+
+
+def equal_share(needed: float) -> float:
+    """The share which, of both outcome and treatment, has this strength."""
+    return 2 / (1 + float(np.sqrt(1 + 4 / needed**2))) if needed > 0 else 0.0
+
+
+@dataclass
+class Exposure:
+    """An average effect, with σ² and ν², whose product's root is the scale of any bias."""
+
+    effect: Estimate
+    sigma2: Estimate
+    nu2: Estimate
+
+    @property
+    def scale(self) -> float:
+        return float(np.sqrt(self.sigma2.value * self.nu2.value))
+
+    def moved(self, by: float) -> Estimate:
+        """The effect plus `by` times σν, with the errors of all three."""
+        sigma2, nu2, effect = self.sigma2, self.nu2, self.effect
+        if not self.scale > 0:
+            return effect
+        shifts = (sigma2.value * nu2.shifts + nu2.value * sigma2.shifts) / (2 * self.scale)
+        return Estimate(effect.value + by * self.scale, effect.shifts + by * shifts, effect.units)
+
+    def robustness(self) -> float:
+        return equal_share(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
+
+    def interval_robustness(self, level: float) -> float:
+        """The equal share at which the one-sided limit of the nearer bound reaches zero."""
+        if not (self.scale > 0 and self.effect.error > 0):
+            return np.nan
+        sign, critical = np.sign(self.effect.value), stdtrit(self.effect.units - 1, max(level, 0.5))
+
+        def limit(by: float) -> float:
+            bound = self.moved(-sign * by)
+            return float(sign * bound.value - critical * bound.error)
+
+        most = 1.000001 * abs(self.effect.value) / self.scale
+        return equal_share(brentq(limit, 0, most)) if limit(0) > 0 else 0.0
+
+    def bounds(self, section: str, suffix: str, by: float, level: float) -> list[Line]:
+        """Each end of a bound's interval is a one-sided limit at `level`."""
+        lines = (
+            self.moved(sign * by).line(section, name + suffix, 2 * level - 1)
+            for name, sign in (("lower", -1), ("upper", 1))
+        )
+        return [replace(line, p_value=np.nan) for line in lines]

@@ -1,0 +1,57 @@
+"""Where a target's curve is given, and which of its values get a mean of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.groups import FEW_VALUES, SMALL_GROUP
+from drrf_cli.design.schema import Encoding
+from drrf_cli.files.columns import DAY
+
+# The quantiles at which a number's curve is given. Further out it would rest on very few rows.
+GRID = np.linspace(0.02, 0.98, 49)
+TRIMMED = 0.002  # Of the rows at each end, left out so that a stray value cannot tilt the curve.
+# A value with this share of the rows, such as a spend of zero, may be a case apart. It gets its own
+# mean, which is noisier than the curve but borrows nothing from its neighbours.
+COMMON_SHARE = 0.2
+
+
+@dataclass
+class Layout:
+    """Where a curve is given: at values with a mean of their own, then at those of a grid."""
+
+    own: Array
+    groups: Array  # Each row's place in `own`, or -1.
+    grid: Array
+    fitted: Array  # The rows that the smooth part is fitted to.
+
+    @property
+    def values(self) -> Array:
+        return np.append(self.own, self.grid)
+
+
+def tidy_grid(values: Array, are_days: bool) -> Array:
+    """Quantiles, rounded as far as keeps them apart. Days are left as they occur."""
+    grid = np.unique(np.quantile(values, GRID, method="inverted_cdf"))
+    if len(grid) < 2 or are_days:
+        return grid
+    digits = 1 - int(np.floor(np.log10(np.diff(grid).min())))
+    return np.unique(np.clip([round(v, digits) for v in grid.tolist()], values.min(), values.max()))
+
+
+def lay_out(target: Encoding, values: Array) -> Layout:
+    distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    blank = np.isnan(distinct)
+    grid, fitted = np.empty(0), np.zeros(len(values), bool)
+    commonest = np.sort(counts[~blank])[-FEW_VALUES:]
+    if target.levels or np.sum(~blank) <= FEW_VALUES:
+        apart = np.ones(len(distinct), bool)
+    elif counts[~blank].sum() - commonest.sum() < max(SMALL_GROUP, GRID[0] * counts[~blank].sum()):
+        apart = blank | (counts >= min(SMALL_GROUP, commonest[-1]))  # The rest are a thin tail.
+    else:
+        apart = blank | (counts >= COMMON_SHARE * len(values))
+        low, high = np.quantile(values[~apart[places]], [TRIMMED, 1 - TRIMMED], method="nearest")
+        fitted = ~apart[places] & (values >= low) & (values <= high)
+        grid = np.setdiff1d(tidy_grid(values[fitted], target.kind == DAY), distinct[apart])
+    return Layout(distinct[apart], np.where(apart, np.cumsum(apart) - 1, -1)[places], grid, fitted)

@@ -1,0 +1,161 @@
+"""The mean effect among the rows with each value of one target, whatever their other targets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import ndtr, stdtrit
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.applicability import admit
+from drrf_cli.analysis.compared import lacks_comparison
+from drrf_cli.analysis.curve_layout import Layout, lay_out
+from drrf_cli.analysis.groups import chosen_targets, warn_of_small_groups
+from drrf_cli.analysis.smoothing import Means, smooth_means
+from drrf_cli.analysis.values import has_words, value_label
+from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import DAY
+from drrf_cli.files.selection import Columns
+from drrf_cli.findings import Findings
+from drrf_cli.model.model import Model
+from drrf_cli.model.results import decode
+
+BAND_DRAWS = 10_000  # More would steady the width of a uniform band in its third digit.
+
+
+@dataclass
+class Curve:
+    """One contrast along one target. `smooth` marks the values that lie on a fitted curve."""
+
+    contrast: int
+    target: Encoding
+    values: Array
+    smooth: Array
+    effect: Array
+    std_error: Array
+    ci_lower: Array
+    ci_upper: Array
+
+
+def group_means(groups: Array, scores: Array, weights: Array, units: Array) -> Means:
+    """As `inference.ratio` gives them one at a time."""
+    totals = np.bincount(groups, weights)
+    means = np.bincount(groups, weights * scores) / totals
+    cells, places = np.unique(units.astype(np.int64) * len(totals) + groups, return_inverse=True)
+    unit, group = np.divmod(cells, len(totals))
+    rest = np.maximum(totals[group] - np.bincount(places, weights), 1e-12 * totals[group])
+    counts = np.bincount(group)
+    moves = np.bincount(places, weights * (scores - means[groups])) / rest
+    shifts = sparse.csr_array((moves * np.sqrt(1 - 1 / counts[group]), (unit, group)))
+    return Means(means, (shifts.T @ shifts).toarray(), counts - 1.0)
+
+
+def estimate(model: Model, contrast: int, layout: Layout, values: Array) -> Means:
+    """Over the compared rows. A point that lacks them is extrapolated, with a wide error."""
+    training, compared = model.training, model.training.compared(contrast)
+    scores, grouped = training.score[contrast], layout.groups >= 0
+    nearest = len(layout.own) + np.searchsorted((layout.grid[1:] + layout.grid[:-1]) / 2, values)
+    points, used = np.where(grouped, layout.groups, nearest), grouped | layout.fitted
+    lacking = lacks_comparison(points[used], compared[used], len(layout.values))
+    used[used] = compared[used] | lacking[points[used]]
+
+    def of(rows: Array) -> tuple[Array, Array, Array]:
+        return scores[rows], training.weights[rows], training.units[rows]
+
+    parts, grouped, fitted = [], grouped & used, layout.fitted & used
+    doubt = np.diag(lacking * (model.overlap.doubt if model.overlap else 0.0) ** 2)
+    if len(layout.own):
+        parts.append(group_means(layout.groups[grouped], *of(grouped)))
+    if len(layout.grid):
+        parts.append(smooth_means(values[fitted], *of(fitted), layout.grid))
+    return Means(
+        values=np.concatenate([part.values for part in parts]),
+        covariance=block_diag(*(part.covariance for part in parts)) + doubt,
+        freedom=np.concatenate([part.freedom for part in parts]),
+    )
+
+
+def uniform_miss(covariance: Array, miss: float) -> float:
+    """The chance of a miss at one point, for a band that misses anywhere with chance `miss`."""
+    errors = np.sqrt(np.diag(covariance))
+    varying = np.flatnonzero(errors > 0)
+    bonferroni = miss / max(1, len(varying))
+    if miss * BAND_DRAWS < 10 or not len(varying):  # Too far in the tail for the draws.
+        return bonferroni
+    correlation = covariance[np.ix_(varying, varying)] / np.outer(errors[varying], errors[varying])
+    sizes, axes = np.linalg.eigh(correlation)
+    root = (axes * np.sqrt(sizes.clip(0))) @ axes.T
+    draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(varying))) @ root
+    reach = np.quantile(np.abs(draws).max(axis=1), 1 - miss)
+    return float(np.clip(2 * ndtr(-reach), bonferroni, miss))
+
+
+def find_curves(
+    model: Model, along: Columns, *, level: float, uniform: bool, findings: Findings
+) -> list[Curve]:
+    admit("curve", model, findings)
+    targets = chosen_targets(model.schema, along) or range(len(model.schema.targets))
+    return curves_along(model, targets, range(len(model.effects)), level, uniform, findings)
+
+
+def curves_along(
+    model: Model,
+    targets: Sequence[int],
+    contrasts: Sequence[int],
+    level: float,
+    uniform: bool,
+    findings: Findings,
+) -> list[Curve]:
+    """With `uniform`, all the bands hold at once."""
+    training, curves = model.training, []
+    # Šidák's share for each curve, which holds however the curves are correlated.
+    curve_miss = 1 - level ** (1 / (len(targets) * len(contrasts)))
+    for target in targets:
+        encoding, values = model.schema.targets[target], training.targets[target]
+        layout = lay_out(encoding, values)
+        warn_of_small_groups(encoding, np.bincount(layout.groups[layout.groups >= 0]), findings)
+        order = np.argsort(layout.values)
+        for contrast in contrasts:
+            means = estimate(model, contrast, layout, values)
+            miss = uniform_miss(means.covariance, curve_miss) if uniform else 1 - level
+            freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
+            effect = means.values[order]
+            error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
+            reach = -error * stdtrit(freedom, miss / 2)
+            curves.append(
+                Curve(
+                    contrast=contrast,
+                    target=encoding,
+                    values=layout.values[order],
+                    smooth=order >= len(layout.own),
+                    effect=effect,
+                    std_error=error,
+                    ci_lower=effect - reach,
+                    ci_upper=effect + reach,
+                )
+            )
+    return sorted(curves, key=lambda curve: curve.contrast)
+
+
+def value_column(curves: list[Curve]) -> pa.Array:
+    """Numbers if every target is one, and likewise dates. Any mixture is text."""
+    targets = [curve.target for curve in curves]
+    if not any(map(has_words, targets)) and len({t.kind == DAY for t in targets}) == 1:
+        return decode(targets[0], np.concatenate([curve.values for curve in curves]))
+    return arrow.texts([value_label(c.target, value, 15) for c in curves for value in c.values])
+
+
+def curves_table(schema: Schema, curves: list[Curve]) -> pa.Table:
+    columns = {}
+    if len(schema.contrasts) > 1:
+        contrasts = [schema.contrasts[c.contrast] for c in curves for _ in c.values]
+        columns["contrast"] = arrow.texts(contrasts)
+    columns["target"] = arrow.texts([c.target.name for c in curves for _ in c.values])
+    columns["value"] = value_column(curves)
+    for name in ("effect", "std_error", "ci_lower", "ci_upper"):
+        columns[name] = arrow.floats(np.concatenate([getattr(curve, name) for curve in curves]))
+    return pa.Table.from_arrays(list(columns.values()), list(columns))

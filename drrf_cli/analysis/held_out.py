@@ -1,0 +1,54 @@
+"""Small forests on the stored scores of some rows, to predict the effect at others."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.forest.additive import plan_term
+from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_forest, honest_rules
+from drrf_cli.forest.rows import Rows, child_seed
+from drrf_cli.model.model import Model
+from drrf_cli.workers.threads import Workers
+
+MAX_ROWS = 100_000  # That a small forest learns from. More would rank a little better, slowly.
+LEAST_UNITS = 6
+BAGS = 40  # More would only smooth the predictions a little.
+
+
+def scored_rows(model: Model, scores: Array) -> Rows:
+    training, bins = model.training, model.bins
+    codes = bins.encode(training.targets)
+    return Rows(codes, bins.levels, scores, training.weights, training.units)
+
+
+def small_forest(
+    model: Model, rows: Rows, index: Array, seed: np.random.SeedSequence
+) -> Forest | None:
+    """A forest on the rows at `index`, or None if they are too few."""
+    train = rows.take(index[:: 1 + len(index) // MAX_ROWS])
+    if train.unit_count < LEAST_UNITS:
+        return None
+    term = plan_term(model.bins, train, seed, Workers())
+    leaf = max(3, int(len(train) ** 0.7 / 8))  # Near what tuning picks for a moderate signal.
+    recipe = Recipe(honest_rules(leaf, len(rows.levels)), BAG_SIZE, term)
+    return grow_forest("", train, recipe, BAGS, seed, Workers())[0]
+
+
+def predict_fold(fold: int, model: Model, rows: Rows, folds: list[Array]) -> Array:
+    seed, inside = child_seed(np.random.SeedSequence(model.record.seed), 6, fold), folds[fold]
+    forest = small_forest(model, rows, np.flatnonzero(~inside), seed)
+    if forest is None:
+        mean = np.average(rows.labels[~inside], weights=rows.weights[~inside])
+        return np.full(inside.sum(), mean)
+    return forest.predict(rows.codes.compress(inside, axis=1))
+
+
+def held_out_effects(model: Model, folds: list[Array], workers: Workers) -> Array:
+    """Contrasts × rows, each from the other folds."""
+    effects = np.empty(model.training.effect.shape)
+    for contrast, scores in enumerate(model.training.score):
+        shared = (model, scored_rows(model, scores), folds)
+        predictions = workers.map("", predict_fold, range(len(folds)), *shared)
+        for inside, predicted in zip(folds, predictions, strict=True):
+            effects[contrast, inside] = predicted
+    return effects

@@ -1,0 +1,1 @@
+"""Whom to give which arm, and what that is worth on held-out rows."""

@@ -1,0 +1,202 @@
+"""All that `sensitivity` reports: robustness values, bounds, and benchmarks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.applicability import admit
+from drrf_cli.analysis.bias_bounds import Exposure, strength
+from drrf_cli.analysis.groups import chosen_targets, find_groups, warn_of_small_groups
+from drrf_cli.analysis.inference import Estimate, Line, ratio
+from drrf_cli.files.selection import Columns
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.model.model import Model, Training
+
+DEFAULT_SHARE = 0.03
+# Floors and ridges shrink the representer. Past this share of rows, or this shortfall of α² from
+# m(α), which it should equal on average, they make the result look safer than it is.
+LIMITED_SHARE, SHORTFALL = 0.02, 0.25
+
+
+@dataclass
+class Scenario:
+    """One set of rows under a confounder of one strength. `name` is empty for all rows."""
+
+    name: str
+    exposure: Exposure
+    robustness: float
+    interval_robustness: float
+    lower: Line
+    upper: Line
+
+
+@dataclass
+class Benchmark:
+    """A confounder as strong as some observed covariates."""
+
+    name: str
+    outcome_share: float
+    treatment_share: float
+    shift: float  # How far the estimate moves when they are left out.
+    lower: Line
+    upper: Line
+
+
+@dataclass
+class Sensitivity:
+    """One contrast's results."""
+
+    outcome_share: float
+    treatment_share: float
+    level: float
+    overall: Scenario
+    groups: list[Scenario]
+    benchmarks: list[Benchmark] = field(default_factory=list)
+
+    def lines(self) -> list[Line]:
+        scenarios, lines = [self.overall, *self.groups], []
+        for each in scenarios:
+            lines += [
+                Line("robustness", f"estimate{suffix(each.name)}", each.robustness),
+                Line("robustness", f"interval{suffix(each.name)}", each.interval_robustness),
+            ]
+        lines += [bound for each in scenarios for bound in (each.lower, each.upper)]
+        for mark in self.benchmarks:
+            for term in ("outcome_share", "treatment_share", "shift"):
+                lines.append(Line("benchmark", term + suffix(mark.name), getattr(mark, term)))
+            lines += [mark.lower, mark.upper]
+        return lines
+
+
+def suffix(name: str) -> str:
+    return f":{name}" if name else ""
+
+
+def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
+    found = (d for d in model.record.diagnostics if d.section == "diagnostics")
+    return next((d.value for d in found if (d.contrast, d.term) == (contrast, term)), 0.0)
+
+
+def riesz_terms(training: Training, contrast: int) -> Array:
+    """2m(α) − α², whose mean is ν² less only the mean square of the representer's error."""
+    return 2 * training.applied[contrast] - training.representer[contrast] ** 2
+
+
+def stored_riesz_terms(model: Model, contrast: int, findings: Findings) -> Array:
+    """The same, or for a model that kept only their mean, α² scaled to that mean."""
+    training = model.training
+    if len(training.applied):
+        return riesz_terms(training, contrast)
+    findings.notice(
+        "This model is of the first format, which kept the Riesz loss only as a mean. The errors "
+        "of bounds, and the figures of groups, are therefore approximate. A new fit has them all."
+    )
+    squares = training.representer[contrast] ** 2
+    mean_square = np.average(squares, weights=training.weights)
+    nu2 = -stored_diagnostic(model, contrast, "riesz_loss")
+    if not model.schema.arms and model.schema.estimand != "custom":
+        nu2 /= training.treatment.var()  # That format's loss was for a standardised dose.
+    return squares * (nu2 / mean_square if mean_square > 0 else 0)
+
+
+def exposure_of(training: Training, contrast: int, riesz: Array, inside: Array) -> Exposure:
+    inside = inside & training.compared(contrast)
+
+    def mean(values: Array) -> Estimate:
+        return ratio(values * inside, inside, training.weights, training.units)
+
+    nu2 = mean(riesz)
+    if not nu2.value > 0:  # The representer is worse than none there, so only its size is left.
+        nu2 = mean(training.representer[contrast] ** 2)
+    return Exposure(mean(training.score[contrast]), mean(training.residual[contrast] ** 2), nu2)
+
+
+def warn_of_shrinkage(model: Model, contrast: int, riesz: Array, findings: Findings) -> None:
+    training, weights = model.training, model.training.weights * model.training.compared(contrast)
+    counts = (stored_diagnostic(model, contrast, t) for t in ("poor_overlap_rows", "limited_rows"))
+    squares = weights @ training.representer[contrast] ** 2
+    applied = (weights @ riesz + squares) / 2
+    if max(counts) > LIMITED_SHARE * model.record.rows_used:
+        cause = "Overlap is poor, so the largest weights were limited"
+    elif abs(squares - applied) > SHORTFALL * max(squares, applied):
+        cause = "The representer fits held-out rows poorly"
+    else:
+        return
+    findings.warn(
+        f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
+        "confounder may be enough. Keep only rows that could get either treatment."
+    )
+
+
+def check_request(outcome_share: float, treatment_share: float, level: float) -> None:
+    for option, share in (
+        ("--outcome-share", outcome_share),
+        ("--treatment-share", treatment_share),
+    ):
+        if not 0 <= share < 1:
+            raise InputError(f"{option} must be from 0 to under 1, such as 0.03, not {share:g}.")
+    if not 0.5 < level < 1:
+        raise InputError(f"--level must be between 0.5 and 1 for one-sided limits, not {level:g}.")
+
+
+def grouped_rows(model: Model, by: Columns, findings: Findings) -> list[tuple[str, Array, int]]:
+    """Each group's name, the group of every row, and its own number among those."""
+    found = []
+    for target in chosen_targets(model.schema, by):
+        encoding = model.schema.targets[target]
+        names, groups = find_groups(encoding, model.training.targets[target])
+        counts = np.bincount(groups)
+        found += [(names[group], groups, group) for group in np.flatnonzero(counts).tolist()]
+        warn_of_small_groups(encoding, counts, findings)
+    return found
+
+
+def find_sensitivity(
+    model: Model,
+    findings: Findings,
+    *,
+    outcome_share: float = DEFAULT_SHARE,
+    treatment_share: float = DEFAULT_SHARE,
+    by: Columns = None,
+    level: float = 0.95,
+) -> list[Sensitivity]:
+    admit("sensitivity", model, findings)
+    check_request(outcome_share, treatment_share, level)
+    training, bias = model.training, float(strength(outcome_share, treatment_share))
+    groups, results = grouped_rows(model, by, findings), []
+
+    def scenario(name: str, exposure: Exposure) -> Scenario:
+        values = exposure.robustness(), exposure.interval_robustness(level)
+        return Scenario(
+            name, exposure, *values, *exposure.bounds("bound", suffix(name), bias, level)
+        )
+
+    for contrast in range(len(model.effects)):
+        riesz = stored_riesz_terms(model, contrast, findings)
+        warn_of_shrinkage(model, contrast, riesz, findings)
+        overall, *others = (
+            scenario(name, exposure_of(training, contrast, riesz, numbers == own))
+            for name, numbers, own in [("", np.zeros(len(riesz)), 0), *groups]
+            if not name or training.compared(contrast)[numbers == own].any()
+        )
+        results.append(Sensitivity(outcome_share, treatment_share, level, overall, others))
+    return results
+
+
+def add_benchmark(results: list[Sensitivity], name: str, long: Training, short: Training) -> None:
+    """From scores with and without some covariates: what they add, over what is then left."""
+    everyone = np.ones(len(long.rows), bool)
+    for contrast, result in enumerate(results):
+        full, less = (
+            exposure_of(scored, contrast, riesz_terms(scored, contrast), everyone)
+            for scored in (long, short)
+        )
+        gains = (less.sigma2.value / full.sigma2.value - 1, full.nu2.value / less.nu2.value - 1)
+        outcome_share, treatment_share = np.clip(gains, 0, (1, 0.99)).tolist()
+        bias = float(strength(outcome_share, treatment_share))
+        lower, upper = result.overall.exposure.bounds("benchmark", suffix(name), bias, result.level)
+        shift = less.effect.value - full.effect.value
+        result.benchmarks.append(
+            Benchmark(name, outcome_share, treatment_share, shift, lower, upper)
+        )

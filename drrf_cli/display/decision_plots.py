@@ -1,0 +1,146 @@
+"""Pictures of a policy's gain, of an evaluation, and of sensitivity to a hidden confounder."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from drrf_cli.analysis.bias_bounds import strength
+from drrf_cli.analysis.evaluation import Evaluation
+from drrf_cli.analysis.heterogeneity import CURVE_SHARES
+from drrf_cli.analysis.inference import Line
+from drrf_cli.analysis.policy.policy import Policy, Valuation
+from drrf_cli.analysis.policy.valuation import GainCurve
+from drrf_cli.analysis.sensitivity import Sensitivity
+from drrf_cli.design.schema import Schema
+from drrf_cli.display.drawing import as_band, draw_band, draw_zero, set_heading, short
+from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
+from drrf_cli.display.sentences import arm_name
+from drrf_cli.display.wording import contrast_title, percent, rounded
+
+BLUE, ORANGE, GREEN = COLOURS[:3]
+MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
+
+
+def draw_gain(axes: Any, policy: Policy, found: Valuation, curve: GainCurve) -> None:
+    """The gain before cost, so that a budget and a cost can be read off one curve."""
+    stakes, scale = policy.stakes, 100 if curve.stakes.counts_rows else 1
+    budgets = scale * curve.budgets
+    draw_band(axes, budgets, as_band(curve.targeted), np.arange(len(budgets)), BLUE, "targeted")
+    axes.plot(budgets, curve.untargeted, color=GREY, linestyle="--", label=" at random")
+    gain = found.policy.estimate
+    if stakes.budget is None:
+        gain += found.shares @ stakes.costs
+        if stakes.costs.any() and stakes.costs.min() >= 0:
+            axes.plot(budgets, curve.budgets, color=GREEN, linestyle=":", label=" its cost")
+    label = " the rule" if found.leaves else " the policy"
+    axes.plot(scale * found.shares @ curve.stakes.costs, gain, "o", color=ORANGE, label=label)
+    axes.legend(fontsize=11, labelspacing=0.3)
+    axes.set(
+        xlabel="budget: rows treated (%)" if scale == 100 else "budget: mean cost per row",
+        ylabel="held-out gain per row",
+    )
+
+
+def draw_leaves(axes: Any, schema: Schema, found: Valuation) -> None:
+    for place, leaf in enumerate(found.leaves):
+        colour = COLOURS[(leaf.arm - 1) % len(COLOURS)] if leaf.arm else GREY
+        axes.barh(place + 0.3, leaf.share, 0.22, color=colour, alpha=0.8)
+        axes.text(
+            0, place + 0.14, textwrap.fill(short(leaf.condition, 130), 66), size=11, va="bottom"
+        )
+        given = f" {short(arm_name(schema, leaf.arm), 40)} ({percent(leaf.share)})"
+        axes.text(leaf.share, place + 0.3, given, size=11, va="center", color=colour, weight="bold")
+    doubt = "" if found.gain_is_clear else ", whose gain is not clear"
+    axes.set(xlim=(0, 1.5), ylim=(max(4, len(found.leaves)) - 0.4, -0.4), title=f"The rule{doubt}")
+    axes.axis("off")
+
+
+def plot_policy(policy: Policy, found: Valuation, *, level: float, kind: str) -> bytes:
+    schema, has_rule = policy.model.schema, bool(found.leaves)
+    with styled_figure(12.8 if has_rule else 8, max(4.8, 0.85 * len(found.leaves))) as figure:
+        aim = "lower" if policy.stakes.minimize else "raise"
+        set_heading(figure, f"Whom to give {schema.treatment}, to {aim} {schema.outcome}")
+        panels = figure.subplots(1, 1 + has_rule, squeeze=False)[0]
+        draw_gain(panels[0], policy, found, policy.held_out.gain_curve(policy.stakes, level))
+        panels[0].set_title(f"Gain before cost, with its {level * 100:g}% interval")
+        if has_rule:
+            draw_leaves(panels[1], schema, found)
+        return render(figure, kind)
+
+
+def draw_targeting(axes: Any, lines: list[Line]) -> None:
+    points = [line for line in lines if line.section == "targeting_curve"]
+    draw_band(axes, 100 * np.array(CURVE_SHARES), as_band(points), np.arange(len(points)), BLUE)
+    draw_zero(axes)
+    axes.set(xlabel="top of the ranking (% of rows)", ylabel="effect above the average")
+
+
+def draw_calibration(axes: Any, found: Evaluation) -> None:
+    band, centre = as_band(found.groups), found.mean_prediction.estimate
+    axes.vlines(found.predicted, band.lower, band.upper, BLUE, linewidth=6, alpha=0.3)
+    axes.plot(found.predicted, band.effect, "o", color=BLUE, label="fifths of the new rows")
+    axes.axline((centre, centre), slope=1, color=GREY, linestyle="--", label="as predicted")
+    axes.legend(loc="upper left")
+    axes.locator_params(nbins=6)
+    axes.set(xlabel="predicted effect", ylabel="effect found")
+
+
+def plot_evaluation(schema: Schema, results: list[Evaluation], *, level: float, kind: str) -> bytes:
+    with styled_figure(11, 4.8 * len(results)) as figure:
+        rows = figure.subfigures(len(results), squeeze=False)[:, 0]
+        for found, row in zip(results, rows, strict=True):
+            set_heading(row, contrast_title(schema, found.contrast))
+            left, right = row.subplots(1, 2)
+            draw_calibration(left, found)
+            draw_targeting(right, found.targeting)
+            left.set_title(f"Calibration, with {level * 100:g}% intervals")
+            right.set_title("Targeting by the model's predictions")
+        return render(figure, kind)
+
+
+def draw_contours(axes: Any, found: Sensitivity) -> None:
+    """The bound that lies toward zero, over the two shares."""
+    overall = found.overall
+    points = [("assumed", found.treatment_share, found.outcome_share)]
+    points += [(f"as {b.name}", b.treatment_share, b.outcome_share) for b in found.benchmarks]
+    points = points[: 1 + MOST_BENCHMARKS]
+    furthest = max(2 * np.nan_to_num(overall.robustness), *(1.3 * max(p[1:]) for p in points), 0.02)
+    shares = np.linspace(0, 1, 200) ** 2 * min(furthest, 0.99)  # Contours bend most near zero.
+    effect, strengths = overall.exposure.effect.value, strength(shares[:, None], shares)
+    bound = effect - np.copysign(overall.exposure.scale, effect) * strengths
+    if np.ptp(bound) > 0:
+        grid = (100 * shares, 100 * shares)
+        lines = axes.contour(*grid, bound, 7, colors=GREY, linewidths=0.8, linestyles="solid")
+        axes.clabel(lines, lines.levels[lines.levels != 0], fmt=rounded, fontsize=10)
+        for share, style, label in (
+            (overall.robustness, "solid", "reaches zero"),
+            (overall.interval_robustness, "dashed", "sign in doubt"),
+        ):
+            if 0 < share < shares[-1]:
+                levels = [strength(share, share)]
+                axes.contour(
+                    *grid, strengths, levels, colors=ORANGE, linewidths=2, linestyles=style
+                )
+                axes.plot([], [], color=ORANGE, linewidth=2, linestyle=style, label=label)
+                axes.legend(loc="upper right", fontsize=11, frameon=True, framealpha=1)
+    for name, *place in points:
+        spot = 100 * np.array(place)
+        axes.plot(*spot, "D", color=BLUE, clip_on=False, zorder=3)
+        axes.annotate(
+            short(name, 24), spot, (6, 4), textcoords="offset points", color=BLUE, size=11
+        )
+    axes.grid(False)
+    axes.set(
+        xlabel="treatment explained (%)",
+        ylabel="outcome explained (%)",
+        title=f"The {'least' if effect >= 0 else 'most'} that the effect could be",
+    )
+
+
+def plot_sensitivity(schema: Schema, results: list[Sensitivity], *, kind: str) -> bytes:
+    with styled_figure(8, 6 * len(results)) as figure:
+        for contrast, row in enumerate(figure.subfigures(len(results), squeeze=False)[:, 0]):
+            set_heading(row, contrast_title(schema, contrast))
+            draw_contours(row.subplots(), results[contrast])
+        return render(figure, kind)
