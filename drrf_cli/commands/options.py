@@ -33,7 +33,7 @@ Output = Annotated[
     str,
     Option(
         "-o", "--output", metavar="FILE", show_default=False,
-        help="A .csv, .tsv, .parquet or .json file, with .gz or .zst to compress it.",
+        help="A .csv, .tsv, .parquet, .json, .xlsx or .dta file. Add .gz or .zst to compress it.",
     ),
 ]  # fmt: skip
 OutputFormat = Annotated[

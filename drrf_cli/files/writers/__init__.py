@@ -1,0 +1,1 @@
+"""One encoder for each format of output. Each takes batches that share their columns."""
