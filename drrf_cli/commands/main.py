@@ -10,7 +10,11 @@ from typing import NoReturn
 
 from drrf_cli.commands.program import app
 from drrf_cli.commands.running import is_terminal
+from drrf_cli.display.consoles import forgive_encodings
 from drrf_cli.files.scratch import remove_unfinished
+
+STACK_BYTES = 16 * 2**20  # A thread's default is too small for deep recursion on some systems.
+SIGNAL_SECONDS = 0.1  # Windows handles a signal only between waits, so each is this short.
 
 
 def stop(number: int, frame: object) -> NoReturn:
@@ -27,22 +31,26 @@ def main() -> NoReturn:
         if number and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, stop)
     # Parallel work is by task, so BLAS need not start threads of its own.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Apple's Accelerate can be told so only in this way, and only before it is loaded.
+    for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    forgive_encodings()
     gc.set_threshold(100_000)  # Imports make many objects and little garbage.
     status = 1
 
     def work() -> None:
         nonlocal status
         try:
-            app(prog_name="drrf")
+            # On Windows, a pattern of columns such as 's*' would be matched against file names.
+            app(prog_name="drrf", windows_expand_args=False)
         except SystemExit as end:
             status = end.code if isinstance(end.code, int) else int(end.code is not None)
 
-    threading.stack_size(16 * 2**20)
+    threading.stack_size(STACK_BYTES)
     worker = threading.Thread(target=work, daemon=True)
     worker.start()
     while worker.is_alive():
-        worker.join(0.1)
+        worker.join(SIGNAL_SECONDS)
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError, AttributeError):
             stream.flush()

@@ -1,16 +1,17 @@
 """What every command does around its work: messages, errors, exit codes and outputs."""
 
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
-from drrf_cli.findings import Findings, InputError, printable
+from drrf_cli.findings import DrrfWarning, Findings, InputError, printable
 
 if TYPE_CHECKING:
     from drrf_cli.files.sheet import Reading
@@ -71,12 +72,28 @@ def describe(error: Exception) -> tuple[str, int]:
 
 
 @contextmanager
+def collecting_warnings(findings: Findings) -> Iterator[None]:
+    """What the library raises as a DrrfWarning is one of the command's own warnings."""
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, DrrfWarning):
+            findings.warn(str(message))
+        else:
+            show_others(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=DrrfWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
 def running(inputs: Sequence[str | None], messages: Messages) -> Iterator[Run]:
     findings, paths, failure = Findings(), [path for path in inputs if path is not None], None
     try:
         if paths.count("-") > 1:
             raise InputError("Only one of MODEL and DATA can come from standard input.")
-        with Outputs(paths) as outputs:
+        with Outputs(paths) as outputs, collecting_warnings(findings):
             yield Run(findings, outputs, messages.strict)
     except BrokenPipeError:
         return  # The reader has all that it wants, as with `| head`.

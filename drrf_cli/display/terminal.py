@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from drrf_cli.aliases import Progress
+from drrf_cli.display.consoles import showable
 from drrf_cli.findings import printable
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def progress_bar() -> Iterator[Progress]:
 
 def plain(text: str, style: str = "") -> Text:
     """Users' text is never read as markup or as a control sequence."""
-    return Text(printable(text), style)
+    return Text(showable(printable(text)), style)  # Stand-ins go in first, so columns line up.
 
 
 def print_table(header: list[str], rows: list[list[str]], text_columns: int = 1) -> None:

@@ -1,8 +1,10 @@
 """Where results go. A file is written beside its destination, and renamed only once it is whole."""
 
+import errno
 import io
 import os
 import stat
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Self
@@ -42,6 +44,8 @@ class Destination:
         except BrokenPipeError:
             raise
         except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL and isinstance(self, Stream):
+                raise BrokenPipeError from error  # As Windows reports a closed pipe.
             raise OutputError(f"Cannot write {self.label}: {error.strerror}.") from error
 
     def open(self) -> IO[bytes]:
@@ -76,7 +80,7 @@ class AtomicFile(Destination):
         self.path = os.path.realpath(path)  # Write through a link, not over it.
         folder, name = os.path.split(self.path)
         self.temporary = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
-        if os.path.isdir(self.path) or path.endswith(os.sep):
+        if os.path.isdir(self.path) or path.endswith((os.sep, "/")):
             raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
         try:
             with suppress(FileNotFoundError):
@@ -156,7 +160,7 @@ class Stream(Destination):
         super().discard()
         if not self.flowing and self.path not in STANDARD_OUTPUT:
             with suppress(OSError):  # A reader of a named pipe would wait for ever for its end.
-                os.close(os.open(self.path, os.O_WRONLY | os.O_NONBLOCK))
+                os.close(os.open(self.path, os.O_WRONLY | getattr(os, "O_NONBLOCK", 0)))
 
 
 class Outputs:

@@ -5,7 +5,6 @@ import logging
 import pickle
 import queue
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -13,18 +12,17 @@ from functools import cache
 from typing import Any
 
 import joblib
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from drrf_cli import __version__
 from drrf_cli.aliases import Array, Progress
 from drrf_cli.findings import InputError
+from drrf_cli.workers.replicas import Replicas, never_runs
 from drrf_cli.workers.threads import Result, Task, Workers
 
-CONNECT_SECONDS = 5
-WORKER_SECONDS = 30
-SHARED_BYTES = 16_384  # Arrays from this size up are sent once and then referred to.
-ATTEMPTS = 3
+# Longer waits forgive a slow cluster, and delay the error for a wrong address or an empty one.
+CONNECT_SECONDS, WORKER_SECONDS = 5, 30
+ATTEMPTS = 3  # At a stage, where workers die and take data with them.
 
 
 def installed_version() -> str:
@@ -55,37 +53,13 @@ class ClusterWorkers(Workers):
     def __init__(self, client: Any, jobs: int | None, progress: Progress | None) -> None:
         super().__init__(jobs, progress)
         self.client = client
-        self.sent: dict[int, Any] = {}
+        self.replicas = Replicas(client, WORKER_SECONDS)
 
     def unless_small(self, size: int) -> Workers:
         return self
 
     def thread_count(self, n_jobs: int | None = None) -> int:
         return max(2, sum(self.client.nthreads().values()))
-
-    def pack(self, shared: tuple[Any, ...]) -> tuple[bytes, list[Any]]:
-        """The shared arguments without their large arrays, and a future for each of those."""
-        import cloudpickle
-
-        arrays: dict[int, Array] = {}
-
-        class Packer(cloudpickle.Pickler):
-            def persistent_id(self, value: object) -> int | None:
-                if not isinstance(value, np.ndarray) or value.nbytes < SHARED_BYTES:
-                    return None
-                arrays[id(value)] = value
-                return list(arrays).index(id(value))
-
-        skeleton = io.BytesIO()
-        Packer(skeleton).dump(shared)
-        for key, array in arrays.items():
-            if key not in self.sent:
-                # A view, so that the cluster's own references do not keep the array alive.
-                (self.sent[key],) = self.client.scatter(
-                    [array[...]], broadcast=True, hash=False, timeout=WORKER_SECONDS
-                )
-                weakref.finalize(array, self.sent.pop, key, None)
-        return skeleton.getvalue(), [self.sent[key] for key in arrays]
 
     def watched(self, results: Iterator[Result]) -> Iterator[Result]:
         """joblib waits for ever on a task that Dask has given up, so look for those meanwhile."""
@@ -101,7 +75,11 @@ class ClusterWorkers(Workers):
 
         def abandoned() -> set[str]:
             states = list(self.client.futures.items())
-            return {key for key, state in states if state.status in ("error", "cancelled")}
+            return {
+                key
+                for key, state in states
+                if state.status in ("error", "cancelled") and never_runs.__name__ not in key
+            }
 
         earlier = abandoned()
         threading.Thread(target=pump, daemon=True).start()
@@ -109,7 +87,7 @@ class ClusterWorkers(Workers):
             try:
                 result, error = arrivals.get(timeout=1)
             except queue.Empty:
-                lost = any(future.status != "finished" for future in list(self.sent.values()))
+                lost = self.replicas.any_lost()
                 if self.client.status != "running" or lost or abandoned() - earlier:
                     raise ConnectionError("it lost its scheduler, or its workers") from None
                 continue
@@ -126,7 +104,7 @@ class ClusterWorkers(Workers):
         done = 0
         for attempt in range(1, ATTEMPTS + 1):
             try:
-                skeleton, futures = self.pack(shared)
+                skeleton, futures = self.replicas.pack(shared)
                 with joblib.parallel_config("dask", client=self.client) as config:
                     # joblib would run the tasks here if it saw a cluster of one thread.
                     config["backend"].effective_n_jobs = self.thread_count
@@ -145,7 +123,31 @@ class ClusterWorkers(Workers):
                     raise ConnectionError(
                         f"The Dask cluster could not finish the fit: {error}."
                     ) from error
-                self.sent.clear()
+                self.replicas.sent.clear()
+
+
+@contextmanager
+def silenced(name: str) -> Iterator[None]:
+    """Dask logs tracebacks for failures that we recover from, or report in a line."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def check_workers(client: Any, address: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        versions = set(client.run(installed_version, on_error="return").values())
+    except TimeoutError as error:
+        raise InputError(
+            f"The scheduler at {address} has no workers. Start `dask worker {address}`."
+        ) from error
+    if versions != {__version__}:
+        raise InputError(f"Every Dask worker needs drrf {__version__} installed, and some lack it.")
 
 
 @contextmanager
@@ -158,24 +160,14 @@ def cluster_workers(
         raise InputError(
             "--scheduler needs Dask. Install drrf with its `cluster` extra."
         ) from error
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address}. Check the address, such as "
-            "tcp://HOST:8786, and that `dask scheduler` is running."
-        ) from error
-    with client:
+    with silenced("distributed"):
         try:
-            client.wait_for_workers(1, timeout=WORKER_SECONDS)
-            versions = set(client.run(installed_version, on_error="return").values())
-        except TimeoutError as error:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
             raise InputError(
-                f"The scheduler at {address} has no workers. Start `dask worker {address}`."
+                f"Cannot reach a Dask scheduler at {address}. Check the address, such as "
+                "tcp://HOST:8786, and that `dask scheduler` is running."
             ) from error
-        if versions != {__version__}:
-            raise InputError(
-                f"Every Dask worker needs drrf {__version__} installed, and some lack it."
-            )
-        yield ClusterWorkers(client, jobs, progress)
+        with client:
+            check_workers(client, address)
+            yield ClusterWorkers(client, jobs, progress)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from drrf_cli.aliases import Progress
 
-THREADED_SIZE = 15_000
+THREADED_SIZE = 15_000  # Rows. Below it, threads lose more at the GIL than they gain.
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

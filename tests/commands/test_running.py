@@ -1,7 +1,6 @@
 """The real program, left alone: signals, pipes, full disks and bare environments."""
 
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -13,6 +12,8 @@ import pytest
 from helpers import PROGRAM, QUICK, process, simulate
 
 from drrf_cli import DRRF
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="It uses signals, links or devices.")
 
 # The real program, but for a pause, announced on standard output, in the function named.
 PAUSED = """
@@ -42,11 +43,13 @@ def files():
     return sorted(path.name for path in Path().iterdir())
 
 
+@posix_only
 @pytest.mark.parametrize(
-    ("during", "number", "code"),
-    [("finish", signal.SIGKILL, -9), ("finish", signal.SIGTERM, 143), ("fit", signal.SIGINT, 130)],
+    ("during", "name", "code"),
+    [("finish", "SIGKILL", -9), ("finish", "SIGTERM", 143), ("fit", "SIGINT", 130)],
 )
-def test_the_old_model_survives_a_signal(old_model, during, number, code):
+def test_the_old_model_survives_a_signal(old_model, during, name, code):
+    number = getattr(signal, name)
     with subprocess.Popen(
         [sys.executable, "-c", PAUSED, during, "fit", "data.csv", *QUICK],
         stdout=subprocess.PIPE,
@@ -61,7 +64,10 @@ def test_the_old_model_survives_a_signal(old_model, during, number, code):
     assert number == signal.SIGKILL or files() == ["data.csv", "model.drrf"]
 
 
+@posix_only
 def test_the_old_model_survives_a_write_that_fails(old_model):
+    import resource
+
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
 
@@ -70,6 +76,7 @@ def test_the_old_model_survives_a_write_that_fails(old_model):
     assert Path("model.drrf").read_bytes() == old_model and files() == ["data.csv", "model.drrf"]
 
 
+@posix_only
 def test_two_jobs_at_once_leave_one_whole_model_and_processes_agree(old_model, drrf):
     with ThreadPoolExecutor() as pool:
         codes = [
@@ -83,6 +90,7 @@ def test_two_jobs_at_once_leave_one_whole_model_and_processes_agree(old_model, d
     assert again.data == Path("model.drrf").read_bytes()
 
 
+@posix_only
 def test_a_bad_destination_is_found_before_the_data_is_read(drrf, grid, model):
     os.symlink(grid, "link.csv")
     assert drrf("fit", "absent.csv", *QUICK, "-o", "nowhere/m.drrf").refused(
@@ -94,6 +102,7 @@ def test_a_bad_destination_is_found_before_the_data_is_read(drrf, grid, model):
     assert drrf("predict", model, ".", "-o", "out.parquet").refused("inside the input")
 
 
+@posix_only
 def test_a_replaced_file_keeps_its_link_and_permissions(drrf, grid, model):
     Path("real.csv").touch(0o600)
     os.symlink("real.csv", "link.csv")
@@ -102,6 +111,7 @@ def test_a_replaced_file_keeps_its_link_and_permissions(drrf, grid, model):
     assert Path("real.csv").read_text().startswith("id,x,effect")
 
 
+@posix_only
 def test_devices_and_named_pipes(model, grid):
     expected = process("predict", model, grid).data
     assert (
@@ -133,6 +143,7 @@ def test_a_long_stream_flows_unless_strict(drrf, model, monkeypatch):
     assert drrf("predict", model, "long.csv", "--strict").refused("--strict")
 
 
+@posix_only
 def test_no_locale_no_home_and_no_terminal(model):
     Path("q.csv").write_bytes("x,name\n0.5,Zoë\n".encode())
     bare = {"HOME": "/dev/null/none", "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
@@ -148,8 +159,11 @@ def test_commands_load_only_what_they_need(model, grid):
 
     assert not loaded("fit", "--help") & {"numpy", "pyarrow", "scipy"}
     heavy = {"sklearn", "scipy", "pandas", "matplotlib", "joblib", "rich", "pyarrow.compute"}
+    heavy |= {"pyreadstat", "python_calamine", "xlsxwriter", "deltalake", "pyarrow.json"}
     for command in ("predict", "ci", "explain"):
         assert loaded(command, model, grid) & (heavy | {"numpy"}) == {"numpy"}
+    simulate(5).to_parquet("query.parquet")
+    assert not loaded("predict", model, "query.parquet") & (heavy | {"pyarrow.parquet"})
 
 
 def test_debug_shows_the_traceback(drrf, model):

@@ -1,12 +1,14 @@
 """A real Dask scheduler and two worker processes, on loopback."""
 
 import json
+import logging
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client
 from helpers import QUICK, fit, simulate
@@ -14,6 +16,7 @@ from helpers import QUICK, fit, simulate
 from drrf_cli import DRRF
 from drrf_cli.files.sheet import Reading
 from drrf_cli.fitting.table import fit_table
+from drrf_cli.workers.dask import cluster_workers
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -59,6 +62,18 @@ def test_a_cluster_writes_the_same_model_as_a_local_fit(cluster, drrf, method):
     assert remote.code == 0, remote.err
     assert remote.data == drrf("fit", "data.csv", *QUICK, "--method", method, "-o", "-").data
     assert all(count > before[worker] for worker, count in executed().items())
+
+
+def test_every_worker_keeps_its_copy_and_the_log_is_left_as_it_was(cluster):
+    address, client, _ = cluster
+    level, array = logging.getLogger("distributed").level, np.zeros(100_000)
+    with cluster_workers(address, None, None) as workers:
+        assert [result[0] for result in workers.map("", np.add, [1], array)] == [1]
+        (copy,) = workers.replicas.pack((array,))[1]
+        client.amm.run_once()
+        time.sleep(0.3)  # For any order to drop a copy to be carried out.
+        assert len(client.who_has()[copy.key]) == 2
+    assert logging.getLogger("distributed").level == level
 
 
 def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypatch):
