@@ -15,7 +15,8 @@ from drrf_cli.findings import quote
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 # Stata's .a to .z, and SAS's .A to .Z and ._
 EXTENDED_BLANKS = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_")
-NUMBER_BLANKS = (*BLANKS, *EXTENDED_BLANKS, "none")
+SPREADSHEET_ERRORS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
+NUMBER_BLANKS = (*BLANKS, *EXTENDED_BLANKS, *SPREADSHEET_ERRORS, "none")
 FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"
 SPACE = r"[ \x{a0}\x{202f}\x{2009}]"

@@ -96,6 +96,7 @@ def test_spaces_in_a_single_column_split_nothing(rows_of):
     ("cells", "values"),
     [
         (["１２．５", "－３", "１，２００．５", "7"], [12.5, -3, 1200.5, 7]),
+        (["#DIV/0!", "#VALUE!", "2.5"], [np.nan, np.nan, 2.5]),
         ([".a", ".B", "._", "2.5"], [np.nan, np.nan, np.nan, 2.5]),
     ],
 )

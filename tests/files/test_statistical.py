@@ -1,5 +1,7 @@
 """Value labels, missing values and dates of Stata, SPSS and SAS files."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -105,3 +107,14 @@ def test_text_in_another_encoding_names_the_option(read, tmp_path):
 def test_postcodes_stored_as_text_are_labels_however_many(read):
     pyreadstat.write_dta(pd.DataFrame({"zip": list(map(str, range(90_100, 90_200))) * 3}), "data")
     assert len(read_column(read("data"), 0).labels) == 100
+
+
+def test_a_sas_catalog_beside_the_data_gives_its_labels(read, tmp_path, monkeypatch):
+    """No open library writes a catalog, so its reader is stood in for."""
+    data = pd.DataFrame({"a": [1.0, 2.0]})
+    pyreadstat.write_sas7bdat(data, "data.sas7bdat", variable_format={"a": "SEX8."})
+    (tmp_path / "formats.sas7bcat").write_bytes(b"damaged")
+    assert "read as numbers" in read("data.sas7bdat").reading.findings.warnings[0]
+    catalog = SimpleNamespace(value_labels={"SEX": {1.0: "male", 2.0: "female"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
+    assert read("data.sas7bdat").table["a"].to_pylist() == ["male", "female"]

@@ -19,7 +19,9 @@ from drrf_cli.limits import enforce_columns
 Grid: TypeAlias = list[list[Any]]  # Rows of equal length. None is a blank.
 
 MAX_NOTE_LINES = 30
-PROSE = re.compile(r"^[*†(]|:(\s|$)|\S+\s+\S+\s+\S")  # A footnote's mark, a caption or a sentence.
+FULL_ROW_CELLS = 4  # In a narrower table, a row of one cell may well be data.
+# A footnote's mark, a caption or a sentence.
+PROSE = re.compile(r"(?i)^([*†(]|notes?\b|sources?\b)|:(\s|$)|\S\s+\S+\s+\S")
 
 
 @dataclass
@@ -74,7 +76,8 @@ def count_data_rows(rows: Grid, lines: list[int]) -> int:
         column = [row[rows[i].index(cells[0])] for row in above]
         stands_apart = lines[i] > lines[i - 1] + 1 and len(cells) < usual
         if stands_apart or (is_prose(cells[0]) and not any(map(is_prose, column))):
-            return i
+            are_lone = all(len(filled(row)) == 1 for row in rows[start:i])
+            return start if are_lone and usual >= FULL_ROW_CELLS else i
     return len(rows)
 
 
