@@ -40,6 +40,7 @@ def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[
             kind = signatures.binary_format(head, reading.label)
         check_sheet_option(kind, reading)
         if kind is None:
+            signatures.check_is_text(head, reading.label)
             yield from read_text(utf8_blocks(blocks, reading), wanted, reading)
         elif kind in (signatures.PARQUET, signatures.ARROW):
             with nullcontext(stream) if in_place else seekable_copy(blocks) as file:

@@ -1,7 +1,8 @@
-"""The format of an input, from its first bytes. Its name is never asked."""
+"""The format of an input, from its first bytes. Its name serves only to word an error."""
 
 import re
 
+from drrf_cli.files.streams import guess_encoding
 from drrf_cli.findings import InputError
 
 HEAD_BYTES = 512
@@ -22,6 +23,7 @@ BINARY = {
     SAS_TRANSPORT: rb"HEADER RECORD\*{7}LIB",
 }
 TEXT = {JSON_LINES: rb'\s*\{\s*(\}|"([^"\\]|\\.)*"\s*:)', JSON_ARRAY: rb'\s*\[\s*\{\s*"'}
+BINARY_ENDING = re.compile(r"(?i)\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|parquet|feather|arrow)$")
 UNREADABLE = {
     "compressed with xz. Unpack it, or use gzip or zstd": rb"\xfd7zXZ",
     "compressed with bzip2. Unpack it, or use gzip or zstd": rb"BZh[1-9]1AY",
@@ -47,6 +49,16 @@ def binary_format(head: bytes, label: str) -> str | None:
     if not kind and (problem := first_match(UNREADABLE, head)):
         raise InputError(f"{label} is {problem}.")
     return kind
+
+
+def check_is_text(head: bytes, label: str) -> None:
+    """Binary data under the name of a format is a damaged file, and not one in an odd encoding."""
+    ending = BINARY_ENDING.search(label)
+    if ending and re.search(CONTROL, head[:HEAD_BYTES]) and not guess_encoding(head):
+        raise InputError(
+            f"{label} does not start as a {ending[0]} file does, so it is damaged or encrypted. "
+            "Copy or save it again."
+        )
 
 
 def json_format(head: bytes) -> str | None:

@@ -148,3 +148,8 @@ def test_a_bad_line_of_json_is_named(read):
 
 def test_a_sheet_cannot_be_asked_of_text(drrf, model, grid):
     assert drrf("predict", model, grid, "--sheet", "a").refused("not a workbook")
+
+
+def test_noise_under_a_formats_name_is_called_damaged(drrf, model):
+    Path("data.dta").write_bytes(np.random.default_rng(0).bytes(1000))
+    assert drrf("predict", model, "data.dta").refused("damaged")

@@ -27,11 +27,10 @@ def open_workbook(path: str, label: str) -> Any:
             return python_calamine.CalamineWorkbook.from_filelike(file)
         except python_calamine.CalamineError as error:
             file.seek(0)
-            content = file.read()
-            cause = "damaged, encrypted, or not a workbook"
-            if isinstance(error, python_calamine.PasswordError) or ENCRYPTED in content:
-                cause = "encrypted"
-            raise InputError(f"{label} is {cause}. Save a copy with no password.") from error
+            problem = "damaged, encrypted, or no workbook. Save the table afresh, with no password"
+            if isinstance(error, python_calamine.PasswordError) or ENCRYPTED in file.read():
+                problem = "encrypted. Save a copy with no password"
+            raise InputError(f"{label} is {problem}.") from error
 
 
 def cells_of(sheet: Any, label: str) -> Grid:
