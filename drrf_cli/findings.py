@@ -1,5 +1,6 @@
 """What the library has to tell the user: errors are raised, the rest is collected as values."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -59,3 +60,11 @@ def counted(count: int, noun: str) -> str:
 def printable(text: str) -> str:
     """Text with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def number(value: float) -> str:
+    """About four significant digits, with no exponent at everyday sizes."""
+    if math.isnan(value):
+        return ""
+    whole = 1000 <= abs(value) < 1e12 or (value.is_integer() and abs(value) < 1000)
+    return f"{value:,.0f}" if whole else f"{value:.4g}"

@@ -1,13 +1,16 @@
 """The training data as the estimator sees it: numbers with no units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 
+SUBSET_ROWS = 20_000  # Enough to find a column's middle and spread, at a cost that stops growing.
+GRID_STEPS = 1_000_003  # A prime, so that round numbers do not fall halfway between two steps.
 
-@dataclass
+
+@dataclass(kw_only=True)
 class Sample:
     """Rows in order of their unit. The outcome, a dose and numeric covariates are standardised."""
 
@@ -19,9 +22,20 @@ class Sample:
     target_count: int
     weights: Array  # Of mean one.
     units: Array
+    groups: list[Array] = field(default_factory=list)  # Rows are compared within each of these.
+    uncompared: Array | None = None  # Whether each row lies in a region that lacks an arm.
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    def with_controls(self, columns: list[Array]) -> "Sample":
+        """With further numeric controls, less those that are constant."""
+        varying = [standardise(column)[0] for column in columns if np.nanstd(column) > 1e-9]
+        return replace(
+            self,
+            covariates=np.vstack([self.covariates, *varying], dtype=np.float32),
+            levels=np.append(self.levels, np.zeros(len(varying), self.levels.dtype)),
+        )
 
     @property
     def arm_shares(self) -> Array:
@@ -36,6 +50,14 @@ class Scaling:
     centre: float = 0.0
     scale: float = 1.0
 
+    def undo(self, values: Array) -> Array:
+        return np.asarray(values, float) * self.scale + self.centre
+
+
+def thinned(values: Array, most: int = SUBSET_ROWS) -> Array:
+    """Evenly spaced rows."""
+    return values[:: 1 + len(values) // most]
+
 
 def standardise(values: Array) -> tuple[Array, Scaling]:
     """Centre and scale, then round off the last digits, which depend on the original units.
@@ -46,11 +68,11 @@ def standardise(values: Array) -> tuple[Array, Scaling]:
     known = values[~np.isnan(values)]
     if not len(known) or known.min() == known.max():
         return np.where(np.isnan(values), np.nan, 0.0), Scaling(known[0] if len(known) else 0.0)
-    subset = known[:: 1 + len(known) // 20_000]
+    subset = thinned(known)
     median = float(np.partition(subset, len(subset) // 2)[len(subset) // 2])
     distances = np.abs(subset - median)
     distances = distances[distances > 0] if distances.any() else np.abs(known - median).max()
-    step = max(float(np.median(distances)), 1e-30 * np.ptp(known)) / 1_000_003
+    step = max(float(np.median(distances)), 1e-30 * np.ptp(known)) / GRID_STEPS
     steps = np.rint((values - median) / step)
     mean, spread = np.nanmean(steps), np.nanstd(steps)
     return (steps - mean) / spread, Scaling(median + mean * step, spread * step)

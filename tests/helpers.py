@@ -13,7 +13,9 @@ import pandas as pd
 from scipy.special import expit
 
 from drrf_cli import DRRF, DrrfWarning
+from drrf_cli.analysis.summary import average_lines
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fitting.request import Request
 from drrf_cli.fitting.table import fit_table
 
 ROOT = Path(__file__).parents[1]
@@ -43,13 +45,18 @@ def fit(data, **options):
 
 def fit_with(method, data, **options):
     """The model of a method whose parts may have been swapped."""
-    return fit_table(DRRF(**DEFAULTS | options), data, Reading(), method=method)
+    return fit_table(Request(**DEFAULTS | options), data, Reading(), method=method)
 
 
 def summary_of(forest, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DrrfWarning)
         return forest.summary(**options).to_pandas().set_index(["section", "term"]).sort_index()
+
+
+def average_of(forest, term="ate"):
+    """The first contrast's average, without the cost of the summary's tests."""
+    return next(line for line in average_lines(forest._model, 0, 0.95) if line.term == term)
 
 
 def read_csv(source, **options):

@@ -1,15 +1,21 @@
-"""All the checks that follow a fit."""
+"""The checks of a fit's scores and forests, and the diagnostics that a model keeps."""
 
 import numpy as np
 
-from drrf_cli.checks.diagnostics import diagnose, warn_of_overlap, warn_of_piles
+from drrf_cli.checks.diagnostics import diagnose
+from drrf_cli.checks.inputs import mostly_untreated
 from drrf_cli.design.design import Design
+from drrf_cli.estimator.auto.features import effective_values
 from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import unconditional
-from drrf_cli.findings import Findings, counted
-from drrf_cli.model.model import Diagnostic
+from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.model.model import Diagnostic, Training
+
+# A dose is piled if it has fewer common values than this, and each holds this many rows.
+PILED_VALUES, PILE_ROWS = 100, 20
+IMPOSSIBLE_SHARE = 0.01  # Of the rows. An effect near the limit may stray past it by noise alone.
 
 
 def warn_of_forest(stage: SecondStage, findings: Findings) -> None:
@@ -24,21 +30,54 @@ def warn_of_forest(stage: SecondStage, findings: Findings) -> None:
         )
 
 
+def warn_of_piles(design: Design, findings: Findings) -> None:
+    dose = design.roles["treatment"]
+    values = effective_values(dose)
+    if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
+        findings.warn(
+            f"Piled doses: {quote(design.schema.treatment)} sits on about {values:.0f} common "
+            "values, and the response bends. The slope at those values rests on the curve drawn "
+            "between them, and intervals do not show that. To avoid it, group the doses into arms."
+        )
+
+
+def warn_of_impossible(design: Design, training: Training, findings: Findings) -> None:
+    """No change of arm can move an outcome by more than its whole range."""
+    span = np.ptp(design.roles["outcome"])
+    beyond = np.any(np.abs(training.effect) > span * (1 + 1e-6), axis=0)
+    if design.schema.estimand == "cate" and beyond.mean() > IMPOSSIBLE_SHARE:
+        findings.warn(
+            f"{beyond.mean():.0%} of the rows get an effect beyond ±{span:g}, the whole range of "
+            f"{quote(design.schema.outcome)}, so the effects are too noisy to use. Use fewer "
+            "targets, or merge small arms."
+        )
+
+
 def check_fit(
-    design: Design, task: Task, scores: Scores, stages: list[SecondStage], findings: Findings
+    design: Design,
+    task: Task,
+    scores: Scores,
+    stages: list[SecondStage],
+    training: Training,
+    findings: Findings,
 ) -> list[Diagnostic]:
-    sample, schema = design.sample, design.schema
-    unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in task.moments]
-    diagnostics = diagnose(sample, design.covariates, scores, unweighted)
+    sample = task.cross.sample
     for message in scores.warnings:
         findings.warn(message)
-    warn_of_overlap(schema, diagnostics, len(sample), findings)
-    warn_of_piles(schema, sample, scores, findings)
+    if limited := int(scores.limited.sum()):
+        findings.notice(f"Limited the extreme weights of {counted(limited, 'row')}.")
+    if scores.curved:
+        warn_of_piles(design, findings)
     for stage in stages:
         warn_of_forest(stage, findings)
+    warn_of_impossible(design, training, findings)
     if task.cross.failures:
         findings.warn(
             f"{counted(task.cross.failures, 'lasso')} did not converge. Leave out controls that "
             "nearly repeat others, with --exclude."
         )
-    return diagnostics
+    unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in task.moments]
+    return diagnose(sample, design.covariates, scores, unweighted) + [
+        Diagnostic(contrast, "diagnostics", "uncompared_rows", float(rows.sum()))
+        for contrast, rows in enumerate(training.uncompared)
+    ]

@@ -86,7 +86,7 @@ def explain(
         query.finish()
         if query.for_a_person:
             from drrf_cli.display.terminal import print_table
-            from drrf_cli.display.wording import number
+            from drrf_cli.findings import number
 
             rows = [
                 [*labels, number(value)] for *labels, value in map(dict.values, table.to_pylist())

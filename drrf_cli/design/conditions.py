@@ -1,5 +1,6 @@
 """Regions of the covariates, as conditions that must all hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,15 +23,15 @@ class Condition:
     cut: float = 0.0
     holds: bool = True
 
-    def test(self, columns: Array) -> Array:
+    def test(self, columns: Array | Sequence[Array]) -> Array:
         values = columns[self.column]
         if self.level == NUMERIC:
             return (values > self.cut) == self.holds
         return (np.isnan(values) if self.level == BLANK else values == self.level) == self.holds
 
 
-def inside(conditions: list[Condition], columns: Array) -> Array:
-    found = np.ones(columns.shape[1], bool)
+def inside(conditions: list[Condition], columns: Array | Sequence[Array]) -> Array:
+    found = np.ones(len(columns[0]), bool)
     for condition in conditions:
         found &= condition.test(columns)
     return found

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.groups import Claim
 from drrf_cli.design.schema import Schema
 from drrf_cli.files.selection import Columns, as_list, select
 from drrf_cli.files.sheet import Sheet, find_column
@@ -32,7 +33,7 @@ class Question:
     moment: Callable[..., Array] | None = None
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Roles:
     """The same, by position. `named` holds the controls that the user spelled out in full."""
 
@@ -41,6 +42,7 @@ class Roles:
     controls: list[int]
     named: set[int]
     categorical: set[int]
+    cluster_claim: Claim | None  # None if the cluster is excluded, or there is none.
 
 
 def assign_roles(sheet: Sheet, question: Question) -> Roles:
@@ -67,7 +69,8 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     ):
         claims += [(column, option) for column, in_full in chosen.items() if in_full]
     harmless = [{"--target", "--controls"}, {"--policy", "--target"}, {"--policy", "--controls"}]
-    harmless += [{"--exclude", option} for option in ("--cluster", "--weights")]
+    harmless += [{"--exclude", option} for option in ("--cluster", "--weights", "--controls")]
+    harmless += [{"--cluster", "--controls"}]
     taken: dict[int, list[str]] = {}
     for column, option in claims:
         for other in taken.setdefault(column, []):
@@ -88,8 +91,15 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     if "policy" in single and single["policy"] not in target_list:
         control_list.append(single["policy"])  # The score must be able to condition on it.
         named.add(single["policy"])
+    cluster = single.get("cluster", -1)
+    claim = {True: Claim.CONTROL, False: Claim.CLUSTER, None: Claim.OMITTED}[controls.get(cluster)]
     return Roles(
-        single, target_list, control_list, named, set(select(names, label, question.categorical))
+        single=single,
+        targets=target_list,
+        controls=control_list,
+        named=named,
+        categorical=set(select(names, label, question.categorical)),
+        cluster_claim=None if cluster < 0 or cluster in excluded else claim,
     )
 
 
@@ -99,6 +109,7 @@ def question_of(schema: Schema) -> dict[str, Any]:
     return {
         "targets": schema.target_names,
         "controls": schema.controls or "none",
+        "exclude": None if schema.cluster in schema.controls else schema.cluster,
         "categorical": [*categories, *(schema.categorical or [])] or None,
         "baseline": schema.arms[0] if schema.arms else None,
         **{name: getattr(schema, name) for name in (*SINGLE_ROLES, "estimand")},

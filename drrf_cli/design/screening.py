@@ -6,13 +6,23 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.files.columns import CATEGORY, NUMBER, Cells
+from drrf_cli.sample import thinned
 
 INDEX_NAME = re.compile(r"(Unnamed: \d+|__index_level_\d+__|\.\.\.\d+)?")
 ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|uuid|guid|key|index|idx|seqn|row|rownames|row_?n\w*|no|nr)$|^id[\W_]|"
     r"(user|customer|patient|person|subject|unit|order|record|case)id$)|[a-z]I[Dd]$"
 )
-SUBSET_ROWS = 20_000
+GROUP_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|code|zip|fips|school|site|firm|store|village|county|hospital|clinic|"
+    r"household|family|cluster|stratum|pair|district|center|centre)$|^id[\W_]|[a-z]{3}(id|code)$)"
+)
+# Text that hardly repeats, and yet is a measure: a time of day, or a number with its unit.
+MEASURE = re.compile(r".*\d:\d\d.*|[<>~]?\s*-?[\d.,]+\s*[^\d\s]{1,12}")
+ID_SHARE = 0.8  # Of the rows. With more distinct values than this, a column tells rows apart.
+LEAST_CODES = 10  # Trees and hinges can follow a number with fewer values wherever it goes.
+UNROUNDED_SHARE = 0.7  # Nine codes in ten end in another digit than 0; few prices do.
+LONG_CODE = 10_000  # A quantity as large as this is seldom both repeated and unrounded.
 
 
 def has_id_name(name: str) -> bool:
@@ -23,22 +33,41 @@ def is_id(name: str, cells: Cells) -> bool:
     """Text that hardly repeats, or whole numbers that hardly do and count rows or are so named."""
     known = cells.values[~np.isnan(cells.values)]
     if cells.kind == CATEGORY:
-        return len(cells.labels) > max(10, 0.8 * len(known))
+        return len(cells.labels) > max(10, ID_SHARE * len(known))
     if cells.kind != NUMBER or len(known) < 10 or np.any(known[:100] % 1) or np.any(known % 1):
         return False
     distinct = len(np.unique(known))
     if has_id_name(name):
-        return distinct > 0.8 * len(known)
+        return distinct > ID_SHARE * len(known)
     return distinct == len(known) and np.ptp(known) < 5 * len(known)
+
+
+def is_measure(labels: list[str]) -> bool:
+    some = labels[:: 1 + len(labels) // 200]
+    return 2 * sum(bool(MEASURE.fullmatch(label)) for label in some) > len(some)
+
+
+def repeated_whole_numbers(values: Array) -> Array | None:
+    """The distinct values, if they are whole, many and repeated, as codes for groups are."""
+    known = values[~np.isnan(values)]
+    if np.any(known[:100] % 1) or np.any(known % 1):
+        return None
+    distinct = np.unique(known)
+    return distinct if LEAST_CODES <= len(distinct) < len(known) else None
+
+
+def look_like_codes(name: str, distinct: Array, rows: int) -> bool:
+    """Long, unrounded and repeated; or named as groups are, and either long or counted off."""
+    long, unrounded = distinct[0] >= LONG_CODE, np.mean(distinct % 10 > 0) > UNROUNDED_SHARE
+    counted_off = len(distinct) > ID_SHARE * np.ptp(distinct)
+    if GROUP_NAME.search(name.strip()):
+        return bool(long or counted_off or has_id_name(name))
+    return bool(long and unrounded and 3 * len(distinct) <= rows)
 
 
 def ranks(values: Array) -> Array:
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[places]
-
-
-def thinned(values: Array) -> Array:
-    return values[:: 1 + len(values) // SUBSET_ROWS]
 
 
 class Response:

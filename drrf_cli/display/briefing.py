@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
 from drrf_cli.analysis.inference import Line
 from drrf_cli.display.sentences import effect_sentences
-from drrf_cli.display.wording import number, p_clause, p_value
+from drrf_cli.display.wording import p_clause, p_value
+from drrf_cli.findings import number
 
 MOST_ROWS = 12  # Of the projection. More would bury the clear terms.
 LARGEST_GAPS = 5

@@ -11,7 +11,8 @@ from drrf_cli.analysis.values import value_label
 from drrf_cli.design.schema import Schema
 from drrf_cli.display import sentences
 from drrf_cli.display.briefing import NAMES, Section, estimates, in_short, interval
-from drrf_cli.display.wording import number, percent, rounded
+from drrf_cli.display.wording import percent, rounded
+from drrf_cli.findings import number
 
 SMOOTH_ROWS, OWN_ROWS = 9, 24  # Of one curve, that a terminal shows.
 

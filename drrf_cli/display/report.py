@@ -18,8 +18,8 @@ from drrf_cli.display import curve_plots, decision_plots, decisions, sentences
 from drrf_cli.display.briefing import Section, detail_sections
 from drrf_cli.display.page import box, page, panel, section_html, table, tag
 from drrf_cli.display.plots import MOST_DRIVERS, MOST_GROUPS
-from drrf_cli.display.wording import contrast_title, number, question_facts
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.display.wording import contrast_title, question_facts
+from drrf_cli.findings import Findings, InputError, number
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import mean_abs_shap
 

@@ -4,16 +4,8 @@ import math
 
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS
-from drrf_cli.findings import listing
+from drrf_cli.findings import listing, number
 from drrf_cli.model.model import Model
-
-
-def number(value: float) -> str:
-    """About four significant digits, with no exponent at everyday sizes."""
-    if math.isnan(value):
-        return ""
-    whole = 1000 <= abs(value) < 1e12 or (value.is_integer() and abs(value) < 1000)
-    return f"{value:,.0f}" if whole else f"{value:.4g}"
 
 
 def rounded(value: float) -> str:

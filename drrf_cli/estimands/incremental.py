@@ -8,8 +8,7 @@ from drrf_cli.estimands.marginal import slope
 
 class Incremental(Estimand):
     def moments(self, design: Design) -> Moments:
-        assert design.direction is not None
-        return Moments([slope(design.direction)], unit=1 / design.dose_scaling.scale)
+        return Moments([slope(design.roles["policy"])], unit=1 / design.dose_scaling.scale)
 
     def title(self, schema: Schema, contrast: int) -> str:
         change = f"moving {schema.treatment} in the direction {schema.policy}"

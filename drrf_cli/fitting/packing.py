@@ -8,27 +8,28 @@ from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.request import Request
+from drrf_cli.fitting.scoring import Scored
 from drrf_cli.model.model import Diagnostic, Record, Training
 
 
-def pack_training(
-    design: Design, scores: Scores, unit: float, stages: list[SecondStage]
-) -> Training:
+def pack_training(scored: Scored, stages: list[SecondStage]) -> Training:
+    design, scores, unit = scored.design, scored.scores, scored.moments.unit
     sample, index = design.sample, scores.index
+    uncompared = scored.uncompared[:, index].astype(np.uint8)
     dose, outcome_scale = design.dose_scaling, design.outcome_scaling.scale
     unknown = [np.full(len(index), np.nan)] * len(scores.plug_in)
     return Training(
         rows=design.rows[index],
         units=np.unique(sample.units[index], return_inverse=True)[1],
         weights=sample.weights[index],
-        treatment=(sample.treatment * dose.scale + dose.centre)[index],
+        treatment=dose.undo(sample.treatment[index]),
         targets=design.targets[:, index],
         plug_in=scores.plug_in * (outcome_scale * unit),
         representer=scores.representer * unit,
         residual=scores.residual * outcome_scale,
         treated_representer=scores.treated_representer,
         applied=scores.applied * unit**2,
-        uncompared=np.zeros((0, len(index)), np.uint8),
+        uncompared=uncompared if uncompared.any() else uncompared[:0],
         effect=np.array([stage.out_of_bag for stage in stages] or unknown),
         std_error=np.array([stage.out_of_bag_error for stage in stages] or unknown),
     )

@@ -18,6 +18,7 @@ from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
     from drrf_cli.estimator.task import Method
+    from drrf_cli.fitting.stages import Fit
 
 
 @contextmanager
@@ -41,6 +42,30 @@ def read_design(request: Request, data: Any, reading: Reading, workers: Workers)
     return design
 
 
+@contextmanager
+def prepared_fit(
+    request: Request,
+    data: Any,
+    reading: Reading,
+    progress: Progress | None,
+    strict: bool,
+    method: "Method | None",
+) -> Iterator["Fit"]:
+    request, findings = checked(request), reading.findings
+    with open_workers(request, progress) as workers:
+        design = read_design(request, data, reading, workers)
+
+        from drrf_cli.checks.inputs import check_inputs
+        from drrf_cli.fitting.scoring import choose_method
+        from drrf_cli.fitting.stages import Fit
+
+        # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
+        with threadpool_limits(limits=1):
+            voids = check_inputs(design, findings)
+            findings.stop_if(strict)
+            yield Fit(design, voids, request, method or choose_method(request), workers, findings)
+
+
 def fit_table(
     request: Request,
     data: Any,
@@ -53,26 +78,11 @@ def fit_table(
 
     `method` replaces the one that the request names, as a benchmark does to swap a stage.
     """
-    request = checked(request)
-    with open_workers(request, progress) as workers:
-        design = read_design(request, data, reading, workers)
-        reading.findings.stop_if(strict)
-
-        from drrf_cli.fitting.stages import choose_method, fit_model
-
-        # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
-        with threadpool_limits(limits=1):
-            method = method or choose_method(request)
-            return fit_model(design, request, method, workers, reading.findings)
+    with prepared_fit(request, data, reading, progress, strict, method) as fit:
+        return fit.model()
 
 
 def score_table(request: Request, data: Any, reading: Reading) -> tuple[Schema, Training]:
     """Scores from this table alone, with no forest."""
-    request = checked(request)
-    with open_workers(request, None) as workers:
-        design = read_design(request, data, reading, workers)
-
-        from drrf_cli.fitting.stages import score_design
-
-        with threadpool_limits(limits=1):
-            return design.schema, score_design(design, request, workers)
+    with prepared_fit(request, data, reading, None, False, None) as fit:
+        return fit.design.schema, fit.scores_alone()

@@ -38,7 +38,7 @@ def result_table(
     ours: dict[str, Column] = {}
     if contrasts > 1:
         repeated = np.repeat(np.arange(rows), contrasts)
-        passed = [(name, arrow.take(arrow.plain(column), repeated)) for name, column in passed]
+        passed = [(name, arrow.take(column, repeated)) for name, column in passed]
         ours["contrast"] = arrow.take(
             arrow.texts(schema.contrasts), np.tile(np.arange(contrasts), rows)
         )

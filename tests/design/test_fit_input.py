@@ -52,6 +52,7 @@ def with_cell(column, value):
         (DATA, ["--controls", "z*"], ["'z*'"]),
         (DATA.rename(columns={"w1": "w0"}), [], ["2 columns named 'w0'"]),
         (DATA.rename(columns={"w1": "y"}), [], ["2 columns named 'y'"]),
+        (DATA.assign(d=[f"m{i % 25}" for i in ROW]), [], ["20 arms. Merge some arms"]),
         (DATA[:20], [], ["20 usable rows"]),
         (DATA.assign(k=-1.0), ["--weights", "k"], ["row 1", "negative"]),
         (DATA.assign(k=ROW % 3), ["--cluster", "k"], ["3 clusters"]),

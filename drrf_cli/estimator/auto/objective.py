@@ -11,6 +11,12 @@ import numpy as np
 from drrf_cli.aliases import Array
 
 MAX_CORRECTION = 0.4  # Of the representer's first guess, by one step.
+# Inverse chances sum to the rows, so a correction that takes more than this off is chasing a gap.
+LEAST_MASS = 0.85
+# Standard errors of held-out gain that a correction must show. The Riesz loss has heavy tails.
+EVIDENCE, RIESZ_EVIDENCE = 0.5, 2.0
+RIESZ_RIDGE = 0.02  # A larger one would leave confounding in; a smaller lets weights run away.
+NOISE_ROWS = 3
 
 
 @dataclass
@@ -23,11 +29,12 @@ class Objective:
     basis: Array
     weights: Array
     response: Array | None = None  # None for the Riesz loss.
+    keeps_mass: bool = False  # Whether these are weights, whose total a correction must respect.
 
     @property
     def ridge(self) -> float:
         """Relative to each feature's variance. Without one, the Riesz loss may have no minimum."""
-        return 0.02 if self.response is None else 1e-9
+        return RIESZ_RIDGE if self.response is None else 1e-9
 
     def linear_term(self, values: Array, index: Array | slice = slice(None)) -> Array:
         """t(f), from the values of f at the rows of `index`."""
@@ -49,8 +56,12 @@ class Objective:
         return np.einsum("...iq,iq->...i", self.basis, slopes)
 
     def accepts(self, before: Array, after: Array) -> bool:
-        """Whether a correction gains enough. The heavy-tailed Riesz loss must show more."""
-        return self.gain(before, after) > (2.0 if self.response is None else 0.5)
+        """Whether a correction gains enough."""
+        if self.keeps_mass:
+            masses = self.weights @ np.abs(before[0]), self.weights @ np.abs(after[0])
+            if masses[1] < LEAST_MASS * masses[0]:
+                return False
+        return self.gain(before, after) > (RIESZ_EVIDENCE if self.response is None else EVIDENCE)
 
     def losses(self, fitted: Array) -> Array:
         if self.response is None:
@@ -64,7 +75,7 @@ class Objective:
         """
         losses = self.losses(before)
         falls = losses - self.losses(after)
-        spread = np.hypot(falls.std() * np.sqrt(len(falls)), 3 * losses.mean())
+        spread = np.hypot(falls.std() * np.sqrt(len(falls)), NOISE_ROWS * losses.mean())
         return float(falls.sum() / spread) if spread > 0 else 0.0
 
     def stack(self, fitted: Array, correction: Array, most: float = 1.0) -> float:

@@ -36,6 +36,13 @@ def chance_floors(sample: Sample) -> Array:
     return sample.arm_shares * min(0.25, 10 / (np.sqrt(rows) * np.log(rows)))
 
 
+def judging_weights(sample: Sample) -> Array:
+    """Where an arm never occurs the Riesz loss has no minimum, so those rows get no say in it."""
+    if sample.uncompared is None or sample.uncompared.all():
+        return sample.weights
+    return sample.weights * np.where(sample.uncompared, 1e-12, 1)
+
+
 def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) -> Representer:
     arms, everyone = np.arange(sample.arms), np.arange(len(sample))
 
@@ -55,7 +62,7 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
     own = (everyone, sample.treatment.astype(np.intp))
     return Representer(
-        Objective(basis, sample.weights),
+        Objective(basis, judging_weights(sample), keeps_mass=True),
         basis.sum(axis=2),
         (kept[own] < 1) & (heights[own] != 0),
     )
@@ -87,7 +94,7 @@ def first_guess_for_dose(
     observed: Stencil = tabulate(moment, sample.treatment)
     basis = np.array([functions(sample.treatment), observed.apply(functions)])
     return Representer(
-        Objective(basis, sample.weights),
+        Objective(basis, judging_weights(sample)),
         basis[:, :, 0].copy(),
         np.zeros(len(sample), bool),
     )

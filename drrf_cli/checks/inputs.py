@@ -1,0 +1,110 @@
+"""Checks of a design that need no fit."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.checks.leaks import check_leaks
+from drrf_cli.checks.voids import Void, find_voids, report_voids
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import group_means
+from drrf_cli.design.outliers import name_cells
+from drrf_cli.findings import Findings, counted, quote
+
+STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
+# A dose is mostly none from half of the rows, or from a fifth if no other value is near as common.
+MOSTLY, OFTEN, TOWERING = 0.5, 0.2, 5
+COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
+SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
+
+
+def mostly_untreated(dose: Array) -> bool:
+    doses, counts = np.unique(dose, return_counts=True)
+    if len(doses) <= 2 or 0 not in doses:
+        return False
+    none, others = counts[doses == 0][0], counts[doses != 0]
+    towers = none >= OFTEN * len(dose) and none >= TOWERING * others.max()
+    return bool(none >= MOSTLY * len(dose) or towers)
+
+
+def check_dose(design: Design, findings: Findings) -> None:
+    dose, name = design.roles["treatment"], quote(design.schema.treatment)
+    doses, counts = np.unique(dose, return_counts=True)
+    stray = ~np.isin(dose, doses[np.argsort(counts)[-2:]])
+    if 0 < stray.sum() < STRAY_DOSES:
+        findings.warn(
+            f"{name} was read as a dose only because it is "
+            f"{name_cells(dose[stray], design.rows[stray])}; all other rows have one of two "
+            "values. If those are slips, totals or means, correct or delete them."
+        )
+    elif mostly_untreated(dose):
+        findings.warn(
+            f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {name} is 0 in "
+            f"{np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for a "
+            "slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
+            "rows with a dose."
+        )
+
+
+def check_groups(design: Design, findings: Findings) -> None:
+    """With several arms, a group can compare some and not others."""
+    sample, schema = design.sample, design.schema
+    for name, groups in zip(schema.groups, sample.groups, strict=True):
+        for arm in range(1, sample.arms if sample.arms > 2 else 0):
+            absent = group_means(1.0 * (sample.treatment == arm), groups) == 0
+            if absent.any():
+                findings.notice(
+                    f"{counted(len(np.unique(groups[absent])), 'more group')} of {quote(name)} "
+                    f"offered no comparison for arm {quote(schema.arms[arm])}."
+                )
+
+
+def count_distinct(columns: list[Array]) -> int:
+    """Of the rows, told apart by a random sum of their values."""
+    factors = np.random.default_rng(0).normal(size=len(columns))
+    return len(
+        np.unique(
+            sum(
+                f * np.nan_to_num(c, nan=np.pi).astype(float)
+                for f, c in zip(factors, columns, strict=True)
+            )
+        )
+    )
+
+
+def check_weights(design: Design, findings: Findings) -> None:
+    weights, sample = design.roles["weights"], design.sample
+    if (
+        np.any(weights % 1)
+        or weights.max() == 1
+        or len(np.unique(sample.outcome)) > COUNTED_OUTCOMES
+    ):
+        return
+    cell = [sample.treatment, *sample.covariates, *sample.groups]
+    rows = count_distinct([*cell, sample.outcome])
+    if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
+        findings.warn(
+            f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
+            "two rows alike. As sampling weights they make the errors far too large. If each row "
+            "stands for that many, give it as --counts instead."
+        )
+
+
+def check_inputs(design: Design, findings: Findings) -> list[Void]:
+    leaks = check_leaks(design, findings)
+    if not design.sample.arms:
+        check_dose(design, findings)
+    if "weights" in design.roles:
+        check_weights(design, findings)
+    check_groups(design, findings)
+    voids = find_voids(design)
+    # Where a leak explains a void, its warning has said what to do.
+    explained = {
+        *leaks.get("treatment", []),
+        *(c for c in design.near_copies if c >= len(design.targets)),
+    }
+    report_voids(
+        design, [v for v in voids if not {c.column for c in v.conditions} <= explained], findings
+    )
+    if "treatment" in leaks and not design.sample.arms:
+        voids.append(Void(np.nan, [], np.ones(len(design.sample), bool)))
+    return voids

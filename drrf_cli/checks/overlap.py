@@ -1,0 +1,137 @@
+"""Which rows lack overlap, and the map of them over the targets that a model keeps."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
+from drrf_cli.checks.voids import Void
+from drrf_cli.design.conditions import Condition, inside
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import group_means
+from drrf_cli.estimator.scores import Scores
+from drrf_cli.findings import Findings, quote
+from drrf_cli.model.overlap import Gap, Overlap
+from drrf_cli.sample import Sample
+
+# A row has poor overlap if its chance of an arm is under this part of the arm's overall share.
+POOR_CHANCE = 0.05
+POOR_SHARE = 0.1  # Of the rows. Any strong confounder leaves a few in its tails.
+# A dose with a hundredth of its variance left can still give a sharp and true slope.
+POOR_DOSE_VARIANCE, SLIGHT_DOSE_VARIANCE = 0.001, 0.01
+# A query lacks overlap where most training rows with such targets did.
+LACKING_SHARE = 0.5
+MAP_LEAVES, DESCRIBING_LEAVES = 24, 4
+LEAST_GAP_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
+
+
+def void_rows(voids: list[Void], contrasts: int, rows: int) -> Array:
+    """Contrasts × rows."""
+    found = np.zeros((contrasts, rows), bool)
+    for contrast in range(contrasts):
+        for void in voids:
+            found[contrast] |= void.rows & void.affects(contrast, contrasts)
+    return found
+
+
+def unlikely_rows(sample: Sample, scores: Scores, contrast: int) -> Array:
+    """Rows with almost no chance of one of the two arms, though their groups hold both."""
+    if not sample.arms:
+        return np.zeros(len(sample), bool)
+    arms = [0, min(contrast + 1, sample.arms - 1)]
+    chances, shares = scores.treatment_model.mean[arms], sample.arm_shares[arms]
+    unlikely = np.any(chances < POOR_CHANCE * shares[:, None], axis=0)
+    for groups in sample.groups:
+        unlikely &= group_means(1.0 * (sample.treatment == arms[1]), groups) > 0
+    return unlikely
+
+
+def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
+    columns, arms = covariate_columns(design), design.schema.arms
+    nodes = grow_rules(
+        columns, design.sample.levels, range(len(columns)), unlikely, DESCRIBING_LEAVES
+    )
+    best = max(nodes, key=lambda node: node.share * (node.mean - LACKING_SHARE))
+    is_telling = best.conditions and best.mean > LACKING_SHARE
+    place = f", above all where {describe_region(design, best.conditions)}" if is_telling else ""
+    chances = design.sample.treatment[unlikely] == contrast + 1
+    remedy = "Keep only rows that could get either arm"
+    if chances.mean() < POOR_SHARE:
+        remedy += ", or use the effect on the treated in `drrf summary`"
+    findings.warn(
+        f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
+        f"almost no chance of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
+        f"Their effects are extrapolated, and so is their part in the average. {remedy}."
+    )
+
+
+def is_dose_explained(design: Design, scores: Scores, findings: Findings) -> bool:
+    sample = design.sample
+    if sample.arms:
+        return False
+    left = np.average(
+        (sample.treatment - scores.treatment_model.mean[0]) ** 2, weights=sample.weights
+    )
+    share = f"the other columns explain {1 - left:.2%} of {quote(design.schema.treatment)}"
+    remedy = "Leave out, with --exclude, any column that is derived from it."
+    if left < POOR_DOSE_VARIANCE:
+        findings.warn(f"Poor overlap: {share}, so too little is left to measure it by. {remedy}")
+    elif left < SLIGHT_DOSE_VARIANCE:
+        findings.notice(f"Overlap: {share}, so the effect rests on the little left. {remedy}")
+    return bool(left < POOR_DOSE_VARIANCE)
+
+
+def share_by_targets(design: Design, flagged: Array) -> list[tuple[list[Condition], float]]:
+    """Regions of the targets, each with its share of flagged rows."""
+    targets = design.targets
+    nodes = grow_rules(
+        list(targets), design.sample.levels, range(len(targets)), flagged, MAP_LEAVES
+    )
+    leaves = (node for node in nodes if node.is_leaf)
+    return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_GAP_ROWS]
+
+
+def void_allowance(design: Design, uncompared: Array) -> Array:
+    """What a row's correction is multiplied by, to speak for the void rows with its targets.
+
+    Otherwise the forest would average their uncorrected scores in, and understate its error.
+    """
+    allowance = np.ones(uncompared.shape)
+    for contrast, flagged in enumerate(uncompared):
+        for conditions, share in share_by_targets(design, flagged) if flagged.any() else ():
+            allowance[contrast, inside(conditions, design.targets)] = 1 / (
+                1 - min(share, LACKING_SHARE)
+            )
+    return np.where(uncompared, 0, allowance)
+
+
+def emptied_levels(design: Design) -> list[list[Condition]]:
+    """A target's levels that were left out as groups with no comparison."""
+    return [
+        [Condition(number, int(level))]
+        for number, target in enumerate(design.schema.targets)
+        if target.levels and design.schema.groups
+        for level in np.setdiff1d(range(len(target.labels)), design.targets[number])
+    ]
+
+
+def map_overlap(
+    design: Design, scores: Scores, voids: list[Void], doubt: float, findings: Findings
+) -> Overlap:
+    contrasts, count, gaps = len(scores.plug_in), len(design.targets), []
+    if all(void.conditions for void in voids) and is_dose_explained(design, scores, findings):
+        return Overlap([Gap(0, [])], doubt)
+    of_controls = [void for void in voids if not void.is_of_targets(count)]
+    in_void = void_rows(voids, contrasts, len(design.sample))
+    for contrast, lacking in enumerate(void_rows(of_controls, contrasts, len(design.sample))):
+        unlikely = unlikely_rows(design.sample, scores, contrast) & ~in_void[contrast]
+        if unlikely.mean() > POOR_SHARE:
+            warn_of_unlikely(design, contrast, unlikely, findings)
+            lacking |= unlikely
+        regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
+        regions += [
+            void.conditions
+            for void in voids
+            if void.is_of_targets(count) and void.affects(contrast, contrasts)
+        ]
+        gaps += [Gap(contrast, conditions) for conditions in regions + emptied_levels(design)]
+    return Overlap(gaps, doubt)

@@ -1,0 +1,134 @@
+"""A small tree that says, in conditions on the covariates, where some rows lie."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.tree import DecisionTreeClassifier
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.design.design import Design
+from drrf_cli.design.queries import show_value
+from drrf_cli.files.columns import DAY, FLAG
+from drrf_cli.sample import thinned
+
+# The tree sees only the tests along which the response varies most. More would cost time, and
+# find more by chance.
+SCREENED, SCREENING_BINS = 12, 16
+LEAF_ROWS = 10
+
+
+@dataclass
+class Node:
+    conditions: list[Condition]
+    mean: float
+    share: float  # Of the rows.
+    is_leaf: bool
+
+
+def covariate_columns(design: Design) -> list[Array]:
+    """The targets in the user's units, so that a cut also holds for a query, then the controls."""
+    return [
+        *design.targets,
+        *design.sample.covariates[len(design.targets) : len(design.covariates)],
+    ]
+
+
+def explained(codes: Array, response: Array) -> float:
+    """The sum of squares between the codes, beyond what chance gives a response of variance one."""
+    counts = np.bincount(codes)
+    between = np.bincount(codes, response) ** 2 / np.maximum(counts, 1)
+    return float(np.float32(between.sum() - np.count_nonzero(counts)))
+
+
+def screen_tests(
+    columns: dict[int, Array], levels: Array, response: Array
+) -> list[tuple[Condition, Array]]:
+    """The most telling tests, each with its answer at each row: yes or no, or a number's rank."""
+    response = (response - response.mean()) / response.std()
+    found: list[tuple[float, Condition, Array]] = []
+    for number, values in columns.items():
+        if levels[number]:
+            codes = values.astype(np.intp)
+            sizes = np.bincount(codes, response) ** 2 / np.maximum(np.bincount(codes), 1)
+            for level in np.argsort(-sizes, kind="stable")[:SCREENED]:
+                answer = 1 * (codes == level)
+                found.append((explained(answer, response), Condition(number, int(level)), answer))
+        else:
+            blank = np.isnan(values)
+            ranks = np.unique(np.where(blank, -np.inf, values), return_inverse=True)[1]
+            coarse = ranks * SCREENING_BINS // (ranks.max() + 1)
+            found.append((explained(coarse, response), Condition(number, NUMERIC), ranks))
+            if blank.any():
+                found.append((explained(1 * blank, response), Condition(number, BLANK), 1 * blank))
+        found = sorted(found, key=lambda item: -item[0])[:SCREENED]
+    # In a fixed order, with blanks first, so that the plainer of two equal tests is tried alike.
+    return sorted(
+        ((test, answer) for _, test, answer in found), key=lambda p: (p[0].column, p[0].level)
+    )
+
+
+def grow_rules(
+    columns: Sequence[Array], levels: Array, allowed: Sequence[int], response: Array, leaves: int
+) -> list[Node]:
+    """Every node of a tree for a response of few values, with parents before their children."""
+    response, seen = (
+        1.0 * thinned(response),
+        {number: thinned(columns[number]) for number in allowed},
+    )
+    if not seen or np.ptp(response) == 0:
+        return [Node([], float(response.mean()), 1.0, True)]
+    tests = screen_tests(seen, levels, response)
+    # Entropy, unlike a squared error, prizes a side with no exception at all.
+    values_taken, classes = np.unique(response, return_inverse=True)
+    learner = DecisionTreeClassifier(
+        criterion="entropy", max_leaf_nodes=leaves, min_samples_leaf=LEAF_ROWS, random_state=0
+    )
+    tree = learner.fit(np.column_stack([answer for _, answer in tests]), classes).tree_
+
+    def visit(node: int, conditions: list[Condition]) -> Iterator[Node]:
+        left, right = tree.children_left[node], tree.children_right[node]
+        share = tree.n_node_samples[node] / len(response)
+        yield Node(conditions, float(tree.value[node, 0] @ values_taken), share, left < 0)
+        if left < 0:
+            return
+        test, answer = tests[tree.feature[node]]
+        if test.level == NUMERIC:
+            values, above = seen[test.column], answer > tree.threshold[node]
+            if np.isnan(values[~above]).all():
+                test = Condition(test.column, BLANK, holds=False)
+            else:
+                cut = (float(np.nanmax(values[~above])) + float(values[above].min())) / 2
+                test = replace(test, cut=cut)
+        yield from visit(left, [*conditions, replace(test, holds=not test.holds)])
+        yield from visit(right, [*conditions, test])
+
+    return list(visit(0, []))
+
+
+def describe_condition(design: Design, condition: Condition) -> str:
+    number, holds = condition.column, condition.holds
+    encoding = design.covariates[number]
+    if condition.level == BLANK:
+        return f"{encoding.name} is {'' if holds else 'not '}blank"
+    if condition.level != NUMERIC:
+        return (
+            f"{encoding.name} {'=' if holds else 'is not'} {encoding.code_labels[condition.level]}"
+        )
+    if encoding.kind == FLAG:
+        words = f"{encoding.name} = {(encoding.labels or ['0', '1'])[holds]}"
+    else:
+        columns = covariate_columns(design)
+        values = columns[number][condition.test(columns)]
+        edge = np.nanmin(values) if holds else np.nanmax(values)
+        if number >= len(design.targets):
+            scaling = design.scalings[number]
+            edge = round(float(scaling.undo(edge)), 4 - int(np.log10(scaling.scale)))
+            edge = round(edge, 2) if encoding.kind == DAY else edge + 0.0
+        words = f"{encoding.name} {'>=' if holds else '<='} {show_value(encoding, edge)}"
+    return words + " (or blank)" * (encoding.has_blanks and not holds)
+
+
+def describe_region(design: Design, conditions: list[Condition]) -> str:
+    return " and ".join(describe_condition(design, condition) for condition in conditions)

@@ -1,0 +1,172 @@
+"""Regions in which an arm never occurs, or a dose never changes.
+
+Chances that fade away smoothly are the treatment model's to judge. A void has an edge: just outside
+it the arm is common. A shrunk model blurs that edge, so it is looked for directly.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
+from drrf_cli.design.conditions import NUMERIC, Condition, inside
+from drrf_cli.design.design import Design
+from drrf_cli.files.columns import FLAG
+from drrf_cli.findings import Findings, counted, listing, quote
+
+# Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
+# in exp(that many) tries, and a search over cuts makes more tries than one over levels.
+LEVEL_EVIDENCE, SEARCH_EVIDENCE = 12, 22
+# A few miscoded rows do not fill a void, though each calls for more evidence.
+MOST_STRAYS, STRAY_COST = 5, 30
+LEAVES = 12
+STUCK_DOSES, STUCK_SHARE = 3, 0.02  # The commonest doses, if as common as this, may fill a region.
+NEARLY_ALL = 0.98
+SLIGHT_SHARE = 0.02  # Of the rows. A smaller void among the controls is only noted.
+
+
+@dataclass
+class Void:
+    value: float  # The arm that is absent, or the dose that all rows have, if there is one.
+    conditions: list[Condition]
+    rows: Array  # Whether each row is inside.
+
+    def affects(self, contrast: int, contrasts: int) -> bool:
+        return contrasts == 1 or self.value in (0, contrast + 1)
+
+    def is_of_targets(self, count: int) -> bool:
+        return all(condition.column < count for condition in self.conditions)
+
+
+def rate_outside(
+    conditions: list[Condition], columns: list[Array], event: Array, size: int
+) -> float:
+    """Among as many rows as the region holds, just across each of its edges."""
+    rates = []
+    for edge in conditions:
+        across = [replace(c, holds=not c.holds) if c is edge else c for c in conditions]
+        rows = np.flatnonzero(inside(across, columns))
+        if edge.level == NUMERIC and len(rows) > size:
+            distances = np.nan_to_num(np.abs(columns[edge.column][rows] - edge.cut), nan=np.inf)
+            rows = rows[distances <= np.partition(distances, size)[size]]
+        rates.append(event[rows].mean() if len(rows) else 0.0)
+    return float(np.mean(rates))
+
+
+def is_void(conditions: list[Condition], columns: list[Array], event: Array, least: float) -> bool:
+    rows = inside(conditions, columns)
+    size, strays = int(rows.sum()), int(event[rows].sum())
+    if strays > MOST_STRAYS or size * event.mean() < LEVEL_EVIDENCE:
+        return False
+    return size * rate_outside(conditions, columns, event, size) - STRAY_COST * strays >= least
+
+
+def widest(conditions: list[Condition], columns: list[Array], event: Array) -> list[Condition]:
+    """Without the conditions that keep out no row of the arm."""
+    strays = event[inside(conditions, columns)].sum()
+    for condition in list(conditions):
+        others = [c for c in conditions if c is not condition]
+        if others and event[inside(others, columns)].sum() <= strays:
+            conditions = others
+    return conditions
+
+
+def single_levels(design: Design, columns: list[Array], event: Array) -> list[list[Condition]]:
+    """Levels with few events, and both sides of each flag. A tree may pass a small one by."""
+    found = []
+    for number, (encoding, values) in enumerate(zip(design.covariates, columns, strict=True)):
+        if encoding.levels:
+            events = np.bincount(values.astype(np.intp), event)
+            expected = np.bincount(values.astype(np.intp)) * event.mean()
+            levels = np.flatnonzero((events <= MOST_STRAYS) & (expected >= LEVEL_EVIDENCE))
+            found += [[Condition(number, int(level))] for level in levels]
+        elif encoding.kind == FLAG and not encoding.has_blanks:
+            cut = float(values.min() + values.max()) / 2
+            found += [[Condition(number, NUMERIC, cut, holds)] for holds in (True, False)]
+    return found
+
+
+def search(design: Design, value: float, event: Array) -> list[Void]:
+    columns, levels = covariate_columns(design), design.sample.levels
+    nodes = grow_rules(columns, levels, range(len(columns)), event, LEAVES)
+    scarce = (node for node in nodes[1:] if node.mean * STRAY_COST < 1)
+    candidates = [(c, LEVEL_EVIDENCE) for c in single_levels(design, columns, event)]
+    candidates += [(widest(node.conditions, columns, event), SEARCH_EVIDENCE) for node in scarce]
+    voids: list[Void] = []
+    covered = np.zeros(len(event), bool)
+    for conditions, least in candidates:
+        if is_void(conditions, columns, event, least):
+            rows = inside(conditions, columns)
+            if (rows & ~covered).sum() * event.mean() >= LEVEL_EVIDENCE:
+                voids.append(Void(value, conditions, rows))
+                covered |= rows
+    return voids
+
+
+def find_voids(design: Design) -> list[Void]:
+    treatment = design.roles["treatment"]
+    if design.sample.arms:
+        events = {float(arm): treatment == arm for arm in range(design.sample.arms)}
+    else:
+        doses, counts = np.unique(treatment, return_counts=True)
+        common = np.argsort(-counts, kind="stable")[:STUCK_DOSES]
+        common = common[counts[common] >= STUCK_SHARE * len(treatment)]
+        events = {float(dose): treatment != dose for dose in doses[common]}
+    return [void for value, event in events.items() for void in search(design, value, event)]
+
+
+def what_is_absent(design: Design, void: Void) -> str:
+    schema = design.schema
+    if not schema.arms:
+        return f"{quote(schema.treatment)} is always {void.value:g}"
+    strays = np.any(design.roles["treatment"][void.rows] == void.value)
+    rows = f"rows of arm {quote(schema.arms[int(void.value)])}"
+    if len(schema.arms) == 2:
+        rows = "treated rows" if void.value else "untreated rows"
+    return f"{'almost ' * int(strays)}no {rows}"
+
+
+def union(voids: list[Void]) -> Array:
+    return np.any([void.rows for void in voids], axis=0)
+
+
+def describe_voids(design: Design, voids: list[Void]) -> str:
+    """Of one arm or dose."""
+    places = [f"where {describe_region(design, void.conditions)}" for void in voids]
+    rows = union(voids)
+    return (
+        f"{what_is_absent(design, voids[0])} {listing(places, 4, quoted=False)} "
+        f"({counted(int(rows.sum()), 'row')}, {rows.mean():.0%})"
+    )
+
+
+def report_voids(design: Design, voids: list[Void], findings: Findings) -> None:
+    serious = []
+    for value in dict.fromkeys(void.value for void in voids):
+        own = [void for void in voids if void.value == value]
+        share = union(own).mean()
+        among_targets = any(void.is_of_targets(len(design.targets)) for void in own)
+        # Trials often add or close an arm midway, and that leaves the other arms sound.
+        one_of_several = design.sample.arms > 2 and value > 0 and share < 0.5
+        if one_of_several or (share < SLIGHT_SHARE and not among_targets):
+            findings.notice(
+                f"Overlap: {describe_voids(design, own)}. That comparison is over the other rows."
+            )
+        else:
+            serious.append(own)
+    if not serious:
+        return
+    consequence = "Effects there are extrapolated, and the averages are over the other rows"
+    remedy = "drop those rows"
+    if union([void for own in serious for void in own]).mean() > NEARLY_ALL:
+        consequence = (
+            f"Hardly any of {len(design.sample):,} rows could have had another treatment, "
+            "so every effect is extrapolated"
+        )
+        remedy = "these data need another method"
+    findings.warn(
+        f"Poor overlap: {'; '.join(describe_voids(design, own) for own in serious)}. "
+        f"{consequence}. If a column named here follows from the treatment, --exclude it; "
+        f"otherwise {remedy}."
+    )

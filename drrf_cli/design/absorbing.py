@@ -1,0 +1,125 @@
+"""Groups as the estimator sees them: summaries to condition on, and levels taken off the outcome.
+
+Given its group's mean treatment and size, a row's own treatment says nothing more about the group
+(Mundlak 1978; Arkhangelsky and Imbens 2024).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import group_means, treatment_columns
+from drrf_cli.sample import Sample, Scaling, standardise
+
+MOST_DEVIATIONS = 40  # Covariates that are also given against their group. Each is a feature more.
+COMMON_LEVELS = 6  # Of a category, that may be among those.
+# A row of more leverage than this has no others to stand in for it.
+MOST_LEVERAGE = 0.6
+LARGE_GROUP = 10  # From this size, a row's own part in its group's mean does no harm.
+
+
+def commonest_arm_level(
+    values: Array, groups: Array, cells: Array, arms: int
+) -> tuple[Array, Array]:
+    """The mean of the other rows in the group's commonest arm, where there are such."""
+    size = (groups.max() + 1) * arms
+    counts, sums = np.bincount(cells, minlength=size), np.bincount(cells, values, size)
+    commonest = groups * arms + counts.reshape(-1, arms).argmax(axis=1)[groups]
+    own = cells == commonest
+    return (sums[commonest] - own * values) / np.maximum(counts[commonest] - own, 1), counts[
+        commonest
+    ] > 1
+
+
+def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, Array]:
+    """Each row's group level, and whether its group has one. A pair has none.
+
+    The plain mean would hold a part of the row's own effect, and so flatten the differences
+    between effects. This is what the group's other rows predict at its mean treatment.
+    """
+    sizes, means = np.bincount(groups)[groups], group_means(values, groups)
+    if sample.arms:
+        cells = groups * sample.arms + sample.treatment.astype(np.intp)
+        residuals, leverage = values - group_means(values, cells), 1 / np.bincount(cells)[cells]
+    else:
+        dose = sample.treatment - group_means(sample.treatment, groups)
+        spread = np.maximum(group_means(dose * dose, groups), 1e-300)
+        residuals = values - means - dose * group_means(dose * values, groups) / spread
+        leverage = (1 + dose * dose / spread) / sizes
+    alone = leverage > MOST_LEVERAGE
+    levels = means - ~alone * residuals / (sizes * np.maximum(1 - leverage, 1 - MOST_LEVERAGE))
+    known = group_means(1.0 * alone, groups) == 0
+    if sample.arms:
+        fallback, possible = commonest_arm_level(values, groups, cells, sample.arms)
+        levels, known = np.where(known, levels, fallback), known | possible
+    else:
+        known |= sizes >= LARGE_GROUP
+    return known * levels, known
+
+
+def treatment_summaries(sample: Sample, groups: Array, levelled: Array) -> list[Array]:
+    sizes = np.bincount(groups)[groups]
+    columns = [np.log(sizes), 1 / sizes, 1.0 * levelled]
+    for column in treatment_columns(sample.treatment, sample.arms):
+        mean = group_means(column, groups)
+        at_level = group_levels(sample, column, groups)[0]
+        columns += [mean] if np.allclose(mean, at_level) else [mean, at_level]
+        if sample.arms:
+            share = np.clip(mean, 0.01 / sizes, 1 - 0.01 / sizes)
+            columns.append(np.log(share / (1 - share)))
+    return columns
+
+
+def within_predictors(sample: Sample, groups: Array) -> list[Array]:
+    """Covariates that vary within groups. Of too many, the clearest predictors."""
+    responses = [sample.outcome, *treatment_columns(sample.treatment, sample.arms)]
+    within = np.array([response - group_means(response, groups) for response in responses])
+    within /= np.maximum(within.std(axis=1, keepdims=True), 1e-300)
+    found: list[tuple[float, Array]] = []
+    for values, levels in zip(sample.covariates, sample.levels, strict=True):
+        parts = [np.nan_to_num(values).astype(np.float64)]
+        if levels:
+            common = np.argsort(-np.bincount(values.astype(np.intp)), kind="stable")
+            parts = [1.0 * (values == level) for level in common[1 : 1 + COMMON_LEVELS]]
+        for part in parts:
+            deviation = part - group_means(part, groups)
+            if deviation.std() > 1e-6:
+                found.append((np.abs(within @ deviation).max() / deviation.std(), part))
+        found = sorted(found, key=lambda pair: -np.float32(pair[0]))[:MOST_DEVIATIONS]
+    return [part for _, part in found]
+
+
+def linear_part(sample: Sample, predictors: list[Array], groups: Array) -> Array:
+    """What the predictors explain within groups. It is no part of a group's level."""
+    columns = [*predictors, *treatment_columns(sample.treatment, sample.arms)]
+    within = np.array([column - group_means(column, groups) for column in columns])
+    gram = within @ within.T
+    gram += np.diag(np.diag(gram)) * len(columns) / len(sample)  # A ridge, for few rows.
+    coef = np.linalg.lstsq(gram, within @ sample.outcome)[0][: len(predictors)]
+    return coef @ np.reshape(predictors, (-1, len(sample)))
+
+
+def absorb_groups(design: Design) -> Design:
+    sample, scaling = design.sample, design.outcome_scaling
+    if not sample.groups:
+        return design
+    finest = sample.groups[0]
+    sizes, predictors = np.bincount(finest)[finest], within_predictors(sample, finest)
+    # Each predictor against the mean of the group's other rows.
+    columns = [(p - group_means(p, finest)) * sizes / np.maximum(sizes - 1, 1) for p in predictors]
+    outcome, explained = sample.outcome, linear_part(sample, predictors, finest)
+    for groups in sample.groups:
+        levels, levelled = group_levels(sample, outcome - explained, groups)
+        outcome = outcome - levels
+        columns += treatment_summaries(sample, groups, levelled)
+    levelled_outcome, further = standardise(outcome)
+    return replace(
+        design,
+        sample=replace(sample.with_controls(columns), outcome=levelled_outcome),
+        outcome_scaling=Scaling(
+            scaling.centre + scaling.scale * further.centre, scaling.scale * further.scale
+        ),
+        group_level=scaling.scale * (sample.outcome - outcome),
+    )

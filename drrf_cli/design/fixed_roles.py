@@ -1,0 +1,117 @@
+"""Reading the columns that have a role of their own, and finding the rows that can be used."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.outliers import find_total
+from drrf_cli.design.roles import Question, Roles
+from drrf_cli.files.columns import (
+    CATEGORY,
+    DAY,
+    NUMBER,
+    Cells,
+    read_column,
+    read_labels,
+    read_numbers,
+)
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import InputError, counted, listing, quote
+
+LEAST_ROWS = 40  # Ten folds of fewer would leave nothing to choose a penalty by.
+
+
+def require_filled(sheet: Sheet, column: int, values: Array, remedy: str) -> None:
+    blank = sheet.rows[np.isnan(values)]
+    if len(blank):
+        raise InputError(
+            f"{sheet.reading.label}: column {quote(sheet.names[column])} is blank in "
+            f"{counted(len(blank), 'row')} ({listing(blank, 5, quoted=False)}). {remedy}"
+        )
+
+
+def read_outcome(sheet: Sheet, column: int) -> Array:
+    cells = read_column(sheet, column, numeric_role=True)
+    if cells.codes:
+        pairs = (
+            f"{code:g} = {label}" for code, label in zip(cells.codes, cells.labels, strict=True)
+        )
+        sheet.reading.findings.notice(
+            f"{quote(sheet.names[column])} was read by its codes: {listing(pairs, quoted=False)}."
+        )
+        cells = cells.as_numbers()
+    if cells.kind in (CATEGORY, DAY):
+        held = "dates" if cells.kind == DAY else f"text ({listing(cells.labels)})"
+        raise InputError(
+            f"The outcome {quote(sheet.names[column])} holds {held}. It must be a number, or "
+            "0/1, yes/no or true/false. Recode it."
+        )
+    return cells.values
+
+
+def read_bounded(sheet: Sheet, column: int, low: float, high: float, problem: str) -> Array:
+    values = read_numbers(sheet, column, NUMBER)
+    outside = (values < low) | (values > high)
+    if outside.any():
+        index = int(np.argmax(outside))
+        raise sheet.error(column, index, f"{values[index]:g}", problem)
+    return values
+
+
+def read_fixed_roles(
+    sheet: Sheet, roles: Roles, question: Question
+) -> tuple[dict[str, Cells], Array]:
+    """The cells of each column that has a role of its own, and which rows can be used."""
+    single, findings = roles.single, sheet.reading.findings
+    treatment = single["treatment"]
+    cells = {
+        "outcome": Cells(NUMBER, read_outcome(sheet, single["outcome"])),
+        "treatment": read_column(
+            sheet, treatment, treatment in roles.categorical, numeric_role=True
+        ),
+    }
+    if "policy" in single:
+        problem = "is not a direction from -1 to 1. Rescale the policy."
+        cells["policy"] = Cells(NUMBER, read_bounded(sheet, single["policy"], -1, 1, problem))
+    if "weights" in single:
+        problem = "is a negative weight. Weights must be zero or more."
+        cells["weights"] = Cells(NUMBER, read_bounded(sheet, single["weights"], 0, np.inf, problem))
+    if "cluster" in single:
+        cells["cluster"] = read_labels(sheet, single["cluster"])
+    usable = np.ones(len(sheet), bool)
+    for role, column in cells.items():
+        blank = np.isnan(column.values)
+        if not question.drop_missing:
+            require_filled(
+                sheet, single[role], column.values, "Fill them in, or add --drop-missing."
+            )
+        elif blank.any():
+            name = quote(sheet.names[single[role]])
+            findings.notice(f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank.")
+        usable &= ~blank
+    if "weights" in cells and (weightless := cells["weights"].values == 0).any():
+        findings.notice(f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero.")
+        usable &= ~weightless
+    if usable.sum() < LEAST_ROWS:
+        raise InputError(
+            f"{sheet.reading.label} has {counted(int(usable.sum()), 'usable row')}, and a fit "
+            f"needs at least {LEAST_ROWS}."
+        )
+    return cells, usable
+
+
+def without_total(sheet: Sheet, roles: Roles) -> Sheet:
+    """The sheet, less a row whose outcome or treatment is the sum of all the others'."""
+    for role in ("outcome", "treatment"):
+        column = roles.single[role]
+        cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
+        if cells.kind == NUMBER and (row := find_total(cells.values)) is not None:
+            sheet.reading.findings.warn(
+                f"Row {sheet.rows[row]} is a row of totals: its {quote(sheet.names[column])} is "
+                "the sum of all the others. It was left out. Delete it from the file."
+            )
+            table = pa.concat_tables([sheet.table.slice(0, row), sheet.table.slice(row + 1)])
+            return replace(sheet, table=table, rows=np.delete(sheet.rows, row))
+    return sheet

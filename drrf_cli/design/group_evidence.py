@@ -1,0 +1,92 @@
+"""Whether the groups of a column differ in treatment, and which of them offer a comparison."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+
+# Values in each stretch over which a number's smooth trend is taken off. With fewer, the trend
+# would absorb the differences between codes; with more, it would leave a true quantity's curve.
+TREND_VALUES = 6
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """The mean of each row's group."""
+    return np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+
+
+def treatment_columns(treatment: Array, arms: int) -> list[Array]:
+    """The dose, or indicators of the arms. With two arms, one says all."""
+    return [1.0 * (treatment == arm) for arm in range(int(arms == 2), arms)] or [treatment]
+
+
+def is_nested(fine: Array, coarse: Array) -> bool:
+    """Whether each fine group lies within one coarse group."""
+    example = np.zeros(fine.max() + 1, coarse.dtype)
+    example[fine] = coarse
+    return bool(np.array_equal(example[fine], coarse))
+
+
+def offers_comparison(groups: Array, treatment: Array, arms: int, kept: Array) -> Array:
+    """Whether the kept rows of each row's group hold two doses, or the baseline and another arm."""
+    values = 1.0 * (treatment[kept] > 0) if arms else treatment[kept]
+    low, high = np.full(groups.max() + 1, np.inf), np.full(groups.max() + 1, -np.inf)
+    np.minimum.at(low, groups[kept], values)
+    np.maximum.at(high, groups[kept], values)
+    return (low < high)[groups]
+
+
+def within_share(groups: Array, columns: list[Array]) -> float:
+    """The treatment's variance within groups, as a share of all of it. Chance alone gives 1."""
+    freedom = len(groups) - np.count_nonzero(np.bincount(groups))
+    within = np.sum([np.sum((c - group_means(c, groups)) ** 2) for c in columns])
+    return float(within / max(freedom, 1) / np.var(columns, axis=1).sum())
+
+
+def pair_sums(first: Array, second: Array, groups: Array) -> Array:
+    """For each group, the sum of first[i] × second[j] over its pairs of different rows."""
+    return np.bincount(groups, first) * np.bincount(groups, second) - np.bincount(
+        groups, first * second
+    )
+
+
+def in_errors(total: float, variance: float | Array) -> float:
+    return float(total / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def shares_differ(groups: Array, columns: list[Array]) -> float:
+    """How many standard errors more alike than chance the treatments within a group are."""
+    centred = [column - column.mean() for column in columns]
+    return max(
+        in_errors(pair_sums(c, c, groups).sum(), 2 * pair_sums(c * c, c * c, groups).sum())
+        for c in centred
+    )
+
+
+def groups_confound(groups: Array, columns: list[Array], outcome: Array) -> float:
+    """The same for a link between a row's outcome and the treatment of the others in its group.
+
+    This looks along the very direction of the bias, so it sees what the shares alone cannot.
+    """
+    found = []
+    for column in columns:
+        centred = column - column.mean()
+        residuals = outcome - outcome.mean() - centred * (centred @ outcome) / (centred @ centred)
+        sums = pair_sums(centred, residuals, groups)
+        found.append(abs(in_errors(sums.sum(), sums @ sums)))
+    return max(found)
+
+
+def shares_are_jagged(groups: Array, columns: list[Array]) -> float:
+    """The same for differences between neighbouring values of a number, which `groups` ranks.
+
+    Each value counts for at most one error, so a single step in a true quantity does not show.
+    """
+    stretches, found = groups // TREND_VALUES, []
+    others = np.bincount(groups)[groups] - 1
+    for column in columns:
+        residuals = column - group_means(column, stretches)
+        # Taking a stretch's mean off makes any two of its rows a little opposed.
+        opposition = residuals**2 / np.maximum(np.bincount(stretches)[stretches] - 1, 1)
+        sums = pair_sums(residuals, residuals, groups) + np.bincount(groups, others * opposition)
+        found.append(in_errors(sums.sum(), sums @ sums))
+    return max(found)

@@ -1,0 +1,181 @@
+"""Columns whose levels are groups, such as schools or firms, and which of them are adjusted for.
+
+Indicators cannot adjust for many small levels, nor for a level that a fold holds out whole. Rows
+are compared within their groups instead. docs/trust.md has the rules.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import group_evidence as evidence
+from drrf_cli.findings import Findings, counted, quote
+
+# A category is a column of groups past this many levels, or past a third as many if they are small.
+# Indicators keep each level's own effect, but need many rows for each.
+MANY_LEVELS, SMALL_LEVEL_ROWS = 30, 30
+LEAST_GROUPS = 10  # That offer a comparison, for errors to rest on.
+LEAST_COMPARED_ROWS = 40
+WHOLE_GROUP_SHARE = 0.1  # With less of their variance within groups, arms go to whole groups.
+MUCH_LEFT_OUT = 0.8  # Of the rows. Confounded pairs lose two thirds, and are sound.
+# In standard errors. A needless adjustment costs only precision, so it takes less than a warning.
+ADJUSTING_EVIDENCE, WARNING_EVIDENCE = 2.3, 3.5
+# A group stays whole in folds and errors up to this many rows, or this share of them. Larger ones
+# would leave too few units, and their levels are known well enough to be taken off.
+WHOLE_ROWS, WHOLE_SHARE = 20, 0.01
+
+
+class Claim(Enum):
+    """Why a column might be adjusted for."""
+
+    CONTROL = auto()  # Always.
+    CLUSTER = auto()  # These three, if the groups differ in treatment.
+    TARGET = auto()
+    ID = auto()
+    CODE = auto()  # A number that looks like a code, if neighbouring values differ in treatment.
+    NUMBER = auto()  # Any other whole number, on stronger evidence of that.
+    OMITTED = auto()  # Never: a cluster that the user's controls leave out.
+
+
+@dataclass
+class Grouping:
+    name: str
+    groups: Array  # Each row's group, numbered from zero.
+    claim: Claim
+
+
+def are_groups(codes: Array, clusters: Array | None) -> bool:
+    levels = np.count_nonzero(np.bincount(codes))
+    small = levels > MANY_LEVELS / 3 and len(codes) < SMALL_LEVEL_ROWS * levels
+    nested = clusters is not None and evidence.is_nested(codes, clusters)
+    return bool(levels > MANY_LEVELS or small or nested)
+
+
+class GroupChooser:
+    """Takes up each grouping in turn, and keeps the rows that all the chosen ones can compare."""
+
+    def __init__(
+        self,
+        treatment: Array,
+        arms: int,
+        outcome: Array,
+        clusters: Array | None,
+        findings: Findings,
+    ) -> None:
+        self.treatment, self.arms, self.outcome = treatment, arms, outcome
+        self.columns = evidence.treatment_columns(treatment, arms)
+        self.clusters, self.findings = clusters, findings
+        self.chosen: list[Grouping] = []
+        self.adjusted: list[str] = []  # Their names, and those of coarser groups that they imply.
+        self.assigned: Grouping | None = None  # Groups that were given the treatment whole.
+        self.kept = np.ones(len(treatment), bool)
+
+    def choose(self, groupings: list[Grouping]) -> None:
+        for grouping in sorted(groupings, key=lambda g: -g.groups.max()):
+            if any(evidence.is_nested(finer.groups, grouping.groups) for finer in self.chosen):
+                self.adjusted += [grouping.name] * (grouping.claim is Claim.CONTROL)
+            elif self.is_called_for(grouping):
+                self.take_up(grouping)
+
+    def is_called_for(self, grouping: Grouping) -> bool:
+        groups, claim = grouping.groups, grouping.claim
+        if claim is Claim.CONTROL:
+            return True
+        if claim in (Claim.CODE, Claim.NUMBER):
+            least = ADJUSTING_EVIDENCE if claim is Claim.CODE else WARNING_EVIDENCE
+            return evidence.shares_are_jagged(groups, self.columns) > least
+        differ = evidence.shares_differ(groups, self.columns)
+        if claim is Claim.OMITTED:
+            return differ > WARNING_EVIDENCE
+        confound = evidence.groups_confound(groups, self.columns, self.outcome)
+        return max(differ, confound) > ADJUSTING_EVIDENCE
+
+    def comparable(self, groupings: list[Grouping]) -> Array:
+        """Leaving out a group of one column can leave a group of another without a comparison."""
+        kept, before = self.kept.copy(), -1
+        while kept.sum() != before:
+            before = kept.sum()
+            for grouping in groupings:
+                kept &= evidence.offers_comparison(grouping.groups, self.treatment, self.arms, kept)
+        return kept
+
+    def take_up(self, grouping: Grouping) -> None:
+        groups, name = grouping.groups, quote(grouping.name)
+        kept = self.comparable([*self.chosen, grouping])
+        within = evidence.within_share(groups, self.columns)
+        units = groups if self.clusters is None else self.clusters
+        if within < (WHOLE_GROUP_SHARE if self.arms else 1e-12):
+            self.given_whole(grouping, exactly=within < 1e-12)
+        elif grouping.claim is Claim.OMITTED:
+            self.findings.warn(
+                f"The clusters of {name} differ in treatment beyond chance, and --controls leaves "
+                f"{name} out, so what else differs between them may pass for an effect. Add it "
+                "to --controls or, if the controls account for it, to --exclude."
+            )
+        elif len(np.unique(units[kept])) < LEAST_GROUPS or kept.sum() < LEAST_COMPARED_ROWS:
+            self.findings.warn(
+                f"{name} is not adjusted for: too few of its groups hold more than one treatment. "
+                "If it is a confounder, the effect is biased. Use coarser groups, or --exclude it."
+            )
+        else:
+            self.report(grouping, kept)
+            self.chosen.append(grouping)
+            self.adjusted.append(grouping.name)
+            self.kept = kept
+
+    def given_whole(self, grouping: Grouping, exactly: bool) -> None:
+        name, groups = quote(grouping.name), grouping.groups
+        if groups.max() + 1 == len(groups):
+            self.findings.warn(
+                f"{name} is not adjusted for: no two rows share a level. If it holds numbers or "
+                "dates, write them plainly; otherwise leave it out."
+            )
+        elif self.clusters is None or not evidence.is_nested(groups, self.clusters):
+            if groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET:
+                self.assigned = grouping
+            self.findings.warn(
+                f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
+                f"{name}, so they cannot be adjusted for. If it was assigned that way, say so "
+                f"with --cluster {grouping.name}; if they follow from it, --exclude them."
+            )
+        elif not exactly:
+            self.findings.notice(
+                f"The treatment nearly always goes to whole groups of {name}, so groups are "
+                "compared with each other."
+            )
+
+    def report(self, grouping: Grouping, kept: Array) -> None:
+        groups, lost = grouping.groups, int((self.kept & ~kept).sum())
+        count = len(np.unique(groups[self.kept]))
+        why = "" if grouping.claim is Claim.CONTROL else ", since they differ in treatment"
+        message = f"Rows are compared within the {count:,} groups of {quote(grouping.name)}{why}."
+        if not lost:
+            self.findings.notice(f"{message} Each offered a comparison.")
+            return
+        message += (
+            f" {counted(count - len(np.unique(groups[kept])), 'group')} ({counted(lost, 'row')}) "
+            "offered no comparison, so the effect is over the others."
+        )
+        if lost > MUCH_LEFT_OUT * len(kept):
+            self.findings.warn(
+                f"{message} That leaves out most rows. Use coarser groups or, if these cannot "
+                "confound the effect, --exclude the column."
+            )
+        else:
+            self.findings.notice(message)
+
+    def units(self) -> Array:
+        """Labels for the rows that stay together: the user's clusters, or else small groups."""
+        if self.clusters is not None:
+            return self.clusters
+        if self.assigned:
+            return self.assigned.groups
+        rows = np.arange(len(self.kept))
+        # The forest must meet a target's level on both sides of a split of the rows.
+        for grouping in (g for g in self.chosen if g.claim is not Claim.TARGET):
+            sizes = np.bincount(grouping.groups)[grouping.groups]
+            small = sizes <= max(WHOLE_ROWS, WHOLE_SHARE * self.kept.sum())
+            return np.where(small, len(rows) + grouping.groups, rows)
+        return rows

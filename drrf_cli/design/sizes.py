@@ -1,0 +1,82 @@
+"""Whether there are enough rows, clusters and events for intervals to hold."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.findings import Findings, InputError, counted, quote
+
+# Under the first of each pair a fit is refused, and under the second it is warned of.
+LEAST_CLUSTERS, FEW_CLUSTERS = 10, 30
+LEAST_ARM_ROWS, FEW_ARM_ROWS = 10, 50
+LEAST_ARM_CLUSTERS = 4
+FEW_EVENTS = 20
+
+
+def check_clusters(count: int, findings: Findings) -> None:
+    if count < LEAST_CLUSTERS:
+        raise InputError(
+            f"--cluster gives {counted(count, 'cluster')}, and errors need at least "
+            f"{LEAST_CLUSTERS}. Use finer clusters, or make the column a control instead."
+        )
+    if count < FEW_CLUSTERS:
+        findings.warn(
+            f"There are only {count} clusters, so intervals may be too narrow, most of all those "
+            "of single rows. Add clusters, or use finer ones."
+        )
+
+
+def check_size(what: str, rows: Array, units: Array, clustered: bool, findings: Findings) -> None:
+    count = int(rows.sum())
+    size = f"{what} has only {counted(count, 'row')} of {len(rows):,}"
+    if count < LEAST_ARM_ROWS:
+        raise InputError(
+            f"{size}, and at least {LEAST_ARM_ROWS} are needed. Merge it, drop it or add data."
+        )
+    if clustered and (clusters := len(np.unique(units[rows]))) < LEAST_ARM_CLUSTERS:
+        raise InputError(
+            f"{what} occurs in only {counted(clusters, 'cluster')}, and at least "
+            f"{LEAST_ARM_CLUSTERS} are needed to measure its error. Use finer clusters."
+        )
+    if count < FEW_ARM_ROWS:
+        findings.warn(
+            f"{size}, so effects are imprecise and intervals may be too narrow. Add data, or "
+            "merge it with another."
+        )
+
+
+def check_treatment(
+    name: str, values: Array, arms: list[str], units: Array, clustered: bool, findings: Findings
+) -> None:
+    for arm, label in enumerate(arms):
+        check_size(
+            f"Arm {quote(label)} of {quote(name)}", values == arm, units, clustered, findings
+        )
+    if not arms:
+        distinct, counts = np.unique(values, return_counts=True)
+        usual = distinct[np.argmax(counts)]
+        what = f"A dose of {quote(name)} other than {usual:g}"
+        check_size(what, values != usual, units, clustered, findings)
+
+
+def check_concentration(units: Array, weights: Array, findings: Findings) -> None:
+    shares = np.bincount(units, weights) / weights.sum()
+    effective = 1 / (shares @ shares)
+    if effective < min(FEW_CLUSTERS, len(shares) / 2):
+        findings.warn(
+            f"A few of the {len(shares):,} clusters or rows carry most of the weight. They "
+            f"count as about {effective:.0f}, so intervals may be far too narrow. Even them out "
+            "with --weights."
+        )
+
+
+def check_outcome(name: str, values: Array, findings: Findings) -> None:
+    distinct, counts = np.unique(values, return_counts=True)
+    unusual = len(values) - int(counts.max())
+    usual = f"The outcome {quote(name)} is {distinct[np.argmax(counts)]:g} in all"
+    if not unusual:
+        raise InputError(f"{usual} {len(values):,} rows, so there is no effect to estimate.")
+    if unusual < FEW_EVENTS:
+        findings.warn(
+            f"{usual} but {counted(unusual, 'row')}, so intervals may be too narrow. Add data, "
+            "or use a commoner outcome."
+        )

@@ -1,0 +1,92 @@
+"""Making a representer sum to zero within each group, so that a group's own level cancels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.moments import Moment, Stencil, tabulate
+from drrf_cli.estimator.scores import Scores
+from drrf_cli.sample import Sample
+
+# Columns of groups that cross are balanced in turn, until no weight moves by this share.
+SETTLED, MOST_SWEEPS = 1e-6, 200
+
+
+def centre_in_groups(alpha: Array, weights: Array, groupings: list[Array], arms: int) -> Array:
+    """Arms' weights are rescaled rather than shifted, so that a third arm's stay zero."""
+    for _ in range(MOST_SWEEPS):
+        before = alpha
+        for groups in groupings:
+            give = np.abs(alpha) if arms else np.ones(len(alpha))
+            room = np.maximum(np.bincount(groups, weights * give), 1e-300)
+            alpha = alpha - give * (np.bincount(groups, weights * alpha) / room)[groups]
+        if np.abs(alpha - before).max() <= SETTLED * np.abs(alpha).max():
+            break
+    return alpha
+
+
+def exact_scale(
+    alpha: Array, weights: Array, treatment: Array, arms: int, stencil: Stencil
+) -> float:
+    """The multiple at which the representer gives the moment of a straight line, or of an arm."""
+    if arms:
+        wanted = weights @ stencil.apply(lambda d: 1.0 * (d[:, None] == np.arange(arms)))
+        found = np.bincount(treatment.astype(np.intp), weights * alpha, arms)
+    else:
+        slope = stencil.apply(lambda d: d)
+        wanted, found = (
+            np.array([weights @ slope**2]),
+            np.array([weights * alpha @ (slope * treatment)]),
+        )
+    return float(wanted @ found / (found @ found)) if wanted @ found > 0 else 1.0
+
+
+def cancels(moment: Moment, sample: Sample) -> bool:
+    """Whether the moment ignores the outcome's level, as a contrast or a slope does."""
+    return np.allclose(tabulate(moment, sample.treatment).weights.sum(axis=0), 0)
+
+
+def balance(alpha: Array, sample: Sample, index: Array, moment: Moment) -> tuple[Array, float]:
+    if not cancels(moment, sample):
+        return alpha, 1.0
+    stencil = tabulate(moment, sample.treatment).take(index)
+    weights, groupings = sample.weights[index], [groups[index] for groups in sample.groups]
+    centred = centre_in_groups(alpha, weights, groupings, sample.arms)
+    scale = exact_scale(centred, weights, sample.treatment[index], sample.arms, stencil)
+    return scale * centred, scale
+
+
+def balance_groups(
+    scores: Scores,
+    sample: Sample,
+    levels: Array | float,
+    moments: list[Moment],
+    treated_moments: list[Moment],
+) -> Scores:
+    """`levels` is what was taken off each row's outcome for its groups."""
+    if not sample.groups:
+        return scores
+    main, treated = (
+        [balance(alpha, sample, scores.index, m) for alpha, m in zip(alphas, own, strict=True)]
+        for alphas, own in (
+            (scores.representer, moments),
+            (scores.treated_representer, treated_moments),
+        )
+    )
+    # A level differs a little between a group's rows, so not all of it cancels. The rest goes back.
+    groups, weights = sample.groups[0][scores.index], sample.weights[scores.index]
+    taken = weights * np.broadcast_to(levels, len(sample))[scores.index]
+    restored = [
+        np.bincount(groups, alpha * taken)[groups]
+        / np.bincount(groups, weights)[groups]
+        * cancels(m, sample)
+        for (alpha, _), m in zip(main, moments, strict=True)
+    ]
+    return replace(
+        scores,
+        plug_in=scores.plug_in + restored,
+        representer=np.array([alpha for alpha, _ in main]),
+        applied=scores.applied * np.array([[scale] for _, scale in main]),
+        treated_representer=np.reshape([alpha for alpha, _ in treated], (-1, len(scores.index))),
+    )

@@ -1,0 +1,93 @@
+"""From a design to doubly robust scores, with what its groups and voids call for."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.checks.overlap import void_allowance, void_rows
+from drrf_cli.checks.voids import Void
+from drrf_cli.design.absorbing import absorb_groups
+from drrf_cli.design.design import Design
+from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.estimand import Moments
+from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.balancing import balance_groups
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.moments import tabulate
+from drrf_cli.estimator.paper.method import paper_method
+from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.task import Grow, Method, SecondStage, Task
+from drrf_cli.fitting.request import Request
+from drrf_cli.forest.bins import fit_bins
+from drrf_cli.forest.rows import Rows
+from drrf_cli.workers.threads import Workers
+
+
+@dataclass(kw_only=True)
+class Scored:
+    """Scores, with the design as the method saw it."""
+
+    design: Design
+    moments: Moments
+    task: Task
+    scores: Scores
+    grow: Grow
+    uncompared: Array  # Contrasts × the design's rows.
+
+    def forests(self) -> list[SecondStage]:
+        """One for each contrast, in the user's units."""
+        scores, unit = self.scores, self.design.outcome_scaling.scale * self.moments.unit
+        if self.uncompared.any():
+            allowance = void_allowance(self.design, self.uncompared)[:, scores.index]
+            scores = replace(scores, representer=scores.representer * allowance)
+        return [self.grow(scores, contrast).scaled(unit) for contrast in range(len(scores.plug_in))]
+
+
+def choose_method(request: Request) -> Method:
+    if request.method == "auto":
+        return AutoMethod(outcome_model=request.outcome_model)
+    return partial(paper_method, cross_validated=request.method == "paper-cv")
+
+
+def pose_task(design: Design, moments: Moments, request: Request, workers: Workers) -> Task:
+    sample = design.sample
+    bins = fit_bins(design.targets, sample.levels[: sample.target_count])
+    codes = bins.encode(design.targets)
+    return Task(
+        cross=Crossfit(sample, np.random.SeedSequence(request.seed), workers),
+        bins=bins,
+        rows=Rows(codes, bins.levels, sample.outcome, sample.weights, sample.units),
+        moments=moments.main,
+        treated_moments=moments.on_treated,
+        trees=request.trees,
+        min_leaf=request.min_leaf,
+    )
+
+
+def with_outcome_level(scores: Scores, design: Design, moments: Moments) -> Scores:
+    """A moment whose weights do not cancel, such as a mean outcome, needs the level back."""
+    outcome, treatment = design.outcome_scaling, design.sample.treatment
+    totals = np.array([tabulate(m, treatment).weights.sum(axis=0) for m in moments.main])
+    if not totals.any():
+        return scores
+    offsets = totals * (outcome.centre + design.group_level) / outcome.scale
+    return replace(scores, plug_in=scores.plug_in + offsets[:, scores.index])
+
+
+def score(
+    design: Design, voids: list[Void], request: Request, method: Method, workers: Workers
+) -> Scored:
+    design = absorb_groups(design)
+    moments = ESTIMANDS[design.schema.estimand].moments(design)
+    uncompared = void_rows(voids, len(moments.main), len(design.sample))
+    design = replace(design, sample=replace(design.sample, uncompared=np.any(uncompared, axis=0)))
+    task = pose_task(design, moments, request, workers)
+    scores, grow = method(task)
+    levels = design.group_level / design.outcome_scaling.scale
+    scores = balance_groups(scores, design.sample, levels, moments.main, moments.on_treated)
+    scores = with_outcome_level(scores, design, moments)
+    return Scored(
+        design=design, moments=moments, task=task, scores=scores, grow=grow, uncompared=uncompared
+    )
