@@ -29,8 +29,9 @@ class Sample:
         return len(self.outcome)
 
     def with_controls(self, columns: list[Array]) -> "Sample":
-        """With further numeric controls, less those that are constant."""
+        """With further numeric controls, less those that are constant or repeated."""
         varying = [standardise(column)[0] for column in columns if np.nanstd(column) > 1e-9]
+        varying = list({column.astype(np.float32).tobytes(): column for column in varying}.values())
         return replace(
             self,
             covariates=np.vstack([self.covariates, *varying], dtype=np.float32),

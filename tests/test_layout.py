@@ -8,7 +8,17 @@ from helpers import ROOT
 PACKAGE = ROOT / "drrf_cli"
 # Each may import only from itself and from those before it.
 ORDER = [
-    *("aliases", "findings", "limits", "sample", "workers", "lasso", "forest", "estimator"),
+    *(
+        "aliases",
+        "findings",
+        "limits",
+        "sample",
+        "grouped",
+        "workers",
+        "lasso",
+        "forest",
+        "estimator",
+    ),
     *("files", "design", "estimands", "model", "analysis", "checks", "fitting", "display"),
     *("api", "commands"),
 ]

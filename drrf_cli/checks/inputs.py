@@ -6,9 +6,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.checks.leaks import check_leaks
 from drrf_cli.checks.voids import Void, find_voids, report_voids
 from drrf_cli.design.design import Design
-from drrf_cli.design.group_evidence import group_means
 from drrf_cli.design.outliers import name_cells
 from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.grouped import group_means
 
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
 # A dose is mostly none from half of the rows, or from a fifth if no other value is near as common.

@@ -7,9 +7,9 @@ from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_r
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.conditions import Condition, inside
 from drrf_cli.design.design import Design
-from drrf_cli.design.group_evidence import group_means
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, quote
+from drrf_cli.grouped import group_means
 from drrf_cli.model.overlap import Gap, Overlap
 from drrf_cli.sample import Sample
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.group_evidence import group_means, treatment_columns
+from drrf_cli.design.group_evidence import treatment_columns
+from drrf_cli.grouped import centre_in_groups, group_means
 from drrf_cli.sample import Sample, Scaling, standardise
 
 MOST_DEVIATIONS = 40  # Covariates that are also given against their group. Each is a feature more.
 COMMON_LEVELS = 6  # Of a category, that may be among those.
 # A row of more leverage than this has no others to stand in for it.
 MOST_LEVERAGE = 0.6
+LEVEL_SWEEPS = 20  # Levels of crossing groups need be only near: their errors cancel later.
 LARGE_GROUP = 10  # From this size, a row's own part in its group's mean does no harm.
 
 
@@ -59,13 +61,11 @@ def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, A
     return known * levels, known
 
 
-def treatment_summaries(sample: Sample, groups: Array, levelled: Array) -> list[Array]:
+def summaries(sample: Sample, groups: Array) -> list[Array]:
     sizes = np.bincount(groups)[groups]
-    columns = [np.log(sizes), 1 / sizes, 1.0 * levelled]
+    columns = [np.log(sizes), 1 / sizes]
     for column in treatment_columns(sample.treatment, sample.arms):
-        mean = group_means(column, groups)
-        at_level = group_levels(sample, column, groups)[0]
-        columns += [mean] if np.allclose(mean, at_level) else [mean, at_level]
+        columns.append(mean := group_means(column, groups))
         if sample.arms:
             share = np.clip(mean, 0.01 / sizes, 1 - 0.01 / sizes)
             columns.append(np.log(share / (1 - share)))
@@ -91,14 +91,20 @@ def within_predictors(sample: Sample, groups: Array) -> list[Array]:
     return [part for _, part in found]
 
 
-def linear_part(sample: Sample, predictors: list[Array], groups: Array) -> Array:
-    """What the predictors explain within groups. It is no part of a group's level."""
-    columns = [*predictors, *treatment_columns(sample.treatment, sample.arms)]
-    within = np.array([column - group_means(column, groups) for column in columns])
+def linear_parts(sample: Sample, predictors: list[Array]) -> tuple[Array, Array]:
+    """What the predictors explain within groups, and the levels of all groups but the finest."""
+    columns = np.array([*predictors, *treatment_columns(sample.treatment, sample.arms)])
+    within = np.array([centre_in_groups(column, sample.groups) for column in columns])
     gram = within @ within.T
     gram += np.diag(np.diag(gram)) * len(columns) / len(sample)  # A ridge, for few rows.
-    coef = np.linalg.lstsq(gram, within @ sample.outcome)[0][: len(predictors)]
-    return coef @ np.reshape(predictors, (-1, len(sample)))
+    coef = np.linalg.lstsq(gram, within @ sample.outcome)[0]
+    left, others = sample.outcome - coef @ columns, np.zeros(len(sample))
+    for _ in range(LEVEL_SWEEPS if sample.groups[1:] else 0):
+        left = left - group_means(left, sample.groups[0])
+        for groups in sample.groups[1:]:
+            step = group_means(left, groups)
+            left, others = left - step, others + step
+    return coef[: len(predictors)] @ columns[: len(predictors)], others
 
 
 def absorb_groups(design: Design) -> Design:
@@ -107,19 +113,21 @@ def absorb_groups(design: Design) -> Design:
         return design
     finest = sample.groups[0]
     sizes, predictors = np.bincount(finest)[finest], within_predictors(sample, finest)
+    explained, other_levels = linear_parts(sample, predictors)
+    levels, levelled = group_levels(sample, sample.outcome - explained - other_levels, finest)
+    outcome, further = standardise(sample.outcome - levels - other_levels)
+
     # Each predictor against the mean of the group's other rows.
     columns = [(p - group_means(p, finest)) * sizes / np.maximum(sizes - 1, 1) for p in predictors]
-    outcome, explained = sample.outcome, linear_part(sample, predictors, finest)
-    for groups in sample.groups:
-        levels, levelled = group_levels(sample, outcome - explained, groups)
-        outcome = outcome - levels
-        columns += treatment_summaries(sample, groups, levelled)
-    levelled_outcome, further = standardise(outcome)
+    columns += [summary for groups in sample.groups for summary in summaries(sample, groups)]
+    # A level holds the effect of the treatment at which it was read.
+    treatments = treatment_columns(sample.treatment, sample.arms)
+    columns += [1.0 * levelled, *(group_levels(sample, t, finest)[0] for t in treatments)]
     return replace(
         design,
-        sample=replace(sample.with_controls(columns), outcome=levelled_outcome),
+        sample=replace(sample.with_controls(columns), outcome=outcome),
         outcome_scaling=Scaling(
-            scaling.centre + scaling.scale * further.centre, scaling.scale * further.scale
+            float(scaling.undo(np.array(further.centre))), scaling.scale * further.scale
         ),
-        group_level=scaling.scale * (sample.outcome - outcome),
+        group_level=scaling.scale * (levels + other_levels),
     )

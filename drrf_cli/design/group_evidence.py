@@ -3,15 +3,11 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.grouped import group_means
 
 # Values in each stretch over which a number's smooth trend is taken off. With fewer, the trend
 # would absorb the differences between codes; with more, it would leave a true quantity's curve.
 TREND_VALUES = 6
-
-
-def group_means(values: Array, groups: Array) -> Array:
-    """The mean of each row's group."""
-    return np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
 
 
 def treatment_columns(treatment: Array, arms: int) -> list[Array]:

@@ -7,23 +7,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.moments import Moment, Stencil, tabulate
 from drrf_cli.estimator.scores import Scores
+from drrf_cli.grouped import centre_in_groups
 from drrf_cli.sample import Sample
-
-# Columns of groups that cross are balanced in turn, until no weight moves by this share.
-SETTLED, MOST_SWEEPS = 1e-6, 200
-
-
-def centre_in_groups(alpha: Array, weights: Array, groupings: list[Array], arms: int) -> Array:
-    """Arms' weights are rescaled rather than shifted, so that a third arm's stay zero."""
-    for _ in range(MOST_SWEEPS):
-        before = alpha
-        for groups in groupings:
-            give = np.abs(alpha) if arms else np.ones(len(alpha))
-            room = np.maximum(np.bincount(groups, weights * give), 1e-300)
-            alpha = alpha - give * (np.bincount(groups, weights * alpha) / room)[groups]
-        if np.abs(alpha - before).max() <= SETTLED * np.abs(alpha).max():
-            break
-    return alpha
 
 
 def exact_scale(
@@ -52,7 +37,8 @@ def balance(alpha: Array, sample: Sample, index: Array, moment: Moment) -> tuple
         return alpha, 1.0
     stencil = tabulate(moment, sample.treatment).take(index)
     weights, groupings = sample.weights[index], [groups[index] for groups in sample.groups]
-    centred = centre_in_groups(alpha, weights, groupings, sample.arms)
+    # Arms' weights are rescaled rather than shifted, so that a third arm's stay zero.
+    centred = centre_in_groups(alpha, groupings, weights, rescale=sample.arms > 0)
     scale = exact_scale(centred, weights, sample.treatment[index], sample.arms, stencil)
     return scale * centred, scale
 
@@ -75,8 +61,10 @@ def balance_groups(
         )
     )
     # A level differs a little between a group's rows, so not all of it cancels. The rest goes back.
-    groups, weights = sample.groups[0][scores.index], sample.weights[scores.index]
-    taken = weights * np.broadcast_to(levels, len(sample))[scores.index]
+    groupings = [groups[scores.index] for groups in sample.groups]
+    groups, weights = groupings[0], sample.weights[scores.index]
+    taken = np.broadcast_to(levels, len(sample))[scores.index]
+    taken = weights * centre_in_groups(taken, groupings, weights)
     restored = [
         np.bincount(groups, alpha * taken)[groups]
         / np.bincount(groups, weights)[groups]

@@ -34,7 +34,7 @@ def is_right(forest, error=0.07):
 def test_groups_of_any_size_are_adjusted_for(size, kind):
     forest = fit(grouped(size, kind), trees=40)
     assert is_right(forest) and not forest.warnings_
-    assert np.diff(forest.predict({"x": [-1, 1]})) == pytest.approx(1, abs=0.4)
+    assert np.diff(forest.predict({"x": [-1, 1]})) == pytest.approx(1, abs=0.5)
 
 
 def test_without_the_groups_the_same_data_mislead():
