@@ -8,7 +8,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import are_dates
-from drrf_cli.files.numbers import EXTENDED_BLANKS, PATTERNS, strip_signs, tidy
+from drrf_cli.files.numbers import BLANKS, EXTENDED_BLANKS, PATTERNS, strip_signs, tidy
 from drrf_cli.files.sheet import Sheet, fold
 from drrf_cli.files.value_labels import has_codes
 
@@ -40,8 +40,9 @@ def labels_are_values(cells: pa.Array) -> bool:
     """Whether labels such as yes and no, or 10 and 20, say more than the codes behind them."""
     if not arrow.is_text(cells.type):
         return False
-    labels = arrow.call("drop_null", tidy(arrow.call("unique", cells)))
-    return are_flags(labels) or bool(are_numbers(labels).all())
+    # The label "None" is a blank among numbers, but here it is likely to stand for 0.
+    labels = arrow.texts([text for text in arrow.distinct(cells)[0] if fold(text) not in BLANKS])
+    return len(labels) > 0 and (are_flags(labels) or bool(are_numbers(labels).all()))
 
 
 def are_postcodes(digits: pa.Array) -> bool:

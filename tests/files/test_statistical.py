@@ -51,6 +51,7 @@ def test_a_refusal_that_is_not_declared_missing_is_a_warning(labelled):
         ({0: "survived", 1: "died"}, [0, 1]),
         ({1: "Yes", 2: "No"}, [1, 0]),
         ({1: "10", 2: "20"}, [10, 20]),
+        ({0: "None", 1: "1"}, [0, 1]),
     ],
 )
 def test_a_labelled_outcome_is_a_number(labelled, labels, values):

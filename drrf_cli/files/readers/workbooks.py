@@ -27,7 +27,7 @@ def open_workbook(path: str, label: str) -> Any:
             return python_calamine.CalamineWorkbook.from_filelike(file)
         except python_calamine.CalamineError as error:
             file.seek(0)
-            problem = "damaged, encrypted, or no workbook. Save the table afresh, with no password"
+            problem = "damaged, encrypted or far too large. Save the table afresh, with no password"
             if isinstance(error, python_calamine.PasswordError) or ENCRYPTED in file.read():
                 problem = "encrypted. Save a copy with no password"
             raise InputError(f"{label} is {problem}.") from error
