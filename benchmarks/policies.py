@@ -120,9 +120,10 @@ def speed(seeds: range) -> None:
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (gains, claims, speed)}
     options = parser(__doc__, shared=False)
-    options.add_argument("part", choices=["gains", "claims", "speed"])
+    options.add_argument("part", choices=parts)
     options.add_argument("--draws", type=int, default=5)
     options.add_argument("--first-seed", type=int, default=FIRST_SEED)
     given = options.parse_args()
-    globals()[given.part](range(given.first_seed, given.first_seed + given.draws))
+    parts[given.part](range(given.first_seed, given.first_seed + given.draws))

@@ -1,6 +1,7 @@
 import pytest
 from helpers import Outcome, fit, simulate
 from hypothesis import HealthCheck, settings
+from scored import arms_data, dose_data
 
 from drrf_cli.commands.program import app
 
@@ -37,6 +38,22 @@ def model(tmp_path_factory):
     """A saved model whose one target is x."""
     path = tmp_path_factory.mktemp("models") / "simple.drrf"
     fit(simulate()).save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def arms_model(tmp_path_factory):
+    """Three named arms, with clusters and weights."""
+    path = tmp_path_factory.mktemp("models") / "arms.drrf"
+    roles = {"targets": "x,region", "controls": "w0,w1", "cluster": "school", "weights": "weight"}
+    fit(arms_data(), **roles, trees=40).save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def dose_model(tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "dose.drrf"
+    fit(dose_data(), trees=40).save(path)
     return path
 
 

@@ -1,5 +1,6 @@
 """The public Python interface, with the examples of docs/python.md."""
 
+import pickle
 import re
 
 import numpy as np
@@ -7,7 +8,9 @@ import pyarrow as pa
 import pytest
 from helpers import GRID, ROOT, fit, simulate
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
+from sklearn.utils.validation import check_is_fitted
 
 import drrf_cli
 from drrf_cli import DRRF, DrrfWarning, InputError
@@ -69,6 +72,37 @@ def test_clone_and_nested_parameters():
     )
     with pytest.raises(InputError, match="not fitted"):
         copy.predict(GRID)
+
+
+def test_nested_parameters_go_to_a_model_given_in_the_same_call():
+    for before in (None, Ridge()):
+        forest = DRRF(outcome="y", treatment="d", targets="x", outcome_model=before)
+        forest.set_params(outcome_model__alpha=7, outcome_model=Ridge())
+        assert forest.outcome_model.alpha == 7 and (before is None or before.alpha == 1)
+
+
+def test_scikit_learn_can_tell_whether_it_is_fitted(model):
+    check_is_fitted(DRRF.load(model))
+    with pytest.raises(NotFittedError):
+        check_is_fitted(clone(DRRF.load(model)))
+
+
+def test_negative_jobs_count_back_from_all_cores():
+    forest = fit(simulate(200), jobs=-1, trees=8)
+    assert forest.jobs == -1
+    assert forest.ci(GRID).equals(fit(simulate(200), trees=8).ci(GRID))
+    assert forest.set_params(jobs=-999).summary().num_rows
+
+
+@pytest.mark.parametrize("column", [None, "direction"])
+def test_policy_is_still_a_parameter(column):
+    forest = DRRF(outcome="y", treatment="d", targets="x", policy=column)
+    again = DRRF(outcome="y", treatment="d", targets="x", policy=forest.policy)
+    for each in (forest, again, clone(forest), pickle.loads(pickle.dumps(forest))):
+        assert each.policy == column and bool(each.policy) == bool(column)
+        assert type(each.get_params()["policy"]) is type(column)
+        assert f"policy={column!r}" in repr(each)
+    assert forest.set_params(policy="other").policy == "other"
 
 
 def test_all_kinds_of_data_and_a_saved_model_agree():

@@ -13,16 +13,15 @@ from scipy.linalg import eigh
 from drrf_cli.aliases import Array
 from drrf_cli.forest.rows import deal_folds
 
-MOST_KNOTS = 40
-UNITS_PER_KNOT = 8
+MOST_KNOTS = 40  # More would follow a jump more closely, at more time.
+ROWS_PER_KNOT = 8
 FOLDS = 10
-# The smoothest curve has this many degrees of freedom. A straight line, with two, would have an
-# interval that is too narrow whenever the truth bends a little.
-LEAST_FREEDOM = 3.0
-# The penalty that predicts best leaves a bias near the size of the error. This share of it makes
-# the bias small enough for intervals to hold, and widens them a little.
-UNDERSMOOTHING = 0.25
-RIDGE = 1e-9
+LEAST_FREEDOM = 3.0  # Of the smoothest candidate. A line's interval is too narrow for any bend.
+# The chosen penalty leaves a bias as large as the error. This share of it gives about twice the
+# degrees of freedom, which lets intervals hold and adds about a tenth to the error of a flat curve.
+UNDERSMOOTHING = 0.03
+COUNTED_UNITS = 20_000  # A sample that is enough to count degrees of freedom by.
+RIDGE = 1e-9  # Keeps a fold solvable where it leaves a stretch of the curve without rows.
 
 
 @dataclass
@@ -58,21 +57,34 @@ def candidate_penalties(gram: Array, rough: Array) -> Array:
 
 
 def best_penalty(grams: Array, pulls: Array, rough: Array) -> float:
-    """By the squared error on held-out folds, each given as its Gram matrix and its pull."""
+    """The greatest whose held-out error is within one standard error of the least.
+
+    Each fold is given as its Gram matrix and its pull. The least itself would follow a few large
+    scores, and so change much with the seed.
+    """
     gram, pull = grams.sum(axis=0), pulls.sum(axis=0)
-    penalties, losses = candidate_penalties(gram, rough), []
-    for penalty in penalties:
-        coef = np.linalg.solve(gram - grams + penalty * rough, (pull - pulls)[..., None])[..., 0]
-        losses.append(np.einsum("fi,fij,fj->", coef, grams, coef) - 2 * np.sum(coef * pulls))
-    return float(penalties[np.argmin(losses)])
+    penalties = candidate_penalties(gram, rough)
+    systems = gram - grams + penalties[:, None, None, None] * rough
+    coef = np.linalg.solve(systems, (pull - pulls)[None, ..., None])
+    losses = np.sum(coef * (grams @ coef - 2 * pulls[..., None]), axis=(2, 3))
+    excess = losses - losses[np.argmin(losses.sum(axis=1))]
+    error = excess.std(axis=1) / np.sqrt(max(1, len(grams) - 1))
+    return float(penalties[np.argmax(excess.mean(axis=1) <= error)])
+
+
+def informing_units(unit_bases: sparse.csr_array, reach: Array) -> Array:
+    """At each point, the number of equal units that would inform it as well (Satterthwaite)."""
+    step = 1 + unit_bases.shape[0] // COUNTED_UNITS
+    squares = (unit_bases[::step] @ reach.T) ** 2
+    return np.maximum(step * squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0) - 1, 1)
 
 
 def smooth_means(values: Array, scores: Array, weights: Array, units: Array, grid: Array) -> Means:
     """The curve at `grid`, with errors that go by whole units and allow for their leverage."""
     units = np.unique(units, return_inverse=True)[1]
-    count, low, span = int(units.max()) + 1, values.min(), np.ptp(values)
+    low, span = values.min(), np.ptp(values)
     values, grid = (values - low) / span, np.clip((grid - low) / span, 0, 1)
-    knots = spline_knots(values, int(np.clip(len(values) // UNITS_PER_KNOT, 1, MOST_KNOTS)))
+    knots = spline_knots(values, int(np.clip(len(values) // ROWS_PER_KNOT, 1, MOST_KNOTS)))
     basis = BSpline.design_matrix(values, knots, 3)
     weights, centre = weights / weights.sum(), np.average(scores, weights=weights)
     weighted, scores = sparse.csr_array(basis * weights[:, None]), scores - centre
@@ -96,11 +108,12 @@ def smooth_means(values: Array, scores: Array, weights: Array, units: Array, gri
     )
     kept = 1 - np.minimum(np.bincount(units, leverage), 0.5)
     residuals = (scores - basis @ coef) / kept[units]
-    shifts = sparse.csr_array((residuals, (units, np.arange(len(units))))) @ weighted
+    members = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+    shifts = members @ (weighted * residuals[:, None])
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
     reach = at_grid @ inverse
     return Means(
         values=centre + at_grid @ coef,
         covariance=reach @ (shifts.T @ shifts).toarray() @ reach.T,
-        freedom=np.full(len(grid), max(1.0, count / max(2.0, leverage.sum()))),
+        freedom=informing_units(members @ weighted, reach),
     )

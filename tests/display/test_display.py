@@ -7,8 +7,11 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from helpers import PROGRAM, QUICK, fit, simulate
+
+from drrf_cli.display.preview import Preview
 
 NASTY = "<script>alert(1)</script> $\\frac$ [red]"
 
@@ -102,3 +105,35 @@ def test_a_terminal_gets_progress_and_tables(nasty):
     briefing = on_a_terminal("summary", nasty[0], "--by", "kind")
     assert "Average effect" in briefing and "The effect varies" in briefing and NASTY in briefing
     assert re.search(r"feature +mean_abs_shap", on_a_terminal("explain", nasty[0], "--importance"))
+
+
+def test_a_terminal_gets_the_first_rows_rounded_and_a_way_to_get_all(nasty):
+    header, rule, first = on_a_terminal("ci", *nasty).splitlines()[:3]
+    assert header.split()[-4:] == ["effect", "std_error", "ci_lower", "ci_upper"]
+    assert len(header) == len(first) and not re.search(r"\.\d{6}", first) and set(rule) == {"─"}
+    shown = on_a_terminal("scores", nasty[0]).splitlines()
+    assert len(shown) == 23 and re.match(r"The first 20 of 600 rows.*-o FILE", shown[-1])
+    assert len(on_a_terminal("predict", *nasty, "--keep", "y", "--format", "csv").split()) == 601
+
+
+def test_a_narrow_terminal_keeps_the_answers_and_the_targets(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    preview, others = Preview(), {f"other{i}": ["007", "0.123456789"] for i in range(9)}
+    preview.write(pa.table(others | {"x": ["007", "8"], "effect": [12.34567, -0.5]}))
+    preview.show({"effect"}, ["x"])
+    header, _, first, second, note = capsys.readouterr().out.splitlines()
+    assert (first.split()[-2:], second.split()[-2:]) == (["007", "12.35"], ["8", "-0.50"])
+    assert header.split() == ["other0", "other1", "x", "effect"] and "4 of 11 columns" in note
+
+
+def test_decisions_are_briefings_on_a_terminal(drrf, nasty, monkeypatch):
+    monkeypatch.setattr("drrf_cli.commands.query.is_for_a_person", lambda writing: True)
+    monkeypatch.setenv("COLUMNS", "200")
+    for arguments, words in (
+        (["curve"], f"Along {NASTY}"),
+        (["policy", "--depth", 1, "--cost", 2], f"{NASTY} <= 0."),
+        (["evaluate", nasty[1]], "The model's ranking holds"),
+        (["sensitivity", "--by", "kind"], f"kind={NASTY}"),
+    ):
+        shown = drrf(arguments[0], nasty[0], *arguments[1:]).data.decode()
+        assert words in shown and "\x1b[2J" not in shown

@@ -1,0 +1,78 @@
+"""A saved model against new rows."""
+
+import numpy as np
+import pytest
+from helpers import fit, simulate
+from scored import arms_data, dose_data, terms
+
+from drrf_cli import DRRF, DrrfWarning, InputError
+
+
+def evaluated(drrf, model, data, *options):
+    data.to_csv("new.csv", index=False)
+    return drrf("evaluate", model, "new.csv", *options)
+
+
+def test_a_model_holds_on_more_of_the_same(drrf, model):
+    data = simulate(1000, seed=1)
+    done = evaluated(drrf, model, data, "--strict")
+    found = terms(done.table)
+    sections = ["average", "calibration", "targeting", "targeting_curve", "group"]
+    assert list(found.section.unique()) == sections
+    assert found.estimate["predicted"] == pytest.approx(DRRF.load(model).predict(data).mean())
+    # The effect is 1 + 2x with x uniform, so the AUTOC is 1/2.
+    truth = {"ate": 2, "slope": 1, "autoc": 0.5, "top_50_percent": 0.5}
+    for term, value in (truth | {f"fifth_{i + 1}": 1.2 + 0.4 * i for i in range(5)}).items():
+        assert abs(found.estimate[term] - value) < 3.5 * found.std_error[term] < 0.45, term
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "ate", "slope"),
+    [(lambda x: -1, "the average effect", 1, 1), (lambda x: 2 - 4 * x, "calibration slope", 2, -1)],
+)
+def test_drift_is_a_warning_and_scores_come_from_the_new_rows(
+    drrf, model, change, words, ate, slope
+):
+    data = simulate(seed=2)
+    done = evaluated(drrf, model, data.assign(y=data.y + data.d * change(data.x)))
+    assert done.err.count("warning: Drift") == 1 and words in done.err
+    np.testing.assert_allclose(terms(done.table).estimate[["ate", "slope"]], [ate, slope], atol=0.3)
+
+
+def test_arms_are_matched_by_name(drrf, arms_model):
+    data = arms_data(seed=3).query("d != 'advice'").replace({"pill": "Pill"})
+    done = evaluated(drrf, arms_model, data)
+    assert set(done.table.contrast) == {"pill"} and "no rows of 'advice'" in done.err
+    assert terms(done.table).estimate["slope"] == pytest.approx(1, abs=0.25)
+    assert evaluated(drrf, arms_model, data.replace({"Pill": "other"})).refused("Spell them alike")
+
+
+def test_a_dose_is_evaluated_in_its_own_units(dose_model):
+    found = terms(DRRF.load(dose_model).evaluate(dose_data(seed=4))).estimate
+    np.testing.assert_allclose(found[["ate", "predicted"]], 0.05, atol=0.008)
+
+
+def test_the_training_rows_are_recognised_in_any_order(model):
+    with pytest.warns(DrrfWarning, match="rows that the model was fitted on"):
+        DRRF.load(model).evaluate(simulate().sample(frac=1, random_state=0))
+
+
+def test_what_the_new_rows_lack_is_named(drrf, model):
+    data = simulate(300, seed=5)
+    assert evaluated(drrf, model, data.drop(columns="y")).refused("no column 'y'")
+    assert evaluated(drrf, model, data.drop(columns="w0")).refused("no column 'w0'")
+    data.loc[:9, "y"] = np.nan
+    assert evaluated(drrf, model, data).refused("--drop-missing")
+    predicted = terms(evaluated(drrf, model, data, "--drop-missing").table).estimate["predicted"]
+    assert predicted == pytest.approx(DRRF.load(model).predict(data[10:]).mean())
+
+
+def test_a_moment_of_ones_own_must_be_given_again():
+    def doubled(g, treatment, data):
+        return 2 * (g(1) - g(0))
+
+    fit(simulate(300), moment=doubled, trees=8).save("own.drrf")
+    with pytest.raises(InputError, match="does not keep its own moment"):
+        DRRF.load("own.drrf").evaluate(simulate(300, seed=1))
+    found = DRRF.load("own.drrf").set_params(moment=doubled).evaluate(simulate(300, seed=1))
+    assert terms(found).estimate["ate"] == pytest.approx(4, abs=0.5)
