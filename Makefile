@@ -7,13 +7,13 @@ SOURCES := pyproject.toml setup.py $(shell find drrf_cli -name '*.pyx' -o -name 
 
 demo: $(VENV)/installed
 	mkdir -p demo
-	$(BIN)/drrf fit sample_data/nhefs.csv --outcome wt82_71 --treatment qsmk \
-		--target age,sex,wt71 --categorical education,exercise,active -o demo/nhefs.drrf
-	$(BIN)/drrf summary demo/nhefs.drrf --by sex
-	$(BIN)/drrf ci demo/nhefs.drrf sample_data/smokers.csv
-	$(BIN)/drrf explain demo/nhefs.drrf --importance --plot demo/nhefs.png
-	$(BIN)/drrf report demo/nhefs.drrf -o demo/nhefs.html
-	@echo "Now open demo/nhefs.png and demo/nhefs.html."
+	$(BIN)/drrf fit sample_data/401k.csv --outcome assets --treatment eligible \
+		--target income,age -o demo/401k.drrf
+	$(BIN)/drrf curve demo/401k.drrf --plot demo/curve.png
+	$(BIN)/drrf policy demo/401k.drrf --budget 0.3 --depth 1 --plot demo/policy.png
+	$(BIN)/drrf sensitivity demo/401k.drrf
+	$(BIN)/drrf report demo/401k.drrf --budget 0.3 -o demo/report.html
+	@echo "Now open demo/report.html."
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -44,11 +44,12 @@ def lay_out(target: Encoding, values: Array) -> Layout:
     distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     blank = np.isnan(distinct)
     grid, fitted = np.empty(0), np.zeros(len(values), bool)
-    commonest = np.sort(counts[~blank])[-FEW_VALUES:]
-    if target.levels or np.sum(~blank) <= FEW_VALUES:
+    known = counts[~blank]
+    if target.levels:
         apart = np.ones(len(distinct), bool)
-    elif counts[~blank].sum() - commonest.sum() < max(SMALL_GROUP, GRID[0] * counts[~blank].sum()):
-        apart = blank | (counts >= min(SMALL_GROUP, commonest[-1]))  # The rest are a thin tail.
+    elif known.sum() - np.sort(known)[-FEW_VALUES:].sum() <= GRID[0] * known.sum():
+        # A count, say. Its rarest values are left out, as the tails of a grid are.
+        apart = blank | (counts >= min(SMALL_GROUP, GRID[0] * known.sum()))
     else:
         apart = blank | (counts >= COMMON_SHARE * len(values))
         low, high = np.quantile(values[~apart[places]], [TRIMMED, 1 - TRIMMED], method="nearest")

@@ -13,14 +13,14 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.compared import lacks_comparison
 from drrf_cli.analysis.curve_layout import Layout, lay_out
-from drrf_cli.analysis.groups import chosen_targets, warn_of_small_groups
+from drrf_cli.analysis.groups import SMALL_GROUP, chosen_targets
 from drrf_cli.analysis.smoothing import Means, smooth_means
 from drrf_cli.analysis.values import has_words, value_label
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import DAY
 from drrf_cli.files.selection import Columns
-from drrf_cli.findings import Findings
+from drrf_cli.findings import Findings, listing
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
 
@@ -111,13 +111,14 @@ def curves_along(
     findings: Findings,
 ) -> list[Curve]:
     """With `uniform`, all the bands hold at once."""
-    training, curves = model.training, []
+    training, curves, rough = model.training, [], []
     # Šidák's share for each curve, which holds however the curves are correlated.
     curve_miss = 1 - level ** (1 / (len(targets) * len(contrasts)))
     for target in targets:
         encoding, values = model.schema.targets[target], training.targets[target]
         layout = lay_out(encoding, values)
-        warn_of_small_groups(encoding, np.bincount(layout.groups[layout.groups >= 0]), findings)
+        if np.any(np.bincount(layout.groups[layout.groups >= 0]) < SMALL_GROUP):
+            rough.append(encoding.name)
         order = np.argsort(layout.values)
         for contrast in contrasts:
             means = estimate(model, contrast, layout, values)
@@ -138,6 +139,11 @@ def curves_along(
                     ci_upper=effect + reach,
                 )
             )
+    if rough:
+        findings.warn(
+            f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals are "
+            "rough. Merge rare levels before fitting."
+        )
     return sorted(curves, key=lambda curve: curve.contrast)
 
 

@@ -17,7 +17,7 @@ from drrf_cli.model.model import Model
 
 # More of each would show more, and be harder to read.
 MOST_LEVELS, MOST_PANELS, COLUMNS = 16, 36, 3
-LABEL_LETTERS = 32  # That fit side by side under a panel.
+LABEL_LETTERS = 36  # That fit side by side under a panel.
 
 
 def effect_limits(curves: list[Curve]) -> tuple[float, float]:
@@ -26,7 +26,8 @@ def effect_limits(curves: list[Curve]) -> tuple[float, float]:
     A rare value's wide interval is cut off, rather than let it flatten the rest.
     """
     effect = np.concatenate([curve.effect for curve in curves])
-    reach = np.nan_to_num(np.concatenate([curve.ci_upper - curve.effect for curve in curves]))
+    reach = np.concatenate([curve.ci_upper - curve.effect for curve in curves])
+    effect, reach = np.where(np.isnan(reach), np.median(effect), effect), np.nan_to_num(reach)
     reach = np.minimum(reach, 1.5 * np.quantile(reach, 0.9))
     low, high = float(np.min(effect - reach)), float(np.max(effect + reach))
     if low - (high - low) < 0 < high + (high - low):
@@ -37,7 +38,9 @@ def effect_limits(curves: list[Curve]) -> tuple[float, float]:
 
 def draw_points(axes: Any, x: Any, curve: Curve, rows: Any) -> None:
     axes.vlines(x, curve.ci_lower[rows], curve.ci_upper[rows], COLOURS[0], linewidth=6, alpha=0.3)
-    axes.plot(x, curve.effect[rows], "o", color=COLOURS[0])
+    # A value of one row has no interval, and would look like the surest of all.
+    effect = np.where(np.isnan(curve.std_error), np.nan, curve.effect)
+    axes.plot(x, effect[rows], "o", color=COLOURS[0])
 
 
 def draw_levels(axes: Any, curve: Curve) -> str:

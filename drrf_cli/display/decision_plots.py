@@ -36,6 +36,7 @@ def draw_gain(axes: Any, policy: Policy, found: Valuation, curve: GainCurve) -> 
     label = " the rule" if found.leaves else " the policy"
     axes.plot(scale * found.shares @ curve.stakes.costs, gain, "o", color=ORANGE, label=label)
     axes.legend(fontsize=11, labelspacing=0.3)
+    axes.locator_params(nbins=6)
     axes.set(
         xlabel="budget: rows treated (%)" if scale == 100 else "budget: mean cost per row",
         ylabel="held-out gain per row",

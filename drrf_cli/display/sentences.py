@@ -100,9 +100,22 @@ def sensitivity_sentence(found: Sensitivity) -> str:
         f"A hidden confounder would have to explain {percent(to_zero)} of the remaining variation "
         "in both the outcome and the treatment to bring the average effect to zero"
     )
-    if to_doubt > 0:
+    average = found.overall.exposure.effect.line("", "", found.level)
+    if to_doubt > 0 and not average.ci_lower <= 0 <= average.ci_upper:
         return f"{needed}, and {percent(to_doubt)} to put its sign in doubt."
     return f"{needed}, but its sign is in doubt even with none."
+
+
+def joint_sensitivity_sentence(schema: Schema, results: list[Sensitivity]) -> str:
+    values = [found.overall.robustness for found in results]
+    least, most = (
+        f"{percent(value)} (for {schema.contrasts[values.index(value)]})"
+        for value in (min(values), max(values))
+    )
+    return (
+        f"A hidden confounder would have to explain from {least} to {most} of the remaining "
+        "variation in both the outcome and the treatment to bring an average effect to zero."
+    )
 
 
 def evaluation_sentences(found: Evaluation, level: float) -> list[str]:

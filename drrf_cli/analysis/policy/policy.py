@@ -13,7 +13,7 @@ from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_arms, where_open
 from drrf_cli.analysis.policy.rule import Leaf, Rule
-from drrf_cli.analysis.policy.stakes import Cost, read_stakes
+from drrf_cli.analysis.policy.stakes import Cost, Stakes, read_stakes
 from drrf_cli.analysis.policy.valuation import HeldOut
 from drrf_cli.analysis.tables import joint_table
 from drrf_cli.design.schema import Schema
@@ -82,11 +82,11 @@ class Policy:
         everyone = np.ones(len(self.model.training.rows), bool)
         return self.held_out.learn_rule(everyone, self.stakes, self.depth) if self.depth else None
 
-    def at_depth(self, depth: int | None) -> "Policy":
-        """With the same stakes and folds."""
+    def varied(self, depth: int | None, stakes: Stakes) -> "Policy":
+        """Another policy that shares this one's folds and their forests."""
         other = copy(self)
         vars(other).pop("rule", None)
-        other.depth = depth
+        other.depth, other.stakes = depth, stakes
         return other
 
     def allowed(self, targets: Array) -> Array:
