@@ -141,8 +141,8 @@ def curves_along(
             )
     if rough:
         findings.warn(
-            f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals are "
-            "rough. Merge rare levels before fitting."
+            f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals "
+            "are rough. Merge rare levels before fitting."
         )
     return sorted(curves, key=lambda curve: curve.contrast)
 

@@ -79,7 +79,7 @@ def curves_html(model: Model, found: Finding) -> list[str]:
 
 
 def policy_part(policy: Policy, any_varies: bool) -> tuple[list[str], list[str]]:
-    """The sentences for the opening, and the chapter. The rule is the shallowest that does as well."""
+    """Sentences for the opening, and the chapter, with the shallowest rule that does as well."""
     schema, valuation = policy.model.schema, policy.value(LEVEL)
     if valuation.enough_depth:
         policy = policy.varied(valuation.enough_depth, policy.stakes)

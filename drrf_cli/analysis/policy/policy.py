@@ -26,6 +26,7 @@ from drrf_cli.workers.threads import Workers
 MOST_DEPTH = 3
 # A rule may overspend by this share on new rows by chance. Past it, the rows differ in kind.
 CHANCE_OVERSPEND = 0.1
+SPENT_SHARE = 0.8  # Of a budget. A rule that spends less, and loses by it, is remarked on.
 
 
 @dataclass
@@ -134,6 +135,14 @@ class Policy:
         labels = arrow.take(arrow.texts(self.model.schema.arms), arms)
         return table.set_column(len(passed), "assigned", labels)
 
+    def note_unspent_budget(self, found: Valuation) -> None:
+        spent, budget = found.shares @ self.stakes.costs, self.stakes.budget
+        if found.leaves and budget and spent < SPENT_SHARE * budget and found.gain.estimate < 0:
+            self.findings.notice(
+                f"The rule spends {spent:.3g} of the budget of {budget:g}, since a leaf treats all "
+                "its rows or none. Without --depth, part of a group can be treated."
+            )
+
     def enough_depth(self, values: Array) -> int | None:
         """The exact tree uses every split that helps in the sample, even one that is noise."""
         for depth in range(1, self.depth or 0):
@@ -153,7 +162,7 @@ class Policy:
         else:
             values = held_out.forest_values(stakes)
         arm, share, constant = held_out.best_constant(stakes)
-        return Valuation(
+        found = Valuation(
             policy=held_out.mean(values).line("value", "policy", level),
             best_constant=held_out.mean(constant).line("value", "best_constant", level),
             gain=held_out.mean(values - constant).one_sided("value", "gain", level),
@@ -163,3 +172,5 @@ class Policy:
             leaves=leaves,
             enough_depth=self.enough_depth(values) if len(leaves) > 2 else None,
         )
+        self.note_unspent_budget(found)
+        return found

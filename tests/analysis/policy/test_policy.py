@@ -166,3 +166,11 @@ def test_a_budget_given_as_a_percentage_is_doubted(drrf, model):
 def test_a_dose_has_no_policy(dose_model):
     with pytest.raises(InputError, match=r"chooses among arms.*one more unit of d"):
         DRRF.load(dose_model).policy()
+
+
+def test_groups_too_large_for_the_budget_are_remarked_on(drrf):
+    fit(simulate(200).assign(x=np.arange(200) % 2), trees=8).save("model.drrf")
+    assert (
+        "spends 0 of the budget" in drrf("policy", "model.drrf", "--budget", 0.2, "--depth", 1).err
+    )
+    assert terms(drrf("policy", "model.drrf", "--budget", 0.2).table).estimate["1"] == 0.2
