@@ -34,7 +34,7 @@ def show_drivers(query: "Query", jobs: int | None) -> None:
 def explain(
     model: o.ModelPath,
     data: Annotated[
-        str | None, Argument(metavar="[DATA]", help=o.DATA_HELP, show_default=False)
+        str | None, Argument(metavar="DATA", help=o.DATA_HELP, show_default=False)
     ] = None,
     *,
     importance: Annotated[

@@ -59,7 +59,7 @@ def policy(
     model: o.ModelPath,
     data: Annotated[
         str | None,
-        Argument(metavar="[DATA]", help=f"Rows to assign. {o.DATA_HELP}", show_default=False),
+        Argument(metavar="DATA", help=f"Rows to assign. {o.DATA_HELP}", show_default=False),
     ] = None,
     *,
     deciding: Deciding,
