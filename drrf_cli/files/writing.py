@@ -9,6 +9,7 @@ from drrf_cli.files.destinations import Destination
 from drrf_cli.files.writers.delimited import DelimitedEncoder
 from drrf_cli.files.writers.json_array import JsonEncoder
 from drrf_cli.files.writers.parquet import ParquetEncoder
+from drrf_cli.files.writers.whole import WholeEncoder
 from drrf_cli.findings import Findings, InputError
 
 FORMATS = {f".{name}": name for name in ("csv", "tsv", "parquet", "json", "xlsx", "dta")}
@@ -78,6 +79,11 @@ class TableWriter:
 
     def write(self, table: pa.Table) -> None:
         self.encoder.write(table)
+
+    def mark_untyped(self, count: int) -> None:
+        """The first columns come from delimited text, so their text may be numbers."""
+        if isinstance(self.encoder, WholeEncoder):
+            self.encoder.untyped = count
 
     def close(self) -> None:
         self.encoder.close()

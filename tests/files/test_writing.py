@@ -14,6 +14,9 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 from drrf_cli.files import arrow
+from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.writing import TableWriter
+from drrf_cli.findings import Findings
 
 KEY = uuid.UUID(int=2**127 + 5)
 TEXTS = ["=1+1", "{=A1}", "007", "http://example.org", "<r><t>a</t></r>", "Zoë 東京", "_x0041_"]
@@ -84,6 +87,22 @@ def test_a_stata_file_keeps_text_dates_and_numbers(drrf, model, read, in_process
     assert [cells[0] for cells in found.values()][1:6] == [DAY, TIME, 1.1, str(2**60), 1]
     assert {cells[1] for cells in list(found.values())[1:6]} == {None}
     assert found["effect"] == drrf("predict", model, "in.pq").table.effect.tolist()
+
+
+def test_plain_numbers_from_delimited_text_are_stored_as_numbers(read, in_process):
+    cells = {
+        "n": ["1.5", "NA"],
+        "zip": ["90210", "02134"],
+        "id": ["1", "1" * 16],
+        "arm": ["1", "2"],
+    }
+    with Outputs() as outputs:
+        writer = TableWriter(outputs.add("out.dta"), None, Findings())
+        writer.mark_untyped(3)
+        writer.write(pa.table(cells))
+        writer.close()
+        outputs.commit()
+    assert read("out.dta").table.to_pydict() == cells | {"n": [1.5, None]}
 
 
 def test_names_that_stata_forbids_are_changed_and_kept_as_labels(drrf, model):

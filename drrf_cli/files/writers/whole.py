@@ -7,10 +7,24 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import typed_days
+from drrf_cli.files.numbers import BLANKS
 from drrf_cli.findings import Findings, InputError
 
 MOST_EXACT = 10**15  # A spreadsheet keeps 15 digits.
 LAST_DAY = 2_932_897  # The end of the year 9999, in days since 1970.
+# With no leading zero, and no more whole digits than would be kept.
+PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+([eE][+-]?\d\d?)?|[eE][+-]\d\d)?$"
+
+
+def numbers_if_plain(column: pa.ChunkedArray) -> pa.Array:
+    """Numbers if every filled cell is plainly one. A single 007 keeps the whole column as text."""
+    cells = arrow.plain(column)
+    if not arrow.is_text(cells.type):
+        return cells
+    blank = arrow.is_among(arrow.call("ascii_lower", cells), BLANKS)
+    if blank.all() or not (blank | arrow.matches(cells, PLAIN_NUMBER)).all():
+        return cells
+    return arrow.cast(arrow.blank_out(cells, blank), pa.float64())
 
 
 class WholeEncoder:
@@ -25,6 +39,7 @@ class WholeEncoder:
         self.sink, self.findings = sink, findings
         self.tables: list[pa.Table] = []
         self.rows = 0
+        self.untyped = 0  # How many of the first columns are text only for want of types.
 
     def write(self, table: pa.Table) -> None:
         self.tables.append(table)
@@ -37,7 +52,9 @@ class WholeEncoder:
 
     def close(self) -> None:
         table = pa.concat_tables(self.tables)
-        self.encode(table.column_names, [self.storable(column) for column in table.columns])
+        columns = [*map(numbers_if_plain, table.columns[: self.untyped])]
+        columns += table.columns[self.untyped :]
+        self.encode(table.column_names, list(map(self.storable, columns)))
 
     def encode(self, names: list[str], columns: list[pa.Array]) -> None:
         raise NotImplementedError
