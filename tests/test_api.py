@@ -18,9 +18,8 @@ from drrf_cli import DRRF, DrrfWarning, InputError
 
 def test_the_public_names_are_deliberate():
     assert drrf_cli.__all__ == ["DRRF", "DrrfWarning", "InputError"]
-    methods = {
-        name for name, value in vars(DRRF).items() if name[0] != "_" and hasattr(value, "__get__")
-    }
+    members = {name: getattr(DRRF, name) for name in dir(DRRF) if name[0] != "_"}
+    methods = {name for name, value in members.items() if callable(value)}
     assert methods == {
         "fit",
         "predict",

@@ -4,29 +4,27 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
-from numbers import Integral
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import check_level
+from drrf_cli.api.parameters import Parameters
 from drrf_cli.api.shared_name import SharedName
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import Columns
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import DrrfWarning, Findings, InputError, quote
-from drrf_cli.fitting.request import Request
+from drrf_cli.findings import DrrfWarning, Findings, InputError
 from drrf_cli.fitting.saved_request import request_of
 from drrf_cli.fitting.table import fit_table
 from drrf_cli.model import results
 from drrf_cli.model.file import read_model, write_model
 from drrf_cli.model.model import Model
 from drrf_cli.model.queries import ModelReader
-from drrf_cli.workers.threads import allowed_cores
 
 if TYPE_CHECKING:
     from drrf_cli.analysis.policy.stakes import Cost
@@ -41,7 +39,7 @@ def warning_of() -> Iterator[Findings]:
 
 
 @dataclass(kw_only=True, eq=False)
-class DRRF(Request):
+class DRRF(Parameters):
     """An Automatic Doubly Robust Forest.
 
     Parameters are the options of `drrf fit`, and two more: `outcome_model`, any scikit-learn
@@ -49,36 +47,8 @@ class DRRF(Request):
     a data frame, an Arrow table or a dict of columns. See docs/python.md.
     """
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = {field.name: vars(self)[field.name] for field in fields(self)}
-        if deep and self.outcome_model is not None:
-            params |= {f"outcome_model__{k}": v for k, v in self.outcome_model.get_params().items()}
-        return params
-
-    def set_params(self, **params: Any) -> Self:
-        """Nested parameters are set last, so that they go to a model given in the same call."""
-        nested = {}
-        for name, value in params.items():
-            if (
-                name.startswith("outcome_model__")
-                and params.get("outcome_model", self.outcome_model) is not None
-            ):
-                nested[name.partition("__")[2]] = value
-            elif name in self.get_params(deep=False):
-                setattr(self, name, value)
-            else:
-                raise InputError(f"DRRF has no parameter {quote(name)}.")
-        if nested:
-            self.outcome_model.set_params(**nested)
-        return self
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import Tags, TargetTags
-
-        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     def fit(self, data: Any) -> Self:
         """Sets `choices_`, `contrasts_`, `notices_` and `warnings_`."""
@@ -246,17 +216,6 @@ class DRRF(Request):
         if not hasattr(self, "_fitted"):
             raise InputError("This DRRF is not fitted. Call fit or load first.")
         return self._fitted
-
-    @property
-    def _jobs(self) -> int | None:
-        """As in scikit-learn, -1 is all cores and -2 all but one."""
-        if isinstance(self.jobs, Integral) and self.jobs < 0:
-            return max(1, allowed_cores() + 1 + int(self.jobs))
-        return self.jobs
-
-    @property
-    def _request(self) -> Request:
-        return replace(Request(**self.get_params(deep=False)), jobs=self._jobs)
 
     def _adopt(self, model: Model) -> Self:
         self._fitted = model

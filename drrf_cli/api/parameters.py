@@ -1,0 +1,47 @@
+"""Parameters by scikit-learn's conventions, without importing it until it asks."""
+
+from dataclasses import fields, replace
+from numbers import Integral
+from typing import Any, Self
+
+from drrf_cli.findings import InputError, quote
+from drrf_cli.fitting.request import Request
+from drrf_cli.workers.threads import allowed_cores
+
+
+class Parameters(Request):
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = {field.name: vars(self)[field.name] for field in fields(self)}
+        if deep and self.outcome_model is not None:
+            params |= {f"outcome_model__{k}": v for k, v in self.outcome_model.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Nested parameters are set last, so that they go to a model given in the same call."""
+        nested, regressor = {}, params.get("outcome_model", self.outcome_model)
+        for name, value in params.items():
+            if name.startswith("outcome_model__") and regressor is not None:
+                nested[name.partition("__")[2]] = value
+            elif name in self.get_params(deep=False):
+                setattr(self, name, value)
+            else:
+                raise InputError(f"DRRF has no parameter {quote(name)}.")
+        if nested:
+            regressor.set_params(**nested)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    @property
+    def _jobs(self) -> int | None:
+        """As in scikit-learn, -1 is all cores and -2 all but one."""
+        if isinstance(self.jobs, Integral) and self.jobs < 0:
+            return max(1, allowed_cores() + 1 + int(self.jobs))
+        return self.jobs
+
+    @property
+    def _request(self) -> Request:
+        return replace(Request(**self.get_params(deep=False)), jobs=self._jobs)
