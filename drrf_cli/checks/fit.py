@@ -21,9 +21,8 @@ IMPOSSIBLE_SHARE = 0.01  # Of the rows. An effect near the limit may stray past 
 def warn_of_forest(stage: SecondStage, findings: Findings) -> None:
     forest = stage.effect.forest
     honest = forest.honest_sizes
-    if np.mean(honest == 1) > 0.5 and not (
-        len(forest.term.columns) or forest.steps or forest.shared
-    ):
+    is_flat = np.std(stage.out_of_bag) <= np.median(stage.out_of_bag_error)
+    if np.mean(honest == 1) > 0.5 and is_flat:
         findings.warn(
             f"{np.sum(honest == 1):,} of {honest.size:,} trees did not split, so all rows get "
             "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf."

@@ -61,7 +61,7 @@ def fit(
     ] = None,
     method: Annotated[Method, Option(help="The estimator.")] = Method.auto,
     cluster: Annotated[
-        str | None, Option("--cluster", metavar="COL", help="Scaling that were sampled together.")
+        str | None, Option("--cluster", metavar="COL", help="Units that were sampled together.")
     ] = None,
     weights: Annotated[
         str | None, Option("--weights", metavar="COL", help="Sampling weights.")

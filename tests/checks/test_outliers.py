@@ -45,7 +45,7 @@ def test_a_wild_outcome_or_dose_is_named_with_the_average_without_it(column):
 @pytest.mark.parametrize("rows", [[9], [9, 40]])
 def test_rows_that_move_the_average_by_more_than_its_error_are_named(rows):
     data = DATA.copy()
-    data.loc[rows, ["w0", "d", "y"]] = -3, 1, 14
+    data.loc[rows, ["w0", "d", "y"]] = -1.5, 1, 22
     forest = fit(data, trees=8)
     (warning,) = forest.warnings_
     scores = forest.scores().to_pandas().score
