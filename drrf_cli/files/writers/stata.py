@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow as pa
 
 from drrf_cli.files import arrow
-from drrf_cli.files.dates import typed_days
+from drrf_cli.files.dates import PER_DAY, typed_days
 from drrf_cli.files.writers.whole import WholeEncoder
 from drrf_cli.findings import listing, quote
 
 NAME_LENGTH, LABEL_LENGTH = 32, 80
 LARGEST_LONG = 2_147_483_620  # Stata keeps the numbers above it for missing values.
+NANOSECOND_DAYS = 100_000  # Further from 1970, pandas 2 can write dates only as Python objects.
 # Stata's reserved names, with Mata's, which pandas refuses as well.
 RESERVED = re.compile(
     r"_(all|b|coef|cons|[nN]|pi|pred|rc|se|skip)|str(L|\d+)|aggregate|array|boolean|break|byte|"
@@ -52,7 +53,10 @@ def stata_values(cells: pa.Array) -> Any:
     if arrow.is_text(cells.type):
         return pd.Series([text or "" for text in cells.to_pylist()], dtype=object)
     if pa.types.is_temporal(cells.type):
-        return np.rint(typed_days(cells) * 86_400e3).astype("datetime64[ms]")
+        days = typed_days(cells)
+        times = np.rint(days * PER_DAY["ms"]).astype("datetime64[ms]")
+        is_far = (np.abs(days) > NANOSECOND_DAYS).any()
+        return pd.Series(times.tolist(), dtype=object) if is_far else times
     values = arrow.to_floats(cells)
     is_whole = np.all((values == np.floor(values)) & (np.abs(values) <= LARGEST_LONG))
     return values.astype(np.int32) if is_whole else values
