@@ -90,6 +90,8 @@ class Query:
                 if keep == ["none"] and "none" not in names
                 else list(select(names, sheet.reading.label, keep))
             )
+        if isinstance(self.writer, TableWriter) and not sheet.reading.typed:
+            self.writer.mark_untyped(len(kept))
         return [(names[i], columns[i]) for i in kept]
 
     def answer(
