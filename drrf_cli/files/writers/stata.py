@@ -55,8 +55,8 @@ def stata_values(cells: pa.Array) -> Any:
     if pa.types.is_temporal(cells.type):
         days = typed_days(cells)
         times = np.rint(days * PER_DAY["ms"]).astype("datetime64[ms]")
-        is_far = (np.abs(days) > NANOSECOND_DAYS).any()
-        return pd.Series(times.tolist(), dtype=object) if is_far else times
+        overflows = pd.__version__.startswith("2.") and (np.abs(days) > NANOSECOND_DAYS).any()
+        return pd.Series(times.tolist(), dtype=object) if overflows else times
     values = arrow.to_floats(cells)
     is_whole = np.all((values == np.floor(values)) & (np.abs(values) <= LARGEST_LONG))
     return values.astype(np.int32) if is_whole else values
