@@ -87,6 +87,12 @@ def single_levels(design: Design, columns: list[Array], event: Array) -> list[li
     return found
 
 
+def design_effect(event: Array, units: Array) -> float:
+    """How many rows count as one, where a cluster's rows tend to share their treatment."""
+    centred = event - event.mean()
+    return max(1.0, float(np.sum(np.bincount(units, centred) ** 2) / (centred @ centred)))
+
+
 def search(design: Design, value: float, event: Array) -> list[Void]:
     columns, levels = covariate_columns(design), design.sample.levels
     nodes = grow_rules(columns, levels, range(len(columns)), event, LEAVES)
@@ -94,9 +100,10 @@ def search(design: Design, value: float, event: Array) -> list[Void]:
     candidates = [(c, LEVEL_EVIDENCE) for c in single_levels(design, columns, event)]
     candidates += [(widest(node.conditions, columns, event), SEARCH_EVIDENCE) for node in scarce]
     voids: list[Void] = []
+    alike = design_effect(event, design.sample.units)
     covered = np.zeros(len(event), bool)
     for conditions, least in candidates:
-        if is_void(conditions, columns, event, least):
+        if is_void(conditions, columns, event, least * alike):
             rows = inside(conditions, columns)
             if (rows & ~covered).sum() * event.mean() >= LEVEL_EVIDENCE:
                 voids.append(Void(value, conditions, rows))

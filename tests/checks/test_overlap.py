@@ -112,3 +112,8 @@ def test_chances_that_fade_smoothly_are_mapped_too(tmp_path):
     with pytest.warns(UserWarning, match="Poor overlap"):
         marks = DRRF.load(tmp_path / "model.drrf").ci({"x": [0.05, 0.8]}, overlap=True)["overlap"]
     assert marks.to_pylist() == [False, True]
+
+
+def test_a_few_whole_clusters_in_one_arm_are_no_void():
+    data = pd.concat([simulate(100).assign(unit=range(100))] * 20)
+    assert not fit(data, cluster="unit", trees=8).warnings_

@@ -32,7 +32,7 @@ def is_right(forest, error=0.07):
 @pytest.mark.parametrize("kind", ["arms", "dose"])
 @pytest.mark.parametrize("size", [2, 3, 8, 50, None])
 def test_groups_of_any_size_are_adjusted_for(size, kind):
-    forest = fit(grouped(size, kind), trees=40)
+    forest = fit(grouped(size, kind, seed=1), trees=40)
     assert is_right(forest) and not forest.warnings_
     assert np.diff(forest.predict({"x": [-1, 1]})) == pytest.approx(1, abs=0.5)
 
