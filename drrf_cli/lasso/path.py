@@ -91,3 +91,25 @@ def best_setting(losses: Array) -> tuple[int, int]:
     close = losses <= least + 1e-9 * (first - least) + 1e-12 * abs(first)
     level, relaxation = np.argwhere(close)[0]
     return int(level), int(relaxation)
+
+
+@dataclass
+class Choice:
+    """The lasso on all rows, at the penalty and relaxation that cross-validation chose."""
+
+    total: Quadratic
+    penalty: Array
+    relaxation: float
+    coef: Array
+
+
+def cross_validate(parts: list[Quadratic], factors: Array) -> Choice | None:
+    """Given the loss on each fold. None if no penalised feature earns a place."""
+    total = sum(parts[1:], parts[0])
+    levels = penalty_levels(total, factors)
+    losses = sum(follow_path(total.without(part), part, factors, levels).losses for part in parts)
+    level, relaxation = best_setting(np.asarray(losses))
+    if level == 0:
+        return None
+    coef = follow_path(total, total, factors, levels[: level + 1]).at(level, relaxation)
+    return Choice(total, total.penalty(factors, levels[level]), RELAXATIONS[relaxation], coef)

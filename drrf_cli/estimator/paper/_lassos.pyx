@@ -8,6 +8,9 @@ from scipy.linalg.cython_blas cimport dsyrk
 from drrf_cli.forest._grow cimport Labels
 from drrf_cli.lasso._solver cimport Solver
 
+# Keeps the Riesz loss bounded where the rows do not tell two unpenalised features apart.
+cdef double JITTER = 0.005
+
 
 cdef class LassoPair:
     """The outcome regression and the representer, which share one Gram matrix.
@@ -77,8 +80,8 @@ cdef class LassoPair:
                 variance = self.gram[j, j]
                 self.penalty[j] = self.penalised[j] * sqrt(variance)
                 self.penalty[j] *= self.representer_penalty if which else self.outcome_penalty
-                if which:
-                    self.gram[j, j] *= 1 + self.ridge * size * concentration
+            if which:
+                self.add_ridge(self.ridge * size * concentration)
             self.failures += not self.solver.run(
                 &self.gram[0, 0], &self.linear_terms[which, 0], &self.penalty[0], &self.coefs[which, 0],
                 self.tolerance, 1000,
@@ -87,6 +90,18 @@ cdef class LassoPair:
             for j in range(1, size):
                 self.intercepts[which] -= self.means[j] * self.coefs[which, j]
             self.coefs[which, 0] = self.intercepts[which]
+
+    cdef void add_ridge(self, double ridge) noexcept nogil:
+        """The unpenalised features shrink as one block, so their correlation cannot add to it."""
+        cdef int i, j, size = self.features.shape[1]
+        for i in range(size):
+            if self.penalised[i]:
+                self.gram[i, i] *= 1 + ridge
+                continue
+            self.gram[i, i] *= 1 + JITTER
+            for j in range(size):
+                if not self.penalised[j]:
+                    self.gram[i, j] *= 1 + ridge
 
     cdef inline double dot(self, int which, const double* row) noexcept nogil:
         cdef double total = 0

@@ -3,18 +3,25 @@
 docs/method.md lists the readings that were chosen where the paper is silent.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import build_covariates, unit_variance
+from drrf_cli.estimator.auto.features import TARGET, build_covariates
 from drrf_cli.estimator.auto.outcome import TreatmentBasis, fit_one_lasso
 from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.auto.treatment import fit_treatment
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Moment, tabulate
-from drrf_cli.estimator.paper._lassos import LassoPair, NodeScores
+from drrf_cli.estimator.limit import largest_effect
+from drrf_cli.estimator.moments import Moment
+from drrf_cli.estimator.paper.features import (
+    RIDGE,
+    Problem,
+    build_problem,
+    fit_indices,
+    fold_losses,
+)
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Grow, SecondStage, Task
 from drrf_cli.findings import InputError
@@ -24,68 +31,25 @@ from drrf_cli.forest.forest import Forest, no_term
 from drrf_cli.forest.growing import OutOfBag, Rules, bag_layout
 from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
 from drrf_cli.forest.rows import Rows, child_seed, deal_folds, halve
-from drrf_cli.lasso.path import Quadratic, follow_path
+from drrf_cli.lasso.path import follow_path
 from drrf_cli.workers.threads import chunks
 
-TREES, MIN_LEAF, BALANCE, RANDOM_SHARE = 100, 5, 0.3, 0.2
-RIDGE = 0.4  # On the representer, per feature per effective row, in units of variance.
-LARGE_RIDGE = 0.3
-PENALTY_MULTIPLES = 0.5 ** np.arange(-1, 8)  # Of the formula, tried by cross-validation.
-CV_FOLDS, CV_ANCHORS = 5, 12
+# The paper's settings, and the share of nodes that take their column at random.
+TREES, MIN_LEAF, BALANCE, SUBSAMPLE_POWER, PENALTY_DIVISOR = 100, 5, 0.3, 0.88, 5
+RANDOM_SHARE = 0.2
+LEAST_ROWS, LEAST_UNITS = 100, 16
+LARGE_RIDGE = 2.0  # Past this the representer corrects too little to be trusted.
+# Passing through both forests' kernels leaves this share of the variance that one would leave.
+# It is exact for bell-shaped kernels.
+SMOOTHED_TWICE = 0.5**0.5
+MAX_INFLATION = 100.0  # The most that a model file may hold.
+PENALTY_MULTIPLES = 0.5 ** np.arange(-3, 6)  # Of the formula, tried by cross-validation.
+CV_FOLDS = 5
+CV_ANCHORS = 12  # Rows around which it is judged. More choose it more steadily, and take longer.
 SHRUNK_WARNING = (
     "The paper's kernels hold few rows for this many controls, so its representer is "
     "shrunk hard. Effects may be biased and intervals too narrow. Use --method auto."
 )
-
-
-@dataclass
-class Problem:
-    """The features r, the moment of each, and the outcome, for some rows."""
-
-    features: Array
-    applied: Array
-    outcome: Array
-    weights: Array
-    penalised: Array
-    outcome_penalty: float
-    representer_penalty: float
-
-    def take(self, index: Array) -> "Problem":
-        names = ("features", "applied", "outcome", "weights")
-        return replace(self, **{name: getattr(self, name)[index] for name in names})
-
-    def lassos(self, tolerance: float = 1e-8) -> LassoPair:
-        return LassoPair(
-            self.features, self.applied, self.outcome, self.penalised,
-            self.outcome_penalty, self.representer_penalty, RIDGE, tolerance,
-        )  # fmt: skip
-
-    def node_scores(self, index: Array) -> NodeScores:
-        return NodeScores(self.take(index).lassos(1e-4), self.weights[index])
-
-
-def build_problem(
-    cross: Crossfit, linear: Array, moment: Moment, penalty: float, noise: float
-) -> Problem:
-    """r = (1, treatment, controls), and π × treatment if the moment weighs rows by some π."""
-    sample = cross.sample
-    basis, evaluations = TreatmentBasis.of(sample), tabulate(moment, sample.treatment)
-    observed, applied = basis(sample.treatment), evaluations.apply(basis)
-    directions = tabulate(moment, np.zeros(len(sample))).apply(basis)[:, 1:]
-    for column, direction in enumerate(directions.T, start=1):
-        if np.ptp(direction) > 1e-6:
-            direction = unit_variance(direction)
-            observed = np.column_stack([observed, direction * observed[:, column]])
-            applied = np.column_stack([applied, direction * applied[:, column]])
-    return Problem(
-        np.hstack([observed, linear]),
-        np.hstack([applied, applied[:, :1] * linear]),
-        sample.outcome,
-        sample.weights,
-        np.append(np.zeros(observed.shape[1]), np.ones(linear.shape[1])),
-        0.3 * penalty * noise,
-        penalty,
-    )
 
 
 def localise(
@@ -101,18 +65,7 @@ def anchor_losses(anchor: int, kernel: Kernel, train: Problem, codes: Array, fol
     row = kernel.weights(codes.take([anchor], axis=1))
     near = train.take(row.indices)
     design = near.features - np.append(0, (row.data @ near.features)[1:])
-    parts = []
-    for fold in range(CV_FOLDS):
-        weights = row.data * (folds[row.indices] == fold)
-        weighted = design.T * weights
-        parts.append(
-            Quadratic(
-                weighted @ design,
-                weighted @ near.outcome,
-                weights.sum(),
-                int(np.count_nonzero(weights)),
-            )
-        )
+    parts = fold_losses(design, near.outcome, row.data, folds[row.indices])
     total = sum(parts[1:], parts[0])
     levels = train.outcome_penalty * PENALTY_MULTIPLES
     paths = [follow_path(total.without(part), part, train.penalised, levels) for part in parts]
@@ -127,18 +80,27 @@ class PaperFit:
     ) -> None:
         self.cross, self.seed = cross, child_seed(cross.seed, 4)
         self.a, self.b = halve(rows.units, np.random.default_rng(self.seed))
-        if len(self.a) < 50 or rows.unit_count < 16:
+        if 2 * len(self.a) < LEAST_ROWS or rows.unit_count < LEAST_UNITS:
             raise InputError(
-                "The paper's method needs 100 rows and 16 clusters. Use --method auto."
+                f"The paper's method needs {LEAST_ROWS} rows and {LEAST_UNITS} clusters. "
+                "Use --method auto."
             )
         self.rows_a, self.rows_b = rows.take(self.a), rows.take(self.b)
+        rng = np.random.default_rng(child_seed(self.seed, 2))
+        self.folds = deal_folds(self.rows_b.units, CV_FOLDS, rng)
         self.bags, self.bag_size = bag_layout(trees or TREES)
         n, columns = self.rows_a.unit_count, len(rows.levels)
-        self.subsample = min(n**0.88, n / 2)
+        self.subsample = min(n**SUBSAMPLE_POWER, n / 2)
         self.rules = Rules(
-            min_leaf or MIN_LEAF, 0, columns, 2 * self.subsample / n, BALANCE, RANDOM_SHARE,
+            min_leaf=min_leaf or MIN_LEAF,
+            min_splitting=0,
+            tries=columns,
+            share=2 * self.subsample / n,
+            balance=BALANCE,
+            random_share=RANDOM_SHARE,
             resolution=MAX_BINS,
-        )  # fmt: skip
+        )
+        self.limits: list[float | None] = []
         self.problems: list[Problem] = []
         self.ridge = 0.0  # The typical one on the representer, once scores are made.
 
@@ -149,10 +111,9 @@ class PaperFit:
         )  # fmt: skip
 
     def tuned_penalty(self, kernel: Kernel, train: Problem) -> float:
-        rng = np.random.default_rng(child_seed(self.seed, 2))
-        folds = deal_folds(self.rows_b.units, CV_FOLDS, rng)
+        rng = np.random.default_rng(child_seed(self.seed, 3))
         anchors = rng.choice(len(self.a), CV_ANCHORS, replace=False)
-        shared = (kernel, train, self.rows_a.codes, folds)
+        shared = (kernel, train, self.rows_a.codes, self.folds)
         losses = sum(self.cross.workers.map("Penalty", anchor_losses, anchors, *shared))
         return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
 
@@ -161,15 +122,27 @@ class PaperFit:
         covariates = build_covariates(sample, cross.workers, curved=False)
         controls = np.flatnonzero(covariates.sources >= 0)
         linear = covariates.rows(np.arange(len(sample)), controls)
-        penalty = np.sqrt(self.rules.share / 2 * np.log(n * (len(controls) + 1))) / 5
+        penalty = np.sqrt(self.rules.share / 2 * np.log(n * (len(controls) + 1))) / PENALTY_DIVISOR
         # The formula has no unit. It is read in units of the noise that a global lasso leaves.
         pilot = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), [])
         noise = np.sqrt(np.mean(pilot.objective.losses(pilot.fitted)))
+        indices = fit_indices(sample, linear, self.b, self.folds)
+        columns = covariates.values[:, covariates.of_kind(TARGET)].T
+        targets = columns[[len(np.unique(column)) > 2 for column in columns]].T.astype(np.float64)
         values, penalties = [], []
         for moment in moments:
-            problem = build_problem(cross, linear, moment, penalty, noise)
+            problem = build_problem(
+                sample,
+                linear=linear,
+                targets=targets,
+                indices=indices,
+                moment=moment,
+                penalty=penalty,
+                noise=noise,
+            )
             train, query = problem.take(self.b), problem.take(self.a)
             self.problems.append(query)
+            self.limits.append(largest_effect(sample, moment))
             kernel = join_kernels(self.grow("First forest", self.rows_b, train, 0))
             weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :200]))
             self.ridge = RIDGE * train.features.shape[1] * np.mean((weights * weights).sum(axis=1))
@@ -215,13 +188,17 @@ class PaperFit:
                 Forest(kernel.trees, no_term(1), np.zeros(1), 0), rows.codes, kernel.outside
             )
         forest = Forest(join_kernels(kernels).trees, no_term(self.bags), np.zeros(self.bags), 0)
+        forest.limit = self.limits[contrast]
         trees, leaf = len(forest.trees), self.rules.min_leaf
         choices = {
             "forest": f"{trees:,} trees in {self.bags} bags, leaves of {leaf:,} rows or more"
         }
-        return SecondStage(
-            EffectForest(forest, None, 1.0), left_out.effect, np.sqrt(left_out.variance), choices
-        )
+        # Under a ridge r, a score takes 1 / (1 + r) of its noise from its own half, which the bags
+        # show, and r / (1 + r) from the other half, which they do not.
+        inflation = min(1 + SMOOTHED_TWICE * self.ridge**2, MAX_INFLATION)
+        effect = EffectForest(forest, None, round(float(inflation), 4))
+        error = effect.error(left_out.variance, 0.0)
+        return SecondStage(effect, forest.within_limit(left_out.effect), error, choices)
 
 
 def paper_method(task: Task, cross_validated: bool = False) -> tuple[Scores, Grow]:
