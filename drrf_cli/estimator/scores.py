@@ -19,10 +19,9 @@ class Scores:
     treated_representer: Array  # For the effect on the treated; empty unless there are arms.
     treatment_model: TreatmentModel
     choices: dict[str, str]
-    # How much of the residuals is the outcome model's own error. Rows share that part, which
-    # adds about as much again to the variance, unseen by half-samples of fixed scores.
-    shared_error: float = 0.0
     curved: bool = False  # Whether the outcome model bends in a dose.
+    # Contrasts × rows, of mean one: functions of the targets by which the forest weighs rows.
+    focus: Array | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property

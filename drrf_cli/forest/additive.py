@@ -10,13 +10,7 @@ from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.forest import Term
 from drrf_cli.forest.rows import Rows, deal_folds
 from drrf_cli.lasso._solver import Solver
-from drrf_cli.lasso.path import (
-    RELAXATIONS,
-    Quadratic,
-    best_setting,
-    follow_path,
-    penalty_levels,
-)
+from drrf_cli.lasso.path import Quadratic, cross_validate
 from drrf_cli.workers.threads import Workers, chunks
 
 FOLDS = 6
@@ -29,6 +23,7 @@ class Dictionary:
     layout: Term
     features: sparse.csr_array  # Knots × features.
     factors: Array
+    trends: Array  # Which features are slopes or levels, and not bends.
 
     def interpolation(self, codes: Array) -> sparse.csr_array:
         """The matrix that takes heights at the knots to the term's values at the rows."""
@@ -108,18 +103,20 @@ def code_values(edges: Array, mass: Array) -> Array:
     return inner + np.arcsinh(5 * (scaled - inner)) / 5
 
 
-def build_dictionary(bins: Bins, rows: Rows) -> Dictionary | None:
+def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
     masses = [
         np.bincount(codes, rows.weights, size)
         for codes, size in zip(rows.codes, bins.sizes, strict=True)
     ]
     columns = np.flatnonzero([np.count_nonzero(mass) > 1 for mass in masses])
-    if not len(columns):
-        return None
+    if not len(columns):  # No target varies, so the one feature is zero everywhere.
+        first = np.zeros(1, np.int32)
+        layout = Term(first, first, np.zeros(bins.sizes[0]), np.empty((1, 0)))
+        return Dictionary(layout, sparse.csr_array((1, 1)), np.ones(1), np.zeros(1, bool))
     continuous = max(1, int(np.sum(bins.edge_counts > 1)))
     bends = int(np.clip(3.5 * rows.unit_count ** (1 / 3) / continuous**0.7, 1, 80))
     edges = np.split(bins.edges, np.cumsum(bins.edge_counts)[:-1])
-    positions, blocks, factors, first_knot = [], [], [], 0
+    positions, blocks, factors, trends, first_knot = [], [], [], [], 0
     for column in columns:
         mass = masses[column]
         if bins.levels[column]:
@@ -129,6 +126,7 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary | None:
         else:
             position, block = numeric_features(code_values(edges[column], mass), mass, bends)
             factors.append(bend_factors(position, block, mass))
+        trends.append((np.arange(block.shape[1]) == 0) | (bins.levels[column] > 0))
         positions.append(position + first_knot)
         blocks.append(sparse.csr_array(block))
         first_knot += len(block)
@@ -139,15 +137,16 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary | None:
         np.concatenate(positions),
         np.empty((first_knot, 0)),
     )
-    return Dictionary(layout, sparse.block_diag(blocks, format="csr"), np.concatenate(factors))
+    features = sparse.block_diag(blocks, format="csr")
+    return Dictionary(layout, features, np.concatenate(factors), np.concatenate(trends))
 
 
 def fold_loss(
-    fold: int, folds: Array, interpolation: sparse.csr_array, features: Array, rows: Rows
+    fold: int, folds: Array, interpolation: sparse.csr_array, features: sparse.csr_array, rows: Rows
 ) -> Quadratic:
     """The squared error on one fold, with a constant as the first feature."""
     index = np.flatnonzero(folds == fold)
-    gram, linear_term = np.zeros((len(features),) * 2), np.zeros(len(features))
+    gram, linear_term = np.zeros((features.shape[0],) * 2), np.zeros(features.shape[0])
     for chunk in chunks(len(index), 4096):
         root = np.sqrt(rows.weights[index[chunk]])
         block = interpolation[index[chunk]].toarray() * root[:, None]
@@ -155,39 +154,39 @@ def fold_loss(
         gram += block.T @ block
         linear_term += block.T @ (root * rows.labels[index[chunk]])
     weight = float(rows.weights[index].sum())
-    return Quadratic(features.T @ gram @ features, features.T @ linear_term, weight, len(index))
+    gram = np.ascontiguousarray(features.T @ (features.T @ gram).T)
+    return Quadratic(gram, features.T @ linear_term, weight, len(index))
 
 
 def plan_term(
     bins: Bins, rows: Rows, seed: np.random.SeedSequence, workers: Workers
 ) -> TermPlan | None:
+    return fit_term(build_dictionary(bins, rows), rows, seed, workers)
+
+
+def fit_term(
+    dictionary: Dictionary, rows: Rows, seed: np.random.SeedSequence, workers: Workers
+) -> TermPlan | None:
     """Choose the penalty by cross-validation. None if no feature earns a place."""
-    dictionary = build_dictionary(bins, rows)
-    if dictionary is None:
-        return None
     rows = replace(rows, labels=rows.labels - np.average(rows.labels, weights=rows.weights))
     interpolation = dictionary.interpolation(rows.codes)
-    features = sparse.block_diag([[[1.0]], dictionary.features]).toarray()
+    features = sparse.block_diag([[[1.0]], dictionary.features], format="csr")
     folds = deal_folds(rows.units, FOLDS, np.random.default_rng(seed))
     parts = list(
         workers.map(
             "Additive term", fold_loss, range(folds.max() + 1), folds, interpolation, features, rows
         )
     )
-    total = sum(parts[1:], parts[0])
-    factors = np.append(0, dictionary.factors)
-    levels = penalty_levels(total, factors)
-    losses = sum(follow_path(total.without(part), part, factors, levels).losses for part in parts)
-    level, relaxation = best_setting(np.asarray(losses))
-    if level == 0:
+    choice = cross_validate(parts, np.append(0, dictionary.factors))
+    if choice is None:
         return None
-    coef = follow_path(total, total, factors, levels[: level + 1]).at(level, relaxation)[1:]
+    total, coef = choice.total, choice.coef[1:]
     return TermPlan(
-        dictionary,
-        interpolation,
-        total.gram[1:, 1:] / total.weight,
-        total.penalty(factors, levels[level])[1:] / total.weight,
-        float(RELAXATIONS[relaxation]),
-        coef,
-        rows.labels - interpolation @ (dictionary.features @ coef),
+        dictionary=dictionary,
+        interpolation=interpolation,
+        gram=total.gram[1:, 1:] / total.weight,
+        penalty=choice.penalty[1:] / total.weight,
+        relaxation=float(choice.relaxation),
+        coef=coef,
+        residuals=rows.labels - interpolation @ (dictionary.features @ coef),
     )

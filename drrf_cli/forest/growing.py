@@ -121,9 +121,9 @@ class Bag:
     def grow(self, count: int, rules: Rules, roles: Array | None = None) -> Trees:
         return Trees(*self.grower.grow(count, rules, 0, roles))
 
-    def boost(self, steps: int) -> Trees:
+    def boost(self, steps: int, rules: Rules | None = None, rate: float = BOOSTING_RATE) -> Trees:
         """Shallow trees in turn, each taken off the labels before the next."""
-        return Trees(*self.grower.grow(steps, boosting_rules(self.rows), BOOSTING_RATE, None))
+        return Trees(*self.grower.grow(steps, rules or boosting_rules(self.rows), rate, None))
 
 
 def grow_pairs(

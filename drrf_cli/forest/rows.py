@@ -9,7 +9,7 @@ from drrf_cli.aliases import Array
 
 @dataclass
 class Rows:
-    """Rows in order of their unit: a cluster, or the row itself. Scaling are numbered from zero."""
+    """Rows in order of their unit: a cluster, or the row itself. Units are numbered from zero."""
 
     codes: Array  # Columns × rows.
     levels: Array
@@ -50,7 +50,7 @@ def halve(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 def deal_folds(
     units: Array, count: int, rng: np.random.Generator, strata: Array | None = None
 ) -> Array:
-    """Each row's fold. Scaling are dealt in order of their mean stratum, which evens those out."""
+    """Each row's fold. Units are dealt in order of their mean stratum, which evens those out."""
     order = rng.permutation(int(units.max()) + 1)
     if strata is not None:
         means = np.bincount(units, strata) / np.bincount(units)
@@ -63,3 +63,8 @@ def deal_folds(
 def child_seed(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
     """The spawned stream at `key`, which does not depend on what was spawned before."""
     return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
+
+
+def rounded(values: Array) -> Array:
+    """Without the last digits, which depend on units, and which trees would turn into splits."""
+    return values.astype(np.float32).astype(np.float64)

@@ -113,7 +113,7 @@ def test_copying_clustered_units_does_not_shrink_errors():
     forests = fit(data, trees=400), fit(copies, cluster="unit", trees=400)
     for single, clustered in (
         [summary_of(forest).std_error["average", "ate"] for forest in forests],
-        [forest.ci(GRID)["std_error"].to_numpy().mean() for forest in forests],
+        [np.median(forest.ci(GRID)["std_error"]) for forest in forests],
     ):
         assert 0.75 < clustered / single < 1.5  # Ten times the rows would give 0.32.
 

@@ -23,7 +23,7 @@ def interacting():
 def test_tree_values_match_the_shap_package(interacting, method):
     model = fit(interacting, targets="x,w0,w1", method=method, min_leaf=3, trees=16)._model
     forest = model.effects[0].forest
-    assert (forest.steps > 0) == (method == "auto")
+    assert (forest.shared > 0) == (method == "auto")
     forest = replace(forest, term=no_term(forest.bags))
     codes = model.bins.encode(model.training.targets[:, :50])
     explainer = shap.TreeExplainer({"trees": list(each_tree(forest))})

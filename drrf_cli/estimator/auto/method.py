@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.blending import Posterior, blend_ramps
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, find_regions
 from drrf_cli.estimator.auto.learners import Booster, boost, tree_inputs
@@ -19,6 +20,7 @@ from drrf_cli.estimator.auto.outcome import (
     fit_one_lasso,
     use_own_model,
 )
+from drrf_cli.estimator.auto.plug_in import AutoScores
 from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
@@ -26,6 +28,9 @@ from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Grow, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
+
+# With fewer rows, boosting cannot find what the ramps have missed, and takes a third of the time.
+BOOSTED_ROWS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +43,9 @@ class AutoMethod:
     enrich: Callable[..., OutcomeModel] = enrich
     find_regions: Callable[..., list[Region]] = find_regions
     fit_treatment: Callable[..., TreatmentModel] = fit_treatment
+    blend_ramps: Callable[..., Posterior] = blend_ramps
     boost: Booster = boost
+    boost_outcome: Callable[..., None] = boost_outcome
     improve_representer: Callable[..., None] = improve
     forest: ForestStage = field(default_factory=ForestStage)
 
@@ -57,8 +64,8 @@ class AutoMethod:
             use_own_model(cross, outcome, stencils, self.outcome_model)
 
         rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
-        pilot_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
-        regions = self.find_regions(cross, replace(task.rows, labels=pilot_scores))
+        rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
+        regions = self.find_regions(cross, replace(task.rows, labels=rough_scores))
 
         def localise(nuisance: OutcomeModel | Representer) -> None:
             corrected = correct_locally(
@@ -71,10 +78,15 @@ class AutoMethod:
         localise(outcome)
         trees = tree_inputs(cross, covariates.extra)
         treatment = self.fit_treatment(cross, covariates, regions, trees, self.boost)
+        propensity = treatment.mean[int(sample.arms > 0) :]
+        posterior = self.blend_ramps(cross, outcome, propensity, stencils, rough_scores)
         if self.outcome_model is None:
-            boost_outcome(
-                cross, outcome, trees, treatment.mean[int(sample.arms > 0) :], stencils, self.boost
-            )
+            outcome.fitted, outcome.learners = posterior.blend, posterior.learners
+            if len(sample) > BOOSTED_ROWS:
+                self.boost_outcome(cross, outcome, trees, propensity, stencils, self.boost)
+        noise, ramps_noise = (
+            np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
+        )
 
         main = [first_guess(sample, treatment, moment, outcome.curved) for moment in moments]
         treated = [first_guess(sample, treatment, moment) for moment in task.treated_moments]
@@ -83,7 +95,7 @@ class AutoMethod:
         for representer in main:
             localise(representer)
 
-        return Scores(
+        return AutoScores(
             index=np.arange(len(sample)),
             residual=np.tile(sample.outcome - outcome.fitted[0], (len(main), 1)),
             plug_in=outcome.fitted[1:],
@@ -93,7 +105,9 @@ class AutoMethod:
             treated_representer=np.array([r.fitted[0] for r in treated]).reshape(-1, len(sample)),
             treatment_model=treatment,
             curved=outcome.curved,
-            shared_error=outcome.estimation_share,
+            posterior=posterior,
+            beyond_ramps=outcome.fitted[1:] - posterior.fit.held_out[1:],
+            noise_ratio=float(noise / ramps_noise) if noise < ramps_noise else 1.0,
             choices={
                 "folds": str(len(cross.fold_numbers)),
                 "treatment model": treatment.learners,

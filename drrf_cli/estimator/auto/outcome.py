@@ -94,12 +94,6 @@ class OutcomeModel:
     def curved(self) -> bool:
         return self.basis.curves is not None
 
-    @property
-    def estimation_share(self) -> float:
-        """The share of the lasso's held-out squared error that its training error does not show."""
-        error = self.objective.losses(self.objective.values(self.lasso.slopes)).sum()
-        return float(np.clip(self.lasso.optimism / error, 0, 1).round(4)) if error > 0 else 0.0
-
 
 def interacting_columns(sample: Sample, covariates: Covariates) -> Array:
     """The columns that may modify the effect. Of too many, those most related to the outcome."""

@@ -38,7 +38,6 @@ class LassoFit:
     kept: int
     columns: Array  # The covariate columns that any fold used.
     coefs: Array  # Folds × features.
-    optimism: float  # The held-out loss less the training loss, summed over the rows.
 
 
 def fold_loss(
@@ -121,8 +120,5 @@ def fit_lasso(
     for fold, values in enumerate(results):
         slopes[folds == fold] = values
     kept = np.ceil(np.mean(np.count_nonzero(coefs * layout.factors, axis=1)))
-    held = sum(path.losses[level, relaxation] for path in paths)
-    overall = sum(coef @ (total.gram @ coef - 2 * total.linear_term) for coef in coefs)
-    optimism = held - (overall - held) / (len(parts) - 1)
     columns = np.unique(layout.columns[np.any(coefs, axis=0)])
-    return LassoFit(slopes, int(kept), columns, np.array(coefs), float(optimism))
+    return LassoFit(slopes, int(kept), columns, np.array(coefs))

@@ -1,4 +1,4 @@
-"""The forest that the default method grows on the scores."""
+"""The default method's effect: a pilot from the plug-in, and an honest forest on what it leaves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,70 +6,88 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.plug_in import AutoScores, gather_plug_in
+from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage, Task
-from drrf_cli.forest.additive import TermPlan, plan_term
+from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
-from drrf_cli.forest.growing import OutOfBag, Recipe, bag_layout, grow_forest, honest_rules
-from drrf_cli.forest.rows import Rows, child_seed
-from drrf_cli.forest.tuning import choose_leaf, choose_steps
+from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
+from drrf_cli.forest.pilot import Pilot, fit_pilot
+from drrf_cli.forest.rows import Rows, child_seed, rounded
+from drrf_cli.forest.shares import share_of_variation
+from drrf_cli.forest.trends import missed_trends
+from drrf_cli.forest.tuning import choose_leaf
+from drrf_cli.workers.threads import Workers
 
 TREES = 1000
-BOOSTED_BAGS = 50  # Each repeats the boosting, so there are fewer, with more trees in each.
-BIAS_BAGS = 50
-BIAS_FINENESS = 4  # The bias forest's leaves are this many times smaller than the forest's.
+BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
+# The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
+BIAS_BAGS, BIAS_LEAVES = 12, 120
 
 
-def variance_inflation(residuals: Rows, targets: int, shared_error: float) -> float:
-    """For errors that neither the bags nor the bias forest can see. docs/method.md has why."""
-    squares = residuals.labels**2
-    kurtosis = np.mean(squares**2) / max(squares.mean() ** 2, 1e-300)
-    heavy_tails = np.clip(20 * (kurtosis - 3) / len(squares), 0, 0.4)
-    return float((1 + 0.1 * min(targets - 1, 5)) * (1 + shared_error) * (1 + heavy_tails))
-
-
-def allow_for_bias(
-    task: Task, rows: Rows, forest: Forest, left_out: OutOfBag, leaf: int, shared_error: float
-) -> tuple[EffectForest, Array]:
-    """The forest with wider errors, and its out-of-bag error at each row."""
-    cross, columns = task.cross, len(rows.levels)
-    workers = cross.workers.unless_small(len(rows) * columns)
-    residuals = replace(rows, labels=rows.labels - left_out.effect)
-    recipe = Recipe(honest_rules(max(3, leaf // BIAS_FINENESS), columns), bag_size=2)
-    seed = child_seed(cross.seed, 3, 4)
-    finer, bias = grow_forest("Bias", residuals, recipe, BIAS_BAGS, seed, workers)
-    inflation = variance_inflation(residuals, cross.sample.target_count, shared_error)
-    effect = EffectForest(forest, finer, inflation)
-    return effect, effect.error(left_out.variance, bias.effect)
+def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> Forest | None:
+    """A small forest for the typical size of an error, given its variance as the rows' labels."""
+    if rows.labels.max() <= 0 or rows.unit_count < 4:
+        return None
+    sizes = replace(rows, labels=rounded(np.sqrt(rows.labels)))
+    rules = honest_rules(max(2, len(rows) // (5 * BIAS_LEAVES)), len(rows.levels))
+    return grow_forest("Intervals", sizes, Recipe(rules, 2), BIAS_BAGS, seed, workers)[0]
 
 
 @dataclass(frozen=True)
 class ForestStage:
     """Its fields are parts that a benchmark can swap."""
 
-    plan_term: Callable[..., TermPlan | None] = plan_term
-    choose_steps: Callable[..., int] = choose_steps
+    share_of: Callable[[Array, Rows, int], float] = share_of_variation
+    fit_pilot: Callable[..., Pilot] = fit_pilot
+    fit_term: Callable[..., TermPlan | None] = fit_term
     choose_leaf: Callable[..., int] = choose_leaf
-    allow_for_bias: Callable[..., tuple[EffectForest, Array]] = allow_for_bias
+    missed_trends: Callable[..., Array] = missed_trends
+    grow_bias_forest: Callable[..., Forest | None] = grow_bias_forest
 
     def __call__(self, task: Task, scores: Scores, contrast: int) -> SecondStage:
+        assert isinstance(scores, AutoScores)
         cross, rows = task.cross, replace(task.rows, labels=scores.score[contrast])
+        if scores.focus is not None:
+            rows = replace(rows, weights=rows.weights * scores.focus[contrast])
         seed, columns = child_seed(cross.seed, 3), len(rows.levels)
         workers = cross.workers.unless_small(len(rows) * columns)
-        term = self.plan_term(task.bins, rows, child_seed(seed, 0), workers)
-        several = cross.sample.target_count > 1
-        steps = self.choose_steps(rows, term, child_seed(seed, 1), workers) if several else 0
-        leaf = task.min_leaf or self.choose_leaf(rows, term, steps, child_seed(seed, 2), workers)
-        bags, size = bag_layout(task.trees or TREES, BOOSTED_BAGS if steps else None)
-        recipe = Recipe(honest_rules(leaf, columns), size, term, steps)
-        forest, left_out = grow_forest("Forest", rows, recipe, bags, child_seed(seed, 3), workers)
+        dictionary = build_dictionary(task.bins, rows)
+        plug_in = gather_plug_in(task, rows, scores, contrast, self.share_of)
+        pilot = self.fit_pilot(dictionary, rows, plug_in, child_seed(seed, 4), workers)
 
-        under = [f"additive lasso ({np.count_nonzero(term.coef)} terms)"] if term else []
-        under += [f"{steps} boosting steps"] if steps else []
+        rows = replace(rows, labels=rows.labels - pilot.values)
+        term = self.fit_term(dictionary, rows, child_seed(seed, 0), workers)
+        leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, 2), workers)
+        bags, size = bag_layout(task.trees or TREES, BAGS)
+        recipe = Recipe(honest_rules(leaf, columns), size, term)
+        honest, left_out = grow_forest("Forest", rows, recipe, bags, child_seed(seed, 3), workers)
+        share, levels = self.share_of(left_out.effect, rows, 0), honest.intercepts
+        corrections = share * left_out.effect + (1 - share) * levels.mean()
+        rng = np.random.default_rng(child_seed(seed, 6))
+        residuals = replace(rows, labels=rows.labels - corrections)
+        pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
+        forest = pilot.carry(replace(honest.scaled(share), intercepts=levels))
+        forest.limit = largest_effect(cross.sample, task.moments[contrast])
+
+        # An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
+        # The bags show s² V of that.
+        shrinkage = share * (1 - share) * left_out.variance[plug_in.anchors]
+        unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
+        bias = self.grow_bias_forest(unseen, child_seed(seed, 5), workers)
+        effect = EffectForest(forest, bias, 1.0)
+
+        out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
+        out_of_bag = out_of_fold + corrections
+        variance += share**2 * left_out.variance + (1 - share**2) * levels.var()
+        error = effect.error(variance, bias.predict(rows.codes) if bias else 0.0)
+        lasso = f", over an additive lasso ({np.count_nonzero(term.coef)} terms)" if term else ""
         choices = {
-            "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more",
-            "under the forest": " + ".join(under) or "nothing",
+            "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
+            f"{lasso}; a share of {share:.2f} is kept",
+            "under the forest": f"{plug_in.share:.2f} × the plug-in, as an additive term and "
+            f"{forest.shared} trees",
         }
-        effect, error = self.allow_for_bias(task, rows, forest, left_out, leaf, scores.shared_error)
-        return SecondStage(effect, left_out.effect, error, choices)
+        return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)

@@ -1,0 +1,68 @@
+"""The plug-in effect that the pilot follows: the ramp model's, as far as the scores bear it out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.blending import Posterior
+from drrf_cli.estimator.moments import tabulate
+from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.task import Task
+from drrf_cli.forest.pilot import PlugIn
+from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.shares import centred
+
+
+@dataclass(kw_only=True)
+class AutoScores(Scores):
+    """Scores, with the posterior that lies behind their outcome model."""
+
+    posterior: Posterior
+    beyond_ramps: Array  # What the other learners add to the ramp model's plug-in.
+    noise_ratio: float  # The residuals' deviation with those learners, over that without.
+
+
+def depends_on_targets_alone(task: Task, contrast: int) -> bool:
+    sample = task.cross.sample
+    stencil = tabulate(task.moments[contrast], sample.treatment)
+    varies = np.ptp(stencil.points, axis=1).any() or np.ptp(stencil.weights, axis=1).any()
+    return sample.target_count == len(sample.levels) and not varies
+
+
+def gather_plug_in(
+    task: Task,
+    rows: Rows,
+    scores: AutoScores,
+    contrast: int,
+    share_of: Callable[[Array, Rows, int], float],
+) -> PlugIn:
+    """`rows` has the scores as its labels. They decide what share of each part is kept."""
+    posterior, others = scores.posterior, scores.beyond_ramps[contrast]
+    exact = depends_on_targets_alone(task, contrast)
+    # With controls, the caller may have restated the plug-in for another population of rows.
+    ramps = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
+    others_share = share_of(others, replace(rows, labels=rows.labels - ramps), 0)
+    held_out = centred(ramps + others_share * others, rows.weights)
+    share = share_of(held_out, rows, 1)
+
+    # Averaging the chains of all folds gives each anchor the fit of all rows.
+    anchors, means = posterior.anchors, posterior.fit.fold_means[contrast]
+    shifts = (means - means.mean(axis=0)) * (1 - others_share * (1 - posterior.share))
+    values = held_out.copy()
+    values[anchors] -= shifts[task.cross.folds[anchors], np.arange(len(anchors))]
+
+    weights, draws = rows.weights[anchors], posterior.fit.draws[contrast]
+    errors = centred(draws - draws.mean(axis=0), weights)
+    # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
+    errors *= (1 - others_share * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    return PlugIn(
+        share=share,
+        values=share * values,
+        held_out=share * held_out,
+        anchors=anchors,
+        errors=errors.astype(np.float32),
+        fold_shifts=share * centred(shifts, weights),
+        exact=exact,
+    )

@@ -1,0 +1,1 @@
+"""The ramp model: a Bayesian outcome regression on sums of products of ramps."""

@@ -1,0 +1,139 @@
+"""Sampling the ramp model's posterior on one set of rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import unit_variance
+from drrf_cli.estimator.auto.ramps.links import Link
+from drrf_cli.estimator.auto.ramps.noise import choose_clip, noise_sizes
+from drrf_cli.estimator.auto.ramps.walk import Prior, Terms, Walk, constants, tabulate_knots
+
+# The prior odds of one more product, without the treatment and with it. Higher odds find weak
+# patterns, and show more that are not there.
+ODDS = np.array([0.88, 0.68])
+# A coefficient's prior variance, over the product of the noise's and the outcome's deviations.
+SCALES = np.array([0.25, 0.25])
+GREED = 0.5  # The share of early births that take the most promising column: fast, but too bold.
+GREEDY_ROUNDS = 5  # Before the noise is modelled, and as many again after it.
+SETTLING_ROUNDS = 3  # In which what greed brought in can leave again.
+# The search for products starts on a subset of rows, the geometric mean of this and all of them.
+SEARCH_ROWS = 4000
+NOISE_POWER = 0.75  # Under logs, the first guess is that noise grows as this power of the mean.
+LEAST_NOISE = 1e-5  # Of the outcome's deviation. Below it, rounding would pass for evidence.
+LEAST_SLOPE = 0.02  # Of the response's variance, under log-odds; it bounds a surprise's pull.
+LARGEST_STEP = 1.5  # Of a log or log-odds in one round. Longer Newton steps can diverge.
+
+
+@dataclass
+class Problem:
+    """Rows in a random order, along the last axis of each array."""
+
+    columns: Array
+    targets: int  # How many of the first columns come from targets.
+    codings: Array  # Functions of the treatment. The first is the constant.
+    fixed: int  # How many of the first codings enter alone, unshrunk.
+    response: Array
+    weights: Array
+    link: Link
+
+    def head(self, count: int) -> "Problem":
+        names = ("columns", "codings", "response", "weights")
+        arrays = {name: np.ascontiguousarray(getattr(self, name)[..., :count]) for name in names}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+
+class Chain:
+    """A walk whose regression is linearised afresh in each round, around the link and the noise."""
+
+    def __init__(
+        self, problem: Problem, knots: Array, start: Terms, prior: Prior, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.knots, self.rng = problem, knots, rng
+        self.walk = Walk(
+            columns=problem.columns,
+            knots=knots,
+            targets=problem.targets,
+            codings=problem.codings,
+            start=start,
+            fixed=problem.fixed,
+            prior=prior,
+            rng=rng,
+        )
+        self.index = self.walk.index[0]
+        self.sizes, self.clip = np.ones(len(self.index)), np.inf
+
+    def residuals(self) -> tuple[Array, Array]:
+        """The residuals, and the size that the link alone expects them to have."""
+        mean = self.problem.link.mean(self.index)
+        logs = self.problem.link.name == "log"
+        return self.problem.response - mean, mean**NOISE_POWER if logs else np.ones(len(mean))
+
+    def model_noise(self, robust: bool) -> None:
+        problem = self.problem
+        if problem.link.name == "log-odds":
+            return
+        residuals = np.divide(*self.residuals())
+        summaries = np.array(
+            [*map(unit_variance, (self.index, *problem.codings[1 : problem.fixed]))]
+        )
+        self.sizes = noise_sizes(
+            residuals, problem.weights, summaries, problem.columns, self.knots, self.rng
+        )
+        self.clip = choose_clip(residuals / self.sizes) if robust else np.inf
+
+    def linearise(self) -> tuple[Array, Array]:
+        """The step that each row asks of the index, and its precision."""
+        link, response, mean = self.problem.link, self.problem.response, self.problem.link.mean
+        residuals, sizes = self.residuals()
+        if link.name == "log-odds":
+            chance = mean(self.index)
+            slope = np.maximum(chance * (1 - chance), LEAST_SLOPE * max(response.var(), 1e-4))
+            return residuals / slope, slope
+        sizes = sizes * self.sizes
+        scaled = residuals / sizes
+        # Huber's pseudo-residuals, centred so that the fit stays one of the mean.
+        inside = max(np.mean(np.abs(scaled) < self.clip), 0.5)
+        clipped = np.clip(scaled, -self.clip, self.clip) / inside
+        clipped += np.average(scaled - clipped, weights=self.problem.weights)
+        # A draw's residuals, unlike the mean's, are not made small by fitting.
+        drawn = (response - mean(self.index + self.walk.index[1] - self.walk.index[0])) / sizes
+        noise = max(np.clip(drawn, -self.clip, self.clip).std() / inside, LEAST_NOISE)
+        sizes = sizes / mean(self.index) if link.name == "log" else sizes
+        return clipped * sizes, 1 / (noise * sizes) ** 2
+
+    def run(self, rounds: int, moves: int, greed: float = 0.0) -> list[Terms]:
+        states = []
+        for _ in range(rounds):
+            step, precision = self.linearise()
+            if greed:
+                noise = 1 / np.sqrt(precision.mean())
+                self.walk.prior.expected_scales = SCALES * noise * np.hypot(noise, self.index.std())
+            self.walk.step(self.index + step, precision * self.problem.weights, moves, greed)
+            change = self.walk.index[0] - self.index
+            if self.problem.link.name != "identity":
+                change = np.clip(change, -LARGEST_STEP, LARGEST_STEP)
+            self.index = self.index + change
+            states.append(self.walk.terms)
+        return states
+
+
+def sample_posterior(
+    problem: Problem, rounds: int, moves: int, rng: np.random.Generator
+) -> list[Terms]:
+    """One state from each of `rounds` rounds of `moves` moves, after a burn-in."""
+    rows, knots = len(problem.response), tabulate_knots(problem.columns)
+    subset = int(np.sqrt(rows * SEARCH_ROWS)) if rows > 2 * SEARCH_ROWS else rows
+    level = problem.link.index(float(np.average(problem.response, weights=problem.weights)))
+    prior = Prior(ODDS, SCALES, SCALES)
+    chain = Chain(problem.head(subset), knots, constants(problem.fixed, level), prior, rng)
+    chain.run(GREEDY_ROUNDS, moves, GREED)
+    chain.model_noise(robust=False)
+    chain.run(GREEDY_ROUNDS, moves, GREED)
+    if subset < rows:
+        chain = Chain(problem, knots, chain.walk.terms, prior, rng)
+        moves = moves * subset // rows
+        chain.run(1, moves, GREED)
+    chain.model_noise(robust=True)
+    return chain.run(SETTLING_ROUNDS + rounds, moves)[SETTLING_ROUNDS:]

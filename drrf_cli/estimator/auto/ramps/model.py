@@ -1,0 +1,169 @@
+"""The ramp model, cross-fitted: one chain for each fold, on the rows of the other folds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.ramps.chain import Problem, sample_posterior
+from drrf_cli.estimator.auto.ramps.links import Link
+from drrf_cli.estimator.auto.ramps.walk import Terms
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.moments import Stencil
+from drrf_cli.forest.rows import child_seed
+from drrf_cli.sample import Sample
+from drrf_cli.workers.threads import chunks
+
+STAGE = "Outcome model"
+# Kept states over all folds, and the moves between two of them. More of either lowers the
+# chains' own noise, and costs time in proportion.
+STATES, MOVES = 100, 220
+FULL_EFFORT_ROWS = 2500  # With more rows a move costs more, so there are fewer.
+LEAST_EFFORT = 0.4
+MAX_ROWS = 200_000  # That one chain learns from, which bounds its memory.
+MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
+CHUNK = 8192
+
+
+@dataclass
+class RampInputs:
+    """What the chains of all folds share."""
+
+    sample: Sample
+    folds: Array
+    covariates: Array  # Rows × standardised columns.
+    candidates: Array  # Those columns that ramps may use, the targets' first.
+    targets: int  # How many of the candidates come from targets.
+    summaries: Array  # Other learners' held-out fits, as further columns × rows.
+    basis: Callable[[Array], Array]  # Functions of the treatment, the constant first.
+    mixing: Array  # Codings × basis functions.
+    stencils: list[Stencil]
+    weights: Array  # Each row's worth as independent evidence.
+    anchors: Array  # The rows at which every chain gives its draws.
+
+    def columns(self, index: Array, chosen: Array) -> Array:
+        block = self.covariates[index].take(chosen, axis=1).T
+        return np.ascontiguousarray(np.vstack([block, self.summaries[:, index]]), np.float64)
+
+
+@dataclass
+class RampFit:
+    """`held_out` has g at the observed treatment, then each moment of g, at every row."""
+
+    held_out: Array
+    fold_means: Array  # Each chain's posterior mean, as moments × folds × anchors.
+    draws: Array  # Moments × draws × anchors, with the folds taking turns.
+    products: float  # In a typical state.
+    seen: float  # The share of the rows that a chain learned from.
+
+
+def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
+    """The functions of the treatment that ramps may multiply, as mixtures of the basis.
+
+    Each arm also has its plain indicator, so that a pattern in one arm alone takes one product.
+    """
+    size = basis(np.zeros(1)).shape[1]
+    if not sample.arms:
+        return np.eye(size)
+    return np.vstack([np.eye(size), np.linalg.inv(basis(np.arange(sample.arms))).T])
+
+
+def training_rows(inputs: RampInputs, fold: int, rng: np.random.Generator) -> Array:
+    """In a random order, in which a rare arm's rows come early, so that any subset has them."""
+    rows, sample = np.flatnonzero(inputs.folds != fold), inputs.sample
+    places = rng.random(len(rows))
+    if sample.arms:
+        arms = sample.treatment[rows].astype(np.intp)
+        places *= np.bincount(arms)[arms]
+    return rows[np.argsort(places, kind="stable")[:MAX_ROWS]]
+
+
+def screen_columns(inputs: RampInputs, train: Array) -> tuple[Array, int]:
+    """Of too many, keep those most related to the outcome or the effect. Also count the targets."""
+    if len(inputs.candidates) <= MAX_COLUMNS:
+        return inputs.candidates, inputs.targets
+    rows, strength = train[:20_000], np.zeros((2, len(inputs.candidates)))
+    responses = inputs.sample.outcome[rows] * inputs.basis(inputs.sample.treatment[rows]).T[:2]
+    responses /= np.maximum(responses.std(axis=1, keepdims=True), 1e-9)
+    for chunk in chunks(len(rows), 1024):
+        strength += responses[:, chunk] @ inputs.covariates[rows[chunk]][:, inputs.candidates]
+    rank = np.abs(strength).max(axis=0).astype(np.float32)
+    rank[np.argsort(-rank[: inputs.targets], kind="stable")[: MAX_COLUMNS // 2]] = np.inf
+    kept = np.sort(np.argsort(-rank, kind="stable")[:MAX_COLUMNS])
+    return inputs.candidates[kept], int(np.sum(kept < inputs.targets))
+
+
+def apply_states(
+    inputs: RampInputs, link: Link, states: list[Terms], index: Array, chosen: Array
+) -> tuple[Array, Array]:
+    """The posterior mean of g and its moments at some rows, and each state's draw of those."""
+    columns, stencils = inputs.columns(index, chosen), [s.take(index) for s in inputs.stencils]
+    points = np.vstack([inputs.sample.treatment[index], *(s.points for s in stencils)])
+    bases = np.array([inputs.basis(point).T for point in points])
+    weights = np.vstack([np.ones(len(index)), *(s.weights for s in stencils)])
+    starts = np.cumsum([0, 1, *(len(s.points) for s in stencils[:-1])])
+    total, draws = np.zeros((len(starts), len(index))), []
+    for state in states:
+        slopes = inputs.mixing.T @ state.slopes(columns, len(inputs.mixing))
+        terms = weights * link.outcome(np.einsum("sqi,pqi->spi", slopes, bases))
+        mean, draw = np.stack([part.sum(axis=1) for part in np.split(terms, starts[1:], 1)], 1)
+        total += mean
+        draws.append(draw[1:].astype(np.float32))
+    return total / len(states), np.stack(draws, axis=1)
+
+
+def fit_fold(
+    fold: int, inputs: RampInputs, link: Link, effort: float, seed: np.random.SeedSequence
+) -> RampFit:
+    rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
+    train = training_rows(inputs, fold, rng)
+    chosen, targets = screen_columns(inputs, train)
+    problem = Problem(
+        columns=inputs.columns(train, chosen),
+        targets=targets,
+        codings=inputs.mixing @ inputs.basis(sample.treatment[train]).T,
+        fixed=max(2, sample.arms),
+        response=link.response(sample.outcome[train]),
+        weights=inputs.weights[train],
+        link=link,
+    )
+    rounds = -(-STATES // (int(inputs.folds.max()) + 1))
+    rounds = rounds // 2 if len(train) == MAX_ROWS else rounds
+    states = sample_posterior(problem, rounds, int(MOVES * effort), rng)
+    del problem
+
+    means, draws = apply_states(inputs, link, states, inputs.anchors, chosen)
+    held = np.flatnonzero(inputs.folds == fold)
+    if len(inputs.anchors) == len(sample):
+        held_out = means[:, held]
+    else:
+        parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
+        held_out = np.hstack([apply_states(inputs, link, states, p, chosen)[0] for p in parts])
+    return RampFit(
+        held_out=held_out,
+        fold_means=means[1:, None],
+        draws=draws,
+        products=float(np.mean([len(state.products) for state in states])),
+        seen=len(train) / len(sample),
+    )
+
+
+def fit_ramps(cross: Crossfit, inputs: RampInputs, link: Link, effort: float) -> RampFit:
+    """`effort` scales the number of moves."""
+    effort *= np.clip(np.sqrt(FULL_EFFORT_ROWS / len(cross.sample)), LEAST_EFFORT, 1)
+    shared = (inputs, link, effort, child_seed(cross.seed, 5))
+    fits = list(cross.workers.map(STAGE, fit_fold, cross.fold_numbers, *shared))
+    held_out = np.empty((1 + len(inputs.stencils), len(cross.folds)))
+    for fold, fit in enumerate(fits):
+        held_out[:, cross.folds == fold] = fit.held_out
+    # In one memory order wherever the chains ran, since later sums would follow that order.
+    draws = np.ascontiguousarray(np.stack([fit.draws for fit in fits], axis=2))
+    means = np.ascontiguousarray(np.concatenate([fit.fold_means for fit in fits], axis=1))
+    return RampFit(
+        held_out=held_out,
+        fold_means=means,
+        draws=draws.reshape(len(draws), -1, len(inputs.anchors)),
+        products=float(np.mean([fit.products for fit in fits])),
+        seen=float(np.mean([fit.seen for fit in fits])),
+    )

@@ -1,0 +1,179 @@
+"""The pilot under the forest: an additive term and shared trees, fitted to the plug-in effect.
+
+The plug-in has far less noise than the scores, but it is a function of all covariates and of no
+form that a model file can hold. Here it and its uncertainty become functions of the targets.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from drrf_cli.aliases import Array
+from drrf_cli.forest.additive import Dictionary, TermPlan, fit_term
+from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.growing import Bag, Rules
+from drrf_cli.forest.rows import Rows, child_seed, deal_folds, rounded
+from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.workers.threads import Workers, chunks
+
+# Boosting. More and deeper trees follow the plug-in more closely, and slow every query.
+RATE, DEPTH, LEAF_ROWS = 0.3, 4, 3
+BATCH, MAX_BATCHES = 20, 15
+LEAST_GAIN = 0.01  # Of the error left, that a batch must take off on held-out rows.
+CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not worth more trees.
+TRIAL_FOLDS = 5  # One of them is held out to stop the boosting.
+TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
+PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
+
+
+@dataclass
+class PlugIn:
+    """The plug-in at every row, and its uncertainty at the rows in `anchors`."""
+
+    share: float  # Of its variation, that has been kept.
+    values: Array
+    held_out: Array  # Each row's value by the other folds alone.
+    anchors: Array
+    errors: Array  # Draws × anchors: what the truth might differ by, less its overall level.
+    fold_shifts: Array  # Folds × anchors: what leaving each fold out changes.
+    exact: bool  # Whether it depends on the targets alone.
+
+
+@dataclass
+class Pilot:
+    """`errors` and `fold_shifts` are the plug-in's, as heights at the knots, in columns."""
+
+    dictionary: Dictionary
+    heights: Array
+    trees: Trees | None
+    values: Array  # At every row.
+    errors: Array
+    fold_shifts: Array
+    variance: Array  # At the anchors: the uncertainty that `errors` cannot hold.
+
+    def carry(self, forest: Forest) -> Forest:
+        """The forest with this pilot under it. Each bag takes one error, and these cancel."""
+        errors = self.errors[:, np.arange(forest.bags) % self.errors.shape[1]]
+        heights = self.heights[:, None] + errors - errors.mean(axis=1, keepdims=True)
+        if len(forest.term.columns):
+            heights += forest.term.heights
+        term = replace(self.dictionary.layout, heights=np.ascontiguousarray(heights))
+        shared = [self.trees] if self.trees else []
+        trees = join_trees([*shared, forest.trees])
+        return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
+
+    def at_rows(self, plug_in: PlugIn, rows: Rows, folds: Array) -> tuple[Array, Array]:
+        """Each row's value with its own fold left out, and its variance over the errors."""
+        shifts, variance = np.empty((2, len(rows)))
+        for chunk in chunks(len(rows), 16_384):
+            design = self.dictionary.interpolation(rows.codes[:, chunk])
+            shifts[chunk] = (design @ self.fold_shifts)[np.arange(design.shape[0]), folds[chunk]]
+            variance[chunk] = np.mean((design @ self.errors) ** 2, axis=1)
+        return plug_in.held_out if plug_in.exact else self.values + shifts, variance
+
+
+def boosting_rules(columns: int) -> Rules:
+    tries = max(8, columns // 2)
+    return Rules(LEAF_ROWS, 1, tries, share=0.8, balance=0, random_share=0, max_depth=DEPTH)
+
+
+def sum_of(trees: Trees, codes: Array) -> Array:
+    return trees.walker().bag_values(codes, 1, len(trees), False)[0][0]
+
+
+def try_boosting(
+    rows: Rows, batches: int, tolerance: float, exact: bool, rng: np.random.Generator
+) -> tuple[int, Array, float]:
+    """With one fold left out: the batches that help, their fit, and the share that it explains."""
+    held = deal_folds(rows.units, TRIAL_FOLDS, rng) == 0
+    bag = Bag(rows, np.flatnonzero(~held), rng)
+
+    judges = ~held if exact else held  # Exact labels have no noise that trees could overfit.
+
+    def error(fit: Array) -> float:
+        return float(np.average((rows.labels - fit)[judges] ** 2, weights=rows.weights[judges]))
+
+    fit, used = np.full(len(rows), bag.intercept), 0
+    start = error(fit)
+    while used < batches and error(fit) > tolerance:
+        further = fit + sum_of(bag.boost(BATCH, boosting_rules(len(rows.levels)), RATE), rows.codes)
+        if error(further) > (1 - LEAST_GAIN) * error(fit):
+            break
+        fit, used = further, used + 1
+    return used, fit, 1 - error(fit) / start if used else 0.0
+
+
+def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
+    """Heights at the knots, in columns, that come closest to each row of `values`."""
+    weighted = design.T.multiply(weights).tocsr()
+    gram = sum(
+        weighted[:, chunk] @ design[chunk].toarray() for chunk in chunks(len(weights), 4096)
+    ) + np.zeros((design.shape[1],) * 2)
+    gram[np.diag_indices_from(gram)] += PROJECTION_RIDGE * gram.diagonal() + 0.1 * weights.mean()
+    return np.linalg.solve(gram, weighted @ values.T)
+
+
+def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    """How the term would move with another sample, given what it leaves in `rows.labels`.
+
+    The labels vary with controls too, so other rows would give another mean at the same targets.
+    """
+    used = np.flatnonzero(plan.coef)
+    features = plan.dictionary.features[:, used].toarray()
+    terms = plan.interpolation.multiply((rows.weights * rows.labels / rows.weights.sum())[:, None])
+    owners = sparse.csr_array((np.ones(len(rows)), (rows.units, np.arange(len(rows)))))
+    sums = owners @ terms.tocsr()
+    values, vectors = np.linalg.eigh(features.T @ (sums.T @ sums).toarray() @ features)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    gram = plan.gram[np.ix_(used, used)]
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-6
+    return features @ np.linalg.solve(gram, root @ rng.standard_normal((len(used), count)))
+
+
+def fit_pilot(
+    dictionary: Dictionary,
+    rows: Rows,
+    plug_in: PlugIn,
+    seed: np.random.SeedSequence,
+    workers: Workers,
+) -> Pilot:
+    rng, anchors = np.random.default_rng(seed), plug_in.anchors
+    rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
+    plan = fit_term(dictionary, rows, child_seed(seed, 0), workers)
+    heights = dictionary.features @ plan.coef if plan else np.zeros(dictionary.features.shape[0])
+    left = plan.residuals if plan else rows.labels
+    near = replace(rows, labels=rounded(left)).take(anchors)
+
+    tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
+    batches, trial, _ = try_boosting(near, MAX_BATCHES, tolerance, plug_in.exact, rng)
+    trees, variance = None, np.zeros(len(anchors))
+    if batches:
+        bag, rules = Bag(near, np.arange(len(near)), rng), boosting_rules(len(rows.levels))
+        trees = join_trees([bag.boost(BATCH, rules, RATE) for _ in range(batches)])
+        left = left - sum_of(trees, rows.codes)
+        # The jackknife: trees that missed one fold differ by that share of the trees' own error.
+        variance += TRIAL_FOLDS * (near.labels - left[anchors] + bag.intercept - trial) ** 2
+
+    design = dictionary.interpolation(near.codes)
+    total = np.mean(plug_in.errors**2, axis=0, dtype=np.float64)
+    # A few very uncertain rows would otherwise pass their uncertainty to all the others.
+    steady = near.weights / (total + np.median(total) + 1e-30)
+    errors = project(design, steady, plug_in.errors)
+    held = (design @ errors).T.astype(np.float32)
+    reach = 1.0
+    if not plug_in.exact:
+        beyond = plug_in.errors[:TRIAL_DRAWS] - held[:TRIAL_DRAWS]
+        trials = (replace(near, labels=rounded(draw)) for draw in beyond)
+        reach = float(np.mean([try_boosting(trial, 2, 0.0, False, rng)[2] for trial in trials]))
+        if plan:
+            errors += sampling_errors(plan, replace(rows, labels=left), errors.shape[1], rng)
+    return Pilot(
+        dictionary=dictionary,
+        heights=heights,
+        trees=trees,
+        values=rows.labels - left,
+        errors=errors,
+        fold_shifts=project(design, near.weights, plug_in.fold_shifts),
+        variance=variance + reach * np.maximum(total - np.mean(held**2, axis=0), 0),
+    )
