@@ -5,18 +5,23 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from bayesian_peers import BAYESIAN_PEERS
 from common import in_processes, parser, print_table
 from draws import Draw, measure
+from field_designs import DESIGNS as FIELD
 from hard_designs import DESIGNS
 from ours import ABLATIONS
+from paper_designs import PUBLISHED_RMSE
 from peers import PEERS
-from problems import FIRST_REPORT_SEED, paper_designs, semi_synthetic_files
+from problems import FIRST_REPORT_SEED, semi_synthetic_files
 
 Z90, Z95 = 1.645, 1.96
 # grf 2.6.1 with its defaults: RMSE, error of the average, coverage of 95% intervals.
 GRF = {"ihdp": (3.28, 0.227, 0.46), "acic": (1.81, 0.245, 0.54)}
-PEER_DRAWS = {"paper": 2, "hard": 2}
+DRAWS = {"field": 4, "paper": 8, "published": 4, "hard": 10, "grown": 1, "peers": 2}
 GROWTH = 8
+ABLATED_PAPER = ("binary2", "continuous2")
+ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")
 
 
 class Cell(list):
@@ -42,15 +47,15 @@ class Cell(list):
         return f"{self.rmse:.3f}, {self.coverage():.0%}" if self else "n/a"
 
 
-def run(shared: Path, draws: list[Draw], method: str) -> dict[tuple[str, int], Cell]:
+def run(data: Path | None, draws: list[Draw], method: str) -> dict[tuple[str, int], Cell]:
     cells: dict[tuple[str, int], Cell] = defaultdict(Cell)
-    todo = [(draw, method, shared) for draw in draws if not draw.path(method).exists()]
+    todo = [(draw, method, data) for draw in draws if not draw.path(method).exists()]
     if todo:
         in_processes(measure, todo)
     for draw in draws:
         if draw.path(method).exists():
             size = draw.size if draw.suite in ("paper", "hard") else 0
-            cells[draw.design, size].append(measure(draw, method, shared))
+            cells[draw.design, size].append(measure(draw, method, data))
     return cells
 
 
@@ -58,17 +63,20 @@ def seeds(count: int) -> range:
     return range(FIRST_REPORT_SEED, FIRST_REPORT_SEED + count)
 
 
-def paper_draws(shared: Path, count: int, sizes: tuple[int, ...] = (5, 10, 15)) -> list[Draw]:
-    designs = paper_designs(shared).PUBLISHED_RMSE
-    return [Draw("paper", d, k, seed) for d in designs for k in sizes for seed in seeds(count)]
+def paper_draws(count: int, sizes: tuple[int, ...] = (5, 10, 15)) -> list[Draw]:
+    return [
+        Draw("paper", d, k, seed) for d in PUBLISHED_RMSE for k in sizes for seed in seeds(count)
+    ]
 
 
 def hard_draws(count: int, growth: int = 1) -> list[Draw]:
     return [Draw("hard", design, growth, seed) for design in DESIGNS for seed in seeds(count)]
 
 
-def file_draws(shared: Path, suite: str) -> list[Draw]:
-    count = len(semi_synthetic_files(shared, suite))
+def file_draws(data: Path | None, suite: str) -> list[Draw]:
+    if data is None:
+        raise SystemExit("This table needs the real files: give their folder with --data.")
+    count = len(semi_synthetic_files(data, suite))
     return [Draw(suite, suite, i, FIRST_REPORT_SEED) for i in range(count)]
 
 
@@ -76,11 +84,11 @@ def geometric_mean(values: list[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def paper_table(shared: Path, method: str, count: int) -> None:
-    cells = run(shared, paper_draws(shared, count), method)
+def paper_table(data: Path | None, method: str, count: int) -> None:
+    cells = run(data, paper_draws(count), method)
     rival = {"paper": "DRRF", "paper-cv": "DRRF-CV"}.get(method)
     rows, ratios = [], []
-    for design, published in paper_designs(shared).PUBLISHED_RMSE.items():
+    for design, published in PUBLISHED_RMSE.items():
         theirs = published[rival] if rival else np.min(list(published.values()), axis=0)
         ours = [cells[design, k] for k in (5, 10, 15)]
         ratios += [cell.rmse / figure for cell, figure in zip(ours, theirs, strict=True)]
@@ -95,16 +103,35 @@ def paper_table(shared: Path, method: str, count: int) -> None:
     )
 
 
-def published_tables(shared: Path) -> None:
+def published_tables(data: Path | None) -> None:
     for method in ("paper", "paper-cv"):
-        paper_table(shared, method, 10)
+        paper_table(data, method, DRAWS["published"])
 
 
-def file_table(shared: Path) -> None:
+def field_table(data: Path | None) -> None:
+    draws = [Draw("field", design, 0, seed) for design in FIELD for seed in seeds(DRAWS["field"])]
+    results = [run(data, draws, method) for method in ("auto", *BAYESIAN_PEERS)]
+    rows, ratios, widths = [], [], []
+    for design in FIELD:
+        ours, *peers = (cells[design, 0] for cells in results)
+        best = min(peer.rmse for peer in peers)
+        ratios.append(ours.rmse / best)
+        widths.append(ours.width * Z95 / Z90 * ratios[-1])
+        cells = [f"{cell.rmse:.3f}, {cell.coverage(Z95):.0%}" for cell in (ours, *peers)]
+        rows.append([design, *cells, f"{ratios[-1]:.2f}", f"{widths[-1]:.1f}"])
+    header = ["RMSE, 95% cover", "auto", *BAYESIAN_PEERS, "RMSE / best peer's", "width / that RMSE"]
+    print_table(header, rows)
+    print(
+        f"Ratio to the better peer: geometric mean {geometric_mean(ratios):.2f}, worst "
+        f"{max(ratios):.2f}. Mean width {np.mean(widths):.1f}.\n"
+    )
+
+
+def file_table(data: Path | None) -> None:
     rows = []
     for suite, (rmse, average, coverage) in GRF.items():
-        for method in ("auto", *PEERS):
-            cell = run(shared, file_draws(shared, suite), method)[suite, 0]
+        for method in ("auto", *BAYESIAN_PEERS):
+            cell = run(data, file_draws(data, suite), method)[suite, 0]
             # A peer's average is the mean of its effects; ours is the mean of the scores.
             gaps = [
                 r["average"] - r["true_average"] if "average" in r else r["error"].mean()
@@ -123,8 +150,11 @@ def file_table(shared: Path) -> None:
     print(f"RMSE on the ACIC file whose effect is constant: {constant:.3f}\n")
 
 
-def hard_table(shared: Path) -> None:
-    usual, grown = run(shared, hard_draws(20), "auto"), run(shared, hard_draws(3, GROWTH), "auto")
+def hard_table(data: Path | None) -> None:
+    usual, grown = (
+        run(data, hard_draws(DRAWS["hard"]), "auto"),
+        run(data, hard_draws(DRAWS["grown"], GROWTH), "auto"),
+    )
     rows = []
     for design, (_, count) in DESIGNS.items():
         cells = usual[design, 1], grown[design, GROWTH]
@@ -132,25 +162,21 @@ def hard_table(shared: Path) -> None:
         rows.append([design, f"{count:,}", *figures[0], *figures[1]])
     columns = ["RMSE", "bias", "90% cover"]
     print_table(["design", "rows", *columns, *(f"{c}, {GROWTH}× rows" for c in columns)], rows)
-    slowest, _ = max(grown, key=lambda key: abs(grown[key].bias))
-    draws = [Draw("hard", slowest, GROWTH**2, seed) for seed in seeds(2)]
-    (cell,) = run(shared, draws, "auto").values()
-    print(f"The largest bias, of {slowest}, is {cell.bias:+.3f} with {GROWTH**2}× rows.\n")
 
 
-def peer_table(shared: Path) -> None:
-    draws = paper_draws(shared, PEER_DRAWS["paper"], (10,)) + hard_draws(PEER_DRAWS["hard"])
-    results = [run(shared, draws, method) for method in ("auto", *PEERS)]
+def peer_table(data: Path | None) -> None:
+    draws = paper_draws(DRAWS["peers"], (10,)) + hard_draws(DRAWS["peers"])
+    results = [run(data, draws, method) for method in ("auto", *PEERS)]
     rows = [[key[0], *(cells[key].brief() for cells in results)] for key in list(results[0])]
     print_table(["RMSE, 90% cover", "auto", *PEERS], rows)
 
 
-def ablation_table(shared: Path) -> None:
-    draws = hard_draws(2) + paper_draws(shared, 1, (5,))
-    draws += file_draws(shared, "ihdp")[5:] + file_draws(shared, "acic")[:1]
-    whole, rows = run(shared, draws, "auto"), []
+def ablation_table(data: Path | None) -> None:
+    draws = hard_draws(1) + [Draw("paper", d, 5, FIRST_REPORT_SEED) for d in ABLATED_PAPER]
+    draws += [Draw("field", design, 0, FIRST_REPORT_SEED) for design in ABLATED_FIELD]
+    whole, rows = run(data, draws, "auto"), []
     for method in ("auto", *ABLATIONS):
-        cells = run(shared, draws, method)
+        cells = run(data, draws, method)
         ratios = {key[0]: cells[key].rmse / whole[key].rmse for key in whole}
         worst = max(ratios, key=ratios.get)
         coverages = [cell.coverage() for cell in cells.values()]
@@ -167,7 +193,8 @@ def ablation_table(shared: Path) -> None:
 
 
 TABLES = {
-    "paper": lambda shared: paper_table(shared, "auto", 20),
+    "field": field_table,
+    "paper": lambda data: paper_table(data, "auto", DRAWS["paper"]),
     "published": published_tables,
     "files": file_table,
     "hard": hard_table,
@@ -180,4 +207,4 @@ if __name__ == "__main__":
     options.add_argument("tables", nargs="+", choices=TABLES)
     arguments = options.parse_args()
     for name in arguments.tables:
-        TABLES[name](arguments.shared)
+        TABLES[name](arguments.data)

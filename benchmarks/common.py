@@ -11,9 +11,7 @@ from typing import Any
 def parser(description: str | None, shared: bool = True) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     if shared:
-        options.add_argument(
-            "--shared", type=Path, required=True, help="the folder with simulations/ and data/"
-        )
+        options.add_argument("--data", type=Path, help="the folder with the real files")
     return options
 
 

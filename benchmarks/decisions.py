@@ -55,7 +55,7 @@ def measure_sipp(path: Path, seed: int) -> dict:
     return found[["estimate", "interval", "outcome_share:inc", "treatment_share:inc"]].to_dict()
 
 
-def curves(seeds: range, shared: Path) -> None:
+def curves(seeds: range, data: Path) -> None:
     rows = []
     for name, design in CURVES.items():
         found = draws(f"curve {name}", seeds, measure_curve, design).mean()
@@ -63,13 +63,13 @@ def curves(seeds: range, shared: Path) -> None:
     print_table(["design", "RMSE", "95% intervals cover", "95% bands cover"], rows)
 
 
-def drift(seeds: range, shared: Path) -> None:
+def drift(seeds: range, data: Path) -> None:
     found = draws("drift", seeds, measure_alarms).mean()
     print_table(["new rows", "alarms"], [[name, f"{share:.0%}"] for name, share in found.items()])
 
 
-def sensitivity(seeds: range, shared: Path) -> None:
-    found = draws("sipp", seeds, measure_sipp, shared / "data" / "sipp1991.csv")
+def sensitivity(seeds: range, data: Path) -> None:
+    found = draws("sipp", seeds, measure_sipp, data / "sipp1991.csv")
     rows = [[n, *(f"{x:.1%}" for x in (v.mean(), v.min(), v.max()))] for n, v in found.items()]
     print_table(["term", "mean", "least", "greatest"], rows)
 
@@ -81,4 +81,4 @@ if __name__ == "__main__":
     options.add_argument("--draws", type=int, default=40)
     options.add_argument("--first-seed", type=int, default=FIRST_SEED)
     given = options.parse_args()
-    parts[given.part](range(given.first_seed, given.first_seed + given.draws), given.shared)
+    parts[given.part](range(given.first_seed, given.first_seed + given.draws), given.data)

@@ -13,19 +13,23 @@ from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.fitting.request import Request
 from drrf_cli.fitting.table import fit_table
-from drrf_cli.forest.effect import EffectForest
 
 
 def nothing(*arguments):
     return None
 
 
-def no_allowance(task, rows, forest, left_out, *others):
-    return EffectForest(forest, None, 1.0), np.sqrt(left_out.variance)
+def pilot_share(share):
+    """The plug-in is believed by this share, and the forest on the scores by the rest."""
+    return lambda fit, rows, presumed: share if presumed else 1.0 - share
 
 
 ABLATIONS = {
-    "auto-no-bias": AutoMethod(forest=ForestStage(allow_for_bias=no_allowance)),
+    "auto-no-pilot": AutoMethod(forest=ForestStage(share_of=pilot_share(0.0))),
+    "auto-no-forest": AutoMethod(forest=ForestStage(share_of=pilot_share(1.0))),
+    "auto-no-term": AutoMethod(forest=ForestStage(fit_term=nothing)),
+    "auto-no-trends": AutoMethod(forest=ForestStage(missed_trends=lambda *_: 0.0)),
+    "auto-no-bias": AutoMethod(forest=ForestStage(grow_bias_forest=nothing)),
     "auto-no-boosting": AutoMethod(boost=nothing),
     "auto-no-curves": AutoMethod(
         build_covariates=partial(build_covariates, curved=False),
@@ -34,9 +38,6 @@ ABLATIONS = {
     "auto-no-local": AutoMethod(find_regions=lambda *_: []),
     "auto-no-riesz": AutoMethod(improve_representer=nothing),
     "auto-no-selection": AutoMethod(treatment_predictors=nothing),
-    "auto-no-target_boosting": AutoMethod(forest=ForestStage(choose_steps=lambda *_: 0)),
-    "auto-no-term": AutoMethod(forest=ForestStage(plan_term=nothing)),
-    "auto-no-leaf": AutoMethod(forest=ForestStage(choose_leaf=lambda *_: 5)),
 }
 
 

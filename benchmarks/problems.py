@@ -1,10 +1,7 @@
-"""Problems with a known answer: the paper's designs, IHDP and ACIC 2016."""
+"""A problem with a known answer, and those that IHDP and ACIC 2016 pose."""
 
-import importlib.util
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -28,22 +25,6 @@ class Problem:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-@cache
-def paper_designs(shared: Path) -> ModuleType:
-    """Import `simulations/designs.py` from the folder of reference material."""
-    spec = importlib.util.spec_from_file_location("designs", shared / "simulations/designs.py")
-    assert spec and spec.loader
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def paper_problem(shared: Path, design: str, k: int, seed: int) -> Problem:
-    designs = paper_designs(shared)
-    grid = designs.grid()
-    return Problem(designs.simulate(design, k, seed), ["x"], {"x": grid["x"]}, grid["truth"])
-
-
 def read_columns(path: Path) -> Columns:
     read = pyarrow.parquet.read_table if path.suffix == ".parquet" else pyarrow.csv.read_csv
     table = read(path)
@@ -61,6 +42,6 @@ def file_problem(path: Path) -> Problem:
     return Problem({"y": y, "d": d} | covariates, list(covariates), covariates, truth)
 
 
-def semi_synthetic_files(shared: Path, suite: str) -> list[Path]:
+def semi_synthetic_files(data: Path, suite: str) -> list[Path]:
     pattern = {"ihdp": "ihdp/*.csv", "acic": "acic2016/*.parquet"}[suite]
-    return sorted((shared / "data").glob(pattern), key=lambda path: (len(path.name), path.name))
+    return sorted(data.glob(pattern), key=lambda path: (len(path.name), path.name))

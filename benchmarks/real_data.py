@@ -37,9 +37,9 @@ STUDIES = {
 ELASTICITIES = {"dominicks": (-2.8, -3.2), "minute.maid": (-2.0, -3.6), "tropicana": (-2.0, -3.5)}
 
 
-def study(name: str, shared: Path) -> list[object]:
+def study(name: str, folder: Path) -> list[object]:
     file, reference, error, term, question = STUDIES[name]
-    data = read_columns(shared / "data" / file)
+    data = read_columns(folder / file)
     if "cluster" in question:  # Schools weigh equally, as in the reference.
         _, school, size = np.unique(data["schoolid"], return_inverse=True, return_counts=True)
         data["weight"] = 1 / size[school]
@@ -53,9 +53,9 @@ def study(name: str, shared: Path) -> list[object]:
     return [name, term, ours, f"{reference} ({error:,})", warned]
 
 
-def orange_juice(shared: Path) -> None:
+def orange_juice(folder: Path) -> None:
     """The reference is a straight line's slope. A parabola's shows what curvature does."""
-    data = read_columns(shared / "data/oj_with_logs.csv")
+    data = read_columns(folder / "oj_with_logs.csv")
     forest = DRRF(outcome="log_sales", treatment="log_price", targets="brand,feat", controls="none")
     forest.fit(data)
     rows = []
@@ -71,7 +71,8 @@ def orange_juice(shared: Path) -> None:
 
 
 if __name__ == "__main__":
-    shared = parser(__doc__).parse_args().shared
-    rows = in_processes(study, [(name, shared) for name in STUDIES])
+    options = parser(__doc__)
+    folder = options.parse_args().data or options.error("give the real files' folder with --data")
+    rows = in_processes(study, [(name, folder) for name in STUDIES])
     print_table(["data", "term", "ours (error)", "reference (error)", "warnings"], rows)
-    orange_juice(shared)
+    orange_juice(folder)

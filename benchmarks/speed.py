@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 from common import parser, print_table
-from problems import FIRST_REPORT_SEED, paper_designs, read_columns
+from paper_designs import simulate
+from problems import FIRST_REPORT_SEED, read_columns
 from processes import DRRF, Cost, cost
 
 import drrf_cli
@@ -24,8 +25,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 class Bench:
-    def __init__(self, shared: Path, folder: Path) -> None:
-        self.designs, self.folder = paper_designs(shared), folder
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self.rows: list[list[str]] = []
 
     def save(self, name: str, columns: dict[str, np.ndarray]) -> Path:
@@ -34,7 +35,7 @@ class Bench:
         return self.folder / name
 
     def training(self, rows: int, controls: int, targets: int = 1, design: str = "binary2") -> Path:
-        data = self.designs.simulate(design, 10, FIRST_REPORT_SEED, rows, controls)
+        data = simulate(design, 10, FIRST_REPORT_SEED, rows, controls)
         extra = np.random.default_rng(1).uniform(size=(targets - 1, rows))
         data |= {f"x{j}": column for j, column in enumerate(extra, start=1)}
         if targets > 2:
@@ -176,11 +177,11 @@ class Bench:
 WORK = ("fits", "lookups", "start", "explain", "growth", "million", "streams", "orthogonal")
 
 if __name__ == "__main__":
-    options = parser(__doc__)
+    options = parser(__doc__, shared=False)
     options.add_argument("work", nargs="+", choices=WORK)
     arguments = options.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(arguments.shared, Path(folder))
+        bench = Bench(Path(folder))
         for name in arguments.work:
             getattr(bench, name)()
         print_table(["work", "drrf", "beside", "its time over ours"], bench.rows)
