@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from helpers import QUICK, simulate
 
 from drrf_cli import InputError
 from drrf_cli.files.columns import NUMBER, read_column, read_labels, read_numbers
@@ -119,3 +120,16 @@ def test_a_sas_catalog_beside_the_data_gives_its_labels(read, tmp_path, monkeypa
     catalog = SimpleNamespace(value_labels={"SEX": {1.0: "male", 2.0: "female"}})
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
     assert read("data.sas7bdat").table["a"].to_pylist() == ["male", "female"]
+
+
+def test_a_labelled_outcome_and_treatment_fit_as_their_codes_do(drrf):
+    data = simulate(300)
+    data["y"] = (data.y > 1).astype(int)
+    data.to_csv("codes.csv", index=False)
+    labels = {"y": {0: "survived", 1: "died"}, "d": {0: "watchful waiting", 1: "surgery"}}
+    pyreadstat.write_sav(data, "labels.sav", variable_value_labels=labels)
+    scores = []
+    for path in ("codes.csv", "labels.sav"):
+        fitted = drrf("fit", path, *QUICK)
+        scores.append(drrf("scores", "model.drrf").data)
+    assert scores[0] == scores[1] and "surgery against the baseline watchful waiting" in fitted.err

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from helpers import RELEASED
 from python_calamine import CalamineWorkbook
 
 from drrf_cli.files import arrow
@@ -30,7 +31,7 @@ UNUSUAL = pa.table(
         "byte_view": pa.array([b"\xff", None], pa.binary_view()),
         "list": pa.array([[1.5, np.nan], None]),
         "struct": pa.array([{"a": b"\xff", "b": np.inf}, None]),
-        "kind": pa.array(["u", None]).dictionary_encode(),
+        "level": pa.array(["u", None]).dictionary_encode(),
     }
 )
 
@@ -45,6 +46,18 @@ def written(drrf, model, table, name):
 def test_unusual_types_are_kept_in_parquet(drrf, model):
     found = pq.ParquetFile(written(drrf, model, UNUSUAL, "out.parquet")).read()
     assert found.schema.types[:-2] == UNUSUAL.schema.types and found["key"][0].as_py() == KEY
+
+
+def test_unusual_types_are_kept_with_three_arms(drrf):
+    model = RELEASED / "format-1/arms-clusters-weights.drrf"
+    query = pa.Table.from_pandas(pd.read_csv(model.with_name("query.csv"))[:2])
+    pq.write_table(
+        pa.table(UNUSUAL.columns + query.columns, UNUSUAL.column_names + query.column_names),
+        "in.pq",
+    )
+    assert drrf("predict", model, "in.pq", "-o", "out.parquet").code == 0
+    found = pq.ParquetFile("out.parquet").read().select(UNUSUAL.column_names)
+    assert found.schema.types == UNUSUAL.schema.types and len(found) == 4
 
 
 def test_unusual_types_survive_being_repeated_for_each_arm():
