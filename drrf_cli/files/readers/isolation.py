@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import IO
 
 from drrf_cli.files.readers.batches import first_line
 from drrf_cli.files.sheet import Reading, Sheet
@@ -21,6 +22,7 @@ from drrf_cli.findings import InputError
 BASE_BYTES, BASE_SECONDS = 2**30, 120
 BYTES_PER_SECOND = 2 * 2**20  # Of allowed memory. A sound reading fills it over ten times faster.
 START = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {__name__} as m"
+STARTED = b"started"
 # Arrow's own allocator and BLAS's threads reserve memory that would count against the reader.
 ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -46,6 +48,8 @@ def serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not reach the answer.
     reader, arguments = pickle.load(sys.stdin.buffer)
+    answers.write(STARTED)
+    answers.flush()
     allow(0)
     try:
         answer = reader(*arguments, allow)
@@ -60,21 +64,32 @@ def serve() -> None:
     os._exit(0)
 
 
+def ask(request: bytes, answers: IO[bytes]) -> bool:
+    """Whether the other process ended well."""
+    try:
+        ended = subprocess.run(
+            [sys.executable or "", "-P", "-c", f"{START}; m.serve()"],
+            input=request,
+            stdout=answers,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | ENVIRONMENT,
+        )
+    except OSError:
+        return False
+    return ended.returncode == 0
+
+
 def read_apart(
     reader: Reader, path: str, wanted: Sequence[str], reading: Reading, kind: str
 ) -> Sheet:
     """The reader's sheet, with what it found out added to `reading`."""
     request = pickle.dumps(sys.path) + pickle.dumps((reader, (path, wanted, reading)))
     with tempfile.TemporaryFile() as answers:
-        ended = subprocess.run(
-            [sys.executable, "-P", "-c", f"{START}; m.serve()"],
-            input=request,
-            stdout=answers,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | ENVIRONMENT,
-        )
+        ended_well = ask(request, answers)
         answers.seek(0)
-        answer = None if ended.returncode else pickle.load(answers)
+        if answers.read(len(STARTED)) != STARTED:  # As where Python is part of another program.
+            return reader(path, wanted, reading, lambda size: None)
+        answer = pickle.load(answers) if ended_well else None
     if isinstance(answer, Exception):
         raise answer
     if not isinstance(answer, Sheet):
