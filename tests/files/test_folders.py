@@ -86,10 +86,18 @@ def test_a_delta_table_gives_its_current_rows(read):
         read("table/key=01")
 
 
-def test_a_delta_table_with_renamed_columns_and_a_deletion_vector(read):
-    path = part("", physical=list(range(30)))
+def test_a_delta_table_that_only_allows_deletion_vectors_keeps_its_order(read):
+    allowed = {"delta.enableDeletionVectors": "true"}
+    write_deltalake("table", pa.table({"x": [3, 1, 2]}), configuration=allowed)
+    assert read("table").table["x"].to_pylist() == [3, 1, 2]
+
+
+@pytest.mark.parametrize(("mode", "stored"), [("name", "physical"), ("none", "x")])
+def test_a_delta_table_with_a_deletion_vector_and_perhaps_renamed_columns(read, mode, stored):
+    path = part("", **{stored: list(range(30))})
     mapping = {"delta.columnMapping.id": 1, "delta.columnMapping.physicalName": "physical"}
-    field = {"name": "x", "type": "long", "nullable": True, "metadata": mapping}
+    field = {"name": "x", "type": "long", "nullable": True, "metadata": {}}
+    field["metadata"] = mapping if mode == "name" else {}
     features = ["columnMapping", "deletionVectors"]
     # Rows 3, 4, 7, 11, 18 and 29, as a Roaring bitmap in Z85.
     vector = "^Bg9^0rr910000000000iXQKl0rr91000f55c8Xg0@@D72lkbi5=-{L"
@@ -98,7 +106,7 @@ def test_a_delta_table_with_renamed_columns_and_a_deletion_vector(read):
         | {"readerFeatures": features, "writerFeatures": features},
         "metaData": {"id": "t", "format": {"provider": "parquet", "options": {}}}
         | {"schemaString": json.dumps({"type": "struct", "fields": [field]})}
-        | {"partitionColumns": [], "configuration": {"delta.columnMapping.mode": "name"}},
+        | {"partitionColumns": [], "configuration": {"delta.columnMapping.mode": mode}},
         "add": {"path": path.name, "size": path.stat().st_size, "modificationTime": 0}
         | {"partitionValues": {}, "dataChange": True, "stats": '{"numRecords": 30}'}
         | {

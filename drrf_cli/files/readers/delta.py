@@ -12,13 +12,17 @@ from drrf_cli.files.readers.parquet import read_parts
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError
 
-# With no feature but these, the table is just the Parquet files that its log lists.
-PLAIN_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
+# With no feature but these, and the last two unused, the table is just the files in its log.
+PLAIN_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "variantType"}
+PLAIN_FEATURES |= {"columnMapping", "deletionVectors"}
 
 
 def is_plain(table: Any) -> bool:
-    mapping = table.metadata().configuration.get("delta.columnMapping.mode", "none")
-    return mapping == "none" and set(table.protocol().reader_features or ()) <= PLAIN_FEATURES
+    return (
+        set(table.protocol().reader_features or ()) <= PLAIN_FEATURES
+        and table.metadata().configuration.get("delta.columnMapping.mode", "none") == "none"
+        and not any(batch.num_rows for batch in table.deletion_vectors())
+    )
 
 
 def read_listed_files(root: Path, table: Any, reading: Reading) -> Iterator[Sheet]:
