@@ -65,6 +65,7 @@ def measure_gain(design: Design, seed: int) -> dict:
         arms[name] = forest.policy(test, depth=depth)["assigned"].to_numpy().astype(int)
         stated = forest.policy(depth=depth).to_pandas().set_index("term")
         figures[f"{name} stated"] = (stated.estimate["policy"] - constant) / oracle
+    arms["depth 1"] = forest.policy(test, depth=1)["assigned"].to_numpy().astype(int)
     for name, given in arms.items():
         figures[name] = (effects[given, np.arange(TEST_ROWS)].mean() - constant) / oracle
     return figures
@@ -79,14 +80,8 @@ def measure_claims(design: Design, stakes: dict, seed: int) -> dict:
 
 
 def gains(seeds: range) -> None:
-    columns = [
-        "depth 2",
-        "DRPolicyTree",
-        "forest",
-        "DRPolicyForest",
-        "depth 2 stated",
-        "forest stated",
-    ]
+    columns = ["forest", "DRPolicyForest", "depth 2", "depth 1", "DRPolicyTree"]
+    columns += ["forest stated", "depth 2 stated"]
     rows = []
     for name, design in VARYING.items():
         found = draws(f"gain {name}", seeds, measure_gain, design)

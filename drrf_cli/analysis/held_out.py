@@ -34,21 +34,21 @@ def small_forest(
     return grow_forest("", train, recipe, BAGS, seed, Workers())[0]
 
 
-def predict_fold(fold: int, model: Model, rows: Rows, folds: list[Array]) -> Array:
-    seed, inside = child_seed(np.random.SeedSequence(model.record.seed), 6, fold), folds[fold]
-    forest = small_forest(model, rows, np.flatnonzero(~inside), seed)
-    if forest is None:
-        mean = np.average(rows.labels[~inside], weights=rows.weights[~inside])
-        return np.full(inside.sum(), mean)
-    return forest.predict(rows.codes.compress(inside, axis=1))
+def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:
+    """Learn without one fold, and predict it and the fold before it."""
+    seed, others = child_seed(np.random.SeedSequence(model.record.seed), 6, fold), ~folds[fold]
+    forest = small_forest(model, rows, np.flatnonzero(others), seed)
+    mean = np.average(rows.labels[others], weights=rows.weights[others])
+    asked = (rows.codes.compress(folds[number], axis=1) for number in (fold, fold - 1))
+    return [forest.predict(codes) if forest else np.full(codes.shape[1], mean) for codes in asked]
 
 
-def held_out_effects(model: Model, folds: list[Array], workers: Workers) -> Array:
-    """Contrasts × rows, each from the other folds."""
-    effects = np.empty(model.training.effect.shape)
+def held_out_effects(model: Model, folds: list[Array], workers: Workers) -> tuple[Array, Array]:
+    """Contrasts × rows, each from the other folds. Then the same by the next fold's forest, which
+    has seen the row, and serves only to show how far the forests disagree."""
+    effects, rivals = np.empty((2, *model.training.effect.shape))
     for contrast, scores in enumerate(model.training.score):
         shared = (model, scored_rows(model, scores), folds)
-        predictions = workers.map("", predict_fold, range(len(folds)), *shared)
-        for inside, predicted in zip(folds, predictions, strict=True):
-            effects[contrast, inside] = predicted
-    return effects
+        for fold, found in enumerate(workers.map("", predict_folds, range(len(folds)), *shared)):
+            effects[contrast, folds[fold]], rivals[contrast, folds[fold - 1]] = found
+    return effects, rivals

@@ -1,7 +1,7 @@
 """A policy for a model: by its predicted effects, or by a rule of a few splits."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 
@@ -146,7 +146,7 @@ class Policy:
     def enough_depth(self, values: Array) -> int | None:
         """The exact tree uses every split that helps in the sample, even one that is noise."""
         for depth in range(1, self.depth or 0):
-            loss = self.held_out.mean(values - self.held_out.rule_values(self.stakes, depth))
+            loss = self.held_out.mean(values - self.held_out.try_rule(self.stakes, depth).values)
             if loss.value <= loss.error:
                 return depth
         return None
@@ -157,20 +157,22 @@ class Policy:
         arms = self.choose(targets, weights)
         leaves: list[Leaf] = []
         if self.rule and self.depth:
-            values = held_out.rule_values(stakes, self.depth)
+            trial = held_out.try_rule(stakes, self.depth)
             leaves = self.rule.describe(self.model.schema.targets, targets, weights)
         else:
-            values = held_out.forest_values(stakes)
+            trial = held_out.try_forest(stakes)
         arm, share, constant = held_out.best_constant(stakes)
+        gain = held_out.mean(trial.values - constant)
+        doubt = gain.error * np.sqrt(held_out.instability(trial, arm, share))
         found = Valuation(
-            policy=held_out.mean(values).line("value", "policy", level),
+            policy=replace(held_out.mean(trial.values), doubt=doubt).line("value", "policy", level),
             best_constant=held_out.mean(constant).line("value", "best_constant", level),
-            gain=held_out.mean(values - constant).one_sided("value", "gain", level),
+            gain=replace(gain, doubt=doubt).one_sided("value", "gain", level),
             constant_arm=arm,
             constant_share=share,
             shares=np.bincount(arms, weights, len(stakes.costs)) / weights.sum(),
             leaves=leaves,
-            enough_depth=self.enough_depth(values) if len(leaves) > 2 else None,
+            enough_depth=self.enough_depth(trial.values) if len(leaves) > 2 else None,
         )
         self.note_unspent_budget(found)
         return found

@@ -8,7 +8,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import held_out_effects
 from drrf_cli.analysis.inference import Estimate, Line, ratio
-from drrf_cli.analysis.policy.allocation import Upgrades, open_arms
+from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.rule import Rule, learn_rule
 from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.forest.rows import deal_folds
@@ -16,7 +16,7 @@ from drrf_cli.model.model import Model
 from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # More would learn from more of the rows, and so understate less, at more time.
-BUDGET_STEPS = 20
+BUDGET_STEPS = 20  # Of the gain curve. More would only show its noise.
 
 
 @dataclass
@@ -27,6 +27,15 @@ class GainCurve:
     targeted: list[Line]
     untargeted: Array
     stakes: Stakes  # Its costs are 1 where none were given.
+
+
+@dataclass
+class Trial:
+    """Each row's held-out value and arm, and the arm that another fold's policy would give it."""
+
+    values: Array
+    arms: Array
+    rival_arms: Array
 
 
 @dataclass
@@ -59,11 +68,11 @@ class HeldOut:
     def rewards(self, stakes: Stakes) -> Array:
         return stakes.rewards(self.scores) * self.credited
 
-    def predicted_rewards(self, stakes: Stakes) -> Array:
-        return np.where(self.allowed, stakes.rewards(self.effects), -np.inf)
+    def predicted_rewards(self, stakes: Stakes, rival: bool = False) -> Array:
+        return np.where(self.allowed, stakes.rewards(self.effects[rival]), -np.inf)
 
     @cached_property
-    def effects(self) -> Array:
+    def effects(self) -> tuple[Array, Array]:
         return held_out_effects(self.model, self.folds, self.workers)
 
     def mean(self, values: Array) -> Estimate:
@@ -85,12 +94,14 @@ class HeldOut:
             depth=depth,
         )
 
-    def rule_values(self, stakes: Stakes, depth: int) -> Array:
-        arms = np.zeros(self.scores.shape[1], np.intp)
-        rules = self.workers.map("", self.learn_rule, [~fold for fold in self.folds], stakes, depth)
-        for fold, rule in zip(self.folds, rules, strict=True):
-            arms[fold] = rule.assign(self.model.training.targets[:, fold])
-        return self.earned(arms, stakes)
+    def try_rule(self, stakes: Stakes, depth: int) -> Trial:
+        targets, folds = self.model.training.targets, self.folds
+        arms, rival_arms = np.zeros((2, targets.shape[1]), np.intp)
+        rules = self.workers.map("", self.learn_rule, [~fold for fold in folds], stakes, depth)
+        for number, rule in enumerate(rules):
+            for given, fold in ((arms, folds[number]), (rival_arms, folds[number - 1])):
+                given[fold] = rule.assign(targets[:, fold])
+        return Trial(self.earned(arms, stakes), arms, rival_arms)
 
     def upgrades(self, stakes: Stakes) -> list[Upgrades]:
         rewards, weights = self.predicted_rewards(stakes), self.model.training.weights
@@ -108,10 +119,29 @@ class HeldOut:
             charge[fold] = rate * (costs - np.average(costs, weights=weights))
         return self.earned(arms, stakes) - charge
 
-    def forest_values(self, stakes: Stakes) -> Array:
+    def try_forest(self, stakes: Stakes) -> Trial:
+        weights = self.model.training.weights
+        arms, rival_arms = np.zeros((2, len(weights)), np.intp)
+        for given, is_rival in ((arms, False), (rival_arms, True)):
+            rewards = self.predicted_rewards(stakes, is_rival)
+            for fold in self.folds:
+                given[fold] = allocate(rewards[:, fold], stakes, weights[fold])
         if stakes.budget is None:
-            return self.earned(self.predicted_rewards(stakes).argmax(axis=0), stakes)
-        return self.values_within(stakes, self.upgrades(stakes))
+            return Trial(self.earned(arms, stakes), arms, rival_arms)
+        return Trial(self.values_within(stakes, self.upgrades(stakes)), arms, rival_arms)
+
+    def instability(self, trial: Trial, arm: int, share: float) -> float:
+        """What the folds' dependence adds to the variance of a gain, as a share of it.
+
+        Each fold helps to choose the policy that values the others. For a policy that is all
+        noise, that may double the variance, and for a settled one it adds nothing. So take the
+        jackknife variance of the arms given, over their squared distance from the constant policy.
+        """
+        weights, folds = self.model.training.weights, len(self.folds)
+        constant = np.bincount([arm, 0], [share, 1 - share], len(self.allowed))
+        distance = np.average(1 - 2 * constant[trial.arms] + constant @ constant, weights=weights)
+        disagreement = np.average(trial.arms != trial.rival_arms, weights=weights)
+        return float(min(1, (folds - 1) ** 2 / folds * disagreement / distance)) if distance else 0
 
     def best_constant(self, stakes: Stakes) -> tuple[int, float, Array]:
         """The best single arm, the share of rows that can get it, at random, and its values.

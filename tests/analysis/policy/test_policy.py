@@ -174,3 +174,15 @@ def test_groups_too_large_for_the_budget_are_remarked_on(drrf):
         "spends 0 of the budget" in drrf("policy", "model.drrf", "--budget", 0.2, "--depth", 1).err
     )
     assert terms(drrf("policy", "model.drrf", "--budget", 0.2).table).estimate["1"] == 0.2
+
+
+def test_errors_grow_as_far_as_the_folds_policies_disagree(model):
+    fitted, noise = DRRF.load(model)._model, np.random.default_rng(1).normal(size=600)
+    for signal, least, most in ((0, 1.3, 2**0.5), (10, 1, 1.03)):
+        scores = noise + signal * np.sign(fitted.training.targets[0] - 0.5)
+        policy = Policy(with_scores(fitted, scores), Findings(), depth=2)
+        held_out, stakes = policy.held_out, policy.stakes
+        plain = held_out.mean(
+            held_out.try_rule(stakes, 2).values - held_out.best_constant(stakes)[2]
+        )
+        assert least <= policy.value(0.95).gain.std_error / plain.error <= most + 1e-9
