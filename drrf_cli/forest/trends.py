@@ -11,14 +11,29 @@ from drrf_cli.forest.additive import Dictionary
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shares import centred
 
+SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # All equally likely, before the data.
+
+
+def expected_squares(evidence: Array) -> Array:
+    """Each true trend's expected square, given its estimate's, both in units of its variance.
+
+    Many small trends are taken to share one normal law, of unknown spread. One large trend would
+    be lost among them, so it counts by how far it passes the largest that chance would give.
+    """
+    shares, count = SIGNAL_SHARES, len(evidence)
+    logs = (count * np.log(1 - shares) - (1 - shares) * evidence.sum()) / 2
+    posterior = np.exp(logs - logs.max())
+    posterior /= posterior.sum()
+    together = posterior @ shares + posterior @ shares**2 * evidence
+    return np.maximum(together, evidence - 1 - 2 * np.log(max(count, 1)))
+
 
 def missed_trends(
     dictionary: Dictionary, rows: Rows, count: int, rng: np.random.Generator
 ) -> Array:
-    """`count` errors, as heights at the knots, given the residuals as the rows' labels.
+    """`count` errors, as heights at the knots, in which each trend has a random sign.
 
-    Each trend enters with a random sign. Its square is the residuals' squared slope, less what the
-    largest of so many would be by chance.
+    The rows' labels are the residuals of the fit.
     """
     features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
     design, residuals = dictionary.interpolation(rows.codes), centred(rows.labels, rows.weights)
@@ -26,7 +41,6 @@ def missed_trends(
     sums = sparse.csr_array((rows.weights * residuals, places)) @ design
     squares = design.T @ design.multiply(rows.weights[:, None]).tocsr()
     sizes, noise = (features.multiply(m @ features).sum(axis=0) for m in (squares, sums.T @ sums))
-    by_chance = (1 + 2 * np.log(max(features.shape[1], 1))) * noise
-    excess = np.maximum((features.T @ sums.sum(axis=0)) ** 2 - by_chance, 0)
-    slopes = np.sqrt(excess) / np.maximum(sizes, 1e-12)
+    evidence = (features.T @ sums.sum(axis=0)) ** 2 / np.maximum(noise, 1e-100)
+    slopes = np.sqrt(expected_squares(evidence) * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
     return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))

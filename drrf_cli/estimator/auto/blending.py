@@ -23,7 +23,7 @@ LEAST_ANCHORS = 4000
 # Sooner, it would settle for the lasso's fit where it could do better.
 CROWDED = 60
 LEAST_LEVEL = 0.2  # Of the mean outcome. Lower lets the smallest outcomes decide between links.
-TWO_LINK_EFFORT = 0.7  # Of each link's chains, when two are run.
+TWO_LINK_EFFORT = 0.6  # Of each link's chains, when two are run.
 
 
 @dataclass

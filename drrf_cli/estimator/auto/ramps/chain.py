@@ -20,6 +20,8 @@ GREEDY_ROUNDS = 5  # Before the noise is modelled, and as many again after it.
 SETTLING_ROUNDS = 3  # In which what greed brought in can leave again.
 # The search for products starts on a subset of rows, the geometric mean of this and all of them.
 SEARCH_ROWS = 4000
+# An effect of more products than this gets more moves to refine them, and one of fewer gets fewer.
+USUAL_PRODUCTS, EFFORT_RANGE = 12, (0.55, 1.5)
 NOISE_POWER = 0.75  # Under logs, the first guess is that noise grows as this power of the mean.
 LEAST_NOISE = 1e-5  # Of the outcome's deviation. Below it, rounding would pass for evidence.
 LEAST_SLOPE = 0.02  # Of the response's variance, under log-odds; it bounds a surprise's pull.
@@ -136,4 +138,6 @@ def sample_posterior(
         moves = moves * subset // rows
         chain.run(1, moves, GREED)
     chain.model_noise(robust=True)
+    effects = np.count_nonzero(chain.walk.terms.products["coding"][problem.fixed :])
+    moves = int(moves * np.clip(np.sqrt(effects / USUAL_PRODUCTS), *EFFORT_RANGE))
     return chain.run(SETTLING_ROUNDS + rounds, moves)[SETTLING_ROUNDS:]

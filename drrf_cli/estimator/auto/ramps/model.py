@@ -19,7 +19,7 @@ STAGE = "Outcome model"
 # Kept states over all folds, and the moves between two of them. More of either lowers the
 # chains' own noise, and costs time in proportion.
 STATES, MOVES = 100, 220
-FULL_EFFORT_ROWS = 2500  # With more rows a move costs more, so there are fewer.
+FULL_EFFORT_ROWS = 2000  # With more rows a move costs more, so there are fewer.
 LEAST_EFFORT = 0.4
 MAX_ROWS = 200_000  # That one chain learns from, which bounds its memory.
 MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
