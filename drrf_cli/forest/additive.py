@@ -14,6 +14,13 @@ from drrf_cli.lasso.path import Quadratic, cross_validate
 from drrf_cli.workers.threads import Workers, chunks
 
 FOLDS = 6
+# A target's hinges: more with the units' cube root, and fewer as more targets share them. More
+# follow finer bends, and give the lasso more chances to fit noise.
+BEND_SCALE, SHARING_POWER, MAX_BENDS = 3.5, 0.7, 80
+FREE_SWING = 3.0  # A hinge that reaches further than this many of its deviations is penalised more.
+# A target is on a straight scale between these quantiles, and a margin beyond. Further out it is
+# drawn in, at this strength, so that a slope cannot carry a long tail far.
+BULK, BULK_MARGIN, TAIL_STRENGTH = np.array([0.05, 0.95]), 0.1, 5
 
 
 @dataclass
@@ -87,7 +94,7 @@ def bend_factors(positions: Array, at_knots: Array, mass: Array) -> Array:
     at_codes = np.array([np.interp(positions, np.arange(len(at_knots)), f) for f in at_knots.T])
     sizes = np.sqrt(at_codes**2 @ mass / mass.sum())
     swings = np.abs(at_knots).max(axis=0) / np.maximum(sizes, 1e-12)
-    return np.maximum(swings / 3.0, 1) ** 0.5
+    return np.maximum(swings / FREE_SWING, 1) ** 0.5
 
 
 def code_values(edges: Array, mass: Array) -> Array:
@@ -96,11 +103,11 @@ def code_values(edges: Array, mass: Array) -> Array:
         return np.arange(2.0)
     padded = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
     centres = (padded[1:] + padded[:-1]) / 2
-    low, high = centres[np.searchsorted(np.cumsum(mass) / mass.sum(), [0.05 - 1e-9, 0.95 - 1e-9])]
+    low, high = centres[np.searchsorted(np.cumsum(mass) / mass.sum(), BULK - 1e-9)]
     low, high = (low, high) if low < high else (centres[0], centres[-1])
     scaled = (centres - low) / (high - low)
-    inner = np.clip(scaled, -0.1, 1.1)
-    return inner + np.arcsinh(5 * (scaled - inner)) / 5
+    inner = np.clip(scaled, -BULK_MARGIN, 1 + BULK_MARGIN)
+    return inner + np.arcsinh(TAIL_STRENGTH * (scaled - inner)) / TAIL_STRENGTH
 
 
 def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
@@ -114,7 +121,8 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
         layout = Term(first, first, np.zeros(bins.sizes[0]), np.empty((1, 0)))
         return Dictionary(layout, sparse.csr_array((1, 1)), np.ones(1), np.zeros(1, bool))
     continuous = max(1, int(np.sum(bins.edge_counts > 1)))
-    bends = int(np.clip(3.5 * rows.unit_count ** (1 / 3) / continuous**0.7, 1, 80))
+    wanted = BEND_SCALE * rows.unit_count ** (1 / 3) / continuous**SHARING_POWER
+    bends = int(np.clip(wanted, 1, MAX_BENDS))
     edges = np.split(bins.edges, np.cumsum(bins.edge_counts)[:-1])
     positions, blocks, factors, trends, first_knot = [], [], [], [], 0
     for column in columns:

@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 
-MAX_BINS = 4096
+MAX_BINS = 4096  # Codes must fit in 16 bits; fewer would blur a sharp step.
 
 
 @dataclass

@@ -15,7 +15,9 @@ from drrf_cli.forest.trees import Trees, join_trees
 from drrf_cli.workers.threads import Workers, chunks
 
 BOOSTING_RATE = 0.15
-BAG_SIZE = 4
+BAG_SIZE = 4  # More trees in fewer bags lower each bag's noise, and leave fewer to compare.
+FEW_TREES = 40  # Below this, bags hold two trees.
+EXTRA_TRIES = 20  # Columns searched beyond the root of their number. More finds sparse effects.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Rules:
 
 
 def honest_rules(min_leaf: int, columns: int) -> Rules:
-    return Rules(min_leaf, (min_leaf + 1) // 2, tries=int(np.sqrt(columns)) + 20)
+    return Rules(min_leaf, (min_leaf + 1) // 2, tries=int(np.sqrt(columns)) + EXTRA_TRIES)
 
 
 def boosting_rules(rows: Rows) -> Rules:
@@ -163,6 +165,6 @@ def grow_forest(
 
 def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:
     """An even number of bags, and their size, that hold at least this many trees."""
-    size = BAG_SIZE if trees >= 40 else 2
+    size = BAG_SIZE if trees >= FEW_TREES else 2
     bags = min(max(4, 2 * -(-trees // (2 * size))), most_bags or trees + 4)
     return bags, max(size, -(-trees // bags))

@@ -7,6 +7,11 @@ from libc.stdint cimport uint8_t
 
 from drrf_cli.lasso._solver cimport Solver
 
+# The path ends this many levels past its best, once the support has also grown by this multiple
+# and this many features. Going on longer seldom finds a second dip, and is the slowest part.
+cdef int PATIENCE = 3, SLACK = 25
+cdef double RICH = 1.5
+
 
 def walk_path(
     const double[:, ::1] gram, const double[::1] linear_term,
@@ -41,7 +46,7 @@ def walk_path(
                     losses[step, r] += row * blend[a]
                 if losses[step, r] < best:
                     best, best_step, best_support = losses[step, r], step, support
-            if support >= most or (step >= best_step + 3 and support >= 1.5 * best_support + 25):
+            if support >= most or (step >= best_step + PATIENCE and support >= RICH * best_support + SLACK):
                 break
     solved = np.minimum(np.arange(count), last)
     return np.asarray(coefs)[solved], np.asarray(losses)[solved], np.asarray(failed)[solved]

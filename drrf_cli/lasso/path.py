@@ -11,6 +11,8 @@ from drrf_cli.lasso._solver import Solver
 # How far the lasso's coefficients are moved toward least squares on its support.
 RELAXATIONS = np.array([0.0, 0.5, 1.0])
 BARRED = 1e100
+LEVELS, LEVEL_RATIO = 36, 0.7  # A finer or longer path chooses a little better, and takes longer.
+MAX_SUPPORT = 0.6  # Of the rows. Past it, least squares on the support is too noisy to try.
 
 
 @dataclass
@@ -68,19 +70,23 @@ class Path:
         return lasso + RELAXATIONS[relaxation] * (refit - lasso)
 
 
-def penalty_levels(loss: Quadratic, factors: Array, count: int = 36, ratio: float = 0.7) -> Array:
+def penalty_levels(loss: Quadratic, factors: Array) -> Array:
     """Falling levels. The first bars all penalised features, and the next lets the best one in."""
     coef = np.zeros(len(factors))
     Solver(len(coef)).solve(loss.gram, loss.linear_term, loss.penalty(factors, BARRED), coef)
     unit = loss.penalty(factors, 1.0)
     slack = np.abs(loss.linear_term - loss.gram @ coef)
     top = 2 * np.max(slack[unit > 0] / unit[unit > 0], initial=0.0)
-    return np.append(BARRED, top * ratio ** np.arange(1, count)) if top > 0 else np.array([BARRED])
+    return (
+        np.append(BARRED, top * LEVEL_RATIO ** np.arange(1, LEVELS))
+        if top > 0
+        else np.array([BARRED])
+    )
 
 
 def follow_path(train: Quadratic, held: Quadratic, factors: Array, levels: Array) -> Path:
     """Solve at each level. Once the fit is plainly too rich, later levels repeat the last one."""
-    unit, most = train.penalty(factors, 1.0), min(0.6 * train.rows, len(factors))
+    unit, most = train.penalty(factors, 1.0), min(MAX_SUPPORT * train.rows, len(factors))
     losses = (train.gram, train.linear_term, held.gram, held.linear_term)
     return Path(*walk_path(*losses, unit, levels, RELAXATIONS, most))
 

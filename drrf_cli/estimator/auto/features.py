@@ -12,6 +12,22 @@ from drrf_cli.workers.threads import Workers, chunks
 CONSTANT, TARGET, TARGET_BEND, CONTROL, CONTROL_CURVE, PRODUCT = range(6)
 
 MAX_CURVE_CELLS = 200_000_000  # Rows × columns that curves may bring the basis to.
+QUANTILE_ROWS = 20_000  # From which a column's quantiles are read. More would hardly move them.
+TAME_TAIL = 200  # Powers are clipped at one in this many rows, so that outliers cannot rule them.
+
+# How many curves the lasso is offered. More follow finer bends, but make the true terms harder to
+# pick out, and a Gram matrix costs their square.
+ROWS_PER_POWER, MAX_POWERED = 4, 400  # Covariates get a square and a cube within both bounds.
+ROWS_PER_CURVE, MAX_CURVES = 15, 300  # Over all covariates.
+BEND_SCALE, BEND_POWER = 2, 0.2  # A covariate's curves grow as this power of the rows.
+LEAST_BENDS = 3  # Fewer add nothing to the powers.
+TARGET_BEND_SCALE, MAX_TARGET_BENDS = 3, 60  # The targets' hinges grow as the rows' cube root.
+
+# A dose's knots. More follow a wavy response, and make its slope noisier.
+KNOT_POWER, MAX_KNOTS, LEAST_KNOTS = 0.2, 9, 3  # They grow as this power of the rows,
+PILE_POWER = 0.3  # and at most as this power of the dose's common values.
+KNOT_MARGIN = 0.03  # The share of doses beyond each end knot, where the curve runs straight.
+EVEN_SHARE = 0.25  # How far knots move from quantiles toward an even spacing.
 
 
 @dataclass
@@ -60,7 +76,7 @@ def linear_columns(values: Array, levels: int) -> list[Array]:
 def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     """A square and a cube, and hinges at quantiles, all less their linear part."""
     line = unit_variance(np.nan_to_num(values).astype(np.float64))
-    subset = np.sort(line[:: 1 + len(line) // 20_000])
+    subset = np.sort(line[:: 1 + len(line) // QUANTILE_ROWS])
     if len(np.unique(subset)) < 3:
         return []
 
@@ -70,7 +86,9 @@ def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     knots = np.unique(subset[np.arange(1, bends + 1) * len(subset) // (bends + 1)])
     columns = [beyond(np.maximum(line - knot, 0), line) for knot in knots]
     if powers:
-        tame = np.clip(line, subset[len(subset) // 200], subset[-1 - len(subset) // 200])
+        tame = np.clip(
+            line, subset[len(subset) // TAME_TAIL], subset[-1 - len(subset) // TAME_TAIL]
+        )
         square = beyond(tame * tame, line)
         columns += [square, beyond(beyond(tame * tame * tame, line), square)]
     return [column for column in columns if column.any()]
@@ -81,11 +99,17 @@ def plan_shapes(sample: Sample) -> dict[bool, tuple[bool, int]]:
     rows, numeric = len(sample), sample.levels == 0
     count = max(1, int(numeric.sum()))
     room = MAX_CURVE_CELLS // (rows * count)  # Columns for each covariate.
-    powers = bool(count <= min(rows / 4, 400) and room >= 3)
-    bends = int(min(min(rows / 15, 300) / count - 3, room - 3, 2 * rows**0.2 - 3))
+    powers = bool(count <= min(rows / ROWS_PER_POWER, MAX_POWERED) and room >= 3)
+    curves = min(
+        min(rows / ROWS_PER_CURVE, MAX_CURVES) / count, room, BEND_SCALE * rows**BEND_POWER
+    )
+    bends = int(curves - 3)  # The line, the square and the cube count too.
     targets = max(1, int(numeric[: sample.target_count].sum()))
-    target_bends = int(np.clip(3 * rows ** (1 / 3) / targets, 1, 60))
-    return {True: (powers, max(bends, target_bends)), False: (powers, bends if bends >= 3 else 0)}
+    target_bends = int(np.clip(TARGET_BEND_SCALE * rows ** (1 / 3) / targets, 1, MAX_TARGET_BENDS))
+    return {
+        True: (powers, max(bends, target_bends)),
+        False: (powers, bends if bends >= LEAST_BENDS else 0),
+    }
 
 
 def expand(
@@ -151,17 +175,17 @@ def dose_knots(dose: Array, most: float) -> Array:
     between them. Its knots are fewer, and a knot at a quantile is drawn toward an even spacing,
     so that no slope rests on the gap between two neighbouring piles.
     """
-    count = max(int(min(most, effective_values(dose) ** 0.3)), 3)
+    count = max(int(min(most, effective_values(dose) ** PILE_POWER)), LEAST_KNOTS)
     count = min(count, len(np.unique(dose)))
-    knots = np.quantile(dose, np.linspace(0.03, 0.97, count), method="nearest")
+    knots = np.quantile(dose, np.linspace(KNOT_MARGIN, 1 - KNOT_MARGIN, count), method="nearest")
     low, high = (knots[0], knots[-1]) if knots[0] < knots[-1] else (dose.min(), dose.max())
-    return 0.75 * knots + 0.25 * np.linspace(low, high, count)
+    return (1 - EVEN_SHARE) * knots + EVEN_SHARE * np.linspace(low, high, count)
 
 
 def fit_dose_curves(dose: Array) -> DoseCurves | None:
     """None if the dose takes too few values to bend."""
-    knots = dose_knots(dose, min(len(dose) ** 0.2, 9))
-    if len(knots) < 3:
+    knots = dose_knots(dose, min(len(dose) ** KNOT_POWER, MAX_KNOTS))
+    if len(knots) < LEAST_KNOTS:
         return None
     curves = DoseCurves(knots, np.empty(0))
     triangle = np.asarray(np.linalg.qr(curves.raw(dose) / np.sqrt(len(dose)), mode="r"))

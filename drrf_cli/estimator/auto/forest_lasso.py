@@ -1,4 +1,4 @@
-"""The forest lasso: a local correction to a pilot, under a forest's kernel on the targets.
+"""The forest lasso: a local correction to a global fit, under a forest's kernel on the targets.
 
 One solve per row would cost time quadratic in the rows. Instead a coarse tree divides the targets
 into regions, and the rows of a region share the mean of their kernels, with local slopes within it.
@@ -22,8 +22,15 @@ from drrf_cli.lasso.path import BARRED, Path, Quadratic, best_setting, follow_pa
 # A feature enters when its gradient is this many of its own standard errors from zero.
 THRESHOLDS = np.array([BARRED, 4.0, 3.0, 2.3, 1.7, 1.2])
 SCREENED = 16  # Features that each local lasso may choose from.
-MAX_COLUMNS = 500
-MAX_NEIGHBOURS = 30_000
+MAX_COLUMNS = 500  # That are screened, at a cost in proportion.
+QUIET_FLOOR = 1e-3  # Of the mean noise. It bounds the weight of a region with almost none.
+
+# A region's rows grow as a power of all rows. Smaller regions follow faster changes, more noisily.
+REGION_SCALE, REGION_POWER, MAX_REGIONS, LEAST_REGIONS = 2.0, 0.6, 96, 4
+REGION_BALANCE, KERNEL_BALANCE = 0.3, 0.2  # Even splits keep regions and kernels compact.
+# The forest behind the kernels, and the rows of a region at which it is asked. More are smoother.
+KERNEL_BAGS, KERNEL_BAG_SIZE, KERNEL_QUERIES = 8, 4, 200
+REACH, MAX_NEIGHBOURS = 6, 30_000  # A kernel keeps so many times its region's rows, for speed.
 
 
 @dataclass
@@ -45,28 +52,34 @@ class LocalFit:
 
 
 def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
-    """Regions and kernels from trees that split on the pilot's scores."""
-    size = max(2.0 * len(rows) ** 0.6, len(rows) / 96)
-    if len(rows) < 4 * size:
+    """Regions and kernels from trees that split on rough scores."""
+    size = max(REGION_SCALE * len(rows) ** REGION_POWER, len(rows) / MAX_REGIONS)
+    if len(rows) < LEAST_REGIONS * size:
         return []
     seed = child_seed(cross.seed, 2)
-    rules = replace(honest_rules(int(size / 3), len(rows.levels)), share=1.0, balance=0.3)
+    rules = replace(
+        honest_rules(int(size / 3), len(rows.levels)), share=1.0, balance=REGION_BALANCE
+    )
     tree = Bag(rows, np.arange(len(rows)), np.random.default_rng(seed)).grow(1, rules)
     region_of = np.unique(tree.walker().leaves(rows.codes)[0], return_inverse=True)[1]
     members = np.split(np.argsort(region_of, kind="stable"), np.cumsum(np.bincount(region_of))[:-1])
 
     # A tree's estimation rows are a quarter of the rows.
-    rules = replace(rules, min_leaf=int(size / 5), min_splitting=int(size / 10), balance=0.2)
-    anchors = [index[:: 1 + len(index) // 200] for index in members]
-    owner = np.repeat(np.eye(len(anchors)), [len(index) for index in anchors], axis=1)
-    codes = rows.codes.take(np.concatenate(anchors), axis=1)
-    kernels = grow_kernels("Forest lasso", rows, rules, 8, 4, seed, cross.workers)
+    rules = replace(
+        rules, min_leaf=int(size / 5), min_splitting=int(size / 10), balance=KERNEL_BALANCE
+    )
+    queries = [index[:: 1 + len(index) // KERNEL_QUERIES] for index in members]
+    owner = np.repeat(np.eye(len(queries)), [len(index) for index in queries], axis=1)
+    codes = rows.codes.take(np.concatenate(queries), axis=1)
+    kernels = grow_kernels(
+        "Forest lasso", rows, rules, KERNEL_BAGS, KERNEL_BAG_SIZE, seed, cross.workers
+    )
     parts = [sparse.csr_array(owner) @ bag.visits(codes) @ bag.members for bag in kernels]
     weights = sum(parts[1:], parts[0])
     regions = []
     for number, index in enumerate(members):
         row = weights[[number]]
-        nearest = np.argsort(-row.data, kind="stable")[: min(6 * len(index), MAX_NEIGHBOURS)]
+        nearest = np.argsort(-row.data, kind="stable")[: min(REACH * len(index), MAX_NEIGHBOURS)]
         nearest = nearest[np.argsort(row.indices[nearest])]
         neighbours = row.indices[nearest]
         closeness = row.data[nearest] / rows.weights[neighbours]
@@ -144,7 +157,7 @@ def solve_region(
     region: Region,
     folds: Array,
     objective: Objective,
-    pilot: Array,
+    start: Array,
     covariates: Covariates,
     columns: Array,
 ) -> LocalFit:
@@ -155,7 +168,7 @@ def solve_region(
     block = covariates.rows(near, columns)
     centre = np.append(0, (weights @ block)[1:] / weights.sum())
     block -= centre
-    basis, slack = objective.basis[0, near], objective.slack(pilot, near)
+    basis, slack = objective.basis[0, near], objective.slack(start, near)
     best, errors = screen_features(basis, slack, block, weights, parts)
 
     used = np.unique(best)
@@ -167,7 +180,7 @@ def solve_region(
     own = own[order]
     own_terms = (
         objective.basis[0, own],
-        objective.slack(pilot, own),
+        objective.slack(start, own),
         covariates.rows(own, columns) - centre,
     )
     held_losses = local_losses(*own_terms, objective.weights[own], features, parts)
@@ -190,19 +203,19 @@ def correct_locally(
     cross: Crossfit,
     regions: list[Region],
     objective: Objective,
-    pilot: Array,
+    start: Array,
     covariates: Covariates,
 ) -> Array | None:
-    """The pilot with its held-out local correction, or None if that does not lower the loss."""
+    """The global fit with its held-out local correction, or None if that does not lower the loss."""
     if not regions:
         return None
     if objective.response is not None:
         # Judge each region against its own noise, or the noisiest would decide for all.
-        squares = (objective.response - pilot[0]) ** 2
-        noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + 1e-3
+        squares = (objective.response - start[0]) ** 2
+        noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + QUIET_FLOOR
         objective = replace(objective, weights=objective.weights / noise / np.mean(1 / noise))
     columns = covariates.of_kind(CONSTANT, TARGET, CONTROL)[:MAX_COLUMNS]
-    shared = (cross.folds, objective, pilot, covariates, columns)
+    shared = (cross.folds, objective, start, covariates, columns)
     workers = cross.workers.unless_small(len(cross.sample))
     fits = list(workers.map("Forest lasso", solve_region, regions, *shared))
     paths = [path for fit in fits for path in fit.paths]
@@ -219,8 +232,8 @@ def correct_locally(
             slopes[index] = (block * path.at(level, relaxation)) @ np.eye(slopes.shape[1])[
                 functions
             ]
-    corrected = pilot + objective.values(slopes)
-    if not objective.accepts(pilot, corrected):
+    corrected = start + objective.values(slopes)
+    if not objective.accepts(start, corrected):
         return None
     cross.failures += sum(int(path.failed[level]) for path in paths)
     return corrected

@@ -11,17 +11,29 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import dose_knots, unit_variance
+from drrf_cli.estimator.auto.features import QUANTILE_ROWS, dose_knots, unit_variance
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
-from drrf_cli.forest.rows import child_seed
+from drrf_cli.forest.rows import child_seed, rounded
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
+# What boosting sees. More of each finds finer patterns, and costs time in proportion.
 BINS = 63
-MAX_INPUTS = 200
-TRIAL_FOLDS = 2
+COMMON_LEVELS = 16  # Of a category.
+ROWS_PER_INPUT, LEAST_INPUTS, MAX_INPUTS = 90, 30, 200
+SCREEN_ROWS, SCREEN_GROUPS = 50_000, 5  # A column is screened by the means of so many groups.
+KNOT_POWER, KNOT_RANGE = 0.22, (4, 16)  # A dose's knots grow as this power of the rows.
+
+# Its trees. A high rate and little patience give up some accuracy for speed.
+RATE, PATIENCE, LEAST_GAIN = 0.2, 8, 1e-4
+ROUNDS, LARGE_ROWS = 150, 10_000  # From this many rows, twice the rounds are allowed.
+LEAF_POWER, LEAF_RANGE = 0.27, (4, 31)  # Leaves grow in number as this power of the rows,
+LEAF_SHARE, LEAF_ROW_RANGE = 100, (5, 20)  # and each holds one in this many rows.
+WATCHED_ROWS = 30_000  # Held-out rows that decide when to stop.
+TRIAL_FOLDS = 2  # Of six or fewer. If these gain nothing, the rest are not fitted.
+TRIAL_EVIDENCE = 0.3  # Standard errors of gain. Higher saves time, and drops real gains.
 THREAD_POOLS = ThreadpoolController()
 
 # Gives a learner's input columns that depend on the treatment, from treatments and row numbers.
@@ -88,13 +100,15 @@ class Inputs:
 
 def learner_knots(sample: Sample) -> Array | None:
     return (
-        None if sample.arms else dose_knots(sample.treatment, np.clip(len(sample) ** 0.22, 4, 16))
+        None
+        if sample.arms
+        else dose_knots(sample.treatment, np.clip(len(sample) ** KNOT_POWER, *KNOT_RANGE))
     )
 
 
 def coarsen(values: Array) -> Array:
     """A column as quantile ranks, with blanks lowest. Boosting then finds its bins at once."""
-    subset = values[:: 1 + len(values) // 20_000]
+    subset = values[:: 1 + len(values) // QUANTILE_ROWS]
     subset = np.sort(subset[~np.isnan(subset)])
     cuts = np.unique(subset)
     if len(cuts) > BINS - 2:
@@ -108,7 +122,9 @@ def coarsen_covariate(column: int, sample: Sample) -> Array:
     if not sample.levels[column]:
         return coarsen(values)[None]
     counts = np.bincount(values.astype(np.intp))
-    common = np.argsort(-counts, kind="stable")[: 1 if sample.levels[column] <= 2 else 16]
+    common = np.argsort(-counts, kind="stable")[
+        : 1 if sample.levels[column] <= 2 else COMMON_LEVELS
+    ]
     return (values == common[counts[common] > 0, None]).astype(np.uint8)
 
 
@@ -121,14 +137,14 @@ def tree_inputs(cross: Crossfit, products: Array) -> Array:
 
 def screen(inputs: Inputs, train: Array, responses: list[Array]) -> Inputs:
     """Of many fixed columns, keep those along which some response's mean varies most."""
-    room = int(np.clip(len(train) / 90, 30, MAX_INPUTS))
+    room = int(np.clip(len(train) / ROWS_PER_INPUT, LEAST_INPUTS, MAX_INPUTS))
     if inputs.fixed.shape[1] <= room:
         return inputs
-    rows = train[:: 1 + len(train) // 50_000]
+    rows = train[:: 1 + len(train) // SCREEN_ROWS]
     responses = [unit_variance(response[rows]) for response in responses]
     strength = []
     for column in np.ascontiguousarray(inputs.fixed[rows].T):
-        groups = column.astype(np.intp) * 5 // (int(column.max()) + 1)
+        groups = column.astype(np.intp) * SCREEN_GROUPS // (int(column.max()) + 1)
         counts = np.bincount(groups)
         explained = [np.sum(np.bincount(groups, r) ** 2 / np.maximum(counts, 1)) for r in responses]
         strength.append(max(explained) - np.count_nonzero(counts))
@@ -169,17 +185,17 @@ def boost_fold(
 ) -> Array:
     train, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
     inputs = screen(inputs, train, [response, outcome])
-    watched = held[:: 1 + len(held) // 30_000]
+    watched = held[:: 1 + len(held) // WATCHED_ROWS]
     model = HistGradientBoostingRegressor(
-        learning_rate=0.2,
-        max_iter=150 if len(train) < 10_000 else 300,
-        max_leaf_nodes=int(np.clip(len(train) ** 0.27, 4, 31)),
-        min_samples_leaf=int(np.clip(len(train) // 100, 5, 20)),
+        learning_rate=RATE,
+        max_iter=ROUNDS if len(train) < LARGE_ROWS else 2 * ROUNDS,
+        max_leaf_nodes=int(np.clip(len(train) ** LEAF_POWER, *LEAF_RANGE)),
+        min_samples_leaf=int(np.clip(len(train) // LEAF_SHARE, *LEAF_ROW_RANGE)),
         l2_regularization=1.0,
         max_bins=BINS,
         early_stopping=True,
-        n_iter_no_change=8,
-        tol=1e-4 * float(np.average(response**2, weights=weights)),
+        n_iter_no_change=PATIENCE,
+        tol=LEAST_GAIN * float(np.average(response**2, weights=weights)),
         random_state=seed + fold,
     )
     even = np.ptp(weights) == 0
@@ -204,20 +220,18 @@ def boost(
     weights: Array,
     stencils: list[Stencil],
 ) -> Array | None:
-    """Boost a pilot's residuals. None if it gains nothing on the first folds."""
+    """Boost another fit's residuals. None if it gains nothing on the first folds."""
     spread = np.sqrt(np.average(residuals**2, weights=weights))
     if spread < 1e-6:
         return None
-    # Rounded, since trees would turn differences in the last digit into different splits.
-    response = (residuals / spread).astype(np.float32).astype(np.float64)
-    weights = (weights / weights.mean()).astype(np.float32).astype(np.float64)
+    response, weights = rounded(residuals / spread), rounded(weights / weights.mean())
     values = np.zeros((1 + len(stencils), len(response)))
     objective = Objective(np.empty(0), weights, response)
     shared = (inputs, cross.sample.outcome, response, weights, stencils)
     trial = TRIAL_FOLDS * (1 if len(cross.fold_numbers) < 10 else 2)
     for numbers in (cross.fold_numbers[:trial], cross.fold_numbers[trial:]):
         fill_folds(stage, cross, boost_fold, numbers, shared, values)
-        if objective.gain(np.zeros_like(values), values) <= 0.3:
+        if objective.gain(np.zeros_like(values), values) <= TRIAL_EVIDENCE:
             return None
     return values * spread
 

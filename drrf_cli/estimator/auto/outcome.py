@@ -1,4 +1,4 @@
-"""The pilot outcome regression: a lasso, stacked with boosting of its residuals."""
+"""The outcome lasso, and the boosting of what all other outcome learners leave."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,11 +21,14 @@ from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
+from drrf_cli.forest.rows import rounded
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
-MAX_INTERACTIONS = 1000
+MAX_INTERACTIONS = 1000  # Over all arms. The Gram matrix takes time and memory in their square.
+MAX_CURVE_MODIFIERS = 50  # Target columns that may change the shape of a dose's curve.
+MAX_BOOSTING_SHARE = 1.5  # Boosting stops early, so more than all of it can be right.
 CURVE_EVIDENCE = 1.5  # Standard errors of held-out gain that a curved dose response must show.
 
 
@@ -65,7 +68,7 @@ class LassoInputs:
         basis = self.basis(treatment)
         prediction = np.einsum("iq,iq->i", basis, self.fit.slopes[index])
         arms = basis[:, 1 : 1 + max(1, len(self.basis.shares))]
-        return np.column_stack([arms, prediction]).astype(np.float32).astype(np.float64)
+        return rounded(np.column_stack([arms, prediction]))
 
 
 @dataclass
@@ -126,7 +129,9 @@ def fit_one_lasso(
     free = max(2, cross.sample.arms)
     blocks = [np.arange(len(covariates.kinds))]
     blocks += [interacting_columns(cross.sample, covariates)] * (free - 1)
-    blocks += [covariates.of_kind(CONSTANT, TARGET)[:50]] * (objective.basis.shape[2] - free)
+    blocks += [covariates.of_kind(CONSTANT, TARGET)[:MAX_CURVE_MODIFIERS]] * (
+        objective.basis.shape[2] - free
+    )
     fit = fit_lasso(STAGE, cross, objective, covariates, Layout.of(blocks, free), exempt=exempt)
     learners = f"lasso ({fit.kept} terms{', curved in the dose' if basis.curves else ''})"
     return OutcomeModel(covariates, basis, objective, fit, objective.values(fit.slopes), learners)
@@ -175,7 +180,7 @@ def boost_outcome(
     )
     step = boost(STAGE, cross, inputs, sample.outcome - model.fitted[0], sample.weights, stencils)
     if step is not None:
-        share = model.objective.stack(model.fitted, step, most=1.5)
+        share = model.objective.stack(model.fitted, step, most=MAX_BOOSTING_SHARE)
         model.fitted = model.fitted + share * step
         model.learners += f" + {share:.2f} × boosting"
 

@@ -12,8 +12,9 @@ from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.workers.threads import chunks
 
-MAX_FACTORS = 400
-MAX_PRODUCTS = 40
+MAX_FACTORS = 400  # The screen takes time in their square.
+MAX_PRODUCTS = 40  # Each is one more feature for every later lasso.
+FALSE_ALARM_ODDS = 20  # About one screen in this many passes a product by chance.
 
 
 def product_sums(rows: slice, slack: Array, covariates: Covariates, columns: Array) -> Array:
@@ -45,5 +46,5 @@ def find_products(
     first, second = np.nonzero(sources[:, None] < sources)
     evidence = evidence[first, second].astype(np.float32)
     best = np.argsort(-evidence, kind="stable")[:MAX_PRODUCTS]
-    best = best[evidence[best] > np.sqrt(2 * np.log(20 * max(1, len(first))))]
+    best = best[evidence[best] > np.sqrt(2 * np.log(FALSE_ALARM_ODDS * max(1, len(first))))]
     return np.column_stack([columns[first[best]], columns[second[best]]])

@@ -44,8 +44,9 @@ LARGE_RIDGE = 2.0  # Past this the representer corrects too little to be trusted
 SMOOTHED_TWICE = 0.5**0.5
 MAX_INFLATION = 100.0  # The most that a model file may hold.
 PENALTY_MULTIPLES = 0.5 ** np.arange(-3, 6)  # Of the formula, tried by cross-validation.
+RIDGE_ROWS = 200  # At which the typical ridge is measured.
 CV_FOLDS = 5
-CV_ANCHORS = 12  # Rows around which it is judged. More choose it more steadily, and take longer.
+CV_QUERIES = 12  # Rows around which it is judged. More choose it more steadily, and take longer.
 SHRUNK_WARNING = (
     "The paper's kernels hold few rows for this many controls, so its representer is "
     "shrunk hard. Effects may be biased and intervals too narrow. Use --method auto."
@@ -60,9 +61,9 @@ def localise(
     return lassos.localise(weights, query.features[part], query.applied[part]), lassos.failures
 
 
-def anchor_losses(anchor: int, kernel: Kernel, train: Problem, codes: Array, folds: Array) -> Array:
+def query_losses(query: int, kernel: Kernel, train: Problem, codes: Array, folds: Array) -> Array:
     """The kernel-weighted, cross-validated error of each penalty around one point."""
-    row = kernel.weights(codes.take([anchor], axis=1))
+    row = kernel.weights(codes.take([query], axis=1))
     near = train.take(row.indices)
     design = near.features - np.append(0, (row.data @ near.features)[1:])
     parts = fold_losses(design, near.outcome, row.data, folds[row.indices])
@@ -112,9 +113,9 @@ class PaperFit:
 
     def tuned_penalty(self, kernel: Kernel, train: Problem) -> float:
         rng = np.random.default_rng(child_seed(self.seed, 3))
-        anchors = rng.choice(len(self.a), CV_ANCHORS, replace=False)
+        queries = rng.choice(len(self.a), CV_QUERIES, replace=False)
         shared = (kernel, train, self.rows_a.codes, self.folds)
-        losses = sum(self.cross.workers.map("Penalty", anchor_losses, anchors, *shared))
+        losses = sum(self.cross.workers.map("Penalty", query_losses, queries, *shared))
         return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
 
     def scores(self, moments: list[Moment], treated_moments: list[Moment], tuned: bool) -> Scores:
@@ -124,8 +125,8 @@ class PaperFit:
         linear = covariates.rows(np.arange(len(sample)), controls)
         penalty = np.sqrt(self.rules.share / 2 * np.log(n * (len(controls) + 1))) / PENALTY_DIVISOR
         # The formula has no unit. It is read in units of the noise that a global lasso leaves.
-        pilot = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), [])
-        noise = np.sqrt(np.mean(pilot.objective.losses(pilot.fitted)))
+        lasso = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), [])
+        noise = np.sqrt(np.mean(lasso.objective.losses(lasso.fitted)))
         indices = fit_indices(sample, linear, self.b, self.folds)
         columns = covariates.values[:, covariates.of_kind(TARGET)].T
         targets = columns[[len(np.unique(column)) > 2 for column in columns]].T.astype(np.float64)
@@ -144,7 +145,7 @@ class PaperFit:
             self.problems.append(query)
             self.limits.append(largest_effect(sample, moment))
             kernel = join_kernels(self.grow("First forest", self.rows_b, train, 0))
-            weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :200]))
+            weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :RIDGE_ROWS]))
             self.ridge = RIDGE * train.features.shape[1] * np.mean((weights * weights).sum(axis=1))
             if tuned:
                 train = replace(train, outcome_penalty=self.tuned_penalty(kernel, train))
