@@ -1,7 +1,7 @@
 """Tree growth on binned targets.
 
-A tree has two sets of rows: "splitting rows", whose labels pick the splits, and "estimation rows", whose
-labels give the leaves their values. In an honest tree they share no unit. In a boosting step
+A tree has two sets of rows: "splitting rows", whose labels pick the splits, and "estimation rows",
+whose labels give the leaves their values. In an honest tree they share no unit. In a boosting step
 every row is an estimation row.
 """
 
@@ -15,6 +15,9 @@ cdef enum:
     LEAF = 65535
     SPLITTING = 1
     ESTIMATION = 2
+
+# A level's mean is shrunk as if by this many average rows. Fewer lets rare levels rank by luck.
+cdef double LEVEL_PRIOR_ROWS = 5
 
 ctypedef struct Bucket:
     double total
@@ -183,7 +186,7 @@ cdef class Grower:
         splitting[0], estimating[0] = chosen, filled
 
     cdef void rank_levels(self, int splitting, uint16_t* ranks) noexcept nogil:
-        """Order each category's levels by their splitting rows' mean label, shrunk by five rows."""
+        """Order each category's levels by their splitting rows' mean label."""
         cdef Bucket* buckets = <Bucket*> &self.bucket_bytes[0]
         cdef Level* order = <Level*> &self.level_bytes[0]
         cdef int column, count, i, row
@@ -208,7 +211,7 @@ cdef class Grower:
                 mean = 0
                 if buckets[i].weight > 0:
                     mean = buckets[i].total - buckets[i].weight * total / weight
-                    mean /= buckets[i].weight + 5 * weight / splitting
+                    mean /= buckets[i].weight + LEVEL_PRIOR_ROWS * weight / splitting
                 order[i] = Level(mean, self.random_bits(), i)
             qsort(order, count, sizeof(Level), compare_levels)
             for i in range(count):

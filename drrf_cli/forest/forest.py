@@ -42,6 +42,7 @@ class Forest:
 
     A bag's value is that sum, its intercept, its term, its own `steps` first trees summed, and the
     mean of its other trees. The forest's value is the mean over bags, kept within ± `limit`.
+    Only models of format 1 have steps.
     """
 
     trees: Trees

@@ -11,10 +11,9 @@ from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.forest import Forest, join_bags, no_term
 from drrf_cli.forest.little_bags import little_bag_variance
 from drrf_cli.forest.rows import Rows, child_seed, halve
-from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.forest.trees import Trees
 from drrf_cli.workers.threads import Workers, chunks
 
-BOOSTING_RATE = 0.15
 BAG_SIZE = 4  # More trees in fewer bags lower each bag's noise, and leave fewer to compare.
 FEW_TREES = 40  # Below this, bags hold two trees.
 EXTRA_TRIES = 20  # Columns searched beyond the root of their number. More finds sparse effects.
@@ -38,12 +37,6 @@ def honest_rules(min_leaf: int, columns: int) -> Rules:
     return Rules(min_leaf, (min_leaf + 1) // 2, tries=int(np.sqrt(columns)) + EXTRA_TRIES)
 
 
-def boosting_rules(rows: Rows) -> Rules:
-    leaf = max(10, len(rows) // 1000)
-    tries = max(3, int(len(rows.levels) * 0.5))
-    return Rules(leaf, leaf // 2, tries, share=0.6, balance=0, max_depth=3, resolution=32)
-
-
 @dataclass
 class Recipe:
     """What goes into each bag."""
@@ -51,7 +44,6 @@ class Recipe:
     rules: Rules
     bag_size: int
     term: TermPlan | None = None
-    steps: int = 0
 
 
 @dataclass
@@ -123,9 +115,9 @@ class Bag:
     def grow(self, count: int, rules: Rules, roles: Array | None = None) -> Trees:
         return Trees(*self.grower.grow(count, rules, 0, roles))
 
-    def boost(self, steps: int, rules: Rules | None = None, rate: float = BOOSTING_RATE) -> Trees:
+    def boost(self, steps: int, rules: Rules, rate: float) -> Trees:
         """Shallow trees in turn, each taken off the labels before the next."""
-        return Trees(*self.grower.grow(steps, rules or boosting_rules(self.rows), rate, None))
+        return Trees(*self.grower.grow(steps, rules, rate, None))
 
 
 def grow_pairs(
@@ -138,9 +130,8 @@ def grow_pairs(
         halves = halve(rows.units, rng)
         for inside, outside in (halves, halves[::-1]):
             bag = Bag(rows, inside, rng, recipe.term)
-            trees = [bag.boost(recipe.steps)] if recipe.steps else []
-            trees.append(bag.grow(recipe.bag_size, recipe.rules))
-            bags.append(Forest(join_trees(trees), bag.term, bag.intercept, recipe.steps))
+            trees = bag.grow(recipe.bag_size, recipe.rules)
+            bags.append(Forest(trees, bag.term, bag.intercept, steps=0))
             left_out.add_bag(bags[-1], rows.codes, outside)
     return bags, left_out
 

@@ -11,7 +11,10 @@ from drrf_cli.forest.additive import Dictionary
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shares import centred
 
-SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # All equally likely, before the data.
+SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's variance.
+# The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
+# has found what there is, and narrows the intervals.
+SCEPTICISM = 3
 
 
 def expected_squares(evidence: Array) -> Array:
@@ -21,7 +24,7 @@ def expected_squares(evidence: Array) -> Array:
     be lost among them, so it counts by how far it passes the largest that chance would give.
     """
     shares, count = SIGNAL_SHARES, len(evidence)
-    logs = (count * np.log(1 - shares) - (1 - shares) * evidence.sum()) / 2
+    logs = (count / 2 + SCEPTICISM) * np.log(1 - shares) - (1 - shares) * evidence.sum() / 2
     posterior = np.exp(logs - logs.max())
     posterior /= posterior.sum()
     together = posterior @ shares + posterior @ shares**2 * evidence

@@ -10,8 +10,9 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, blend_ramps
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
-from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, find_regions
-from drrf_cli.estimator.auto.learners import Booster, boost, tree_inputs
+from drrf_cli.estimator.auto.forest_lasso import correct_locally
+from drrf_cli.estimator.auto.inputs import tree_inputs
+from drrf_cli.estimator.auto.learners import Booster, boost
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
     TreatmentBasis,
@@ -21,6 +22,7 @@ from drrf_cli.estimator.auto.outcome import (
     use_own_model,
 )
 from drrf_cli.estimator.auto.plug_in import AutoScores
+from drrf_cli.estimator.auto.regions import Region, find_regions
 from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors

@@ -15,9 +15,10 @@ from drrf_cli.estimator.auto.features import (
     DoseCurves,
     fit_dose_curves,
 )
-from drrf_cli.estimator.auto.learners import Booster, Inputs, coarsen, fit_user_model, learner_knots
+from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
+from drrf_cli.estimator.auto.inputs import Inputs, coarsen, learner_knots
+from drrf_cli.estimator.auto.learners import Booster, fit_user_model
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil

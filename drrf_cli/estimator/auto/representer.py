@@ -12,8 +12,8 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONSTANT, TARGET, Covariates, fit_dose_curves
+from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.pilot import Layout, fit_lasso
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment, Stencil, tabulate
 from drrf_cli.estimator.treatment_model import TreatmentModel

@@ -6,10 +6,12 @@ from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
-from drrf_cli.estimator.auto.forest_lasso import Region, correct_locally, local_means
-from drrf_cli.estimator.auto.learners import Booster, Inputs, coarsen
+from drrf_cli.estimator.auto.forest_lasso import correct_locally
+from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
+from drrf_cli.estimator.auto.inputs import Inputs, coarsen
+from drrf_cli.estimator.auto.learners import Booster
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.pilot import LassoFit, Layout, fit_lasso
+from drrf_cli.estimator.auto.regions import Region, local_means
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.treatment_model import TreatmentModel
 

@@ -55,7 +55,7 @@ class RampFit:
     fold_means: Array  # Each chain's posterior mean, as moments × folds × anchors.
     draws: Array  # Moments × draws × anchors, with the folds taking turns.
     products: float  # In a typical state.
-    seen: float  # The share of the rows that a chain learned from.
+    seen: float  # The share of the other folds' rows that a chain learned from.
 
 
 def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
@@ -145,7 +145,7 @@ def fit_fold(
         fold_means=means[1:, None],
         draws=draws,
         products=float(np.mean([len(state.products) for state in states])),
-        seen=len(train) / len(sample),
+        seen=len(train) / (len(sample) - len(held)),
     )
 
 

@@ -7,7 +7,7 @@ from drrf_cli.estimator.auto.ramps.walk import Prior, Walk, constants, tabulate_
 
 # The noise's own chain. More rounds and moves find finer patterns in it, which matter little.
 ROUNDS, GREEDY_ROUNDS, KEPT_ROUNDS, MOVES = 6, 2, 3, 50
-ODDS, SCALE = 0.5, 0.1
+ODDS, SCALE, GREED = 0.5, 0.1, 0.5  # As for the mean, but expecting fewer and smaller products.
 LARGEST_RATIO = 8.0  # Of a residual to its expected size. Lower lets outliers say less of it.
 # Of the log of the noise's relative size. A wider range lets a few quiet rows decide the fit.
 LOG_RANGE = (-2.5, 4.0)
@@ -44,7 +44,7 @@ def noise_sizes(
     for number in range(ROUNDS):
         excess = np.minimum(sizes / np.exp(logs[-1]), LARGEST_RATIO) - 1
         precision = weights / max(excess.var(), LEAST_VARIANCE)
-        walk.step(logs[-1] + excess, precision, MOVES, greed=0.5 * (number < GREEDY_ROUNDS))
+        walk.step(logs[-1] + excess, precision, MOVES, greed=GREED * (number < GREEDY_ROUNDS))
         logs.append(np.clip(walk.index[0], *LOG_RANGE))
     return np.exp(np.mean(logs[-KEPT_ROUNDS:], axis=0))
 
