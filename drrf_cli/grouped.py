@@ -8,9 +8,10 @@ from drrf_cli.aliases import Array
 SETTLED, MOST_SWEEPS = 1e-6, 200
 
 
-def group_means(values: Array, groups: Array) -> Array:
+def group_means(values: Array, groups: Array, counts: Array | float = 1.0) -> Array:
     """The mean of each row's group."""
-    return np.bincount(groups, values)[groups] / np.bincount(groups)[groups]
+    sizes = np.bincount(groups, np.broadcast_to(counts, len(groups)))
+    return np.bincount(groups, counts * values)[groups] / sizes[groups]
 
 
 def centre_in_groups(

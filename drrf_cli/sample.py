@@ -23,6 +23,8 @@ class Sample:
     weights: Array  # Of mean one.
     units: Array
     groups: list[Array] = field(default_factory=list)  # Rows are compared within each of these.
+    known_chance: Array | None = None  # Of arm 1, where the design of a trial gives it.
+    counts: Array | None = None  # How many rows each stands for. `weights` includes them.
     uncompared: Array | None = None  # Whether each row lies in a region that lacks an arm.
 
     def __len__(self) -> int:

@@ -1,6 +1,6 @@
 """Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
 
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.model import Model
 
 
@@ -11,13 +11,7 @@ def check_level(level: float) -> None:
 
 def refusal(command: str, model: Model) -> str | None:
     """Why the command does not apply to this model's estimand, if it does not."""
-    if command == "policy" and not model.estimand.compares_arms:
-        return (
-            "A policy chooses among arms, and this model compares none: it holds the "
-            f"{model.estimand.description(model.schema)}. Use `drrf curve` to see where that is "
-            f"large, or fit with {quote(model.schema.treatment)} grouped into arms."
-        )
-    return None
+    return model.estimand.refusal(command, model.schema)
 
 
 def admit(command: str, model: Model, findings: Findings) -> None:

@@ -10,7 +10,9 @@ from drrf_cli.model.model import Model, Training
 
 
 def compared_rows(rows: Training, contrast: int) -> Training:
+    """With the weights that this contrast gives them."""
     compared = rows.compared(contrast)
+    rows = replace(rows, weights=rows.weights_of(contrast), reach=rows.reach[:0])
     if compared.all() or compared.sum() < LEAST_COMPARED:
         return rows
     kept = {field.name: getattr(rows, field.name)[..., compared] for field in fields(rows)}

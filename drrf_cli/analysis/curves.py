@@ -64,7 +64,7 @@ def estimate(model: Model, contrast: int, layout: Layout, values: Array) -> Mean
     used[used] = compared[used] | lacking[points[used]]
 
     def of(rows: Array) -> tuple[Array, Array, Array]:
-        return scores[rows], training.weights[rows], training.units[rows]
+        return scores[rows], training.weights_of(contrast)[rows], training.units[rows]
 
     parts, grouped, fitted = [], grouped & used, layout.fitted & used
     doubt = np.diag(lacking * (model.overlap.doubt if model.overlap else 0.0) ** 2)

@@ -44,7 +44,7 @@ def exposure_of(training: Training, contrast: int, riesz: Array, inside: Array) 
     inside = inside & training.compared(contrast)
 
     def mean(values: Array) -> Estimate:
-        return ratio(values * inside, inside, training.weights, training.units)
+        return ratio(values * inside, inside, training.weights_of(contrast), training.units)
 
     nu2 = mean(riesz)
     if not nu2.value > 0:  # The representer is worse than none there, so only its size is left.
@@ -53,7 +53,10 @@ def exposure_of(training: Training, contrast: int, riesz: Array, inside: Array) 
 
 
 def warn_of_shrinkage(model: Model, contrast: int, riesz: Array, findings: Findings) -> None:
-    training, weights = model.training, model.training.weights * model.training.compared(contrast)
+    training, weights = (
+        model.training,
+        model.training.weights_of(contrast) * model.training.compared(contrast),
+    )
     counts = (stored_diagnostic(model, contrast, t) for t in ("poor_overlap_rows", "limited_rows"))
     squares = weights @ training.representer[contrast] ** 2
     applied = (weights @ riesz + squares) / 2

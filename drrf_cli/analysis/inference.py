@@ -69,6 +69,22 @@ def ratio(numerator: Array, denominator: Array, weights: Array, units: Array) ->
     return Estimate(float(value), (tops - value * bottoms) / rest, int(informative))
 
 
+def counted_ratio(numerator: Array, denominator: Array, weights: Array, counts: Array) -> Estimate:
+    """The same where each row stands for `counts` independent ones, which share its weight."""
+    rows = ratio(numerator, denominator, weights, np.arange(len(weights)))
+    if not rows.units:
+        return rows
+    total, each = weights @ denominator, weights / counts
+    shifts = (
+        each
+        * (numerator - rows.value * denominator)
+        / np.maximum(total - each * denominator, 1e-12 * total)
+    )
+    return Estimate(
+        rows.value, shifts * np.sqrt(counts), int(counts @ (weights * denominator != 0))
+    )
+
+
 def regression(design: Array, response: Array, weights: Array, units: Array) -> list[Estimate]:
     """Least squares on columns of full rank. With no clusters the errors are HC3."""
     weighted = design * weights[:, None]

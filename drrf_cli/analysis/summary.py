@@ -1,8 +1,12 @@
 """All that `summary` reports, from the stored scores alone."""
 
+from dataclasses import replace
+
+import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from drrf_cli.analysis.anderson_rubin import anderson_rubin
 from drrf_cli.analysis.averages import compared_mean
 from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
@@ -14,12 +18,40 @@ from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
 from drrf_cli.workers.threads import Workers
 
+SURE_BASELINE = 4  # Standard errors. Nearer to zero, a ratio's interval does not hold.
+
 
 def average_lines(model: Model, contrast: int, level: float) -> list[Line]:
     return [
         compared_mean(model, contrast, *columns).line("average", term, level)
         for term, columns in model.estimand.averages(model.training, contrast).items()
     ]
+
+
+def relative_lines(model: Model, contrast: int, level: float) -> list[Line]:
+    """A lift means nothing unless the baseline is surely above zero, and is then left blank."""
+    training = model.training
+    if not len(training.baseline):
+        return []
+    effect, people = model.estimand.averages(training, contrast)["ate"]
+    baseline = compared_mean(model, contrast, training.baseline[contrast], people)
+    lift = Line("relative", "lift")
+    if baseline.value > SURE_BASELINE * baseline.error:
+        share = compared_mean(model, contrast, effect, training.baseline[contrast])
+        lift = replace(share, doubt=share.doubt / baseline.value).line("relative", "lift", level)
+    return [replace(baseline.line("relative", "baseline_mean", level), p_value=np.nan), lift]
+
+
+def first_stage_lines(model: Model, level: float) -> list[Line]:
+    lines = [
+        compared_mean(model, 0, *columns).line("first_stage", term, level)
+        for term, columns in model.estimand.first_stage(model.training).items()
+    ]
+    if lines:
+        found = anderson_rubin(model.training, level)
+        low, high = (found.low, found.high) if found.is_bounded else (-np.inf, np.inf)
+        lines.append(Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high))
+    return lines
 
 
 def summarise(
@@ -32,6 +64,7 @@ def summarise(
     with threadpool_limits(limits=1):
         for contrast in range(len(model.effects)):
             lines = average_lines(model, contrast, level)
+            lines += relative_lines(model, contrast, level) + first_stage_lines(model, level)
             for target in targets:
                 lines += group_lines(model, target, contrast, level, findings)
             lines += projection_lines(model, contrast, level, findings)

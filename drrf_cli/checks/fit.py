@@ -44,7 +44,11 @@ def warn_of_impossible(design: Design, training: Training, findings: Findings) -
     """No change of arm can move an outcome by more than its whole range."""
     span = np.ptp(design.roles["outcome"])
     beyond = np.any(np.abs(training.effect) > span * (1 + 1e-6), axis=0)
-    if design.schema.estimand == "cate" and beyond.mean() > IMPOSSIBLE_SHARE:
+    if (
+        design.schema.estimand == "cate"
+        and not design.schema.event
+        and beyond.mean() > IMPOSSIBLE_SHARE
+    ):
         findings.warn(
             f"{beyond.mean():.0%} of the rows get an effect beyond ±{span:g}, the whole range of "
             f"{quote(design.schema.outcome)}, so the effects are too noisy to use. Use fewer "
@@ -61,11 +65,9 @@ def check_fit(
     findings: Findings,
 ) -> list[Diagnostic]:
     sample = task.cross.sample
-    for message in scores.warnings:
-        findings.warn(message)
     if limited := int(scores.limited.sum()):
         findings.notice(f"Limited the extreme weights of {counted(limited, 'row')}.")
-    if scores.curved:
+    if scores.curved and design.schema.shift is None:
         warn_of_piles(design, findings)
     for stage in stages:
         warn_of_forest(stage, findings)

@@ -7,9 +7,9 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import Estimate, ratio
-from drrf_cli.design.design import Design, unit_weights
+from drrf_cli.design.design import Design
 from drrf_cli.design.outliers import name_cells, name_rows, wild_cells
-from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.catalogue import estimand_of
 from drrf_cli.findings import Findings, number, quote
 from drrf_cli.model.model import Training
 from drrf_cli.sample import standardise
@@ -19,9 +19,9 @@ MOST_ROWS = 3  # A few such rows would each hide the others, by inflating the er
 
 def average_terms(design: Design, training: Training, contrast: int) -> tuple[Array, Array, Array]:
     """The average's numerator, denominator and weights."""
-    columns = ESTIMANDS[design.schema.estimand].averages(training, contrast)["ate"]
+    columns = estimand_of(design.schema).averages(training, contrast)["ate"]
     compared = training.compared(contrast)
-    return *columns, training.weights * (compared | (not compared.any()))
+    return *columns, training.weights_of(contrast) * (compared | (not compared.any()))
 
 
 def show(estimate: Estimate) -> str:
@@ -35,20 +35,15 @@ def subject(design: Design, contrast: int) -> str:
 
 def without_rows(design: Design, rows: Array) -> Design:
     """With those rows made ordinary and weightless, which keeps every other row in its place."""
-    outcome, dose = (design.roles[role] for role in ("outcome", "treatment"))
-    outcome, scaling = standardise(np.where(rows, np.median(outcome[~rows]), outcome))
-    sample = replace(
-        design.sample, outcome=outcome, weights=unit_weights(design.sample.weights * ~rows)
+    outcome, dose = (
+        np.where(rows, np.median(design.roles[role][~rows]), design.roles[role])
+        for role in ("outcome", "treatment")
     )
-    if sample.arms:
-        return replace(design, sample=sample, outcome_scaling=scaling)
-    dose, dose_scaling = standardise(np.where(rows, np.median(dose[~rows]), dose))
-    return replace(
-        design,
-        sample=replace(sample, treatment=dose),
-        outcome_scaling=scaling,
-        dose_scaling=dose_scaling,
-    )
+    design = design.with_outcome(outcome).with_weights(~rows)
+    if design.arms:
+        return design
+    dose, scaling = standardise(dose)
+    return replace(design, sample=replace(design.sample, treatment=dose), dose_scaling=scaling)
 
 
 def check_wild_cells(
@@ -58,7 +53,11 @@ def check_wild_cells(
     roles = ("outcome",) if design.sample.arms else ("outcome", "treatment")
     wild = {role: found for role in roles if (found := wild_cells(design.roles[role])).any()}
     rows = np.any(list(wild.values()), axis=0)
-    if not wild or any(np.ptp(design.roles[role][~rows]) == 0 for role in roles):
+    if (
+        not wild
+        or design.schema.event
+        or any(np.ptp(design.roles[role][~rows]) == 0 for role in roles)
+    ):
         return False
     cells = " and ".join(
         f"{quote(getattr(design.schema, role))} is "
@@ -78,11 +77,11 @@ def check_wild_cells(
 
 
 def deciding_rows(
-    top: Array, bottom: Array, weights: Array, units: Array
+    top: Array, bottom: Array, weights: Array, units: Array, copies: Array | float
 ) -> tuple[Array, Estimate] | None:
     """The rows that each move the average one way by more than its error without them."""
     rows = np.arange(len(top))
-    shifts = ratio(top, bottom, weights, rows).shifts
+    shifts = ratio(top, bottom, weights, rows).shifts / copies
     shifts = shifts * np.sign(shifts[np.argmax(np.abs(shifts))])
     order = np.argsort(-shifts, kind="stable")[:MOST_ROWS]
     for count in range(len(order), 0, -1):
@@ -95,7 +94,7 @@ def deciding_rows(
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
     for contrast in range(len(training.plug_in)):
         terms = (*average_terms(design, training, contrast), training.units)
-        if found := deciding_rows(*terms):
+        if found := deciding_rows(*terms, design.roles.get("counts", 1.0)):
             rows, rest = found
             findings.warn(
                 f"Alone, {name_rows(training.rows[rows])} move{'s' * (len(rows) == 1)} "

@@ -13,6 +13,7 @@ from drrf_cli.grouped import group_means
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
 # A dose is mostly none from half of the rows, or from a fifth if no other value is near as common.
 MOSTLY, OFTEN, TOWERING = 0.5, 0.2, 5
+MISMATCH = 3.3  # Standard errors: one sound trial in a thousand, as is usual for this test.
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
 SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
 
@@ -54,7 +55,7 @@ def check_groups(design: Design, findings: Findings) -> None:
             if absent.any():
                 findings.notice(
                     f"{counted(len(np.unique(groups[absent])), 'more group')} of {quote(name)} "
-                    f"offered no comparison for arm {quote(schema.arms[arm])}."
+                    f"offered no comparison for arm {quote(design.arms[arm])}."
                 )
 
 
@@ -89,11 +90,36 @@ def check_weights(design: Design, findings: Findings) -> None:
         )
 
 
+def check_chances(design: Design, findings: Findings) -> None:
+    """A sample ratio mismatch: overall, or between rows of higher and lower stated chances."""
+    sample, chance = design.sample, design.roles["propensity"]
+    counts = design.roles.get("counts", np.ones(len(sample)))
+    for factor in (np.ones(len(sample)), np.sign(chance - chance.mean()) * (np.ptp(chance) > 0)):
+        misses = counts * factor * (sample.treatment - chance)
+        variance = counts @ (factor**2 * chance * (1 - chance))
+        if design.schema.cluster:
+            sums = np.bincount(sample.units, misses)
+            variance = max(variance, len(sums) * sums.var())
+        if misses.sum() ** 2 > MISMATCH**2 * variance > 0:
+            rows = factor > 0
+            among = "" if rows.all() else " with the higher chances"
+            findings.warn(
+                f"Sample ratio mismatch: {counts[rows] @ sample.treatment[rows]:,.0f} of "
+                f"{counts[rows].sum():,.0f} rows{among} are in arm {quote(design.arms[1])}, where "
+                f"--propensity expects {counts[rows] @ chance[rows]:,.0f}. Rows may have been lost "
+                "from one arm, which biases the effect. Check the log, and that the chance is "
+                "that of this arm."
+            )
+            return
+
+
 def check_inputs(design: Design, findings: Findings) -> list[Void]:
     leaks = check_leaks(design, findings)
     if not design.sample.arms:
         check_dose(design, findings)
-    if "weights" in design.roles:
+    if "propensity" in design.roles:
+        check_chances(design, findings)
+    if "weights" in design.roles and "counts" not in design.roles:
         check_weights(design, findings)
     check_groups(design, findings)
     voids = find_voids(design)

@@ -193,10 +193,11 @@ def check_leaks(design: Design, findings: Findings) -> dict[str, list[int]]:
             if role == "outcome"
             else ("Poor overlap: ", "leaves nothing to compare")
         )
+        what = "instrument" if design.schema.instrument and role == "treatment" else role
         findings.warn(
             f"{lead}{listing(names, MOST_COLUMNS)} all but "
             f"determine{'s' * (len(names) == 1)} "
-            f"the {role} (R² {1 - leaks[0].unexplained:.3f}). Adjusting for its parts or "
+            f"the {what} (R² {1 - leaks[0].unexplained:.3f}). Adjusting for its parts or "
             f"consequences {harm}. Unless known before the treatment, {remedy}."
         )
     return named

@@ -7,6 +7,7 @@ from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_r
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.conditions import Condition, inside
 from drrf_cli.design.design import Design
+from drrf_cli.estimands.scored import Scored
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, quote
 from drrf_cli.grouped import group_means
@@ -24,12 +25,12 @@ MAP_LEAVES, DESCRIBING_LEAVES = 24, 4
 LEAST_GAP_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
 
 
-def void_rows(voids: list[Void], contrasts: int, rows: int) -> Array:
+def void_rows(design: Design, voids: list[Void]) -> Array:
     """Contrasts × rows."""
-    found = np.zeros((contrasts, rows), bool)
-    for contrast in range(contrasts):
+    found = np.zeros((len(design.schema.contrasts), len(design.sample)), bool)
+    for contrast in range(len(found)):
         for void in voids:
-            found[contrast] |= void.rows & void.affects(contrast, contrasts)
+            found[contrast] |= void.rows & void.affects(contrast, len(found))
     return found
 
 
@@ -45,8 +46,19 @@ def unlikely_rows(sample: Sample, scores: Scores, contrast: int) -> Array:
     return unlikely
 
 
+def poor_rows(design: Design, scores: Scores, contrast: int) -> tuple[Array, float]:
+    """The rows with poor overlap, and their share of those that the effect is over."""
+    sample = design.sample
+    if sample.known_chance is not None:
+        return np.zeros(len(sample), bool), 0.0
+    if design.schema.before is None:
+        return (rows := unlikely_rows(sample, scores, contrast)), rows.mean()
+    rows = scores.treatment_model.mean[0] < POOR_CHANCE * sample.arm_shares[0]
+    return rows, rows[sample.treatment == contrast + 1].mean()
+
+
 def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    columns, arms = covariate_columns(design), design.schema.arms
+    columns, arms = covariate_columns(design), design.arms
     nodes = grow_rules(
         columns, design.sample.levels, range(len(columns)), unlikely, DESCRIBING_LEAVES
     )
@@ -55,7 +67,7 @@ def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: F
     place = f", above all where {describe_region(design, best.conditions)}" if is_telling else ""
     chances = design.sample.treatment[unlikely] == contrast + 1
     remedy = "Keep only rows that could get either arm"
-    if chances.mean() < POOR_SHARE:
+    if chances.mean() < POOR_SHARE and design.schema.estimand == "cate":
         remedy += ", or use the effect on the treated in `drrf summary`"
     findings.warn(
         f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
@@ -114,19 +126,23 @@ def emptied_levels(design: Design) -> list[list[Condition]]:
     ]
 
 
-def map_overlap(
-    design: Design, scores: Scores, voids: list[Void], doubt: float, findings: Findings
-) -> Overlap:
-    contrasts, count, gaps = len(scores.plug_in), len(design.targets), []
+def map_overlap(design: Design, scored: Scored, voids: list[Void], findings: Findings) -> Overlap:
+    scores, count, gaps = scored.scores, len(design.targets), []
+    contrasts, doubt = (
+        len(scores.plug_in),
+        float(np.std(scored.design.outcome) * scored.moments.unit),
+    )
     if all(void.conditions for void in voids) and is_dose_explained(design, scores, findings):
         return Overlap([Gap(0, [])], doubt)
     of_controls = [void for void in voids if not void.is_of_targets(count)]
-    in_void = void_rows(voids, contrasts, len(design.sample))
-    for contrast, lacking in enumerate(void_rows(of_controls, contrasts, len(design.sample))):
-        unlikely = unlikely_rows(design.sample, scores, contrast) & ~in_void[contrast]
-        if unlikely.mean() > POOR_SHARE:
-            warn_of_unlikely(design, contrast, unlikely, findings)
-            lacking |= unlikely
+    for contrast, lacking in enumerate(void_rows(design, of_controls)):
+        poor, share = poor_rows(design, scores, contrast)
+        beyond_voids = poor & ~scored.uncompared[contrast]
+        if share * beyond_voids.sum() > POOR_SHARE * poor.sum():
+            warn_of_unlikely(design, contrast, beyond_voids, findings)
+            lacking |= poor
+        if scored.quotient:
+            lacking |= scored.quotient.unreached[contrast]
         regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
         regions += [
             void.conditions

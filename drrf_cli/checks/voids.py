@@ -114,7 +114,9 @@ def search(design: Design, value: float, event: Array) -> list[Void]:
 def find_voids(design: Design) -> list[Void]:
     treatment = design.roles["treatment"]
     if design.sample.arms:
-        events = {float(arm): treatment == arm for arm in range(design.sample.arms)}
+        # An effect on the treated asks nothing of rows that could not have been.
+        arms = 1 if design.schema.before else design.sample.arms
+        events = {float(arm): treatment == arm for arm in range(arms)}
     else:
         doses, counts = np.unique(treatment, return_counts=True)
         common = np.argsort(-counts, kind="stable")[:STUCK_DOSES]
@@ -124,12 +126,14 @@ def find_voids(design: Design) -> list[Void]:
 
 
 def what_is_absent(design: Design, void: Void) -> str:
-    schema = design.schema
-    if not schema.arms:
+    schema, arms = design.schema, design.arms
+    if not arms:
         return f"{quote(schema.treatment)} is always {void.value:g}"
     strays = np.any(design.roles["treatment"][void.rows] == void.value)
-    rows = f"rows of arm {quote(schema.arms[int(void.value)])}"
-    if len(schema.arms) == 2:
+    rows = f"rows of arm {quote(arms[int(void.value)])}"
+    if schema.instrument:
+        rows += f" of {quote(schema.instrument)}"
+    elif len(arms) == 2:
         rows = "treated rows" if void.value else "untreated rows"
     return f"{'almost ' * int(strays)}no {rows}"
 

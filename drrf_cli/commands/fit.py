@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import nullcontext
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated
 
@@ -23,6 +24,49 @@ class Estimand(StrEnum):
     cate = "cate"
     marginal = "marginal"
     policy = "policy"
+
+
+class Survival(StrEnum):
+    mean = "mean"
+    chance = "chance"
+
+
+def column(name: str, help: str) -> object:
+    return Option(name, metavar="COL", help=help)
+
+
+@dataclass
+class OtherQuestions:
+    instrument: Annotated[
+        str | None,
+        column("--instrument", "A two-valued nudge, offer or lottery that moves the treatment."),
+    ] = None
+    event: Annotated[
+        str | None,
+        column("--event", "The outcome is a time: 1 if the event was seen, 0 if censored."),
+    ] = None
+    horizon: Annotated[
+        float | None, Option(metavar="T", help="With --event, the time up to which effects count.")
+    ] = None
+    survival: Annotated[
+        Survival | None,
+        Option(help="The event-free time up to T (default), or the chance of reaching T."),
+    ] = None
+    before: Annotated[
+        str | None,
+        column("--before", "The outcome before treatment, for differences in differences."),
+    ] = None
+    shift: Annotated[
+        float | None,
+        Option(metavar="AMOUNT", help="Add this to every dose, instead of taking a slope."),
+    ] = None
+    propensity: Annotated[
+        str | None,
+        Option(metavar="COL|P", help="The known chance of the arm that is not the baseline."),
+    ] = None
+    counts: Annotated[
+        str | None, column("--counts", "How many identical rows each row stands for.")
+    ] = None
 
 
 def fit(
@@ -59,6 +103,7 @@ def fit(
         str | None,
         Option("--policy", metavar="COL", help="Each row's change of dose, from -1 to 1."),
     ] = None,
+    other: OtherQuestions,
     method: Annotated[Method, Option(help="The estimator.")] = Method.auto,
     cluster: Annotated[
         str | None, Option("--cluster", metavar="COL", help="Units that were sampled together.")
@@ -113,6 +158,7 @@ def fit(
             cluster=cluster,
             weights=weights,
             drop_missing=drop_missing,
+            **vars(other),
             method=method.value,
             trees=trees,
             min_leaf=min_leaf,

@@ -41,6 +41,9 @@ def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, A
     The plain mean would hold a part of the row's own effect, and so flatten the differences
     between effects. This is what the group's other rows predict at its mean treatment.
     """
+    if sample.counts is not None and sample.counts.max() > 1:
+        large = np.bincount(groups, sample.counts)[groups] >= LARGE_GROUP
+        return large * group_means(values, groups, sample.counts), large
     sizes, means = np.bincount(groups)[groups], group_means(values, groups)
     if sample.arms:
         cells = groups * sample.arms + sample.treatment.astype(np.intp)
@@ -62,10 +65,11 @@ def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, A
 
 
 def summaries(sample: Sample, groups: Array) -> list[Array]:
-    sizes = np.bincount(groups)[groups]
+    counts = np.ones(len(sample)) if sample.counts is None else sample.counts
+    sizes = np.bincount(groups, counts)[groups]
     columns = [np.log(sizes), 1 / sizes]
     for column in treatment_columns(sample.treatment, sample.arms):
-        columns.append(mean := group_means(column, groups))
+        columns.append(mean := group_means(column, groups, counts))
         if sample.arms:
             share = np.clip(mean, 0.01 / sizes, 1 - 0.01 / sizes)
             columns.append(np.log(share / (1 - share)))

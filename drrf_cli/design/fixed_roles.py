@@ -11,6 +11,7 @@ from drrf_cli.design.roles import Question, Roles
 from drrf_cli.files.columns import (
     CATEGORY,
     DAY,
+    FLAG,
     NUMBER,
     Cells,
     read_column,
@@ -20,6 +21,8 @@ from drrf_cli.files.columns import (
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import InputError, counted, listing, quote
 
+LEAST_CHANCE = 1e-9
+MOST_COUNT = 1e12
 LEAST_ROWS = 40  # Ten folds of fewer would leave nothing to choose a penalty by.
 
 
@@ -51,13 +54,28 @@ def read_outcome(sheet: Sheet, column: int) -> Array:
     return cells.values
 
 
-def read_bounded(sheet: Sheet, column: int, low: float, high: float, problem: str) -> Array:
-    values = read_numbers(sheet, column, NUMBER)
-    outside = (values < low) | (values > high)
-    if outside.any():
-        index = int(np.argmax(outside))
+def require_all(sheet: Sheet, column: int, values: Array, valid: Array, problem: str) -> Array:
+    if (faulty := ~valid & ~np.isnan(values)).any():
+        index = int(np.argmax(faulty))
         raise sheet.error(column, index, f"{values[index]:g}", problem)
     return values
+
+
+def read_bounded(sheet: Sheet, column: int, low: float, high: float, problem: str) -> Array:
+    values = read_numbers(sheet, column, NUMBER)
+    return require_all(sheet, column, values, (low <= values) & (values <= high), problem)
+
+
+def read_event(sheet: Sheet, column: int) -> Array:
+    values = read_numbers(sheet, column, FLAG, ": 1 or yes for an event, 0 or no for censoring")
+    problem = "is not 1 (the event was seen) or 0 (the row was censored). Recode the column."
+    return require_all(sheet, column, values, np.isin(values, (0, 1)), problem)
+
+
+def read_counts(sheet: Sheet, column: int) -> Array:
+    values = read_bounded(sheet, column, 0, MOST_COUNT, "is not a count of rows.")
+    problem = "is not a whole number. If these are sampling weights, give them as --weights."
+    return require_all(sheet, column, values, values % 1 == 0, problem)
 
 
 def read_fixed_roles(
@@ -78,6 +96,20 @@ def read_fixed_roles(
     if "weights" in single:
         problem = "is a negative weight. Weights must be zero or more."
         cells["weights"] = Cells(NUMBER, read_bounded(sheet, single["weights"], 0, np.inf, problem))
+    if "instrument" in single:
+        cells["instrument"] = read_column(sheet, single["instrument"], numeric_role=True)
+    if "before" in single:
+        cells["before"] = Cells(NUMBER, read_outcome(sheet, single["before"]))
+    if "event" in single:
+        problem = "is a negative time. With --event, the outcome is the time from the start."
+        cells["outcome"] = Cells(NUMBER, read_bounded(sheet, single["outcome"], 0, np.inf, problem))
+        cells["event"] = Cells(FLAG, read_event(sheet, single["event"]))
+    if "propensity" in single:
+        problem = "is not a chance above 0 and below 1. Drop rows that could get only one arm."
+        chances = read_bounded(sheet, single["propensity"], LEAST_CHANCE, 1 - LEAST_CHANCE, problem)
+        cells["propensity"] = Cells(NUMBER, chances)
+    if "counts" in single:
+        cells["counts"] = Cells(NUMBER, read_counts(sheet, single["counts"]))
     if "cluster" in single:
         cells["cluster"] = read_labels(sheet, single["cluster"])
     usable = np.ones(len(sheet), bool)
@@ -94,9 +126,13 @@ def read_fixed_roles(
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
         findings.notice(f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero.")
         usable &= ~weightless
-    if usable.sum() < LEAST_ROWS:
+    rows = int(usable.sum())
+    if "counts" in cells:
+        usable &= cells["counts"].values > 0
+        rows = int(cells["counts"].values[usable].sum())
+    if rows < LEAST_ROWS:
         raise InputError(
-            f"{sheet.reading.label} has {counted(int(usable.sum()), 'usable row')}, and a fit "
+            f"{sheet.reading.label} has {counted(rows, 'usable row')}, and a fit "
             f"needs at least {LEAST_ROWS}."
         )
     return cells, usable

@@ -31,43 +31,49 @@ def offers_comparison(groups: Array, treatment: Array, arms: int, kept: Array) -
     return (low < high)[groups]
 
 
-def within_share(groups: Array, columns: list[Array]) -> float:
+def centred(column: Array, counts: Array | float) -> Array:
+    return column - np.mean(counts * column) / np.mean(counts)
+
+
+def within_share(groups: Array, columns: list[Array], counts: Array | float) -> float:
     """The treatment's variance within groups, as a share of all of it. Chance alone gives 1."""
-    freedom = len(groups) - np.count_nonzero(np.bincount(groups))
-    within = np.sum([np.sum((c - group_means(c, groups)) ** 2) for c in columns])
-    return float(within / max(freedom, 1) / np.var(columns, axis=1).sum())
+    rows = len(groups) * np.mean(counts)
+    within = np.sum([counts * (c - group_means(c, groups, counts)) ** 2 for c in columns])
+    total = np.sum([counts * centred(c, counts) ** 2 for c in columns])
+    return float(within / max(rows - np.count_nonzero(np.bincount(groups)), 1) / (total / rows))
 
 
-def pair_sums(first: Array, second: Array, groups: Array) -> Array:
+def pair_sums(first: Array, second: Array, groups: Array, counts: Array | float = 1.0) -> Array:
     """For each group, the sum of first[i] × second[j] over its pairs of different rows."""
-    return np.bincount(groups, first) * np.bincount(groups, second) - np.bincount(
-        groups, first * second
-    )
+    sums = [np.bincount(groups, counts * values) for values in (first, second, first * second)]
+    return sums[0] * sums[1] - sums[2]
 
 
 def in_errors(total: float, variance: float | Array) -> float:
     return float(total / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def shares_differ(groups: Array, columns: list[Array]) -> float:
+def shares_differ(groups: Array, columns: list[Array], counts: Array | float) -> float:
     """How many standard errors more alike than chance the treatments within a group are."""
-    centred = [column - column.mean() for column in columns]
     return max(
-        in_errors(pair_sums(c, c, groups).sum(), 2 * pair_sums(c * c, c * c, groups).sum())
-        for c in centred
+        in_errors(
+            pair_sums(c, c, groups, counts).sum(), 2 * pair_sums(c * c, c * c, groups, counts).sum()
+        )
+        for c in (centred(column, counts) for column in columns)
     )
 
 
-def groups_confound(groups: Array, columns: list[Array], outcome: Array) -> float:
+def groups_confound(
+    groups: Array, columns: list[Array], outcome: Array, counts: Array | float
+) -> float:
     """The same for a link between a row's outcome and the treatment of the others in its group.
 
     This looks along the very direction of the bias, so it sees what the shares alone cannot.
     """
     found = []
-    for column in columns:
-        centred = column - column.mean()
-        residuals = outcome - outcome.mean() - centred * (centred @ outcome) / (centred @ centred)
-        sums = pair_sums(centred, residuals, groups)
+    for column in (centred(column, counts) for column in columns):
+        slope = (counts * column) @ outcome / ((counts * column) @ column)
+        sums = pair_sums(column, centred(outcome, counts) - slope * column, groups, counts)
         found.append(abs(in_errors(sums.sum(), sums @ sums)))
     return max(found)
 

@@ -62,11 +62,12 @@ class GroupChooser:
         arms: int,
         outcome: Array,
         clusters: Array | None,
+        counts: Array | float,
         findings: Findings,
     ) -> None:
         self.treatment, self.arms, self.outcome = treatment, arms, outcome
         self.columns = evidence.treatment_columns(treatment, arms)
-        self.clusters, self.findings = clusters, findings
+        self.clusters, self.counts, self.findings = clusters, counts, findings
         self.chosen: list[Grouping] = []
         self.adjusted: list[str] = []  # Their names, and those of coarser groups that they imply.
         self.assigned: Grouping | None = None  # Groups that were given the treatment whole.
@@ -86,10 +87,10 @@ class GroupChooser:
         if claim in (Claim.CODE, Claim.NUMBER):
             least = ADJUSTING_EVIDENCE if claim is Claim.CODE else WARNING_EVIDENCE
             return evidence.shares_are_jagged(groups, self.columns) > least
-        differ = evidence.shares_differ(groups, self.columns)
+        differ = evidence.shares_differ(groups, self.columns, self.counts)
         if claim is Claim.OMITTED:
             return differ > WARNING_EVIDENCE
-        confound = evidence.groups_confound(groups, self.columns, self.outcome)
+        confound = evidence.groups_confound(groups, self.columns, self.outcome, self.counts)
         return max(differ, confound) > ADJUSTING_EVIDENCE
 
     def comparable(self, groupings: list[Grouping]) -> Array:
@@ -104,7 +105,7 @@ class GroupChooser:
     def take_up(self, grouping: Grouping) -> None:
         groups, name = grouping.groups, quote(grouping.name)
         kept = self.comparable([*self.chosen, grouping])
-        within = evidence.within_share(groups, self.columns)
+        within = evidence.within_share(groups, self.columns, self.counts)
         units = groups if self.clusters is None else self.clusters
         if within < (WHOLE_GROUP_SHARE if self.arms else 1e-12):
             self.given_whole(grouping, exactly=within < 1e-12)
@@ -166,13 +167,12 @@ class GroupChooser:
         else:
             self.findings.notice(message)
 
-    def units(self) -> Array:
-        """Labels for the rows that stay together: the user's clusters, or else small groups."""
+    def units(self, rows: Array) -> Array:
+        """Labels for the rows that stay together: clusters, small groups, or else `rows`."""
         if self.clusters is not None:
             return self.clusters
         if self.assigned:
             return self.assigned.groups
-        rows = np.arange(len(self.kept))
         # The forest must meet a target's level on both sides of a split of the rows.
         for grouping in (g for g in self.chosen if g.claim is not Claim.TARGET):
             sizes = np.bincount(grouping.groups)[grouping.groups]

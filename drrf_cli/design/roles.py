@@ -11,7 +11,22 @@ from drrf_cli.files.selection import Columns, as_list, select
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
 
-SINGLE_ROLES = ("outcome", "treatment", "policy", "cluster", "weights")
+SINGLE_ROLES = (
+    "outcome",
+    "treatment",
+    "policy",
+    "cluster",
+    "weights",
+    "instrument",
+    "event",
+    "before",
+    "counts",
+)
+
+SETTINGS = ("horizon", "survival", "shift", "propensity")
+STATED_ESTIMANDS = ("cate", "marginal", "policy", "custom")  # Other options imply the rest.
+ADJUSTED_ROLES = ("policy", "propensity")  # The score must be able to condition on these.
+BEFORE_IS_NO_CONTROL = " Adjusting for the earlier outcome would undo the comparison of changes."
 
 
 @dataclass(kw_only=True, eq=False)
@@ -30,6 +45,14 @@ class Question:
     cluster: str | None = None
     weights: str | None = None
     drop_missing: bool = False
+    instrument: str | None = None
+    event: str | None = None
+    horizon: float | None = None
+    survival: str | None = None
+    before: str | None = None
+    shift: float | None = None
+    propensity: str | float | None = None
+    counts: str | None = None
     moment: Callable[..., Array] | None = None
 
 
@@ -45,6 +68,16 @@ class Roles:
     cluster_claim: Claim | None  # None if the cluster is excluded, or there is none.
 
 
+def constant_chance(propensity: str | float, names: list[str]) -> float | None:
+    """The number that --propensity is, unless it names a column."""
+    if str(propensity) in names:
+        return None
+    try:
+        return float(propensity)
+    except ValueError:
+        return None
+
+
 def assign_roles(sheet: Sheet, question: Question) -> Roles:
     names, label = sheet.names, sheet.reading.label
     single = {
@@ -52,6 +85,8 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
         for role in SINGLE_ROLES
         if (name := getattr(question, role)) is not None
     }
+    if question.propensity is not None and constant_chance(question.propensity, names) is None:
+        single["propensity"] = find_column(names, str(question.propensity), label)
     excluded = select(names, label, question.exclude, repeats=True)
     targets = select(names, label, question.targets)
     if question.controls is None:
@@ -68,8 +103,12 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
         ("--exclude", excluded),
     ):
         claims += [(column, option) for column, in_full in chosen.items() if in_full]
-    harmless = [{"--target", "--controls"}, {"--policy", "--target"}, {"--policy", "--controls"}]
-    harmless += [{"--exclude", option} for option in ("--cluster", "--weights", "--controls")]
+    harmless = [{"--target", "--controls"}]
+    harmless += [{f"--{role}", to} for role in ADJUSTED_ROLES for to in ("--target", "--controls")]
+    harmless += [
+        {"--exclude", option}
+        for option in ("--cluster", "--weights", "--counts", "--before", "--controls")
+    ]
     harmless += [{"--cluster", "--controls"}]
     taken: dict[int, list[str]] = {}
     for column, option in claims:
@@ -78,6 +117,11 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
                 raise InputError(
                     f"Column {quote(names[column])} is given to both {other} and {option}. "
                     "Give it one role."
+                    + BEFORE_IS_NO_CONTROL
+                    * (
+                        "--before" in (option, other)
+                        and bool({option, other} & {"--target", "--controls"})
+                    )
                 )
         taken[column].append(option)
 
@@ -88,9 +132,10 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     unavailable.update(target_list)
     control_list = sorted(i for i in controls if i not in unavailable)
     named = {i for i in control_list if controls[i]}
-    if "policy" in single and single["policy"] not in target_list:
-        control_list.append(single["policy"])  # The score must be able to condition on it.
-        named.add(single["policy"])
+    for column in (single[role] for role in ADJUSTED_ROLES if role in single):
+        if column not in target_list:
+            control_list.append(column)
+            named.add(column)
     cluster = single.get("cluster", -1)
     claim = {True: Claim.CONTROL, False: Claim.CLUSTER, None: Claim.OMITTED}[controls.get(cluster)]
     return Roles(
@@ -112,5 +157,6 @@ def question_of(schema: Schema) -> dict[str, Any]:
         "exclude": None if schema.cluster in schema.controls else schema.cluster,
         "categorical": [*categories, *(schema.categorical or [])] or None,
         "baseline": schema.arms[0] if schema.arms else None,
-        **{name: getattr(schema, name) for name in (*SINGLE_ROLES, "estimand")},
+        "estimand": schema.estimand if schema.estimand in STATED_ESTIMANDS else None,
+        **{name: getattr(schema, name) for name in (*SINGLE_ROLES, *SETTINGS)},
     }

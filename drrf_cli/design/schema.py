@@ -100,6 +100,14 @@ class Schema:
     policy: str | None = None
     cluster: str | None = None
     weights: str | None = None
+    instrument: str | None = None
+    event: str | None = None
+    horizon: float | None = None
+    survival: str | None = None
+    before: str | None = None
+    shift: float | None = None
+    propensity: str | None = None  # A column, or a number.
+    counts: str | None = None
     categorical: list[str] | None = None  # The controls read as categories. None in format 1.
     groups: list[str] = field(default_factory=list)  # Rows are compared within their levels.
 
@@ -110,4 +118,4 @@ class Schema:
     @property
     def contrasts(self) -> list[str]:
         """One label for each effect that the model estimates."""
-        return self.arms[1:] if self.estimand == "cate" else [self.treatment]
+        return self.arms[1:] if self.arms and self.estimand != "custom" else [self.treatment]

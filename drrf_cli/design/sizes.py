@@ -80,3 +80,11 @@ def check_outcome(name: str, values: Array, findings: Findings) -> None:
             f"{usual} but {counted(unusual, 'row')}, so intervals may be too narrow. Add data, "
             "or use a commoner outcome."
         )
+
+
+def check_events(count: int, findings: Findings) -> None:
+    if count < FEW_EVENTS:
+        findings.warn(
+            f"Only {counted(count, 'event')} came by the horizon, so intervals may be too narrow. "
+            "Add data, or use a later --horizon."
+        )

@@ -73,6 +73,16 @@ def find_baseline(name: str, labels: list[str], codes: list[float], given: objec
 
 def choose_estimand(name: str, cells: Cells, question: Question) -> str:
     estimand = question.estimand
+    if question.shift is not None:
+        if (
+            cells.kind == CATEGORY
+            or question.baseline is not None
+            or len(np.unique(cells.values)) < 3
+        ):
+            raise InputError(
+                f"--shift adds to a numeric dose, but {quote(name)} is read as arms. Drop --shift."
+            )
+        return "shift"
     if question.policy is not None:
         if estimand not in (None, "policy"):
             raise InputError(
@@ -105,7 +115,7 @@ def read_treatment(
     question: Question,
     findings: Findings,
 ) -> Treatment:
-    if question.estimand not in (None, "cate") or question.policy is not None:
+    if question.estimand not in (None, "cate") or question.policy or question.shift:
         cells = cells.as_numbers()
     if cells.kind == DAY:
         raise InputError(f"The treatment {quote(name)} holds dates. Give arms or a numeric dose.")
@@ -117,7 +127,7 @@ def read_treatment(
         )
     estimand = choose_estimand(name, cells, question)
     if estimand != "cate":
-        if len(distinct) <= FEW_DOSES and question.estimand is None and question.policy is None:
+        if len(distinct) <= FEW_DOSES and estimand == "marginal" and question.estimand is None:
             findings.notice(
                 f"{quote(name)} has {len(distinct)} values and was read as a dose. To compare "
                 f"them as arms, add --categorical {name}."
@@ -146,3 +156,28 @@ def flag_labels(sheet: Sheet, column: int, cells: Cells) -> list[str]:
         return cells.labels
     words = {TRUTH.get(label_key(label)): label for label in read_labels(sheet, column).labels}
     return [words.get(0.0, "0"), words.get(1.0, "1")]
+
+
+def read_instrument(name: str, cells: Cells, words: list[str], treatment: Treatment) -> Treatment:
+    """Its two values as arms. Their order does not matter: it cancels in the effect."""
+    labels, places = as_arms(cells, words)
+    if len(labels) != 2:
+        held = (
+            f"is {quote(labels[0])} in all rows"
+            if len(labels) == 1
+            else f"has {len(labels):,} values"
+        )
+        raise InputError(f"The instrument {quote(name)} {held}. It must take exactly two.")
+    if len(treatment.arms) > 2:
+        raise InputError(
+            f"One instrument cannot tell {len(treatment.arms)} arms apart. Keep two arms, or use a "
+            "dose."
+        )
+    if all(np.ptp(treatment.values[places == side]) == 0 for side in (0, 1)):
+        raise InputError(
+            f"The instrument {quote(name)} equals the treatment, so everyone complied. Drop "
+            "--instrument, or name as --treatment what was actually taken."
+        )
+    if label_key(labels[1]) in UNTREATED:
+        labels, places = labels[::-1], 1 - places
+    return Treatment(places.astype(float), labels, "instrument")

@@ -77,7 +77,18 @@ def average_sections(lines: list[Line], level: float, population: str) -> list[S
     return [
         estimates("Average effect", part(lines, "average"), level, NAMES | {"ate": population}),
         estimates("Relative effect", part(lines, "relative"), level, NAMES),
-        estimates("First stage", part(lines, "first_stage"), level, NAMES),
+        estimates(
+            "First stage",
+            part(lines, "first_stage"),
+            level,
+            {"ate": "the instrument's effect on the treatment"},
+        ),
+        estimates(
+            "Anderson-Rubin set, which holds for a weak instrument too",
+            part(lines, "anderson_rubin"),
+            level,
+            {"ate": population},
+        ),
     ]
 
 

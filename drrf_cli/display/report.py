@@ -26,11 +26,6 @@ from drrf_cli.model.results import mean_abs_shap
 
 RULE_DEPTH = 2  # The deepest that is exact, and that is read at a glance.
 EXPLAINED_ROWS = 2000  # Enough to rank the targets.
-ASSUMPTIONS = (
-    "These are causal effects only if the targets and controls include everything that drives "
-    "both the treatment and the outcome, and none of them is changed by the treatment. The data "
-    "cannot check that."
-)
 
 
 def opening(schema: Schema, found: list[Finding], decision: list[str], warnings: list[str]) -> str:
@@ -95,7 +90,7 @@ def build_report(
         body += chapter("How fragile it is", found, [*map(sensitivity_html, fragility)])
     parts = [
         opening(schema, found, decision, doubts.warnings),
-        tag("p", ASSUMPTIONS, "aside"),
+        tag("p", model.estimand.assumptions(schema), "aside"),
         *body,
         *(part for each in found for part in details_html(each, model.estimand.population(schema))),
         tag("h2", "The question, and how it was answered"),

@@ -3,7 +3,7 @@
 import math
 
 from drrf_cli.design.schema import Encoding, Schema
-from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.catalogue import estimand_of
 from drrf_cli.findings import listing, number
 from drrf_cli.model.model import Model
 
@@ -29,7 +29,7 @@ def p_clause(value: float) -> str:
 
 
 def contrast_title(schema: Schema, contrast: int) -> str:
-    return ESTIMANDS[schema.estimand].title(schema, contrast)
+    return estimand_of(schema).title(schema, contrast)
 
 
 def target_role(target: Encoding) -> str:
@@ -41,7 +41,7 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     """The role of each column, the contrast, the rows used and what the fit chose."""
     schema, record, training = model.schema, model.record, model.training
     rows = f"{record.rows_used:,}"
-    if len(training.rows) < record.rows_used:
+    if len(training.rows) < record.rows_used and not schema.counts:
         rows += f", of which {len(training.rows):,} have scores"
     if schema.cluster:
         rows += f", in {training.units[-1] + 1:,} clusters"
@@ -53,6 +53,11 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
         "targets": listing(map(target_role, schema.targets), 40, quoted=False),
         "controls": listing(schema.controls, 40, quoted=False) or "none",
         "policy": schema.policy,
+        "instrument": schema.instrument,
+        "event": schema.event,
+        "before": schema.before,
+        "propensity": schema.propensity,
+        "counts": schema.counts,
         "cluster": schema.cluster,
         "weights": schema.weights,
         "rows used": rows,

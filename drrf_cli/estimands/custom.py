@@ -5,7 +5,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.estimand import Estimand, Moments
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.scored import Moments, Scored
 from drrf_cli.estimator.moments import Regression, tabulate
 from drrf_cli.findings import InputError
 
@@ -25,6 +26,9 @@ class Custom(Estimand):
         if sample.arms and not np.isin(stencil.points, range(sample.arms)).all():
             raise InputError(f"The moment may ask g only for the arms 0 to {sample.arms - 1}.")
         return Moments([moment])
+
+    def baseline(self, scored: Scored) -> None:
+        return None
 
     def title(self, schema: Schema, contrast: int) -> str:
         return f"Custom moment of {schema.outcome} in {schema.treatment}"

@@ -1,23 +1,20 @@
-"""What an estimand must say: its moments and their unit, how its scores average, its wording."""
+"""What an estimand must say: its moments and their unit, how its scores combine, its wording."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import replace
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimator.moments import Moment
+from drrf_cli.estimands.scored import Moments, Scored, Scorer
+from drrf_cli.findings import quote
 
+# Each mean, as the two columns whose weighted sums it divides.
+Means: TypeAlias = dict[str, tuple[Array, Array]]
 
-@dataclass
-class Moments:
-    """One moment for each contrast, on the standardised sample."""
-
-    main: list[Moment]
-    on_treated: list[Moment] = field(default_factory=list)
-    unit: float = 1.0  # Turns the moment of an outcome in the user's units into their answer.
+UNCHECKED = "The data cannot check that."
 
 
 class ScoredRows(Protocol):
@@ -27,16 +24,45 @@ class ScoredRows(Protocol):
     plug_in: Array
     residual: Array
     treated_representer: Array
+    numerator: Array
+    denominator: Array
+    reach: Array
 
     @property
     def score(self) -> Array: ...
 
 
 class Estimand:
-    compares_arms = False
+    compares_arms = False  # Whether its effects say what giving any row an arm would do.
 
     def moments(self, design: Design) -> Moments:
         raise NotImplementedError
+
+    def score(self, design: Design, scorer: Scorer) -> Scored:
+        scored = scorer(design, self.moments(design))
+        return replace(scored, baseline=self.baseline(scored))
+
+    def baseline(self, scored: Scored) -> Array | None:
+        """For a change of dose, the outcome as it was."""
+        return scored.design.outcome[None, scored.scores.index]
+
+    def averages(self, rows: ScoredRows, contrast: int) -> Means:
+        if len(rows.reach):
+            return {"ate": (rows.numerator[contrast], rows.denominator[contrast])}
+        return {"ate": (rows.score[contrast], np.ones(len(rows.treatment)))}
+
+    def first_stage(self, rows: ScoredRows) -> Means:
+        return {}
+
+    def refusal(self, command: str, schema: Schema) -> str | None:
+        """Why a command cannot be used on such a model, if it cannot."""
+        if command == "policy" and not self.compares_arms:
+            return (
+                "A policy chooses among arms, and this model compares none: it holds the "
+                f"{self.description(schema)}. Use `drrf curve` to see where that is "
+                f"large, or fit with {quote(schema.treatment)} grouped into arms."
+            )
+        return None
 
     def title(self, schema: Schema, contrast: int) -> str:
         raise NotImplementedError
@@ -51,6 +77,14 @@ class Estimand:
             return f"rows whose {' and '.join(schema.groups)} offered a comparison"
         return "everyone"
 
-    def averages(self, rows: ScoredRows, contrast: int) -> dict[str, tuple[Array, Array]]:
-        """Each average, as the two columns whose weighted sums it divides."""
-        return {"ate": (rows.score[contrast], np.ones(len(rows.treatment)))}
+    def assumptions(self, schema: Schema) -> str:
+        if schema.propensity is not None:
+            return (
+                "These are causal effects if each row's arm was drawn with the stated chance, and "
+                "no target or control is changed by the treatment."
+            )
+        return (
+            "These are causal effects only if the targets and controls include everything that "
+            "drives both the treatment and the outcome, and none of them is changed by the "
+            f"treatment. {UNCHECKED}"
+        )

@@ -2,8 +2,9 @@
 
 from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.estimand import Estimand, Moments
+from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.marginal import slope
+from drrf_cli.estimands.scored import Moments
 
 
 class Incremental(Estimand):

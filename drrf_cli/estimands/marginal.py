@@ -3,7 +3,8 @@
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.estimand import Estimand, Moments
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.scored import Moments
 from drrf_cli.estimator.moments import Moment
 
 # Of a central difference, in standard deviations of the dose. A smaller one would magnify rounding.

@@ -3,33 +3,49 @@
 import numpy as np
 
 from drrf_cli import __version__
+from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import is_nested
+from drrf_cli.estimands.scored import Scored
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.scoring import Scored
 from drrf_cli.model.model import Diagnostic, Record, Training
 
 
-def pack_training(scored: Scored, stages: list[SecondStage]) -> Training:
-    design, scores, unit = scored.design, scored.scores, scored.moments.unit
+def independent_counts(design: Design) -> Array | None:
+    """The counts, if their copies are independent, so that errors can be the expanded file's."""
+    sample = design.sample
+    if sample.counts is None or design.schema.cluster:
+        return None
+    whole = any(is_nested(groups, sample.units) for groups in sample.groups)
+    return None if whole else sample.counts[None]
+
+
+def pack_training(design: Design, scored: Scored, stages: list[SecondStage]) -> Training:
+    scores, unit, quotient = scored.scores, scored.moments.unit, scored.quotient
     sample, index = design.sample, scores.index
     uncompared = scored.uncompared[:, index].astype(np.uint8)
-    dose, outcome_scale = design.dose_scaling, design.outcome_scaling.scale
+    absent, counts = np.empty((0, len(index))), independent_counts(design)
     unknown = [np.full(len(index), np.nan)] * len(scores.plug_in)
     return Training(
         rows=design.rows[index],
         units=np.unique(sample.units[index], return_inverse=True)[1],
         weights=sample.weights[index],
-        treatment=dose.undo(sample.treatment[index]),
+        counts=absent if counts is None else counts[:, index],
+        treatment=design.roles.get("taken", design.roles["treatment"])[index],
         targets=design.targets[:, index],
-        plug_in=scores.plug_in * (outcome_scale * unit),
+        plug_in=scored.plug_in,
         representer=scores.representer * unit,
-        residual=scores.residual * outcome_scale,
+        residual=scored.residual,
         treated_representer=scores.treated_representer,
         applied=scores.applied * unit**2,
         uncompared=uncompared if uncompared.any() else uncompared[:0],
+        baseline=absent if scored.baseline is None else scored.baseline,
+        numerator=quotient.numerator if quotient else absent,
+        denominator=quotient.denominator if quotient else absent,
+        reach=quotient.reach if quotient else absent,
         effect=np.array([stage.out_of_bag for stage in stages] or unknown),
         std_error=np.array([stage.out_of_bag_error for stage in stages] or unknown),
     )
@@ -53,7 +69,7 @@ def pack_record(
         seed=request.seed,
         trees=request.trees,
         min_leaf=request.min_leaf,
-        rows_used=len(design.sample),
+        rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
         choices=scores.choices | forest_choices,
         notices=list(findings.notices),
         warnings=list(findings.warnings),

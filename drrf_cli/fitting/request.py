@@ -47,8 +47,9 @@ def checked(request: Request) -> Request:
             )
     if request.outcome_model is not None and request.method != "auto":
         raise InputError("outcome_model works only with method='auto'.")
-    if request.moment is not None and request.policy is not None:
-        raise InputError("Give a moment or a policy, not both.")
+    for name in ("instrument", "before", "shift", "propensity", "counts"):
+        if request.method != "auto" and getattr(request, name) is not None:
+            raise InputError(f"--{name} works only with --method auto.")
     given = {field.name: getattr(request, field.name) for field in fields(Request)}
     given |= {name: int(given[name]) for name in RANGES if given[name] is not None}
     return Request(**given)

@@ -45,7 +45,7 @@ def arm_keys(schema: Schema) -> list[object]:
 
 
 def match_contrasts(model: Model, new: Schema, label: str, findings: Findings) -> dict[int, int]:
-    if not model.estimand.compares_arms:
+    if model.schema.contrasts != model.schema.arms[1:]:
         return {0: 0}
     ours, theirs = arm_keys(model.schema)[1:], arm_keys(new)[1:]
     matches = {contrast: theirs.index(key) for contrast, key in enumerate(ours) if key in theirs}

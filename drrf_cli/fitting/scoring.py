@@ -5,44 +5,22 @@ from functools import partial
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.checks.overlap import void_allowance, void_rows
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.absorbing import absorb_groups
 from drrf_cli.design.design import Design
-from drrf_cli.estimands.catalogue import ESTIMANDS
-from drrf_cli.estimands.estimand import Moments
+from drrf_cli.estimands.scored import Moments, Scored
 from drrf_cli.estimator.auto.method import AutoMethod
 from drrf_cli.estimator.balancing import balance_groups
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.paper.method import paper_method
 from drrf_cli.estimator.scores import Scores
-from drrf_cli.estimator.task import Grow, Method, SecondStage, Task
+from drrf_cli.estimator.task import Method, SecondStage, Task
 from drrf_cli.fitting.request import Request
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows
 from drrf_cli.workers.threads import Workers
-
-
-@dataclass(kw_only=True)
-class Scored:
-    """Scores, with the design as the method saw it."""
-
-    design: Design
-    moments: Moments
-    task: Task
-    scores: Scores
-    grow: Grow
-    uncompared: Array  # Contrasts × the design's rows.
-
-    def forests(self) -> list[SecondStage]:
-        """One for each contrast, in the user's units."""
-        scores, unit = self.scores, self.design.outcome_scaling.scale * self.moments.unit
-        if self.uncompared.any():
-            allowance = void_allowance(self.design, self.uncompared)[:, scores.index]
-            scores = replace(scores, representer=scores.representer * allowance)
-        return [self.grow(scores, contrast).scaled(unit) for contrast in range(len(scores.plug_in))]
 
 
 def choose_method(request: Request) -> Method:
@@ -76,18 +54,40 @@ def with_outcome_level(scores: Scores, design: Design, moments: Moments) -> Scor
     return replace(scores, plug_in=scores.plug_in + offsets[:, scores.index])
 
 
-def score(
-    design: Design, voids: list[Void], request: Request, method: Method, workers: Workers
-) -> Scored:
-    design = absorb_groups(design)
-    moments = ESTIMANDS[design.schema.estimand].moments(design)
-    uncompared = void_rows(voids, len(moments.main), len(design.sample))
-    design = replace(design, sample=replace(design.sample, uncompared=np.any(uncompared, axis=0)))
-    task = pose_task(design, moments, request, workers)
-    scores, grow = method(task)
-    levels = design.group_level / design.outcome_scaling.scale
-    scores = balance_groups(scores, design.sample, levels, moments.main, moments.on_treated)
-    scores = with_outcome_level(scores, design, moments)
-    return Scored(
-        design=design, moments=moments, task=task, scores=scores, grow=grow, uncompared=uncompared
-    )
+@dataclass
+class MethodScorer:
+    voids: list[Void]
+    request: Request
+    method: Method
+    workers: Workers
+
+    def task(self, design: Design, moments: Moments) -> Task:
+        return pose_task(absorb_groups(design), moments, self.request, self.workers)
+
+    def __call__(self, design: Design, moments: Moments) -> Scored:
+        design = absorb_groups(design)
+        uncompared = void_rows(design, self.voids)
+        sample = replace(design.sample, uncompared=np.any(uncompared, axis=0))
+        design = replace(design, sample=sample)
+        task = pose_task(design, moments, self.request, self.workers)
+        scores, grow = self.method(task)
+        levels = design.group_level / design.outcome_scaling.scale
+        scores = balance_groups(scores, sample, levels, moments.main, moments.on_treated)
+        scores = with_outcome_level(scores, design, moments)
+        return Scored(
+            design=design,
+            moments=moments,
+            task=task,
+            scores=scores,
+            grow=grow,
+            uncompared=uncompared,
+        )
+
+
+def grow_forests(scored: Scored) -> list[SecondStage]:
+    """One for each contrast, in the user's units."""
+    scores = scored.scores
+    if scored.uncompared.any():
+        allowance = void_allowance(scored.design, scored.uncompared)[:, scores.index]
+        scores = replace(scores, representer=scores.representer * allowance)
+    return [scored.grow(scores, c).scaled(scored.unit) for c in range(len(scores.plug_in))]

@@ -1,17 +1,18 @@
 """From a design to a model: scores first, then a forest on them for each contrast."""
 
-from functools import partial
-
+from drrf_cli.checks.first_stage import check_first_stage
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.overlap import map_overlap
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.design import Design
+from drrf_cli.estimands.catalogue import estimand_of
+from drrf_cli.estimands.scored import Scored
 from drrf_cli.estimator.task import Method
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.packing import pack_record, pack_training
 from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.scoring import Scored, score
+from drrf_cli.fitting.scoring import MethodScorer, grow_forests
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.workers.threads import Workers
@@ -28,13 +29,16 @@ class Fit:
         findings: Findings,
     ) -> None:
         self.design, self.voids, self.request, self.findings = design, voids, request, findings
-        self.score = partial(score, voids=voids, request=request, method=method, workers=workers)
+        self.scorer = MethodScorer(voids, request, method, workers)
+
+    def score(self, design: Design) -> Scored:
+        return estimand_of(design.schema).score(design, self.scorer)
 
     def model(self) -> Model:
         design, findings = self.design, self.findings
         scored = self.score(design)
-        stages = scored.forests()
-        training = pack_training(scored, stages)
+        stages = grow_forests(scored)
+        training = pack_training(self.design, scored, stages)
         overlap = self.check_rows(scored, training)
         diagnostics = check_fit(design, scored.task, scored.scores, stages, training, findings)
         record = pack_record(design, self.request, scored.scores, stages, diagnostics, findings)
@@ -44,16 +48,18 @@ class Fit:
     def scores_alone(self) -> Training:
         """With no forest, the effects and their errors are NaN."""
         scored = self.score(self.design)
-        training = pack_training(scored, [])
+        training = pack_training(self.design, scored, [])
         self.check_rows(scored, training)
         return training
 
     def check_rows(self, scored: Scored, training: Training) -> Overlap:
         design, findings = self.design, self.findings
-        doubt = float(design.outcome_scaling.scale * scored.moments.unit)
-        overlap = map_overlap(design, scored.scores, self.voids, doubt, findings)
+        for message in scored.scores.warnings:
+            findings.warn(message)
+        overlap = map_overlap(design, scored, self.voids, findings)
+        check_first_stage(design, training, findings)
         if not check_wild_cells(
-            design, training, lambda d: pack_training(self.score(d), []), findings
+            design, training, lambda d: pack_training(d, self.score(d), []), findings
         ):
             check_influence(design, training, findings)
         return overlap

@@ -8,7 +8,8 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
-from drrf_cli.design.design import Design, build_design
+from drrf_cli.design.building import build_design
+from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading

@@ -57,6 +57,7 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
         **dict.fromkeys(("weights", "treatment"), ("<f8", 1)),
         **dict.fromkeys(("targets", "plug_in", "representer", "residual"), ("<f8", 2)),
         **dict.fromkeys(("treated_representer", "applied", "effect", "std_error"), ("<f8", 2)),
+        **dict.fromkeys(("baseline", "numerator", "denominator", "reach", "counts"), ("<f8", 2)),
         "uncompared": ("|u1", 2),
     },
 }

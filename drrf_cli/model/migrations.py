@@ -9,11 +9,13 @@ def add_empty_array(header: dict[str, Any], name: str, dtype: str) -> None:
 
 
 def from_format_1(header: dict[str, Any]) -> None:
-    """Format 1 knew nothing of overlap by row, or of groups, and kept only the mean Riesz loss."""
+    """Format 1 knew nothing of overlap by row, groups or ratios, and kept fewer arrays."""
     header["overlap"] = None
-    header["schema"] |= {"categorical": None, "groups": []}
+    questions = "instrument event horizon survival before shift propensity counts categorical"
+    header["schema"] |= dict.fromkeys(questions.split()) | {"groups": []}
     header["effects"] = [entry | {"shared": 0, "limit": None} for entry in header["effects"]]
-    add_empty_array(header, "training/applied", "<f8")
+    for name in ("applied", "baseline", "numerator", "denominator", "reach", "counts"):
+        add_empty_array(header, f"training/{name}", "<f8")
     add_empty_array(header, "training/uncompared", "|u1")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.catalogue import estimand_of
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
@@ -63,8 +63,21 @@ class Training:
     treated_representer: Array  # Of no contrasts, unless the estimand compares arms.
     applied: Array  # m(Z; α). Of no contrasts in format 1.
     uncompared: Array  # 1 in a region that lacks an arm. Of no contrasts if there is none.
+    # These are of no contrasts where they do not apply. See `Scored` and `Quotient`.
+    baseline: Array
+    numerator: Array
+    denominator: Array
+    reach: Array
+    counts: Array  # One row or none: how many independent copies each row stands for.
     effect: Array
     std_error: Array
+
+    def weights_of(self, contrast: int) -> Array:
+        """What each row counts for in a mean of that contrast's scores."""
+        if len(self.reach):
+            reach = np.abs(self.reach[contrast])
+            return self.weights * reach / reach.mean()
+        return self.weights
 
     def compared(self, contrast: int) -> Array:
         """The rows that averages are over: all but those of a region that lacks an arm."""
@@ -90,7 +103,7 @@ class Model:
 
     @property
     def estimand(self) -> Estimand:
-        return ESTIMANDS[self.schema.estimand]
+        return estimand_of(self.schema)
 
     def distinct_codes(self, targets: Array) -> tuple[Array, Array | slice]:
         """With few targets the model is a step function, so most rows repeat an earlier answer."""

@@ -12,6 +12,7 @@ from drrf_cli.files import arrow
 from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, quote
+from drrf_cli.grouped import group_means
 from drrf_cli.model.model import Model
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
@@ -77,11 +78,16 @@ def decode(encoding: Encoding, values: Array) -> pa.Array:
 
 def scores_table(model: Model, findings: Findings) -> pa.Table:
     training = model.training
-    order = np.argsort(training.rows)
+    _, order, places = np.unique(training.rows, return_index=True, return_inverse=True)
     targets = zip(model.schema.targets, training.targets, strict=True)
     passed = [(target.name, decode(target, values[order])) for target, values in targets]
     names = ("score", "plug_in", "representer", "residual", "effect", "std_error")
     answers = {name: getattr(training, name)[:, order] for name in names}
+    if len(order) < len(places):  # A counted row was fitted in pieces, and gets their mean.
+        for name in names:
+            means = [group_means(v, places, training.weights) for v in getattr(training, name)]
+            answers[name] = np.array(means)[:, order]
+        answers["plug_in"] = answers["score"] - answers["representer"] * answers["residual"]
     return result_table(
         model.schema, [("row", arrow.from_numpy(training.rows[order])), *passed], answers, findings
     )

@@ -39,6 +39,11 @@ def bounded(*arrays: Array) -> bool:
 def check_schema(schema: Schema, contrasts: int) -> None:
     require(schema.estimand in ESTIMANDS, "its estimand is unknown")
     require(0 < contrasts == len(schema.contrasts), "its arms and forests differ in number")
+    require(
+        (schema.event is None) == (schema.horizon is None)
+        and (schema.estimand == "shift") == (schema.shift is not None),
+        "its question is invalid",
+    )
     names = schema.target_names
     require(
         0 < len(names) == len(set(names)) <= LIMITS["encoded features"], "its targets are invalid"
@@ -107,6 +112,9 @@ def check_training(training: Training, schema: Schema) -> None:
         training.effect,
         training.std_error,
     )
+    optional = (training.applied, training.uncompared, training.baseline)
+    quotient = (training.numerator, training.denominator, training.reach)
+    is_ratio = schema.estimand in ("instrument", "before")
     require(
         rows >= 20
         and all(
@@ -114,14 +122,18 @@ def check_training(training: Training, schema: Schema) -> None:
             for array in (training.units, training.weights, training.treatment)
         )
         and all(array.shape == (contrasts, rows) for array in parts)
-        and {training.applied.shape, training.uncompared.shape} <= {(0, rows), (contrasts, rows)}
+        and all(array.shape in ((0, rows), (contrasts, rows)) for array in optional)
+        and {array.shape for array in quotient} == {(contrasts * is_ratio, rows)}
+        and training.counts.shape in ((0, rows), (1, rows))
         and training.targets.shape == (len(schema.targets), rows)
         and training.treated_representer.shape
         == (contrasts * ESTIMANDS[schema.estimand].compares_arms, rows),
         "its training arrays differ in shape",
     )
     require(
-        bounded(*parts, training.treatment, training.treated_representer, training.applied)
+        bounded(*parts, training.treatment, training.treated_representer, *optional, *quotient)
+        and within(np.abs(training.reach), 1e-120, 1e120)
+        and within(training.counts, 1, 1e13)
         and bounded(training.representer * training.residual)
         and within(training.weights, 1e-13, 1e13)
         and training.units[0] == 0

@@ -5,7 +5,7 @@ import pytest
 from helpers import simulate
 
 from drrf_cli.checks.inputs import check_inputs
-from drrf_cli.design.design import build_design
+from drrf_cli.design.building import build_design
 from drrf_cli.design.roles import Question
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading

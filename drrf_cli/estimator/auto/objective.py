@@ -30,6 +30,7 @@ class Objective:
     weights: Array
     response: Array | None = None  # None for the Riesz loss.
     keeps_mass: bool = False  # Whether these are weights, whose total a correction must respect.
+    is_exact: bool = False  # Then no correction can be a gain.
 
     @property
     def ridge(self) -> float:
@@ -57,6 +58,8 @@ class Objective:
 
     def accepts(self, before: Array, after: Array) -> bool:
         """Whether a correction gains enough."""
+        if self.is_exact:
+            return False
         if self.keeps_mass:
             masses = self.weights @ np.abs(before[0]), self.weights @ np.abs(after[0])
             if masses[1] < LEAST_MASS * masses[0]:

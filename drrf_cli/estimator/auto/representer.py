@@ -19,7 +19,12 @@ from drrf_cli.estimator.moments import Moment, Stencil, tabulate
 from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.sample import Sample
 
-MAX_MODIFIERS = 300
+MAX_MODIFIERS = 300  # Covariate columns in a Riesz lasso. Its time grows with their square.
+TARGET_MODIFIERS = 20  # Those that a curve in the dose may vary with.
+LOCAL_STEP = 0.05  # In deviations of the dose. A moment that stays this near is like a slope.
+VARYING_SLOPE = 0.1  # With less variation between rows, one curve serves all.
+# A floor on a chance, as a share of the arm's own: higher trades variance for bias.
+MOST_FLOOR, FLOOR_SCALE = 0.25, 10
 
 
 @dataclass
@@ -33,7 +38,7 @@ class Representer:
 def chance_floors(sample: Sample) -> Array:
     """The least chance of each arm that a weight may divide by. It falls as the rows grow."""
     rows = len(sample)
-    return sample.arm_shares * min(0.25, 10 / (np.sqrt(rows) * np.log(rows)))
+    return sample.arm_shares * min(MOST_FLOOR, FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
 
 
 def judging_weights(sample: Sample) -> Array:
@@ -53,7 +58,8 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
         chance[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
         for arm, chance in enumerate(model.mean)
     )
-    chances = np.maximum(model.mean.T, chance_floors(sample))
+    is_exact = model.learners == "known"
+    chances = np.maximum(model.mean.T, 0 if is_exact else chance_floors(sample))
     heights = direction / chances
     # Where a chance is floored, the Riesz loss would push the weight back up, without bound if
     # the arm never occurs. So the moment is faded there, and the regression alone carries it.
@@ -62,10 +68,38 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
     own = (everyone, sample.treatment.astype(np.intp))
     return Representer(
-        Objective(basis, judging_weights(sample), keeps_mass=True),
+        Objective(basis, judging_weights(sample), keeps_mass=True, is_exact=is_exact),
         basis.sum(axis=2),
         (kept[own] < 1) & (heights[own] != 0),
     )
+
+
+def spline_representer(
+    sample: Sample, stencil: Stencil, residual: Callable[[Array], Array], slope: Array
+) -> Array:
+    """α and m(α) for a moment that moves the dose far, whose α is a ratio of two densities.
+
+    That is no straight line. It is a curve in the dose's residual, whose shape depends on the size
+    of the move in units of the residual's spread, which `slope` is.
+    """
+    curves = fit_dose_curves(residual(sample.treatment))
+    sizes = (
+        [slope, slope * np.abs(slope)]
+        if slope.std() > VARYING_SLOPE * np.abs(slope).mean()
+        else [slope]
+    )
+
+    def functions(dose: Array) -> Array:
+        at = residual(dose)
+        shapes = np.column_stack([np.ones(len(at)), at, *([curves(at)] if curves else [])])
+        return np.hstack([size[:, None] * shapes for size in sizes])
+
+    observed, applied = functions(sample.treatment), stencil.apply(functions)
+    weights = judging_weights(sample)
+    gram = (observed.T * weights) @ observed
+    gram += np.diag(np.diag(gram)) * len(gram) / len(sample)  # A ridge that fades with the rows.
+    coef = np.linalg.lstsq(gram, weights @ applied)[0]
+    return np.array([observed @ coef, applied @ coef])
 
 
 def first_guess_for_dose(
@@ -93,6 +127,8 @@ def first_guess_for_dose(
 
     observed: Stencil = tabulate(moment, sample.treatment)
     basis = np.array([functions(sample.treatment), observed.apply(functions)])
+    if np.allclose(level, 0) and np.abs(observed.points - sample.treatment).max() > LOCAL_STEP:
+        basis[:, :, 0] = spline_representer(sample, observed, lambda dose: line(dose)[:, 1], slope)
     return Representer(
         Objective(basis, judging_weights(sample)),
         basis[:, :, 0].copy(),
@@ -112,8 +148,10 @@ def first_guess(
 def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Representer) -> None:
     """Add a Riesz lasso on the guess's own parts times the covariates."""
     objective = guess.objective
+    if objective.is_exact:
+        return
     linear = np.union1d(0, relevant)[:MAX_MODIFIERS]
-    few = covariates.of_kind(CONSTANT, TARGET)[:20]
+    few = covariates.of_kind(CONSTANT, TARGET)[:TARGET_MODIFIERS]
     width = objective.basis.shape[2]
     blocks = [linear if cross.sample.arms or i < 2 else few for i in range(width)]
     layout = Layout.of(blocks, free=0)

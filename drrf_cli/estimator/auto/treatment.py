@@ -167,4 +167,6 @@ def fit_dose(
 def fit_treatment(
     cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
+    if (known := cross.sample.known_chance) is not None:
+        return TreatmentModel(np.array([1 - known, known]), None, "known")
     return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)
