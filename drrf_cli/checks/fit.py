@@ -15,10 +15,17 @@ from drrf_cli.model.model import Diagnostic, Training
 
 # A dose is piled if it has fewer common values than this, and each holds this many rows.
 PILED_VALUES, PILE_ROWS = 100, 20
+RARE_TARGETS = 0.05  # Of the rows. No split leaves fewer on a side.
+FEW_FAILURES = 10  # Of some hundreds of lassos. Held-out rows judge each fit in any case.
 IMPOSSIBLE_SHARE = 0.01  # Of the rows. An effect near the limit may stray past it by noise alone.
 
 
-def warn_of_forest(stage: SecondStage, findings: Findings) -> None:
+def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
+    """Trees that were tuned not to split have found no variation, which is an answer."""
+    codes = task.rows.codes
+    varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
+    if task.min_leaf is None and varying > RARE_TARGETS:
+        return
     forest = stage.effect.forest
     honest = forest.honest_sizes
     is_flat = np.std(stage.out_of_bag) <= np.median(stage.out_of_bag_error)
@@ -70,10 +77,11 @@ def check_fit(
     if scores.curved and design.schema.shift is None:
         warn_of_piles(design, findings)
     for stage in stages:
-        warn_of_forest(stage, findings)
+        warn_of_forest(task, stage, findings)
     warn_of_impossible(design, training, findings)
     if task.cross.failures:
-        findings.warn(
+        report = findings.warn if task.cross.failures >= FEW_FAILURES else findings.notice
+        report(
             f"{counted(task.cross.failures, 'lasso')} did not converge. Leave out controls that "
             "nearly repeat others, with --exclude."
         )

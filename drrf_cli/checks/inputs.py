@@ -3,7 +3,9 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_leaks
+from drrf_cli.checks.repeats import check_copies, check_weights
 from drrf_cli.checks.voids import Void, find_voids, report_voids
 from drrf_cli.design.design import Design
 from drrf_cli.design.outliers import name_cells
@@ -11,11 +13,10 @@ from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.grouped import group_means
 
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
+CODE_GAP = 5  # So is one with a rare third value this many gaps away, as in 0, 1 and 9.
 # A dose is mostly none from half of the rows, or from a fifth if no other value is near as common.
 MOSTLY, OFTEN, TOWERING = 0.5, 0.2, 5
 MISMATCH = 3.3  # Standard errors: one sound trial in a thousand, as is usual for this test.
-COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
-SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
 
 
 def mostly_untreated(dose: Array) -> bool:
@@ -31,11 +32,12 @@ def check_dose(design: Design, findings: Findings) -> None:
     dose, name = design.roles["treatment"], quote(design.schema.treatment)
     doses, counts = np.unique(dose, return_counts=True)
     stray = ~np.isin(dose, doses[np.argsort(counts)[-2:]])
-    if 0 < stray.sum() < STRAY_DOSES:
+    is_code = len(doses) == 3 and np.diff(doses).max() >= CODE_GAP * np.diff(doses).min()
+    if 0 < stray.sum() < STRAY_DOSES or (is_code and stray.mean() < OFTEN):
         findings.warn(
             f"{name} was read as a dose only because it is "
             f"{name_cells(dose[stray], design.rows[stray])}; all other rows have one of two "
-            "values. If those are slips, totals or means, correct or delete them."
+            "values. If those are slips, totals or a code for unknown, mend or delete them."
         )
     elif mostly_untreated(dose):
         findings.warn(
@@ -57,37 +59,6 @@ def check_groups(design: Design, findings: Findings) -> None:
                     f"{counted(len(np.unique(groups[absent])), 'more group')} of {quote(name)} "
                     f"offered no comparison for arm {quote(design.arms[arm])}."
                 )
-
-
-def count_distinct(columns: list[Array]) -> int:
-    """Of the rows, told apart by a random sum of their values."""
-    factors = np.random.default_rng(0).normal(size=len(columns))
-    return len(
-        np.unique(
-            sum(
-                f * np.nan_to_num(c, nan=np.pi).astype(float)
-                for f, c in zip(factors, columns, strict=True)
-            )
-        )
-    )
-
-
-def check_weights(design: Design, findings: Findings) -> None:
-    weights, sample = design.roles["weights"], design.sample
-    if (
-        np.any(weights % 1)
-        or weights.max() == 1
-        or len(np.unique(sample.outcome)) > COUNTED_OUTCOMES
-    ):
-        return
-    cell = [sample.treatment, *sample.covariates, *sample.groups]
-    rows = count_distinct([*cell, sample.outcome])
-    if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
-        findings.warn(
-            f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
-            "two rows alike. As sampling weights they make the errors far too large. If each row "
-            "stands for that many, give it as --counts instead."
-        )
 
 
 def check_chances(design: Design, findings: Findings) -> None:
@@ -119,8 +90,12 @@ def check_inputs(design: Design, findings: Findings) -> list[Void]:
         check_dose(design, findings)
     if "propensity" in design.roles:
         check_chances(design, findings)
-    if "weights" in design.roles and "counts" not in design.roles:
-        check_weights(design, findings)
+    if "counts" not in design.roles:
+        check_copies(design, findings)
+        if "weights" in design.roles:
+            check_weights(design, findings)
+    if not leaks and not design.near_copies:
+        check_gates(design, findings)
     check_groups(design, findings)
     voids = find_voids(design)
     # Where a leak explains a void, its warning has said what to do.

@@ -18,6 +18,7 @@ from drrf_cli.findings import Findings, counted, listing, quote
 # Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
 # in exp(that many) tries, and a search over cuts makes more tries than one over levels.
 LEVEL_EVIDENCE, SEARCH_EVIDENCE = 12, 22
+CONDITION_COST = 4  # Each further condition multiplies the tries.
 # A few miscoded rows do not fill a void, though each calls for more evidence.
 MOST_STRAYS, STRAY_COST = 5, 30
 LEAVES = 12
@@ -59,7 +60,9 @@ def is_void(conditions: list[Condition], columns: list[Array], event: Array, lea
     size, strays = int(rows.sum()), int(event[rows].sum())
     if strays > MOST_STRAYS or size * event.mean() < LEVEL_EVIDENCE:
         return False
-    return size * rate_outside(conditions, columns, event, size) - STRAY_COST * strays >= least
+    # The edges were chosen where events are, so the rate there alone would flatter the region.
+    rate = min(rate_outside(conditions, columns, event, size), event[~rows].mean())
+    return size * rate - STRAY_COST * strays >= least + CONDITION_COST * (len(conditions) - 1)
 
 
 def widest(conditions: list[Condition], columns: list[Array], event: Array) -> list[Condition]:

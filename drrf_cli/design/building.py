@@ -37,7 +37,7 @@ def stack_covariates(covariates: list[Covariate], order: Array) -> Array:
 
 def read_covariates(
     sheet: Sheet, roles: Roles, asked: Asked, workers: Workers
-) -> tuple[list[Covariate], GroupChooser]:
+) -> tuple[CovariateReader, GroupChooser]:
     values, findings = asked.values, sheet.reading.findings
     clusters = as_groups(values["cluster"]) if "cluster" in values else None
     if clusters is not None:
@@ -62,7 +62,7 @@ def read_covariates(
             f"With a known propensity, groups need no adjusting for: {listing(unused)}."
         )
     reader.report_left_out(chooser.adjusted)
-    return reader.covariates, chooser
+    return reader, chooser
 
 
 def build_schema(
@@ -98,7 +98,8 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
     names = {role: sheet.names[column] for role, column in roles.single.items()}
     sheet = without_total(sheet, roles)
     asked = read_asked(sheet, roles, question)
-    covariates, chooser = read_covariates(sheet, roles, asked, workers)
+    reader, chooser = read_covariates(sheet, roles, asked, workers)
+    covariates = reader.covariates
 
     order, units = order_by_unit(chooser.units(asked.slices)[chooser.kept])
     order = np.flatnonzero(chooser.kept)[order]
@@ -135,6 +136,7 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
         covariates=encodings,
         scalings=[covariate.scaling for covariate in covariates],
         near_copies=[i for i, covariate in enumerate(covariates) if covariate.is_near_copy],
+        counters={name: values[order] for name, values in reader.counters.items()},
         outcome_scaling=outcome_scaling,
         dose_scaling=dose_scaling,
         own_moment=moment and MomentData(sheet, encodings, index).bind(moment),

@@ -44,6 +44,7 @@ class Found:
     grouping: Grouping | None = None
     left_out: str = ""
     digest: bytes = b""
+    counter: Array | None = None  # The values of a number that is left out as an id.
 
 
 def as_groups(values: Array) -> Array:
@@ -67,6 +68,7 @@ class CovariateReader:
         self.copies = Counter(sheet.names)
         self.covariates: list[Covariate] = []
         self.groupings: list[Grouping] = []
+        self.counters: dict[str, Array] = {}
         self.left_out: dict[str, list[str]] = defaultdict(list)
 
     def read_all(self, workers: Workers) -> None:
@@ -79,6 +81,8 @@ class CovariateReader:
             if found.left_out:
                 name = self.sheet.names[column] or f"column {column + 1}"
                 self.left_out[found.left_out].append(name)
+            if found.counter is not None:
+                self.counters[self.sheet.names[column]] = found.counter
             if found.grouping:
                 self.groupings.append(found.grouping)
             if found.covariate:
@@ -149,6 +153,8 @@ class CovariateReader:
         """An id that sometimes repeats, as a family's does, may yet mark groups that matter."""
         found, known = Found(left_out=LIKE_IDS), ~np.isnan(cells.values)
         groups = as_groups(cells.values)
+        if cells.kind == NUMBER and known.all():
+            found.counter = cells.values
         if screening.is_measure(cells.labels):
             found.left_out = ""
             found.findings.warn(
@@ -164,12 +170,12 @@ class CovariateReader:
         if cells.kind == CATEGORY:
             groups, claim = as_groups(cells.values), Claim.TARGET if is_target else Claim.CONTROL
             return Grouping(name, groups, claim) if are_groups(groups, self.clusters) else None
-        if cells.kind != NUMBER or is_target:
+        if cells.kind != NUMBER:
             return None
-        distinct = screening.repeated_whole_numbers(cells.values)
+        distinct = screening.repeated_values(cells.values)
         if distinct is None:
             return None
-        is_code = screening.look_like_codes(name, distinct, len(cells.values))
+        is_code = not is_target and screening.look_like_codes(name, distinct, len(cells.values))
         if is_code:
             findings.notice(
                 f"{quote(name)} was read as a quantity, but looks like codes. If it labels groups, "

@@ -24,6 +24,7 @@ class Design:
     covariates: list[Encoding]
     scalings: list[Scaling]
     near_copies: list[int]  # The covariates that were warned of as such.
+    counters: dict[str, Array]  # Numbers that were left out as ids.
     outcome_scaling: Scaling
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None

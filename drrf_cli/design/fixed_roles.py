@@ -19,8 +19,11 @@ from drrf_cli.files.columns import (
     read_numbers,
 )
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import InputError, counted, listing, quote
+from drrf_cli.findings import Findings, InputError, counted, listing, quote
+from drrf_cli.limits import LIMITS
 
+# Arms must differ in lost outcomes by this share, and by this many standard errors.
+UNEVEN_LOSS, CLEAR_LOSS = 0.02, 3.5
 LEAST_CHANCE = 1e-9
 MOST_COUNT = 1e12
 LEAST_ROWS = 40  # Ten folds of fewer would leave nothing to choose a penalty by.
@@ -78,6 +81,26 @@ def read_counts(sheet: Sheet, column: int) -> Array:
     return require_all(sheet, column, values, values % 1 == 0, problem)
 
 
+def check_attrition(name: str, cells: dict[str, Cells], findings: Findings) -> None:
+    """Outcomes that are missing more often in one arm leave arms that no longer compare."""
+    assigned = cells.get("instrument", cells["treatment"])
+    known = ~np.isnan(assigned.values)
+    lost, values = np.isnan(cells["outcome"].values)[known], assigned.values[known]
+    if lost.all() or not lost.any():
+        return
+    is_dose = assigned.kind == NUMBER and len(np.unique(values)) > LIMITS["arms"]
+    arms = np.unique(values > np.median(values) if is_dose else values, return_inverse=True)[1]
+    sizes = np.bincount(arms)
+    shares = np.bincount(arms, lost) / sizes
+    errors = np.sqrt(lost.var() * (1 / sizes - 1 / len(lost)))
+    if np.ptp(shares) > UNEVEN_LOSS and np.any(np.abs(shares - lost.mean()) > CLEAR_LOSS * errors):
+        findings.warn(
+            f"{quote(name)} is blank in {shares.max():.0%} of the rows with one treatment and "
+            f"{shares.min():.0%} of those with another. Dropping them biases the effect unless the "
+            "covariates explain who is missing. If a blank means zero, fill it in."
+        )
+
+
 def read_fixed_roles(
     sheet: Sheet, roles: Roles, question: Question
 ) -> tuple[dict[str, Cells], Array]:
@@ -123,6 +146,7 @@ def read_fixed_roles(
             name = quote(sheet.names[single[role]])
             findings.notice(f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank.")
         usable &= ~blank
+    check_attrition(sheet.names[single["outcome"]], cells, findings)
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
         findings.notice(f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero.")
         usable &= ~weightless

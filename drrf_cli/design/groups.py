@@ -136,10 +136,13 @@ class GroupChooser:
         elif self.clusters is None or not evidence.is_nested(groups, self.clusters):
             if groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET:
                 self.assigned = grouping
+            remedy = f"If it was assigned that way, say so with --cluster {grouping.name}"
+            if grouping.claim is Claim.NUMBER:
+                remedy = "Delete such rows if they are copies, or else give their id in --cluster"
             self.findings.warn(
                 f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
-                f"{name}, so they cannot be adjusted for. If it was assigned that way, say so "
-                f"with --cluster {grouping.name}; if they follow from it, --exclude them."
+                f"{name}, so they cannot be adjusted for. {remedy}; if the column follows from "
+                "the treatment, --exclude it."
             )
         elif not exactly:
             self.findings.notice(

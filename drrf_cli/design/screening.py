@@ -47,10 +47,12 @@ def is_measure(labels: list[str]) -> bool:
     return 2 * sum(bool(MEASURE.fullmatch(label)) for label in some) > len(some)
 
 
-def repeated_whole_numbers(values: Array) -> Array | None:
-    """The distinct values, if they are whole, many and repeated, as codes for groups are."""
+def repeated_values(values: Array) -> Array | None:
+    """The distinct values, if they are many and repeated, as a group's code or its measures are."""
     known = values[~np.isnan(values)]
-    if np.any(known[:100] % 1) or np.any(known % 1):
+    is_whole = not (np.any(known[:100] % 1) or np.any(known % 1))
+    some = thinned(known)
+    if not is_whole and len(np.unique(some)) > ID_SHARE * len(some):
         return None
     distinct = np.unique(known)
     return distinct if LEAST_CODES <= len(distinct) < len(known) else None
@@ -58,6 +60,8 @@ def repeated_whole_numbers(values: Array) -> Array | None:
 
 def look_like_codes(name: str, distinct: Array, rows: int) -> bool:
     """Long, unrounded and repeated; or named as groups are, and either long or counted off."""
+    if np.any(distinct % 1):
+        return False
     long, unrounded = distinct[0] >= LONG_CODE, np.mean(distinct % 10 > 0) > UNROUNDED_SHARE
     counted_off = len(distinct) > ID_SHARE * np.ptp(distinct)
     if GROUP_NAME.search(name.strip()):

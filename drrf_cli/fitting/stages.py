@@ -1,5 +1,6 @@
 """From a design to a model: scores first, then a forest on them for each contrast."""
 
+from drrf_cli.checks.consequences import check_counters, note_wiped_out
 from drrf_cli.checks.first_stage import check_first_stage
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
@@ -62,4 +63,6 @@ class Fit:
             design, training, lambda d: pack_training(d, self.score(d), []), findings
         ):
             check_influence(design, training, findings)
+        check_counters(design, training, scored.scores.index, findings)
+        note_wiped_out(design, training, findings)
         return overlap

@@ -7,6 +7,12 @@ from helpers import QUICK, RELEASED, average_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import DRRF
+from drrf_cli.checks.voids import find_voids
+from drrf_cli.design.building import build_design
+from drrf_cli.design.roles import Question
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.sheet import Reading
+from drrf_cli.workers.threads import Workers
 
 
 def trial(rows=2000):
@@ -117,3 +123,12 @@ def test_chances_that_fade_smoothly_are_mapped_too(tmp_path):
 def test_a_few_whole_clusters_in_one_arm_are_no_void():
     data = pd.concat([simulate(100).assign(unit=range(100))] * 20)
     assert not fit(data, cluster="unit", trees=8).warnings_
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_rare_coin_flip_among_many_covariates_leaves_no_void(seed):
+    rng = np.random.default_rng(seed)
+    data = {f"x{j}": rng.normal(size=5000) for j in range(20)}
+    data |= {"d": rng.random(5000) < 0.02, "y": rng.normal(size=5000)}
+    question = Question(outcome="y", treatment="d", targets="x*")
+    assert not find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))

@@ -143,14 +143,14 @@ def test_limited_weights_are_counted():
 
 
 def test_lassos_that_do_not_converge_are_counted_in_one_line(monkeypatch):
-    from drrf_cli.estimator.auto import pilot
+    from drrf_cli.estimator.auto import global_lasso
 
-    def failing(*arguments, solve=pilot.follow_path):
+    def failing(*arguments, solve=global_lasso.follow_path):
         path = solve(*arguments)
         path.failed[:] = True
         return path
 
-    monkeypatch.setattr(pilot, "follow_path", failing)
+    monkeypatch.setattr(global_lasso, "follow_path", failing)
     (warning,) = fit(DATA).warnings_
     assert "0 lassos did not converge" in warning
 

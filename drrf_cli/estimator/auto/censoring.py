@@ -11,7 +11,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import build_covariates
 from drrf_cli.estimator.auto.hazards import Spells, fit_hazard
-from drrf_cli.estimator.auto.learners import tree_inputs
+from drrf_cli.estimator.auto.inputs import tree_inputs
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.workers.threads import chunks
 

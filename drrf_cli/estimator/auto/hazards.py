@@ -6,9 +6,10 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import Covariates
-from drrf_cli.estimator.auto.learners import Inputs, boost
+from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
+from drrf_cli.estimator.auto.inputs import Inputs
+from drrf_cli.estimator.auto.learners import boost
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.pilot import Layout, fit_lasso
 from drrf_cli.estimator.crossfit import Crossfit
 
 STAGE = "Hazards"

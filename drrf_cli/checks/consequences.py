@@ -1,0 +1,117 @@
+"""Controls that may follow from the treatment, and ids that may be confounders.
+
+The data cannot tell a cause of the treatment from a consequence. These are the signs that remain.
+"""
+
+from shlex import quote as shell_quote
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.inference import ratio
+from drrf_cli.checks.influence import average_terms, show
+from drrf_cli.checks.rule_tree import describe_region
+from drrf_cli.checks.voids import search
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import treatment_columns
+from drrf_cli.design.screening import ranks
+from drrf_cli.findings import Findings, listing, number, quote
+from drrf_cli.model.model import Training
+from drrf_cli.sample import thinned
+
+CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
+STACKED_FILES = 20
+COMMON_OUTCOME = 0.3  # The share of rows at one value, from which an outcome can be gated.
+WIPED_OUT = 0.25  # Of the plain difference. A smaller effect is worth a second look.
+NAMED_COLUMNS, NAMED_PART = 3, 0.2  # At most so many, each with this part of the largest's blame.
+
+
+def association(first: Array, second: Array, units: Array) -> float:
+    """Their covariance, in standard errors by unit."""
+    sums = np.bincount(units, (first - first.mean()) * (second - second.mean()))
+    return float(abs(sums.sum()) / (np.sqrt(sums @ sums) or 1))
+
+
+def check_gates(design: Design, findings: Findings) -> None:
+    """A control without which the outcome never happens, as a click is to a purchase."""
+    sample, outcome = design.sample, design.roles["outcome"]
+    values, counts = np.unique(outcome, return_counts=True)
+    if counts.max() < COMMON_OUTCOME * len(outcome) or design.schema.event:
+        return
+    usual, count = values[np.argmax(counts)], len(design.targets)
+    for value in values if len(values) == 2 else [usual]:
+        for gate in search(design, value, outcome != value):
+            columns = {c.column for c in gate.conditions}
+            linked = max(
+                association(1.0 * gate.rows, column, sample.units)
+                for column in treatment_columns(sample.treatment, sample.arms)
+            )
+            if len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR:
+                name = design.covariates[column].name
+                findings.warn(
+                    f"The outcome is {value:g} wherever {describe_region(design, gate.conditions)}"
+                    ", and that goes with the treatment. If it is a step on the way to the "
+                    f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}."
+                )
+                return
+
+
+def note_wiped_out(design: Design, training: Training, findings: Findings) -> None:
+    """Say which controls took a clear difference between two arms down to next to nothing."""
+    sample, count = design.sample, len(design.targets)
+    if sample.arms != 2 or design.schema.estimand != "cate" or design.schema.event:
+        return
+    treated, outcome = sample.treatment == 1, design.roles["outcome"]
+    plain = np.average(outcome, weights=sample.weights * treated)
+    plain -= np.average(outcome, weights=sample.weights * ~treated)
+    adjusted = ratio(*average_terms(design, training, 0), training.units)
+    numeric = [i for i in range(len(design.covariates)) if not sample.levels[i]]
+    is_clear = association(outcome, sample.treatment, sample.units) > CLEAR
+    if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)) or 2 * len(numeric) > len(
+        sample
+    ):
+        return
+    # In a linear fit, each column's part in the change is its slope times its gap between the arms.
+    columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
+    arm = thinned(treated)
+    terms = np.vstack([np.ones(len(arm)), arm, *columns])
+    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(outcome))[0][2:]
+    parts = [
+        s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
+    ]
+    blamed = [
+        design.covariates[numeric[i]].name
+        for i in np.argsort(parts)[::-1][:NAMED_COLUMNS]
+        if numeric[i] >= count and parts[i] > NAMED_PART * max(*parts, 1)
+    ]
+    if blamed:
+        findings.notice(
+            f"Adjusting took the plain difference of {number(plain)} to {show(adjusted)}, mostly "
+            f"through {listing(blamed)}. That is right only if the treatment cannot change them."
+        )
+
+
+def check_counters(design: Design, training: Training, index: Array, findings: Findings) -> None:
+    """A column that counts the rows may be time, along which treatment and outcome both drift."""
+    for name, values in design.counters.items():
+        order = np.argsort(values)
+        # A file that was sorted by either, and then numbered, shows a link that means nothing.
+        if any(is_sorted(design.roles[role][order]) for role in ("outcome", "treatment")):
+            continue
+        place = ranks(values)[index]
+        linked = (
+            association(place, part[0], training.units)
+            for part in (training.representer, training.residual)
+        )
+        if min(linked) > CLEAR:
+            findings.warn(
+                f"{quote(name)} was left out as an id, but the treatment and the outcome both "
+                "drift along it. If it counts time, name it in --controls with the others; if the "
+                "file was only sorted, --exclude it."
+            )
+
+
+def is_sorted(values: Array) -> bool:
+    """In one run, or in a few, as when files are stacked."""
+    steps = np.diff(values)
+    return min(int(np.sum(steps > 0)), int(np.sum(steps < 0))) <= STACKED_FILES

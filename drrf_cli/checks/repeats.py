@@ -1,0 +1,62 @@
+"""Rows that are not what they seem to count for: copies, and counts given as weights."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.findings import Findings, quote
+
+COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
+SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
+COPIED_SHARE = 0.1  # Of the rows. Fewer copies shrink an error by under 5%.
+# Rows alike in all else must have one outcome about this surely, or they are alike by chance.
+UNANIMITY = 0.02
+
+
+def count_distinct(columns: list[Array]) -> int:
+    """Of the rows, told apart by a random sum of their values."""
+    factors = np.random.default_rng(0).normal(size=len(columns))
+    return len(
+        np.unique(
+            sum(
+                f * np.nan_to_num(c, nan=np.pi).astype(float)
+                for f, c in zip(factors, columns, strict=True)
+            )
+        )
+    )
+
+
+def check_weights(design: Design, findings: Findings) -> None:
+    weights, sample = design.roles["weights"], design.sample
+    if (
+        np.any(weights % 1)
+        or weights.max() == 1
+        or len(np.unique(sample.outcome)) > COUNTED_OUTCOMES
+    ):
+        return
+    cell = [sample.treatment, *sample.covariates, *sample.groups]
+    rows = count_distinct([*cell, sample.outcome])
+    if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
+        findings.warn(
+            f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
+            "two rows alike. As sampling weights they make the errors far too large. If each row "
+            "stands for that many, give it as --counts instead."
+        )
+
+
+def check_copies(design: Design, findings: Findings) -> None:
+    """Far more rows are equal than would be with the outcomes shuffled, and not within clusters."""
+    sample = design.sample
+    cell = [sample.treatment, *sample.covariates, *sample.groups]
+    rows = count_distinct([*cell, sample.outcome])
+    if rows > (1 - COPIED_SHARE) * len(sample):
+        return
+    shuffled = count_distinct([*cell, np.random.default_rng(0).permutation(sample.outcome)])
+    apart = count_distinct([*cell, sample.outcome, sample.units])
+    is_unanimous = rows - count_distinct(cell) <= UNANIMITY * (shuffled - rows)
+    if is_unanimous and min(shuffled, apart) - rows > COPIED_SHARE * len(sample):
+        findings.warn(
+            f"{len(sample) - rows:,} of {len(sample):,} rows repeat another row in every column "
+            "used. If they are copies, as from a join or a file appended twice, the errors are too "
+            "small. Delete them, or name what they are copies of in --cluster."
+        )

@@ -1,0 +1,56 @@
+"""Ways in which a careless file gives a wrong effect, though no column is an identity."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import average_of, fit
+from scipy.special import expit
+
+RNG = np.random.default_rng(3)
+ROWS = 1000
+TRIAL = pd.DataFrame({"x": RNG.normal(size=ROWS), "d": RNG.integers(2, size=ROWS)})
+TRIAL["y"] = TRIAL.d + RNG.normal(size=ROWS)
+DRAWS, NOISE = RNG.random((2, ROWS)), RNG.normal(size=ROWS)
+TIME = np.linspace(-2, 2, ROWS)
+CLICKED, LATE = DRAWS[0] < 0.2 + 0.3 * TRIAL.d, DRAWS[0] < expit(TIME)
+
+WARNED = {
+    "if they are copies": pd.concat([TRIAL, TRIAL[:300]]),
+    "repeat another row": pd.concat(
+        [TRIAL.assign(x=NOISE > 0, w=TIME.round(1), v=DRAWS[0].round(1), u=DRAWS[1].round(1))] * 2
+    ),
+    "--exclude clicked": TRIAL.assign(clicked=CLICKED, y=CLICKED & (DRAWS[1] < 0.5)),
+    "'day' was left out as an id": TRIAL.assign(day=range(ROWS), d=LATE, y=TIME + NOISE),
+    "'y' is blank in": TRIAL.assign(y=TRIAL.y.mask((TRIAL.d == 1) & (TRIAL.y < 0))),
+    "only because it is 9": TRIAL.assign(d=TRIAL.d.mask(DRAWS[0] < 0.04, 9)),
+}
+QUIET = {
+    "few kinds of row": TRIAL.assign(x=TRIAL.x > 0, y=TRIAL.y > 0.5),
+    "sorted by arm, then numbered": TRIAL.sort_values(["d", "y"]).assign(n=range(ROWS)),
+    "sorted by outcome, then numbered": TRIAL.sort_values("y").assign(n=range(ROWS)),
+    "outcomes lost evenly": TRIAL.assign(y=TRIAL.y.mask(DRAWS[0] < 0.2)),
+    "a gate that the arm does not move": TRIAL.assign(adult=NOISE > 0, y=TRIAL.y * (NOISE > 0)),
+}
+
+
+@pytest.mark.parametrize("words", WARNED)
+def test_the_cause_is_named(words):
+    assert words in fit(WARNED[words], drop_missing=True, trees=8).warnings_[0]
+
+
+@pytest.mark.parametrize("kind", QUIET)
+def test_its_sound_twin_stays_quiet(kind):
+    assert not fit(QUIET[kind], drop_missing=True, trees=8).warnings_
+
+
+def test_a_control_that_wipes_out_the_difference_is_named():
+    (notice,) = fit(TRIAL.assign(again=TRIAL.y + NOISE / 3, other=TIME), trees=8).notices_
+    assert "mostly through 'again'." in notice
+
+
+def test_a_measure_of_whole_schools_shows_that_they_were_treated_whole():
+    schools = TRIAL[:50].rename(columns={"x": "size"})
+    pupils = schools.loc[np.arange(ROWS) % 50].assign(x=DRAWS[0])
+    forest = fit(pupils.assign(y=pupils.y + NOISE / 3), trees=8)
+    assert "whole groups of 'size'" in forest.warnings_[0]
+    assert average_of(forest).std_error == pytest.approx(2 / np.sqrt(50), rel=0.3)
