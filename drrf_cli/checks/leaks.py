@@ -17,7 +17,7 @@ from drrf_cli.design.conditions import inside
 from drrf_cli.design.design import Design
 from drrf_cli.findings import Findings, listing
 
-ROWS = 4000  # That are looked at. A near identity shows in far fewer.
+ROWS = 3000  # That are looked at. A near identity shows in far fewer.
 # The share left unexplained, under which columns are a leak. Honest predictors seldom pass an R² of
 # 0.95 when few, but many together can. A dose is often nearly a rule, so it must be one exactly.
 FEW_COLUMNS, FEW_UNEXPLAINED = 5, 0.02
@@ -25,6 +25,8 @@ MOST_COLUMNS, MANY_UNEXPLAINED = 30, 0.001
 # Rows that fit worst are set aside, as a sum survives some slips. Of normal errors, the rest have
 # this share of the variance.
 SET_ASIDE, KEPT_VARIANCE = 0.1, 0.623
+HOPELESS = 0.5  # With this much unexplained, setting rows aside will not show an identity.
+LOG_RANGE = 30  # A response of no wider range could be a logarithm.
 FACTORS = 8  # The leading columns, whose products are tried as terms of a sum.
 FEW_VALUES, STEP_UNEXPLAINED = 12, 0.04  # A response of few values is tried as steps of a column.
 MOST_LEAKS = 3
@@ -70,7 +72,7 @@ def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
     gram = (scaled := standardised(both)).T @ scaled
     chosen = select_forward(gram, min(MOST_COLUMNS, len(both) // 10))
     untrimmed = residual_share(gram, chosen) if chosen else 1.0
-    if untrimmed > 0.5:
+    if untrimmed > HOPELESS:
         return chosen, untrimmed
     both, kept = both[:, [*chosen, -1]], np.ones(len(both), bool)
     design = np.column_stack([np.ones(len(both)), standardised(both[:, :-1])])
@@ -80,13 +82,14 @@ def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
         kept = misses <= np.quantile(misses[both[:, -1] != usual], 1 - SET_ASIDE)
     gram = (scaled := standardised(both[kept])).T @ scaled
     needed = list(range(len(chosen)))
-    allowed = max(2 * residual_share(gram, needed), MANY_UNEXPLAINED * KEPT_VARIANCE / 4)
-    while len(needed) > 1:
-        rest = [[i for i in needed if i != spared] for spared in needed]
-        shares = [residual_share(gram, others) for others in rest]
-        if min(shares) > allowed:
+    least = residual_share(gram, needed)
+    allowed = max(2 * least, MANY_UNEXPLAINED * KEPT_VARIANCE / 4)
+    while len(needed) > 1 and least < FEW_UNEXPLAINED:
+        inverse = np.linalg.pinv(gram[np.ix_(needed, needed)], hermitian=True)
+        costs = (inverse @ gram[needed, -1]) ** 2 / np.maximum(inverse.diagonal(), 1e-300)
+        if residual_share(gram, needed) + costs.min() > allowed:
             break
-        needed = rest[int(np.argmin(shares))]
+        del needed[int(np.argmin(costs))]
     return [chosen[i] for i in needed], residual_share(gram, needed) / KEPT_VARIANCE
 
 
@@ -97,7 +100,7 @@ def arithmetic_leak(values: dict[int, Array], response: Array, is_dose: bool) ->
     nonzero = response != 0
     forms = [(terms, response, sources), (logs, response, sources)]
     forms.append((logs[nonzero], np.log(np.abs(response[nonzero])), sources))
-    if np.ptp(response) < 30:  # Then it could be a logarithm.
+    if np.ptp(response) < LOG_RANGE:
         forms.append((terms, np.exp(response - response.max()), sources))
     if not is_dose:
         scaled = standardised(np.column_stack([terms, response]))

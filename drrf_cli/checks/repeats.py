@@ -9,8 +9,9 @@ from drrf_cli.findings import Findings, quote
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
 SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
 COPIED_SHARE = 0.1  # Of the rows. Fewer copies shrink an error by under 5%.
-# Rows alike in all else must have one outcome about this surely, or they are alike by chance.
-UNANIMITY = 0.02
+# Rows alike in all else may differ in outcome this often, against shuffled ones. Past it, they are
+# alike by chance.
+UNANIMITY = 0.2
 
 
 def count_distinct(columns: list[Array]) -> int:

@@ -15,7 +15,7 @@ from drrf_cli.sample import thinned
 
 # The tree sees only the tests along which the response varies most. More would cost time, and
 # find more by chance.
-SCREENED, SCREENING_BINS = 12, 16
+SCREENED, SCREENING_BINS, SCREENING_ROWS = 12, 16, 500
 LEAF_ROWS = 10
 
 
@@ -57,16 +57,17 @@ def screen_tests(
                 found.append((explained(answer, response), Condition(number, int(level)), answer))
         else:
             blank = np.isnan(values)
-            ranks = np.unique(np.where(blank, -np.inf, values), return_inverse=True)[1]
-            coarse = ranks * SCREENING_BINS // (ranks.max() + 1)
-            found.append((explained(coarse, response), Condition(number, NUMERIC), ranks))
+            filled = np.where(blank, -np.inf, values)
+            some = np.sort(thinned(filled, SCREENING_ROWS))
+            coarse = np.searchsorted(
+                np.unique([*some[:: 1 + len(some) // SCREENING_BINS], some[-1]]), filled
+            )
+            found.append((explained(coarse, response), Condition(number, NUMERIC), filled))
             if blank.any():
                 found.append((explained(1 * blank, response), Condition(number, BLANK), 1 * blank))
         found = sorted(found, key=lambda item: -item[0])[:SCREENED]
-    # In a fixed order, with blanks first, so that the plainer of two equal tests is tried alike.
-    return sorted(
-        ((test, answer) for _, test, answer in found), key=lambda p: (p[0].column, p[0].level)
-    )
+    found.sort(key=lambda item: (item[1].column, item[1].level))
+    return [(test, np.unique(answer, return_inverse=True)[1]) for _, test, answer in found]
 
 
 def grow_rules(
