@@ -37,11 +37,9 @@ def opening(schema: Schema, found: list[Finding], decision: list[str], warnings:
     else:
         flat = not any(each.drivers for each in found)
         texts = ["No clear sign that the effect varies, for any arm."] * flat
-        for arm, each in enumerate(found, start=1):
-            said = " ".join(each.answer[flat:])
-            texts.append(f"{sentences.arm_name(schema, arm)}. {said}")
+        texts += [f"{each.title}. {' '.join(each.answer[flat:])}" for each in found]
         texts += [sentences.joint_sensitivity_sentence(schema, fragility)] if fragility else []
-        parts = [tag("h3", f"Each arm against {sentences.arm_name(schema, 0)}")]
+        parts = [tag("h3", "The arms compared")]
     texts.insert(len(texts) - bool(fragility), " ".join(decision))
     parts += [tag("p", text) for text in texts if text]
     parts += [tag("p", f"Warning: {message}", "warning") for message in warnings]

@@ -14,7 +14,7 @@ from drrf_cli.files import arrow
 from drrf_cli.files.columns import TRUTH, label_key
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import Columns, select
-from drrf_cli.files.sheet import Reading, Sheet, find_column
+from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
 from drrf_cli.fitting.request import Request
 from drrf_cli.fitting.saved_request import request_of
@@ -94,6 +94,8 @@ def evaluate_table(
     findings = reading.findings
     request = rescoring_request(model, given, drop_missing=given.drop_missing)
     sheet = read_whole(data, [request.outcome, request.treatment], reading)
+    if fold(str(request.propensity)) not in map(fold, sheet.names):
+        request = replace(request, propensity=None)  # One experiment's chance is not the next's.
     schema, scored = scores_of(model, request, sheet)
     if holds_training_rows(model, scored):
         findings.warn(

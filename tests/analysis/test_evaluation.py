@@ -76,3 +76,14 @@ def test_a_moment_of_ones_own_must_be_given_again():
         DRRF.load("own.drrf").evaluate(simulate(300, seed=1))
     found = DRRF.load("own.drrf").set_params(moment=doubled).evaluate(simulate(300, seed=1))
     assert terms(found).estimate["ate"] == pytest.approx(4, abs=0.5)
+
+
+def test_a_known_chance_is_not_carried_over_to_the_next_experiment(drrf):
+    def trial(chance, seed):
+        data = simulate(400, seed)
+        d = np.random.default_rng(seed + 1).random(400) < chance
+        return data.assign(d=1 * d, y=data.y + (d - data.d) * (1 + 2 * data.x))
+
+    fit(trial(0.5, 0), propensity=0.5, trees=8).save("model.drrf")
+    done = evaluated(drrf, "model.drrf", trial(0.8, 5), "--strict")
+    assert terms(done.table).estimate["ate"] == pytest.approx(2, abs=0.25)
