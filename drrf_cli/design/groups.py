@@ -19,6 +19,7 @@ MANY_LEVELS, SMALL_LEVEL_ROWS = 30, 30
 LEAST_GROUPS = 10  # That offer a comparison, for errors to rest on.
 LEAST_COMPARED_ROWS = 40
 WHOLE_GROUP_SHARE = 0.1  # With less of their variance within groups, arms go to whole groups.
+QUANTITY_KEEPS = 0.3  # Of the rows. A number that leaves fewer is heaped, and stays a quantity.
 MUCH_LEFT_OUT = 0.8  # Of the rows. Confounded pairs lose two thirds, and are sound.
 # In standard errors. A needless adjustment costs only precision, so it takes less than a warning.
 ADJUSTING_EVIDENCE, WARNING_EVIDENCE = 2.3, 3.5
@@ -109,6 +110,8 @@ class GroupChooser:
         units = groups if self.clusters is None else self.clusters
         if within < (WHOLE_GROUP_SHARE if self.arms else 1e-12):
             self.given_whole(grouping, exactly=within < 1e-12)
+        elif grouping.claim is Claim.NUMBER and kept.sum() < QUANTITY_KEEPS * self.kept.sum():
+            return
         elif grouping.claim is Claim.OMITTED:
             self.findings.warn(
                 f"The clusters of {name} differ in treatment beyond chance, and --controls leaves "

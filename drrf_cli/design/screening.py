@@ -20,6 +20,7 @@ GROUP_NAME = re.compile(
 # Text that hardly repeats, and yet is a measure: a time of day, or a number with its unit.
 MEASURE = re.compile(r".*\d:\d\d.*|[<>~]?\s*-?[\d.,]+\s*[^\d\s]{1,12}")
 ID_SHARE = 0.8  # Of the rows. With more distinct values than this, a column tells rows apart.
+MEASURE_SHARE = 0.25  # With more distinct values, a fraction's ties are rounding and not groups.
 LEAST_CODES = 10  # Trees and hinges can follow a number with fewer values wherever it goes.
 UNROUNDED_SHARE = 0.7  # Nine codes in ten end in another digit than 0; few prices do.
 LONG_CODE = 10_000  # A quantity as large as this is seldom both repeated and unrounded.
@@ -52,7 +53,7 @@ def repeated_values(values: Array) -> Array | None:
     known = values[~np.isnan(values)]
     is_whole = not (np.any(known[:100] % 1) or np.any(known % 1))
     some = thinned(known)
-    if not is_whole and len(np.unique(some)) > ID_SHARE * len(some):
+    if not is_whole and len(np.unique(some)) > MEASURE_SHARE * len(some):
         return None
     distinct = np.unique(known)
     return distinct if LEAST_CODES <= len(distinct) < len(known) else None

@@ -15,7 +15,7 @@ TIME = np.linspace(-2, 2, ROWS)
 CLICKED, LATE = DRAWS[0] < 0.2 + 0.3 * TRIAL.d, DRAWS[0] < expit(TIME)
 
 WARNED = {
-    "if they are copies": pd.concat([TRIAL, TRIAL[:300]]),
+    "300 of 1,300 rows repeat": pd.concat([TRIAL, TRIAL[:300]]),
     "repeat another row": pd.concat(
         [TRIAL.assign(x=NOISE > 0, w=TIME.round(1), v=DRAWS[0].round(1), u=DRAWS[1].round(1))] * 2
     ),
