@@ -41,10 +41,12 @@ def test_drift_is_a_warning_and_scores_come_from_the_new_rows(
 
 def test_arms_are_matched_by_name(drrf, arms_model):
     data = arms_data(seed=3).query("d != 'advice'").replace({"pill": "Pill"})
-    done = evaluated(drrf, arms_model, data)
+    done = evaluated(drrf, arms_model, data, "--plot", "arms.png")
     assert set(done.table.contrast) == {"pill"} and "no rows of 'advice'" in done.err
     assert terms(done.table).estimate["slope"] == pytest.approx(1, abs=0.25)
-    assert evaluated(drrf, arms_model, data.replace({"Pill": "other"})).refused("Spell them alike")
+    assert evaluated(drrf, arms_model, data[:300].replace({"Pill": "other"})).refused(
+        "Spell them alike"
+    )
 
 
 def test_a_dose_is_evaluated_in_its_own_units(dose_model):

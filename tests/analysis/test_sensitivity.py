@@ -107,7 +107,7 @@ def test_poor_overlap_is_said_to_overstate_robustness(drrf):
 
 
 def test_wrong_calls(drrf, dose_model):
-    dose_data(300, seed=9).to_csv("other.csv", index=False)
+    dose_data(100, seed=9).to_csv("other.csv", index=False)
     assert drrf("sensitivity", dose_model, "--outcome-share", 3).refused("such as 0.03")
     assert drrf("sensitivity", dose_model, "--benchmark", "w0").refused("--data")
     assert drrf("sensitivity", dose_model, "--benchmark", "y", "--data", "other.csv").refused("'y'")

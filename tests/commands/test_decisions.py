@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import RELEASED
-from scored import arms_data
+from helpers import RELEASED, simulate
 
 from drrf_cli import DRRF
 
@@ -19,11 +18,11 @@ from drrf_cli import DRRF
         ("sensitivity", ["--by", "x"], {"by": "x"}, "reaches zero"),
     ],
 )
-def test_each_has_a_plot_and_a_method(drrf, arms_model, command, arguments, options, drawn):
-    arms_data(600, seed=1).to_csv("new.csv", index=False)
-    done = drrf(command, arms_model, *arguments, "--plot", "plot.svg", "-o", "table.parquet")
+def test_each_has_a_plot_and_a_method(drrf, model, command, arguments, options, drawn):
+    simulate(200, seed=1).to_csv("new.csv", index=False)
+    done = drrf(command, model, *arguments, "--plot", "plot.svg", "-o", "table.parquet")
     assert done.code == 0 and drawn in Path("plot.svg").read_text("utf-8")
-    table = getattr(DRRF.load(arms_model), command)(**options).to_pandas()
+    table = getattr(DRRF.load(model), command)(**options).to_pandas()
     pd.testing.assert_frame_equal(pd.read_parquet("table.parquet"), table)
 
 
