@@ -42,6 +42,24 @@ def orange_juice_line(data: Path) -> str:
     return f"{SHIFT * np.average(slopes, weights=[*map(len, cells)]):.3f} by straight lines"
 
 
+def card_references(data: Path) -> str:
+    """Two-stage least squares weighs rows by the instrument's variance; we do not."""
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+
+    rows = pd.read_csv(data / "card.csv")
+    near, both = rows.pop("nearc4"), np.column_stack([rows.pop("lwage"), rows.pop("educ")])
+    rows = (rows - rows.mean()) / rows.std()
+    chance = LogisticRegression(C=100, max_iter=1000).fit(rows, near).predict_proba(rows)
+    means = []
+    for side in (0, 1):
+        fitted = LinearRegression().fit(rows[near == side], both[near == side]).predict(rows)
+        means.append(
+            fitted.mean(axis=0) + (near == side) / chance[:, side] @ (both - fitted) / len(rows)
+        )
+    wage, years = means[1] - means[0]
+    return f"0.132 (0.055); {wage / years:.3f} over movers, by linear models"
+
+
 # The file or what makes it, the question, and the reference with its error.
 STUDIES = {
     "401(k), participants": ("sipp1991.csv", {
@@ -49,7 +67,7 @@ STUDIES = {
         "controls": "educ,fsize,marr,twoearn,db,pira,hown"}, "11,215 to 12,281 (1,700)"),
     "Card": ("card.csv", {
         "outcome": "lwage", "treatment": "educ", "instrument": "nearc4", "targets": "black"},
-        "0.132 (0.055)"),
+        card_references),
     "ACTG 175, days": ("actg175.txt", ACTG, "93 (15)"),
     "ACTG 175, chance": ("actg175.txt", ACTG | {"survival": "chance"}, "0.162"),
     "NSW, survey controls": (survey_controls, {

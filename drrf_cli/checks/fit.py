@@ -38,6 +38,10 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
 
 def warn_of_piles(design: Design, findings: Findings) -> None:
     dose = design.roles["treatment"]
+    if shift := design.schema.shift:
+        steps = (dose / shift).round(6)
+        if np.isin((steps + 1).round(6), steps).mean() > 0.5:
+            return  # The shift leads from one pile to another, so nothing between them matters.
     values = effective_values(dose)
     if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
         findings.warn(
@@ -74,7 +78,7 @@ def check_fit(
     sample = task.cross.sample
     if limited := int(scores.limited.sum()):
         findings.notice(f"Limited the extreme weights of {counted(limited, 'row')}.")
-    if scores.curved and design.schema.shift is None:
+    if scores.curved:
         warn_of_piles(design, findings)
     for stage in stages:
         warn_of_forest(task, stage, findings)
