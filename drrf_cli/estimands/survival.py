@@ -33,7 +33,7 @@ class Survival(Estimand):
             scored.scores.warnings.append(
                 f"Few are followed to the horizon: {THIN_SHARE:.0%} of the rows had a chance of "
                 f"{whole.followed[-1]:.0%} or less of staying uncensored until {horizon:g}, so "
-                f"their outcomes are extrapolated. Try --horizon {earlier:.3g}."
+                f"their outcomes are extrapolated. Try --horizon {earlier:g}."
             )
         return scored
 
