@@ -18,7 +18,7 @@ from problems import FIRST_REPORT_SEED, semi_synthetic_files
 Z90, Z95 = 1.645, 1.96
 # grf 2.6.1 with its defaults: RMSE, error of the average, coverage of 95% intervals.
 GRF = {"ihdp": (3.28, 0.227, 0.46), "acic": (1.81, 0.245, 0.54)}
-DRAWS = {"field": 4, "paper": 8, "published": 4, "hard": 10, "grown": 1, "peers": 2}
+DRAWS = {"field": 3, "paper": 5, "published": 2, "hard": 6, "grown": 1, "peers": 2}
 GROWTH = 8
 ABLATED_PAPER = ("binary2", "continuous2")
 ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")

@@ -6,15 +6,18 @@ from drrf_cli.aliases import Array
 from drrf_cli.forest.rows import Rows
 
 SHARES = np.linspace(0, 1, 101)
-# The prior chance that the presumed share is exactly right; any other is equally likely. Higher
+# The prior chance that the share is all or none; any other is equally likely. Higher
 # is steadier, and slower to follow the evidence.
 PRESUMPTION = 0.85
 
 
 def earned_share(
-    fit: Array, labels: Array, *, weights: Array, units: Array, presumed: int | None
+    fit: Array, labels: Array, *, weights: Array, units: Array, presumed: float | None
 ) -> float:
-    """The multiple of `fit`, from 0 to 1, that predicts `labels`. The error allows for units."""
+    """The multiple of `fit`, from 0 to 1, that predicts `labels`. The error allows for units.
+
+    `presumed` is the prior chance of all of it as against none of it. None favours neither end.
+    """
     size = weights @ fit**2
     if size <= 1e-20 * (weights @ labels**2):
         return 0.5 if presumed is None else float(presumed)
@@ -25,7 +28,7 @@ def earned_share(
     distances = (SHARES - slope) ** 2 / max(2 * influence @ influence, 1e-12)
     prior = np.full(len(SHARES), (1 - PRESUMPTION) / len(SHARES))
     if presumed is not None:
-        prior[-presumed] += PRESUMPTION
+        prior[[0, -1]] += PRESUMPTION * np.array([1 - presumed, presumed])
     posterior = prior * np.exp((distances.min() - distances) / 2)
     return round(float(posterior @ SHARES / posterior.sum()), 4)
 
@@ -34,7 +37,7 @@ def centred(values: Array, weights: Array) -> Array:
     return values - np.average(values, axis=-1, weights=weights, keepdims=True)
 
 
-def share_of_variation(fit: Array, rows: Rows, presumed: int) -> float:
+def share_of_variation(fit: Array, rows: Rows, presumed: float) -> float:
     """How much of a held-out fit's variation the rows' labels bear out."""
     fit, labels = centred(fit, rows.weights), centred(rows.labels, rows.weights)
     return earned_share(fit, labels, weights=rows.weights, units=rows.units, presumed=presumed)

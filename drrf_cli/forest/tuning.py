@@ -9,11 +9,11 @@ from drrf_cli.forest.growing import Bag, honest_rules
 from drrf_cli.forest.rows import Rows, child_seed, halve
 from drrf_cli.workers.threads import Workers
 
-PAIRS = 8  # Of bags, for each candidate. More judge them more steadily, and take longer.
+PAIRS = 6  # Of bags, for each candidate. More judge them more steadily, and take longer.
 MAX_JUDGES = 100_000  # Rows on which candidates are compared.
-LEAVES_PER_TREE = (4, 10, 25, 64, 160, 400)  # The candidates. The finest cost the most to try.
+LEAVES_PER_TREE = (4, 12, 36, 110, 330)  # The candidates. The finest cost the most to try.
 LEAST_LEAF = 3
-TOLERANCE = 2.0  # Standard errors of loss given up for a larger, and so steadier, leaf.
+TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadier, leaf.
 
 
 def leaf_sizes(rows: Rows) -> tuple[int, ...]:
@@ -25,16 +25,17 @@ def leaf_sizes(rows: Rows) -> tuple[int, ...]:
 def try_pair(
     pair: int, rows: Rows, judges: Array, term: TermPlan | None, seed: np.random.SeedSequence
 ) -> Array:
-    """Each leaf size's out-of-bag value at the judging rows."""
+    """The out-of-bag value at the judging rows: with no trees, then with each leaf size."""
     rng, leaves = np.random.default_rng(child_seed(seed, pair)), leaf_sizes(rows)
-    found = np.empty((len(leaves), len(judges)))
+    found = np.empty((1 + len(leaves), len(judges)))
     for inside in halve(rows.units, rng):
         bag = Bag(rows, inside, rng, term)
         outside = ~np.isin(judges, inside, kind="table")
         codes = rows.codes.take(judges[outside], axis=1)
         base = np.full((1, codes.shape[1]), bag.intercept)
         add_term(base, *bag.term.locate(codes), bag.term.heights)
-        for number, leaf in enumerate(leaves):
+        found[0, outside] = base[0]
+        for number, leaf in enumerate(leaves, start=1):
             trees = bag.grow(2, honest_rules(leaf, len(rows.levels)))
             found[number, outside] = (base + trees.walker().bag_values(codes, 1, 0, False)[0])[0]
     return found
@@ -43,7 +44,10 @@ def try_pair(
 def choose_leaf(
     rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence, workers: Workers
 ) -> int:
-    """The largest leaf whose error, with endless bags, is within the tolerance of the least."""
+    """The largest leaf whose error, with endless bags, is within the tolerance of the least.
+
+    Where no trees at all would do as well, it is the largest of all.
+    """
     judges = np.arange(len(rows))
     if len(rows) > MAX_JUDGES:
         judges = np.sort(np.random.default_rng(seed).choice(len(rows), MAX_JUDGES, replace=False))
@@ -57,4 +61,4 @@ def choose_leaf(
     excess = losses - losses[np.argmin(losses.mean(axis=1))]
     error = excess.std(axis=1) / np.sqrt(len(judges))
     good = excess.mean(axis=1) <= TOLERANCE * error + 1e-12 * losses.mean()
-    return leaf_sizes(rows)[int(np.argmax(good))]
+    return leaf_sizes(rows)[max(int(np.argmax(good)) - 1, 0)]

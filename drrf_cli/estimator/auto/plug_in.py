@@ -14,6 +14,10 @@ from drrf_cli.forest.pilot import PlugIn
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shares import centred
 
+# A plug-in whose variance is this share of its own uncertainty is as likely noise as not. Higher
+# shows less heterogeneity that is not there, and less of a weak one that is.
+DOUBTFUL = 0.3
+
 
 @dataclass(kw_only=True)
 class AutoScores(Scores):
@@ -36,7 +40,7 @@ def gather_plug_in(
     rows: Rows,
     scores: AutoScores,
     contrast: int,
-    share_of: Callable[[Array, Rows, int], float],
+    share_of: Callable[[Array, Rows, float], float],
 ) -> PlugIn:
     """`rows` has the scores as its labels. They decide what share of each part is kept."""
     posterior, others = scores.posterior, scores.beyond_ramps[contrast]
@@ -45,7 +49,6 @@ def gather_plug_in(
     ramps = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
     others_share = share_of(others, replace(rows, labels=rows.labels - ramps), 0)
     held_out = centred(ramps + others_share * others, rows.weights)
-    share = share_of(held_out, rows, 1)
 
     # Averaging the chains of all folds gives each anchor the fit of all rows.
     anchors, means = posterior.anchors, posterior.fit.fold_means[contrast]
@@ -57,6 +60,11 @@ def gather_plug_in(
     errors = centred(draws - draws.mean(axis=0), weights)
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
     errors *= (1 - others_share * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
+    clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
+    share = share_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
+    # What the shrinkage takes off may have been true.
+    errors += (1 - share) * np.resize([1, -1], (len(errors), 1)) * centred(values[anchors], weights)
     return PlugIn(
         share=share,
         values=share * values,

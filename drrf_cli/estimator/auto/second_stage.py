@@ -40,7 +40,7 @@ def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers)
 class ForestStage:
     """Its fields are parts that a benchmark can swap."""
 
-    share_of: Callable[[Array, Rows, int], float] = share_of_variation
+    share_of: Callable[[Array, Rows, float], float] = share_of_variation
     fit_pilot: Callable[..., Pilot] = fit_pilot
     fit_term: Callable[..., TermPlan | None] = fit_term
     choose_leaf: Callable[..., int] = choose_leaf

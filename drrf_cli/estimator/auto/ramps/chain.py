@@ -23,6 +23,7 @@ SEARCH_ROWS = 4000
 # An effect of more products than this gets more moves to refine them, and one of fewer gets fewer.
 USUAL_PRODUCTS, EFFORT_RANGE = 12, (0.55, 1.5)
 NOISE_POWER = 0.75  # Under logs, the first guess is that noise grows as this power of the mean.
+LONE_ROWS = 2  # The largest residuals count as no larger than the next, so that none is chased.
 LEAST_NOISE = 1e-5  # Of the outcome's deviation. Below it, rounding would pass for evidence.
 LEAST_SLOPE = 0.02  # Of the response's variance, under log-odds; it bounds a surprise's pull.
 LARGEST_STEP = 1.5  # Of a log or log-odds in one round. Longer Newton steps can diverge.
@@ -96,12 +97,13 @@ class Chain:
         sizes = sizes * self.sizes
         scaled = residuals / sizes
         # Huber's pseudo-residuals, centred so that the fit stays one of the mean.
-        inside = max(np.mean(np.abs(scaled) < self.clip), 0.5)
-        clipped = np.clip(scaled, -self.clip, self.clip) / inside
+        clip = min(self.clip, np.partition(np.abs(scaled), -1 - LONE_ROWS)[-1 - LONE_ROWS])
+        inside = max(np.mean(np.abs(scaled) <= clip * (1 + 1e-6)), 0.5)
+        clipped = np.clip(scaled, -clip, clip) / inside
         clipped += np.average(scaled - clipped, weights=self.problem.weights)
         # A draw's residuals, unlike the mean's, are not made small by fitting.
         drawn = (response - mean(self.index + self.walk.index[1] - self.walk.index[0])) / sizes
-        noise = max(np.clip(drawn, -self.clip, self.clip).std() / inside, LEAST_NOISE)
+        noise = max(np.clip(drawn, -clip, clip).std() / inside, LEAST_NOISE)
         sizes = sizes / mean(self.index) if link.name == "log" else sizes
         return clipped * sizes, 1 / (noise * sizes) ** 2
 

@@ -1,0 +1,73 @@
+"""What the default shows of heterogeneity: where there is some, and where there is none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import GRID, fit, fit_with, simulate
+from scipy.special import expit
+
+from drrf_cli import DRRF
+from drrf_cli.estimator.auto.blending import blend_ramps
+from drrf_cli.estimator.auto.method import AutoMethod
+
+pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
+TARGETS = "x,w0,w1"
+
+
+def test_seeds_agree_on_the_effects():
+    data = simulate(1000, noise=1)
+    first, second = (fit(data, targets=TARGETS, seed=seed).predict(data) for seed in (0, 1))
+    assert np.corrcoef(first, second)[0, 1] > 0.95
+    assert first.std() / second.std() == pytest.approx(1, abs=0.2)
+
+
+def test_a_coin_flip_on_a_skewed_outcome_shows_almost_no_heterogeneity():
+    data, rng = simulate(2000), np.random.default_rng(1)
+    data["y"], data["d"] = rng.lognormal(data.w0, 1), rng.integers(2, size=2000)
+    forest = fit(data, targets=TARGETS)
+    assert forest.predict(data).std() < 2 * 2 * data.y.std() / np.sqrt(2000)
+
+
+def test_negating_the_outcome_negates_the_effects():
+    data = simulate()
+    up, down = (fit(data.assign(y=sign * data.y)).predict(GRID) for sign in (1, -1))
+    np.testing.assert_allclose(up, -down, rtol=1e-5)
+
+
+def test_the_forest_mends_an_effect_that_the_outcome_model_has_wrong():
+    def backward(*arguments):
+        posterior = blend_ramps(*arguments)
+        for values in (posterior.blend[1:], posterior.fit.held_out[1:], posterior.fit.fold_means):
+            values *= -1
+        posterior.blend[0] -= 2 * arguments[0].sample.treatment * -posterior.blend[1]
+        return posterior
+
+    method = AutoMethod(blend_ramps=backward, boost_outcome=lambda *_: None)
+    model = fit_with(method, simulate(6000))
+    found = model.predict(GRID["x"][None])["effect"][0]
+    assert np.sqrt(np.mean((found - 1 - 2 * GRID["x"]) ** 2)) < 0.25
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_effects_on_a_yes_no_outcome_are_possible_and_still_explained(method, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(900, 2)), columns=["x", "w0"])
+    data["d"] = rng.choice(3, 900, p=[0.08, 0.46, 0.46])
+    data["y"] = rng.binomial(1, np.where(data.d == 0, 0.01, expit(3 + 4 * data.x)))
+    options = {"targets": "x,w0", "categorical": "d", "baseline": "0", "method": method}
+    fit(data, **options).save(tmp_path / "model.drrf")
+    table = DRRF.load(tmp_path / "model.drrf").explain(data).to_pandas()
+    assert 0.97 < table.effect.abs().max() <= 1
+    np.testing.assert_allclose(table.base_value + table.shap_x + table.shap_w0, table.effect)
+
+
+def test_the_papers_method_adjusts_for_many_confounders_of_a_dose():
+    rng = np.random.default_rng(2)
+    x, w = rng.uniform(size=3000), rng.normal(size=(40, 3000))
+    d = w[:10].sum(axis=0) / 2 + rng.uniform(-1, 1, 3000)
+    y = (1 + 2 * x) * d + w[:10].sum(axis=0) + rng.uniform(-1, 1, 3000)
+    data = {"y": y, "d": d, "x": x} | {f"w{j}": column for j, column in enumerate(w)}
+    grid = np.linspace(0.02, 0.98, 49)
+    table = fit(data, method="paper-cv").ci({"x": grid}, 0.9).to_pandas()
+    errors = table.effect - 1 - 2 * grid
+    assert abs(errors.mean()) < 0.06 and np.mean(errors.abs() < 1.645 * table.std_error) > 0.7

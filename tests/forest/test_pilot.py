@@ -1,0 +1,83 @@
+"""The pilot, the shares and the missed trends, against known answers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from drrf_cli.forest.additive import build_dictionary
+from drrf_cli.forest.bins import fit_bins
+from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
+from drrf_cli.forest.pilot import PlugIn, fit_pilot
+from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.shares import earned_share
+from drrf_cli.forest.trends import missed_trends
+from drrf_cli.workers.threads import Workers
+
+COUNT, SEED = 2000, np.random.SeedSequence(0)
+X = np.random.default_rng(0).uniform(-1, 1, (3, COUNT))
+BINS = fit_bins(X, np.zeros(3, int))
+ROWS = Rows(BINS.encode(X), BINS.levels, np.zeros(COUNT), np.ones(COUNT), np.arange(COUNT))
+DICTIONARY = build_dictionary(BINS, ROWS)
+
+
+def carried(values, errors, exact):
+    """The pilot, and its value and variance under a forest that adds nothing."""
+    plug_in = PlugIn(
+        share=1.0,
+        values=values,
+        held_out=values,
+        anchors=np.arange(COUNT),
+        errors=errors.astype(np.float32),
+        fold_shifts=np.zeros((2, COUNT)),
+        exact=exact,
+    )
+    pilot = fit_pilot(DICTIONARY, ROWS, plug_in, SEED, Workers())
+    forest, _ = grow_forest("", ROWS, Recipe(honest_rules(100, 3), 2), 100, SEED, Workers())
+    return pilot, *pilot.carry(forest).predict_with_variance(ROWS.codes)
+
+
+def test_the_forest_carries_the_plug_in_and_its_uncertainty():
+    values = X[0] + (X[1] > 0) * (X[2] > 0)
+    slopes = 0.1 * np.random.default_rng(1).normal(size=(100, 1))
+    pilot, effect, variance = carried(values, slopes * X[0], exact=True)
+    np.testing.assert_allclose(effect, pilot.values, atol=1e-9)
+    assert np.std(effect - values) < 0.03
+    np.testing.assert_allclose(variance, slopes.var() * X[0] ** 2, rtol=0.15, atol=2e-4)
+
+
+def test_what_varies_with_controls_is_averaged_out_and_counted_as_sampling_error():
+    values = X[0] + np.random.default_rng(2).normal(size=COUNT)
+    _, effect, variance = carried(values, np.zeros((100, COUNT)), exact=False)
+    assert np.std(effect - X[0]) < 0.08
+    assert 0.6 < variance.mean() * COUNT < 6  # Least squares on one slope would give 1.
+
+
+@pytest.mark.parametrize("presumed", [0, 1, None])
+@pytest.mark.parametrize("truth", [0, 0.4, 1])
+def test_clear_evidence_sets_a_share_whatever_was_presumed(truth, presumed):
+    labels = truth * X[0] + np.random.default_rng(3).normal(size=COUNT) / 5
+    share = earned_share(X[0], labels, weights=ROWS.weights, units=ROWS.units, presumed=presumed)
+    assert share == pytest.approx(truth, abs=0.03)
+
+
+def test_copies_of_a_unit_are_no_more_evidence_for_a_share():
+    fit, labels = X[0, :50], 0.5 * X[0, :50] + X[1, :50]
+    once, copied = (
+        earned_share(
+            np.repeat(fit, k),
+            np.repeat(labels, k),
+            weights=np.ones(50 * k),
+            units=np.repeat(np.arange(50), k),
+            presumed=0,
+        )
+        for k in (1, 20)
+    )
+    assert once == copied
+
+
+def test_a_trend_left_in_the_residuals_becomes_an_error_of_its_size():
+    rng = np.random.default_rng(4)
+    rows = replace(ROWS, labels=0.5 * X[1] + rng.normal(size=COUNT) / 4)
+    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
+    np.testing.assert_allclose(errors.std(axis=1), 0.5 * np.abs(X[1]), atol=0.06)
