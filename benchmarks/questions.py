@@ -121,7 +121,7 @@ def econml_curves(draw: Draw) -> np.ndarray:
         model_y_xw=LassoCV(cv=3),
         model_t_xw=uptake,
         model_z_xw=LogisticRegression(),
-        model_tz_xw=uptake,
+        model_tz_xw=LassoCV(cv=3),
         flexible_model_effect=LassoCV(cv=3),
         discrete_treatment=not is_dose,
         discrete_instrument=True,
