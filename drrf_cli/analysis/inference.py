@@ -7,6 +7,7 @@ from scipy.special import fdtrc, stdtr, stdtrit
 
 from drrf_cli.aliases import Array
 
+MOST_LEVERAGE = 0.99  # A row that alone sets a coefficient would have an infinite error.
 EXACT_JACKKNIFE = 500  # Up to this many clusters, each is left out in turn.
 
 
@@ -104,7 +105,7 @@ def regression(design: Array, response: Array, weights: Array, units: Array) -> 
         )
     else:
         influence = weighted @ inverse
-        leverage = np.minimum(np.einsum("ij,ij->i", influence, design), 0.99)
+        leverage = np.minimum(np.einsum("ij,ij->i", influence, design), MOST_LEVERAGE)
         shifts = np.add.reduceat(influence * (residuals / (1 - leverage))[:, None], starts)
     return [
         Estimate(float(value), shift, count) for value, shift in zip(coef, shifts.T, strict=True)

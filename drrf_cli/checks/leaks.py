@@ -25,6 +25,8 @@ MOST_COLUMNS, MANY_UNEXPLAINED = 30, 0.001
 # Rows that fit worst are set aside, as a sum survives some slips. Of normal errors, the rest have
 # this share of the variance.
 SET_ASIDE, KEPT_VARIANCE = 0.1, 0.623
+TAIL = 0.01  # Left out at each end, or one far row that a column follows would pass for a leak.
+USEFUL_CUT = 0.01  # Of the variance. A column whose cut explains less is not named.
 HOPELESS = 0.5  # With this much unexplained, setting rows aside will not show an identity.
 LOG_RANGE = 30  # A response of no wider range could be a logarithm.
 FACTORS = 8  # The leading columns, whose products are tried as terms of a sum.
@@ -64,7 +66,7 @@ def select_forward(gram: Array, most: int) -> list[int]:
 
 def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
     """The terms whose sum is nearest the response, less those that it can spare."""
-    low, high = np.quantile(response, [0.01, 0.99])
+    low, high = np.quantile(response, [TAIL, 1 - TAIL])
     both = np.column_stack([terms, response])[(low <= response) & (response <= high)]
     usual = np.median(response)
     if np.count_nonzero(both[:, -1] != usual) < 2 * MOST_COLUMNS:
@@ -125,9 +127,8 @@ def step_leak(design: Design, allowed: list[int], response: Array) -> Leak | Non
     held, predicted, used = response[1::2], np.zeros(len(response) // 2), set()
     for node in nodes:
         rows = inside(node.conditions, columns[:, 1::2])
-        if node.conditions and np.sum((predicted - node.mean)[rows] ** 2) > 0.01 * held.var() * len(
-            held
-        ):
+        gain = np.sum((predicted - node.mean)[rows] ** 2) / len(held)
+        if node.conditions and gain > USEFUL_CUT * held.var():
             used.add(node.conditions[-1].column)
         predicted[rows] = node.mean
     if np.count_nonzero(held != np.median(held)) < MOST_COLUMNS / 2:

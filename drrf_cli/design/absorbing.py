@@ -18,6 +18,7 @@ MOST_DEVIATIONS = 40  # Covariates that are also given against their group. Each
 COMMON_LEVELS = 6  # Of a category, that may be among those.
 # A row of more leverage than this has no others to stand in for it.
 MOST_LEVERAGE = 0.6
+LEAST_ROWS = 0.01  # Stands in for none of an arm, whose log-odds would be infinite.
 LEVEL_SWEEPS = 20  # Levels of crossing groups need be only near: their errors cancel later.
 LARGE_GROUP = 10  # From this size, a row's own part in its group's mean does no harm.
 
@@ -71,7 +72,7 @@ def summaries(sample: Sample, groups: Array) -> list[Array]:
     for column in treatment_columns(sample.treatment, sample.arms):
         columns.append(mean := group_means(column, groups, counts))
         if sample.arms:
-            share = np.clip(mean, 0.01 / sizes, 1 - 0.01 / sizes)
+            share = np.clip(mean, LEAST_ROWS / sizes, 1 - LEAST_ROWS / sizes)
             columns.append(np.log(share / (1 - share)))
     return columns
 

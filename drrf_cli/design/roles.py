@@ -154,7 +154,6 @@ def question_of(schema: Schema) -> dict[str, Any]:
     return {
         "targets": schema.target_names,
         "controls": schema.controls or "none",
-        "exclude": None if schema.cluster in schema.controls else schema.cluster,
         "categorical": [*categories, *(schema.categorical or [])] or None,
         "baseline": schema.arms[0] if schema.arms else None,
         "estimand": schema.estimand if schema.estimand in STATED_ESTIMANDS else None,

@@ -8,8 +8,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.files.columns import CATEGORY, Cells, label_key, read_labels, read_numbers
 from drrf_cli.files.sheet import Sheet
 
-MIN_LEVEL_ROWS = 5
-MAX_KEPT_LEVELS = 1000
+MIN_LEVEL_ROWS = 5  # A smaller level could not fill a leaf.
+MAX_KEPT_LEVELS = 1000  # Each costs a feature, and a rank in every tree.
+RANGE_MARGIN = 0.01  # Of a target's range. A query may pass its edge by this much unremarked.
 OTHER_LABEL, BLANK_LABEL = "(other)", "(blank)"
 
 
@@ -64,7 +65,7 @@ class Encoding:
     @property
     def margin(self) -> float:
         """A grid from 0 to 1 is not outside data that happen to run from 0.001 to 0.999."""
-        return 0.01 * (self.high - self.low)
+        return RANGE_MARGIN * (self.high - self.low)
 
 
 def fit_encoding(name: str, cells: Cells) -> tuple[Encoding, Array]:

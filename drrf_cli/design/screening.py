@@ -20,6 +20,9 @@ GROUP_NAME = re.compile(
 # Text that hardly repeats, and yet is a measure: a time of day, or a number with its unit.
 MEASURE = re.compile(r".*\d:\d\d.*|[<>~]?\s*-?[\d.,]+\s*[^\d\s]{1,12}")
 ID_SHARE = 0.8  # Of the rows. With more distinct values than this, a column tells rows apart.
+COUNTER_SPAN = 5  # A row counter spans at most this many times the rows, after some were dropped.
+# With fewer rows than these, a fit or a repeat says nothing.
+LEAST_FILLED, ROWS_PER_LEVEL, ROWS_PER_CODE = 20, 4, 3
 MEASURE_SHARE = 0.25  # With more distinct values, a fraction's ties are rounding and not groups.
 LEAST_CODES = 10  # Trees and hinges can follow a number with fewer values wherever it goes.
 UNROUNDED_SHARE = 0.7  # Nine codes in ten end in another digit than 0; few prices do.
@@ -34,13 +37,18 @@ def is_id(name: str, cells: Cells) -> bool:
     """Text that hardly repeats, or whole numbers that hardly do and count rows or are so named."""
     known = cells.values[~np.isnan(cells.values)]
     if cells.kind == CATEGORY:
-        return len(cells.labels) > max(10, ID_SHARE * len(known))
-    if cells.kind != NUMBER or len(known) < 10 or np.any(known[:100] % 1) or np.any(known % 1):
+        return len(cells.labels) > max(LEAST_CODES, ID_SHARE * len(known))
+    if (
+        cells.kind != NUMBER
+        or len(known) < LEAST_CODES
+        or np.any(known[:100] % 1)
+        or np.any(known % 1)
+    ):
         return False
     distinct = len(np.unique(known))
     if has_id_name(name):
         return distinct > ID_SHARE * len(known)
-    return distinct == len(known) and np.ptp(known) < 5 * len(known)
+    return distinct == len(known) and np.ptp(known) < COUNTER_SPAN * len(known)
 
 
 def is_measure(labels: list[str]) -> bool:
@@ -67,7 +75,7 @@ def look_like_codes(name: str, distinct: Array, rows: int) -> bool:
     counted_off = len(distinct) > ID_SHARE * np.ptp(distinct)
     if GROUP_NAME.search(name.strip()):
         return bool(long or counted_off or has_id_name(name))
-    return bool(long and unrounded and 3 * len(distinct) <= rows)
+    return bool(long and unrounded and ROWS_PER_CODE * len(distinct) <= rows)
 
 
 def ranks(values: Array) -> Array:
@@ -99,11 +107,11 @@ def shares_explained(values: Array, is_category: bool, responses: list[Response]
     for response in responses:
         # A column that is filled only for the treated gives the treatment away like a copy.
         pairs = [(1.0 * filled, response.values)]
-        if is_category and len(np.unique(known)) < len(known) / 4:
+        if is_category and len(np.unique(known)) < len(known) / ROWS_PER_LEVEL:
             codes = known.astype(np.intp)
             means = np.bincount(codes, response.values) / np.maximum(np.bincount(codes), 1)
             pairs.append((means[codes], response.values))
-        elif not is_category and len(known) > max(20, len(values) / 2):
+        elif not is_category and len(known) > max(LEAST_FILLED, len(values) / 2):
             pairs += [(known, response.values[filled]), (ranked, response.ranks[filled])]
         shares.append(max(r_squared(*pair) for pair in pairs))
     return shares

@@ -15,6 +15,7 @@ class TreatmentModel:
     mean: Array
     spread: Array | None
     learners: str
+    is_known: bool = False  # From the design of a trial, so that nothing is to be corrected.
 
 
 def unconditional(sample: Sample) -> TreatmentModel:

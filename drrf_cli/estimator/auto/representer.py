@@ -58,8 +58,7 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
         chance[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
         for arm, chance in enumerate(model.mean)
     )
-    is_exact = model.learners == "known"
-    chances = np.maximum(model.mean.T, 0 if is_exact else chance_floors(sample))
+    chances = np.maximum(model.mean.T, 0 if model.is_known else chance_floors(sample))
     heights = direction / chances
     # Where a chance is floored, the Riesz loss would push the weight back up, without bound if
     # the arm never occurs. So the moment is faded there, and the regression alone carries it.
@@ -68,7 +67,7 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
     own = (everyone, sample.treatment.astype(np.intp))
     return Representer(
-        Objective(basis, judging_weights(sample), keeps_mass=True, is_exact=is_exact),
+        Objective(basis, judging_weights(sample), keeps_mass=True, is_exact=model.is_known),
         basis.sum(axis=2),
         (kept[own] < 1) & (heights[own] != 0),
     )

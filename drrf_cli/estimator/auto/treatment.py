@@ -16,7 +16,17 @@ from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.treatment_model import TreatmentModel
 
 STAGE = "Treatment model"
-MAX_NEWTON_STEPS = 6
+MAX_NEWTON_STEPS = 6  # Only chances near 0 or 1 need so many.
+SETTLED_DEVIANCE = 0.99  # Of the last step's. A smaller fall is not worth another lasso.
+UNITS_PER_EXEMPT = 15  # For each unpenalised confounder. With fewer, the outcome lasso overfits.
+MOST_STRETCH = 4  # Of a held-out index. More would only chase a perfect separation.
+LEAST_VARIANCE = 0.1  # Of the arm's own. Lower gives truer Newton steps, with wilder residuals.
+MOST_LOG_ODDS = 30  # Keeps a chance from rounding to 0 or 1.
+CALIBRATION_RIDGE = 0.1  # Of the noise. It steadies a region in which predictions hardly vary.
+MOST_BOOSTING = 1.5  # Early stopping falls short, so the step may be stretched this far.
+# Floors on a dose's spread, since the representer divides by its square: of the overall scale in a
+# region, and of the region's scale at a row.
+LEAST_LOCAL_SCALE, LEAST_ROW_SCALE = 0.02, 0.5
 
 
 def regress(
@@ -40,7 +50,7 @@ def treatment_predictors(cross: Crossfit, covariates: Covariates) -> Array:
     sizes = np.max([np.abs(fit.coefs) for fit in fits], axis=0)
     ranks = np.argsort(np.argsort(-sizes.astype(np.float32), kind="stable"))
     chosen = np.zeros((len(sizes), len(covariates.kinds)), bool)
-    chosen[:, linear] = (sizes > 0) & (ranks <= sample.units[-1] / 15)
+    chosen[:, linear] = (sizes > 0) & (ranks <= sample.units[-1] / UNITS_PER_EXEMPT)
     return chosen
 
 
@@ -53,7 +63,7 @@ def calibrate(indices: list[Array], event: Array, weights: Array) -> Array:
         margin = sign * (design @ coef)
         return -weights @ log_expit(margin), -(weights * sign * expit(-margin)) @ design
 
-    bounds = [(None, None)] + [(0, 4)] * len(indices)
+    bounds = [(None, None)] + [(0, MOST_STRETCH)] * len(indices)
     start = np.append(0, np.ones(len(indices)))
     return design @ minimize(loss, start, jac=True, bounds=bounds, tol=1e-11).x.round(5)
 
@@ -61,7 +71,7 @@ def calibrate(indices: list[Array], event: Array, weights: Array) -> Array:
 def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array]:
     """The residuals and weights of a Newton step of logistic regression."""
     chance = expit(log_odds)
-    variance = np.maximum(chance * (1 - chance), 0.1 * event.var())
+    variance = np.maximum(chance * (1 - chance), LEAST_VARIANCE * event.var())
     return (event - chance) / variance, weights * variance
 
 
@@ -86,7 +96,7 @@ def arm_chance(
         log_odds = calibrate([fit.slopes[:, 0]], event, weights)
         learners.add("lasso")
         previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
-        if deviance > 0.99 * previous:
+        if deviance > SETTLED_DEVIANCE * previous:
             break
     residuals, step_weights = working(log_odds, event, weights)
     objective = Objective(np.ones((1, len(event), 1)), step_weights, residuals)
@@ -99,7 +109,7 @@ def arm_chance(
     if step is not None:
         log_odds = calibrate([log_odds, step[0]], event, weights)
         learners.add("boosting")
-    return expit(np.clip(log_odds, -30, 30)), learners
+    return expit(np.clip(log_odds, -MOST_LOG_ODDS, MOST_LOG_ODDS)), learners
 
 
 def fit_arms(
@@ -130,7 +140,9 @@ def calibrate_dose(cross: Crossfit, regions: list[Region], mean: Array, precisio
         local_means(cross, regions, precision * values) / mass
         for values in (mean, residuals, mean**2, mean * residuals, residuals**2)
     )
-    slope = (product - level * bias) / (np.maximum(square - level**2, 0) + 0.1 * noise + 1e-12)
+    slope = (product - level * bias) / (
+        np.maximum(square - level**2, 0) + CALIBRATION_RIDGE * noise + 1e-12
+    )
     return mean + bias + np.clip(slope, -1, 1) * (mean - level)
 
 
@@ -139,9 +151,9 @@ def dose_spread(
 ) -> Array:
     """A local scale, times a lasso for how the scale varies with the covariates."""
     sizes, linear = np.abs(residuals) + 1e-9, covariates.of_kind(CONSTANT, TARGET, CONTROL)
-    scale = np.maximum(local_means(cross, regions, sizes), 0.02 * sizes.mean())
+    scale = np.maximum(local_means(cross, regions, sizes), LEAST_LOCAL_SCALE * sizes.mean())
     fit = regress(cross, covariates, linear, sizes / scale, cross.sample.weights)
-    return np.maximum(scale * np.maximum(fit.slopes[:, 0], 0.5), 1e-4)
+    return np.maximum(scale * np.maximum(fit.slopes[:, 0], LEAST_ROW_SCALE), 1e-4)
 
 
 def fit_dose(
@@ -156,17 +168,19 @@ def fit_dose(
         mean, learners = corrected, learners + " + forest lasso"
     step = boost(STAGE, cross, Inputs(trees), dose - mean[0], weights, [])
     if step is not None:
-        mean = mean + objective.stack(mean, step, most=1.5) * step
+        mean = mean + objective.stack(mean, step, most=MOST_BOOSTING) * step
         learners += " + boosting"
     spread = dose_spread(cross, covariates, regions, dose - mean[0])
     calibrated = calibrate_dose(cross, regions, mean[0], 1 / spread**2)
     excess = local_means(cross, regions, ((dose - calibrated) / spread) ** 2)
-    return TreatmentModel(calibrated[None], spread * np.sqrt(np.maximum(excess, 0.25)), learners)
+    return TreatmentModel(
+        calibrated[None], spread * np.sqrt(np.maximum(excess, LEAST_ROW_SCALE**2)), learners
+    )
 
 
 def fit_treatment(
     cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
     if (known := cross.sample.known_chance) is not None:
-        return TreatmentModel(np.array([1 - known, known]), None, "known")
+        return TreatmentModel(np.array([1 - known, known]), None, "known", is_known=True)
     return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)
