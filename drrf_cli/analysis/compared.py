@@ -24,6 +24,6 @@ def compared_only(model: Model, contrast: int) -> Model:
 
 
 def lacks_comparison(groups: Array, compared: Array, count: int) -> Array:
-    """For each group, as `compared_mean` judges it."""
+    """For each group, as `score_mean` judges it."""
     least = np.minimum(LEAST_COMPARED, np.bincount(groups, minlength=count) / 2)
     return np.bincount(groups, compared, count) < least

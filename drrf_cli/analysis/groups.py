@@ -3,7 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.averages import compared_mean
+from drrf_cli.analysis.averages import score_mean
 from drrf_cli.analysis.compared import compared_rows
 from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, regression
 from drrf_cli.design.queries import show_value
@@ -68,7 +68,7 @@ def group_lines(
     tested: list[Estimate] = []
     for group in np.flatnonzero(counts):
         inside = groups == group
-        estimate = compared_mean(model, contrast, scores * inside, inside)
+        estimate = score_mean(model, contrast, scores * inside, inside)
         lines.append(estimate.line("group", names[group], level))
         is_sound = counts[group] >= SMALL_GROUP and estimate.units > 2 and not estimate.doubt
         if is_sound and len(tested) <= TESTED_GROUPS:

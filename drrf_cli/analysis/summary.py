@@ -7,7 +7,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.analysis.anderson_rubin import anderson_rubin
-from drrf_cli.analysis.averages import compared_mean
+from drrf_cli.analysis.averages import LEAST_COMPARED, compared_mean, score_mean
 from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
 from drrf_cli.analysis.inference import Line
@@ -23,9 +23,18 @@ SURE_BASELINE = 4  # Standard errors. Nearer to zero, a ratio's interval does no
 
 def average_lines(model: Model, contrast: int, level: float) -> list[Line]:
     return [
-        compared_mean(model, contrast, *columns).line("average", term, level)
+        score_mean(model, contrast, *columns).line("average", term, level)
         for term, columns in model.estimand.averages(model.training, contrast).items()
     ]
+
+
+def overlap_lines(model: Model, contrast: int, level: float) -> list[Line]:
+    """Where a region lacks an arm, the average over the other rows, which extrapolates nothing."""
+    compared = model.training.compared(contrast)
+    if compared.all() or compared.sum() < LEAST_COMPARED:
+        return []
+    columns = model.estimand.averages(model.training, contrast)["ate"]
+    return [compared_mean(model, contrast, *columns).line("overlap", "ate", level)]
 
 
 def relative_lines(model: Model, contrast: int, level: float) -> list[Line]:
@@ -34,11 +43,11 @@ def relative_lines(model: Model, contrast: int, level: float) -> list[Line]:
     if not len(training.baseline):
         return []
     effect, people = model.estimand.averages(training, contrast)["ate"]
-    baseline = compared_mean(model, contrast, training.baseline[contrast], people)
+    baseline = score_mean(model, contrast, training.baseline[contrast], people)
     lift = Line("relative", "lift")
     if baseline.value > SURE_BASELINE * baseline.error:
-        share = compared_mean(model, contrast, effect, training.baseline[contrast])
-        lift = replace(share, doubt=share.doubt / baseline.value).line("relative", "lift", level)
+        share = score_mean(model, contrast, effect, training.baseline[contrast], 1 / baseline.value)
+        lift = share.line("relative", "lift", level)
     return [replace(baseline.line("relative", "baseline_mean", level), p_value=np.nan), lift]
 
 
@@ -65,6 +74,7 @@ def summarise(
         for contrast in range(len(model.effects)):
             lines = average_lines(model, contrast, level)
             lines += relative_lines(model, contrast, level) + first_stage_lines(model, level)
+            lines += overlap_lines(model, contrast, level)
             for target in targets:
                 lines += group_lines(model, target, contrast, level, findings)
             lines += projection_lines(model, contrast, level, findings)

@@ -20,8 +20,7 @@ MOST_ROWS = 3  # A few such rows would each hide the others, by inflating the er
 def average_terms(design: Design, training: Training, contrast: int) -> tuple[Array, Array, Array]:
     """The average's numerator, denominator and weights."""
     columns = estimand_of(design.schema).averages(training, contrast)["ate"]
-    compared = training.compared(contrast)
-    return *columns, training.weights_of(contrast) * (compared | (not compared.any()))
+    return *columns, training.weights_of(contrast)
 
 
 def show(estimate: Estimate) -> str:

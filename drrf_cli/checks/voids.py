@@ -165,13 +165,16 @@ def report_voids(design: Design, voids: list[Void], findings: Findings) -> None:
         one_of_several = design.sample.arms > 2 and value > 0 and share < 0.5
         if one_of_several or (share < SLIGHT_SHARE and not among_targets):
             findings.notice(
-                f"Overlap: {describe_voids(design, own)}. That comparison is over the other rows."
+                f"Overlap: {describe_voids(design, own)}. That effect is extrapolated there."
             )
         else:
             serious.append(own)
     if not serious:
         return
-    consequence = "Effects there are extrapolated, and the averages are over the other rows"
+    consequence = (
+        "Effects there are extrapolated, and so is their part in the average. `drrf summary` also "
+        "gives it over the other rows"
+    )
     remedy = "drop those rows"
     if union([void for own in serious for void in own]).mean() > NEARLY_ALL:
         consequence = (

@@ -24,7 +24,7 @@ NAMES = {
     "propensity_p01": "chance of the arm, 1st percentile",
     "propensity_p99": "chance of the arm, 99th percentile",
     "poor_overlap_rows": "rows with poor overlap",
-    "uncompared_rows": "rows left out of the averages, for lack of an arm",
+    "uncompared_rows": "rows in a region that lacks an arm",
     "limited_rows": "rows whose weight was limited",
     "dose_r2": "share of the dose that is explained",
     "effective_sample_size": "effective sample size",
@@ -76,6 +76,12 @@ def part(lines: list[Line], *sections: str) -> list[Line]:
 def average_sections(lines: list[Line], level: float, population: str) -> list[Section]:
     return [
         estimates("Average effect", part(lines, "average"), level, NAMES | {"ate": population}),
+        estimates(
+            "Without extrapolation",
+            part(lines, "overlap"),
+            level,
+            {"ate": "rows that could be compared"},
+        ),
         estimates("Relative effect", part(lines, "relative"), level, NAMES),
         estimates(
             "First stage",

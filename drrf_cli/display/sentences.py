@@ -22,9 +22,9 @@ def with_interval(line: Line, level: float) -> str:
 def average_sentence(lines: list[Line], level: float, population: str) -> str:
     ate = next(line for line in lines if (line.section, line.term) == ("average", "ate"))
     doubt = ", which cannot be told from zero" if ate.ci_lower <= 0 <= ate.ci_upper else ""
-    if any(line.term == "uncompared_rows" and line.estimate > 0 for line in lines):
-        population = "the rows that could be compared" if population == "everyone" else population
     whom = "" if population == "everyone" else f", over {population},"
+    if any(line.section == "overlap" for line in lines):
+        doubt += ". That is partly extrapolated, into rows that lack an arm"
     return f"On average{whom} the effect is {with_interval(ate, level)}{doubt}."
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from drrf_cli.analysis.averages import LEAST_COMPARED
 from drrf_cli.checks.overlap import void_allowance, void_rows
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.absorbing import absorb_groups
@@ -15,6 +16,7 @@ from drrf_cli.estimator.balancing import balance_groups
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.paper.method import paper_method
+from drrf_cli.estimator.rough_forest import SMOOTH, rough_forest
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Method, SecondStage, Task
 from drrf_cli.fitting.request import Request
@@ -91,3 +93,27 @@ def grow_forests(scored: Scored) -> list[SecondStage]:
         allowance = void_allowance(scored.design, scored.uncompared)[:, scores.index]
         scores = replace(scores, representer=scores.representer * allowance)
     return [scored.grow(scores, c).scaled(scored.unit) for c in range(len(scores.plug_in))]
+
+
+def extrapolate_voids(scored: Scored) -> Scored:
+    """Give each row of a void the effect of compared rows with like targets.
+
+    The outcome model's own is arbitrary there: with one arm, a level and an effect look the same.
+    """
+    scores, task = scored.scores, scored.task
+    if scored.quotient or not scored.uncompared.any():
+        return scored
+    plug_in, rows = scores.plug_in.copy(), task.rows.take(scores.index)
+    voids = scored.uncompared[:, scores.index]
+    for contrast, void in enumerate(voids):
+        index = np.flatnonzero(~void)
+        if not void.any() or len(np.unique(rows.units[index])) < LEAST_COMPARED:
+            continue
+        correction = np.average(
+            (scores.score - scores.plug_in)[contrast], weights=rows.weights * ~void
+        )
+        compared = replace(rows, labels=plug_in[contrast] + correction).take(index)
+        forest, _ = rough_forest(task, compared, SMOOTH, 2)
+        plug_in[contrast, void] = forest.predict(rows.codes.compress(void, axis=1))
+    representer = np.where(voids, 0, scores.representer)
+    return replace(scored, scores=replace(scores, plug_in=plug_in, representer=representer))

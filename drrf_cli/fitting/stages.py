@@ -13,7 +13,7 @@ from drrf_cli.estimator.task import Method
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.packing import pack_record, pack_training
 from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.scoring import MethodScorer, grow_forests
+from drrf_cli.fitting.scoring import MethodScorer, extrapolate_voids, grow_forests
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.workers.threads import Workers
@@ -39,7 +39,7 @@ class Fit:
         design, findings = self.design, self.findings
         scored = self.score(design)
         stages = grow_forests(scored)
-        training = pack_training(self.design, scored, stages)
+        training = pack_training(self.design, extrapolate_voids(scored), stages)
         overlap = self.check_rows(scored, training)
         diagnostics = check_fit(design, scored.task, scored.scores, stages, training, findings)
         record = pack_record(design, self.request, scored.scores, stages, diagnostics, findings)
@@ -49,7 +49,7 @@ class Fit:
     def scores_alone(self) -> Training:
         """With no forest, the effects and their errors are NaN."""
         scored = self.score(self.design)
-        training = pack_training(self.design, scored, [])
+        training = pack_training(self.design, extrapolate_voids(scored), [])
         self.check_rows(scored, training)
         return training
 

@@ -80,7 +80,7 @@ class Training:
         return self.weights
 
     def compared(self, contrast: int) -> Array:
-        """The rows that averages are over: all but those of a region that lacks an arm."""
+        """All rows but those of a region that lacks an arm."""
         if len(self.uncompared):
             return self.uncompared[contrast] == 0
         return np.ones(len(self.rows), bool)

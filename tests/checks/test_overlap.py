@@ -36,7 +36,7 @@ def test_an_untreated_region_leaves_the_others_with_least_squares_errors(targets
     assert ["no treated rows where region = d" in warning for warning in forest.warnings_] == [True]
     arms = data[data.region != "d"].groupby("d").y
     average = average_of(forest)
-    assert average.estimate == pytest.approx(arms.mean().diff()[1], abs=0.02)
+    assert average.estimate == pytest.approx(arms.mean().diff()[1], abs=0.03)
     assert average.std_error == pytest.approx(np.sqrt((arms.sem() ** 2).sum()), rel=0.05)
     if targets == "region":
         errors = summary_of(forest, by="region").std_error["group"]
@@ -87,6 +87,15 @@ def test_with_no_overlap_at_all_the_average_is_not_confident():
     data = simulate()
     forest = fit(data.assign(d=data.x > 0.5), trees=8)
     assert average_of(forest).std_error >= 0.99 * data.y.std()
+
+
+def test_the_average_admits_what_a_large_void_hides_and_the_compared_rows_have_their_own():
+    data = trial()
+    d = data.d * (data.x < 0.5)
+    summary = summary_of(fit(data.assign(d=d, y=4 * data.x * d + data.pop("noise")), trees=8))
+    everyone, compared = summary.loc["average", "ate"], summary.loc["overlap", "ate"]
+    assert compared.ci_lower < 1 < compared.ci_upper and compared.std_error < 0.08
+    assert everyone.ci_lower < 2 < everyone.ci_upper
 
 
 def test_a_dose_that_never_changes_in_a_region():
