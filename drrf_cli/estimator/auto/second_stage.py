@@ -83,11 +83,11 @@ class ForestStage:
         out_of_bag = out_of_fold + corrections
         variance += share**2 * left_out.variance + (1 - share**2) * levels.var()
         error = effect.error(variance, bias.predict(rows.codes) if bias else 0.0)
-        lasso = f", over an additive lasso ({np.count_nonzero(term.coef)} terms)" if term else ""
         choices = {
             "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
-            f"{lasso}; a share of {share:.2f} is kept",
-            "under the forest": f"{plug_in.share:.2f} × the plug-in, as an additive term and "
-            f"{forest.shared} trees",
+            + (", over an additive lasso" if term else ""),
+            "under the forest": "the plug-in, as an additive term"
+            + (" and boosted trees" if forest.shared else ""),
+            "shares kept": f"plug-in {plug_in.share:.2f}, forest {share:.2f}",
         }
         return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)
