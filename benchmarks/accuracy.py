@@ -18,8 +18,9 @@ from problems import FIRST_REPORT_SEED, semi_synthetic_files
 Z90, Z95 = 1.645, 1.96
 # grf 2.6.1 with its defaults: RMSE, error of the average, coverage of 95% intervals.
 GRF = {"ihdp": (3.28, 0.227, 0.46), "acic": (1.81, 0.245, 0.54)}
-DRAWS = {"field": 3, "paper": 5, "published": 2, "hard": 6, "grown": 1, "peers": 2}
+DRAWS = {"field": 3, "small": 15, "paper": 5, "published": 2, "hard": 6, "grown": 1, "peers": 2}
 GROWTH = 8
+SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
 ABLATED_PAPER = ("binary2", "continuous2")
 ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")
 
@@ -109,7 +110,8 @@ def published_tables(data: Path | None) -> None:
 
 
 def field_table(data: Path | None) -> None:
-    draws = [Draw("field", design, 0, seed) for design in FIELD for seed in seeds(DRAWS["field"])]
+    counts = dict.fromkeys(FIELD, DRAWS["field"]) | dict.fromkeys(SMALL_FIELD, DRAWS["small"])
+    draws = [Draw("field", design, 0, seed) for design in FIELD for seed in seeds(counts[design])]
     results = [run(data, draws, method) for method in ("auto", *BAYESIAN_PEERS)]
     rows, ratios, widths = [], [], []
     for design in FIELD:
