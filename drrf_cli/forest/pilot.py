@@ -36,6 +36,7 @@ class PlugIn:
     held_out: Array  # Each row's value by the other folds alone.
     anchors: Array
     errors: Array  # Draws × anchors: what the truth might differ by, less its overall level.
+    level_errors: Array  # For each draw, what the mean of the scores would be off by.
     fold_shifts: Array  # Folds × anchors: what leaving each fold out changes.
     exact: bool  # Whether it depends on the targets alone.
 
@@ -49,12 +50,15 @@ class Pilot:
     trees: Trees | None
     values: Array  # At every row.
     errors: Array
+    level_errors: Array
     fold_shifts: Array
     variance: Array  # At the anchors: the uncertainty that `errors` cannot hold.
 
     def carry(self, forest: Forest) -> Forest:
         """The forest with this pilot under it. Each bag takes one error, and these cancel."""
-        errors = self.errors[:, np.arange(forest.bags) % self.errors.shape[1]]
+        draws = np.arange(forest.bags) % len(self.level_errors)
+        errors, levels = self.errors[:, draws], self.level_errors[draws]
+        forest = replace(forest, intercepts=forest.intercepts + levels - levels.mean())
         heights = self.heights[:, None] + errors - errors.mean(axis=1, keepdims=True)
         if len(forest.term.columns):
             heights += forest.term.heights
@@ -69,7 +73,7 @@ class Pilot:
         for chunk in chunks(len(rows), 16_384):
             design = self.dictionary.interpolation(rows.codes[:, chunk])
             shifts[chunk] = (design @ self.fold_shifts)[np.arange(design.shape[0]), folds[chunk]]
-            variance[chunk] = np.mean((design @ self.errors) ** 2, axis=1)
+            variance[chunk] = np.mean((design @ self.errors + self.level_errors) ** 2, axis=1)
         return plug_in.held_out if plug_in.exact else self.values + shifts, variance
 
 
@@ -174,6 +178,7 @@ def fit_pilot(
         trees=trees,
         values=rows.labels - left,
         errors=errors,
+        level_errors=plug_in.level_errors,
         fold_shifts=project(design, near.weights, plug_in.fold_shifts),
         variance=variance + reach * np.maximum(total - np.mean(held**2, axis=0), 0),
     )

@@ -29,6 +29,7 @@ def carried(values, errors, exact):
         held_out=values,
         anchors=np.arange(COUNT),
         errors=errors.astype(np.float32),
+        level_errors=np.zeros(len(errors)),
         fold_shifts=np.zeros((2, COUNT)),
         exact=exact,
     )

@@ -56,10 +56,13 @@ def gather_plug_in(
     values = held_out.copy()
     values[anchors] -= shifts[task.cross.folds[anchors], np.arange(len(anchors))]
 
-    weights, draws = rows.weights[anchors], posterior.fit.draws[contrast]
-    errors = centred(draws - draws.mean(axis=0), weights)
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
-    errors *= (1 - others_share * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    spread = (1 - others_share * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    weights, draws = rows.weights[anchors], posterior.fit.draws[[0, 1 + contrast]]
+    outcome_errors, errors = spread * (draws - draws.mean(axis=1, keepdims=True))
+    # The scores correct an error in the level, but only as far as the representer is right.
+    uncorrected = errors - scores.representer[contrast, anchors] * outcome_errors
+    errors = centred(errors, weights)
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
     share = share_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
@@ -71,6 +74,7 @@ def gather_plug_in(
         held_out=share * held_out,
         anchors=anchors,
         errors=errors.astype(np.float32),
+        level_errors=np.average(uncorrected, axis=1, weights=weights),
         fold_shifts=share * centred(shifts, weights),
         exact=exact,
     )

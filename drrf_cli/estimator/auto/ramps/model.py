@@ -53,7 +53,7 @@ class RampFit:
 
     held_out: Array
     fold_means: Array  # Each chain's posterior mean, as moments × folds × anchors.
-    draws: Array  # Moments × draws × anchors, with the folds taking turns.
+    draws: Array  # g and each moment × draws × anchors, with the folds taking turns.
     products: float  # In a typical state.
     seen: float  # The share of the other folds' rows that a chain learned from.
 
@@ -109,7 +109,7 @@ def apply_states(
         terms = weights * link.outcome(np.einsum("sqi,pqi->spi", slopes, bases))
         mean, draw = np.stack([part.sum(axis=1) for part in np.split(terms, starts[1:], 1)], 1)
         total += mean
-        draws.append(draw[1:].astype(np.float32))
+        draws.append(draw.astype(np.float32))
     return total / len(states), np.stack(draws, axis=1)
 
 
