@@ -91,7 +91,7 @@ def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypa
 
     monkeypatch.setattr(Client, "scatter", counting)
     forest = DRRF(outcome="y", treatment="d", targets="x", trees=400, scheduler=address)
-    forest._adopt(fit_table(forest, DATA, Reading(), kill_midway))
+    forest._adopt(fit_table(forest._request, DATA, Reading(), kill_midway))
     assert workers[0].wait(10) == -9
     assert forest.ci(DATA).equals(fit(DATA, trees=400).ci(DATA))
 
@@ -118,4 +118,4 @@ def test_a_cluster_with_no_worker_left_is_an_error_and_not_a_wait(cluster, monke
 
     forest = DRRF(outcome="y", treatment="d", targets="x", scheduler=address)
     with pytest.raises(ConnectionError, match="could not finish"):
-        fit_table(forest, DATA, Reading(), kill_all)
+        fit_table(forest._request, DATA, Reading(), kill_all)
