@@ -114,7 +114,7 @@ def test_a_file_cut_short_is_refused(drrf, model, kind):
         (b"PARE\x15\x04", "encrypted"),
         (b"<html><table><tr><td>x</td></tr></table>", "web page"),
         (b"**COMPRESSED** **COMPRESSED**", "CPORT"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(read, content, cause):
