@@ -10,5 +10,6 @@ cdef class Solver:
     cdef int find_support(self, const double* coef) noexcept nogil
     cdef bint solve_support(self, const double* gram, int count, double jitter) noexcept nogil
     cdef int relax(self, const double* gram, const double* coef, double* refit) noexcept nogil
-    cdef bint newton(self, const double* gram, const double* penalty, double* coef) noexcept nogil
+    cdef void drop_from_factor(self, int count, int dropped) noexcept nogil
+    cdef void newton(self, const double* gram, const double* penalty, double* coef) noexcept nogil
     cdef void move(self, const double* gram, double* coef, int j, double change) noexcept nogil

@@ -6,9 +6,9 @@ descent alone does slowly when features are correlated, as spline terms are.
 
 import numpy as np
 
-from libc.math cimport copysign, fabs
-from scipy.linalg.cython_blas cimport daxpy
-from scipy.linalg.cython_lapack cimport dposv
+from libc.math cimport copysign, fabs, sqrt
+from scipy.linalg.cython_blas cimport daxpy, drot
+from scipy.linalg.cython_lapack cimport dposv, dpotrs
 
 cdef enum:
     MAX_NEWTON = 1000  # The largest support that gets Newton steps.
@@ -39,7 +39,7 @@ cdef class Solver:
         double tolerance, int max_sweeps,
     ) noexcept nogil:
         cdef Py_ssize_t size = self.size
-        cdef int j, support, attempt, waited = 0
+        cdef int j, support, waited = 0
         cdef double start, scale = 0
         for j in range(size):
             self.slack[j] = linear_term[j]
@@ -58,9 +58,7 @@ cdef class Solver:
             # Factorise once the sweeps since the last time have cost about as much.
             if support <= MAX_NEWTON and waited >= 3 + support * support / (8 * size):
                 waited = 0
-                for attempt in range(5):
-                    if self.newton(gram, penalty, coef):
-                        break
+                self.newton(gram, penalty, coef)
         return False
 
     cdef void move(self, const double* gram, double* coef, int j, double change) noexcept nogil:
@@ -122,19 +120,44 @@ cdef class Solver:
             self.relax(&gram[0, 0], &coef[0], &refit[0])
         return np.asarray(refit)
 
-    cdef bint newton(self, const double* gram, const double* penalty, double* coef) noexcept nogil:
-        """Step toward the optimum for the current signs. False if a coefficient hit zero first."""
-        cdef int count = self.find_support(coef), a, j, blocker = -1
-        cdef double reach = 1
+    cdef void newton(self, const double* gram, const double* penalty, double* coef) noexcept nogil:
+        """Go to the optimum for the current signs. A coefficient that hits zero stays there."""
+        cdef int count = self.find_support(coef), one = 1, a, j, blocker, failed
+        cdef double reach
         for a in range(count):
             self.step[a] -= copysign(penalty[self.active[a]] / 2, coef[self.active[a]])
         if not self.solve_support(gram, count, 1e-9):
-            return True
-        for a in range(count):
-            j = self.active[a]
-            if penalty[j] > 0 and coef[j] * (coef[j] + reach * self.step[a]) < 0:
-                reach, blocker = -coef[j] / self.step[a], a
-        for a in range(count):
-            j = self.active[a]
-            self.move(gram, coef, j, -coef[j] if a == blocker else reach * self.step[a])
-        return blocker < 0
+            return
+        for _ in range(count):
+            reach, blocker = 1, -1
+            for a in range(count):
+                j = self.active[a]
+                if penalty[j] > 0 and coef[j] * (coef[j] + reach * self.step[a]) < 0:
+                    reach, blocker = -coef[j] / self.step[a], a
+            for a in range(count):
+                j = self.active[a]
+                if coef[j] != 0:
+                    self.move(gram, coef, j, -coef[j] if a == blocker else reach * self.step[a])
+            if blocker < 0:
+                return
+            self.drop_from_factor(count, blocker)
+            for a in range(count):
+                j = self.active[a]
+                self.step[a] = self.slack[j] - copysign(penalty[j] / 2, coef[j]) if coef[j] else 0
+            dpotrs("L", &count, &one, &self.factor[0], &count, &self.step[0], &count, &failed)
+
+    cdef void drop_from_factor(self, int count, int dropped) noexcept nogil:
+        """Rotate one row of Cholesky's factor into the later ones, which is cheaper than a new one."""
+        cdef double* row = &self.factor[dropped * count]
+        cdef double* later
+        cdef double length, cosine, sine
+        cdef int a, rest, one = 1
+        for a in range(dropped):
+            self.factor[a * count + dropped] = 0
+        row[dropped] = 1
+        for a in range(dropped + 1, count):
+            later, rest = &self.factor[a * count + a], count - a
+            length = sqrt(later[0] * later[0] + row[a] * row[a])
+            cosine, sine = later[0] / length, row[a] / length
+            drot(&rest, later, &one, row + a, &one, &cosine, &sine)
+            row[a] = 0
