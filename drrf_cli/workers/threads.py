@@ -1,11 +1,13 @@
 """Where tasks run. Results come back in task order, so the place never changes a result."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from drrf_cli.aliases import Progress
 
 THREADED_SIZE = 15_000  # Rows. Below it, threads lose more at the GIL than they gain.
+TASKS_AHEAD = 3  # For each thread. More ride out one slow task, and hold more results in memory.
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -50,11 +52,27 @@ class Workers:
     ) -> Iterator[Result]:
         if len(tasks) <= 1 or self.jobs == 1:
             return (function(task, *shared) for task in tasks)
-        from joblib import Parallel, delayed
-
         jobs = min(self.jobs or allowed_cores(), len(tasks))
-        parallel = Parallel(jobs, backend="threading", return_as="generator")
-        return parallel(delayed(function)(task, *shared) for task in tasks)
+        return in_threads(lambda task: function(task, *shared), tasks, jobs)
+
+
+def in_threads(
+    function: Callable[[Task], Result], tasks: list[Task], jobs: int
+) -> Iterator[Result]:
+    """joblib's threads would do, but it polls for results, which a fit's many short maps feel."""
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(jobs)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(function, task))
+            if len(pending) > TASKS_AHEAD * jobs:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def chunks(count: int, size: int) -> list[slice]:
