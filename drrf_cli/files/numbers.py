@@ -82,6 +82,9 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     reading, key = sheet.reading, ("decimal", sheet.names[column])
     if reading.decimal or key in reading.settled:
         return reading.decimal or reading.settled[key]
+    written = arrow.text_bytes(cells)
+    if b"." not in written and b"," not in written:
+        return "."
     marks = shown_marks(cells[:SUBSET_ROWS])
     if not marks:
         unclear = arrow.matches(cells, r"^[+-]?[\d.,]*[.,]\d*(?:[eE].*)?$|^[+-]?\d[\d '’]*[.,]\d*$")
@@ -92,7 +95,7 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
         for other in sheet.table.columns:
             if arrow.is_text(other.type):
                 marks |= shown_marks(strip_signs(tidy(arrow.plain(other[:SUBSET_ROWS]))))
-        commas = b"," in arrow.text_bytes(cells)
+        commas = b"," in written
         if len(marks) != 1:
             doubtful = unclear & arrow.matches(cells, PATTERNS["."])
             if doubtful.any() and (commas or reading.delimiter == ";" or "," in marks):

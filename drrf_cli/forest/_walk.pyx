@@ -12,11 +12,15 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 cdef enum:
     BLOCK = 512
     LANES = 8
+    # A tree of up to this many nodes is swept, not walked. A sweep tests every row at every node,
+    # but many rows with one vector instruction.
+    SMALL_TREE = 31
 
 
 cdef class Walker:
     def __init__(self, trees):
         self.roots = np.cumsum(trees.sizes, dtype=np.int64) - trees.sizes
+        self.sizes = np.ascontiguousarray(trees.sizes, np.int32)
         self.child, self.column, self.cut = trees.child, trees.column, trees.cut
         self.value, self.cover = trees.value, trees.cover
         self.ranks, self.levels = trees.ranks, trees.levels
@@ -31,14 +35,44 @@ cdef class Walker:
             return
         for column in range(codes.shape[0]):
             if self.levels[column]:
-                for i in range(count):
+                for i in range(count if self.may_use(tree, column) else 0):
                     block[column * stride + i] = self.ranks[tree, offset + codes[column, start + i]]
                 offset += self.levels[column]
             elif tree == 0:
                 for i in range(count):
                     block[column * stride + i] = codes[column, start + i]
 
+    cdef bint may_use(self, int tree, int column) noexcept nogil:
+        cdef Py_ssize_t node
+        if self.sizes[tree] > SMALL_TREE:
+            return True
+        for node in range(self.roots[tree], self.roots[tree] + self.sizes[tree]):
+            if self.column[node] == column and self.cut[node] != LEAF:
+                return True
+        return False
+
+    cdef void sweep(self, int tree, const uint16_t* block, int count, int32_t* leaves) noexcept nogil:
+        """Parents come before their children, so one pass over the nodes moves every row down."""
+        cdef uint16_t at[BLOCK]
+        cdef const uint16_t* codes
+        cdef uint16_t node, cut, step
+        cdef Py_ssize_t root = self.roots[tree]
+        cdef int i
+        for i in range(count):
+            at[i] = 0
+        for node in range(self.sizes[tree]):
+            cut, step = self.cut[root + node], self.child[root + node] - node
+            if cut != LEAF:
+                codes = block + <size_t> self.column[root + node] * BLOCK
+                for i in range(count):
+                    at[i] += <uint16_t> (step + (codes[i] > cut)) & <uint16_t> -(at[i] == node)
+        for i in range(count):
+            leaves[i] = at[i]
+
     cdef void descend(self, int tree, const uint16_t* block, int count, int32_t* leaves) noexcept nogil:
+        if self.sizes[tree] <= SMALL_TREE:
+            self.sweep(tree, block, count, leaves)
+            return
         cdef const int32_t* child = &self.child[self.roots[tree]]
         cdef const uint16_t* column = &self.column[self.roots[tree]]
         cdef const uint16_t* cut = &self.cut[self.roots[tree]]
