@@ -9,13 +9,14 @@ from itertools import combinations
 from shlex import quote as shell_quote
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
+from scipy.special import expit
 
 from drrf_cli.aliases import Array
 from drrf_cli.checks.rule_tree import grow_rules
 from drrf_cli.design.conditions import inside
 from drrf_cli.design.design import Design
 from drrf_cli.findings import Findings, listing
+from drrf_cli.lasso.logistic import fit_logistic
 
 ROWS = 3000  # That are looked at. A near identity shows in far fewer.
 # The share left unexplained, under which columns are a leak. Honest predictors seldom pass an R² of
@@ -32,6 +33,7 @@ LOG_RANGE = 30  # A response of no wider range could be a logarithm.
 FACTORS = 8  # The leading columns, whose products are tried as terms of a sum.
 FEW_VALUES, STEP_UNEXPLAINED = 12, 0.04  # A response of few values is tried as steps of a column.
 MOST_LEAKS = 3
+THRESHOLD_RIDGE = 1e-3  # Against the summed loss. It keeps a perfect separation finite.
 
 
 @dataclass
@@ -139,15 +141,16 @@ def step_leak(design: Design, allowed: list[int], response: Array) -> Leak | Non
 
 def threshold_leak(values: dict[int, Array], response: Array) -> Leak | None:
     """A yes or no that says whether a sum of a few columns passes some mark."""
-    numbers, event = list(values), response == response.max()
+    numbers, event, rows = list(values), response == response.max(), len(response)
     scaled = standardised(np.column_stack([*values.values(), event]))
     order = select_forward(scaled.T @ scaled, FEW_COLUMNS)
     if min(event.sum(), (~event).sum()) < 2 * MOST_COLUMNS:
         return None
     for count in range(2, len(order) + 1):
-        terms = scaled[:, order[:count]] * np.sqrt(len(event))
-        learner = LogisticRegression(C=1000, max_iter=1000).fit(terms, event)
-        unexplained = np.mean((event - learner.predict_proba(terms)[:, 1]) ** 2) / event.var()
+        terms = np.column_stack([np.ones(rows), scaled[:, order[:count]] * np.sqrt(rows)])
+        ridge = np.append(0, np.full(count, THRESHOLD_RIDGE / rows))
+        chance = expit(terms @ fit_logistic(terms, event, np.ones(rows), ridge=ridge))
+        unexplained = np.mean((event - chance) ** 2) / event.var()
         if unexplained < STEP_UNEXPLAINED:
             return Leak(sorted(numbers[i] for i in order[:count]), float(unexplained))
     return None

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.tree import DecisionTreeClassifier
 
 from drrf_cli.aliases import Array
+from drrf_cli.checks.entropy_tree import Branch, grow_entropy_tree
 from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.design.design import Design
 from drrf_cli.design.queries import show_value
@@ -16,7 +16,6 @@ from drrf_cli.sample import thinned
 # The tree sees only the tests along which the response varies most. More would cost time, and
 # find more by chance.
 SCREENED, SCREENING_BINS, SCREENING_ROWS = 12, 16, 500
-LEAF_ROWS = 10
 
 
 @dataclass
@@ -81,22 +80,16 @@ def grow_rules(
     if not seen or np.ptp(response) == 0:
         return [Node([], float(response.mean()), 1.0, True)]
     tests = screen_tests(seen, levels, response)
-    # Entropy, unlike a squared error, prizes a side with no exception at all.
-    values_taken, classes = np.unique(response, return_inverse=True)
-    learner = DecisionTreeClassifier(
-        criterion="entropy", max_leaf_nodes=leaves, min_samples_leaf=LEAF_ROWS, random_state=0
-    )
-    tree = learner.fit(np.column_stack([answer for _, answer in tests]), classes).tree_
+    answers = [answer for _, answer in tests]
 
-    def visit(node: int, conditions: list[Condition]) -> Iterator[Node]:
-        left, right = tree.children_left[node], tree.children_right[node]
-        share = tree.n_node_samples[node] / len(response)
-        yield Node(conditions, float(tree.value[node, 0] @ values_taken), share, left < 0)
-        if left < 0:
+    def visit(node: Branch, conditions: list[Condition]) -> Iterator[Node]:
+        share = len(node.rows) / len(response)
+        yield Node(conditions, float(response[node.rows].mean()), share, not node.children)
+        if not node.children:
             return
-        test, answer = tests[tree.feature[node]]
+        (left, right), (test, answer) = node.children, tests[node.column]
         if test.level == NUMERIC:
-            values, above = seen[test.column], answer > tree.threshold[node]
+            values, above = seen[test.column], answer > node.cut
             if np.isnan(values[~above]).all():
                 test = Condition(test.column, BLANK, holds=False)
             else:
@@ -105,7 +98,7 @@ def grow_rules(
         yield from visit(left, [*conditions, replace(test, holds=not test.holds)])
         yield from visit(right, [*conditions, test])
 
-    return list(visit(0, []))
+    return list(visit(grow_entropy_tree(answers, response, leaves), []))
 
 
 def describe_condition(design: Design, condition: Condition) -> str:

@@ -1,6 +1,8 @@
 """What all cross-fitted learners share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -38,3 +40,17 @@ class Crossfit:
     @property
     def fold_numbers(self) -> range:
         return range(int(self.folds.max()) + 1)
+
+    def fill_folds(
+        self,
+        stage: str,
+        fit_fold: Callable[..., Array],
+        numbers: range,
+        shared: tuple[Any, ...],
+        values: Array,
+    ) -> None:
+        """Put the held-out values of `fit_fold(fold, folds, *shared, seed)` in their place."""
+        seed = int(child_seed(self.seed, 1).generate_state(1)[0] >> 1)
+        results = self.workers.map(stage, fit_fold, numbers, self.folds, *shared, seed)
+        for fold, held in zip(numbers, results, strict=True):
+            values[:, self.folds == fold] = held

@@ -18,7 +18,8 @@ LEAST_LEAF = 5
 
 def rough_forest(task: Task, rows: Rows, divisor: int, key: int) -> tuple[Forest, OutOfBag]:
     rows = replace(rows, labels=rows.labels.astype(np.float32).astype(np.float64))
-    seed, workers = child_seed(task.cross.seed, 7, key), task.cross.workers.unless_small(len(rows))
+    seed = child_seed(task.cross.seed, 7, key)
+    workers = task.cross.workers.unless_small(rows.codes.size)
     rules = honest_rules(max(LEAST_LEAF, int(len(rows) ** LEAF_POWER / divisor)), len(rows.levels))
     recipe = Recipe(rules, BAG_SIZE, plan_term(task.bins, rows, seed, workers))
     return grow_forest("Curves", rows, recipe, BAGS, seed, workers)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from drrf_cli.estimator.auto.ramps._products import evaluate
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 
+from drrf_cli.estimator.auto.ramps._products import evaluate
 from drrf_cli.estimator.auto.ramps.chain import Problem, sample_posterior
 from drrf_cli.estimator.auto.ramps.links import Link, suitable_links
 from drrf_cli.estimator.auto.ramps.noise import choose_clip, noise_sizes

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from drrf_cli.forest._walk import truncated_mean
 from scipy.special import erfcx
 
+from drrf_cli.forest._walk import truncated_mean
 from drrf_cli.forest.bins import MAX_BINS, fit_bins
 from drrf_cli.forest.forest import Forest, no_term
 from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forest, honest_rules

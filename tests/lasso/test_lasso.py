@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from drrf_cli.estimator.paper._lassos import LassoPair
-from drrf_cli.lasso._solver import Solver
 from scipy import sparse
 from sklearn.linear_model import Lasso, LinearRegression
 
+from drrf_cli.estimator.paper._lassos import LassoPair
+from drrf_cli.lasso._solver import Solver
 from drrf_cli.lasso.path import Quadratic, follow_path
 
 

@@ -8,8 +8,14 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONTROL, TARGET, unit_variance
 from drrf_cli.estimator.auto.outcome import OutcomeModel
 from drrf_cli.estimator.auto.ramps.chain import NOISE_POWER
-from drrf_cli.estimator.auto.ramps.links import suitable_links
-from drrf_cli.estimator.auto.ramps.model import RampFit, RampInputs, code_treatment, fit_ramps
+from drrf_cli.estimator.auto.ramps.links import Link, suitable_links
+from drrf_cli.estimator.auto.ramps.model import (
+    RampFit,
+    RampInputs,
+    code_treatment,
+    join_chains,
+    run_chains,
+)
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import child_seed, rounded
@@ -24,6 +30,9 @@ LEAST_ANCHORS = 4000
 CROWDED = 60
 LEAST_LEVEL = 0.2  # Of the mean outcome. Lower lets the smallest outcomes decide between links.
 TWO_LINK_EFFORT = 0.6  # Of each link's chains, when two are run.
+# Logs are dropped if they earn less than this share on so many folds. More saves time, and risks
+# dropping a link that would have helped.
+LEAST_LOG_SHARE, TRIAL_FOLDS = 0.1, 2
 
 
 @dataclass
@@ -85,6 +94,30 @@ def mix(first: RampFit, second: RampFit, share: float) -> RampFit:
     )
 
 
+def share_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
+    """How far a held-out fit should move toward another."""
+    gap, residuals = other - own, sample.outcome - own
+    return earned_share(gap, residuals, weights=weights, units=sample.units, presumed=None)
+
+
+def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
+    """The largest outcomes are the noisiest, and would otherwise decide alone."""
+    return sample.weights / np.maximum(link.response(fitted), LEAST_LEVEL) ** (2 * NOISE_POWER)
+
+
+def fit_in_logs(cross: Crossfit, inputs: RampInputs, link: Link, plain: Array) -> RampFit | None:
+    """None if the first folds show that it has nothing to add to the plain fit."""
+    sample, numbers = cross.sample, cross.fold_numbers
+    chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[:TRIAL_FOLDS])
+    trial = plain.copy()
+    for fold, chain in enumerate(chains):
+        trial[cross.folds == fold] = chain.held_out[0]
+    if share_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_LOG_SHARE:
+        return None
+    chains += run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[TRIAL_FOLDS:])
+    return join_chains(cross, inputs, chains)
+
+
 def blend_ramps(
     cross: Crossfit, model: OutcomeModel, propensity: Array, stencils: list[Stencil], scores: Array
 ) -> Posterior:
@@ -93,23 +126,18 @@ def blend_ramps(
     `scores` are rough ones, from which the design effect is read.
     """
     sample, weights = cross.sample, cross.sample.weights
-
-    def share_of(other: Array, fit: RampFit, presumed: int | None) -> float:
-        gap, residuals = other[0] - fit.held_out[0], sample.outcome - fit.held_out[0]
-        return earned_share(gap, residuals, weights=weights, units=sample.units, presumed=presumed)
-
     inputs = gather_inputs(cross, model, propensity, stencils, scores)
-    links = suitable_links(sample.outcome)
-    effort = TWO_LINK_EFFORT if len(links) > 1 else 1.0
-    fit, *in_logs = (fit_ramps(cross, inputs, link, effort) for link in links)
-    scale = "" if links[0].name == "identity" else f", in {links[0].name}"
-    if in_logs:
-        # The largest outcomes are the noisiest, and would otherwise decide alone.
-        level = np.maximum(links[1].response(in_logs[0].held_out[0]), LEAST_LEVEL)
-        weights = weights / level ** (2 * NOISE_POWER)
-        share = share_of(in_logs[0].held_out, fit, None)
-        fit, scale = mix(fit, in_logs[0], share), f", {share:.0%} in logs"
-    share = 1 - share_of(model.fitted, fit, None)
+    link, *logs = suitable_links(sample.outcome)
+    chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT if logs else 1.0, cross.fold_numbers)
+    fit = join_chains(cross, inputs, chains)
+    scale = "" if link.name == "identity" else f", in {link.name}"
+    if logs:
+        in_logs = fit_in_logs(cross, inputs, logs[0], fit.held_out[0])
+        weights = level_weights(sample, logs[0], (in_logs or fit).held_out[0])
+        if in_logs:
+            share = share_of(in_logs.held_out[0], fit.held_out[0], weights, sample)
+            fit, scale = mix(fit, in_logs, share), f", {share:.0%} in logs"
+    share = 1 - share_of(model.fitted[0], fit.held_out[0], weights, sample)
     return Posterior(
         fit=fit,
         anchors=inputs.anchors,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.boosting import boost
 from drrf_cli.estimator.auto.features import Covariates
 from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs
-from drrf_cli.estimator.auto.learners import boost
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
 

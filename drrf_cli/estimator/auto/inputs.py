@@ -1,4 +1,4 @@
-"""What a scikit-learn regressor is shown, and how it is asked about other treatments."""
+"""What a regressor is shown, and how it is asked about other treatments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import QUANTILE_ROWS, dose_knots, unit_variance
+from drrf_cli.estimator.auto.features import dose_knots, unit_variance
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
-from drrf_cli.sample import Sample
+from drrf_cli.sample import Sample, thinned
 from drrf_cli.workers.threads import chunks
 
 # What boosting sees. More of each finds finer patterns, and costs time in proportion.
@@ -35,9 +35,23 @@ class Inputs:
 
     def matrix(self, index: Array, treatment: Array | None = None) -> Array:
         if self.varying is None or self.treatment is None:
-            return self.fixed[index].astype(np.float64)
+            return self.fixed[index]
         at = self.treatment[index] if treatment is None else treatment
         return np.hstack([self.varying(at, index), self.fixed[index]])
+
+    def coarsened(self, train: Array, seed: int) -> "Inputs":
+        """With the varying columns as small codes too, cut where the training rows lie."""
+        if (varying := self.varying) is None:
+            return self
+        some = thinned(train)
+        seen = replace(self, fixed=self.fixed[:, :0]).at_knots(some, seed)
+        cuts = [quantile_cuts(column) for column in seen.T]
+
+        def codes(treatment: Array, index: Array) -> Array:
+            columns = map(np.searchsorted, cuts, varying(treatment, index).T)
+            return np.column_stack(list(columns)).astype(np.uint8)
+
+        return replace(self, varying=codes)
 
     def at_knots(self, index: Array, seed: int) -> Array:
         """Training inputs, with each dose moved at random to a knot beside it, without bias.
@@ -88,14 +102,19 @@ def learner_knots(sample: Sample) -> Array | None:
     )
 
 
-def coarsen(values: Array) -> Array:
-    """A column as quantile ranks, with blanks lowest. Boosting then finds its bins at once."""
-    subset = values[:: 1 + len(values) // QUANTILE_ROWS]
+def quantile_cuts(values: Array) -> Array:
+    subset = thinned(values)
     subset = np.sort(subset[~np.isnan(subset)])
     cuts = np.unique(subset)
     if len(cuts) > BINS - 2:
-        cuts = np.unique(subset[np.arange(1, BINS - 1) * len(subset) // (BINS - 1)])
-    return np.where(np.isnan(values), 0, 1 + np.searchsorted(cuts, values)).astype(np.uint8)
+        return np.unique(subset[np.arange(1, BINS - 1) * len(subset) // (BINS - 1)])
+    return cuts
+
+
+def coarsen(values: Array) -> Array:
+    """A column as quantile ranks, with blanks lowest."""
+    ranks = 1 + np.searchsorted(quantile_cuts(values), values)
+    return np.where(np.isnan(values), 0, ranks).astype(np.uint8)
 
 
 def coarsen_covariate(column: int, sample: Sample) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, blend_ramps
+from drrf_cli.estimator.auto.boosting import Booster, boost
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.inputs import tree_inputs
-from drrf_cli.estimator.auto.learners import Booster, boost
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
     TreatmentBasis,

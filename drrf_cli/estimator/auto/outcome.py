@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.boosting import Booster
 from drrf_cli.estimator.auto.features import (
     CONSTANT,
     CONTROL,
@@ -17,7 +18,6 @@ from drrf_cli.estimator.auto.features import (
 )
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs, coarsen, learner_knots
-from drrf_cli.estimator.auto.learners import Booster, fit_user_model
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.crossfit import Crossfit
@@ -190,8 +190,10 @@ def use_own_model(
     cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], regressor: Any
 ) -> None:
     """Put a user's regressor in the place of the lasso."""
+    from drrf_cli.estimator.auto.own_model import fit_own_model
+
     sample, covariates = cross.sample, model.covariates
     linear = covariates.values[:, covariates.of_kind(TARGET, CONTROL)]
     inputs = Inputs(linear, PlainInputs(sample.arms), sample.treatment, learner_knots(sample))
-    model.fitted = fit_user_model(cross, inputs, stencils, regressor)
+    model.fitted = fit_own_model(cross, inputs, stencils, regressor)
     model.learners = type(regressor).__name__

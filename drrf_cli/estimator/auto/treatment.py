@@ -1,19 +1,19 @@
 """How the treatment depends on the covariates. It gives the representer its nonlinear features."""
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.boosting import Booster
 from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
 from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs, coarsen
-from drrf_cli.estimator.auto.learners import Booster
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.regions import Region, local_means
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.treatment_model import TreatmentModel
+from drrf_cli.lasso.logistic import fit_logistic
 
 STAGE = "Treatment model"
 MAX_NEWTON_STEPS = 6  # Only chances near 0 or 1 need so many.
@@ -57,15 +57,8 @@ def treatment_predictors(cross: Crossfit, covariates: Covariates) -> Array:
 def calibrate(indices: list[Array], event: Array, weights: Array) -> Array:
     """Log-odds from a logistic regression on held-out indices, none of which may count against."""
     design = np.column_stack([np.ones(len(event)), *indices])
-    sign, weights = 2 * event - 1, weights / weights.sum()
-
-    def loss(coef: Array) -> tuple[float, Array]:
-        margin = sign * (design @ coef)
-        return -weights @ log_expit(margin), -(weights * sign * expit(-margin)) @ design
-
-    bounds = [(None, None)] + [(0, MOST_STRETCH)] * len(indices)
-    start = np.append(0, np.ones(len(indices)))
-    return design @ minimize(loss, start, jac=True, bounds=bounds, tol=1e-11).x.round(5)
+    low, high = np.array([(-np.inf, np.inf)] + [(0, MOST_STRETCH)] * len(indices)).T
+    return design @ fit_logistic(design, event, weights, low=low, high=high).round(5)
 
 
 def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array]:

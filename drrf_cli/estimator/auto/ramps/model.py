@@ -149,11 +149,17 @@ def fit_fold(
     )
 
 
-def fit_ramps(cross: Crossfit, inputs: RampInputs, link: Link, effort: float) -> RampFit:
+def run_chains(
+    cross: Crossfit, inputs: RampInputs, link: Link, effort: float, folds: range
+) -> list[RampFit]:
     """`effort` scales the number of moves."""
     effort *= np.clip(np.sqrt(FULL_EFFORT_ROWS / len(cross.sample)), LEAST_EFFORT, 1)
     shared = (inputs, link, effort, child_seed(cross.seed, 5))
-    fits = list(cross.workers.map(STAGE, fit_fold, cross.fold_numbers, *shared))
+    return list(cross.workers.map(STAGE, fit_fold, folds, *shared))
+
+
+def join_chains(cross: Crossfit, inputs: RampInputs, fits: list[RampFit]) -> RampFit:
+    """From one chain for each fold."""
     held_out = np.empty((1 + len(inputs.stencils), len(cross.folds)))
     for fold, fit in enumerate(fits):
         held_out[:, cross.folds == fold] = fit.held_out

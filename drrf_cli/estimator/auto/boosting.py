@@ -1,0 +1,78 @@
+"""Cross-fitted histogram boosting."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.inputs import Inputs, screen
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.moments import Stencil
+from drrf_cli.forest._boost import BoostedTrees
+from drrf_cli.forest.rows import rounded
+
+# Boosting's trees. A high rate and little patience give up some accuracy for speed.
+RATE, PATIENCE, LEAST_GAIN = 0.2, 8, 2e-4
+ROUNDS, LARGE_ROWS = 150, 10_000  # From this many rows, twice the rounds are allowed.
+LEAF_POWER, LEAF_RANGE = 0.27, (4, 31)  # Leaves grow in number as this power of the rows,
+LEAF_SHARE, LEAF_ROW_RANGE = 100, (5, 20)  # and each holds one in this many rows.
+WATCHED_ROWS = 30_000  # Held-out rows that decide when to stop.
+TRIAL_FOLDS = 2  # Of six or fewer. If these gain nothing, the rest are not fitted.
+TRIAL_EVIDENCE = 0.3  # Standard errors of gain. Higher saves time, and drops real gains.
+
+# Has the signature of `boost`.
+Booster = Callable[..., Array | None]
+
+
+def boost_fold(
+    fold: int,
+    folds: Array,
+    inputs: Inputs,
+    outcome: Array,
+    response: Array,
+    weights: Array,
+    stencils: list[Stencil],
+    seed: int,
+) -> Array:
+    train, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+    inputs = screen(inputs, train, [response, outcome]).coarsened(train, seed)
+    watched = held[:: 1 + len(held) // WATCHED_ROWS]
+    model = BoostedTrees(
+        inputs.at_knots(train, seed),
+        response[train],
+        weights[train],
+        rounds=ROUNDS if len(train) < LARGE_ROWS else 2 * ROUNDS,
+        leaves=int(np.clip(len(train) ** LEAF_POWER, *LEAF_RANGE)),
+        min_leaf=int(np.clip(len(train) // LEAF_SHARE, *LEAF_ROW_RANGE)),
+        rate=RATE,
+    )
+    tolerance = LEAST_GAIN * float(np.average(response**2, weights=weights))
+    model.fit(
+        inputs.at_knots(watched, seed), response[watched], weights[watched], PATIENCE, tolerance
+    )
+    return inputs.held_out(model, held, stencils)
+
+
+def boost(
+    stage: str,
+    cross: Crossfit,
+    inputs: Inputs,
+    residuals: Array,
+    weights: Array,
+    stencils: list[Stencil],
+) -> Array | None:
+    """Boost another fit's residuals. None if it gains nothing on the first folds."""
+    spread = np.sqrt(np.average(residuals**2, weights=weights))
+    if spread < 1e-6:
+        return None
+    response, weights = rounded(residuals / spread), rounded(weights / weights.mean())
+    values = np.zeros((1 + len(stencils), len(response)))
+    objective = Objective(np.empty(0), weights, response)
+    shared = (inputs, cross.sample.outcome, response, weights, stencils)
+    trial = TRIAL_FOLDS * (1 if len(cross.fold_numbers) < 10 else 2)
+    for numbers in (cross.fold_numbers[:trial], cross.fold_numbers[trial:]):
+        cross.fill_folds(stage, boost_fold, numbers, shared, values)
+        if objective.gain(np.zeros_like(values), values) <= TRIAL_EVIDENCE:
+            return None
+    return values * spread
