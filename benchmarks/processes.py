@@ -43,3 +43,9 @@ def cost(
     """The fastest of some runs."""
     runs = [run_once(list(map(str, command)), cores, pipe_from) for _ in range(repeats)]
     return min(runs, key=lambda run: run.seconds)
+
+
+def in_turns(*commands: tuple[object, ...], repeats: int = 3) -> list[Cost]:
+    """The fastest run of each. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[cost(*command) for command in commands] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]

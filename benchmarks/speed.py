@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 from common import parser, print_table
-from paper_designs import simulate
-from problems import FIRST_REPORT_SEED, read_columns
-from processes import DRRF, Cost, cost
+from paper_designs import PUBLISHED_RMSE, simulate
+from problems import FIRST_REPORT_SEED, file_problem, read_columns, semi_synthetic_files
+from processes import DRRF, Cost, cost, in_turns
 
 import drrf_cli
 
@@ -25,8 +25,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 class Bench:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, data: Path | None) -> None:
+        self.folder, self.data = folder, data
         self.rows: list[list[str]] = []
 
     def save(self, name: str, columns: dict[str, np.ndarray]) -> Path:
@@ -69,18 +69,45 @@ class Bench:
         print(*self.rows[-1], file=sys.stderr, flush=True)
 
     def fits(self) -> None:
-        for design, peers in (
-            ("binary2", ("dml", "dml-lasso")),
-            ("continuous1", ("dml-lasso",)),
-            ("continuous2", ("dml-lasso",)),
-        ):
+        for design in PUBLISHED_RMSE:
             data = self.training(5000, 100, design=design)
-            ours = self.fit(data, repeats=2)
-            for peer in peers:
-                theirs = cost(
-                    *PEER, "fit", peer, data, self.folder / "peer", repeats=1 + (peer != "dml")
-                )
-                self.note(f"`fit`, 5,000 × 100, {design}", ours, peer, theirs)
+            ours, theirs = in_turns(
+                (DRRF, "fit", data, *ROLES, "-o", self.folder / "model"),
+                (*PEER, "fit", "dml-lasso", data, self.folder / "peer"),
+            )
+            self.note(f"`fit`, 5,000 × 100, {design}", ours, "dml-lasso", theirs)
+
+    def defaults(self) -> None:
+        data = self.training(5000, 100)
+        theirs = cost(*PEER, "fit", "dml", data, self.folder / "peer")
+        self.note("`fit`, 5,000 × 100, binary2", self.fit(data, repeats=2), "dml", theirs)
+
+    def acic(self) -> None:
+        problem = file_problem(semi_synthetic_files(self.data, "acic")[0])
+        data, peer = self.save("acic.parquet", problem.train), self.folder / "peer"
+        model = data.with_suffix(".drrf")
+        ours, theirs = in_turns(
+            (DRRF, "fit", data, *ROLES, "-o", model), (*PEER, "fit", "dml-lasso", data, peer)
+        )
+        self.note("`fit`, ACIC, 58 targets", ours, "dml-lasso", theirs)
+        # Each column is drawn by itself, so that no row repeats. The first rows hold every level.
+        rng = np.random.default_rng(2)
+        columns = {
+            name: np.append(values, rng.choice(values, 100_000 - len(values)))
+            for name, values in problem.query.items()
+        }
+        rows = self.save("acic.csv", columns)
+        ours, theirs = cost(DRRF, "ci", model, rows, repeats=3), cost(*PEER, "ci", peer, rows)
+        self.note("`ci`, 100,000 rows, 58 targets", ours, "dml-lasso", theirs)
+
+    def levels(self) -> None:
+        data, rng = simulate("binary2", 10, FIRST_REPORT_SEED, 8000, 20), np.random.default_rng(3)
+        sites = rng.integers(800, size=8000)
+        data |= {"site": np.char.add("s", sites.astype(str))}
+        data["y"] = data["y"] + rng.normal(size=800)[sites]
+        command = (DRRF, "fit", self.save("sites.parquet", data), *ROLES, "-o", self.folder / "m")
+        ours, without = in_turns(command, (*command, "--exclude", "site"))
+        self.note("`fit`, 8,000 × 20, and a control of 800 levels", ours, "without it", without)
 
     def lookups(self) -> None:
         for targets in (1, 10):
@@ -117,16 +144,6 @@ class Bench:
             cost(*PEER, "shap", self.folder / "trees", coded),
         )
         self.note("`explain`, 1,000 rows, 10 targets", ours, "shap", theirs)
-
-    def growth(self) -> None:
-        small, large = (self.fit(self.training(rows, 50)) for rows in (20_000, 200_000))
-        self.note("`fit`, 20,000 × 50", small, "200,000 rows", large)
-
-    def million(self) -> None:
-        data = self.training(1_000_000, 50)
-        both, one = self.fit(data, cores={0, 1}), self.fit(data, cores={0})
-        size = data.with_suffix(".drrf").stat().st_size / 1e6
-        self.note(f"`fit`, 1,000,000 × 50 (a model of {size:.0f} MB)", both, "one core", one)
 
     def streams(self) -> None:
         model, parquet, text = (
@@ -174,14 +191,26 @@ class Bench:
         print_table(["method", "seconds per query", "times ours"], rows)
 
 
-WORK = ("fits", "lookups", "start", "explain", "growth", "million", "streams", "orthogonal")
+WORK = (
+    "fits",
+    "defaults",
+    "acic",
+    "levels",
+    "lookups",
+    "start",
+    "explain",
+    "streams",
+    "orthogonal",
+)
 
 if __name__ == "__main__":
-    options = parser(__doc__, shared=False)
+    options = parser(__doc__)
     options.add_argument("work", nargs="+", choices=WORK)
     arguments = options.parse_args()
+    if "acic" in arguments.work and arguments.data is None:
+        options.error("give the real files' folder with --data")
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder))
+        bench = Bench(Path(folder), arguments.data)
         for name in arguments.work:
             getattr(bench, name)()
         print_table(["work", "drrf", "beside", "its time over ours"], bench.rows)
