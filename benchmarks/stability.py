@@ -13,6 +13,7 @@ from drrf_cli import DRRF
 COVARIATES = ["inc", "age", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 TARGETS = {"all nine": COVARIATES, "inc, age": COVARIATES[:2]}
 SEEDS, FLIPS = 6, 20
+FIRST_FLIP = 2000  # The rule for shares was checked on a draw from 1,000 up.
 
 
 def savings_effects(folder: Path, targets: list[str], seed: int, flip: bool) -> tuple:
@@ -29,7 +30,8 @@ def savings_effects(folder: Path, targets: list[str], seed: int, flip: bool) -> 
 
 
 def fits(folder: Path, targets: list[str], count: int, flip: bool) -> list[tuple]:
-    seeds = range(FIRST_REPORT_SEED, FIRST_REPORT_SEED + count)
+    first = FIRST_FLIP if flip else FIRST_REPORT_SEED
+    seeds = range(first, first + count)
     return in_processes(savings_effects, [(folder, targets, seed, flip) for seed in seeds])
 
 

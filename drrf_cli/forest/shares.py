@@ -22,10 +22,16 @@ def earned_share(
     if size <= 1e-20 * (weights @ labels**2):
         return 0.5 if presumed is None else float(presumed)
     slope = weights @ (fit * labels) / size
+    along, own = (np.bincount(units, weights * fit * values) / size for values in (labels, fit))
     # Residuals from a share that is possible, or one wild row could vouch for itself.
-    influence = np.bincount(units, weights * fit * (labels - np.clip(slope, 0, 1) * fit)) / size
+    influence = along - np.clip(slope, 0, 1) * own
+    variance = influence @ influence
+    if presumed == 0:
+        # Each share is judged by its own residuals. A handful of rows that agree by chance leave
+        # none under the fitted share, and would overturn any doubt.
+        variance = along @ along - 2 * SHARES * (along @ own) + SHARES**2 * (own @ own)
     # Twice the usual variance: two rows each help to predict the other, so their noise recurs.
-    distances = (SHARES - slope) ** 2 / max(2 * influence @ influence, 1e-12)
+    distances = (SHARES - slope) ** 2 / np.maximum(2 * variance, 1e-12)
     prior = np.full(len(SHARES), (1 - PRESUMPTION) / len(SHARES))
     if presumed is not None:
         prior[[0, -1]] += PRESUMPTION * np.array([1 - presumed, presumed])

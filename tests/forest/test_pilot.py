@@ -62,6 +62,12 @@ def test_clear_evidence_sets_a_share_whatever_was_presumed(truth, presumed):
     assert share == pytest.approx(truth, abs=0.03)
 
 
+def test_two_wild_rows_that_agree_do_not_overturn_a_doubt():
+    fit, labels = X[0] / 100, np.random.default_rng(3).normal(size=COUNT)
+    fit[:2] = labels[:2] = 100
+    assert earned_share(fit, labels, weights=ROWS.weights, units=ROWS.units, presumed=0) < 0.2
+
+
 def test_copies_of_a_unit_are_no_more_evidence_for_a_share():
     fit, labels = X[0, :50], 0.5 * X[0, :50] + X[1, :50]
     once, copied = (
