@@ -28,6 +28,8 @@ LEAST_ANCHORS = 4000
 # Past this many columns in the lasso, a chain could not find them all, and is given their sum.
 # Sooner, it would settle for the lasso's fit where it could do better.
 CROWDED = 60
+# The clearest products of two covariates are columns too, so that a ramp can bend along one.
+RAMP_PRODUCTS = 5
 LEAST_LEVEL = 0.2  # Of the mean outcome. Lower lets the smallest outcomes decide between links.
 TWO_LINK_EFFORT = 0.6  # Of each link's chains, when two are run.
 # Logs are dropped if they earn less than this share on so many folds. More saves time, and risks
@@ -46,13 +48,16 @@ class Posterior:
     learners: str
 
 
-def evidence_weights(sample: Sample, scores: Array) -> Array:
-    """Weights scaled down by the design effect: unequal or clustered rows are worth fewer rows."""
+def clustering(sample: Sample, scores: Array) -> float:
+    """How many times the variance of the scores' mean is what independent rows would give."""
     terms = sample.weights * (scores - np.average(scores, weights=sample.weights))
     alone, together = terms @ terms, np.sum(np.bincount(sample.units, terms) ** 2)
-    clustering = max(together / alone, 1.0) if alone > 0 else 1.0
-    weights = sample.weights / (np.mean(sample.weights**2) * clustering)
-    return rounded(weights)
+    return max(together / alone, 1.0) if alone > 0 else 1.0
+
+
+def evidence_weights(sample: Sample, scores: Array) -> Array:
+    """Weights scaled down by the design effect: unequal or clustered rows are worth fewer rows."""
+    return rounded(sample.weights / (np.mean(sample.weights**2) * clustering(sample, scores)))
 
 
 def gather_inputs(
@@ -63,6 +68,7 @@ def gather_inputs(
     summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
     summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
+    summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
     rng = np.random.default_rng(child_seed(cross.seed, 6))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
     targets = covariates.of_kind(TARGET)

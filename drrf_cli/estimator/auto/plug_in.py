@@ -17,6 +17,9 @@ from drrf_cli.forest.shares import centred
 # A plug-in whose variance is this share of its own uncertainty is as likely noise as not. Higher
 # shows less heterogeneity that is not there, and less of a weak one that is.
 DOUBTFUL = 0.3
+# What the other learners add is clipped at this share of the rows at each end. A lasso is wildest
+# at far covariates, where a few outcomes decide it. More would hide small, real subgroups.
+OTHERS_TAIL = 0.01
 
 
 @dataclass(kw_only=True)
@@ -26,6 +29,7 @@ class AutoScores(Scores):
     posterior: Posterior
     beyond_ramps: Array  # What the other learners add to the ramp model's plug-in.
     noise_ratio: float  # The residuals' deviation with those learners, over that without.
+    is_joined: bool = False  # Whether each shard's rows had a model of their own.
 
 
 def depends_on_targets_alone(task: Task, contrast: int) -> bool:
@@ -44,9 +48,10 @@ def gather_plug_in(
 ) -> PlugIn:
     """`rows` has the scores as its labels. They decide what share of each part is kept."""
     posterior, others = scores.posterior, scores.beyond_ramps[contrast]
-    exact = depends_on_targets_alone(task, contrast)
+    exact = not scores.is_joined and depends_on_targets_alone(task, contrast)
     # With controls, the caller may have restated the plug-in for another population of rows.
     ramps = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
+    others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
     others_share = share_of(others, replace(rows, labels=rows.labels - ramps), 0)
     held_out = centred(ramps + others_share * others, rows.weights)
 
