@@ -62,3 +62,11 @@ def grid(tmp_path):
     path = tmp_path / "grid.csv"
     path.write_text("id,x\n007,0.25\n008,0.5\n009,0.75\n")
     return path
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    """Files of over 2,000 rows count as large, and shards hold up to 1,500."""
+    for name, rows in (("LARGE_ROWS", 2000), ("MOST_SHARD_ROWS", 1500)):
+        monkeypatch.setattr(f"drrf_cli.fitting.sharding.dealing.{name}", rows)
+    monkeypatch.setattr("drrf_cli.fitting.sharding.dealing.WHOLE_SHARE", 0.02)

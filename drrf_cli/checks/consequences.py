@@ -10,11 +10,11 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import ratio
 from drrf_cli.checks.influence import average_terms, show
-from drrf_cli.checks.rule_tree import describe_region
 from drrf_cli.checks.voids import search
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
+from drrf_cli.design.shards import in_one_shard
 from drrf_cli.findings import Findings, listing, number, quote
 from drrf_cli.model.model import Training
 from drrf_cli.sample import thinned
@@ -49,42 +49,46 @@ def check_gates(design: Design, findings: Findings) -> None:
             if len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR:
                 name = design.covariates[column].name
                 findings.warn(
-                    f"The outcome is {value:g} wherever {describe_region(design, gate.conditions)}"
+                    f"The outcome is {value:g} wherever {gate.place}"
                     ", and that goes with the treatment. If it is a step on the way to the "
                     f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}."
                 )
                 return
 
 
+def blamed_controls(design: Design, plain: float) -> list[str]:
+    """In a linear fit, a column's part in the change is its slope times its gap between arms."""
+    sample, count = design.sample, len(design.targets)
+    numeric = [i for i in range(len(design.covariates)) if not sample.levels[i]]
+    if 2 * len(numeric) > len(sample):
+        return []
+    columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
+    arm = thinned(sample.treatment == 1)
+    terms = np.vstack([np.ones(len(arm)), arm, *columns])
+    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(design.roles["outcome"]))[0][2:]
+    parts = [
+        s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
+    ]
+    return [
+        design.covariates[numeric[i]].name
+        for i in np.argsort(parts)[::-1][:NAMED_COLUMNS]
+        if numeric[i] >= count and parts[i] > NAMED_PART * max(*parts, 1)
+    ]
+
+
 def note_wiped_out(design: Design, training: Training, findings: Findings) -> None:
     """Say which controls took a clear difference between two arms down to next to nothing."""
-    sample, count = design.sample, len(design.targets)
+    sample = design.sample
     if sample.arms != 2 or design.schema.estimand != "cate" or design.schema.event:
         return
     treated, outcome = sample.treatment == 1, design.roles["outcome"]
     plain = np.average(outcome, weights=sample.weights * treated)
     plain -= np.average(outcome, weights=sample.weights * ~treated)
     adjusted = ratio(*average_terms(design, training, 0), training.units)
-    numeric = [i for i in range(len(design.covariates)) if not sample.levels[i]]
     is_clear = association(outcome, sample.treatment, sample.units) > CLEAR
-    if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)) or 2 * len(numeric) > len(
-        sample
-    ):
+    if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)):
         return
-    # In a linear fit, each column's part in the change is its slope times its gap between the arms.
-    columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
-    arm = thinned(treated)
-    terms = np.vstack([np.ones(len(arm)), arm, *columns])
-    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(outcome))[0][2:]
-    parts = [
-        s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
-    ]
-    blamed = [
-        design.covariates[numeric[i]].name
-        for i in np.argsort(parts)[::-1][:NAMED_COLUMNS]
-        if numeric[i] >= count and parts[i] > NAMED_PART * max(*parts, 1)
-    ]
-    if blamed:
+    if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
         findings.notice(
             f"Adjusting took the plain difference of {number(plain)} to {show(adjusted)}, mostly "
             f"through {listing(blamed)}. That is right only if the treatment cannot change them."

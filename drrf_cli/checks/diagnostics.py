@@ -1,10 +1,13 @@
 """Whether the scores can be trusted: overlap, balance, and the held-out fit of the nuisances."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.checks.overlap import unlikely_rows
-from drrf_cli.design.schema import Encoding
+from drrf_cli.design.design import Design
+from drrf_cli.design.shards import in_each_shard
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.model.model import Diagnostic
 from drrf_cli.sample import Sample
@@ -31,21 +34,20 @@ def overlap(sample: Sample, scores: Scores, contrast: int) -> dict[str, float]:
     }
 
 
-def balance(
-    sample: Sample, covariates: list[Encoding], index: Array, representer: Array, level: Array
-) -> list[tuple[str, float, float]]:
+def balance(design: Design, level: Array, representer: Array) -> dict[str, list[float]]:
     """Each covariate's gap, in standard deviations, before and after weighting by the representer.
 
     The gap is between the rows that a contrast counts for and those it counts against. Before
-    weighting, the contrast is by arm or by dose alone.
+    weighting, the contrast is by arm or by dose alone. Rows without scores have NaN.
     """
+    sample, index = design.sample, np.flatnonzero(~np.isnan(representer))
     weights = sample.weights[index]
     contrasts = []
-    for signed in (level, representer):
+    for signed in (level[index], representer[index]):
         above, below = weights * np.maximum(signed, 0), weights * np.maximum(-signed, 0)
         contrasts.append(above / max(above.sum(), 1e-300) - below / max(below.sum(), 1e-300))
-    found = []
-    for encoding, column in zip(covariates, sample.covariates, strict=False):
+    found = {}
+    for encoding, column in zip(design.covariates, sample.covariates, strict=True):
         values = column[index].astype(np.float64)
         parts = {encoding.name: np.nan_to_num(values)}
         if encoding.levels:
@@ -56,12 +58,24 @@ def balance(
             }
         for name, part in parts.items():
             if (spread := part.std()) > 0:
-                found.append((name, *(float(c @ part / spread) for c in contrasts)))
-    return found  # type: ignore[return-value]
+                found[name] = [float(c @ part / spread) for c in contrasts]
+    return found
+
+
+def mean_balance(
+    design: Design, index: Array, level: Array, representer: Array
+) -> dict[str, Array]:
+    """Over the shards."""
+    everywhere, gaps = np.full(len(level), np.nan), defaultdict(list)
+    everywhere[index] = representer
+    for _, found in in_each_shard("Checking", balance, design, level, everywhere):
+        for name, pair in found.items():
+            gaps[name].append(pair)
+    return {name: np.mean(pairs, axis=0) for name, pairs in gaps.items()}
 
 
 def diagnose(
-    sample: Sample, covariates: list[Encoding], scores: Scores, unweighted: list[Array]
+    design: Design, sample: Sample, scores: Scores, unweighted: list[Array]
 ) -> list[Diagnostic]:
     """`unweighted` holds each contrast's representer as if the treatment depended on nothing."""
     index, found = scores.index, []
@@ -77,7 +91,7 @@ def diagnose(
             "riesz_loss_unadjusted": -np.average(unweighted[contrast][index] ** 2, weights=weights),
         }
         found += [Diagnostic(contrast, "diagnostics", k, float(v)) for k, v in values.items()]
-        gaps = balance(sample, covariates, index, representer, unweighted[contrast][index])
-        found += [Diagnostic(contrast, "balance_before", name, gap) for name, gap, _ in gaps]
-        found += [Diagnostic(contrast, "balance_after", name, gap) for name, _, gap in gaps]
+        gaps = mean_balance(design, index, unweighted[contrast], representer).items()
+        found += [Diagnostic(contrast, "balance_before", name, float(gap[0])) for name, gap in gaps]
+        found += [Diagnostic(contrast, "balance_after", name, float(gap[1])) for name, gap in gaps]
     return found

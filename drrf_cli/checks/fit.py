@@ -90,7 +90,7 @@ def check_fit(
             "nearly repeat others, with --exclude."
         )
     unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in task.moments]
-    return diagnose(sample, design.covariates, scores, unweighted) + [
+    return diagnose(design, sample, scores, unweighted) + [
         Diagnostic(contrast, "diagnostics", "uncompared_rows", float(rows.sum()))
         for contrast, rows in enumerate(training.uncompared)
     ]

@@ -9,6 +9,7 @@ from drrf_cli.checks.repeats import check_copies, check_weights
 from drrf_cli.checks.voids import Void, find_voids, report_voids
 from drrf_cli.design.design import Design
 from drrf_cli.design.outliers import name_cells
+from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.grouped import group_means
 
@@ -85,7 +86,7 @@ def check_chances(design: Design, findings: Findings) -> None:
 
 
 def check_inputs(design: Design, findings: Findings) -> list[Void]:
-    leaks = check_leaks(design, findings)
+    leaks = check_one_shard(check_leaks, design, findings)
     if not design.sample.arms:
         check_dose(design, findings)
     if "propensity" in design.roles:
@@ -95,7 +96,7 @@ def check_inputs(design: Design, findings: Findings) -> list[Void]:
         if "weights" in design.roles:
             check_weights(design, findings)
     if not leaks and not design.near_copies:
-        check_gates(design, findings)
+        check_one_shard(check_gates, design, findings)
     check_groups(design, findings)
     voids = find_voids(design)
     # Where a leak explains a void, its warning has said what to do.

@@ -7,6 +7,7 @@ from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_r
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.conditions import Condition, inside
 from drrf_cli.design.design import Design
+from drrf_cli.design.shards import in_one_shard
 from drrf_cli.estimands.scored import Scored
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.findings import Findings, quote
@@ -57,14 +58,18 @@ def poor_rows(design: Design, scores: Scores, contrast: int) -> tuple[Array, flo
     return rows, rows[sample.treatment == contrast + 1].mean()
 
 
-def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    columns, arms = covariate_columns(design), design.arms
+def main_place(design: Design, unlikely: Array) -> str:
+    columns = covariate_columns(design)
     nodes = grow_rules(
         columns, design.sample.levels, range(len(columns)), unlikely, DESCRIBING_LEAVES
     )
     best = max(nodes, key=lambda node: node.share * (node.mean - LACKING_SHARE))
     is_telling = best.conditions and best.mean > LACKING_SHARE
-    place = f", above all where {describe_region(design, best.conditions)}" if is_telling else ""
+    return f", above all where {describe_region(design, best.conditions)}" if is_telling else ""
+
+
+def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
+    place, arms = in_one_shard(main_place, design, unlikely), design.arms
     chances = design.sample.treatment[unlikely] == contrast + 1
     remedy = "Keep only rows that could get either arm"
     if chances.mean() < POOR_SHARE and design.schema.estimand == "cate":

@@ -1,9 +1,12 @@
 """Rows that are not what they seem to count for: copies, and counts given as weights."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
+from drrf_cli.design.shards import at_every_row
 from drrf_cli.findings import Findings, quote
 
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
@@ -14,17 +17,21 @@ COPIED_SHARE = 0.1  # Of the rows. Fewer copies shrink an error by under 5%.
 UNANIMITY = 0.2
 
 
-def count_distinct(columns: list[Array]) -> int:
-    """Of the rows, told apart by a random sum of their values."""
-    factors = np.random.default_rng(0).normal(size=len(columns))
-    return len(
-        np.unique(
-            sum(
-                f * np.nan_to_num(c, nan=np.pi).astype(float)
-                for f, c in zip(factors, columns, strict=True)
-            )
-        )
+def random_sum(columns: Iterable[Array], seed: int) -> Array:
+    """One number for each row, which tells apart rows that differ in any of the columns."""
+    rng = np.random.default_rng(seed)
+    return np.asarray(
+        sum(rng.normal() * np.nan_to_num(c, nan=np.pi).astype(float) for c in columns)
     )
+
+
+def count_distinct(columns: list[Array]) -> int:
+    return len(np.unique(random_sum(columns, 0)))
+
+
+def all_but_outcome(design: Design) -> list[Array]:
+    covariates = at_every_row(lambda shard: random_sum(shard.sample.covariates, 1), design)
+    return [design.sample.treatment, covariates, *design.sample.groups]
 
 
 def check_weights(design: Design, findings: Findings) -> None:
@@ -35,7 +42,7 @@ def check_weights(design: Design, findings: Findings) -> None:
         or len(np.unique(sample.outcome)) > COUNTED_OUTCOMES
     ):
         return
-    cell = [sample.treatment, *sample.covariates, *sample.groups]
+    cell = all_but_outcome(design)
     rows = count_distinct([*cell, sample.outcome])
     if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
         findings.warn(
@@ -48,7 +55,7 @@ def check_weights(design: Design, findings: Findings) -> None:
 def check_copies(design: Design, findings: Findings) -> None:
     """Far more rows are equal than would be with the outcomes shuffled, and not within clusters."""
     sample = design.sample
-    cell = [sample.treatment, *sample.covariates, *sample.groups]
+    cell = all_but_outcome(design)
     rows = count_distinct([*cell, sample.outcome])
     if rows > (1 - COPIED_SHARE) * len(sample):
         return

@@ -12,8 +12,10 @@ from drrf_cli.aliases import Array
 from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.design.conditions import NUMERIC, Condition, inside
 from drrf_cli.design.design import Design
+from drrf_cli.design.shards import at_every_row, in_one_shard
 from drrf_cli.files.columns import FLAG
 from drrf_cli.findings import Findings, counted, listing, quote
+from drrf_cli.sample import SUBSET_ROWS
 
 # Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
 # in exp(that many) tries, and a search over cuts makes more tries than one over levels.
@@ -22,6 +24,7 @@ CONDITION_COST = 4  # Each further condition multiplies the tries.
 # A few miscoded rows do not fill a void, though each calls for more evidence.
 MOST_STRAYS, STRAY_COST = 5, 30
 LEAVES = 12
+EDGE_ROWS = 20  # Of those that the tree saw, by which its cut may have missed the edge.
 STUCK_DOSES, STUCK_SHARE = 3, 0.02  # The commonest doses, if as common as this, may fill a region.
 NEARLY_ALL = 0.98
 SLIGHT_SHARE = 0.02  # Of the rows. A smaller void among the controls is only noted.
@@ -32,6 +35,7 @@ class Void:
     value: float  # The arm that is absent, or the dose that all rows have, if there is one.
     conditions: list[Condition]
     rows: Array  # Whether each row is inside.
+    place: str = ""  # The conditions, in words.
 
     def affects(self, contrast: int, contrasts: int) -> bool:
         return contrasts == 1 or self.value in (0, contrast + 1)
@@ -75,6 +79,25 @@ def widest(conditions: list[Condition], columns: list[Array], event: Array) -> l
     return conditions
 
 
+def tightened(conditions: list[Condition], columns: list[Array], event: Array) -> list[Condition]:
+    """With each cut moved past events just inside it, which a tree on fewer rows did not see."""
+    strip = EDGE_ROWS * (len(event) // SUBSET_ROWS)
+    for number, edge in enumerate(conditions if strip else ()):
+        rows = np.flatnonzero(inside(conditions, columns))
+        if edge.level != NUMERIC or len(rows) <= strip:
+            continue
+        sign = 1 if edge.holds else -1
+        depths = np.nan_to_num(sign * columns[edge.column][rows].astype(float), nan=np.inf)
+        strays = event[rows] & (depths < np.partition(depths, strip)[strip])
+        if strays.any():
+            last = depths[strays].max()
+            following = depths[depths > last].min()
+            if np.isfinite(following):
+                moved = replace(edge, cut=float(sign * (last + following) / 2))
+                conditions = [*conditions[:number], moved, *conditions[number + 1 :]]
+    return conditions
+
+
 def single_levels(design: Design, columns: list[Array], event: Array) -> list[list[Condition]]:
     """Levels with few events, and both sides of each flag. A tree may pass a small one by."""
     found = []
@@ -101,7 +124,8 @@ def search(design: Design, value: float, event: Array) -> list[Void]:
     nodes = grow_rules(columns, levels, range(len(columns)), event, LEAVES)
     scarce = (node for node in nodes[1:] if node.mean * STRAY_COST < 1)
     candidates = [(c, LEVEL_EVIDENCE) for c in single_levels(design, columns, event)]
-    candidates += [(widest(node.conditions, columns, event), SEARCH_EVIDENCE) for node in scarce]
+    regions = (tightened(node.conditions, columns, event) for node in scarce)
+    candidates += [(widest(region, columns, event), SEARCH_EVIDENCE) for region in regions]
     voids: list[Void] = []
     alike = design_effect(event, design.sample.units)
     covered = np.zeros(len(event), bool)
@@ -109,12 +133,12 @@ def search(design: Design, value: float, event: Array) -> list[Void]:
         if is_void(conditions, columns, event, least * alike):
             rows = inside(conditions, columns)
             if (rows & ~covered).sum() * event.mean() >= LEVEL_EVIDENCE:
-                voids.append(Void(value, conditions, rows))
+                voids.append(Void(value, conditions, rows, describe_region(design, conditions)))
                 covered |= rows
     return voids
 
 
-def find_voids(design: Design) -> list[Void]:
+def search_all(design: Design) -> list[Void]:
     treatment = design.roles["treatment"]
     if design.sample.arms:
         # An effect on the treated asks nothing of rows that could not have been.
@@ -126,6 +150,25 @@ def find_voids(design: Design) -> list[Void]:
         common = common[counts[common] >= STUCK_SHARE * len(treatment)]
         events = {float(dose): treatment != dose for dose in doses[common]}
     return [void for value, event in events.items() for void in search(design, value, event)]
+
+
+def find_voids(design: Design) -> list[Void]:
+    """In shards, the targets are searched over all rows, and the controls in one shard."""
+    voids = search_all(design)
+    if design.shards is None:
+        return voids
+    further = [
+        v for v in in_one_shard(search_all, design) if not v.is_of_targets(len(design.targets))
+    ]
+    regions = [void.conditions for void in further]
+
+    def locate(shard: Design) -> Array:
+        return np.array([inside(region, covariate_columns(shard)) for region in regions])
+
+    if not further:
+        return voids
+    found = at_every_row(locate, design)
+    return voids + [replace(void, rows=rows) for void, rows in zip(further, found, strict=True)]
 
 
 def what_is_absent(design: Design, void: Void) -> str:
@@ -147,7 +190,7 @@ def union(voids: list[Void]) -> Array:
 
 def describe_voids(design: Design, voids: list[Void]) -> str:
     """Of one arm or dose."""
-    places = [f"where {describe_region(design, void.conditions)}" for void in voids]
+    places = [f"where {void.place}" for void in voids]
     rows = union(voids)
     return (
         f"{what_is_absent(design, voids[0])} {listing(places, 4, quoted=False)} "

@@ -1,18 +1,23 @@
 """From a training table to a design, with every choice that is made along the way reported."""
 
+from itertools import chain
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import sizes
 from drrf_cli.design.asked import Asked, read_asked
+from drrf_cli.design.column_reader import ColumnReader, Covariate, as_groups
 from drrf_cli.design.combinations import check_combination
-from drrf_cli.design.covariates import Covariate, CovariateReader, as_groups
+from drrf_cli.design.covariates import Gathered
 from drrf_cli.design.design import Design, unit_weights
-from drrf_cli.design.fixed_roles import without_total
+from drrf_cli.design.fixed_roles import find_total_row
 from drrf_cli.design.groups import Claim, GroupChooser, Grouping
 from drrf_cli.design.moment_data import MomentData
 from drrf_cli.design.roles import Question, Roles, assign_roles
 from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.design.screening import Response
+from drrf_cli.design.shards import Store
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import listing
 from drrf_cli.limits import enforce_columns
@@ -31,13 +36,19 @@ def order_by_unit(labels: Array) -> tuple[Array, Array]:
 def stack_covariates(covariates: list[Covariate], order: Array) -> Array:
     stacked = np.empty((len(covariates), len(order)), np.float32)
     for row, covariate in zip(stacked, covariates, strict=True):
+        assert covariate.standard is not None
         row[:] = covariate.standard[order]
     return stacked
 
 
 def read_covariates(
-    sheet: Sheet, roles: Roles, asked: Asked, workers: Workers
-) -> tuple[CovariateReader, GroupChooser]:
+    sheet: Sheet,
+    roles: Roles,
+    total_row: int | None,
+    asked: Asked,
+    workers: Workers,
+    store: Store | None,
+) -> tuple[Gathered, GroupChooser]:
     values, findings = asked.values, sheet.reading.findings
     clusters = as_groups(values["cluster"]) if "cluster" in values else None
     if clusters is not None:
@@ -46,23 +57,36 @@ def read_covariates(
     responses = {"outcome": outcome, "treatment": assigned}
     if "taken" in values:
         responses |= {"instrument": assigned, "treatment": values["taken"]}
-    reader = CovariateReader(sheet, roles, asked.index, responses, clusters)
-    reader.read_all(workers)
-    if clusters is not None and roles.cluster_claim:
-        name = sheet.names[roles.single["cluster"]]
-        reader.groupings.insert(0, Grouping(name, clusters, roles.cluster_claim))
-
     arms = len(asked.assigned.arms)
     treatment = values["treatment"] if arms else assigned
     chooser = GroupChooser(treatment, arms, outcome, clusters, values.get("counts", 1.0), findings)
+    reader = ColumnReader(
+        names=sheet.names,
+        roles=roles,
+        total_row=total_row,
+        index=asked.index,
+        responses={role: Response(column) for role, column in responses.items()},
+        clusters=clusters,
+        is_called_for=chooser.is_called_for,
+    )
+    gathered = Gathered(sheet.names, roles, findings)
+    if store:
+        targets = (reader(column, sheet) for column in roles.targets)
+        gathered.add_all(chain(targets, store.read(reader, roles.controls)), 0)
+    else:
+        found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
+        gathered.add_all(found, len(asked.index))
+    if clusters is not None and roles.cluster_claim:
+        name = sheet.names[roles.single["cluster"]]
+        gathered.groupings.insert(0, Grouping(name, clusters, roles.cluster_claim))
     if "propensity" not in values:
-        chooser.choose(reader.groupings)
-    elif unused := [g.name for g in reader.groupings if g.claim is Claim.CONTROL]:
+        chooser.choose(gathered.groupings)
+    elif unused := [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]:
         findings.notice(
             f"With a known propensity, groups need no adjusting for: {listing(unused)}."
         )
-    reader.report_left_out(chooser.adjusted)
-    return reader, chooser
+    gathered.report_left_out(chooser.adjusted)
+    return gathered, chooser
 
 
 def build_schema(
@@ -91,15 +115,19 @@ def build_schema(
     )
 
 
-def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
+def build_design(
+    sheet: Sheet, question: Question, workers: Workers, store: Store | None = None
+) -> Design:
+    """With a store, the sheet lacks the controls' cells, and the store reads and keeps them."""
     enforce_columns(len(sheet.names), sheet.reading.label)
     check_combination(question)
     roles, findings = assign_roles(sheet, question), sheet.reading.findings
     names = {role: sheet.names[column] for role, column in roles.single.items()}
-    sheet = without_total(sheet, roles)
+    if (total_row := find_total_row(sheet, roles)) is not None:
+        sheet = sheet.without(total_row)
     asked = read_asked(sheet, roles, question)
-    reader, chooser = read_covariates(sheet, roles, asked, workers)
-    covariates = reader.covariates
+    gathered, chooser = read_covariates(sheet, roles, total_row, asked, workers, store)
+    covariates = [c for c in gathered.covariates if c.standard is not None]
 
     order, units = order_by_unit(chooser.units(asked.slices)[chooser.kept])
     order = np.flatnonzero(chooser.kept)[order]
@@ -125,8 +153,9 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
         known_chance=used.get("propensity"),
         counts=used.get("counts"),
     )
-    return Design(
-        schema=build_schema(names, question, asked, encodings, len(roles.targets), chooser),
+    everything = [covariate.encoding for covariate in gathered.covariates]
+    design = Design(
+        schema=build_schema(names, question, asked, everything, len(roles.targets), chooser),
         assigned=assigned,
         arms=arms,
         sample=sample,
@@ -135,9 +164,12 @@ def build_design(sheet: Sheet, question: Question, workers: Workers) -> Design:
         targets=np.array([c.raw[order] for c in covariates if c.raw is not None]),
         covariates=encodings,
         scalings=[covariate.scaling for covariate in covariates],
-        near_copies=[i for i, covariate in enumerate(covariates) if covariate.is_near_copy],
-        counters={name: values[order] for name, values in reader.counters.items()},
+        near_copies=[
+            i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
+        ],
+        counters={name: values[order] for name, values in gathered.counters.items()},
         outcome_scaling=outcome_scaling,
         dose_scaling=dose_scaling,
         own_moment=moment and MomentData(sheet, encodings, index).bind(moment),
     )
+    return store.divide(design, gathered.covariates[len(covariates) :], order) if store else design

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.sample import Sample, Scaling, standardise
+
+if TYPE_CHECKING:
+    from drrf_cli.design.shards import Shards
 
 
 @dataclass(kw_only=True)
@@ -29,6 +33,9 @@ class Design:
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None
     group_level: Array | float = 0.0  # What was taken off the outcome besides its centre.
+    # Where the controls are, if they are too large to hold. The covariates are then the targets.
+    shards: "Shards | None" = None
+    shard_number: int | None = None  # If these rows are one shard of a larger design.
 
     def with_outcome(self, values: Array) -> "Design":
         outcome, scaling = standardise(values)

@@ -1,9 +1,6 @@
 """Reading the columns that have a role of their own, and finding the rows that can be used."""
 
-from dataclasses import replace
-
 import numpy as np
-import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.outliers import find_total
@@ -162,8 +159,8 @@ def read_fixed_roles(
     return cells, usable
 
 
-def without_total(sheet: Sheet, roles: Roles) -> Sheet:
-    """The sheet, less a row whose outcome or treatment is the sum of all the others'."""
+def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
+    """The place of a row whose outcome or treatment is the sum of all the others'."""
     for role in ("outcome", "treatment"):
         column = roles.single[role]
         cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
@@ -172,6 +169,5 @@ def without_total(sheet: Sheet, roles: Roles) -> Sheet:
                 f"Row {sheet.rows[row]} is a row of totals: its {quote(sheet.names[column])} is "
                 "the sum of all the others. It was left out. Delete it from the file."
             )
-            table = pa.concat_tables([sheet.table.slice(0, row), sheet.table.slice(row + 1)])
-            return replace(sheet, table=table, rows=np.delete(sheet.rows, row))
-    return sheet
+            return row
+    return None

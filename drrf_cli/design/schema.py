@@ -34,6 +34,11 @@ class Encoding:
     def levels(self) -> int:
         return len(self.code_labels) if self.kind == CATEGORY else 0
 
+    @property
+    def width(self) -> int:
+        """How many features it is encoded as."""
+        return max(self.levels - 1, 1 + self.has_blanks)
+
     def codes(self, cells: Cells) -> tuple[Array, Array]:
         """A category's code for each row, and whether its level is new."""
         other = self.levels - 1

@@ -87,7 +87,7 @@ class Response:
     """The outcome or the treatment, at the rows that are looked at."""
 
     def __init__(self, values: Array) -> None:
-        self.values = thinned(values)
+        self.values = thinned(values).copy()
         self.ranks = ranks(self.values)
 
 

@@ -18,7 +18,7 @@ class Before(Estimand):
     def score(self, design: Design, scorer: Scorer) -> Scored:
         from drrf_cli.estimator.quotients import ratio_curves
 
-        scored = scorer(design, self.moments(design))
+        scored = scorer(design, self.moments)
         scores, sample = scored.scores, design.sample
         treated = 1.0 * (sample.treatment == np.arange(1, sample.arms)[:, None])
         tops = treated * scores.plug_in + scores.treated_representer * scores.residual

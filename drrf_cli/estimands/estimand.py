@@ -39,7 +39,7 @@ class Estimand:
         raise NotImplementedError
 
     def score(self, design: Design, scorer: Scorer) -> Scored:
-        scored = scorer(design, self.moments(design))
+        scored = scorer(design, self.moments)
         return replace(scored, baseline=self.baseline(scored))
 
     def baseline(self, scored: Scored) -> Array | None:

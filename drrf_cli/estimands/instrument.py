@@ -20,11 +20,7 @@ class Instrument(Estimand):
     def score(self, design: Design, scorer: Scorer) -> Scored:
         from drrf_cli.estimator.quotients import ratio_curves
 
-        moments, offered, taken = (
-            self.moments(design),
-            design.sample.treatment,
-            design.roles["taken"],
-        )
+        moments, offered, taken = self.moments, design.sample.treatment, design.roles["taken"]
         outcome, uptake = scorer(design, moments), scorer(design.with_outcome(taken), moments)
         alpha = outcome.scores.representer[0]
         top, bottom = outcome.score[0], uptake.plug_in[0] + alpha * uptake.residual[0]

@@ -1,5 +1,6 @@
 """Scores as an estimand hands them on, and the means of making them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
+from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Grow, Task
@@ -74,6 +76,8 @@ class Scored:
 class Scorer(Protocol):
     """Runs the method on a design, for the moments that an estimand asks for."""
 
-    def __call__(self, design: Design, moments: Moments) -> Scored: ...
+    def __call__(self, design: Design, moments_of: Callable[[Design], Moments]) -> Scored: ...
 
-    def task(self, design: Design, moments: Moments) -> Task: ...
+    @property
+    def crossfit(self) -> Callable[[Design], Crossfit]:
+        """Gives one shard's sample and folds, for an estimand that has learners of its own."""

@@ -20,14 +20,20 @@ class Survival(Estimand):
         self.base, self.compares_arms = base, base.compares_arms
 
     def score(self, design: Design, scorer: Scorer) -> Scored:
-        from drrf_cli.estimator.auto.censoring import uncensor
+        from drrf_cli.design.shards import in_each_shard
+        from drrf_cli.estimator.auto.censoring import Uncensored, uncensor
 
         horizon, as_chance = design.schema.horizon, design.schema.survival == "chance"
+        crossfit, outcome = scorer.crossfit, np.empty(len(design.sample))
         assert horizon is not None
-        cross = scorer.task(design, self.base.moments(design)).cross
-        seen = design.roles["event"] == 1
-        whole = uncensor(cross, design.roles["outcome"], seen, horizon, as_chance, THIN_SHARE)
-        scored = self.base.score(design.with_outcome(whole.outcome), scorer)
+
+        def complete(shard: Design) -> Uncensored:
+            times, seen = shard.roles["outcome"], shard.roles["event"] == 1
+            return uncensor(crossfit(shard), times, seen, horizon, as_chance, THIN_SHARE)
+
+        for rows, whole in in_each_shard("Censoring", complete, design):
+            outcome[rows] = whole.outcome
+        scored = self.base.score(design.with_outcome(outcome), scorer)
         if len(whole.times) and whole.followed[-1] < THIN_CHANCE:
             earlier = whole.times[np.argmax(whole.followed < AMPLE_CHANCE)]
             scored.scores.warnings.append(

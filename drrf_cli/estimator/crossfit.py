@@ -1,7 +1,7 @@
 """What all cross-fitted learners share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,15 +25,19 @@ class Crossfit:
     sample: Sample
     seed: np.random.SeedSequence
     workers: Workers
+    given_folds: InitVar[Array | int | None] = None  # Each row's fold, or how many there are to be.
     folds: Array = field(init=False)
     failures: int = 0
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, given_folds: Array | int | None) -> None:
+        if isinstance(given_folds, np.ndarray):
+            self.folds = given_folds
+            return
         # Small samples and rare arms cannot spare rows. Even counts keep two cores busy.
         rows = len(self.sample)
         arms = np.bincount(self.sample.treatment.astype(np.intp)) if self.sample.arms else [rows]
         scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
-        count = 10 if scarce else 6 if rows <= LARGE_ROWS else 4
+        count = given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
         rng = np.random.default_rng(child_seed(self.seed, 0))
         self.folds = deal_folds(self.sample.units, count, rng, self.sample.treatment)
 

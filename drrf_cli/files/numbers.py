@@ -77,6 +77,12 @@ def shown_marks(cells: pa.Array) -> set[str]:
     return {mark for mark, only in ((".", dot & ~comma), (",", comma & ~dot)) if only.any()}
 
 
+def first_texts(table: pa.Table) -> list[pa.Array]:
+    """Copies of the first cells of each text column."""
+    heads = (arrow.plain(c[:SUBSET_ROWS]) for c in table.columns if arrow.is_text(c.type))
+    return [arrow.take(head, np.arange(len(head))) for head in heads]
+
+
 def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     """The user's word, or the evidence of this column, the other columns, or the delimiter."""
     reading, key = sheet.reading, ("decimal", sheet.names[column])
@@ -92,9 +98,8 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
             return "."
         marks = shown_marks(cells)
     if not marks:
-        for other in sheet.table.columns:
-            if arrow.is_text(other.type):
-                marks |= shown_marks(strip_signs(tidy(arrow.plain(other[:SUBSET_ROWS]))))
+        for other in reading.first_texts or first_texts(sheet.table):
+            marks |= shown_marks(strip_signs(tidy(other)))
         commas = b"," in written
         if len(marks) != 1:
             doubtful = unclear & arrow.matches(cells, PATTERNS["."])

@@ -123,15 +123,18 @@ def rereadable(path: str) -> Iterator[str]:
         yield copy
 
 
+def join_sheets(sheets: list[Sheet]) -> Sheet:
+    table = pa.concat_tables(sheet.table for sheet in sheets)
+    return Sheet(table, np.concatenate([sheet.rows for sheet in sheets]), sheets[0].reading)
+
+
 def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
     """A path, a data frame, an Arrow table or a dict of columns, as one sheet."""
     if isinstance(data, Sheet):
         return data
     if isinstance(data, str | os.PathLike):
         reading.label = input_label(os.fspath(data))
-        sheets = list(read_sheets(os.fspath(data), wanted, reading))
-        table = pa.concat_tables(sheet.table for sheet in sheets)
-        return Sheet(table, np.concatenate([sheet.rows for sheet in sheets]), reading)
+        return join_sheets(list(read_sheets(os.fspath(data), wanted, reading)))
     from drrf_cli.files.readers.frames import frame_table
 
     table = frame_table(data)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
+from drrf_cli.findings import InputError
+
 # Each path, and the file that is open on it, if any.
 unfinished: dict[str, IO[bytes] | None] = {}
 
@@ -41,3 +43,14 @@ def scratch_folder() -> Iterator[str]:
     finally:
         remove(folder)
         del unfinished[folder]
+
+
+@contextmanager
+def as_scratch_error(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot keep working copies in {os.path.dirname(folder)}: {error.strerror}. Set "
+            "TMPDIR to a folder with more room."
+        ) from error

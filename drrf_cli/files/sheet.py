@@ -3,6 +3,7 @@
 import unicodedata
 from dataclasses import dataclass, field
 
+import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
@@ -29,6 +30,8 @@ class Reading:
     settled: dict[tuple[str, str], str] = field(default_factory=dict)
     # By column: the label of each numeric code, as Stata, SPSS and SAS store them.
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    # The first cells of each text column, where a sheet holds only some of the columns.
+    first_texts: list[pa.Array] | None = None
 
 
 @dataclass
@@ -45,6 +48,10 @@ class Sheet:
     @property
     def names(self) -> list[str]:
         return self.table.column_names
+
+    def without(self, index: int) -> "Sheet":
+        table = pa.concat_tables([self.table.slice(0, index), self.table.slice(index + 1)])
+        return Sheet(table, np.delete(self.rows, index), self.reading)
 
     def error(self, column: int, index: int, value: object, problem: str) -> InputError:
         place = f"{self.reading.label}, row {self.rows[index]}, column {quote(self.names[column])}"

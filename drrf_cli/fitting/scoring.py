@@ -1,10 +1,12 @@
 """From a design to doubly robust scores, with what its groups and voids call for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from drrf_cli.aliases import Array
 from drrf_cli.analysis.averages import LEAST_COMPARED
 from drrf_cli.checks.overlap import void_allowance, void_rows
 from drrf_cli.checks.voids import Void
@@ -21,8 +23,10 @@ from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Method, SecondStage, Task
 from drrf_cli.fitting.request import Request
 from drrf_cli.forest.bins import fit_bins
-from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.rows import Rows, child_seed
 from drrf_cli.workers.threads import Workers
+
+SHARD_FOLDS = 4  # As for any large sample, and the same in all shards, whose folds are joined.
 
 
 def choose_method(request: Request) -> Method:
@@ -31,12 +35,12 @@ def choose_method(request: Request) -> Method:
     return partial(paper_method, cross_validated=request.method == "paper-cv")
 
 
-def pose_task(design: Design, moments: Moments, request: Request, workers: Workers) -> Task:
+def pose_task(design: Design, moments: Moments, request: Request, cross: Crossfit) -> Task:
     sample = design.sample
     bins = fit_bins(design.targets, sample.levels[: sample.target_count])
     codes = bins.encode(design.targets)
     return Task(
-        cross=Crossfit(sample, np.random.SeedSequence(request.seed), workers),
+        cross=cross,
         bins=bins,
         rows=Rows(codes, bins.levels, sample.outcome, sample.weights, sample.units),
         moments=moments.main,
@@ -63,15 +67,24 @@ class MethodScorer:
     method: Method
     workers: Workers
 
-    def task(self, design: Design, moments: Moments) -> Task:
-        return pose_task(absorb_groups(design), moments, self.request, self.workers)
+    def crossfit(self, design: Design) -> Crossfit:
+        return self.deal(absorb_groups(design))
 
-    def __call__(self, design: Design, moments: Moments) -> Scored:
+    def deal(self, design: Design) -> Crossfit:
+        seed = np.random.SeedSequence(self.request.seed)
+        if design.shard_number is None:
+            return Crossfit(design.sample, seed, self.workers)
+        seed = child_seed(seed, 8, design.shard_number)
+        return Crossfit(design.sample, seed, self.workers, SHARD_FOLDS)
+
+    def __call__(self, design: Design, moments_of: Callable[[Design], Moments]) -> Scored:
+        return self.score(design, moments_of(design), void_rows(design, self.voids))
+
+    def score(self, design: Design, moments: Moments, uncompared: Array) -> Scored:
         design = absorb_groups(design)
-        uncompared = void_rows(design, self.voids)
         sample = replace(design.sample, uncompared=np.any(uncompared, axis=0))
         design = replace(design, sample=sample)
-        task = pose_task(design, moments, self.request, self.workers)
+        task = pose_task(design, moments, self.request, self.deal(design))
         scores, grow = self.method(task)
         levels = design.group_level / design.outcome_scaling.scale
         scores = balance_groups(scores, sample, levels, moments.main, moments.on_treated)

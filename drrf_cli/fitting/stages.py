@@ -8,12 +8,13 @@ from drrf_cli.checks.overlap import map_overlap
 from drrf_cli.checks.voids import Void
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.catalogue import estimand_of
-from drrf_cli.estimands.scored import Scored
+from drrf_cli.estimands.scored import Scored, Scorer
 from drrf_cli.estimator.task import Method
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.packing import pack_record, pack_training
 from drrf_cli.fitting.request import Request
 from drrf_cli.fitting.scoring import MethodScorer, extrapolate_voids, grow_forests
+from drrf_cli.fitting.sharding.scoring import ShardScorer
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.workers.threads import Workers
@@ -30,7 +31,10 @@ class Fit:
         findings: Findings,
     ) -> None:
         self.design, self.voids, self.request, self.findings = design, voids, request, findings
-        self.scorer = MethodScorer(voids, request, method, workers)
+        self.scorer: Scorer = MethodScorer(voids, request, method, workers)
+        if design.shards:
+            within = MethodScorer([], request, method, design.shards.store.workers)
+            self.scorer = ShardScorer(voids, within, workers.local())
 
     def score(self, design: Design) -> Scored:
         return estimand_of(design.schema).score(design, self.scorer)

@@ -1,7 +1,8 @@
 """The way in for a fit. The learners are slow to import, so bad input is refused first."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -10,10 +11,16 @@ from threadpoolctl import threadpool_limits
 from drrf_cli.aliases import Progress
 from drrf_cli.design.building import build_design
 from drrf_cli.design.design import Design
+from drrf_cli.design.roles import assign_roles
 from drrf_cli.design.schema import Schema
+from drrf_cli.design.shards import Store
 from drrf_cli.files.reading import read_whole
+from drrf_cli.files.scratch import scratch_folder
 from drrf_cli.files.sheet import Reading
+from drrf_cli.files.stored import ParquetTable, StoredTable, open_table
 from drrf_cli.fitting.request import Request, checked
+from drrf_cli.fitting.sharding import dealing
+from drrf_cli.fitting.sharding.stores import DiskStore
 from drrf_cli.model.model import Model, Training
 from drrf_cli.workers.threads import Workers
 
@@ -33,11 +40,38 @@ def open_workers(request: Request, progress: Progress | None) -> Iterator[Worker
             yield workers
 
 
-def read_design(request: Request, data: Any, reading: Reading, workers: Workers) -> Design:
+def open_store(table: StoredTable, request: Request, workers: Workers, cleanup: ExitStack) -> Store:
+    if request.scheduler is not None:
+        from drrf_cli.fitting.sharding.cluster_store import ClusterStore
+        from drrf_cli.workers.dask import ClusterWorkers
+
+        assert isinstance(workers, ClusterWorkers)
+        if isinstance(table, ParquetTable) and workers.all_agree(table.is_here):
+            return ClusterStore(table, request.seed, workers)
+        table.reading.findings.notice(
+            "This machine reads the data and sends it to the workers. They would read it "
+            "themselves if it were Parquet, under the same path for all."
+        )
+    return DiskStore(table, request.seed, workers, cleanup.enter_context(scratch_folder()))
+
+
+def read_design(
+    request: Request, data: Any, reading: Reading, workers: Workers, cleanup: ExitStack
+) -> Design:
     if workers.progress:
         workers.progress("Reading", 0, 0)
-    sheet = read_whole(data, [request.outcome, request.treatment], reading)
-    design = build_design(sheet, request, workers.local().unless_small(len(sheet)))
+    wanted, store = [request.outcome, request.treatment], None
+    if isinstance(data, str | os.PathLike) and request.method == "auto" and not request.moment:
+        sheet = open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup)
+    else:
+        sheet = read_whole(data, wanted, reading)
+    if isinstance(sheet, StoredTable):
+        store, roles = (
+            open_store(sheet, request, workers, cleanup),
+            assign_roles(sheet.sheet([]), request),
+        )
+        sheet = sheet.sheet([*roles.single.values(), *roles.targets])
+    design = build_design(sheet, request, workers.local().unless_small(len(sheet)), store)
     del sheet
     pa.default_memory_pool().release_unused()
     return design
@@ -53,8 +87,8 @@ def prepared_fit(
     method: "Method | None",
 ) -> Iterator["Fit"]:
     request, findings = checked(request), reading.findings
-    with open_workers(request, progress) as workers:
-        design = read_design(request, data, reading, workers)
+    with open_workers(request, progress) as workers, ExitStack() as cleanup:
+        design = read_design(request, data, reading, workers, cleanup)
 
         from drrf_cli.checks.inputs import check_inputs
         from drrf_cli.fitting.scoring import choose_method

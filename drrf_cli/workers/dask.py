@@ -58,6 +58,11 @@ class ClusterWorkers(Workers):
     def unless_small(self, size: int) -> Workers:
         return self
 
+    def all_agree(self, question: Callable[[], bool]) -> bool:
+        return all(
+            answer is True for answer in self.client.run(question, on_error="return").values()
+        )
+
     def thread_count(self, n_jobs: int | None = None) -> int:
         return max(2, sum(self.client.nthreads().values()))
 

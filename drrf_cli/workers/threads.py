@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from typing import Any, TypeVar
 
 from drrf_cli.aliases import Progress
@@ -32,12 +33,20 @@ class Workers:
     ) -> Iterator[Result]:
         """Yield `function(task, *shared)` for each task."""
         tasks = list(tasks)
+        yield from self.counting(stage, self.run(function, tasks, shared), len(tasks))
+
+    def counting(self, stage: str, results: Iterable[Result], count: int) -> Iterator[Result]:
         if self.progress:
-            self.progress(stage, 0, len(tasks))
-        for done, result in enumerate(self.run(function, tasks, shared), start=1):
+            self.progress(stage, 0, count)
+        for done, result in enumerate(results, start=1):
             if self.progress:
-                self.progress(stage, done, len(tasks))
+                self.progress(stage, done, count)
             yield result
+
+    def without_progress(self) -> "Workers":
+        silent = copy(self)
+        silent.progress = None
+        return silent
 
     def local(self) -> "Workers":
         """Threads of this process, for tasks that are cheaper to do than to send."""

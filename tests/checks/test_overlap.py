@@ -141,3 +141,13 @@ def test_a_rare_coin_flip_among_many_covariates_leaves_no_void(seed):
     data |= {"d": rng.random(5000) < 0.02, "y": rng.normal(size=5000)}
     question = Question(outcome="y", treatment="d", targets="x*")
     assert not find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_void_is_found_in_more_rows_than_its_tree_sees(seed):
+    data = simulate(300_000, seed)
+    data.loc[data.w1 > 1, "d"] = 0
+    question = Question(outcome="y", treatment="d", targets="x")
+    (void,) = find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))
+    assert not data.d[void.rows].any()
+    assert void.rows.sum() > 0.99 * (data.w1 > 1).sum()

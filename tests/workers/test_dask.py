@@ -15,11 +15,13 @@ from helpers import QUICK, fit, simulate
 
 from drrf_cli import DRRF
 from drrf_cli.files.sheet import Reading
+from drrf_cli.files.stored import ParquetTable
 from drrf_cli.fitting.table import fit_table
 from drrf_cli.workers.dask import cluster_workers
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+WORKER = [*DASK, "worker", "--nthreads", "1", "--no-nanny", *LOOPBACK]
 DATA = simulate(3000)
 
 
@@ -27,11 +29,12 @@ DATA = simulate(3000)
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dask")
     note = folder / "scheduler.json"
-    common = [*LOOPBACK, "--scheduler-file", note]
-    commands = [[*DASK, "scheduler", "--port", "0", *common]]
-    commands += [[*DASK, "worker", "--nthreads", "1", "--no-nanny", *common]] * 2
+    commands = [[*DASK, "scheduler", "--port", "0", *LOOPBACK], WORKER, WORKER]
     processes = [
-        subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) for command in commands
+        subprocess.Popen(
+            [*command, "--scheduler-file", note], cwd=folder, stderr=subprocess.DEVNULL
+        )
+        for command in commands
     ]
     try:
         deadline = time.monotonic() + 90
@@ -74,6 +77,44 @@ def test_every_worker_keeps_its_copy_and_the_log_is_left_as_it_was(cluster):
         time.sleep(0.3)  # For any order to drop a copy to be carried out.
         assert len(client.who_has()[copy.key]) == 2
     assert logging.getLogger("distributed").level == level
+
+
+def test_shards_give_the_local_model_and_the_client_reads_no_control(
+    cluster, drrf, small_shards, monkeypatch
+):
+    address, _, _ = cluster
+    DATA.to_parquet("data.parquet")
+    DATA.to_csv("data.csv", index=False)
+    local, read, column = drrf("fit", "data.parquet", *QUICK, "-o", "-"), set(), ParquetTable.column
+    monkeypatch.setattr(ParquetTable, "column", lambda *call: read.add(call[1]) or column(*call))
+    remote = drrf("fit", "data.parquet", *QUICK, "--scheduler", address, "-o", "-")
+    assert "2 of about" in remote.err and remote.data == local.data
+    assert list(DATA.columns[sorted(read)]) == ["y", "d", "x"]
+
+    sent = drrf("fit", "data.csv", *QUICK, "--scheduler", address, "-o", "sent.drrf")
+    assert "This machine reads the data" in sent.err
+    assert DRRF.load("sent.drrf").ci(DATA).equals(fit("data.parquet", trees=40).ci(DATA))
+
+
+def test_a_worker_that_dies_with_its_shards_costs_only_time(cluster, small_shards):
+    address, client, _ = cluster
+    simulate(12_000).to_parquet("large.parquet")
+    doomed = subprocess.Popen([*WORKER, address], stderr=subprocess.DEVNULL)
+
+    def kill_midway(stage, done, total):
+        if stage == "Shards" and done == 1:
+            held = client.has_what().values()
+            assert all(any("stack_pieces" in key for key in keys) for keys in held)
+            doomed.kill()
+
+    try:
+        client.wait_for_workers(3, timeout=90)
+        forest = DRRF(outcome="y", treatment="d", targets="x", trees=40, scheduler=address)
+        forest._adopt(fit_table(forest._request, "large.parquet", Reading(), kill_midway))
+        assert doomed.wait(10) != 0
+    finally:
+        doomed.kill()
+    assert forest.ci(DATA).equals(fit("large.parquet", trees=40).ci(DATA))
 
 
 def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypatch):

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.batches import common_schema
-from drrf_cli.files.readers.parquet import read_parts, stored_schema
+from drrf_cli.files.readers.parquet import Parts, read_parts, stored_schema
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError
 
@@ -66,8 +66,12 @@ def key_column(texts: list[str]) -> pa.Array:
     return arrow.cast(arrow.optional_texts([None if t in NULL_KEYS else t for t in texts]), kind)
 
 
-def read_partitioned(root: Path, reading: Reading) -> Iterator[Sheet]:
+def list_parts(root: Path, reading: Reading) -> tuple[Parts, pa.Schema]:
     """Each `name=value` folder on the way to a file gives a column."""
+    inner = root.resolve()
+    while "=" in inner.name or inner.name == "data":  # One partition, or Iceberg's files alone.
+        inner = inner.parent
+        refuse_lakehouse(inner)
     paths = data_files(root)
     if not paths:
         raise InputError(f"The folder {reading.label} holds no Parquet files.")
@@ -81,16 +85,16 @@ def read_partitioned(root: Path, reading: Reading) -> Iterator[Sheet]:
         str(path): {name: cells[i : i + 1] for name, cells in columns.items()}
         for i, path in enumerate(paths)
     }
-    return read_parts(parts, pa.schema([*stored, *added]), reading)
+    return parts, pa.schema([*stored, *added])
+
+
+def is_delta(path: str) -> bool:
+    return lakehouse_of(Path(path)) == "a Delta"
 
 
 def read_folder(path: str, reading: Reading) -> Iterator[Sheet]:
-    root = inner = Path(path).resolve()
-    if lakehouse_of(root) == "a Delta":
+    if is_delta(path):
         from drrf_cli.files.readers.delta import read_delta
 
-        return read_delta(root, reading)
-    while "=" in inner.name or inner.name == "data":  # One partition, or Iceberg's files alone.
-        inner = inner.parent
-        refuse_lakehouse(inner)
-    return read_partitioned(Path(path), reading)
+        return read_delta(Path(path).resolve(), reading)
+    return read_parts(*list_parts(Path(path), reading), reading)

@@ -32,10 +32,13 @@ def open_parquet(source: BinaryIO) -> Any:
     return reader
 
 
-def tables(reader: Any, label: str) -> Iterator[pa.Table]:
-    size = batch_rows(reader.schema_arrow, label)
+def tables(reader: Any, label: str, wanted: pa.Schema | None = None) -> Iterator[pa.Table]:
+    size, leaves = batch_rows(wanted or reader.schema_arrow, label), None
+    if wanted:
+        names = set(wanted.names)
+        leaves = [i for i, path in enumerate(reader.column_paths) if path[0] in names]
     for group in range(reader.num_row_groups):
-        for batch in reader.iter_batches(size, [group], use_threads=False):
+        for batch in reader.iter_batches(size, [group], leaves, use_threads=False):
             yield pa.Table.from_batches([batch])
 
 
@@ -50,13 +53,18 @@ def stored_schema(path: str) -> pa.Schema:
         return open_parquet(file).schema_arrow
 
 
+def stored_rows(path: str) -> int:
+    with as_input_error(path, "Parquet"), open(path, "rb") as file:
+        return int(open_parquet(file).metadata.num_rows)
+
+
 def read_parts(parts: Parts, schema: pa.Schema, reading: Reading) -> Iterator[Sheet]:
     """Files in the order given. A key that a file also stores is taken from the file."""
 
     def conformed() -> Iterator[pa.Table]:
         for path, keys in parts.items():
             with as_input_error(path, "Parquet"), open(path, "rb") as file:
-                for table in tables(open_parquet(file), path):
+                for table in tables(open_parquet(file), path, schema):
                     for name in keys.keys() - set(table.column_names):
                         cells = arrow.take(keys[name], np.zeros(len(table), np.intp))
                         table = table.append_column(name, cells)

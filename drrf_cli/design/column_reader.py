@@ -1,0 +1,213 @@
+"""Reading one target or control, over all rows."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import screening
+from drrf_cli.design.groups import Claim, Grouping, are_groups
+from drrf_cli.design.outliers import name_cells, wild_cells
+from drrf_cli.design.roles import Roles
+from drrf_cli.design.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
+from drrf_cli.design.treatment import flag_labels
+from drrf_cli.files.columns import CATEGORY, FLAG, NUMBER, Cells, read_column
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.stored import StoredTable
+from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.limits import enforce
+from drrf_cli.sample import Scaling, standardise
+
+# Shares of the outcome or treatment that one column explains. Last year's score can reach 0.9.
+COPY, NEAR_COPY = 0.9999, 0.96
+MUCH_POOLED = 0.2  # Of the rows. Past it, pooling rare levels takes away much of a column.
+LIKE_IDS = "they look like ids (name one in --controls to keep it)"
+
+
+@dataclass
+class Covariate:
+    column: int
+    encoding: Encoding
+    scaling: Scaling
+    standard: Array | None  # None for a control that is kept in shards.
+    raw: Array | None  # Kept for a target.
+    is_near_copy: bool
+
+
+@dataclass
+class Found:
+    """What one column gives: a covariate, groups, both, or the reason to leave it out."""
+
+    findings: Findings = field(default_factory=Findings)
+    covariate: Covariate | None = None
+    grouping: Grouping | None = None
+    left_out: str = ""
+    digest: bytes = b""
+    counter: Array | None = None  # The values of a number that is left out as an id.
+
+
+def as_groups(values: Array) -> Array:
+    """Blanks are a group of their own."""
+    return np.unique(np.nan_to_num(values, nan=np.inf, posinf=np.inf), return_inverse=True)[1]
+
+
+@dataclass(kw_only=True)
+class ColumnReader:
+    """It holds no table, so that it can be sent to wherever a column is read."""
+
+    names: list[str]
+    roles: Roles
+    total_row: int | None  # Left out of the sheet, before `index` picks the rows in use.
+    index: Array
+    responses: dict[str, screening.Response]
+    clusters: Array | None
+    is_called_for: Callable[[Grouping], bool]
+
+    def __call__(self, column: int, sheet: Sheet) -> Found:
+        found = self.read(column, sheet)
+        if found.grouping and not self.is_called_for(found.grouping):
+            found.grouping = None
+        return found
+
+    def read_stored(self, column: int, table: StoredTable) -> tuple[Found, Array | None]:
+        """The same for a control on disk. Its values come apart, to be kept elsewhere."""
+        sheet = table.sheet([column])
+        found = self(column, sheet if self.total_row is None else sheet.without(self.total_row))
+        if found.covariate is None:
+            return found, None
+        values, found.covariate.standard = found.covariate.standard, None
+        return found, values
+
+    def is_implied(self, column: int) -> bool:
+        return column not in self.roles.named and column not in self.roles.targets
+
+    def read(self, column: int, sheet: Sheet) -> Found:
+        name, found = self.names[column], Found()
+        if self.is_implied(column) and screening.INDEX_NAME.fullmatch(name):
+            return Found(left_out="they have no name")
+        if (copies := self.names.count(name)) > 1:
+            raise InputError(
+                f"{sheet.reading.label} has {copies} columns named {quote(name)}. "
+                "Rename them, or leave them out with --exclude."
+            )
+        sheet = replace(sheet, reading=replace(sheet.reading, findings=found.findings))
+        categorical, is_target = column in self.roles.categorical, column in self.roles.targets
+        cells = read_column(sheet, column, categorical)
+        words = flag_labels(sheet, column, cells) if is_target and cells.kind == FLAG else []
+        cells = replace(cells, values=cells.values[self.index])
+        if self.is_implied(column) and not categorical and screening.is_id(name, cells):
+            return self.read_id(name, cells)
+        found.grouping = self.find_groups(column, cells, found.findings)
+        if found.grouping and found.grouping.claim is Claim.CONTROL:
+            return found
+        remedy = "Group its levels, or leave it out with --exclude."
+        enforce("levels", len(cells.labels), f"Column {quote(name)}", remedy)
+        encoding, values = fit_encoding(name, cells)
+        encoding.labels = words or encoding.labels
+        tamed = values if encoding.kind == CATEGORY else self.tame(name, values, sheet)
+        standard, scaling = (tamed, Scaling()) if encoding.levels else standardise(tamed)
+        standard = standard.astype(np.float32)
+        if (standard == standard[0]).all() or np.isnan(standard).all():
+            if not is_target:
+                found.left_out = (
+                    "all their levels are rare" if encoding.rare else "they are constant"
+                )
+                return found
+            found.findings.warn(
+                f"The target {quote(name)} has no two common values, so the effect cannot vary "
+                "with it. Drop it from --target."
+            )
+        self.describe(column, encoding, values, found.findings)
+        is_near_copy = self.check_for_copy(column, encoding, tamed, found.findings)
+        found.digest = hashlib.sha256(standard.data).digest() + bytes([bool(encoding.levels)])
+        raw = values if is_target else None
+        found.covariate = Covariate(column, encoding, scaling, standard, raw, is_near_copy)
+        return found
+
+    def read_id(self, name: str, cells: Cells) -> Found:
+        """An id that sometimes repeats, as a family's does, may yet mark groups that matter."""
+        found, known = Found(left_out=LIKE_IDS), ~np.isnan(cells.values)
+        groups = as_groups(cells.values)
+        if cells.kind == NUMBER and known.all():
+            found.counter = cells.values
+        if screening.is_measure(cells.labels):
+            found.left_out = ""
+            found.findings.warn(
+                f"{quote(name)} is not adjusted for: its cells, such as {quote(cells.labels[0])}, "
+                "could not be read as numbers or dates. Write them plainly, or --exclude it."
+            )
+        elif known.all() and groups.max() + 1 < len(groups):
+            found.grouping = Grouping(name, groups, Claim.ID)
+        return found
+
+    def find_groups(self, column: int, cells: Cells, findings: Findings) -> Grouping | None:
+        name, is_target = self.names[column], column in self.roles.targets
+        if cells.kind == CATEGORY:
+            groups, claim = as_groups(cells.values), Claim.TARGET if is_target else Claim.CONTROL
+            return Grouping(name, groups, claim) if are_groups(groups, self.clusters) else None
+        if cells.kind != NUMBER:
+            return None
+        distinct = screening.repeated_values(cells.values)
+        if distinct is None:
+            return None
+        is_code = not is_target and screening.look_like_codes(name, distinct, len(cells.values))
+        if is_code:
+            findings.notice(
+                f"{quote(name)} was read as a quantity, but looks like codes. If it labels groups, "
+                "name it in --categorical or --cluster."
+            )
+        return Grouping(name, as_groups(cells.values), Claim.CODE if is_code else Claim.NUMBER)
+
+    def tame(self, name: str, values: Array, sheet: Sheet) -> Array:
+        """Beside a fill value, all the other values of a column would look the same."""
+        wild = wild_cells(values)
+        if not wild.any():
+            return values
+        cells = name_cells(values[wild], sheet.rows[self.index[wild]])
+        sheet.reading.findings.notice(
+            f"{quote(name)} is {cells}, far from all its other values. That is adjusted for as a "
+            "blank would be."
+        )
+        return np.where(wild, np.nan, values)
+
+    def describe(self, column: int, encoding: Encoding, values: Array, findings: Findings) -> None:
+        name = quote(encoding.name)
+        if encoding.rare:
+            share = np.mean(values == encoding.levels - 1)
+            pooled = (
+                f"{name}: pooled {counted(len(encoding.rare), 'rare level')} (under "
+                f"{MIN_LEVEL_ROWS} rows, or past the commonest thousand)"
+            )
+            if share > MUCH_POOLED:
+                findings.warn(
+                    f"{pooled}. They hold {share:.0%} of the rows, which it then cannot tell "
+                    "apart. Merge them into coarser levels."
+                )
+            else:
+                findings.notice(f"{pooled}.")
+        digits = encoding.levels and encoding.labels and all(map(str.isdigit, encoding.labels))
+        if digits and column not in self.roles.categorical:
+            findings.notice(f"{name} was read as categories, since its digits are stored as text.")
+
+    def check_for_copy(
+        self, column: int, encoding: Encoding, values: Array, findings: Findings
+    ) -> bool:
+        name, responses = quote(encoding.name), list(self.responses.values())
+        shares = screening.shares_explained(values, encoding.kind == CATEGORY, responses)
+        is_target = column in self.roles.targets
+        remedy = (
+            "drop it from --target and --exclude it" if is_target else "leave it out with --exclude"
+        )
+        for role, share in zip(self.responses, shares, strict=True):
+            if share > COPY and self.is_implied(column):
+                raise InputError(
+                    f"Column {name} is a copy of the {role}. Leave it out with --exclude."
+                )
+            if share > NEAR_COPY:
+                findings.warn(
+                    f"{name} nearly reproduces the {role} (R² {share:.3f}). If it is not known "
+                    f"before the treatment, {remedy}."
+                )
+        return max(shares) > NEAR_COPY

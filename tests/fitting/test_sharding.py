@@ -1,0 +1,197 @@
+"""Fits in shards, against known effects and against the same fit in memory."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import GRID, QUICK, average_of, fit, simulate
+from scipy.special import expit
+
+from drrf_cli import InputError
+from drrf_cli.fitting.sharding import dealing
+
+pytestmark = pytest.mark.usefixtures("small_shards")
+ROWS = 4400
+DATA = simulate(ROWS)
+
+
+def fit_file(data, **options):
+    data.to_parquet("large.parquet", row_group_size=1000)
+    return fit("large.parquet", **options)
+
+
+def record(forest):
+    return forest._model.record
+
+
+def both(data, **options):
+    """A data frame is always fitted in memory."""
+    sharded, whole = fit_file(data, **options), fit(data, **options)
+    assert record(sharded).choices["shards"].startswith("3 of")
+    assert "shards" not in record(whole).choices
+    return sharded, whole
+
+
+def assert_agree(sharded, whole, errors=1.0):
+    ours, theirs = average_of(sharded), average_of(whole)
+    assert abs(ours.estimate - theirs.estimate) < errors * theirs.std_error
+    assert ours.std_error == pytest.approx(theirs.std_error, rel=0.25)
+    assert sharded.scores()["row"].equals(whole.scores()["row"])
+
+
+@pytest.mark.parametrize("key", ["d", "y", "w0"])
+def test_a_sorted_file_gives_the_true_effect_from_every_row(key):
+    sharded, whole = both(DATA.sort_values(key).reset_index(drop=True))
+    assert_agree(sharded, whole)
+    answer = sharded.ci(GRID).to_pandas()
+    assert np.abs(answer.effect - 1 - 2 * GRID["x"]).max() < 0.12
+    assert answer.std_error.mean() == pytest.approx(
+        whole.ci(GRID).to_pandas().std_error.mean(), 0.5
+    )
+    assert not record(sharded).warnings
+
+
+def test_every_kind_of_input_and_any_number_of_jobs_write_one_model(drrf):
+    data = DATA.assign(town=np.resize(["a", "b", "c"], ROWS), part=np.arange(ROWS) // 1200)
+    data.to_csv("large.csv", index=False)
+    data.to_parquet("large.parquet")
+    data.to_parquet("parts", partition_cols=["part"])
+    data.to_feather("large.feather", chunksize=700)
+    models = [
+        drrf("fit", name, *QUICK, "--jobs", jobs, "-o", "-")
+        for name, jobs in (
+            ("large.csv", 1),
+            ("large.parquet", 2),
+            ("parts", 1),
+            ("large.feather", 2),
+        )
+    ]
+    assert all(model.code == 0 and "3 of about" in model.err for model in models)
+    assert len({model.data for model in models}) == 1
+
+
+def test_a_file_that_needs_only_one_shard_gives_the_model_in_memory(monkeypatch):
+    monkeypatch.setattr(dealing, "LEAST_RARE_ROWS", 10**6)
+    forest = fit_file(DATA)
+    assert "only 1 shard" in record(forest).notices[0]
+    assert forest.ci(DATA).equals(fit(DATA).ci(DATA))
+
+
+def test_no_row_is_scored_by_a_model_that_saw_its_cluster():
+    """A cluster's own level is all that its outcomes hold, and `mark` would give that away."""
+    rng, site = np.random.default_rng(0), np.arange(ROWS) % 44
+    data = DATA.assign(site=site, mark=rng.normal(size=44)[site], d=site % 2)
+    data["y"] = rng.normal(size=44)[site] + rng.normal(size=ROWS) / 100
+    sharded, whole = both(data, cluster="site")
+    assert sharded._model.training.residual.std() > 0.8 * data.y.std()
+    assert len(np.unique(sharded._model.training.units)) == 44
+    assert average_of(sharded).std_error > 0.6 * average_of(whole).std_error
+
+
+@pytest.mark.parametrize("size", [2, 8, 100])
+def test_groups_that_lie_all_over_the_file_are_adjusted_for(size):
+    rng, group = np.random.default_rng(size), np.arange(ROWS) % (ROWS // size)
+    level = rng.normal(size=ROWS)[group]
+    data = DATA.assign(firm=[f"f{g}" for g in group], d=rng.binomial(1, expit(level)))
+    data["y"] = 2 * data.d + 2 * level + data.w0 + rng.normal(size=ROWS)
+    data = data.sort_values("d").reset_index(drop=True)
+    sharded, whole = fit_file(data), fit(data)
+    assert "shards" in record(sharded).choices or size == 2
+    assert record(sharded).notices[0] == record(whole).notices[0]
+    average = average_of(sharded)
+    assert abs(average.estimate - 2) < 2.5 * average.std_error < 0.25
+
+
+def test_small_groups_that_cross_are_not_cut_to_pieces():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(**{n: rng.integers(600, size=ROWS).astype(str) for n in ("firm", "school")})
+    notices = record(fit_file(data, categorical="firm,school")).notices
+    assert any("too few comparisons within groups" in notice for notice in notices)
+
+
+def questions():
+    rng, w0, x = np.random.default_rng(1), DATA.w0, DATA.x
+    noise, z = rng.normal(size=ROWS), rng.integers(2, size=ROWS)
+    taken, dose = z * (noise + w0 > -0.5), w0 + rng.normal(size=ROWS)
+    arm = np.digitize(dose, [-0.7, 0.7])
+    times, leaves = rng.exponential(np.exp(DATA.d / 2 + w0 / 3)), rng.exponential(3, ROWS)
+    doses = {"d": dose, "y": dose * (1 + x) + w0 + noise}
+    return {
+        "dose": (doses, {}),
+        "shift": (doses, {"shift": 0.5}),
+        "policy": (doses | {"pi": np.sign(DATA.w1 + 1)}, {"policy": "pi"}),
+        "arms": ({"d": arm, "y": arm * x + w0 + noise}, {"categorical": "d"}),
+        "instrument": ({"z": z, "d": taken, "y": 2 * taken + w0 + noise}, {"instrument": "z"}),
+        "before": ({"y0": noise, "y": DATA.y + noise}, {"before": "y0"}),
+        "survival": (
+            {"y": np.minimum(times, leaves), "seen": times < leaves},
+            {"event": "seen", "horizon": 1.5},
+        ),
+        "propensity": ({"p": expit(0.8 * w0)}, {"propensity": "p"}),
+        "weights": ({"n": rng.uniform(1, 3, ROWS), "y": 1 * (DATA.y > 1)}, {"weights": "n"}),
+        "no controls": ({}, {"targets": "x,w0,w1"}),
+    }
+
+
+@pytest.mark.parametrize("name", questions())
+def test_every_question_agrees_with_the_fit_in_memory(name):
+    columns, options = questions()[name]
+    assert_agree(*both(DATA.assign(**columns), **options))
+
+
+def test_the_checks_say_what_they_say_in_memory():
+    data = DATA.assign(
+        id=np.arange(ROWS), twin=DATA.w1, region=np.resize(["north", *["south"] * 4], ROWS)
+    )
+    data["flag"], data["sparse"] = (
+        np.arange(ROWS) == 7,
+        np.where(np.arange(ROWS) < 2, DATA.x, np.nan),
+    )
+    data.loc[data.region == "north", "d"] = 0
+    data.loc[4000, "w0"] = -99999
+    data = pd.concat([data, data.sum(numeric_only=True).to_frame().T], ignore_index=True)
+    data["flag"] = data.flag.astype(float)
+    sharded, whole = map(record, both(data))
+    assert sharded.warnings == whole.warnings
+    assert ["row of totals" in w for w in whole.warnings] == [True, False]
+    assert "no treated rows where region = north (880 rows" in whole.warnings[1]
+    assert sharded.notices[:3] == whole.notices[:3] and "-99999 in row 4001" in whole.notices[0]
+
+
+def test_a_leak_and_copies_in_other_shards_are_found():
+    twice = pd.concat([DATA[: ROWS // 2]] * 2, ignore_index=True)
+    assert "2,200 of 4,400 rows repeat" in record(fit_file(twice)).warnings[0]
+    part = 3 * DATA.w1 + np.random.default_rng(0).normal(size=ROWS)
+    leaky = DATA.assign(first=part, second=DATA.y - part)
+    assert "--exclude first,second" in record(fit_file(leaky)).warnings[0]
+
+
+def test_one_columns_decimal_mark_settles_anothers(drrf):
+    data = DATA.assign(big=np.resize(["1.234", "2.500", "3.750", "1.100"], ROWS))
+    data.to_csv("large.tsv", sep="\t", decimal=",", index=False)
+    target = fit("large.tsv", targets="big")._model.schema.targets[0]
+    assert (target.low, target.high) == (1100, 3750)
+
+
+def test_a_bad_cell_is_named_and_no_working_copy_is_left(drrf, monkeypatch):
+    Path("scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", "scratch")
+    DATA.assign(w1=[*DATA.w1[:-1], "oops"]).to_csv("large.csv", index=False)
+    assert drrf("fit", "large.csv", *QUICK).refused("row 4400", "'w1'", "oops")
+    assert not list(Path("scratch").iterdir())
+
+
+def test_a_file_that_changes_during_the_fit_is_refused(monkeypatch):
+    from drrf_cli.fitting.sharding.stores import DiskStore
+
+    read = DiskStore.read
+
+    def overwrite_then_read(*arguments):
+        simulate(ROWS, seed=1).to_parquet("large.parquet", row_group_size=1000)
+        return read(*arguments)
+
+    monkeypatch.setattr(DiskStore, "read", overwrite_then_read)
+    with pytest.raises(InputError, match="changed while it was read"):
+        fit_file(DATA)
