@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from drrf_cli.estimator.task import Method
     from drrf_cli.fitting.stages import Fit
 
+SHARDS_AT_ONCE = 2  # The second fills the first one's serial steps. Each takes about a gigabyte.
+
 
 @contextmanager
 def open_workers(request: Request, progress: Progress | None) -> Iterator[Workers]:
@@ -52,7 +54,10 @@ def open_store(table: StoredTable, request: Request, workers: Workers, cleanup: 
             "This machine reads the data and sends it to the workers. They would read it "
             "themselves if it were Parquet, under the same path for all."
         )
-    return DiskStore(table, request.seed, workers, cleanup.enter_context(scratch_folder()))
+    # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
+    at_once = 1 if request.scheduler or request.outcome_model is not None else SHARDS_AT_ONCE
+    folder = cleanup.enter_context(scratch_folder())
+    return DiskStore(table, request.seed, workers, folder, at_once)
 
 
 def read_design(

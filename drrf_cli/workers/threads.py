@@ -43,9 +43,10 @@ class Workers:
                 self.progress(stage, done, count)
             yield result
 
-    def without_progress(self) -> "Workers":
+    def quietly(self, jobs: int) -> "Workers":
+        """The same place, with so many jobs and no progress shown."""
         silent = copy(self)
-        silent.progress = None
+        silent.jobs, silent.progress = jobs, None
         return silent
 
     def local(self) -> "Workers":
@@ -66,7 +67,7 @@ class Workers:
 
 
 def in_threads(
-    function: Callable[[Task], Result], tasks: list[Task], jobs: int
+    function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int
 ) -> Iterator[Result]:
     """joblib's threads would do, but it polls for results, which a fit's many short maps feel."""
     from concurrent.futures import Future, ThreadPoolExecutor

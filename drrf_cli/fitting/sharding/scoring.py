@@ -62,9 +62,7 @@ class ShardScorer:
             failures = max(failures, failed)
 
         scores, moments = joiner.scores(design.sample), moments_of(design)
-        shards = (
-            f"{count:,} of about {len(design.sample) // count:,} rows; the first one's models are"
-        )
+        shards = f"{count:,} of about {len(design.sample) // count:,} rows (the first is described)"
         scores.choices = {"shards": shards} | scores.choices
         if design.sample.groups:
             design = less_group_level(design, joiner.by_row["group level"])

@@ -16,7 +16,7 @@ from drrf_cli.files.scratch import as_scratch_error
 from drrf_cli.files.stored import StoredTable
 from drrf_cli.fitting.sharding.dealing import plan_shards
 from drrf_cli.limits import enforce
-from drrf_cli.workers.threads import Workers, allowed_cores
+from drrf_cli.workers.threads import Workers, allowed_cores, in_threads
 
 READERS = 2  # Columns that are read at once. Each takes about 70 bytes a row.
 
@@ -66,10 +66,14 @@ class BaseStore:
 
 
 class DiskStore(BaseStore):
-    """Shards take turns, so that memory does not grow with the number of cores."""
+    """`at_once` shards are worked on at a time, so that memory does not grow with the cores."""
 
-    def __init__(self, table: StoredTable, seed: int, workers: Workers, folder: str) -> None:
-        super().__init__(table, seed, workers, workers.without_progress())
+    def __init__(
+        self, table: StoredTable, seed: int, workers: Workers, folder: str, at_once: int
+    ) -> None:
+        jobs = workers.jobs or allowed_cores()
+        self.at_once = min(at_once, jobs)
+        super().__init__(table, seed, workers, workers.quietly(jobs // self.at_once))
         self.folder = folder
         self.sizes: list[int] = []
 
@@ -98,6 +102,11 @@ class DiskStore(BaseStore):
                         file.write(values[index].data)
 
     def run(self, function: Callable[..., Result], tasks: Iterable[tuple]) -> Iterator[Result]:
-        for number, task in enumerate(tasks):
+        def run_one(numbered: tuple[int, tuple]) -> Result:
+            number, task = numbered
             values = np.fromfile(self.path("shard", number), np.float32)
-            yield function(values.reshape(-1, self.sizes[number]), *task)
+            return function(values.reshape(-1, self.sizes[number]), *task)
+
+        if self.at_once == 1:
+            return map(run_one, enumerate(tasks))
+        return in_threads(run_one, enumerate(tasks), self.at_once)

@@ -21,7 +21,7 @@ STAGE = "Outcome model"
 STATES, MOVES = 100, 220
 FULL_EFFORT_ROWS = 2000  # With more rows a move costs more, so there are fewer.
 LEAST_EFFORT = 0.4
-MAX_ROWS = 200_000  # That one chain learns from, which bounds its memory.
+MAX_ROWS = 100_000  # That one chain learns from. On more it could afford too few moves to gain.
 MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
 CHUNK = 8192
 
