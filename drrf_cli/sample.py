@@ -26,6 +26,8 @@ class Sample:
     known_chance: Array | None = None  # Of arm 1, where the design of a trial gives it.
     counts: Array | None = None  # How many rows each stands for. `weights` includes them.
     uncompared: Array | None = None  # Whether each row lies in a region that lacks an arm.
+    # The range of a bounded outcome that this one was made from, as by taking off groups' levels.
+    former_span: float | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -39,6 +41,14 @@ class Sample:
             covariates=np.vstack([self.covariates, *varying], dtype=np.float32),
             levels=np.append(self.levels, np.zeros(len(varying), self.levels.dtype)),
         )
+
+    @property
+    def span(self) -> float | None:
+        """The outcome's range, if it has just two values or stands in for a bounded one."""
+        low, high = self.outcome.min(), self.outcome.max()
+        if low < high and not np.any((self.outcome > low) & (self.outcome < high)):
+            return self.former_span or float(high - low)
+        return self.former_span
 
     @property
     def arm_shares(self) -> Array:

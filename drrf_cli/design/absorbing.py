@@ -128,9 +128,10 @@ def absorb_groups(design: Design) -> Design:
     # A level holds the effect of the treatment at which it was read.
     treatments = treatment_columns(sample.treatment, sample.arms)
     columns += [1.0 * levelled, *(group_levels(sample, t, finest)[0] for t in treatments)]
+    span = sample.span and sample.span / further.scale
     return replace(
         design,
-        sample=replace(sample.with_controls(columns), outcome=outcome),
+        sample=replace(sample.with_controls(columns), outcome=outcome, former_span=span),
         outcome_scaling=Scaling(
             float(scaling.undo(np.array(further.centre))), scaling.scale * further.scale
         ),

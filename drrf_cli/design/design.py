@@ -37,9 +37,11 @@ class Design:
     shards: "Shards | None" = None
     shard_number: int | None = None  # If these rows are one shard of a larger design.
 
-    def with_outcome(self, values: Array) -> "Design":
+    def with_outcome(self, values: Array, span: float | None = None) -> "Design":
+        """`span` is the range of a bounded outcome that these values stand in for."""
         outcome, scaling = standardise(values)
-        return replace(self, sample=replace(self.sample, outcome=outcome), outcome_scaling=scaling)
+        sample = replace(self.sample, outcome=outcome, former_span=span and span / scaling.scale)
+        return replace(self, sample=sample, outcome_scaling=scaling)
 
     def with_weights(self, factors: Array) -> "Design":
         weights = unit_weights(self.sample.weights * factors)

@@ -30,7 +30,10 @@ class Instrument(Estimand):
         # The instrument's effect on this stand-in is the ratio, so the forest needs nothing new.
         levels = [s.untreated_fit()[0] - s.design.group_level for s in (outcome, uptake)]
         left = design.outcome - levels[0] - pilot * (taken - levels[1])
-        stand_in = design.with_outcome(left / reach + pilot * offered)
+        span = design.sample.span if design.schema.arms else None
+        stand_in = design.with_outcome(
+            left / reach + pilot * offered, span and span * design.outcome_scaling.scale
+        )
         scored = scorer(stand_in.with_weights(np.abs(reach)), moments)
         quotient = Quotient(
             numerator=top[None] / reach,

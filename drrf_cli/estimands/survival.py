@@ -33,7 +33,8 @@ class Survival(Estimand):
 
         for rows, whole in in_each_shard("Censoring", complete, design):
             outcome[rows] = whole.outcome
-        scored = self.base.score(design.with_outcome(outcome), scorer)
+        uncensored = design.with_outcome(outcome, span=1.0 if as_chance else horizon)
+        scored = self.base.score(uncensored, scorer)
         if len(whole.times) and whole.followed[-1] < THIN_CHANCE:
             earlier = whole.times[np.argmax(whole.followed < AMPLE_CHANCE)]
             scored.scores.warnings.append(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, summary_of
+from helpers import average_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli.design.absorbing import group_levels
@@ -153,3 +153,13 @@ def test_a_note_doubts_codes_and_not_quantities():
     data["savings.index"] = rng.integers(0, 101, len(data))
     (notice,) = fit(data, trees=8).notices_
     assert notice.startswith("'school' was read as a quantity")
+
+
+def test_effects_on_a_yes_or_no_stay_possible_within_groups():
+    data = simulate(800)
+    data["y"] = 1 * ((data.d == 1) & (data.x > 0.2) | (data.w1 > 2))
+    forest = fit(data.assign(site=[f"s{row % 50}" for row in range(800)]))
+    answer = forest.ci(data).to_pandas()
+    assert forest._model.schema.groups == ["site"]
+    assert answer.effect.max() > 0.9
+    assert answer.ci_upper.max() == pytest.approx(1) and answer.ci_upper.max() <= 1 + 1e-9

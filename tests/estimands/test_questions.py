@@ -300,3 +300,17 @@ def test_each_question_adjusts_for_groups(question):
 def test_a_wrong_call_names_its_cause(data, options, words):
     with pytest.raises(InputError, match=words):
         fit(data, **options)
+
+
+@pytest.mark.parametrize("question", ["instrument", "survival"])
+def test_effects_on_a_chance_are_possible_ones(question):
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(size=600), rng.integers(2, size=600)
+    d = z * (rng.random(600) < 0.6)
+    data, options = {"x": x, "z": z, "d": d, "y": 1 * ((d == 1) & (x > 0.1))}, {"instrument": "z"}
+    if question == "survival":
+        times, leaves = 0.5 + data["y"] * 2 + rng.random(600), rng.uniform(0, 8, 600)
+        data |= {"y": np.minimum(times, leaves), "seen": times < leaves}
+        options = {"event": "seen", "horizon": 2, "survival": "chance", "exclude": "z"}
+    answer = fit(data, **options).ci(data).to_pandas()
+    assert 0.9 < answer.effect.max() <= answer.ci_upper.max() <= 1 + 1e-9

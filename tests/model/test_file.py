@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 from drrf_cli.model.file import FORMAT_VERSION, MAGIC, PREFIX
 
-MODELS = RELEASED / "format-1"
-QUERY = MODELS / "mixed-targets-query.csv"
-SAVED = (MODELS / "mixed-targets.drrf").read_bytes()
+MODELS = RELEASED / f"format-{FORMAT_VERSION}"
+QUERY = MODELS / "query.csv"
+SAVED = (MODELS / "arms-void-groups.drrf").read_bytes()
 HEADER_END = PREFIX.size + PREFIX.unpack_from(SAVED)[2]
 HEADER, BODY = json.loads(SAVED[PREFIX.size : HEADER_END]), SAVED[HEADER_END:]
 
 
-def sealed(header=HEADER, body=BODY, version=1):
+def sealed(header=HEADER, body=BODY, version=FORMAT_VERSION):
     """A file whose checksums are right, whatever it holds."""
     text = json.dumps(header).encode()
     return (

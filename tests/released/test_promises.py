@@ -18,7 +18,7 @@ MODELS = sorted(RELEASED.glob("format-*/*.drrf"))
 
 def test_every_format_has_models():
     assert {model.parent.name for model in MODELS} == {
-        f"format-{version}" for version in range(1, FORMAT_VERSION)
+        f"format-{version}" for version in range(1, FORMAT_VERSION + 1)
     }
 
 

@@ -82,4 +82,5 @@ class ShardScorer:
 def less_group_level(design: Design, level: Array) -> Design:
     """As the shards saw the outcome, but still in the unit that their scores are in."""
     outcome = design.sample.outcome - level / design.outcome_scaling.scale
-    return replace(design, sample=replace(design.sample, outcome=outcome), group_level=level)
+    sample = replace(design.sample, outcome=outcome, former_span=design.sample.span)
+    return replace(design, sample=sample, group_level=level)
