@@ -31,7 +31,7 @@ FORMAT_VERSION = len(MIGRATIONS) + 1
 PREFIX = struct.Struct("<8sIIQII")
 ALIGNMENT = 8
 MAX_HEADER = 2**28
-SIZE_REMEDY = "Fit with fewer --trees or a larger --min-leaf."
+SIZE_REMEDY = "Fit with fewer rows or --trees, or a larger --min-leaf."
 
 # Each group's arrays, with their type and number of axes.
 LAYOUT: dict[str, dict[str, tuple[str, int]]] = {

@@ -18,6 +18,8 @@ from drrf_cli.fitting.sharding.dealing import plan_shards
 from drrf_cli.limits import enforce
 from drrf_cli.workers.threads import Workers, allowed_cores, in_threads
 
+# Of 8 bytes a row, that any model keeps beside its targets. Too many are refused before the work.
+LEAST_MODEL_COLUMNS = 11
 READERS = 2  # Columns that are read at once. Each takes about 70 bytes a row.
 
 
@@ -56,6 +58,8 @@ class BaseStore:
 
     def divide(self, design: Design, controls: list[Covariate], order: Array) -> Design:
         """A design that needs only one shard comes back whole, as if read into memory."""
+        least = len(design.sample) * 8 * (LEAST_MODEL_COLUMNS + len(design.targets))
+        enforce("bytes in a model", least, "The model", "Fit on a random sample of the rows.")
         width = sum(e.width for e in (*design.covariates, *(c.encoding for c in controls)))
         rows = plan_shards(design, width, self.seed, self.table.reading.findings)
         enforce("rows × encoded features", width * max(map(len, rows)), "The table", SIZE_REMEDY)
