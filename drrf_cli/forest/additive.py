@@ -30,7 +30,7 @@ class Dictionary:
     layout: Term
     features: sparse.csr_array  # Knots × features.
     factors: Array
-    trends: Array  # Which features are slopes or levels, and not bends.
+    trends: Array  # Which features are levels, slopes, or the bend at a median.
 
     def interpolation(self, codes: Array) -> sparse.csr_array:
         """The matrix that takes heights at the knots to the term's values at the rows."""
@@ -134,7 +134,8 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
         else:
             position, block = numeric_features(code_values(edges[column], mass), mass, bends)
             factors.append(bend_factors(position, block, mass))
-        trends.append((np.arange(block.shape[1]) == 0) | (bins.levels[column] > 0))
+        broad = np.isin(np.arange(block.shape[1]), [0, block.shape[1] // 2])
+        trends.append(broad | (bins.levels[column] > 0))
         positions.append(position + first_knot)
         blocks.append(sparse.csr_array(block))
         first_knot += len(block)

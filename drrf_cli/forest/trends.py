@@ -1,4 +1,4 @@
-"""Slopes and levels that the scores still show after the fit, which the intervals should allow for.
+"""Slopes, humps and levels that the scores still show after the fit, which intervals allow for.
 
 A sparse prior is too sure of a flat effect when a trend is just short of being found.
 """

@@ -88,3 +88,11 @@ def test_a_trend_left_in_the_residuals_becomes_an_error_of_its_size():
     rows = replace(ROWS, labels=0.5 * X[1] + rng.normal(size=COUNT) / 4)
     errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
     np.testing.assert_allclose(errors.std(axis=1), 0.5 * np.abs(X[1]), atol=0.06)
+
+
+def test_so_does_a_hump_that_has_no_slope():
+    rng, hump = np.random.default_rng(4), 0.5 - np.abs(X[1])
+    rows = replace(ROWS, labels=hump + rng.normal(size=COUNT) / 4)
+    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
+    assert np.corrcoef(errors.std(axis=1), np.abs(hump))[0, 1] > 0.9
+    assert errors.std() == pytest.approx(hump.std(), rel=0.1)
