@@ -10,7 +10,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import ratio
 from drrf_cli.checks.influence import average_terms, show
-from drrf_cli.checks.voids import search
+from drrf_cli.checks.rule_tree import covariate_columns
+from drrf_cli.checks.voids import Void, rate_outside, search
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
@@ -22,6 +23,8 @@ from drrf_cli.sample import thinned
 CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
 STACKED_FILES = 20
 COMMON_OUTCOME = 0.3  # The share of rows at one value, from which an outcome can be gated.
+# A gate is shut at so few values, or else the rate just past it is this share of that further on.
+GATE_VALUES, ABRUPT = 3, 0.5
 WIPED_OUT = 0.25  # Of the plain difference. A smaller effect is worth a second look.
 NAMED_COLUMNS, NAMED_PART = 3, 0.2  # At most so many, each with this part of the largest's blame.
 
@@ -30,6 +33,15 @@ def association(first: Array, second: Array, units: Array) -> float:
     """Their covariance, in standard errors by unit."""
     sums = np.bincount(units, (first - first.mean()) * (second - second.mean()))
     return float(abs(sums.sum()) / (np.sqrt(sums @ sums) or 1))
+
+
+def is_abrupt(design: Design, gate: Void, event: Array) -> bool:
+    """A strong honest predictor also has a tail without events, but there they fade away."""
+    columns, size = covariate_columns(design), int(gate.rows.sum())
+    if len(np.unique(columns[gate.conditions[0].column][gate.rows])) <= GATE_VALUES:
+        return True
+    near, far = (rate_outside(gate.conditions, columns, event, n) for n in (size // 10, size))
+    return near > ABRUPT * far
 
 
 def check_gates(design: Design, findings: Findings) -> None:
@@ -46,7 +58,8 @@ def check_gates(design: Design, findings: Findings) -> None:
                 association(1.0 * gate.rows, column, sample.units)
                 for column in treatment_columns(sample.treatment, sample.arms)
             )
-            if len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR:
+            is_suspect = len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR
+            if is_suspect and is_abrupt(design, gate, outcome != value):
                 name = design.covariates[column].name
                 findings.warn(
                     f"The outcome is {value:g} wherever {gate.place}"

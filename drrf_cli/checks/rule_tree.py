@@ -101,7 +101,7 @@ def grow_rules(
     return list(visit(grow_entropy_tree(answers, response, leaves), []))
 
 
-def describe_condition(design: Design, condition: Condition) -> str:
+def describe_condition(design: Design, condition: Condition, is_filled: bool) -> str:
     number, holds = condition.column, condition.holds
     encoding = design.covariates[number]
     if condition.level == BLANK:
@@ -121,8 +121,15 @@ def describe_condition(design: Design, condition: Condition) -> str:
             edge = round(float(scaling.undo(edge)), 4 - int(np.log10(scaling.scale)))
             edge = round(edge, 2) if encoding.kind == DAY else edge + 0.0
         words = f"{encoding.name} {'>=' if holds else '<='} {show_value(encoding, edge)}"
-    return words + " (or blank)" * (encoding.has_blanks and not holds)
+    return words + " (or blank)" * (encoding.has_blanks and not holds and not is_filled)
 
 
 def describe_region(design: Design, conditions: list[Condition]) -> str:
-    return " and ".join(describe_condition(design, condition) for condition in conditions)
+    """A cut says by itself whether it takes in blanks."""
+    filled = {c.column for c in conditions if c.level == BLANK and not c.holds}
+    cut = {c.column for c in conditions if c.level == NUMERIC}
+    return " and ".join(
+        describe_condition(design, c, c.column in filled)
+        for c in conditions
+        if not (c.level == BLANK and c.column in filled & cut)
+    )

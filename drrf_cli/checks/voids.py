@@ -10,7 +10,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
-from drrf_cli.design.conditions import NUMERIC, Condition, inside
+from drrf_cli.design.conditions import BLANK, NUMERIC, Condition, inside
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import at_every_row, in_one_shard
 from drrf_cli.files.columns import FLAG
@@ -48,8 +48,10 @@ def rate_outside(
     conditions: list[Condition], columns: list[Array], event: Array, size: int
 ) -> float:
     """Among as many rows as the region holds, just across each of its edges."""
-    rates = []
+    rates, cut_columns = [], {c.column for c in conditions if c.level == NUMERIC}
     for edge in conditions:
+        if edge.level == BLANK and edge.column in cut_columns:
+            continue  # A number's blanks do not lie beside its tail.
         across = [replace(c, holds=not c.holds) if c is edge else c for c in conditions]
         rows = np.flatnonzero(inside(across, columns))
         if edge.level == NUMERIC and len(rows) > size:

@@ -3,8 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit
+from helpers import average_of, fit, simulate
 from scipy.special import expit
+
+from drrf_cli.checks.consequences import check_gates
+from drrf_cli.design.building import build_design
+from drrf_cli.design.roles import Question
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.sheet import Reading
+from drrf_cli.findings import Findings
+from drrf_cli.workers.threads import Workers
 
 RNG = np.random.default_rng(3)
 ROWS = 1000
@@ -54,3 +62,15 @@ def test_a_measure_of_whole_schools_shows_that_they_were_treated_whole():
     forest = fit(pupils.assign(y=pupils.y + NOISE / 3), trees=8)
     assert "whole groups of 'size'" in forest.warnings_[0]
     assert average_of(forest).std_error == pytest.approx(2 / np.sqrt(50), rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("abrupt", [False, True])
+def test_a_cut_in_a_number_is_a_gate_only_if_it_is_abrupt(seed, abrupt):
+    rng, data = np.random.default_rng(seed), simulate(5000, seed)
+    fading = 3 * data.w0 + rng.normal(size=5000) > 0.5
+    data["y"] = 1 * ((data.w0 > -0.5) & (rng.random(5000) < 0.5) if abrupt else fading)
+    sheet = read_whole(data, [], Reading())
+    design = build_design(sheet, Question(outcome="y", treatment="d", targets="x"), Workers())
+    check_gates(design, findings := Findings())
+    assert len(findings.warnings) == abrupt

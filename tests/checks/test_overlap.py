@@ -151,3 +151,17 @@ def test_a_void_is_found_in_more_rows_than_its_tree_sees(seed):
     (void,) = find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))
     assert not data.d[void.rows].any()
     assert void.rows.sum() > 0.99 * (data.w1 > 1).sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_tail_that_fades_is_no_void_beside_blanks(seed):
+    rng, data = np.random.default_rng(seed), simulate(4000, seed)
+    data["d"] = 1 * (3 * data.w1 + rng.normal(size=4000) > 0.5)
+    data.loc[rng.random(4000) < 0.05, "w1"] = np.nan
+    question = Question(outcome="y", treatment="d", targets="x")
+    with_blanks, without = (
+        find_voids(build_design(read_whole(rows, [], Reading()), question, Workers()))
+        for rows in (data, data.dropna())
+    )
+    assert len(with_blanks) <= len(without)
+    assert not any("not blank" in void.place for void in with_blanks)
