@@ -18,7 +18,16 @@ from problems import FIRST_REPORT_SEED, semi_synthetic_files
 Z90, Z95 = 1.645, 1.96
 # grf 2.6.1 with its defaults: RMSE, error of the average, coverage of 95% intervals.
 GRF = {"ihdp": (3.28, 0.227, 0.46), "acic": (1.81, 0.245, 0.54)}
-DRAWS = {"field": 3, "small": 15, "paper": 6, "published": 2, "hard": 15, "grown": 2, "peers": 2}
+DRAWS = {
+    "field": 3,
+    "small": 15,
+    "paper": 6,
+    "published": 2,
+    "hard": 15,
+    "tiny": 60,
+    "grown": 2,
+    "peers": 2,
+}
 GROWTH = 8
 SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
 ABLATED_PAPER = ("binary2", "continuous2")
@@ -153,8 +162,9 @@ def file_table(data: Path | None) -> None:
 
 
 def hard_table(data: Path | None) -> None:
+    tiny = [Draw("hard", "few_rows", 1, seed) for seed in seeds(DRAWS["tiny"])[DRAWS["hard"] :]]
     usual, grown = (
-        run(data, hard_draws(DRAWS["hard"]), "auto"),
+        run(data, hard_draws(DRAWS["hard"]) + tiny, "auto"),
         run(data, hard_draws(DRAWS["grown"], GROWTH), "auto"),
     )
     rows = []

@@ -40,7 +40,7 @@ def is_abrupt(design: Design, gate: Void, event: Array) -> bool:
     columns, size = covariate_columns(design), int(gate.rows.sum())
     if len(np.unique(columns[gate.conditions[0].column][gate.rows])) <= GATE_VALUES:
         return True
-    near, far = (rate_outside(gate.conditions, columns, event, n) for n in (size // 10, size))
+    near, far = (rate_outside(gate.conditions, columns, event, n) for n in (size // 10, 2 * size))
     return near > ABRUPT * far
 
 

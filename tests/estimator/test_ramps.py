@@ -127,3 +127,18 @@ def test_only_tails_that_leave_the_mean_alone_are_clipped():
     assert choose_clip(rng.standard_t(3, 5000)) < 4
     prizes = 30.0 * (rng.random(5000) < 0.02) + rng.normal(size=5000)
     assert choose_clip(prizes - prizes.mean()) > 20
+
+
+def test_a_chain_does_not_run_away_where_there_is_next_to_no_noise():
+    """A dose in the thousands under noise of one leaves the regression at the edge of rounding."""
+    rng = np.random.default_rng(1002)
+    x = rng.uniform(0, 1, 5000)
+    w = rng.standard_normal((5000, 100)) + 2 * x[:, None]
+    relevant = w[:, rng.choice(100, 10, replace=False)]
+    baseline, index = relevant @ rng.uniform(-1, 1, 10), relevant @ rng.uniform(0, 1, 10)
+    d = index**3 + rng.uniform(-1, 1, 5000)
+    effect = np.select([x <= 0.3, x <= 0.6], [x + 2, 6 * x + 0.5], 5.9 - 3 * x)
+    data = {"y": effect * d + baseline + rng.uniform(-1, 1, 5000), "d": d, "x": x}
+    answer = fit(data | {f"w{j}": c for j, c in enumerate(w.T)}, seed=1002).ci(data).to_pandas()
+    assert answer.std_error.median() < 0.1
+    assert np.abs(answer.effect - effect).mean() < 0.02

@@ -20,6 +20,7 @@ DOUBTFUL = 0.3
 # What the other learners add is clipped at this share of the rows at each end. A lasso is wildest
 # at far covariates, where a few outcomes decide it. More would hide small, real subgroups.
 OTHERS_TAIL = 0.01
+LEAST_RAMPS = 0.1  # Of the blend. With less, the far values are more likely the ramps' own errors.
 
 
 @dataclass(kw_only=True)
@@ -51,7 +52,8 @@ def gather_plug_in(
     exact = not scores.is_joined and depends_on_targets_alone(task, contrast)
     # With controls, the caller may have restated the plug-in for another population of rows.
     ramps = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
-    others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
+    if posterior.share > LEAST_RAMPS:
+        others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
     others_share = share_of(others, replace(rows, labels=rows.labels - ramps), 0)
     held_out = centred(ramps + others_share * others, rows.weights)
 

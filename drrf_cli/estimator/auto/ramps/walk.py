@@ -1,6 +1,7 @@
 """One Markov chain: moves among products, in turn with draws of their coefficients and priors."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from drrf_cli.estimator.auto.ramps._search import Search
 KNOTS = 257  # Ranks at which a column's values are tabulated; ramps end between them too.
 KNOT_ROWS = 4000  # The first rows, from which those values are read.
 MAX_PRODUCTS = 200  # A move costs time in proportion to the products.
+RUNAWAY = 1.5  # A sound round raises the sum of squares by about the products, and never so much.
 FLAT = 1e4  # The prior variance of a coefficient that should go unshrunk.
 
 
@@ -71,15 +73,15 @@ class Walk:
     ) -> None:
         self.codings, self.terms, self.fixed = codings, start, fixed
         self.prior, self.rng = prior, rng
-        self.search = Search(
+        self.new_search = partial(
+            Search,
             columns=columns,
             knots=knots,
             targets=targets,
-            products=start.products,
             fixed=fixed,
             room=fixed + MAX_PRODUCTS,
-            seed=rng.integers(2**63),
         )
+        self.search = self.new_search(products=start.products, seed=rng.integers(2**63))
         self.index = np.einsum("sci,ci->si", start.slopes(columns, len(codings)), codings)
 
     def step(self, response: Array, precision: Array, moves: int, greed: float) -> None:
@@ -93,8 +95,16 @@ class Walk:
         except np.linalg.LinAlgError:  # Rounding has built up over the moves.
             factor = np.zeros_like(covariance)
         coefs = np.array([mean, mean + factor @ self.rng.standard_normal(len(mean))])
+        index = coefs @ design / root
+        before, after, drawn = np.square(response - [self.index[0], *index]) @ precision
+        if not max(after, drawn) <= RUNAWAY * (before + len(response)):
+            # With next to no noise, rounding can swamp the regression. The round is taken back.
+            self.search = self.new_search(
+                products=self.terms.products, seed=self.rng.integers(2**63)
+            )
+            return
         self.draw_priors(search.products[self.fixed :], coefs[1, self.fixed :])
-        self.terms, self.index = Terms(search.products.copy(), coefs), coefs @ design / root
+        self.terms, self.index = Terms(search.products.copy(), coefs), index
 
     def draw_priors(self, products: Array, coefs: Array) -> None:
         """Gibbs steps for each coefficient's prior variance, and for the scale that they share."""
