@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import fit
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 
