@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 
 SUBSET_ROWS = 20_000  # Enough to find a column's middle and spread, at a cost that stops growing.
-GRID_STEPS = 1_000_003  # A prime, so that round numbers do not fall halfway between two steps.
+GRID_STEPS = 1e6 + 5**0.5  # Irrational, so that no round number falls halfway between two steps.
 
 
 @dataclass(kw_only=True)

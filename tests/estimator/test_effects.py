@@ -6,6 +6,8 @@ import pytest
 from helpers import GRID, SAMPLES, fit, simulate, summary_of
 from scipy.special import expit
 
+from drrf_cli.sample import standardise
+
 X = GRID["x"]
 METHODS = ["auto", "paper", "paper-cv"]
 
@@ -74,6 +76,15 @@ def test_a_product_of_controls_and_a_large_category_are_adjusted_for():
     data["y"] = data.d + 1.5 * hidden + rng.normal(size=5000) / 2
     data["site"] = [f"s{code}" for code in site]
     assert summary_of(fit(data)).estimate["average", "ate"] == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_whole_numbers_are_standardised_alike_in_any_unit(seed):
+    rng = np.random.default_rng(seed)
+    values = 1.0 * rng.integers(9 + 8 * seed, size=500)
+    for scale, shift in rng.lognormal(0, 3, size=(20, 2)):
+        found = standardise((values + shift) * scale)[0]
+        np.testing.assert_allclose(found, standardise(values)[0], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("method", METHODS)
