@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto._gather import gather
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -37,13 +38,10 @@ class Covariates:
     values: Array  # Rows × columns.
     kinds: Array
     sources: Array  # The covariate that each column comes from.
-    extra: Array = field(default_factory=lambda: np.empty((0, 0)))  # Further columns.
+    extra: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))  # More columns.
 
     def rows(self, index: Array, columns: Array) -> Array:
-        block = self.values[index]
-        if self.extra.size:
-            block = np.hstack([block, self.extra[index]])
-        return block.take(columns, axis=1).astype(np.float64)
+        return gather(self.values, self.extra, index, columns)
 
     def of_kind(self, *kinds: int) -> Array:
         return np.flatnonzero(np.isin(self.kinds, kinds))

@@ -1,6 +1,8 @@
 """The global lasso, cross-fitted, with its penalty chosen on the same folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -40,15 +42,10 @@ class LassoFit:
     coefs: Array  # Folds × features.
 
 
-def fold_loss(
-    fold: int,
-    folds: Array,
-    objective: Objective,
-    offset: Array,
-    covariates: Covariates,
-    layout: Layout,
-) -> Quadratic:
-    rows = np.flatnonzero(folds == fold)
+def feature_sums(
+    rows: Array, objective: Objective, offset: Array, covariates: Covariates, layout: Layout
+) -> tuple[Array, Array]:
+    """The Gram matrix and the linear term of the loss on some rows."""
     size = len(layout.columns)
     gram, linear_term = np.zeros((size, size)), np.zeros(size)
     bounds = np.searchsorted(layout.functions, np.arange(objective.basis.shape[2] + 1))
@@ -61,8 +58,34 @@ def fold_loss(
         for function in range(len(bounds) - 1):
             part = slice(bounds[function], bounds[function + 1])
             linear_term[part] += slack[:, function] @ block[:, part]
-            block[:, part] *= scale[:, function, None]
+            if np.any(scale[:, function] != 1):
+                block[:, part] *= scale[:, function, None]
         gram += block.T @ block
+    return gram, linear_term
+
+
+def arm_sums(
+    rows: Array, objective: Objective, offset: Array, covariates: Covariates, layout: Layout
+) -> tuple[Array, Array]:
+    """As `feature_sums`, within one arm. There each feature is a multiple of its column."""
+    columns, places = np.unique(layout.columns, return_inverse=True)
+    plain = replace(objective, basis=np.broadcast_to(1.0, (1, len(objective.weights), 1)))
+    gram, linear_term = feature_sums(rows, plain, offset, covariates, Layout.of([columns], 0))
+    multiples = objective.basis[0, rows[0], layout.functions]
+    gram = gram.take(places, axis=0).take(places, axis=1)
+    gram *= multiples
+    gram *= multiples[:, None]
+    return gram, multiples * linear_term[places]
+
+
+def fold_loss(fold: int, folds: Array, objective: Objective, *shared: Any) -> Quadratic:
+    rows = np.flatnonzero(folds == fold)
+    if objective.arms is None:
+        gram, linear_term = feature_sums(rows, objective, *shared)
+    else:
+        arms = objective.arms[rows]
+        parts = (arm_sums(rows[arms == arm], objective, *shared) for arm in np.unique(arms))
+        gram, linear_term = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
     return Quadratic(gram, linear_term, float(objective.weights[rows].sum()), len(rows))
 
 

@@ -31,6 +31,7 @@ class Objective:
     response: Array | None = None  # None for the Riesz loss.
     keeps_mass: bool = False  # Whether these are weights, whose total a correction must respect.
     is_exact: bool = False  # Then no correction can be a gain.
+    arms: Array | None = None  # Each row's, if the basis depends on nothing else.
 
     @property
     def ridge(self) -> float:

@@ -55,7 +55,8 @@ class TreatmentBasis:
 
     def objective(self, sample: Sample, stencils: list[Stencil]) -> Objective:
         values = [self(sample.treatment), *(stencil.apply(self) for stencil in stencils)]
-        return Objective(np.array(values), sample.weights, sample.outcome)
+        arms = sample.treatment if sample.arms else None
+        return Objective(np.array(values), sample.weights, sample.outcome, arms=arms)
 
 
 @dataclass
