@@ -35,16 +35,17 @@ def start_walk(columns, codings, rng):
 def effect_draws(columns, d, y, link=IDENTITY):
     """Draws × rows of the difference between the arms."""
     codings = np.array([np.ones(len(d)), d])
-    problem = Problem(columns, len(columns), codings, 2, y, np.ones(len(y)), link)
-    states = sample_posterior(problem, 60, 150, np.random.default_rng(0))
+    problem = Problem(columns, len(columns), codings, 2, y, np.ones(len(y)), link, np.zeros(0))
+    states = sample_posterior(problem, 60, 1.0, np.random.default_rng(0))
     slopes = np.array([state.slopes(columns, 2)[1] for state in states])
     return link.outcome(slopes.sum(axis=1)) - link.outcome(slopes[:, 0])
 
 
-def test_after_many_moves_the_regression_is_still_the_ridge_solution():
+@pytest.mark.parametrize("rows", [300, 3000], ids=["exact", "with a sketch"])
+def test_after_many_moves_the_regression_is_still_the_ridge_solution(rows):
     rng = np.random.default_rng(0)
-    columns, codings = rng.normal(size=(4, 300)), np.array([np.ones(300), rng.random(300)])
-    y = columns[0] * (columns[1] > 0) + codings[1] * np.abs(columns[2]) + rng.normal(size=300)
+    columns, codings = rng.normal(size=(4, rows)), np.array([np.ones(rows), rng.random(rows)])
+    y = columns[0] * (columns[1] > 0) + codings[1] * np.abs(columns[2]) + rng.normal(size=rows)
     search = start_walk(columns, codings, rng).search
     search.pose(codings, y)
     search.walk(3000, 0.1, np.ones(2), np.full(2, 0.8))
@@ -81,6 +82,14 @@ def test_a_step_in_a_corner_is_found_and_covered():
     errors = draws.mean(axis=0) - effect
     assert np.sqrt(np.mean(errors**2)) < 0.25
     assert np.mean(np.abs(errors) < 2 * draws.std(axis=0)) > 0.7  # Of one chain alone.
+
+
+def test_an_effect_in_a_rare_arm_is_found_among_many_rows():
+    rng = np.random.default_rng(8)
+    columns, d = rng.normal(size=(5, 12_000)), 1.0 * (rng.random(12_000) < 0.01)
+    effect = 3.0 * (columns[0] > 0)
+    draws = effect_draws(columns, d, np.abs(columns[1]) + d * effect + rng.normal(size=12_000))
+    assert np.sqrt(np.mean((draws.mean(axis=0) - effect) ** 2)) < 0.5
 
 
 def test_a_constant_shift_of_the_log_odds_gives_each_row_its_own_effect():

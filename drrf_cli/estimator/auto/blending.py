@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONTROL, TARGET, unit_variance
 from drrf_cli.estimator.auto.outcome import OutcomeModel
-from drrf_cli.estimator.auto.ramps.chain import NOISE_POWER
+from drrf_cli.estimator.auto.ramps.chain import LEAST_NOISE, NOISE_POWER
 from drrf_cli.estimator.auto.ramps.links import Link, suitable_links
 from drrf_cli.estimator.auto.ramps.model import (
     RampFit,
@@ -78,6 +78,7 @@ def gather_inputs(
         covariates=covariates.values,
         candidates=np.append(targets, covariates.of_kind(CONTROL)),
         targets=len(targets),
+        slopes=model.lasso.coefs / max(np.std(sample.outcome - model.fitted[0]), LEAST_NOISE),
         summaries=np.array(summaries, np.float32).reshape(-1, len(sample)),
         basis=model.basis,
         mixing=code_treatment(sample, model.basis),

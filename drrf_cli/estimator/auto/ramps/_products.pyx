@@ -6,8 +6,29 @@ ends lie, a ramp is a line, a hinge or a step; a bend is one with rounded corner
 
 import numpy as np
 
-from libc.math cimport fabs
 from libc.string cimport memcpy
+
+# In C, so that it can be compiled twice where the loader picks by processor. Both give the same bits.
+cdef extern from *:
+    """
+    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+    __attribute__((target_clones("avx2", "default")))
+    #endif
+    static void times_ramp(
+        const double* start, const double* column, double* values, int count,
+        double low, double high, double slope, double anchor, int rounded
+    ) {
+        for (int i = 0; i < count; i++) {
+            double t = column[i] > low ? column[i] : low;
+            t = ((t < high ? t : high) - low) * slope;
+            values[i] = start[i] * ((rounded ? t * t * (3 - 2 * t) : t) - anchor);
+        }
+    }
+    """
+    void times_ramp(
+        const double* start, const double* column, double* values, int count,
+        double low, double high, double slope, double anchor, bint rounded,
+    ) noexcept nogil
 
 RAMP = np.dtype(
     [("column", "i4"), ("shape", "i4")]
@@ -25,27 +46,20 @@ cdef double run(const Ramp* ramp) noexcept nogil:
     return width if ramp.shape == BEND else min(width, UNIT_WIDTH)
 
 
-cdef void multiply(const Ramp* ramp, const double* column, double* values, int count) noexcept nogil:
-    """Clips with absolute values, since compilers vectorise those and not comparisons."""
-    cdef double low = ramp.low, high = ramp.high, anchor = ramp.anchor, width = high - low, t
-    cdef double slope = 0.5 / run(ramp)
-    cdef int i
-    if ramp.shape == BEND:
-        for i in range(count):
-            t = (fabs(column[i] - low) - fabs(column[i] - high) + width) * slope
-            values[i] *= t * t * (3 - 2 * t) - anchor
-    else:
-        for i in range(count):
-            values[i] *= (fabs(column[i] - low) - fabs(column[i] - high) + width) * slope - anchor
-
-
 cdef void fill(
     const Product* product, const double[:, ::1] columns, const double* start, double* values
 ) noexcept nogil:
     cdef int j, count = columns.shape[1]
-    memcpy(values, start, count * sizeof(double))
+    cdef const Ramp* ramp
+    if not product.order:
+        memcpy(values, start, count * sizeof(double))
     for j in range(product.order):
-        multiply(&product.ramps[j], &columns[product.ramps[j].column, 0], values, count)
+        ramp = &product.ramps[j]
+        times_ramp(
+            start, &columns[ramp.column, 0], values, count,
+            ramp.low, ramp.high, 1 / run(ramp), ramp.anchor, ramp.shape == BEND,
+        )
+        start = values
 
 
 cdef Product* as_products(products) except NULL:

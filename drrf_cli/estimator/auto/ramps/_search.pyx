@@ -5,13 +5,15 @@ parents that the model already has. That law moves with the model, and the moves
 it, so the walk follows a posterior only approximately.
 """
 
-from libc.math cimport exp, log
+import numpy as np
+
+from libc.math cimport INFINITY, exp, fabs, log
 from libc.stdint cimport uint64_t
 
 from drrf_cli.estimator.auto.ramps._products cimport (
     BEND, HINGE, LINE, MAX_RAMPS, STEP, Product, Ramp, run,
 )
-from drrf_cli.estimator.auto.ramps._ridge cimport Ridge
+from drrf_cli.estimator.auto.ramps._state cimport State
 
 # The prior.
 # The chance of reusing a column, shape or coding. Higher suits sparser problems.
@@ -35,11 +37,14 @@ cdef double BIRTHS = 0.15  # As many moves are deaths, and the rest are changes.
 # A change is the first of these whose bound a uniform draw is under, or else a new coding.
 cdef double SLIDE = 0.35, RESHAPE = 0.57, REPLACE = 0.62, GROW = 0.76, PRUNE = 0.9
 cdef double TO_EFFECT = 0.6  # The chance that a new coding holds the treatment.
-cdef double FINEST_SLIDE = 8  # In rows.
+# A ramp's ends are known to about one over its product's size in units of the noise, and a step's
+# to the square of that. Slides are at least this multiple. Finer ones would pass, and gain nothing.
+cdef double FINEST_SLIDE = 2
+cdef double LEAST_SCALES = 8  # The longest slide is at least this many times the finest.
 cdef double STEP_WIDTH = 1e-7  # Below the grid on which columns are rounded.
 
 
-cdef class Search(Ridge):
+cdef class Search(State):
     """The first `fixed` products never change. Group 0 is the baseline, and group 1 the effect."""
 
     cdef const double[:, ::1] knots
@@ -70,6 +75,20 @@ cdef class Search(Ridge):
                     self.death(group)
                 else:
                     self.change(group, self.uniform() < greed)
+
+    def add_lines(self, columns, double variance):
+        """Put a straight line in each column into the baseline, unless it has a ramp there."""
+        cdef Product new
+        cdef Ramp* ramp = &new.ramps[0]
+        products = self.products
+        lone = products[(products["coding"] == 0) & (products["order"] == 1)]
+        new.coding, new.order, new.variance = 0, 1, variance
+        ramp.shape, ramp.low_rank, ramp.high_rank = LINE, 0, 1
+        for column in np.setdiff1d(columns, lone["ramps"]["column"][:, 0])[: self.room - self.size]:
+            ramp.column = column
+            self.place(ramp)
+            ramp.anchor = -ramp.low / run(ramp)
+            self.offer(&new, -1, -INFINITY)
 
     cdef inline double uniform(self) noexcept nogil:
         """The SplitMix64 generator."""
@@ -192,7 +211,7 @@ cdef class Search(Ridge):
 
     cdef void death(self, int group) noexcept nogil:
         cdef int k = self.pick(group)
-        if k >= 0 and log(self.uniform() * self.odds[group]) < -self.support(k):
+        if k >= 0 and log(self.uniform() * self.odds[group]) < -self.exact.support(k):
             self.remove(k)
 
     cdef void drop_ramp(self, Product* product) noexcept nogil:
@@ -206,12 +225,15 @@ cdef class Search(Ridge):
             return
         cdef Product new = self.each[k]
         cdef Ramp* ramp = &new.ramps[self.below(new.order)]
+        cdef Ramp was = ramp[0]
         cdef double lot = self.uniform(), odds = 1
         if lot < SLIDE:
-            if ramp.shape == LINE or not self.slide(ramp):
+            if ramp.shape == LINE or not self.slide(ramp, k):
                 return
         elif lot < RESHAPE:
             self.draw_shape(ramp, group)
+            if ramp.shape == was.shape == LINE and ramp.anchor == was.anchor:
+                return
         elif lot < REPLACE:
             self.draw_ramp(ramp, group)
         elif lot < GROW:
@@ -236,9 +258,13 @@ cdef class Search(Ridge):
                 odds = self.odds[other] / self.odds[group]
         self.offer(&new, k, log(self.uniform() / odds))
 
-    cdef bint slide(self, Ramp* ramp) noexcept nogil:
+    cdef bint slide(self, Ramp* ramp, int k) noexcept nogil:
         """Move a ramp's ends, on any scale up to the whole range. False if off the edge."""
-        cdef double shift = (self.uniform() - 0.5) * exp(-self.uniform() * log(self.rows / FINEST_SLIDE))
+        cdef double sharpness = fabs(self.exact.coefs[k]) * self.exact.lengths[k]
+        if ramp.shape == STEP:
+            sharpness = min(sharpness * sharpness, self.rows)
+        cdef double scale = exp(-self.uniform() * log(max(sharpness / FINEST_SLIDE, LEAST_SCALES)))
+        cdef double shift = (self.uniform() - 0.5) * scale
         cdef int ends = self.below(3) if ramp.shape == BEND else 2
         cdef double margin = OVERHANG if ramp.shape == BEND else 0
         if ramp.shape == HINGE:

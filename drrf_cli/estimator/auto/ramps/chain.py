@@ -15,11 +15,19 @@ from drrf_cli.estimator.auto.ramps.walk import Prior, Terms, Walk, constants, ta
 ODDS = np.array([0.88, 0.68])
 # A coefficient's prior variance, over the product of the noise's and the outcome's deviations.
 SCALES = np.array([0.25, 0.25])
-GREED = 0.5  # The share of early births that take the most promising column: fast, but too bold.
+GREED = 0.3  # The share of early births that take the most promising column: fast, but too bold.
 GREEDY_ROUNDS = 5  # Before the noise is modelled, and as many again after it.
 SETTLING_ROUNDS = 3  # In which what greed brought in can leave again.
-# The search for products starts on a subset of rows, the geometric mean of this and all of them.
-SEARCH_ROWS = 4000
+# The search starts on at least this many rows, where moves are cheap and poor fits easy to leave,
+# and goes on with this multiple more at each stage.
+SEARCH_ROWS, GROWTH = 600, 4
+# Each stage starts with the lasso's lines of this many standard errors. One at a time, moves would
+# miss confounders for which a dose can stand in.
+CLEAR_SLOPE = 3.0
+GROWN_ROUNDS = 2  # In each later stage, before the noise is modelled and again after it.
+# The moves in a round, on up to so many rows. Past that they fall as this power of the rows.
+MOVES, FULL_EFFORT_ROWS, EFFORT_POWER = 220, 2000, 0.4
+SEARCH_EFFORT = 2  # Before the last stage. What more moves tidy there makes later ones cheaper.
 # An effect of more products than this gets more moves to refine them, and one of fewer gets fewer.
 USUAL_PRODUCTS, EFFORT_RANGE = 12, (0.55, 1.5)
 NOISE_POWER = 0.75  # Under logs, the first guess is that noise grows as this power of the mean.
@@ -40,6 +48,7 @@ class Problem:
     response: Array
     weights: Array
     link: Link
+    slopes: Array  # Of a lasso along each column, in units of the noise.
 
     def head(self, count: int) -> "Problem":
         names = ("columns", "codings", "response", "weights")
@@ -54,6 +63,7 @@ class Chain:
         self, problem: Problem, knots: Array, start: Terms, prior: Prior, rng: np.random.Generator
     ) -> None:
         self.problem, self.knots, self.rng = problem, knots, rng
+        evidence = np.abs(problem.slopes) * np.sqrt(problem.weights.sum())
         self.walk = Walk(
             columns=problem.columns,
             knots=knots,
@@ -63,6 +73,7 @@ class Chain:
             fixed=problem.fixed,
             prior=prior,
             rng=rng,
+            lines=np.flatnonzero(evidence > CLEAR_SLOPE),
         )
         self.index = self.walk.index[0]
         self.sizes, self.clip = np.ones(len(self.index)), np.inf
@@ -123,23 +134,28 @@ class Chain:
         return states
 
 
+def stage_sizes(rows: int) -> list[int]:
+    count = max(int(np.log(rows / SEARCH_ROWS) / np.log(GROWTH)), 0)
+    return [rows // GROWTH**power for power in range(count, -1, -1)]
+
+
 def sample_posterior(
-    problem: Problem, rounds: int, moves: int, rng: np.random.Generator
+    problem: Problem, rounds: int, effort: float, rng: np.random.Generator
 ) -> list[Terms]:
-    """One state from each of `rounds` rounds of `moves` moves, after a burn-in."""
+    """One state from each of `rounds` rounds, after a burn-in. `effort` scales their moves."""
     rows, knots = len(problem.response), tabulate_knots(problem.columns)
-    subset = int(np.sqrt(rows * SEARCH_ROWS)) if rows > 2 * SEARCH_ROWS else rows
     level = problem.link.index(float(np.average(problem.response, weights=problem.weights)))
-    prior = Prior(ODDS, SCALES, SCALES)
-    chain = Chain(problem.head(subset), knots, constants(problem.fixed, level), prior, rng)
-    chain.run(GREEDY_ROUNDS, moves, GREED)
-    chain.model_noise(robust=False)
-    chain.run(GREEDY_ROUNDS, moves, GREED)
-    if subset < rows:
-        chain = Chain(problem, knots, chain.walk.terms, prior, rng)
-        moves = moves * subset // rows
-        chain.run(1, moves, GREED)
+    prior, terms = Prior(ODDS, SCALES, SCALES), constants(problem.fixed, level)
+    for stage, size in enumerate(stage_sizes(rows)):
+        chain = Chain(problem.head(size), knots, terms, prior, rng)
+        moves = int(effort * MOVES * min(FULL_EFFORT_ROWS / size, 1) ** EFFORT_POWER)
+        moves *= SEARCH_EFFORT if size < rows else 1
+        chain.run(GROWN_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
+        if size < rows or not stage:
+            chain.model_noise(robust=False)
+            chain.run(GROWN_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
+        terms = chain.walk.terms
     chain.model_noise(robust=True)
-    effects = np.count_nonzero(chain.walk.terms.products["coding"][problem.fixed :])
+    effects = np.count_nonzero(terms.products["coding"][problem.fixed :])
     moves = int(moves * np.clip(np.sqrt(effects / USUAL_PRODUCTS), *EFFORT_RANGE))
     return chain.run(SETTLING_ROUNDS + rounds, moves)[SETTLING_ROUNDS:]

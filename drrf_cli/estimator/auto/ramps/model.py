@@ -16,11 +16,7 @@ from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
-# Kept states over all folds, and the moves between two of them. More of either lowers the
-# chains' own noise, and costs time in proportion.
-STATES, MOVES = 100, 220
-FULL_EFFORT_ROWS = 2000  # With more rows a move costs more, so there are fewer.
-LEAST_EFFORT = 0.4
+STATES = 100  # Kept over all folds. More lower the chains' own noise, and cost time in proportion.
 MAX_ROWS = 100_000  # That one chain learns from. On more it could afford too few moves to gain.
 MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
 CHUNK = 8192
@@ -35,6 +31,7 @@ class RampInputs:
     covariates: Array  # Rows × standardised columns.
     candidates: Array  # Those columns that ramps may use, the targets' first.
     targets: int  # How many of the candidates come from targets.
+    slopes: Array  # Folds × columns: the lasso's along each, in units of the noise.
     summaries: Array  # Other learners' held-out fits, as further columns × rows.
     basis: Callable[[Array], Array]  # Functions of the treatment, the constant first.
     mixing: Array  # Codings × basis functions.
@@ -127,10 +124,11 @@ def fit_fold(
         response=link.response(sample.outcome[train]),
         weights=inputs.weights[train],
         link=link,
+        slopes=inputs.slopes[fold, chosen],
     )
     rounds = -(-STATES // (int(inputs.folds.max()) + 1))
     rounds = rounds // 2 if len(train) == MAX_ROWS else rounds
-    states = sample_posterior(problem, rounds, int(MOVES * effort), rng)
+    states = sample_posterior(problem, rounds, effort, rng)
     del problem
 
     means, draws = apply_states(inputs, link, states, inputs.anchors, chosen)
@@ -153,7 +151,6 @@ def run_chains(
     cross: Crossfit, inputs: RampInputs, link: Link, effort: float, folds: range
 ) -> list[RampFit]:
     """`effort` scales the number of moves."""
-    effort *= np.clip(np.sqrt(FULL_EFFORT_ROWS / len(cross.sample)), LEAST_EFFORT, 1)
     shared = (inputs, link, effort, child_seed(cross.seed, 5))
     return list(cross.workers.map(STAGE, fit_fold, folds, *shared))
 

@@ -10,7 +10,7 @@ from drrf_cli.estimator.auto.ramps._products import PRODUCT, evaluate
 from drrf_cli.estimator.auto.ramps._search import Search
 
 KNOTS = 257  # Ranks at which a column's values are tabulated; ramps end between them too.
-KNOT_ROWS = 4000  # The first rows, from which those values are read.
+KNOT_ROWS = 2000  # The first rows, from which those values are read.
 MAX_PRODUCTS = 200  # A move costs time in proportion to the products.
 RUNAWAY = 1.5  # A sound round raises the sum of squares by about the products, and never so much.
 FLAT = 1e4  # The prior variance of a coefficient that should go unshrunk.
@@ -41,8 +41,8 @@ def tabulate_knots(columns: Array) -> Array:
     """Ranks run over distinct values, so that a pile of ties does not draw every ramp to it."""
     ordered = np.sort(columns[:, :KNOT_ROWS], axis=1)
     distinct = [column[np.append(True, column[1:] > column[:-1])] for column in ordered]
-    ranks = np.linspace(0, 1, KNOTS)
-    knots = np.array([np.interp(ranks, np.linspace(0, 1, len(d)), d) for d in distinct])
+    ranks, places = np.linspace(0, 1, KNOTS), np.arange(ordered.shape[1], dtype=float)
+    knots = np.array([np.interp(ranks * (len(d) - 1), places[: len(d)], d) for d in distinct])
     knots[:, 0], knots[:, -1] = columns.min(axis=1), columns.max(axis=1)
     return knots
 
@@ -57,7 +57,10 @@ class Prior:
 
 
 class Walk:
-    """A chain on fixed rows. The first `fixed` of its products never change."""
+    """A chain on fixed rows. The first `fixed` of its products never change.
+
+    `lines` are columns in which the first step begins by adding a straight line.
+    """
 
     def __init__(
         self,
@@ -70,8 +73,9 @@ class Walk:
         fixed: int,
         prior: Prior,
         rng: np.random.Generator,
+        lines: Array | None = None,
     ) -> None:
-        self.codings, self.terms, self.fixed = codings, start, fixed
+        self.codings, self.terms, self.fixed, self.lines = codings, start, fixed, lines
         self.prior, self.rng = prior, rng
         self.new_search = partial(
             Search,
@@ -88,6 +92,9 @@ class Walk:
         """Advance `terms`, and `index`, which is their value at each row."""
         root, search = np.sqrt(precision), self.search
         search.pose(self.codings * root, response * root)
+        if self.lines is not None:
+            search.add_lines(self.lines, self.prior.scales[0])
+            self.lines = None
         search.walk(moves, greed, self.prior.scales, self.prior.odds)
         design, mean, covariance = search.regression
         try:
