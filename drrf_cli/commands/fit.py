@@ -1,7 +1,6 @@
 """drrf fit"""
 
 import sys
-from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated
@@ -9,7 +8,8 @@ from typing import Annotated
 from typer import Option
 
 from drrf_cli.commands import options as o
-from drrf_cli.commands.running import is_terminal, running, say
+from drrf_cli.commands.lazy import defer_numpy_tools
+from drrf_cli.commands.running import is_terminal, running, say, shown_progress
 from drrf_cli.files.destinations import STANDARD_OUTPUT
 from drrf_cli.findings import InputError
 
@@ -139,7 +139,7 @@ def fit(
         destination = run.outputs.add(output, hold=True)
         reading = run.reading(data, parsing)
 
-        from drrf_cli.display.terminal import progress_bar
+        defer_numpy_tools()
         from drrf_cli.display.wording import question_facts
         from drrf_cli.fitting.request import Request
         from drrf_cli.fitting.table import fit_table
@@ -166,11 +166,7 @@ def fit(
             jobs=jobs,
             scheduler=scheduler,
         )
-        with (
-            progress_bar()
-            if is_terminal(sys.stderr) and not messages.quiet
-            else nullcontext() as progress
-        ):
+        with shown_progress(messages.quiet) as progress:
             model = fit_table(request, data, reading, progress, messages.strict)
         write_model(model, destination)
         run.commit()

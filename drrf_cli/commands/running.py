@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from drrf_cli.files.destinations import OutputError, Outputs
 from drrf_cli.findings import DrrfWarning, Findings, InputError, printable
 
 if TYPE_CHECKING:
+    from drrf_cli.aliases import Progress
     from drrf_cli.files.sheet import Reading
 
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -28,6 +29,14 @@ def say(message: str) -> None:
 
 def is_terminal(stream: object) -> bool:
     return stream is not None and stream.isatty()  # type: ignore[attr-defined]
+
+
+def shown_progress(quiet: bool) -> AbstractContextManager["Progress | None"]:
+    if quiet or not is_terminal(sys.stderr):
+        return nullcontext()
+    from drrf_cli.display.terminal import progress_bar
+
+    return progress_bar()
 
 
 def is_for_a_person(writing: Writing) -> bool:
