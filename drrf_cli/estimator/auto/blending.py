@@ -75,7 +75,7 @@ def gather_inputs(
     return RampInputs(
         sample=sample,
         folds=cross.folds,
-        covariates=covariates.values,
+        covariates=covariates,
         candidates=np.append(targets, covariates.of_kind(CONTROL)),
         targets=len(targets),
         slopes=model.lasso.coefs / max(np.std(sample.outcome - model.fitted[0]), LEAST_NOISE),

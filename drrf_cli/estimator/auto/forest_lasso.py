@@ -118,7 +118,7 @@ def solve_region(
 
     fit = LocalFit(centre, [], [])
     for fold, kept in enumerate(np.searchsorted(used, best)):
-        train = total.without(kernel_losses[fold]).restricted(kept).with_ridge(objective.ridge)
+        train = total.without(kernel_losses[fold]).restricted(kept)
         unit = train.penalty(np.ones(len(kept)), 1.0)
         factors = np.divide(
             2 * errors[fold], unit, np.full(len(kept), BARRED), where=unit * errors[fold] > 0
@@ -140,11 +140,11 @@ def correct_locally(
     """`start` with its held-out local correction, or None if that does not lower the loss."""
     if not regions:
         return None
-    if objective.response is not None:
-        # Judge each region against its own noise, or the noisiest would decide for all.
-        squares = (objective.response - start[0]) ** 2
-        noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + QUIET_FLOOR
-        objective = replace(objective, weights=objective.weights / noise / np.mean(1 / noise))
+    assert objective.response is not None
+    # Judge each region against its own noise, or the noisiest would decide for all.
+    squares = (objective.response - start[0]) ** 2
+    noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + QUIET_FLOOR
+    objective = replace(objective, weights=objective.weights / noise / np.mean(1 / noise))
     columns = covariates.of_kind(CONSTANT, TARGET, CONTROL)[:MAX_COLUMNS]
     shared = (cross.folds, objective, start, covariates, columns)
     workers = cross.workers.unless_small(len(cross.sample))

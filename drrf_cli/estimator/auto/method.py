@@ -1,4 +1,4 @@
-"""The default method: global learners, cross-fitted and corrected locally, then a forest."""
+"""The default method: cross-fitted learners for both nuisances, then a forest on the scores."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,6 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, blend_ramps
 from drrf_cli.estimator.auto.boosting import Booster, boost
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
-from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.inputs import tree_inputs
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
@@ -19,11 +18,12 @@ from drrf_cli.estimator.auto.outcome import (
     boost_outcome,
     enrich,
     fit_one_lasso,
+    localise,
     use_own_model,
 )
 from drrf_cli.estimator.auto.plug_in import AutoScores
 from drrf_cli.estimator.auto.regions import Region, find_regions
-from drrf_cli.estimator.auto.representer import Representer, first_guess, improve
+from drrf_cli.estimator.auto.representer import first_guess, improve
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
 from drrf_cli.estimator.moments import tabulate
@@ -69,15 +69,8 @@ class AutoMethod:
         rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
         regions = self.find_regions(cross, replace(task.rows, labels=rough_scores))
 
-        def localise(nuisance: OutcomeModel | Representer) -> None:
-            corrected = correct_locally(
-                cross, regions, nuisance.objective, nuisance.fitted, covariates
-            )
-            if corrected is not None:
-                nuisance.fitted = corrected
-                nuisance.learners += " + forest lasso"
-
-        localise(outcome)
+        if self.outcome_model is not None:
+            localise(cross, regions, outcome)
         trees = tree_inputs(cross, covariates.extra)
         treatment = self.fit_treatment(cross, covariates, regions, trees, self.boost)
         propensity = treatment.mean[int(sample.arms > 0) :]
@@ -94,8 +87,6 @@ class AutoMethod:
         treated = [first_guess(sample, treatment, moment) for moment in task.treated_moments]
         for representer in main + treated:
             self.improve_representer(cross, covariates, outcome.lasso.columns, representer)
-        for representer in main:
-            localise(representer)
 
         return AutoScores(
             index=np.arange(len(sample)),

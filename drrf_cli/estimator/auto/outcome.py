@@ -16,10 +16,12 @@ from drrf_cli.estimator.auto.features import (
     DoseCurves,
     fit_dose_curves,
 )
+from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs, coarsen, learner_knots
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.products import find_products
+from drrf_cli.estimator.auto.regions import Region
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import rounded
@@ -198,3 +200,11 @@ def use_own_model(
     inputs = Inputs(linear, PlainInputs(sample.arms), sample.treatment, learner_knots(sample))
     model.fitted = fit_own_model(cross, inputs, stencils, regressor)
     model.learners = type(regressor).__name__
+
+
+def localise(cross: Crossfit, regions: list[Region], model: OutcomeModel) -> None:
+    """Correct a user's regressor by the forest lasso. Ours has the ramps for that."""
+    corrected = correct_locally(cross, regions, model.objective, model.fitted, model.covariates)
+    if corrected is not None:
+        model.fitted = corrected
+        model.learners += " + forest lasso"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import Covariates
 from drrf_cli.estimator.auto.ramps.chain import Problem, sample_posterior
 from drrf_cli.estimator.auto.ramps.links import Link
 from drrf_cli.estimator.auto.ramps.walk import Terms
@@ -20,6 +21,7 @@ STATES = 100  # Kept over all folds. More lower the chains' own noise, and cost 
 MAX_ROWS = 100_000  # That one chain learns from. On more it could afford too few moves to gain.
 MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
 CHUNK = 8192
+TURNED_ROWS = 256  # Transposed at a time, so that they stay in the cache.
 
 
 @dataclass
@@ -28,7 +30,7 @@ class RampInputs:
 
     sample: Sample
     folds: Array
-    covariates: Array  # Rows × standardised columns.
+    covariates: Covariates
     candidates: Array  # Those columns that ramps may use, the targets' first.
     targets: int  # How many of the candidates come from targets.
     slopes: Array  # Folds × columns: the lasso's along each, in units of the noise.
@@ -40,8 +42,11 @@ class RampInputs:
     anchors: Array  # The rows at which every chain gives its draws.
 
     def columns(self, index: Array, chosen: Array) -> Array:
-        block = self.covariates[index].take(chosen, axis=1).T
-        return np.ascontiguousarray(np.vstack([block, self.summaries[:, index]]), np.float64)
+        columns = np.empty((len(chosen) + len(self.summaries), len(index)))
+        for chunk in chunks(len(index), TURNED_ROWS):
+            columns[: len(chosen), chunk] = self.covariates.rows(index[chunk], chosen).T
+        columns[len(chosen) :] = self.summaries[:, index]
+        return columns
 
 
 @dataclass
@@ -84,7 +89,7 @@ def screen_columns(inputs: RampInputs, train: Array) -> tuple[Array, int]:
     responses = inputs.sample.outcome[rows] * inputs.basis(inputs.sample.treatment[rows]).T[:2]
     responses /= np.maximum(responses.std(axis=1, keepdims=True), 1e-9)
     for chunk in chunks(len(rows), 1024):
-        strength += responses[:, chunk] @ inputs.covariates[rows[chunk]][:, inputs.candidates]
+        strength += responses[:, chunk] @ inputs.covariates.rows(rows[chunk], inputs.candidates)
     rank = np.abs(strength).max(axis=0).astype(np.float32)
     rank[np.argsort(-rank[: inputs.targets], kind="stable")[: MAX_COLUMNS // 2]] = np.inf
     kept = np.sort(np.argsort(-rank, kind="stable")[:MAX_COLUMNS])
