@@ -25,10 +25,13 @@ LEAST_BENDS = 3  # Fewer add nothing to the powers.
 TARGET_BEND_SCALE, MAX_TARGET_BENDS = 3, 60  # The targets' hinges grow as the rows' cube root.
 
 # A dose's knots. More follow a wavy response, and make its slope noisier.
-KNOT_POWER, MAX_KNOTS, LEAST_KNOTS = 0.2, 9, 3  # They grow as this power of the rows,
+KNOT_POWER, MAX_KNOTS, LEAST_KNOTS = 0.2, 14, 3  # They grow as this power of the rows,
 PILE_POWER = 0.3  # and at most as this power of the dose's common values.
 KNOT_MARGIN = 0.03  # The share of doses beyond each end knot, where the curve runs straight.
 EVEN_SHARE = 0.25  # How far knots move from quantiles toward an even spacing.
+# Past this many common values, both shares fall as their root. Fixed shares would leave a bias
+# that the errors outgrow.
+FADING_VALUES = 4000
 
 
 @dataclass
@@ -173,21 +176,24 @@ def dose_knots(dose: Array, most: float) -> Array:
     between them. Its knots are fewer, and a knot at a quantile is drawn toward an even spacing,
     so that no slope rests on the gap between two neighbouring piles.
     """
-    count = max(int(min(most, effective_values(dose) ** PILE_POWER)), LEAST_KNOTS)
-    count = min(count, len(np.unique(dose)))
-    knots = np.quantile(dose, np.linspace(KNOT_MARGIN, 1 - KNOT_MARGIN, count), method="nearest")
+    common = effective_values(dose)
+    count = min(max(int(min(most, common**PILE_POWER)), LEAST_KNOTS), len(np.unique(dose)))
+    margin, even = np.sqrt(min(FADING_VALUES / common, 1)) * np.array([KNOT_MARGIN, EVEN_SHARE])
+    knots = np.quantile(dose, np.linspace(margin, 1 - margin, count), method="nearest")
     low, high = (knots[0], knots[-1]) if knots[0] < knots[-1] else (dose.min(), dose.max())
-    return (1 - EVEN_SHARE) * knots + EVEN_SHARE * np.linspace(low, high, count)
+    return (1 - even) * knots + even * np.linspace(low, high, count)
 
 
 def fit_dose_curves(dose: Array) -> DoseCurves | None:
-    """None if the dose takes too few values to bend."""
-    knots = dose_knots(dose, min(len(dose) ** KNOT_POWER, MAX_KNOTS))
-    if len(knots) < LEAST_KNOTS:
-        return None
-    curves = DoseCurves(knots, np.empty(0))
-    triangle = np.asarray(np.linalg.qr(curves.raw(dose) / np.sqrt(len(dose)), mode="r"))
-    if np.abs(triangle.diagonal()).min() < 1e-6:
-        return None
-    curves.mixing = np.linalg.inv(triangle)[:, 2:]
-    return curves
+    """None if the dose takes too few values to bend. Knots too close to tell apart are thinned."""
+    most = min(len(dose) ** KNOT_POWER, MAX_KNOTS)
+    while len(knots := dose_knots(dose, most)) >= LEAST_KNOTS:
+        curves = DoseCurves(knots, np.empty(0))
+        triangle = np.asarray(np.linalg.qr(curves.raw(dose) / np.sqrt(len(dose)), mode="r"))
+        if np.abs(triangle.diagonal()).min() >= 1e-6:
+            curves.mixing = np.linalg.inv(triangle)[:, 2:]
+            return curves
+        if len(knots) == LEAST_KNOTS:
+            break
+        most = len(knots) - 1
+    return None
