@@ -99,6 +99,16 @@ def linear(
     return one_target(y, d, x, w, effect(GRID))
 
 
+def weak_confounders(rng: Generator, rows: int) -> Problem:
+    """A hundred correlated controls, of which each matters less than the one before."""
+    x, w = draw(rng, rows, 100)
+    for j in range(1, len(w)):
+        w[j] = 0.5 * w[j - 1] + np.sqrt(0.75) * w[j]
+    hidden = 1 / np.arange(1, len(w) + 1) @ w
+    d = hidden + rng.normal(size=rows)
+    return one_target((1 + x) * d + hidden + rng.normal(size=rows), d, x, w, 1 + GRID)
+
+
 def messy(rng: Generator, rows: int) -> Problem:
     """A confounder with 200 levels, and blanks in a confounder and in the target."""
     x, w = draw(rng, rows)
@@ -141,6 +151,7 @@ DESIGNS: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     "no_effect": (partial(linear, effect=np.zeros_like), 4000),
     "few_rows": (linear, 300),
     "wide": (partial(linear, controls=600), 500),
+    "weak_confounders": (weak_confounders, 600),
     "messy": (messy, 4000),
     "targets_5": (partial(many_targets, targets=5), 4000),
     "targets_30": (partial(many_targets, targets=30), 4000),
