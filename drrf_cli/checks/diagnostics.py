@@ -8,7 +8,10 @@ from drrf_cli.aliases import Array
 from drrf_cli.checks.overlap import unlikely_rows
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import in_each_shard
+from drrf_cli.estimands.scored import Scored
+from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.treatment_model import unconditional
 from drrf_cli.model.model import Diagnostic
 from drrf_cli.sample import Sample
 
@@ -74,11 +77,13 @@ def mean_balance(
     return {name: np.mean(pairs, axis=0) for name, pairs in gaps.items()}
 
 
-def diagnose(
-    design: Design, sample: Sample, scores: Scores, unweighted: list[Array]
-) -> list[Diagnostic]:
-    """`unweighted` holds each contrast's representer as if the treatment depended on nothing."""
+def diagnose(design: Design, scored: Scored) -> list[Diagnostic]:
+    sample, scores = scored.task.cross.sample, scored.scores
     index, found = scores.index, []
+    # Each contrast's representer as if the treatment depended on nothing.
+    unweighted = [
+        first_guess(sample, unconditional(sample), m).fitted[0] for m in scored.task.moments
+    ]
     weights = sample.weights[index]
     for contrast, representer in enumerate(scores.representer):
         size = np.abs(weights * representer)
@@ -94,4 +99,8 @@ def diagnose(
         gaps = mean_balance(design, index, unweighted[contrast], representer).items()
         found += [Diagnostic(contrast, "balance_before", name, float(gap[0])) for name, gap in gaps]
         found += [Diagnostic(contrast, "balance_after", name, float(gap[1])) for name, gap in gaps]
-    return found
+    uncompared = scored.uncompared[:, index].sum(axis=1)
+    return found + [
+        Diagnostic(contrast, "diagnostics", "uncompared_rows", float(count))
+        for contrast, count in enumerate(uncompared if uncompared.any() else [])
+    ]

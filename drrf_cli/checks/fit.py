@@ -1,17 +1,14 @@
-"""The checks of a fit's scores and forests, and the diagnostics that a model keeps."""
+"""The checks of a fit's scores and forests."""
 
 import numpy as np
 
-from drrf_cli.checks.diagnostics import diagnose
 from drrf_cli.checks.inputs import mostly_untreated
 from drrf_cli.design.design import Design
 from drrf_cli.estimator.auto.features import effective_values
-from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage, Task
-from drrf_cli.estimator.treatment_model import unconditional
 from drrf_cli.findings import Findings, counted, quote
-from drrf_cli.model.model import Diagnostic, Training
+from drrf_cli.model.model import Training
 
 # A dose is piled if it has fewer common values than this, and each holds this many rows.
 PILED_VALUES, PILE_ROWS = 100, 20
@@ -74,8 +71,7 @@ def check_fit(
     stages: list[SecondStage],
     training: Training,
     findings: Findings,
-) -> list[Diagnostic]:
-    sample = task.cross.sample
+) -> None:
     if limited := int(scores.limited.sum()):
         findings.notice(f"Limited the extreme weights of {counted(limited, 'row')}.")
     if scores.curved:
@@ -89,8 +85,3 @@ def check_fit(
             f"{counted(task.cross.failures, 'lasso')} did not converge. Leave out controls that "
             "nearly repeat others, with --exclude."
         )
-    unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in task.moments]
-    return diagnose(design, sample, scores, unweighted) + [
-        Diagnostic(contrast, "diagnostics", "uncompared_rows", float(rows.sum()))
-        for contrast, rows in enumerate(training.uncompared)
-    ]

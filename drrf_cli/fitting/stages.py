@@ -1,6 +1,7 @@
 """From a design to a model: scores first, then a forest on them for each contrast."""
 
 from drrf_cli.checks.consequences import check_counters, note_wiped_out
+from drrf_cli.checks.diagnostics import diagnose
 from drrf_cli.checks.first_stage import check_first_stage
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
@@ -42,10 +43,11 @@ class Fit:
     def model(self) -> Model:
         design, findings = self.design, self.findings
         scored = self.score(design)
+        diagnostics = diagnose(design, scored)  # Before the forests, which add to its memory.
         stages = grow_forests(scored)
         training = pack_training(self.design, extrapolate_voids(scored), stages)
         overlap = self.check_rows(scored, training)
-        diagnostics = check_fit(design, scored.task, scored.scores, stages, training, findings)
+        check_fit(design, scored.task, scored.scores, stages, training, findings)
         record = pack_record(design, self.request, scored.scores, stages, diagnostics, findings)
         effects = [stage.effect for stage in stages]
         return Model(design.schema, record, scored.task.bins, effects, training, overlap)

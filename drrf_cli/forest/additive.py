@@ -38,7 +38,9 @@ class Dictionary:
         last = self.features.shape[0] - 1
         entries = np.concatenate([1 - shares, shares]).T.ravel()
         places = np.concatenate([knots, np.minimum(knots + 1, last)]).T.ravel()
-        starts = np.arange(codes.shape[1] + 1) * 2 * len(knots)
+        # SciPy widens the places to the type of the starts.
+        kind = np.int32 if len(places) < 2**31 else np.int64
+        starts = np.arange(codes.shape[1] + 1, dtype=kind) * (2 * len(knots))
         matrix = sparse.csr_array((entries, places, starts), shape=(codes.shape[1], last + 1))
         matrix.eliminate_zeros()
         return matrix

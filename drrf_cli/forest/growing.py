@@ -55,13 +55,11 @@ class OutOfBag:
     squares: Array
     noise: Array
 
-    def __add__(self, other: "OutOfBag") -> "OutOfBag":
-        return OutOfBag(
-            self.count + other.count,
-            self.total + other.total,
-            self.squares + other.squares,
-            self.noise + other.noise,
-        )
+    def merge(self, other: "OutOfBag") -> None:
+        self.count += other.count
+        self.total += other.total
+        self.squares += other.squares
+        self.noise += other.noise
 
     def add_bag(self, bag: Forest, codes: Array, outside: Array) -> None:
         _, (values,), noise = bag.bag_values(codes.take(outside, axis=1))
@@ -120,6 +118,11 @@ class Bag:
         return Trees(*self.grower.grow(steps, rules, rate, None))
 
 
+def grow_bag(rows: Rows, index: Array, recipe: Recipe, rng: np.random.Generator) -> Forest:
+    bag = Bag(rows, index, rng, recipe.term)
+    return Forest(bag.grow(recipe.bag_size, recipe.rules), bag.term, bag.intercept, steps=0)
+
+
 def grow_pairs(
     pairs: slice, rows: Rows, recipe: Recipe, seed: np.random.SeedSequence
 ) -> tuple[list[Forest], OutOfBag]:
@@ -129,9 +132,7 @@ def grow_pairs(
         rng = np.random.default_rng(child_seed(seed, pair))
         halves = halve(rows.units, rng)
         for inside, outside in (halves, halves[::-1]):
-            bag = Bag(rows, inside, rng, recipe.term)
-            trees = bag.grow(recipe.bag_size, recipe.rules)
-            bags.append(Forest(trees, bag.term, bag.intercept, steps=0))
+            bags.append(grow_bag(rows, inside, recipe, rng))
             left_out.add_bag(bags[-1], rows.codes, outside)
     return bags, left_out
 
@@ -150,7 +151,8 @@ def grow_forest(
     grown, left_out = next(results)
     for more, sums in results:
         grown += more
-        left_out += sums
+        left_out.merge(sums)
+        del sums  # Or it would be held while the next are grown.
     return join_bags(grown), left_out
 
 

@@ -19,12 +19,13 @@ from drrf_cli.forest.rows import Rows, child_seed, rounded
 from drrf_cli.forest.shares import share_of_variation
 from drrf_cli.forest.trends import missed_trends
 from drrf_cli.forest.tuning import choose_leaf
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, chunks
 
 TREES = 1000
 BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
 # The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
 BIAS_BAGS, BIAS_LEAVES = 12, 120
+CHUNK = 65_536  # Rows predicted at once, each with a value for every bag.
 
 
 def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> Forest | None:
@@ -34,6 +35,10 @@ def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers)
     sizes = replace(rows, labels=rounded(np.sqrt(rows.labels)))
     rules = honest_rules(max(2, len(rows) // (5 * BIAS_LEAVES)), len(rows.levels))
     return grow_forest("Intervals", sizes, Recipe(rules, 2), BIAS_BAGS, seed, workers)[0]
+
+
+def predict_in_parts(forest: Forest, codes: Array) -> Array:
+    return np.concatenate([forest.predict(codes[:, p].copy()) for p in chunks(len(codes.T), CHUNK)])
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,12 @@ class ForestStage:
         term = self.fit_term(dictionary, rows, child_seed(seed, 0), workers)
         leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, 2), workers)
         bags, size = bag_layout(task.trees or TREES, BAGS)
-        recipe = Recipe(honest_rules(leaf, columns), size, term)
+        recipe, has_term = Recipe(honest_rules(leaf, columns), size, term), term is not None
         honest, left_out = grow_forest("Forest", rows, recipe, bags, child_seed(seed, 3), workers)
         share, levels = self.share_of(left_out.effect, rows, 0), honest.intercepts
         corrections = share * left_out.effect + (1 - share) * levels.mean()
+        forest_variance = left_out.variance
+        del term, recipe, left_out  # Each holds several values for every row.
         rng = np.random.default_rng(child_seed(seed, 6))
         residuals = replace(rows, labels=rows.labels - corrections)
         pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
@@ -74,18 +81,18 @@ class ForestStage:
 
         # An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
         # The bags show s² V of that.
-        shrinkage = share * (1 - share) * left_out.variance[plug_in.anchors]
+        shrinkage = share * (1 - share) * forest_variance[plug_in.anchors]
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
         bias = self.grow_bias_forest(unseen, child_seed(seed, 5), workers)
         effect = EffectForest(forest, bias, 1.0)
 
         out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
         out_of_bag = out_of_fold + corrections
-        variance += share**2 * left_out.variance + (1 - share**2) * levels.var()
-        error = effect.error(variance, bias.predict(rows.codes) if bias else 0.0)
+        variance += share**2 * forest_variance + (1 - share**2) * levels.var()
+        error = effect.error(variance, predict_in_parts(bias, rows.codes) if bias else 0.0)
         choices = {
             "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
-            + (", over an additive lasso" if term else ""),
+            + (", over an additive lasso" if has_term else ""),
             "under the forest": "the plug-in, as an additive term"
             + (" and boosted trees" if forest.shared else ""),
             "shares kept": f"plug-in {plug_in.share:.2f}, forest {share:.2f}",
