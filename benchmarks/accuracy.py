@@ -21,11 +21,11 @@ GRF = {"ihdp": (3.28, 0.227, 0.46), "acic": (1.81, 0.245, 0.54)}
 DRAWS = {
     "field": 3,
     "small": 15,
-    "paper": 6,
-    "published": 2,
+    "paper": 10,
+    "published": 5,
     "hard": 15,
     "tiny": 60,
-    "grown": 2,
+    "grown": 4,
     "peers": 2,
 }
 GROWTH = 8

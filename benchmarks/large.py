@@ -26,7 +26,7 @@ from processes import DRRF, Cost, cost
 
 CONTROLS = 40
 COMPARED = ("effect_in_controls", "shifting_confounding", "skewed_dose", "targets_5")
-COMPARED_ROWS, DRAWS = 1_000_000, 1
+COMPARED_ROWS, DRAWS = 1_000_000, 2
 CLUSTER_ROWS, WORKER_MEMORY = 4_000_000, "1300MB"  # The data is 1,376 MB, in memory or on disk.
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
