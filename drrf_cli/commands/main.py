@@ -15,6 +15,10 @@ from drrf_cli.files.scratch import remove_unfinished
 
 STACK_BYTES = 16 * 2**20  # A thread's default is too small for deep recursion on some systems.
 SIGNAL_SECONDS = 0.1  # Windows handles a signal only between waits, so each is this short.
+QUIET_OBJECTS = 500_000  # Between collections. Imports make nearly so many, and little garbage.
+# Once a block this large has been freed, glibc reuses smaller ones instead of mapping fresh pages
+# for each. It learns from none over 32 MiB. The block is never touched, so it takes no memory.
+HEAP_BYTES = 30_000_000
 
 
 def stop(number: int, frame: object) -> NoReturn:
@@ -35,7 +39,8 @@ def main() -> NoReturn:
     for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
     forgive_encodings()
-    gc.set_threshold(100_000)  # Imports make many objects and little garbage.
+    gc.set_threshold(QUIET_OBJECTS)
+    bytes(HEAP_BYTES)
     status = 1
 
     def work() -> None:
