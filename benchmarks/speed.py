@@ -1,5 +1,6 @@
 """Whole processes, side by side with their peers. Needs Linux and GNU time, and an idle machine."""
 
+import compileall
 import pickle
 import sys
 import tempfile
@@ -209,6 +210,8 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     if "acic" in arguments.work and arguments.data is None:
         options.error("give the real files' folder with --data")
+    # pip did this for the peers. An editable install would be timed compiling its own source.
+    compileall.compile_dir(Path(drrf_cli.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.data)
         for name in arguments.work:
