@@ -9,6 +9,20 @@ SHARES = np.linspace(0, 1, 101)
 # The prior chance that the share is all or none; any other is equally likely. Higher
 # is steadier, and slower to follow the evidence.
 PRESUMPTION = 0.85
+# A fit of pure noise has as unclear a slope on many rows as on few, and would keep as much. A real
+# one grows clearer. So past this many units, the chance of any share but none falls as their root,
+DOUBTED_UNITS = 1000
+LEAST_OPENING = 0.05  # down to this. Lower would keep out a part that is real but faint.
+
+
+def share_prior(presumed: float | None, units: int) -> Array:
+    opening = 1 - PRESUMPTION
+    if presumed == 0:
+        opening = np.clip(opening * np.sqrt(DOUBTED_UNITS / units), LEAST_OPENING, opening)
+    prior = np.full(len(SHARES), opening / len(SHARES))
+    if presumed is not None:
+        prior[[0, -1]] += (1 - opening) * np.array([1 - presumed, presumed])
+    return prior
 
 
 def earned_share(
@@ -32,10 +46,7 @@ def earned_share(
         variance = along @ along - 2 * SHARES * (along @ own) + SHARES**2 * (own @ own)
     # Twice the usual variance: two rows each help to predict the other, so their noise recurs.
     distances = (SHARES - slope) ** 2 / np.maximum(2 * variance, 1e-12)
-    prior = np.full(len(SHARES), (1 - PRESUMPTION) / len(SHARES))
-    if presumed is not None:
-        prior[[0, -1]] += PRESUMPTION * np.array([1 - presumed, presumed])
-    posterior = prior * np.exp((distances.min() - distances) / 2)
+    posterior = share_prior(presumed, len(along)) * np.exp((distances.min() - distances) / 2)
     return round(float(posterior @ SHARES / posterior.sum()), 4)
 
 

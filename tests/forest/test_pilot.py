@@ -96,3 +96,20 @@ def test_so_does_a_hump_that_has_no_slope():
     errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
     assert np.corrcoef(errors.std(axis=1), np.abs(hump))[0, 1] > 0.9
     assert errors.std() == pytest.approx(hump.std(), rel=0.1)
+
+
+def test_noise_keeps_less_of_a_share_on_more_rows_and_a_real_fit_keeps_its_own():
+    def mean_share(rows, slope):
+        rng, common = np.random.default_rng(0), {"weights": np.ones(rows), "units": np.arange(rows)}
+        draws = rng.normal(size=(40, 2, rows))
+        # What is fitted to noise shrinks as the root of the rows.
+        size = 0.2 if slope else 2 / np.sqrt(rows)
+        return np.mean(
+            [
+                earned_share(size * fit, slope * size * fit + noise, presumed=0, **common)
+                for fit, noise in draws
+            ]
+        )
+
+    assert mean_share(10_000, 0) < 0.6 * mean_share(1000, 0)
+    assert mean_share(10_000, 1) > 0.9
