@@ -15,9 +15,9 @@ from drrf_cli.files.scratch import remove_unfinished
 
 STACK_BYTES = 16 * 2**20  # A thread's default is too small for deep recursion on some systems.
 SIGNAL_SECONDS = 0.1  # Windows handles a signal only between waits, so each is this short.
-QUIET_OBJECTS = 500_000  # Between collections. Imports make nearly so many, and little garbage.
+QUIET_OBJECTS = 500_000  # Between collections. Imports make many objects and little garbage.
 # Once a block this large has been freed, glibc reuses smaller ones instead of mapping fresh pages
-# for each. It learns from none over 32 MiB. The block is never touched, so it takes no memory.
+# for each. It learns from none over 32 MiB. A small fit gains about 3%, and peaks 25 MB higher.
 HEAP_BYTES = 30_000_000
 
 
