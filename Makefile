@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(shell find drrf_cli -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test lint docs golden clean
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -25,6 +25,9 @@ lint: $(VENV)/installed-test
 
 docs: $(VENV)/installed
 	$(BIN)/python docs/make_reference.py
+
+golden: $(VENV)/installed-test
+	$(BIN)/python tests/golden/fits.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

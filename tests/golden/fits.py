@@ -1,0 +1,122 @@
+"""Fresh fits whose answers are pinned, so that a change of shape can show that it changes nothing.
+
+`make golden` renews them, after a change that is meant to move results.
+"""
+
+import json
+import platform
+import sys
+import tempfile
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from threadpoolctl import threadpool_info
+
+from drrf_cli import DRRF, InputError
+
+ANSWERS = Path(__file__).with_name("answers")
+ARITHMETIC = ANSWERS / "arithmetic.json"
+QUERY = {"x": [0.1, 0.5, 0.9]}
+SMALL_SHARDS = {"LARGE_ROWS": 2000, "MOST_SHARD_ROWS": 1500}
+
+# Each is given these columns of `study` as its outcome and treatment, and `w` as a control.
+FITS = {
+    "arms": {},
+    "several-arms": {"treatment": "arm", "weights": "weight"},
+    "marginal": {"outcome": "response", "treatment": "dose"},
+    "policy": {"outcome": "response", "treatment": "dose", "policy": "direction"},
+    "shift": {"outcome": "response", "treatment": "dose", "shift": 0.3},
+    "custom": {"moment": lambda g, treatment, data: (data["w"] > 0) * (g(1) - g(0))},
+    "instrument": {"outcome": "earned", "treatment": "took", "instrument": "d"},
+    "before": {"before": "earlier"},
+    "survival": {"outcome": "time", "event": "seen", "horizon": 1.5},
+    "clusters": {"cluster": "school"},
+    "fixed-effects": {"controls": "w,school", "categorical": "school"},
+    "counts": {"counts": "weight"},
+    "no-overlap": {"treatment": "gated"},
+    "paper": {"method": "paper"},
+    "shards": {},
+}
+
+
+def study(rows):
+    rng = np.random.default_rng(7)
+    x, w, hidden, noise = rng.random(rows), *rng.normal(size=(3, rows))
+    school, d = np.arange(rows) % 40, rng.binomial(1, expit(0.7 * w))
+    took, dose = 1 * (hidden > 1 - 1.8 * d), w / 2 + rng.normal(size=rows)
+    time, leaves = rng.exponential(np.exp(-w / 2) * (1 + d)), rng.exponential(4, rows)
+    columns = {
+        "x": x,
+        "w": w,
+        "d": d,
+        "y": 5 + (1 + 2 * x) * d + w + np.sin(school) + hidden / 2 + noise / 2,
+        "arm": np.where(d, rng.choice(["pill", "advice"], rows), "control"),
+        "gated": d * (x < 0.8),
+        "school": school,
+        "weight": rng.integers(1, 3, rows),
+        "dose": dose,
+        "direction": np.sign(w),
+        "response": (1 + x) * dose + w + noise / 2,
+        "took": took,
+        "earned": 5 + (1 + 2 * x) * took + w + hidden + noise / 2,
+        "earlier": 4 + np.sin(school) + hidden / 2,
+        "time": np.minimum(time, leaves),
+        "seen": 1 * (time <= leaves),
+    }
+    return pd.DataFrame(columns).round(4)
+
+
+def golden_fit(name):
+    options = {"outcome": "y", "treatment": "d", "targets": "x", "controls": "w"} | FITS[name]
+    forest = DRRF(**options, trees=24, jobs=1)
+    if name != "shards":
+        return forest.fit(study(400))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch.multiple("drrf_cli.fitting.sharding.dealing", **SMALL_SHARDS),
+    ):
+        study(2400).to_parquet(path := Path(folder, "large.parquet"))
+        return forest.fit(path)
+
+
+def answers_of(forest):
+    """What each command says, but for those that the estimand refuses."""
+    commands = {
+        "ci": lambda: forest.ci(QUERY),
+        "scores": lambda: forest.scores().slice(0, 3),
+        "summary": lambda: forest.summary(by="x"),
+        "curve": lambda: forest.curve().take([0, 24, 40]),
+        "sensitivity": forest.sensitivity,
+        "policy": lambda: forest.policy(cost=2, depth=1),
+    }
+    found = {}
+    for command, run in commands.items():
+        try:
+            found[command] = run().to_pandas()
+        except InputError:
+            continue
+    return pd.concat(found, names=["command", None]).reset_index(0).reset_index(drop=True)
+
+
+def golden_answers(name):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return answers_of(golden_fit(name))
+
+
+def arithmetic():
+    """What decides a fit's last digits, which its trees can turn into other splits."""
+    kernels = sorted({pool.get("architecture", "") for pool in threadpool_info()} - {""})
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    return [platform.machine(), *kernels, *found, *map(version, ("numpy", "scipy"))]
+
+
+if __name__ == "__main__":
+    ANSWERS.mkdir(exist_ok=True)
+    for name in sys.argv[1:] or FITS:
+        golden_answers(name).to_csv(ANSWERS / f"{name}.csv", index=False, float_format="%.9g")
+    ARITHMETIC.write_text(json.dumps(arithmetic()) + "\n")
