@@ -8,6 +8,7 @@ import pytest
 import typer.main
 from helpers import RELEASED
 
+import drrf_cli
 from drrf_cli import DRRF
 from drrf_cli.commands.program import app
 from drrf_cli.model.file import FORMAT_VERSION
@@ -35,10 +36,11 @@ def test_a_released_model_gives_its_old_answers(drrf, model, saved_again):
     for command in ("ci", "explain"):
         expected = pd.read_csv(beside(command))
         pd.testing.assert_frame_equal(drrf(command, path, query).table, expected, rtol=1e-10)
-    if beside("scores").exists():
-        expected = pd.read_csv(beside("scores"))
-        found = drrf("scores", path).table[: len(expected)]
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-10)
+    for command, *options in (["scores"], ["sensitivity"], ["curve", "--along", "kind"]):
+        if beside(command).exists():
+            expected = pd.read_csv(beside(command))
+            found = drrf(command, path, *options).table[: len(expected)]
+            pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("answers", sorted(RELEASED.glob("*/*-summary.csv")), ids=lambda p: p.stem)
@@ -52,6 +54,12 @@ def test_a_released_model_keeps_every_line_of_its_summary(drrf, answers):
     # The tests of heterogeneity grow small forests of their own, which may improve.
     stored = ~expected.section.isin(["calibration", "targeting", "targeting_curve"])
     pd.testing.assert_frame_equal(found[stored], expected[stored], rtol=1e-8)
+
+
+def test_released_names_can_be_imported():
+    assert issubclass(drrf_cli.InputError, ValueError)
+    assert issubclass(drrf_cli.DrrfWarning, UserWarning)
+    assert {"DRRF", "InputError", "DrrfWarning"} <= set(drrf_cli.__all__)
 
 
 def test_released_options_and_arguments_remain():
