@@ -25,8 +25,8 @@ def pilot_share(share):
 
 
 ABLATIONS = {
-    "auto-no-pilot": AutoMethod(forest=ForestStage(share_of=pilot_share(0.0))),
-    "auto-no-forest": AutoMethod(forest=ForestStage(share_of=pilot_share(1.0))),
+    "auto-no-pilot": AutoMethod(forest=ForestStage(shrinkage_of=pilot_share(0.0))),
+    "auto-no-forest": AutoMethod(forest=ForestStage(shrinkage_of=pilot_share(1.0))),
     "auto-no-term": AutoMethod(forest=ForestStage(fit_term=nothing)),
     "auto-no-trends": AutoMethod(forest=ForestStage(missed_trends=lambda *_: 0.0)),
     "auto-no-bias": AutoMethod(forest=ForestStage(grow_bias_forest=nothing)),

@@ -45,7 +45,7 @@ def grouped_draw(seed: int, size: int, treatment: str) -> tuple[float, float]:
     categorical = "d" if treatment == "three arms" else None
     request = Request(outcome="y", treatment="d", targets="x", categorical=categorical, jobs=1)
     _, rows = score_table(request, data, Reading())
-    average = ratio(rows.score[0], np.ones(len(rows.rows)), rows.weights, rows.units)
+    average = ratio(rows.score[0], np.ones(len(rows.rows)), rows.weights, rows.clusters)
     return average.value - 1, average.error
 
 

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+
+NOTE, WARNING = "note", "warning"
 
 
 class InputError(ValueError):
@@ -13,26 +15,35 @@ class DrrfWarning(UserWarning):
     """A reason to doubt a result."""
 
 
-@dataclass
-class Findings:
-    """Notices say what was done on the user's behalf. Warnings put the result in doubt."""
+@dataclass(frozen=True)
+class Finding:
+    """A warning puts the result in doubt. A note says what was done on the user's behalf."""
 
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    level: str
+    code: str  # Stable between releases, as the message is not.
+    message: str
+    columns: list[str]
 
-    def notice(self, message: str) -> None:
-        if message not in self.notices:
-            self.notices.append(message)
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+class Findings(list[Finding]):
+    """In the order in which they were found, each once."""
 
-    def add(self, other: "Findings") -> None:
-        for message in other.notices:
-            self.notice(message)
-        for message in other.warnings:
-            self.warn(message)
+    def notice(self, code: str, message: str, *columns: str) -> None:
+        self.add([Finding(NOTE, code, message, list(columns))])
+
+    def warn(self, code: str, message: str, *columns: str) -> None:
+        self.add([Finding(WARNING, code, message, list(columns))])
+
+    def add(self, others: Iterable[Finding]) -> None:
+        self.extend(finding for finding in others if finding not in self)
+
+    @property
+    def notices(self) -> list[str]:
+        return [finding.message for finding in self if finding.level == NOTE]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self if finding.level == WARNING]
 
     def stop_if(self, strict: bool) -> None:
         if strict and self.warnings:

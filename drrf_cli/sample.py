@@ -12,7 +12,7 @@ GRID_STEPS = 1e6 + 5**0.5  # Irrational, so that no round number falls halfway b
 
 @dataclass(kw_only=True)
 class Sample:
-    """Rows in order of their unit. The outcome, a dose and numeric covariates are standardised."""
+    """Rows in order of their cluster. The outcome, a dose and all quantities are standardised."""
 
     outcome: Array
     treatment: Array  # A dose, or the arm's number with the baseline as 0.
@@ -21,11 +21,11 @@ class Sample:
     levels: Array  # Each covariate's number of levels, or 0 if it is numeric.
     target_count: int
     weights: Array  # Of mean one.
-    units: Array
-    groups: list[Array] = field(default_factory=list)  # Rows are compared within each of these.
-    known_chance: Array | None = None  # Of arm 1, where the design of a trial gives it.
+    clusters: Array
+    fixed_effects: list[Array] = field(default_factory=list)  # Groups, to compare rows within.
+    known_propensity: Array | None = None  # Of arm 1, where the design of a trial gives it.
     counts: Array | None = None  # How many rows each stands for. `weights` includes them.
-    uncompared: Array | None = None  # Whether each row lies in a region that lacks an arm.
+    no_overlap: Array | None = None  # Whether each row lies in a region that lacks an arm.
     # The range of a bounded outcome that this one was made from, as by taking off groups' levels.
     former_span: float | None = None
 

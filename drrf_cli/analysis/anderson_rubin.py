@@ -31,11 +31,11 @@ def anderson_rubin(training: Training, level: float) -> EffectSet:
     """Each effect for which the mean of numerator - effect × denominator is near enough to zero."""
     weights, each = training.weights_of(0) * training.compared(0), 1 / np.abs(training.reach[0])
     top, bottom = (
-        ratio(part[0], each, weights, training.units)
+        ratio(part[0], each, weights, training.clusters)
         for part in (training.numerator, training.denominator)
     )
     values, shifts = np.array([top.value, bottom.value]), np.array([top.shifts, bottom.shifts])
-    critical = stdtrit(top.units - 1, (1 + level) / 2)
+    critical = stdtrit(top.clusters - 1, (1 + level) / 2)
     (c, b), (_, a) = np.outer(values, values) - critical**2 * shifts @ shifts.T
     if not b * b > a * c:
         return EffectSet(0.0, 0.0, False)

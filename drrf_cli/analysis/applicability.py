@@ -19,4 +19,4 @@ def admit(command: str, model: Model, findings: Findings) -> None:
     if reason := refusal(command, model):
         raise InputError(reason)
     for message in model.record.warnings:
-        findings.warn(message)
+        findings.warn("fit", message)

@@ -12,13 +12,13 @@ from drrf_cli.model.model import Model, Training
 LEAST_COMPARED = 20
 # A void's share of the rows, to this power, is the part of the outcome's spread that it adds to an
 # error. A small void lies near compared rows; one that holds all rows leaves nothing measured.
-VOID_POWER = 3
+VIOLATION_POWER = 3
 
 
 def mean_over(training: Training, weights: Array, numerator: Array, denominator: Array) -> Estimate:
     if len(training.counts):
         return counted_ratio(numerator, denominator, weights, training.counts[0])
-    return ratio(numerator, denominator, weights, training.units)
+    return ratio(numerator, denominator, weights, training.clusters)
 
 
 def compared_mean(model: Model, contrast: int, numerator: Array, denominator: Array) -> Estimate:
@@ -43,11 +43,11 @@ def score_mean(
         return everyone
     doubt = model.overlap.doubt * unit
     if compared < min(LEAST_COMPARED, counted.sum() / 2):
-        return replace(everyone, doubt=doubt)
+        return replace(everyone, bias_allowance=doubt)
     measured = compared_mean(model, contrast, numerator, denominator)
-    unseen = doubt * (1 - compared / counted.sum()) ** VOID_POWER
+    unseen = doubt * (1 - compared / counted.sum()) ** VIOLATION_POWER
     return replace(
         measured,
         value=everyone.value,
-        doubt=float(np.hypot(everyone.value - measured.value, unseen)),
+        bias_allowance=float(np.hypot(everyone.value - measured.value, unseen)),
     )

@@ -14,12 +14,12 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import Estimate, Line
 
 
-def strength(outcome_share: Array | float, treatment_share: Array | float) -> Array:
+def strength(outcome_r2: Array | float, treatment_r2: Array | float) -> Array:
     """The greatest bias that these shares allow, in units of σν."""
-    return np.sqrt(np.multiply(outcome_share, treatment_share) / np.subtract(1, treatment_share))
+    return np.sqrt(np.multiply(outcome_r2, treatment_r2) / np.subtract(1, treatment_r2))
 
 
-def equal_share(needed: float) -> float:
+def equal_partial_r2(needed: float) -> float:
     """The share which, of both outcome and treatment, has this strength."""
     return 2 / (1 + float(np.sqrt(1 + 4 / needed**2))) if needed > 0 else 0.0
 
@@ -42,23 +42,28 @@ class Exposure:
         if not self.scale > 0:
             return effect
         shifts = (sigma2.value * nu2.shifts + nu2.value * sigma2.shifts) / (2 * self.scale)
-        return Estimate(effect.value + by * self.scale, effect.shifts + by * shifts, effect.units)
+        return Estimate(
+            effect.value + by * self.scale, effect.shifts + by * shifts, effect.clusters
+        )
 
     def robustness(self) -> float:
-        return equal_share(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
+        return equal_partial_r2(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
 
     def interval_robustness(self, level: float) -> float:
         """The equal share at which the one-sided limit of the nearer bound reaches zero."""
         if not (self.scale > 0 and self.effect.error > 0):
             return np.nan
-        sign, critical = np.sign(self.effect.value), stdtrit(self.effect.units - 1, max(level, 0.5))
+        sign, critical = (
+            np.sign(self.effect.value),
+            stdtrit(self.effect.clusters - 1, max(level, 0.5)),
+        )
 
         def limit(by: float) -> float:
             bound = self.moved(-sign * by)
             return float(sign * bound.value - critical * bound.error)
 
         most = 1.000001 * abs(self.effect.value) / self.scale
-        return equal_share(brentq(limit, 0, most)) if limit(0) > 0 else 0.0
+        return equal_partial_r2(brentq(limit, 0, most)) if limit(0) > 0 else 0.0
 
     def bounds(self, section: str, suffix: str, by: float, level: float) -> list[Line]:
         """Each end of a bound's interval is a one-sided limit at `level`."""

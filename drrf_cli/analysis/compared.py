@@ -16,7 +16,7 @@ def compared_rows(rows: Training, contrast: int) -> Training:
     if compared.all() or compared.sum() < LEAST_COMPARED:
         return rows
     kept = {field.name: getattr(rows, field.name)[..., compared] for field in fields(rows)}
-    return Training(**kept | {"units": np.unique(kept["units"], return_inverse=True)[1]})
+    return Training(**kept | {"clusters": np.unique(kept["clusters"], return_inverse=True)[1]})
 
 
 def compared_only(model: Model, contrast: int) -> Model:

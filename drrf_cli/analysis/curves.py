@@ -41,11 +41,11 @@ class Curve:
     ci_upper: Array
 
 
-def group_means(groups: Array, scores: Array, weights: Array, units: Array) -> Means:
+def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -> Means:
     """As `inference.ratio` gives them one at a time."""
     totals = np.bincount(groups, weights)
     means = np.bincount(groups, weights * scores) / totals
-    cells, places = np.unique(units.astype(np.int64) * len(totals) + groups, return_inverse=True)
+    cells, places = np.unique(clusters.astype(np.int64) * len(totals) + groups, return_inverse=True)
     unit, group = np.divmod(cells, len(totals))
     rest = np.maximum(totals[group] - np.bincount(places, weights), 1e-12 * totals[group])
     counts = np.bincount(group)
@@ -64,7 +64,7 @@ def estimate(model: Model, contrast: int, layout: Layout, values: Array) -> Mean
     used[used] = compared[used] | lacking[points[used]]
 
     def of(rows: Array) -> tuple[Array, Array, Array]:
-        return scores[rows], training.weights_of(contrast)[rows], training.units[rows]
+        return scores[rows], training.weights_of(contrast)[rows], training.clusters[rows]
 
     parts, grouped, fitted = [], grouped & used, layout.fitted & used
     doubt = np.diag(lacking * (model.overlap.doubt if model.overlap else 0.0) ** 2)
@@ -90,8 +90,8 @@ def uniform_miss(covariance: Array, miss: float) -> float:
     sizes, axes = np.linalg.eigh(correlation)
     root = (axes * np.sqrt(sizes.clip(0))) @ axes.T
     draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(varying))) @ root
-    reach = np.quantile(np.abs(draws).max(axis=1), 1 - miss)
-    return float(np.clip(2 * ndtr(-reach), bonferroni, miss))
+    margin = np.quantile(np.abs(draws).max(axis=1), 1 - miss)
+    return float(np.clip(2 * ndtr(-margin), bonferroni, miss))
 
 
 def find_curves(
@@ -126,7 +126,7 @@ def curves_along(
             freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
             effect = means.values[order]
             error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
-            reach = -error * stdtrit(freedom, miss / 2)
+            margin = -error * stdtrit(freedom, miss / 2)
             curves.append(
                 Curve(
                     contrast=contrast,
@@ -135,14 +135,15 @@ def curves_along(
                     smooth=order >= len(layout.own),
                     effect=effect,
                     std_error=error,
-                    ci_lower=effect - reach,
-                    ci_upper=effect + reach,
+                    ci_lower=effect - margin,
+                    ci_upper=effect + margin,
                 )
             )
     if rough:
         findings.warn(
+            "small_groups",
             f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals "
-            "are rough. Merge rare levels before fitting."
+            "are rough. Merge rare levels before fitting.",
         )
     return sorted(curves, key=lambda curve: curve.contrast)
 

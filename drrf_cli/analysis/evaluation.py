@@ -39,7 +39,7 @@ class Evaluation:
 
 
 def mean_of(values: Array, rows: Training) -> Estimate:
-    return ratio(values, np.ones(len(values)), rows.weights, rows.units)
+    return ratio(values, np.ones(len(values)), rows.weights, rows.clusters)
 
 
 def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
@@ -57,7 +57,7 @@ def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
 
 def compare_averages(ate: Estimate, predicted: Estimate, level: float) -> Line:
     """The mean prediction, with the p-value that it equals the new average."""
-    error, freedom = np.hypot(ate.error, predicted.error), min(ate.units, predicted.units) - 1
+    error, freedom = np.hypot(ate.error, predicted.error), min(ate.clusters, predicted.clusters) - 1
     p_value = 2 * stdtr(freedom, -abs(ate.value - predicted.value) / error) if error > 0 else np.nan
     return replace(predicted.line("average", "predicted", level), p_value=float(p_value))
 
@@ -72,8 +72,8 @@ def fifths(effects: Array, weights: Array) -> Array:
 def evaluate_contrast(
     model: Model, contrast: int, scores: Array, effects: Array, rows: Training, level: float
 ) -> Evaluation:
-    """`rows` has the new rows' weights and units, and their targets as the model encodes them."""
-    weights, units, ate = rows.weights, rows.units, mean_of(scores, rows)
+    """`rows` has the new rows' targets as the model encodes them."""
+    weights, clusters, ate = rows.weights, rows.clusters, mean_of(scores, rows)
     predicted = replace(
         prediction_error(model, contrast, rows.targets), value=mean_of(effects, rows).value
     )
@@ -89,9 +89,9 @@ def evaluate_contrast(
         ate=ate.line("average", "ate", level),
         mean_prediction=compared,
         slope=slope.one_sided("calibration", "slope", level),
-        targeting=targeting_lines(ranks, scores - ate.value, weights, units, level),
+        targeting=targeting_lines(ranks, scores - ate.value, weights, clusters, level),
         groups=[
-            ratio(scores * inside, inside, weights, units).line("group", name, level)
+            ratio(scores * inside, inside, weights, clusters).line("group", name, level)
             for name, inside in members.items()
         ],
         predicted=[float(np.average(effects, weights=weights * m)) for m in members.values()],
@@ -105,13 +105,15 @@ def warn_of_drift(model: Model, found: Evaluation, findings: Findings) -> None:
     drift = f"Drift in {quote(contrasts[found.contrast])}" if len(contrasts) > 1 else "Drift"
     if found.average_drifted:
         findings.warn(
+            "drift",
             f"{drift}: the average effect in the new rows is {found.ate.estimate:.4g}, where the "
-            f"model predicts {found.mean_prediction.estimate:.4g}. Fit again on recent data."
+            f"model predicts {found.mean_prediction.estimate:.4g}. Fit again on recent data.",
         )
     if found.slope_drifted:
         findings.warn(
+            "drift",
             f"{drift}: the calibration slope is {found.slope.estimate:.2f}, where 1 is ideal, so "
-            "the effect does not differ between rows as the model says. Fit again on recent data."
+            "the effect does not differ between rows as the model says. Fit again on recent data.",
         )
 
 

@@ -29,8 +29,9 @@ def stored_riesz_terms(model: Model, contrast: int, findings: Findings) -> Array
     if len(training.applied):
         return riesz_terms(training, contrast)
     findings.notice(
+        "old_format",
         "This model is of the first format, which kept the Riesz loss only as a mean. The errors "
-        "of bounds, and the figures of groups, are therefore approximate. A new fit has them all."
+        "of bounds, and the figures of groups, are therefore approximate. A new fit has them all.",
     )
     squares = training.representer[contrast] ** 2
     mean_square = np.average(squares, weights=training.weights)
@@ -44,7 +45,7 @@ def exposure_of(training: Training, contrast: int, riesz: Array, inside: Array) 
     inside = inside & training.compared(contrast)
 
     def mean(values: Array) -> Estimate:
-        return ratio(values * inside, inside, training.weights_of(contrast), training.units)
+        return ratio(values * inside, inside, training.weights_of(contrast), training.clusters)
 
     nu2 = mean(riesz)
     if not nu2.value > 0:  # The representer is worse than none there, so only its size is left.
@@ -67,6 +68,7 @@ def warn_of_shrinkage(model: Model, contrast: int, riesz: Array, findings: Findi
     else:
         return
     findings.warn(
+        "weak_representer",
         f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
-        "confounder may be enough. Keep only rows that could get either treatment."
+        "confounder may be enough. Keep only rows that could get either treatment.",
     )

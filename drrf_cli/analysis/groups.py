@@ -53,8 +53,10 @@ def find_groups(target: Encoding, values: Array) -> tuple[list[str], Array]:
 def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) -> None:
     if small := int(np.count_nonzero((counts > 0) & (counts < SMALL_GROUP))):
         findings.warn(
+            "small_groups",
             f"{quote(target.name)} has {counted(small, 'group')} of under {SMALL_GROUP} "
-            "rows, whose intervals are rough. Merge small levels before fitting."
+            "rows, whose intervals are rough. Merge small levels before fitting.",
+            target.name,
         )
 
 
@@ -70,7 +72,9 @@ def group_lines(
         inside = groups == group
         estimate = score_mean(model, contrast, scores * inside, inside)
         lines.append(estimate.line("group", names[group], level))
-        is_sound = counts[group] >= SMALL_GROUP and estimate.units > 2 and not estimate.doubt
+        is_sound = (
+            counts[group] >= SMALL_GROUP and estimate.clusters > 2 and not estimate.bias_allowance
+        )
         if is_sound and len(tested) <= TESTED_GROUPS:
             tested.append(estimate)
     warn_of_small_groups(encoding, counts, findings)
@@ -98,8 +102,11 @@ def projection_lines(model: Model, contrast: int, level: float, findings: Findin
     training = compared_rows(model.training, contrast)
     scores = training.score[contrast]
     columns = projection_columns(model.schema.targets, training)
-    if 2 * len(columns) >= training.units[-1]:
-        findings.notice("The linear projection is left out: there are too few units for its terms.")
+    if 2 * len(columns) >= training.clusters[-1]:
+        findings.notice(
+            "no_projection",
+            "The linear projection is left out: there are too few clusters for its terms.",
+        )
         return []
     raw = np.column_stack([np.ones(len(scores)), *columns.values()])
     centres, scales = (
@@ -111,12 +118,12 @@ def projection_lines(model: Model, contrast: int, level: float, findings: Findin
     gram = design.T @ design
     added = np.diag(np.linalg.cholesky(gram + 1e-11 * np.diag(np.diag(gram)))) ** 2
     kept = np.flatnonzero(added > 1e-8 * np.diag(gram))
-    estimates = regression(design[:, kept], scores, training.weights, training.units)
+    estimates = regression(design[:, kept], scores, training.weights, training.clusters)
     to_raw = np.diag(1 / scales[kept])
     to_raw[0, 1:] = -(centres / scales)[kept[1:]]
     values, shifts = to_raw @ [e.value for e in estimates], to_raw @ [e.shifts for e in estimates]
     names = ["intercept", *columns]
     return [
-        Estimate(value, shift, estimates[0].units).line("projection", names[column], level)
+        Estimate(value, shift, estimates[0].clusters).line("projection", names[column], level)
         for column, value, shift in zip(kept, values, shifts, strict=True)
     ]

@@ -11,14 +11,14 @@ from drrf_cli.model.model import Model
 from drrf_cli.workers.threads import Workers
 
 MAX_ROWS = 100_000  # That a small forest learns from. More would rank a little better, slowly.
-LEAST_UNITS = 6
+LEAST_CLUSTERS = 6
 BAGS = 40  # More would only smooth the predictions a little.
 
 
 def scored_rows(model: Model, scores: Array) -> Rows:
     training, bins = model.training, model.bins
     codes = bins.encode(training.targets)
-    return Rows(codes, bins.levels, scores, training.weights, training.units)
+    return Rows(codes, bins.levels, scores, training.weights, training.clusters)
 
 
 def small_forest(
@@ -26,7 +26,7 @@ def small_forest(
 ) -> Forest | None:
     """A forest on the rows at `index`, or None if they are too few."""
     train = rows.take(index[:: 1 + len(index) // MAX_ROWS])
-    if train.unit_count < LEAST_UNITS:
+    if train.cluster_count < LEAST_CLUSTERS:
         return None
     term = plan_term(model.bins, train, seed, Workers())
     leaf = max(3, int(len(train) ** 0.7 / 8))  # Near what tuning picks for a moderate signal.

@@ -1,7 +1,7 @@
 """Whether the effect really varies, and whether targeting by it pays.
 
 Out-of-bag effects will not do for a test: each row helps to rank the rows that help to rank it,
-which makes the usual errors too small. Instead the units are put in a random order of folds, and
+which makes the usual errors too small. Instead the clusters are put in a random order of folds, and
 each fold is ranked by a small forest on the folds before it. The terms then form a martingale.
 """
 
@@ -59,10 +59,12 @@ def rank_weights(priorities: Array, weights: Array) -> Array:
 
 
 def targeting_lines(
-    ranks: Array, centred: Array, weights: Array, units: Array, level: float
+    ranks: Array, centred: Array, weights: Array, clusters: Array, level: float
 ) -> list[Line]:
     """The AUTOC and its curve, from `rank_weights` and scores less their mean."""
-    area, *points = (ratio(rank * centred, np.ones(len(units)), weights, units) for rank in ranks)
+    area, *points = (
+        ratio(rank * centred, np.ones(len(clusters)), weights, clusters) for rank in ranks
+    )
     lines = [area.one_sided("targeting", "autoc", level)]
     for share, point in zip(CURVE_SHARES, points, strict=True):
         lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))
@@ -73,21 +75,21 @@ def targeting_lines(
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
     model = compared_only(model, contrast)
     training, rows = model.training, scored_rows(model, model.training.score[contrast])
-    folds = deal_folds(training.units, FOLDS, np.random.default_rng(model.record.seed))
+    folds = deal_folds(training.clusters, FOLDS, np.random.default_rng(model.record.seed))
     judged = [j for j in workers.map("", judge_fold, range(1, FOLDS), model, rows, folds) if j]
     if not any(fold.priorities.any() for fold in judged):
         return [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
     index = np.concatenate([fold.index for fold in judged])
     priorities = np.concatenate([fold.priorities for fold in judged])
     centred = np.concatenate([fold.scores for fold in judged])
-    weights, units = training.weights[index], training.units[index]
-    slope = ratio(priorities * centred, priorities**2, weights, units)
+    weights, clusters = training.weights[index], training.clusters[index]
+    slope = ratio(priorities * centred, priorities**2, weights, clusters)
     ranks = np.hstack(
         [rank_weights(fold.priorities, training.weights[fold.index]) for fold in judged]
     )
     return [
         slope.one_sided("calibration", "heterogeneity", level),
-        *targeting_lines(ranks, centred, weights, units, level),
+        *targeting_lines(ranks, centred, weights, clusters, level),
     ]
 
 
@@ -108,7 +110,7 @@ def calibration_slope(effects: Array, scores: Array, rows: Training) -> Estimate
     if not spread > 1e-12 * scores.std():
         return Estimate(np.nan, np.zeros(1), 0)
     design = np.column_stack([np.ones(len(effects)), centred / spread])
-    return regression(design, scores / spread, rows.weights, rows.units)[1]
+    return regression(design, scores / spread, rows.weights, rows.clusters)[1]
 
 
 def calibration_lines(training: Training, contrast: int, level: float) -> list[Line]:

@@ -1,4 +1,4 @@
-"""Means and regressions of scores, with jackknife errors that go by whole units."""
+"""Means and regressions of scores, with jackknife errors that go by whole clusters."""
 
 from dataclasses import dataclass, replace
 
@@ -26,28 +26,28 @@ class Line:
 
 @dataclass
 class Estimate:
-    """A value, how far it moves when each unit is left out, and the units that inform it."""
+    """A value, how far it moves when each cluster is left out, and how many inform it."""
 
     value: float
     shifts: Array
-    units: int
-    doubt: float = 0.0  # An error that leaving units out cannot show.
+    clusters: int
+    bias_allowance: float = 0.0  # An error that leaving clusters out cannot show.
 
     @property
     def error(self) -> float:
-        if self.units < 2:
+        if self.clusters < 2:
             return np.nan
-        variance = self.shifts @ self.shifts * (self.units - 1) / self.units
-        return float(np.sqrt(variance + self.doubt**2))
+        variance = self.shifts @ self.shifts * (self.clusters - 1) / self.clusters
+        return float(np.sqrt(variance + self.bias_allowance**2))
 
     def line(self, section: str, term: str, level: float) -> Line:
         error = self.error
         if not error > 0:
             return Line(section, term, self.value, error)
-        reach = -error * stdtrit(self.units - 1, (1 - level) / 2)
-        p_value = 2 * stdtr(self.units - 1, -abs(self.value) / error)
+        margin = -error * stdtrit(self.clusters - 1, (1 - level) / 2)
+        p_value = 2 * stdtr(self.clusters - 1, -abs(self.value) / error)
         return Line(
-            section, term, self.value, error, self.value - reach, self.value + reach, p_value
+            section, term, self.value, error, self.value - margin, self.value + margin, p_value
         )
 
     def one_sided(self, section: str, term: str, level: float) -> Line:
@@ -56,11 +56,11 @@ class Estimate:
         return replace(line, p_value=line.p_value / 2 if self.value > 0 else 1 - line.p_value / 2)
 
 
-def ratio(numerator: Array, denominator: Array, weights: Array, units: Array) -> Estimate:
+def ratio(numerator: Array, denominator: Array, weights: Array, clusters: Array) -> Estimate:
     """The weighted sum of one over that of the other: a mean, or a mean within a group."""
     tops, bottoms = (
-        np.bincount(units, weights * numerator),
-        np.bincount(units, weights * denominator),
+        np.bincount(clusters, weights * numerator),
+        np.bincount(clusters, weights * denominator),
     )
     total, informative = bottoms.sum(), np.count_nonzero(bottoms)
     if not total > 0:
@@ -73,7 +73,7 @@ def ratio(numerator: Array, denominator: Array, weights: Array, units: Array) ->
 def counted_ratio(numerator: Array, denominator: Array, weights: Array, counts: Array) -> Estimate:
     """The same where each row stands for `counts` independent ones, which share its weight."""
     rows = ratio(numerator, denominator, weights, np.arange(len(weights)))
-    if not rows.units:
+    if not rows.clusters:
         return rows
     total, each = weights @ denominator, weights / counts
     shifts = (
@@ -86,21 +86,21 @@ def counted_ratio(numerator: Array, denominator: Array, weights: Array, counts: 
     )
 
 
-def regression(design: Array, response: Array, weights: Array, units: Array) -> list[Estimate]:
+def regression(design: Array, response: Array, weights: Array, clusters: Array) -> list[Estimate]:
     """Least squares on columns of full rank. With no clusters the errors are HC3."""
     weighted = design * weights[:, None]
     gram = weighted.T @ design
     inverse = np.linalg.pinv(gram, hermitian=True)
     coef = inverse @ (weighted.T @ response)
-    residuals, count = response - design @ coef, int(units[-1]) + 1
-    starts = np.searchsorted(units, np.arange(count))
-    if count < len(units) and count <= EXACT_JACKKNIFE:
+    residuals, count = response - design @ coef, int(clusters[-1]) + 1
+    starts = np.searchsorted(clusters, np.arange(count))
+    if count < len(clusters) and count <= EXACT_JACKKNIFE:
         shifts = np.array(
             [
                 np.linalg.lstsq(
                     gram - weighted[rows].T @ design[rows], weighted[rows].T @ residuals[rows], 1e-9
                 )[0]
-                for rows in np.split(np.arange(len(units)), starts[1:])
+                for rows in np.split(np.arange(len(clusters)), starts[1:])
             ]
         )
     else:
@@ -117,10 +117,12 @@ def equality_p_value(estimates: list[Estimate]) -> float:
     first, *others = estimates
     gaps = np.array([estimate.value - first.value for estimate in others])
     shifts = np.array([estimate.shifts - first.shifts for estimate in others])
-    count, units = len(gaps), len(first.shifts)
-    if not 0 < count < units - 1:
+    count, clusters = len(gaps), len(first.shifts)
+    if not 0 < count < clusters - 1:
         return np.nan
     statistic = (
-        gaps @ np.linalg.pinv(shifts @ shifts.T * (units - 1) / units, hermitian=True) @ gaps
+        gaps @ np.linalg.pinv(shifts @ shifts.T * (clusters - 1) / clusters, hermitian=True) @ gaps
     )
-    return float(fdtrc(count, units - count, statistic * (units - count) / (count * (units - 1))))
+    return float(
+        fdtrc(count, clusters - count, statistic * (clusters - count) / (count * (clusters - 1)))
+    )

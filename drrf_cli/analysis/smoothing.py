@@ -20,7 +20,7 @@ LEAST_FREEDOM = 3.0  # Of the smoothest candidate. A line's interval is too narr
 # The chosen penalty leaves a bias as large as the error. This share of it gives about twice the
 # degrees of freedom, which lets intervals hold and adds about a tenth to the error of a flat curve.
 UNDERSMOOTHING = 0.03
-COUNTED_UNITS = 20_000  # A sample that is enough to count degrees of freedom by.
+COUNTED_CLUSTERS = 20_000  # A sample that is enough to count degrees of freedom by.
 RIDGE = 1e-9  # Keeps a fold solvable where it leaves a stretch of the curve without rows.
 
 
@@ -72,16 +72,18 @@ def best_penalty(grams: Array, pulls: Array, rough: Array) -> float:
     return float(penalties[np.argmax(excess.mean(axis=1) <= error)])
 
 
-def informing_units(unit_bases: sparse.csr_array, reach: Array) -> Array:
-    """At each point, the number of equal units that would inform it as well (Satterthwaite)."""
-    step = 1 + unit_bases.shape[0] // COUNTED_UNITS
-    squares = (unit_bases[::step] @ reach.T) ** 2
+def informing_clusters(cluster_bases: sparse.csr_array, smoother: Array) -> Array:
+    """At each point, the number of equal clusters that would inform it as well (Satterthwaite)."""
+    step = 1 + cluster_bases.shape[0] // COUNTED_CLUSTERS
+    squares = (cluster_bases[::step] @ smoother.T) ** 2
     return np.maximum(step * squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0) - 1, 1)
 
 
-def smooth_means(values: Array, scores: Array, weights: Array, units: Array, grid: Array) -> Means:
-    """The curve at `grid`, with errors that go by whole units and allow for their leverage."""
-    units = np.unique(units, return_inverse=True)[1]
+def smooth_means(
+    values: Array, scores: Array, weights: Array, clusters: Array, grid: Array
+) -> Means:
+    """The curve at `grid`, with errors that go by whole clusters and allow for their leverage."""
+    clusters = np.unique(clusters, return_inverse=True)[1]
     low, span = values.min(), np.ptp(values)
     values, grid = (values - low) / span, np.clip((grid - low) / span, 0, 1)
     knots = spline_knots(values, int(np.clip(len(values) // ROWS_PER_KNOT, 1, MOST_KNOTS)))
@@ -89,7 +91,7 @@ def smooth_means(values: Array, scores: Array, weights: Array, units: Array, gri
     weights, centre = weights / weights.sum(), np.average(scores, weights=weights)
     weighted, scores = sparse.csr_array(basis * weights[:, None]), scores - centre
 
-    folds = deal_folds(units, FOLDS, np.random.default_rng(0))
+    folds = deal_folds(clusters, FOLDS, np.random.default_rng(0))
     parts = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
     ridge = RIDGE / basis.shape[1] * np.eye(basis.shape[1])
     grams = np.array([(weighted[rows].T @ basis[rows]).toarray() + ridge for rows in parts])
@@ -106,14 +108,14 @@ def smooth_means(values: Array, scores: Array, weights: Array, units: Array, gri
         for i in range(4)
         for j in range(4)
     )
-    kept = 1 - np.minimum(np.bincount(units, leverage), 0.5)
-    residuals = (scores - basis @ coef) / kept[units]
-    members = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+    kept = 1 - np.minimum(np.bincount(clusters, leverage), 0.5)
+    residuals = (scores - basis @ coef) / kept[clusters]
+    members = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
     shifts = members @ (weighted * residuals[:, None])
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
-    reach = at_grid @ inverse
+    smoother = at_grid @ inverse
     return Means(
         values=centre + at_grid @ coef,
-        covariance=reach @ (shifts.T @ shifts).toarray() @ reach.T,
-        freedom=informing_units(members @ weighted, reach),
+        covariance=smoother @ (shifts.T @ shifts).toarray() @ smoother.T,
+        freedom=informing_clusters(members @ weighted, smoother),
     )

@@ -69,7 +69,7 @@ def summarise(
     """The lines of each contrast."""
     targets, summary = chosen_targets(model.schema, by), []
     for message in model.record.warnings:
-        findings.warn(message)
+        findings.warn("fit", message)
     with threadpool_limits(limits=1):
         for contrast in range(len(model.effects)):
             lines = average_lines(model, contrast, level)

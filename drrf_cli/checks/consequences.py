@@ -10,8 +10,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.inference import ratio
 from drrf_cli.checks.influence import average_terms, show
+from drrf_cli.checks.positivity import Violation, rate_outside, search
 from drrf_cli.checks.rule_tree import covariate_columns
-from drrf_cli.checks.voids import Void, rate_outside, search
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
@@ -29,13 +29,13 @@ WIPED_OUT = 0.25  # Of the plain difference. A smaller effect is worth a second 
 NAMED_COLUMNS, NAMED_PART = 3, 0.2  # At most so many, each with this part of the largest's blame.
 
 
-def association(first: Array, second: Array, units: Array) -> float:
-    """Their covariance, in standard errors by unit."""
-    sums = np.bincount(units, (first - first.mean()) * (second - second.mean()))
+def association(first: Array, second: Array, clusters: Array) -> float:
+    """Their covariance, in standard errors by cluster."""
+    sums = np.bincount(clusters, (first - first.mean()) * (second - second.mean()))
     return float(abs(sums.sum()) / (np.sqrt(sums @ sums) or 1))
 
 
-def is_abrupt(design: Design, gate: Void, event: Array) -> bool:
+def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
     """A strong honest predictor also has a tail without events, but there they fade away."""
     columns, size = covariate_columns(design), int(gate.rows.sum())
     if len(np.unique(columns[gate.conditions[0].column][gate.rows])) <= GATE_VALUES:
@@ -55,16 +55,18 @@ def check_gates(design: Design, findings: Findings) -> None:
         for gate in search(design, value, outcome != value):
             columns = {c.column for c in gate.conditions}
             linked = max(
-                association(1.0 * gate.rows, column, sample.units)
+                association(1.0 * gate.rows, column, sample.clusters)
                 for column in treatment_columns(sample.treatment, sample.arms)
             )
             is_suspect = len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR
             if is_suspect and is_abrupt(design, gate, outcome != value):
                 name = design.covariates[column].name
                 findings.warn(
+                    "mediator",
                     f"The outcome is {value:g} wherever {gate.place}"
                     ", and that goes with the treatment. If it is a step on the way to the "
-                    f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}."
+                    f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}.",
+                    name,
                 )
                 return
 
@@ -97,14 +99,16 @@ def note_wiped_out(design: Design, training: Training, findings: Findings) -> No
     treated, outcome = sample.treatment == 1, design.roles["outcome"]
     plain = np.average(outcome, weights=sample.weights * treated)
     plain -= np.average(outcome, weights=sample.weights * ~treated)
-    adjusted = ratio(*average_terms(design, training, 0), training.units)
-    is_clear = association(outcome, sample.treatment, sample.units) > CLEAR
+    adjusted = ratio(*average_terms(design, training, 0), training.clusters)
+    is_clear = association(outcome, sample.treatment, sample.clusters) > CLEAR
     if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)):
         return
     if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
         findings.notice(
+            "adjusted_away",
             f"Adjusting took the plain difference of {number(plain)} to {show(adjusted)}, mostly "
-            f"through {listing(blamed)}. That is right only if the treatment cannot change them."
+            f"through {listing(blamed)}. That is right only if the treatment cannot change them.",
+            *blamed,
         )
 
 
@@ -117,14 +121,16 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
             continue
         place = ranks(values)[index]
         linked = (
-            association(place, part[0], training.units)
+            association(place, part[0], training.clusters)
             for part in (training.representer, training.residual)
         )
         if min(linked) > CLEAR:
             findings.warn(
+                "drifting_id",
                 f"{quote(name)} was left out as an id, but the treatment and the outcome both "
                 "drift along it. If it counts time, name it in --controls with the others; if the "
-                "file was only sorted, --exclude it."
+                "file was only sorted, --exclude it.",
+                name,
             )
 
 

@@ -13,11 +13,12 @@ WEAK_F = 16.4  # Under this, a 5% test can reject one time in ten (Stock and Yog
 def check_first_stage(design: Design, training: Training, findings: Findings) -> None:
     schema = design.schema
     for columns in estimand_of(schema).first_stage(training).values():
-        stage = ratio(*columns, training.weights_of(0) * training.compared(0), training.units)
+        stage = ratio(*columns, training.weights_of(0) * training.compared(0), training.clusters)
         if stage.value**2 < WEAK_F * stage.error**2:
             findings.warn(
+                "weak_instrument",
                 f"Weak instrument: {quote(schema.instrument)} moves {quote(schema.treatment)} by "
                 f"only {number(stage.value)} (F = {(stage.value / stage.error) ** 2:.1f}), so "
                 "effects may be biased and intervals too narrow. Report the 95% Anderson-Rubin "
-                f"set for the average, which holds anyway: {anderson_rubin(training, 0.95)}."
+                f"set for the average, which holds anyway: {anderson_rubin(training, 0.95)}.",
             )

@@ -28,8 +28,9 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
     is_flat = np.std(stage.out_of_bag) <= np.median(stage.out_of_bag_error)
     if np.mean(honest == 1) > 0.5 and is_flat:
         findings.warn(
+            "no_splits",
             f"{np.sum(honest == 1):,} of {honest.size:,} trees did not split, so all rows get "
-            "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf."
+            "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf.",
         )
 
 
@@ -42,9 +43,11 @@ def warn_of_piles(design: Design, findings: Findings) -> None:
     values = effective_values(dose)
     if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
         findings.warn(
+            "piled_doses",
             f"Piled doses: {quote(design.schema.treatment)} sits on about {values:.0f} common "
             "values, and the response bends. The slope at those values rests on the curve drawn "
-            "between them, and intervals do not show that. To avoid it, group the doses into arms."
+            "between them, and intervals do not show that. To avoid it, group the doses into arms.",
+            design.schema.treatment,
         )
 
 
@@ -58,9 +61,10 @@ def warn_of_impossible(design: Design, training: Training, findings: Findings) -
         and beyond.mean() > IMPOSSIBLE_SHARE
     ):
         findings.warn(
+            "impossible_effects",
             f"{beyond.mean():.0%} of the rows get an effect beyond ±{span:g}, the whole range of "
             f"{quote(design.schema.outcome)}, so the effects are too noisy to use. Use fewer "
-            "targets, or merge small arms."
+            "targets, or merge small arms.",
         )
 
 
@@ -73,7 +77,9 @@ def check_fit(
     findings: Findings,
 ) -> None:
     if limited := int(scores.limited.sum()):
-        findings.notice(f"Limited the extreme weights of {counted(limited, 'row')}.")
+        findings.notice(
+            "limited_weights", f"Limited the extreme weights of {counted(limited, 'row')}."
+        )
     if scores.curved:
         warn_of_piles(design, findings)
     for stage in stages:
@@ -82,6 +88,7 @@ def check_fit(
     if task.cross.failures:
         report = findings.warn if task.cross.failures >= FEW_FAILURES else findings.notice
         report(
+            "not_converged",
             f"{counted(task.cross.failures, 'lasso')} did not converge. Leave out controls that "
-            "nearly repeat others, with --exclude."
+            "nearly repeat others, with --exclude.",
         )

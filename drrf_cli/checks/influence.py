@@ -24,7 +24,7 @@ def average_terms(design: Design, training: Training, contrast: int) -> tuple[Ar
 
 
 def show(estimate: Estimate) -> str:
-    return f"{number(estimate.value)} (error {number(estimate.error)})"
+    return f"{number(estimate.value)} (standard error {number(estimate.error)})"
 
 
 def subject(design: Design, contrast: int) -> str:
@@ -64,27 +64,28 @@ def check_wild_cells(
         for role, found in wild.items()
     )
     before, after = (
-        ratio(*average_terms(design, scored, 0), scored.units)
+        ratio(*average_terms(design, scored, 0), scored.clusters)
         for scored in (training, rescore(without_rows(design, rows)))
     )
     findings.warn(
+        "outliers",
         f"{cells}, far from all other values. Without that, {subject(design, 0)} is {show(after)} "
         f"instead of {show(before)}. If it is a slip or a code for missing, leave it blank and "
-        "add --drop-missing."
+        "add --drop-missing.",
     )
     return True
 
 
 def deciding_rows(
-    top: Array, bottom: Array, weights: Array, units: Array, copies: Array | float
+    top: Array, bottom: Array, weights: Array, clusters: Array, copies: Array | float
 ) -> tuple[Array, Estimate] | None:
-    """The rows that each move the average one way by more than its error without them."""
+    """The rows that each move the average one way by more than its standard error without them."""
     rows = np.arange(len(top))
     shifts = ratio(top, bottom, weights, rows).shifts / copies
     shifts = shifts * np.sign(shifts[np.argmax(np.abs(shifts))])
     order = np.argsort(-shifts, kind="stable")[:MOST_ROWS]
     for count in range(len(order), 0, -1):
-        rest = ratio(top, bottom, weights * ~np.isin(rows, order[:count]), units)
+        rest = ratio(top, bottom, weights * ~np.isin(rows, order[:count]), clusters)
         if shifts[order[count - 1]] > rest.error:
             return order[:count], rest
     return None
@@ -92,12 +93,13 @@ def deciding_rows(
 
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
     for contrast in range(len(training.plug_in)):
-        terms = (*average_terms(design, training, contrast), training.units)
+        terms = (*average_terms(design, training, contrast), training.clusters)
         if found := deciding_rows(*terms, design.roles.get("counts", 1.0)):
             rows, rest = found
             findings.warn(
+                "influential_rows",
                 f"Alone, {name_rows(training.rows[rows])} move{'s' * (len(rows) == 1)} "
-                f"{subject(design, contrast)} by more than its error: it is {show(ratio(*terms))}, "
-                f"and {show(rest)} without. Check for a slip, a far outcome or a very unlikely "
-                "treatment there, and report both figures."
+                f"{subject(design, contrast)} by more than its standard error: it is "
+                f"{show(ratio(*terms))}, and {show(rest)} without. Check for a slip, a far outcome "
+                "or a very unlikely treatment there, and report both figures.",
             )

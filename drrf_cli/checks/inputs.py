@@ -5,8 +5,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_leaks
+from drrf_cli.checks.positivity import Violation, find_violations, report_violations
 from drrf_cli.checks.repeats import check_copies, check_weights
-from drrf_cli.checks.voids import Void, find_voids, report_voids
 from drrf_cli.design.design import Design
 from drrf_cli.design.outliers import name_cells
 from drrf_cli.design.shards import check_one_shard
@@ -36,61 +36,71 @@ def check_dose(design: Design, findings: Findings) -> None:
     is_code = len(doses) == 3 and np.diff(doses).max() >= CODE_GAP * np.diff(doses).min()
     if 0 < stray.sum() < STRAY_DOSES or (is_code and stray.mean() < OFTEN):
         findings.warn(
+            "stray_doses",
             f"{name} was read as a dose only because it is "
             f"{name_cells(dose[stray], design.rows[stray])}; all other rows have one of two "
-            "values. If those are slips, totals or a code for unknown, mend or delete them."
+            "values. If those are slips, totals or a code for unknown, mend or delete them.",
+            design.schema.treatment,
         )
     elif mostly_untreated(dose):
         findings.warn(
+            "mostly_zero_doses",
             f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {name} is 0 in "
             f"{np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for a "
             "slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
-            "rows with a dose."
+            "rows with a dose.",
+            design.schema.treatment,
         )
 
 
 def check_groups(design: Design, findings: Findings) -> None:
     """With several arms, a group can compare some and not others."""
     sample, schema = design.sample, design.schema
-    for name, groups in zip(schema.groups, sample.groups, strict=True):
+    for name, groups in zip(schema.groups, sample.fixed_effects, strict=True):
         for arm in range(1, sample.arms if sample.arms > 2 else 0):
             absent = group_means(1.0 * (sample.treatment == arm), groups) == 0
             if absent.any():
                 findings.notice(
+                    "fixed_effects",
                     f"{counted(len(np.unique(groups[absent])), 'more group')} of {quote(name)} "
-                    f"offered no comparison for arm {quote(design.arms[arm])}."
+                    f"offered no comparison for arm {quote(design.arms[arm])}.",
+                    name,
                 )
 
 
-def check_chances(design: Design, findings: Findings) -> None:
-    """A sample ratio mismatch: overall, or between rows of higher and lower stated chances."""
-    sample, chance = design.sample, design.roles["propensity"]
+def check_sample_ratio(design: Design, findings: Findings) -> None:
+    """A sample ratio mismatch: overall, or between rows of higher and lower stated propensities."""
+    sample, propensity = design.sample, design.roles["propensity"]
     counts = design.roles.get("counts", np.ones(len(sample)))
-    for factor in (np.ones(len(sample)), np.sign(chance - chance.mean()) * (np.ptp(chance) > 0)):
-        misses = counts * factor * (sample.treatment - chance)
-        variance = counts @ (factor**2 * chance * (1 - chance))
+    for factor in (
+        np.ones(len(sample)),
+        np.sign(propensity - propensity.mean()) * (np.ptp(propensity) > 0),
+    ):
+        misses = counts * factor * (sample.treatment - propensity)
+        variance = counts @ (factor**2 * propensity * (1 - propensity))
         if design.schema.cluster:
-            sums = np.bincount(sample.units, misses)
+            sums = np.bincount(sample.clusters, misses)
             variance = max(variance, len(sums) * sums.var())
         if misses.sum() ** 2 > MISMATCH**2 * variance > 0:
             rows = factor > 0
-            among = "" if rows.all() else " with the higher chances"
+            among = "" if rows.all() else " with the higher propensities"
             findings.warn(
+                "sample_ratio_mismatch",
                 f"Sample ratio mismatch: {counts[rows] @ sample.treatment[rows]:,.0f} of "
                 f"{counts[rows].sum():,.0f} rows{among} are in arm {quote(design.arms[1])}, where "
-                f"--propensity expects {counts[rows] @ chance[rows]:,.0f}. Rows may have been lost "
-                "from one arm, which biases the effect. Check the log, and that the chance is "
-                "that of this arm."
+                f"--propensity expects {counts[rows] @ propensity[rows]:,.0f}. Rows may have been lost "
+                "from one arm, which biases the effect. Check the log, and that this is "
+                "that arm's propensity.",
             )
             return
 
 
-def check_inputs(design: Design, findings: Findings) -> list[Void]:
+def check_inputs(design: Design, findings: Findings) -> list[Violation]:
     leaks = check_one_shard(check_leaks, design, findings)
     if not design.sample.arms:
         check_dose(design, findings)
     if "propensity" in design.roles:
-        check_chances(design, findings)
+        check_sample_ratio(design, findings)
     if "counts" not in design.roles:
         check_copies(design, findings)
         if "weights" in design.roles:
@@ -98,15 +108,17 @@ def check_inputs(design: Design, findings: Findings) -> list[Void]:
     if not leaks and not design.near_copies:
         check_one_shard(check_gates, design, findings)
     check_groups(design, findings)
-    voids = find_voids(design)
-    # Where a leak explains a void, its warning has said what to do.
+    violations = find_violations(design)
+    # Where a leak explains a violation, its warning has said what to do.
     explained = {
         *leaks.get("treatment", []),
         *(c for c in design.near_copies if c >= len(design.targets)),
     }
-    report_voids(
-        design, [v for v in voids if not {c.column for c in v.conditions} <= explained], findings
+    report_violations(
+        design,
+        [v for v in violations if not {c.column for c in v.conditions} <= explained],
+        findings,
     )
     if "treatment" in leaks and not design.sample.arms:
-        voids.append(Void(np.nan, [], np.ones(len(design.sample), bool)))
-    return voids
+        violations.append(Violation(np.nan, [], np.ones(len(design.sample), bool)))
+    return violations

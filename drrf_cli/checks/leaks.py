@@ -149,8 +149,8 @@ def threshold_leak(values: dict[int, Array], response: Array) -> Leak | None:
     for count in range(2, len(order) + 1):
         terms = np.column_stack([np.ones(rows), scaled[:, order[:count]] * np.sqrt(rows)])
         ridge = np.append(0, np.full(count, THRESHOLD_RIDGE / rows))
-        chance = expit(terms @ fit_logistic(terms, event, np.ones(rows), ridge=ridge))
-        unexplained = np.mean((event - chance) ** 2) / event.var()
+        probability = expit(terms @ fit_logistic(terms, event, np.ones(rows), ridge=ridge))
+        unexplained = np.mean((event - probability) ** 2) / event.var()
         if unexplained < STEP_UNEXPLAINED:
             return Leak(sorted(numbers[i] for i in order[:count]), float(unexplained))
     return None
@@ -202,9 +202,11 @@ def check_leaks(design: Design, findings: Findings) -> dict[str, list[int]]:
         )
         what = "instrument" if design.schema.instrument and role == "treatment" else role
         findings.warn(
+            "leak",
             f"{lead}{listing(names, MOST_COLUMNS)} all but "
             f"determine{'s' * (len(names) == 1)} "
             f"the {what} (R² {1 - leaks[0].unexplained:.3f}). Adjusting for its parts or "
-            f"consequences {harm}. Unless known before the treatment, {remedy}."
+            f"consequences {harm}. Unless known before the treatment, {remedy}.",
+            *names,
         )
     return named

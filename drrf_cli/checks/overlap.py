@@ -3,8 +3,8 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.checks.positivity import Violation
 from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
-from drrf_cli.checks.voids import Void
 from drrf_cli.design.conditions import Condition, inside
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import in_one_shard
@@ -15,8 +15,8 @@ from drrf_cli.grouped import group_means
 from drrf_cli.model.overlap import Gap, Overlap
 from drrf_cli.sample import Sample
 
-# A row has poor overlap if its chance of an arm is under this part of the arm's overall share.
-POOR_CHANCE = 0.05
+# A row has poor overlap if its propensity for an arm is under this part of the arm's overall share.
+POOR_PROPENSITY = 0.05
 POOR_SHARE = 0.1  # Of the rows. Any strong confounder leaves a few in its tails.
 # A dose with a hundredth of its variance left can still give a sharp and true slope.
 POOR_DOSE_VARIANCE, SLIGHT_DOSE_VARIANCE = 0.001, 0.01
@@ -26,12 +26,12 @@ MAP_LEAVES, DESCRIBING_LEAVES = 24, 4
 LEAST_GAP_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
 
 
-def void_rows(design: Design, voids: list[Void]) -> Array:
+def violation_rows(design: Design, violations: list[Violation]) -> Array:
     """Contrasts × rows."""
     found = np.zeros((len(design.schema.contrasts), len(design.sample)), bool)
     for contrast in range(len(found)):
-        for void in voids:
-            found[contrast] |= void.rows & void.affects(contrast, len(found))
+        for violation in violations:
+            found[contrast] |= violation.rows & violation.affects(contrast, len(found))
     return found
 
 
@@ -40,9 +40,9 @@ def unlikely_rows(sample: Sample, scores: Scores, contrast: int) -> Array:
     if not sample.arms:
         return np.zeros(len(sample), bool)
     arms = [0, min(contrast + 1, sample.arms - 1)]
-    chances, shares = scores.treatment_model.mean[arms], sample.arm_shares[arms]
-    unlikely = np.any(chances < POOR_CHANCE * shares[:, None], axis=0)
-    for groups in sample.groups:
+    propensities, shares = scores.treatment_model.mean[arms], sample.arm_shares[arms]
+    unlikely = np.any(propensities < POOR_PROPENSITY * shares[:, None], axis=0)
+    for groups in sample.fixed_effects:
         unlikely &= group_means(1.0 * (sample.treatment == arms[1]), groups) > 0
     return unlikely
 
@@ -50,11 +50,11 @@ def unlikely_rows(sample: Sample, scores: Scores, contrast: int) -> Array:
 def poor_rows(design: Design, scores: Scores, contrast: int) -> tuple[Array, float]:
     """The rows with poor overlap, and their share of those that the effect is over."""
     sample = design.sample
-    if sample.known_chance is not None:
+    if sample.known_propensity is not None:
         return np.zeros(len(sample), bool), 0.0
     if design.schema.before is None:
         return (rows := unlikely_rows(sample, scores, contrast)), rows.mean()
-    rows = scores.treatment_model.mean[0] < POOR_CHANCE * sample.arm_shares[0]
+    rows = scores.treatment_model.mean[0] < POOR_PROPENSITY * sample.arm_shares[0]
     return rows, rows[sample.treatment == contrast + 1].mean()
 
 
@@ -70,14 +70,15 @@ def main_place(design: Design, unlikely: Array) -> str:
 
 def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
     place, arms = in_one_shard(main_place, design, unlikely), design.arms
-    chances = design.sample.treatment[unlikely] == contrast + 1
+    propensities = design.sample.treatment[unlikely] == contrast + 1
     remedy = "Keep only rows that could get either arm"
-    if chances.mean() < POOR_SHARE and design.schema.estimand == "cate":
+    if propensities.mean() < POOR_SHARE and design.schema.estimand == "cate":
         remedy += ", or use the effect on the treated in `drrf summary`"
     findings.warn(
+        "poor_overlap",
         f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
         f"almost no chance of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
-        f"Their effects are extrapolated, and so is their part in the average. {remedy}."
+        f"Their effects are extrapolated, and so is their part in the average. {remedy}.",
     )
 
 
@@ -91,9 +92,14 @@ def is_dose_explained(design: Design, scores: Scores, findings: Findings) -> boo
     share = f"the other columns explain {1 - left:.2%} of {quote(design.schema.treatment)}"
     remedy = "Leave out, with --exclude, any column that is derived from it."
     if left < POOR_DOSE_VARIANCE:
-        findings.warn(f"Poor overlap: {share}, so too little is left to measure it by. {remedy}")
+        findings.warn(
+            "poor_overlap",
+            f"Poor overlap: {share}, so too little is left to measure it by. {remedy}",
+        )
     elif left < SLIGHT_DOSE_VARIANCE:
-        findings.notice(f"Overlap: {share}, so the effect rests on the little left. {remedy}")
+        findings.notice(
+            "thin_overlap", f"Overlap: {share}, so the effect rests on the little left. {remedy}"
+        )
     return bool(left < POOR_DOSE_VARIANCE)
 
 
@@ -107,8 +113,8 @@ def share_by_targets(design: Design, flagged: Array) -> list[tuple[list[Conditio
     return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_GAP_ROWS]
 
 
-def void_allowance(design: Design, uncompared: Array) -> Array:
-    """What a row's correction is multiplied by, to speak for the void rows with its targets.
+def violation_allowance(design: Design, uncompared: Array) -> Array:
+    """What a row's correction is multiplied by, to speak for extrapolated rows with its targets.
 
     Otherwise the forest would average their uncorrected scores in, and understate its error.
     """
@@ -131,28 +137,32 @@ def emptied_levels(design: Design) -> list[list[Condition]]:
     ]
 
 
-def map_overlap(design: Design, scored: Scored, voids: list[Void], findings: Findings) -> Overlap:
+def map_overlap(
+    design: Design, scored: Scored, violations: list[Violation], findings: Findings
+) -> Overlap:
     scores, count, gaps = scored.scores, len(design.targets), []
     contrasts, doubt = (
         len(scores.plug_in),
         float(np.std(scored.design.outcome) * scored.moments.unit),
     )
-    if all(void.conditions for void in voids) and is_dose_explained(design, scores, findings):
+    if all(violation.conditions for violation in violations) and is_dose_explained(
+        design, scores, findings
+    ):
         return Overlap([Gap(0, [])], doubt)
-    of_controls = [void for void in voids if not void.is_of_targets(count)]
-    for contrast, lacking in enumerate(void_rows(design, of_controls)):
+    of_controls = [violation for violation in violations if not violation.is_of_targets(count)]
+    for contrast, lacking in enumerate(violation_rows(design, of_controls)):
         poor, share = poor_rows(design, scores, contrast)
-        beyond_voids = poor & ~scored.uncompared[contrast]
-        if share * beyond_voids.sum() > POOR_SHARE * poor.sum():
-            warn_of_unlikely(design, contrast, beyond_voids, findings)
+        beyond_violations = poor & ~scored.uncompared[contrast]
+        if share * beyond_violations.sum() > POOR_SHARE * poor.sum():
+            warn_of_unlikely(design, contrast, beyond_violations, findings)
             lacking |= poor
         if scored.quotient:
             lacking |= scored.quotient.unreached[contrast]
         regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
         regions += [
-            void.conditions
-            for void in voids
-            if void.is_of_targets(count) and void.affects(contrast, contrasts)
+            violation.conditions
+            for violation in violations
+            if violation.is_of_targets(count) and violation.affects(contrast, contrasts)
         ]
         gaps += [Gap(contrast, conditions) for conditions in regions + emptied_levels(design)]
     return Overlap(gaps, doubt)

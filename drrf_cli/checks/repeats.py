@@ -31,7 +31,7 @@ def count_distinct(columns: list[Array]) -> int:
 
 def all_but_outcome(design: Design) -> list[Array]:
     covariates = at_every_row(lambda shard: random_sum(shard.sample.covariates, 1), design)
-    return [design.sample.treatment, covariates, *design.sample.groups]
+    return [design.sample.treatment, covariates, *design.sample.fixed_effects]
 
 
 def check_weights(design: Design, findings: Findings) -> None:
@@ -46,9 +46,10 @@ def check_weights(design: Design, findings: Findings) -> None:
     rows = count_distinct([*cell, sample.outcome])
     if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
         findings.warn(
+            "weights_are_counts",
             f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
             "two rows alike. As sampling weights they make the errors far too large. If each row "
-            "stands for that many, give it as --counts instead."
+            "stands for that many, give it as --counts instead.",
         )
 
 
@@ -60,11 +61,12 @@ def check_copies(design: Design, findings: Findings) -> None:
     if rows > (1 - COPIED_SHARE) * len(sample):
         return
     shuffled = count_distinct([*cell, np.random.default_rng(0).permutation(sample.outcome)])
-    apart = count_distinct([*cell, sample.outcome, sample.units])
+    apart = count_distinct([*cell, sample.outcome, sample.clusters])
     is_unanimous = rows - count_distinct(cell) <= UNANIMITY * (shuffled - rows)
     if is_unanimous and min(shuffled, apart) - rows > COPIED_SHARE * len(sample):
         findings.warn(
+            "duplicate_rows",
             f"{len(sample) - rows:,} of {len(sample):,} rows repeat another row in every column "
             "used. If they are copies, as from a join or a file appended twice, the errors are too "
-            "small. Delete them, or name what they are copies of in --cluster."
+            "small. Delete them, or name what they are copies of in --cluster.",
         )

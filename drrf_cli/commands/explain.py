@@ -27,7 +27,7 @@ def show_drivers(query: "Query", jobs: int | None) -> None:
     for contrast, lines in zip(model.schema.contrasts, tests, strict=True):
         if not varies(lines):
             arm = f"{contrast}: " if len(tests) > 1 else ""
-            query.run.findings.notice(arm + variation_sentence(lines))
+            query.run.findings.notice("answer", arm + variation_sentence(lines))
     query.plot_effects(tests=tests)
 
 

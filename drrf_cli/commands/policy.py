@@ -99,8 +99,8 @@ def policy(
         if data is not None:
             return query.finish()
         if not query.for_a_person:
-            run.findings.notice(policy_sentence(schema, chosen.stakes, found, level))
+            run.findings.notice("answer", policy_sentence(schema, chosen.stakes, found, level))
             if found.enough_depth:
-                run.findings.notice(depth_sentence(found.enough_depth))
+                run.findings.notice("answer", depth_sentence(found.enough_depth))
         briefing = brief_policy(schema, chosen.stakes, found, level)
         query.finish_with(found.table(schema), [(f"Whom to give {schema.treatment}", briefing)])

@@ -87,7 +87,7 @@ def collecting_warnings(findings: Findings) -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if issubclass(category, DrrfWarning):
-            findings.warn(str(message))
+            findings.warn("missing_font", str(message))
         else:
             show_others(message, category, *place)
 

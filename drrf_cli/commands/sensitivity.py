@@ -66,7 +66,7 @@ def sensitivity(
         for contrast, found in zip(schema.contrasts, results, strict=True):
             if not query.for_a_person:
                 run.findings.notice(
-                    f"{contrast}: " * (len(results) > 1) + sensitivity_sentence(found)
+                    "answer", f"{contrast}: " * (len(results) > 1) + sensitivity_sentence(found)
                 )
         query.finish_with(
             lines_table(schema, {c: found.lines() for c, found in enumerate(results)}),

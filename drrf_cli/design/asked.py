@@ -8,7 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design import sizes
 from drrf_cli.design.counts import deal_copies
 from drrf_cli.design.fixed_roles import read_fixed_roles
-from drrf_cli.design.roles import Question, Roles, constant_chance
+from drrf_cli.design.roles import Question, Roles, constant_propensity
 from drrf_cli.design.treatment import Treatment, flag_labels, read_instrument, read_treatment
 from drrf_cli.files.columns import Cells
 from drrf_cli.files.sheet import Sheet
@@ -30,19 +30,21 @@ class Asked:
     estimand: str
 
 
-def known_chances(
+def known_propensities(
     question: Question, names: list[str], values: dict[str, Array], arms: int
 ) -> Array:
     assert question.propensity is not None
     if arms != 2:
         held = f"there are {arms}" if arms else "the treatment is a dose"
-        raise InputError(f"--propensity is the chance of one of two arms, but {held}. Drop it.")
-    chance = constant_chance(question.propensity, names)
-    if chance is None:
+        raise InputError(
+            f"--propensity is the probability of one of two arms, but {held}. Drop it."
+        )
+    known = constant_propensity(question.propensity, names)
+    if known is None:
         return values["propensity"]
-    if not 0 < chance < 1:
-        raise InputError(f"--propensity must be above 0 and below 1, such as 0.5, not {chance:g}.")
-    return np.full(len(values["outcome"]), chance)
+    if not 0 < known < 1:
+        raise InputError(f"--propensity must be above 0 and below 1, such as 0.5, not {known:g}.")
+    return np.full(len(values["outcome"]), known)
 
 
 def cut_at_horizon(values: dict[str, Array], horizon: float, name: str) -> None:
@@ -93,7 +95,7 @@ def read_asked(sheet: Sheet, roles: Roles, question: Question) -> Asked:
     if question.horizon is not None:
         cut_at_horizon(values, question.horizon, names["outcome"])
     if question.propensity is not None:
-        values["propensity"] = known_chances(question, sheet.names, values, len(assigned.arms))
+        values["propensity"] = known_propensities(question, sheet.names, values, len(assigned.arms))
     if "policy" in values and not values["policy"].any():
         raise InputError(
             f"The policy {quote(names['policy'])} is 0 in every row, so it has no effect."

@@ -25,12 +25,12 @@ from drrf_cli.sample import Sample, Scaling, standardise
 from drrf_cli.workers.threads import Workers
 
 
-def order_by_unit(labels: Array) -> tuple[Array, Array]:
-    """The order that brings each unit together, and the units, numbered as they first occur."""
+def order_by_cluster(labels: Array) -> tuple[Array, Array]:
+    """The order that brings clusters together, and the clusters, numbered as they first occur."""
     _, first, places = np.unique(labels, return_index=True, return_inverse=True)
-    units = np.argsort(np.argsort(first))[places]
-    order = np.argsort(units, kind="stable")
-    return order, units[order]
+    clusters = np.argsort(np.argsort(first))[places]
+    order = np.argsort(clusters, kind="stable")
+    return order, clusters[order]
 
 
 def stack_covariates(covariates: list[Covariate], order: Array) -> Array:
@@ -50,23 +50,23 @@ def read_covariates(
     store: Store | None,
 ) -> tuple[Gathered, GroupChooser]:
     values, findings = asked.values, sheet.reading.findings
-    clusters = as_groups(values["cluster"]) if "cluster" in values else None
-    if clusters is not None:
-        sizes.check_clusters(int(clusters.max()) + 1, findings)
+    declared = as_groups(values["cluster"]) if "cluster" in values else None
+    if declared is not None:
+        sizes.check_clusters(int(declared.max()) + 1, findings)
     outcome, assigned = (standardise(values[role])[0] for role in ("outcome", "treatment"))
     responses = {"outcome": outcome, "treatment": assigned}
     if "taken" in values:
         responses |= {"instrument": assigned, "treatment": values["taken"]}
     arms = len(asked.assigned.arms)
     treatment = values["treatment"] if arms else assigned
-    chooser = GroupChooser(treatment, arms, outcome, clusters, values.get("counts", 1.0), findings)
+    chooser = GroupChooser(treatment, arms, outcome, declared, values.get("counts", 1.0), findings)
     reader = ColumnReader(
         names=sheet.names,
         roles=roles,
         total_row=total_row,
         index=asked.index,
         responses={role: Response(column) for role, column in responses.items()},
-        clusters=clusters,
+        declared=declared,
         is_called_for=chooser.is_called_for,
     )
     gathered = Gathered(sheet.names, roles, findings)
@@ -76,14 +76,16 @@ def read_covariates(
     else:
         found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
         gathered.add_all(found, len(asked.index))
-    if clusters is not None and roles.cluster_claim:
+    if declared is not None and roles.cluster_claim:
         name = sheet.names[roles.single["cluster"]]
-        gathered.groupings.insert(0, Grouping(name, clusters, roles.cluster_claim))
+        gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))
     if "propensity" not in values:
         chooser.choose(gathered.groupings)
     elif unused := [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]:
         findings.notice(
-            f"With a known propensity, groups need no adjusting for: {listing(unused)}."
+            "fixed_effects",
+            f"With a known propensity, groups need no adjusting for: {listing(unused)}.",
+            *unused,
         )
     gathered.report_left_out(chooser.adjusted)
     return gathered, chooser
@@ -129,13 +131,13 @@ def build_design(
     gathered, chooser = read_covariates(sheet, roles, total_row, asked, workers, store)
     covariates = [c for c in gathered.covariates if c.standard is not None]
 
-    order, units = order_by_unit(chooser.units(asked.slices)[chooser.kept])
+    order, clusters = order_by_cluster(chooser.clusters(asked.slices)[chooser.kept])
     order = np.flatnonzero(chooser.kept)[order]
     index, used = asked.index[order], {role: values[order] for role, values in asked.values.items()}
     weights = unit_weights(np.ones(len(order)) * used.get("weights", 1) * used.get("counts", 1))
     assigned, arms = names.get("instrument", names["treatment"]), asked.assigned.arms
-    sizes.check_treatment(assigned, used["treatment"], arms, units, "cluster" in used, findings)
-    sizes.check_concentration(units, weights, findings)
+    sizes.check_treatment(assigned, used["treatment"], arms, clusters, "cluster" in used, findings)
+    sizes.check_concentration(clusters, weights, findings)
 
     outcome, outcome_scaling = standardise(used["outcome"])
     dose, dose_scaling = (used["treatment"], Scaling()) if arms else standardise(used["treatment"])
@@ -148,9 +150,9 @@ def build_design(
         levels=np.array([encoding.levels for encoding in encodings], np.int32),
         target_count=len(roles.targets),
         weights=weights,
-        units=units,
-        groups=[as_groups(grouping.groups[order]) for grouping in chooser.chosen],
-        known_chance=used.get("propensity"),
+        clusters=clusters,
+        fixed_effects=[as_groups(grouping.groups[order]) for grouping in chooser.chosen],
+        known_propensity=used.get("propensity"),
         counts=used.get("counts"),
     )
     everything = [covariate.encoding for covariate in gathered.covariates]

@@ -62,7 +62,7 @@ class ColumnReader:
     total_row: int | None  # Left out of the sheet, before `index` picks the rows in use.
     index: Array
     responses: dict[str, screening.Response]
-    clusters: Array | None
+    declared: Array | None
     is_called_for: Callable[[Grouping], bool]
 
     def __call__(self, column: int, sheet: Sheet) -> Found:
@@ -116,8 +116,10 @@ class ColumnReader:
                 )
                 return found
             found.findings.warn(
+                "constant_target",
                 f"The target {quote(name)} has no two common values, so the effect cannot vary "
-                "with it. Drop it from --target."
+                "with it. Drop it from --target.",
+                name,
             )
         self.describe(column, encoding, values, found.findings)
         is_near_copy = self.check_for_copy(column, encoding, tamed, found.findings)
@@ -135,8 +137,10 @@ class ColumnReader:
         if screening.is_measure(cells.labels):
             found.left_out = ""
             found.findings.warn(
+                "not_adjusted_for",
                 f"{quote(name)} is not adjusted for: its cells, such as {quote(cells.labels[0])}, "
-                "could not be read as numbers or dates. Write them plainly, or --exclude it."
+                "could not be read as numbers or dates. Write them plainly, or --exclude it.",
+                name,
             )
         elif known.all() and groups.max() + 1 < len(groups):
             found.grouping = Grouping(name, groups, Claim.ID)
@@ -146,7 +150,7 @@ class ColumnReader:
         name, is_target = self.names[column], column in self.roles.targets
         if cells.kind == CATEGORY:
             groups, claim = as_groups(cells.values), Claim.TARGET if is_target else Claim.CONTROL
-            return Grouping(name, groups, claim) if are_groups(groups, self.clusters) else None
+            return Grouping(name, groups, claim) if are_groups(groups, self.declared) else None
         if cells.kind != NUMBER:
             return None
         distinct = screening.repeated_values(cells.values)
@@ -155,8 +159,10 @@ class ColumnReader:
         is_code = not is_target and screening.look_like_codes(name, distinct, len(cells.values))
         if is_code:
             findings.notice(
+                "looks_like_codes",
                 f"{quote(name)} was read as a quantity, but looks like codes. If it labels groups, "
-                "name it in --categorical or --cluster."
+                "name it in --categorical or --cluster.",
+                name,
             )
         return Grouping(name, as_groups(cells.values), Claim.CODE if is_code else Claim.NUMBER)
 
@@ -167,8 +173,10 @@ class ColumnReader:
             return values
         cells = name_cells(values[wild], sheet.rows[self.index[wild]])
         sheet.reading.findings.notice(
+            "outliers_as_blanks",
             f"{quote(name)} is {cells}, far from all its other values. That is adjusted for as a "
-            "blank would be."
+            "blank would be.",
+            name,
         )
         return np.where(wild, np.nan, values)
 
@@ -182,14 +190,20 @@ class ColumnReader:
             )
             if share > MUCH_POOLED:
                 findings.warn(
+                    "many_rare_levels",
                     f"{pooled}. They hold {share:.0%} of the rows, which it then cannot tell "
-                    "apart. Merge them into coarser levels."
+                    "apart. Merge them into coarser levels.",
+                    encoding.name,
                 )
             else:
-                findings.notice(f"{pooled}.")
+                findings.notice("rare_levels", f"{pooled}.", encoding.name)
         digits = encoding.levels and encoding.labels and all(map(str.isdigit, encoding.labels))
         if digits and column not in self.roles.categorical:
-            findings.notice(f"{name} was read as categories, since its digits are stored as text.")
+            findings.notice(
+                "read_as_categories",
+                f"{name} was read as categories, since its digits are stored as text.",
+                encoding.name,
+            )
 
     def check_for_copy(
         self, column: int, encoding: Encoding, values: Array, findings: Findings
@@ -207,7 +221,9 @@ class ColumnReader:
                 )
             if share > NEAR_COPY:
                 findings.warn(
+                    "near_copy",
                     f"{name} nearly reproduces the {role} (R² {share:.3f}). If it is not known "
-                    f"before the treatment, {remedy}."
+                    f"before the treatment, {remedy}.",
+                    encoding.name,
                 )
         return max(shares) > NEAR_COPY

@@ -46,5 +46,7 @@ class Gathered:
         for reason, names in self.left_out.items():
             if names := [name for name in names if name not in adjusted]:
                 self.findings.notice(
-                    f"Left out of the controls, since {reason}: {listing(names, 12)}."
+                    "controls_left_out",
+                    f"Left out of the controls, since {reason}: {listing(names, 12)}.",
+                    *names,
                 )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Design:
-    """The rows in use, in order of their unit."""
+    """The rows in use, in order of their cluster."""
 
     schema: Schema
     assigned: str  # The column that the sample calls its treatment: an instrument, if there is one.
@@ -32,7 +32,7 @@ class Design:
     outcome_scaling: Scaling
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None
-    group_level: Array | float = 0.0  # What was taken off the outcome besides its centre.
+    absorbed: Array | float = 0.0  # What was taken off the outcome besides its centre.
     # Where the controls are, if they are too large to hold. The covariates are then the targets.
     shards: "Shards | None" = None
     shard_number: int | None = None  # If these rows are one shard of a larger design.
@@ -50,7 +50,7 @@ class Design:
     @property
     def outcome(self) -> Array:
         """In the user's units."""
-        return self.outcome_scaling.undo(self.sample.outcome) + self.group_level
+        return self.outcome_scaling.undo(self.sample.outcome) + self.absorbed
 
 
 def unit_weights(given: Array) -> Array:

@@ -21,7 +21,7 @@ from drrf_cli.limits import LIMITS
 
 # Arms must differ in lost outcomes by this share, and by this many standard errors.
 UNEVEN_LOSS, CLEAR_LOSS = 0.02, 3.5
-LEAST_CHANCE = 1e-9
+LEAST_PROPENSITY = 1e-9
 MOST_COUNT = 1e12
 LEAST_ROWS = 40  # Ten folds of fewer would leave nothing to choose a penalty by.
 
@@ -42,7 +42,9 @@ def read_outcome(sheet: Sheet, column: int) -> Array:
             f"{code:g} = {label}" for code, label in zip(cells.codes, cells.labels, strict=True)
         )
         sheet.reading.findings.notice(
-            f"{quote(sheet.names[column])} was read by its codes: {listing(pairs, quoted=False)}."
+            "read_as_codes",
+            f"{quote(sheet.names[column])} was read by its codes: {listing(pairs, quoted=False)}.",
+            sheet.names[column],
         )
         cells = cells.as_numbers()
     if cells.kind in (CATEGORY, DAY):
@@ -92,9 +94,11 @@ def check_attrition(name: str, cells: dict[str, Cells], findings: Findings) -> N
     errors = np.sqrt(lost.var() * (1 / sizes - 1 / len(lost)))
     if np.ptp(shares) > UNEVEN_LOSS and np.any(np.abs(shares - lost.mean()) > CLEAR_LOSS * errors):
         findings.warn(
+            "attrition",
             f"{quote(name)} is blank in {shares.max():.0%} of the rows with one treatment and "
             f"{shares.min():.0%} of those with another. Dropping them biases the effect unless the "
-            "covariates explain who is missing. If a blank means zero, fill it in."
+            "covariates explain who is missing. If a blank means zero, fill it in.",
+            name,
         )
 
 
@@ -125,9 +129,11 @@ def read_fixed_roles(
         cells["outcome"] = Cells(NUMBER, read_bounded(sheet, single["outcome"], 0, np.inf, problem))
         cells["event"] = Cells(FLAG, read_event(sheet, single["event"]))
     if "propensity" in single:
-        problem = "is not a chance above 0 and below 1. Drop rows that could get only one arm."
-        chances = read_bounded(sheet, single["propensity"], LEAST_CHANCE, 1 - LEAST_CHANCE, problem)
-        cells["propensity"] = Cells(NUMBER, chances)
+        problem = "is not a probability above 0 and below 1. Drop rows that could get only one arm."
+        propensities = read_bounded(
+            sheet, single["propensity"], LEAST_PROPENSITY, 1 - LEAST_PROPENSITY, problem
+        )
+        cells["propensity"] = Cells(NUMBER, propensities)
     if "counts" in single:
         cells["counts"] = Cells(NUMBER, read_counts(sheet, single["counts"]))
     if "cluster" in single:
@@ -141,11 +147,15 @@ def read_fixed_roles(
             )
         elif blank.any():
             name = quote(sheet.names[single[role]])
-            findings.notice(f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank.")
+            findings.notice(
+                "rows_dropped", f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank."
+            )
         usable &= ~blank
     check_attrition(sheet.names[single["outcome"]], cells, findings)
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
-        findings.notice(f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero.")
+        findings.notice(
+            "rows_dropped", f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero."
+        )
         usable &= ~weightless
     rows = int(usable.sum())
     if "counts" in cells:
@@ -166,8 +176,9 @@ def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
         cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
         if cells.kind == NUMBER and (row := find_total(cells.values)) is not None:
             sheet.reading.findings.warn(
+                "row_of_totals",
                 f"Row {sheet.rows[row]} is a row of totals: its {quote(sheet.names[column])} is "
-                "the sum of all the others. It was left out. Delete it from the file."
+                "the sum of all the others. It was left out. Delete it from the file.",
             )
             return row
     return None

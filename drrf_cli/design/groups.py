@@ -24,7 +24,7 @@ MUCH_LEFT_OUT = 0.8  # Of the rows. Confounded pairs lose two thirds, and are so
 # In standard errors. A needless adjustment costs only precision, so it takes less than a warning.
 ADJUSTING_EVIDENCE, WARNING_EVIDENCE = 2.3, 3.5
 # A group stays whole in folds and errors up to this many rows, or this share of them. Larger ones
-# would leave too few units, and their levels are known well enough to be taken off.
+# would leave too few clusters, and their levels are known well enough to be taken off.
 WHOLE_ROWS, WHOLE_SHARE = 20, 0.01
 
 
@@ -47,10 +47,10 @@ class Grouping:
     claim: Claim
 
 
-def are_groups(codes: Array, clusters: Array | None) -> bool:
+def are_groups(codes: Array, declared: Array | None) -> bool:
     levels = np.count_nonzero(np.bincount(codes))
     small = levels > MANY_LEVELS / 3 and len(codes) < SMALL_LEVEL_ROWS * levels
-    nested = clusters is not None and evidence.is_nested(codes, clusters)
+    nested = declared is not None and evidence.is_nested(codes, declared)
     return bool(levels > MANY_LEVELS or small or nested)
 
 
@@ -62,13 +62,13 @@ class GroupChooser:
         treatment: Array,
         arms: int,
         outcome: Array,
-        clusters: Array | None,
+        declared: Array | None,
         counts: Array | float,
         findings: Findings,
     ) -> None:
         self.treatment, self.arms, self.outcome = treatment, arms, outcome
         self.columns = evidence.treatment_columns(treatment, arms)
-        self.clusters, self.counts, self.findings = clusters, counts, findings
+        self.declared, self.counts, self.findings = declared, counts, findings
         self.chosen: list[Grouping] = []
         self.adjusted: list[str] = []  # Their names, and those of coarser groups that they imply.
         self.assigned: Grouping | None = None  # Groups that were given the treatment whole.
@@ -107,21 +107,25 @@ class GroupChooser:
         groups, name = grouping.groups, quote(grouping.name)
         kept = self.comparable([*self.chosen, grouping])
         within = evidence.within_share(groups, self.columns, self.counts)
-        units = groups if self.clusters is None else self.clusters
+        clusters = groups if self.declared is None else self.declared
         if within < (WHOLE_GROUP_SHARE if self.arms else 1e-12):
             self.given_whole(grouping, exactly=within < 1e-12)
         elif grouping.claim is Claim.NUMBER and kept.sum() < QUANTITY_KEEPS * self.kept.sum():
             return
         elif grouping.claim is Claim.OMITTED:
             self.findings.warn(
+                "cluster_confounds",
                 f"The clusters of {name} differ in treatment beyond chance, and --controls leaves "
                 f"{name} out, so what else differs between them may pass for an effect. Add it "
-                "to --controls or, if the controls account for it, to --exclude."
+                "to --controls or, if the controls account for it, to --exclude.",
+                grouping.name,
             )
-        elif len(np.unique(units[kept])) < LEAST_GROUPS or kept.sum() < LEAST_COMPARED_ROWS:
+        elif len(np.unique(clusters[kept])) < LEAST_GROUPS or kept.sum() < LEAST_COMPARED_ROWS:
             self.findings.warn(
+                "not_adjusted_for",
                 f"{name} is not adjusted for: too few of its groups hold more than one treatment. "
-                "If it is a confounder, the effect is biased. Use coarser groups, or --exclude it."
+                "If it is a confounder, the effect is biased. Use coarser groups, or --exclude it.",
+                grouping.name,
             )
         else:
             self.report(grouping, kept)
@@ -133,24 +137,30 @@ class GroupChooser:
         name, groups = quote(grouping.name), grouping.groups
         if groups.max() + 1 == len(groups):
             self.findings.warn(
+                "not_adjusted_for",
                 f"{name} is not adjusted for: no two rows share a level. If it holds numbers or "
-                "dates, write them plainly; otherwise leave it out."
+                "dates, write them plainly; otherwise leave it out.",
+                grouping.name,
             )
-        elif self.clusters is None or not evidence.is_nested(groups, self.clusters):
+        elif self.declared is None or not evidence.is_nested(groups, self.declared):
             if groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET:
                 self.assigned = grouping
             remedy = f"If it was assigned that way, say so with --cluster {grouping.name}"
             if grouping.claim is Claim.NUMBER:
                 remedy = "Delete such rows if they are copies, or else give their id in --cluster"
             self.findings.warn(
+                "assigned_by_cluster",
                 f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
                 f"{name}, so they cannot be adjusted for. {remedy}; if the column follows from "
-                "the treatment, --exclude it."
+                "the treatment, --exclude it.",
+                grouping.name,
             )
         elif not exactly:
             self.findings.notice(
+                "fixed_effects",
                 f"The treatment nearly always goes to whole groups of {name}, so groups are "
-                "compared with each other."
+                "compared with each other.",
+                grouping.name,
             )
 
     def report(self, grouping: Grouping, kept: Array) -> None:
@@ -159,7 +169,9 @@ class GroupChooser:
         why = "" if grouping.claim is Claim.CONTROL else ", since they differ in treatment"
         message = f"Rows are compared within the {count:,} groups of {quote(grouping.name)}{why}."
         if not lost:
-            self.findings.notice(f"{message} Each offered a comparison.")
+            self.findings.notice(
+                "fixed_effects", f"{message} Each offered a comparison.", grouping.name
+            )
             return
         message += (
             f" {counted(count - len(np.unique(groups[kept])), 'group')} ({counted(lost, 'row')}) "
@@ -167,16 +179,18 @@ class GroupChooser:
         )
         if lost > MUCH_LEFT_OUT * len(kept):
             self.findings.warn(
+                "most_rows_lost",
                 f"{message} That leaves out most rows. Use coarser groups or, if these cannot "
-                "confound the effect, --exclude the column."
+                "confound the effect, --exclude the column.",
+                grouping.name,
             )
         else:
-            self.findings.notice(message)
+            self.findings.notice("fixed_effects", message, grouping.name)
 
-    def units(self, rows: Array) -> Array:
+    def clusters(self, rows: Array) -> Array:
         """Labels for the rows that stay together: clusters, small groups, or else `rows`."""
-        if self.clusters is not None:
-            return self.clusters
+        if self.declared is not None:
+            return self.declared
         if self.assigned:
             return self.assigned.groups
         # The forest must meet a target's level on both sides of a split of the rows.

@@ -44,18 +44,24 @@ class QueryReader:
             stand_in = "a rare level" if is_category else "its median"
             if self.outside[i] and is_category:
                 findings.warn(
+                    "new_level",
                     f"{name} has a level unseen in training in {rows}. They were answered as a "
-                    "rare level would be. Check the spelling, or fit on data that has the level."
+                    "rare level would be. Check the spelling, or fit on data that has the level.",
+                    target.name,
                 )
             elif self.outside[i]:
                 span = f"{show_value(target, target.low)} to {show_value(target, target.high)}"
                 findings.warn(
+                    "out_of_range",
                     f"{name} is outside the training range, {span}, in {rows}. They got the "
-                    "effect at the nearest edge. Check the units, or fit on data that covers them."
+                    "effect at the nearest edge. Check the units, or fit on data that covers them.",
+                    target.name,
                 )
             if self.blank[i] and not target.has_blanks:
                 findings.warn(
+                    "new_blanks",
                     f"{name} is blank in {counted(int(self.blank[i]), 'row')}, but never was in "
                     f"training. They were answered as {stand_in} would be. Fill them in for an "
-                    "answer of their own."
+                    "answer of their own.",
+                    target.name,
                 )

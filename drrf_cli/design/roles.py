@@ -68,7 +68,7 @@ class Roles:
     cluster_claim: Claim | None  # None if the cluster is excluded, or there is none.
 
 
-def constant_chance(propensity: str | float, names: list[str]) -> float | None:
+def constant_propensity(propensity: str | float, names: list[str]) -> float | None:
     """The number that --propensity is, unless it names a column."""
     if str(propensity) in names:
         return None
@@ -85,7 +85,7 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
         for role in SINGLE_ROLES
         if (name := getattr(question, role)) is not None
     }
-    if question.propensity is not None and constant_chance(question.propensity, names) is None:
+    if question.propensity is not None and constant_propensity(question.propensity, names) is None:
         single["propensity"] = find_column(names, str(question.propensity), label)
     excluded = select(names, label, question.exclude, repeats=True)
     targets = select(names, label, question.targets)

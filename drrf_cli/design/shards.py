@@ -52,9 +52,11 @@ def take_rows(design: Design, rows: Array, number: int) -> Design:
             treatment=sample.treatment[rows],
             covariates=sample.covariates.take(rows, axis=1),
             weights=unit_weights(sample.weights[rows]),
-            units=as_groups(sample.units[rows]),
-            groups=[as_groups(groups[rows]) for groups in sample.groups],
-            known_chance=None if sample.known_chance is None else sample.known_chance[rows],
+            clusters=as_groups(sample.clusters[rows]),
+            fixed_effects=[as_groups(groups[rows]) for groups in sample.fixed_effects],
+            known_propensity=None
+            if sample.known_propensity is None
+            else sample.known_propensity[rows],
             counts=None if sample.counts is None else sample.counts[rows],
         ),
         rows=design.rows[rows],

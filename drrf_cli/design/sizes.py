@@ -20,52 +20,57 @@ def check_clusters(count: int, findings: Findings) -> None:
         )
     if count < FEW_CLUSTERS:
         findings.warn(
+            "few_clusters",
             f"There are only {count} clusters, so intervals may be too narrow, most of all those "
-            "of single rows. Add clusters, or use finer ones."
+            "of single rows. Add clusters, or use finer ones.",
         )
 
 
-def check_size(what: str, rows: Array, units: Array, clustered: bool, findings: Findings) -> None:
+def check_size(
+    what: str, rows: Array, clusters: Array, clustered: bool, findings: Findings
+) -> None:
     count = int(rows.sum())
     size = f"{what} has only {counted(count, 'row')} of {len(rows):,}"
     if count < LEAST_ARM_ROWS:
         raise InputError(
             f"{size}, and at least {LEAST_ARM_ROWS} are needed. Merge it, drop it or add data."
         )
-    if clustered and (clusters := len(np.unique(units[rows]))) < LEAST_ARM_CLUSTERS:
+    if clustered and (occupied := len(np.unique(clusters[rows]))) < LEAST_ARM_CLUSTERS:
         raise InputError(
-            f"{what} occurs in only {counted(clusters, 'cluster')}, and at least "
+            f"{what} occurs in only {counted(occupied, 'cluster')}, and at least "
             f"{LEAST_ARM_CLUSTERS} are needed to measure its error. Use finer clusters."
         )
     if count < FEW_ARM_ROWS:
         findings.warn(
+            "small_arm",
             f"{size}, so effects are imprecise and intervals may be too narrow. Add data, or "
-            "merge it with another."
+            "merge it with another.",
         )
 
 
 def check_treatment(
-    name: str, values: Array, arms: list[str], units: Array, clustered: bool, findings: Findings
+    name: str, values: Array, arms: list[str], clusters: Array, clustered: bool, findings: Findings
 ) -> None:
     for arm, label in enumerate(arms):
         check_size(
-            f"Arm {quote(label)} of {quote(name)}", values == arm, units, clustered, findings
+            f"Arm {quote(label)} of {quote(name)}", values == arm, clusters, clustered, findings
         )
     if not arms:
         distinct, counts = np.unique(values, return_counts=True)
         usual = distinct[np.argmax(counts)]
         what = f"A dose of {quote(name)} other than {usual:g}"
-        check_size(what, values != usual, units, clustered, findings)
+        check_size(what, values != usual, clusters, clustered, findings)
 
 
-def check_concentration(units: Array, weights: Array, findings: Findings) -> None:
-    shares = np.bincount(units, weights) / weights.sum()
+def check_concentration(clusters: Array, weights: Array, findings: Findings) -> None:
+    shares = np.bincount(clusters, weights) / weights.sum()
     effective = 1 / (shares @ shares)
     if effective < min(FEW_CLUSTERS, len(shares) / 2):
         findings.warn(
+            "uneven_weights",
             f"A few of the {len(shares):,} clusters or rows carry most of the weight. They "
             f"count as about {effective:.0f}, so intervals may be far too narrow. Even them out "
-            "with --weights."
+            "with --weights.",
         )
 
 
@@ -77,14 +82,17 @@ def check_outcome(name: str, values: Array, findings: Findings) -> None:
         raise InputError(f"{usual} {len(values):,} rows, so there is no effect to estimate.")
     if unusual < FEW_EVENTS:
         findings.warn(
+            "few_events",
             f"{usual} but {counted(unusual, 'row')}, so intervals may be too narrow. Add data, "
-            "or use a commoner outcome."
+            "or use a commoner outcome.",
+            name,
         )
 
 
 def check_events(count: int, findings: Findings) -> None:
     if count < FEW_EVENTS:
         findings.warn(
+            "few_events",
             f"Only {counted(count, 'event')} came by the horizon, so intervals may be too narrow. "
-            "Add data, or use a later --horizon."
+            "Add data, or use a later --horizon.",
         )

@@ -129,8 +129,10 @@ def read_treatment(
     if estimand != "cate":
         if len(distinct) <= FEW_DOSES and estimand == "marginal" and question.estimand is None:
             findings.notice(
+                "read_as_dose",
                 f"{quote(name)} has {len(distinct)} values and was read as a dose. To compare "
-                f"them as arms, add --categorical {name}."
+                f"them as arms, add --categorical {name}.",
+                name,
             )
         return Treatment(cells.values, [], estimand)
 

@@ -21,8 +21,8 @@ NAMES = {
     "out_of_bag_slope": "calibration slope (1 is ideal)",
     "heterogeneity": "slope on held-out rankings",
     "autoc": "gain from targeting (AUTOC)",
-    "propensity_p01": "chance of the arm, 1st percentile",
-    "propensity_p99": "chance of the arm, 99th percentile",
+    "propensity_p01": "propensity, 1st percentile",
+    "propensity_p99": "propensity, 99th percentile",
     "poor_overlap_rows": "rows with poor overlap",
     "uncompared_rows": "rows in a region that lacks an arm",
     "limited_rows": "rows whose weight was limited",
@@ -62,7 +62,7 @@ def estimates(
         ]
         for line in lines
     ]
-    return Section(title, ["", "estimate", "error", f"{level * 100:g}% interval", "p"], rows)
+    return Section(title, ["", "estimate", "std. error", f"{level * 100:g}% interval", "p"], rows)
 
 
 def in_short(sentences: list[str]) -> Section:

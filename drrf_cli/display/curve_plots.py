@@ -26,10 +26,10 @@ def effect_limits(curves: list[Curve]) -> tuple[float, float]:
     A rare value's wide interval is cut off, rather than let it flatten the rest.
     """
     effect = np.concatenate([curve.effect for curve in curves])
-    reach = np.concatenate([curve.ci_upper - curve.effect for curve in curves])
-    effect, reach = np.where(np.isnan(reach), np.median(effect), effect), np.nan_to_num(reach)
-    reach = np.minimum(reach, 1.5 * np.quantile(reach, 0.9))
-    low, high = float(np.min(effect - reach)), float(np.max(effect + reach))
+    margin = np.concatenate([curve.ci_upper - curve.effect for curve in curves])
+    effect, margin = np.where(np.isnan(margin), np.median(effect), effect), np.nan_to_num(margin)
+    margin = np.minimum(margin, 1.5 * np.quantile(margin, 0.9))
+    low, high = float(np.min(effect - margin)), float(np.max(effect + margin))
     if low - (high - low) < 0 < high + (high - low):
         low, high = min(low, 0), max(high, 0)
     margin = 0.05 * (high - low) or 1
@@ -87,7 +87,10 @@ def plot_curves(
     contrasts = len(model.effects)
     count = min(len(curves) // contrasts, max(1, MOST_PANELS // contrasts))
     if count * contrasts < len(curves):
-        findings.notice(f"The plot shows the first {count} targets. Choose others with --along.")
+        findings.notice(
+            "plot_shortened",
+            f"The plot shows the first {count} targets. Choose others with --along.",
+        )
     columns = 2 if count == 4 else min(count, COLUMNS)
     rows = -(-count // columns)
     with styled_figure(max(8, 4.3 * columns), contrasts * (1.2 + 3.3 * rows)) as figure:

@@ -35,7 +35,9 @@ def curve_section(curve: Curve, interval_title: str) -> Section:
         ]
         for i in shown
     ]
-    section = Section(f"Along {curve.target.name}", ["", "effect", "error", interval_title], rows)
+    section = Section(
+        f"Along {curve.target.name}", ["", "effect", "std. error", interval_title], rows
+    )
     if len(shown) < len(curve.values):
         section.notes.append(f"{len(shown)} of {len(curve.values)} values. For all, add -o FILE.")
     return section

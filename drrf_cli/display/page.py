@@ -39,7 +39,7 @@ def panel(description: str, draw: Callable[..., None], *arguments: Any) -> str:
 
 
 def section_html(section: Section) -> str:
-    cells = table(section.header, section.rows, "estimates" * ("error" in section.header[2:3]))
+    cells = table(section.header, section.rows, "estimates" * ("std. error" in section.header[2:3]))
     notes = (tag("p", note, "aside") for note in section.notes)
     return box("div", "together", [tag("h3", section.title), cells, *notes])
 

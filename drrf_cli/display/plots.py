@@ -53,12 +53,12 @@ def draw_sorted(axes: Any, band: Band) -> None:
     # Neighbours in this order have unrelated errors, so the band shows their local mean.
     window = np.ones(1 + len(rows) // 40)
     mass = np.convolve(np.ones(len(rows)), window, "same")
-    reach = np.convolve((band.upper - band.effect)[rows], window, "same") / mass
+    margin = np.convolve((band.upper - band.effect)[rows], window, "same") / mass
     effect = band.effect[rows]
     draw_band(
         axes,
         percent,
-        Band(effect, effect - reach, effect + reach),
+        Band(effect, effect - margin, effect + margin),
         np.arange(len(rows)),
         COLOURS[0],
     )

@@ -20,7 +20,7 @@ from drrf_cli.display.chapters import (
 )
 from drrf_cli.display.page import box, page, table, tag
 from drrf_cli.display.wording import question_facts
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.findings import WARNING, Findings, InputError
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import mean_abs_shap
 
@@ -70,7 +70,7 @@ def build_report(
         raise InputError(reason)
     summary = summarise(model, None, LEVEL, findings, jobs)
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.
-    doubts = Findings(warnings=list(findings.warnings))
+    doubts = Findings(f for f in findings if f.level == WARNING)
     fragility = (
         [] if refusal("sensitivity", model) else find_sensitivity(model, doubts, level=LEVEL)
     )

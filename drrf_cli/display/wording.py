@@ -44,7 +44,7 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     if len(training.rows) < record.rows_used and not schema.counts:
         rows += f", of which {len(training.rows):,} have scores"
     if schema.cluster:
-        rows += f", in {training.units[-1] + 1:,} clusters"
+        rows += f", in {training.clusters[-1] + 1:,} clusters"
     kind = f"{len(schema.arms)} arms" if schema.arms else "a dose"
     facts = {
         "outcome": schema.outcome,

@@ -28,7 +28,7 @@ class Instrument(Estimand):
         reach, pilot = curves.reach, curves.pilot
 
         # The instrument's effect on this stand-in is the ratio, so the forest needs nothing new.
-        levels = [s.untreated_fit()[0] - s.design.group_level for s in (outcome, uptake)]
+        levels = [s.untreated_fit()[0] - s.design.absorbed for s in (outcome, uptake)]
         left = design.outcome - levels[0] - pilot * (taken - levels[1])
         span = design.sample.span if design.schema.arms else None
         stand_in = design.with_outcome(

@@ -36,14 +36,14 @@ def balance(alpha: Array, sample: Sample, index: Array, moment: Moment) -> tuple
     if not cancels(moment, sample):
         return alpha, 1.0
     stencil = tabulate(moment, sample.treatment).take(index)
-    weights, groupings = sample.weights[index], [groups[index] for groups in sample.groups]
+    weights, groupings = sample.weights[index], [groups[index] for groups in sample.fixed_effects]
     # Arms' weights are rescaled rather than shifted, so that a third arm's stay zero.
     centred = centre_in_groups(alpha, groupings, weights, rescale=sample.arms > 0)
     scale = exact_scale(centred, weights, sample.treatment[index], sample.arms, stencil)
     return scale * centred, scale
 
 
-def balance_groups(
+def balance_fixed_effects(
     scores: Scores,
     sample: Sample,
     levels: Array | float,
@@ -51,7 +51,7 @@ def balance_groups(
     treated_moments: list[Moment],
 ) -> Scores:
     """`levels` is what was taken off each row's outcome for its groups."""
-    if not sample.groups:
+    if not sample.fixed_effects:
         return scores
     main, treated = (
         [balance(alpha, sample, scores.index, m) for alpha, m in zip(alphas, own, strict=True)]
@@ -61,7 +61,7 @@ def balance_groups(
         )
     )
     # A level differs a little between a group's rows, so not all of it cancels. The rest goes back.
-    groupings = [groups[scores.index] for groups in sample.groups]
+    groupings = [groups[scores.index] for groups in sample.fixed_effects]
     groups, weights = groupings[0], sample.weights[scores.index]
     taken = np.broadcast_to(levels, len(sample))[scores.index]
     taken = weights * centre_in_groups(taken, groupings, weights)

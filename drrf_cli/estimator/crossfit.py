@@ -39,7 +39,7 @@ class Crossfit:
         scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
         count = given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
         rng = np.random.default_rng(child_seed(self.seed, 0))
-        self.folds = deal_folds(self.sample.units, count, rng, self.sample.treatment)
+        self.folds = deal_folds(self.sample.clusters, count, rng, self.sample.treatment)
 
     @property
     def fold_numbers(self) -> range:

@@ -10,7 +10,7 @@ from drrf_cli.sample import Sample
 
 @dataclass
 class TreatmentModel:
-    """Held-out chances of each arm (arms × rows), or a dose's held-out mean and spread."""
+    """Held-out propensities of each arm (arms × rows), or a dose's held-out mean and spread."""
 
     mean: Array
     spread: Array | None

@@ -58,8 +58,10 @@ def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) 
         shown = show_day(days[index])
         if shown[:4] not in spellings[index] and shown[:4].isdigit():
             sheet.reading.findings.warn(
+                "two_digit_years",
                 f"Column {quote(sheet.names[column])} has two-digit years from 50 to 68, which "
-                "were read as 2050 to 2068. If they mean the 1900s, write the years in full."
+                "were read as 2050 to 2068. If they mean the 1900s, write the years in full.",
+                sheet.names[column],
             )
             return
 

@@ -127,7 +127,11 @@ def check_signs(sheet: Sheet, column: int, cells: pa.Array, values: Array) -> Ar
             index = int(np.argmax(bare))
             problem = "has no percent sign, though other cells do. Write them all one way."
             raise sheet.error(column, index, cells[index].as_py(), problem)
-        sheet.reading.findings.notice(f"Column {quote(sheet.names[column])}: 5% is read as 0.05.")
+        sheet.reading.findings.notice(
+            "read_as_percent",
+            f"Column {quote(sheet.names[column])}: 5% is read as 0.05.",
+            sheet.names[column],
+        )
     priced = np.flatnonzero(arrow.matches(cells, CURRENCY) & ~np.isnan(values))
     signs, places = arrow.distinct(arrow.substitute(arrow.take(cells, priced), r"[^\p{Sc}A-Z]", ""))
     if len(signs) > 1:

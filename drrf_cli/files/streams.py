@@ -108,8 +108,9 @@ def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
                 decoder = codecs.getincrementaldecoder("cp1252")()
                 text = decoder.decode(pending + block)
                 reading.findings.notice(
+                    "encoding_guessed",
                     f"{reading.label} is not UTF-8, so it was read as Windows-1252. "
-                    "If its letters come out wrong, give --encoding."
+                    "If its letters come out wrong, give --encoding.",
                 )
         except UnicodeError as error:
             line = lines + block.count(b"\n", 0, getattr(error, "start", 0))

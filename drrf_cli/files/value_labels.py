@@ -82,6 +82,8 @@ def check_no_answers(sheet: Sheet, column: int, values: Array) -> None:
     for code, label in sheet.reading.value_labels.get(name, {}).items():
         if NO_ANSWER.search(fold(label)) and (values == code).any():
             sheet.reading.findings.warn(
+                "missing_value_code",
                 f"Column {quote(name)} is read as a number, and so is its code {show_code(code)}, "
-                f"which is labelled {quote(label)}. Declare that code missing in the file."
+                f"which is labelled {quote(label)}. Declare that code missing in the file.",
+                name,
             )

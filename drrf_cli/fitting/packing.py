@@ -19,7 +19,7 @@ def independent_counts(design: Design) -> Array | None:
     sample = design.sample
     if sample.counts is None or design.schema.cluster:
         return None
-    whole = any(is_nested(groups, sample.units) for groups in sample.groups)
+    whole = any(is_nested(groups, sample.clusters) for groups in sample.fixed_effects)
     return None if whole else sample.counts[None]
 
 
@@ -31,7 +31,7 @@ def pack_training(design: Design, scored: Scored, stages: list[SecondStage]) -> 
     unknown = [np.full(len(index), np.nan)] * len(scores.plug_in)
     return Training(
         rows=design.rows[index],
-        units=np.unique(sample.units[index], return_inverse=True)[1],
+        clusters=np.unique(sample.clusters[index], return_inverse=True)[1],
         weights=sample.weights[index],
         counts=absent if counts is None else counts[:, index],
         treatment=design.roles.get("taken", design.roles["treatment"])[index],

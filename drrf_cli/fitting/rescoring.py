@@ -55,9 +55,14 @@ def match_contrasts(model: Model, new: Schema, label: str, findings: Findings) -
             f"{listing(model.schema.arms)}. Spell them alike."
         )
     if absent := [arm for i, arm in enumerate(model.schema.contrasts) if i not in matches]:
-        findings.warn(f"{label} has no rows of {listing(absent)}, so that is not evaluated.")
+        findings.warn(
+            "arms_differ", f"{label} has no rows of {listing(absent)}, so that is not evaluated."
+        )
     if unknown := [arm for i, arm in enumerate(new.contrasts) if i not in matches.values()]:
-        findings.warn(f"The model knows nothing of {listing(unknown)}, so that is not evaluated.")
+        findings.warn(
+            "arms_differ",
+            f"The model knows nothing of {listing(unknown)}, so that is not evaluated.",
+        )
     return matches
 
 
@@ -99,8 +104,9 @@ def evaluate_table(
     schema, scored = scores_of(model, request, sheet)
     if holds_training_rows(model, scored):
         findings.warn(
+            "seen_rows",
             f"{reading.label} seems to hold the rows that the model was fitted on, which flatter "
-            "it. Evaluate on new rows only."
+            "it. Evaluate on new rows only.",
         )
     matches = match_contrasts(model, schema, reading.label, findings)
     return evaluate_scores(model, scored, matches, findings, level=level, jobs=given.jobs)
@@ -149,8 +155,9 @@ def add_benchmarks(
         raise InputError(f"{reading.label} has other arms than the model. Give the training file.")
     if not holds_training_rows(model, long):
         reading.findings.warn(
+            "other_rows",
             f"{reading.label} does not hold the rows that the model was fitted on, so the "
-            "benchmarks describe other data. Give the training file."
+            "benchmarks describe other data. Give the training file.",
         )
     for name, names in sets.items():
         add_benchmark(

@@ -8,13 +8,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.averages import LEAST_COMPARED
-from drrf_cli.checks.overlap import void_allowance, void_rows
-from drrf_cli.checks.voids import Void
-from drrf_cli.design.absorbing import absorb_groups
+from drrf_cli.checks.overlap import violation_allowance, violation_rows
+from drrf_cli.checks.positivity import Violation
 from drrf_cli.design.design import Design
+from drrf_cli.design.fixed_effects import absorb_fixed_effects
 from drrf_cli.estimands.scored import Moments, Scored
 from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.balancing import balance_groups
+from drrf_cli.estimator.balancing import balance_fixed_effects
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.paper.method import paper_method
@@ -42,7 +42,7 @@ def pose_task(design: Design, moments: Moments, request: Request, cross: Crossfi
     return Task(
         cross=cross,
         bins=bins,
-        rows=Rows(codes, bins.levels, sample.outcome, sample.weights, sample.units),
+        rows=Rows(codes, bins.levels, sample.outcome, sample.weights, sample.clusters),
         moments=moments.main,
         treated_moments=moments.on_treated,
         trees=request.trees,
@@ -56,19 +56,19 @@ def with_outcome_level(scores: Scores, design: Design, moments: Moments) -> Scor
     totals = np.array([tabulate(m, treatment).weights.sum(axis=0) for m in moments.main])
     if not totals.any():
         return scores
-    offsets = totals * (outcome.centre + design.group_level) / outcome.scale
+    offsets = totals * (outcome.centre + design.absorbed) / outcome.scale
     return replace(scores, plug_in=scores.plug_in + offsets[:, scores.index])
 
 
 @dataclass
 class MethodScorer:
-    voids: list[Void]
+    violations: list[Violation]
     request: Request
     method: Method
     workers: Workers
 
     def crossfit(self, design: Design) -> Crossfit:
-        return self.deal(absorb_groups(design))
+        return self.deal(absorb_fixed_effects(design))
 
     def deal(self, design: Design) -> Crossfit:
         seed = np.random.SeedSequence(self.request.seed)
@@ -78,16 +78,16 @@ class MethodScorer:
         return Crossfit(design.sample, seed, self.workers, SHARD_FOLDS)
 
     def __call__(self, design: Design, moments_of: Callable[[Design], Moments]) -> Scored:
-        return self.score(design, moments_of(design), void_rows(design, self.voids))
+        return self.score(design, moments_of(design), violation_rows(design, self.violations))
 
     def score(self, design: Design, moments: Moments, uncompared: Array) -> Scored:
-        design = absorb_groups(design)
-        sample = replace(design.sample, uncompared=np.any(uncompared, axis=0))
+        design = absorb_fixed_effects(design)
+        sample = replace(design.sample, no_overlap=np.any(uncompared, axis=0))
         design = replace(design, sample=sample)
         task = pose_task(design, moments, self.request, self.deal(design))
         scores, grow = self.method(task)
-        levels = design.group_level / design.outcome_scaling.scale
-        scores = balance_groups(scores, sample, levels, moments.main, moments.on_treated)
+        levels = design.absorbed / design.outcome_scaling.scale
+        scores = balance_fixed_effects(scores, sample, levels, moments.main, moments.on_treated)
         scores = with_outcome_level(scores, design, moments)
         return Scored(
             design=design,
@@ -103,12 +103,12 @@ def grow_forests(scored: Scored) -> list[SecondStage]:
     """One for each contrast, in the user's units."""
     scores = scored.scores
     if scored.uncompared.any():
-        allowance = void_allowance(scored.design, scored.uncompared)[:, scores.index]
+        allowance = violation_allowance(scored.design, scored.uncompared)[:, scores.index]
         scores = replace(scores, representer=scores.representer * allowance)
     return [scored.grow(scores, c).scaled(scored.unit) for c in range(len(scores.plug_in))]
 
 
-def extrapolate_voids(scored: Scored) -> Scored:
+def extrapolate_violations(scored: Scored) -> Scored:
     """Give each row of a void the effect of compared rows with like targets.
 
     The outcome model's own is arbitrary there: with one arm, a level and an effect look the same.
@@ -117,16 +117,16 @@ def extrapolate_voids(scored: Scored) -> Scored:
     if scored.quotient or not scored.uncompared.any():
         return scored
     plug_in, rows = scores.plug_in.copy(), task.rows.take(scores.index)
-    voids = scored.uncompared[:, scores.index]
-    for contrast, void in enumerate(voids):
-        index = np.flatnonzero(~void)
-        if not void.any() or len(np.unique(rows.units[index])) < LEAST_COMPARED:
+    violations = scored.uncompared[:, scores.index]
+    for contrast, violation in enumerate(violations):
+        index = np.flatnonzero(~violation)
+        if not violation.any() or len(np.unique(rows.clusters[index])) < LEAST_COMPARED:
             continue
         correction = np.average(
-            (scores.score - scores.plug_in)[contrast], weights=rows.weights * ~void
+            (scores.score - scores.plug_in)[contrast], weights=rows.weights * ~violation
         )
         compared = replace(rows, labels=plug_in[contrast] + correction).take(index)
         forest, _ = rough_forest(task, compared, SMOOTH, 2)
-        plug_in[contrast, void] = forest.predict(rows.codes.compress(void, axis=1))
-    representer = np.where(voids, 0, scores.representer)
+        plug_in[contrast, violation] = forest.predict(rows.codes.compress(violation, axis=1))
+    representer = np.where(violations, 0, scores.representer)
     return replace(scored, scores=replace(scores, plug_in=plug_in, representer=representer))

@@ -6,7 +6,7 @@ from drrf_cli.checks.first_stage import check_first_stage
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.overlap import map_overlap
-from drrf_cli.checks.voids import Void
+from drrf_cli.checks.positivity import Violation
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.catalogue import estimand_of
 from drrf_cli.estimands.scored import Scored, Scorer
@@ -14,7 +14,7 @@ from drrf_cli.estimator.task import Method
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.packing import pack_record, pack_training
 from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.scoring import MethodScorer, extrapolate_voids, grow_forests
+from drrf_cli.fitting.scoring import MethodScorer, extrapolate_violations, grow_forests
 from drrf_cli.fitting.sharding.scoring import ShardScorer
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
@@ -25,17 +25,22 @@ class Fit:
     def __init__(
         self,
         design: Design,
-        voids: list[Void],
+        violations: list[Violation],
         request: Request,
         method: Method,
         workers: Workers,
         findings: Findings,
     ) -> None:
-        self.design, self.voids, self.request, self.findings = design, voids, request, findings
-        self.scorer: Scorer = MethodScorer(voids, request, method, workers)
+        self.design, self.violations, self.request, self.findings = (
+            design,
+            violations,
+            request,
+            findings,
+        )
+        self.scorer: Scorer = MethodScorer(violations, request, method, workers)
         if design.shards:
             within = MethodScorer([], request, method, design.shards.store.workers)
-            self.scorer = ShardScorer(voids, within, workers.local())
+            self.scorer = ShardScorer(violations, within, workers.local())
 
     def score(self, design: Design) -> Scored:
         return estimand_of(design.schema).score(design, self.scorer)
@@ -45,7 +50,7 @@ class Fit:
         scored = self.score(design)
         diagnostics = diagnose(design, scored)  # Before the forests, which add to its memory.
         stages = grow_forests(scored)
-        training = pack_training(self.design, extrapolate_voids(scored), stages)
+        training = pack_training(self.design, extrapolate_violations(scored), stages)
         overlap = self.check_rows(scored, training)
         check_fit(design, scored.task, scored.scores, stages, training, findings)
         record = pack_record(design, self.request, scored.scores, stages, diagnostics, findings)
@@ -55,15 +60,15 @@ class Fit:
     def scores_alone(self) -> Training:
         """With no forest, the effects and their errors are NaN."""
         scored = self.score(self.design)
-        training = pack_training(self.design, extrapolate_voids(scored), [])
+        training = pack_training(self.design, extrapolate_violations(scored), [])
         self.check_rows(scored, training)
         return training
 
     def check_rows(self, scored: Scored, training: Training) -> Overlap:
         design, findings = self.design, self.findings
         for message in scored.scores.warnings:
-            findings.warn(message)
-        overlap = map_overlap(design, scored, self.voids, findings)
+            findings.warn("fit", message)
+        overlap = map_overlap(design, scored, self.violations, findings)
         check_first_stage(design, training, findings)
         if not check_wild_cells(
             design, training, lambda d: pack_training(d, self.score(d), []), findings

@@ -51,8 +51,9 @@ def open_store(table: StoredTable, request: Request, workers: Workers, cleanup: 
         if isinstance(table, ParquetTable) and workers.all_agree(table.is_here):
             return ClusterStore(table, request.seed, workers)
         table.reading.findings.notice(
+            "read_locally",
             "This machine reads the data and sends it to the workers. They would read it "
-            "themselves if it were Parquet, under the same path for all."
+            "themselves if it were Parquet, under the same path for all.",
         )
     # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
     at_once = 1 if request.scheduler or request.outcome_model is not None else SHARDS_AT_ONCE
@@ -101,9 +102,11 @@ def prepared_fit(
 
         # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
         with threadpool_limits(limits=1):
-            voids = check_inputs(design, findings)
+            violations = check_inputs(design, findings)
             findings.stop_if(strict)
-            yield Fit(design, voids, request, method or choose_method(request), workers, findings)
+            yield Fit(
+                design, violations, request, method or choose_method(request), workers, findings
+            )
 
 
 def fit_table(

@@ -1,7 +1,7 @@
 """Tree growth on binned targets.
 
 A tree has two sets of rows: "splitting rows", whose labels pick the splits, and "estimation rows",
-whose labels give the leaves their values. In an honest tree they share no unit. In a boosting step
+whose labels give the leaves their values. In an honest tree they share no cluster. In boosting
 every row is an estimation row.
 """
 
@@ -71,12 +71,12 @@ cdef int partition(int* rows, int count, const uint16_t* column, int cut, int* s
 
 
 cdef class Grower:
-    """Grows trees, one at a time, on rows that are sorted by unit."""
+    """Grows trees, one at a time, on rows that are sorted by cluster."""
 
     cdef const uint16_t[:, ::1] codes
     cdef uint16_t[:, ::1] ordered  # The codes, with each category replaced by its rank.
     cdef const int32_t[::1] levels
-    cdef const int32_t[::1] unit_starts
+    cdef const int32_t[::1] cluster_starts
     cdef const double[::1] weights
     cdef Labels labels
     cdef uint64_t state
@@ -92,12 +92,12 @@ cdef class Grower:
     cdef uint16_t[::1] column, cut
     cdef double[::1] value, cover
 
-    def __init__(self, codes, levels, unit_starts, Labels labels, weights, seed):
+    def __init__(self, codes, levels, cluster_starts, Labels labels, weights, seed):
         rows = codes.shape[1]
         self.codes = codes
         self.ordered = codes.copy()
         self.levels = levels
-        self.unit_starts = unit_starts
+        self.cluster_starts = cluster_starts
         self.labels = labels
         self.weights = weights
         self.state = seed
@@ -162,23 +162,23 @@ cdef class Grower:
         return <int> (((self.random_bits() >> 32) * <uint64_t> bound) >> 32)
 
     cdef void draw_rows(self, double share, int* splitting, int* estimating) noexcept nogil:
-        """Deal whole units to the two sets by selection sampling, which keeps rows in order."""
-        cdef int units = self.unit_starts.shape[0] - 1
-        cdef int to_estimate = max(1, <int> (share * units / 2))
-        cdef int to_split = min(to_estimate, units - to_estimate)
-        cdef int unit, row, draw, chooses, fills, chosen = 0, filled = 0
+        """Deal whole clusters to the two sets by selection sampling, which keeps rows in order."""
+        cdef int clusters = self.cluster_starts.shape[0] - 1
+        cdef int to_estimate = max(1, <int> (share * clusters / 2))
+        cdef int to_split = min(to_estimate, clusters - to_estimate)
+        cdef int cluster, row, draw, chooses, fills, chosen = 0, filled = 0
         cdef bint boosting = self.rate > 0
         cdef int* splitting_rows = &self.splitting_rows[0]
         cdef int* estimation_rows = &self.estimation_rows[0]
         if boosting:
-            to_split, to_estimate = max(1, <int> (share * units)), 0
-        for unit in range(units):
-            draw = self.below(units - unit)
+            to_split, to_estimate = max(1, <int> (share * clusters)), 0
+        for cluster in range(clusters):
+            draw = self.below(clusters - cluster)
             chooses = draw < to_split
             fills = (draw < to_split + to_estimate) - chooses
             to_split -= chooses
             to_estimate -= fills
-            for row in range(self.unit_starts[unit], self.unit_starts[unit + 1]):
+            for row in range(self.cluster_starts[cluster], self.cluster_starts[cluster + 1]):
                 splitting_rows[chosen] = row
                 estimation_rows[filled] = row
                 chosen += chooses

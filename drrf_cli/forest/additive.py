@@ -123,7 +123,7 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
         layout = Term(first, first, np.zeros(bins.sizes[0]), np.empty((1, 0)))
         return Dictionary(layout, sparse.csr_array((1, 1)), np.ones(1), np.zeros(1, bool))
     continuous = max(1, int(np.sum(bins.edge_counts > 1)))
-    wanted = BEND_SCALE * rows.unit_count ** (1 / 3) / continuous**SHARING_POWER
+    wanted = BEND_SCALE * rows.cluster_count ** (1 / 3) / continuous**SHARING_POWER
     bends = int(np.clip(wanted, 1, MAX_BENDS))
     edges = np.split(bins.edges, np.cumsum(bins.edge_counts)[:-1])
     positions, blocks, factors, trends, first_knot = [], [], [], [], 0
@@ -182,7 +182,7 @@ def fit_term(
     rows = replace(rows, labels=rows.labels - np.average(rows.labels, weights=rows.weights))
     interpolation = dictionary.interpolation(rows.codes)
     features = sparse.block_diag([[[1.0]], dictionary.features], format="csr")
-    folds = deal_folds(rows.units, FOLDS, np.random.default_rng(seed))
+    folds = deal_folds(rows.clusters, FOLDS, np.random.default_rng(seed))
     parts = list(
         workers.map(
             "Additive term", fold_loss, range(folds.max() + 1), folds, interpolation, features, rows

@@ -1,4 +1,4 @@
-"""Growing bags of trees. Bags come in pairs, on the two halves of a random split of the units."""
+"""Growing bags of trees. Bags come in pairs, on two random halves of the clusters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ class Rules:
     min_leaf: int  # Estimation rows in each leaf.
     min_splitting: int
     tries: int  # Columns searched at a node.
-    share: float = 0.8  # Of the bag's units, drawn for each tree.
+    share: float = 0.8  # Of the bag's clusters, drawn for each tree.
     balance: float = 0.05  # The least share of a node's estimation rows on each side.
     random_share: float = 0.05  # Of nodes, split on a column picked at random.
     max_depth: int = 48
@@ -104,7 +104,7 @@ class Bag:
         self.grower = Grower(
             self.rows.codes,
             rows.levels,
-            self.rows.unit_starts(),
+            self.rows.cluster_starts(),
             relabel(index) if relabel else Labels(labels - self.intercept),
             self.rows.weights,
             rng.integers(2**63),
@@ -130,7 +130,7 @@ def grow_pairs(
     left_out = OutOfBag(pairs.stop - pairs.start, *np.zeros((3, len(rows))))
     for pair in range(pairs.start, pairs.stop):
         rng = np.random.default_rng(child_seed(seed, pair))
-        halves = halve(rows.units, rng)
+        halves = halve(rows.clusters, rng)
         for inside, outside in (halves, halves[::-1]):
             bags.append(grow_bag(rows, inside, recipe, rng))
             left_out.add_bag(bags[-1], rows.codes, outside)

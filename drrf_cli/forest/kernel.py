@@ -47,7 +47,7 @@ def kernel_pair(
 ) -> list[Kernel]:
     rng = np.random.default_rng(child_seed(seed, pair))
     bags = []
-    halves = halve(rows.units, rng)
+    halves = halve(rows.clusters, rng)
     for index, outside in (halves, halves[::-1]):
         bag = Bag(rows, index, rng, relabel=relabel)
         roles = np.zeros((bag_size, len(index)), np.uint8)

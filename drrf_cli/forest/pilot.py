@@ -90,7 +90,7 @@ def try_boosting(
     rows: Rows, batches: int, tolerance: float, exact: bool, rng: np.random.Generator
 ) -> tuple[int, Array, float]:
     """With one fold left out: the batches that help, their fit, and the share that it explains."""
-    held = deal_folds(rows.units, TRIAL_FOLDS, rng) == 0
+    held = deal_folds(rows.clusters, TRIAL_FOLDS, rng) == 0
     bag = Bag(rows, np.flatnonzero(~held), rng)
 
     judges = ~held if exact else held  # Exact labels have no noise that trees could overfit.
@@ -126,7 +126,7 @@ def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Gener
     used = np.flatnonzero(plan.coef)
     features = plan.dictionary.features[:, used].toarray()
     terms = plan.interpolation.multiply((rows.weights * rows.labels / rows.weights.sum())[:, None])
-    owners = sparse.csr_array((np.ones(len(rows)), (rows.units, np.arange(len(rows)))))
+    owners = sparse.csr_array((np.ones(len(rows)), (rows.clusters, np.arange(len(rows)))))
     sums = owners @ terms.tocsr()
     values, vectors = np.linalg.eigh(features.T @ (sums.T @ sums).toarray() @ features)
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -1,4 +1,4 @@
-"""The rows that a forest learns from, and the ways of dividing them by whole units."""
+"""The rows that a forest learns from, and the ways of dividing them by whole clusters."""
 
 from dataclasses import dataclass, replace
 
@@ -9,55 +9,55 @@ from drrf_cli.aliases import Array
 
 @dataclass
 class Rows:
-    """Rows in order of their unit: a cluster, or the row itself. Units are numbered from zero."""
+    """Rows in order of their cluster, which may be one row. Clusters are numbered from zero."""
 
     codes: Array  # Columns × rows.
     levels: Array
     labels: Array
     weights: Array
-    units: Array
+    clusters: Array
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
-    def unit_count(self) -> int:
-        return int(self.units[-1]) + 1
+    def cluster_count(self) -> int:
+        return int(self.clusters[-1]) + 1
 
-    def unit_starts(self) -> Array:
-        return np.flatnonzero(np.diff(self.units, prepend=-1, append=-2)).astype(np.int32)
+    def cluster_starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.clusters, prepend=-1, append=-2)).astype(np.int32)
 
     def take(self, index: Array) -> "Rows":
-        """The rows at a rising index, with their units numbered afresh."""
-        units = self.units[index]
+        """The rows at a rising index, with their clusters numbered afresh."""
+        clusters = self.clusters[index]
         return replace(
             self,
             codes=self.codes.take(index, axis=1),
             labels=self.labels[index],
             weights=self.weights[index],
-            units=np.cumsum(np.diff(units, prepend=units[0]) != 0),
+            clusters=np.cumsum(np.diff(clusters, prepend=clusters[0]) != 0),
         )
 
 
-def halve(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The row numbers of two random halves of the units."""
-    count = int(units[-1]) + 1
+def halve(clusters: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The row numbers of two random halves of the clusters."""
+    count = int(clusters[-1]) + 1
     draws = rng.random(count)
-    first = (draws < np.partition(draws, count // 2)[count // 2])[units]
+    first = (draws < np.partition(draws, count // 2)[count // 2])[clusters]
     return np.flatnonzero(first), np.flatnonzero(~first)
 
 
 def deal_folds(
-    units: Array, count: int, rng: np.random.Generator, strata: Array | None = None
+    clusters: Array, count: int, rng: np.random.Generator, strata: Array | None = None
 ) -> Array:
-    """Each row's fold. Units are dealt in order of their mean stratum, which evens those out."""
-    order = rng.permutation(int(units.max()) + 1)
+    """Each row's fold. Clusters are dealt in order of their mean stratum, which evens those out."""
+    order = rng.permutation(int(clusters.max()) + 1)
     if strata is not None:
-        means = np.bincount(units, strata) / np.bincount(units)
+        means = np.bincount(clusters, strata) / np.bincount(clusters)
         order = order[np.argsort(means[order], kind="stable")]
     folds = np.empty(len(order), np.int32)
     folds[order] = np.arange(len(order)) % count
-    return folds[units]
+    return folds[clusters]
 
 
 def child_seed(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:

@@ -9,7 +9,7 @@ from scipy import sparse
 from drrf_cli.aliases import Array
 from drrf_cli.forest.additive import Dictionary
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.shares import centred
+from drrf_cli.forest.shrinkage import centred
 
 SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's variance.
 # The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
@@ -40,7 +40,7 @@ def missed_trends(
     """
     features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
     design, residuals = dictionary.interpolation(rows.codes), centred(rows.labels, rows.weights)
-    places = (rows.units, np.arange(len(rows)))
+    places = (rows.clusters, np.arange(len(rows)))
     sums = sparse.csr_array((rows.weights * residuals, places)) @ design
     squares = design.T @ design.multiply(rows.weights[:, None]).tocsr()
     sizes, noise = (features.multiply(m @ features).sum(axis=0) for m in (squares, sums.T @ sums))

@@ -28,7 +28,7 @@ def try_pair(
     """The out-of-bag value at the judging rows: with no trees, then with each leaf size."""
     rng, leaves = np.random.default_rng(child_seed(seed, pair)), leaf_sizes(rows)
     found = np.empty((1 + len(leaves), len(judges)))
-    for inside in halve(rows.units, rng):
+    for inside in halve(rows.clusters, rng):
         bag = Bag(rows, inside, rng, term)
         outside = ~np.isin(judges, inside, kind="table")
         codes = rows.codes.take(judges[outside], axis=1)

@@ -53,7 +53,7 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
     },
     "bags": {"intercepts": ("<f8", 1)},
     "training": {
-        **dict.fromkeys(("rows", "units"), ("<i8", 1)),
+        **dict.fromkeys(("rows", "clusters"), ("<i8", 1)),
         **dict.fromkeys(("weights", "treatment"), ("<f8", 1)),
         **dict.fromkeys(("targets", "plug_in", "representer", "residual"), ("<f8", 2)),
         **dict.fromkeys(("treated_representer", "applied", "effect", "std_error"), ("<f8", 2)),

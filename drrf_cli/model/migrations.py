@@ -26,4 +26,5 @@ MIGRATIONS = [from_format_1]
 def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
     for step in MIGRATIONS[version - 1 :]:
         step(header)
+    header["arrays"].setdefault("training/clusters", header["arrays"].get("training/units"))
     return header

@@ -50,10 +50,10 @@ class Record:
 
 @dataclass(kw_only=True)
 class Training:
-    """The scored rows, in order of their unit. Arrays of two axes are contrasts × rows."""
+    """The scored rows, in order of their cluster. Arrays of two axes are contrasts × rows."""
 
     rows: Array
-    units: Array
+    clusters: Array
     weights: Array
     treatment: Array
     targets: Array  # Targets × rows.

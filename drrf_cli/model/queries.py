@@ -27,8 +27,9 @@ class ModelReader(QueryReader):
         super().report(findings)
         if self.lacking:
             findings.warn(
+                "extrapolated",
                 f"Poor overlap in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
                 f"{listing(self.first_lacking, quoted=False)}): the training data held almost no "
                 "comparison for such rows. Their effects are extrapolated, and their intervals "
-                "are widened. Add --overlap to mark them, and do not act on them."
+                "are widened. Add --overlap to mark them, and do not act on them.",
             )

@@ -50,7 +50,9 @@ def result_table(
     for name, _ in passed:
         if fold(name) in reserved or (name and name in written):
             new = free_name(name, taken)
-            findings.notice(f"The input's column {quote(name)} is written as {quote(new)}.")
+            findings.notice(
+                "renamed", f"The input's column {quote(name)} is written as {quote(new)}.", name
+            )
             taken.add(fold(new))
             name = new
         names.append(name)

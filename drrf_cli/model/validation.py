@@ -119,7 +119,7 @@ def check_training(training: Training, schema: Schema) -> None:
         rows >= 20
         and all(
             array.shape == (rows,)
-            for array in (training.units, training.weights, training.treatment)
+            for array in (training.clusters, training.weights, training.treatment)
         )
         and all(array.shape == (contrasts, rows) for array in parts)
         and all(array.shape in ((0, rows), (contrasts, rows)) for array in optional)
@@ -136,9 +136,9 @@ def check_training(training: Training, schema: Schema) -> None:
         and within(training.counts, 1, 1e13)
         and bounded(training.representer * training.residual)
         and within(training.weights, 1e-13, 1e13)
-        and training.units[0] == 0
-        and within(np.diff(training.units), 0, 1)
-        and training.units[-1] >= 7,
+        and training.clusters[0] == 0
+        and within(np.diff(training.clusters), 0, 1)
+        and training.clusters[-1] >= 7,
         "its scores are invalid",
     )
     for target, values in zip(schema.targets, training.targets, strict=True):

@@ -34,10 +34,10 @@ def test_other_targets_are_averaged_as_they_occur():
 
 def test_intervals_and_bands_cover_with_clusters(model):
     fitted, rng = DRRF.load(model)._model, np.random.default_rng(0)
-    x, units, points, bands = fitted.training.targets[0], np.arange(600) // 10, [], []
+    x, clusters, points, bands = fitted.training.targets[0], np.arange(600) // 10, [], []
     for _ in range(60):
         noise = rng.normal(size=600) + np.repeat(rng.normal(size=60), 10)
-        drawn = with_scores(fitted, np.sin(6 * x) + noise, units=units)
+        drawn = with_scores(fitted, np.sin(6 * x) + noise, clusters=clusters)
         for found, curve in ((points, curve_of(drawn)), (bands, curve_of(drawn, True))):
             found.append(
                 np.abs(curve.effect - np.sin(6 * curve.values)) < curve.ci_upper - curve.effect

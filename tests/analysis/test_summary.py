@@ -54,15 +54,15 @@ def test_the_summary_finds_the_truth(forest):
 def test_regression_errors_are_the_jackknifes(cluster):
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(60), rng.normal(size=(60, 2))])
-    y, weights, units = rng.normal(size=60), rng.uniform(0.5, 2, 60), np.arange(60) // cluster
+    y, weights, clusters = rng.normal(size=60), rng.uniform(0.5, 2, 60), np.arange(60) // cluster
 
     def solve(kept):
         root = np.sqrt(weights[kept])
         return np.linalg.lstsq(design[kept] * root[:, None], y[kept] * root)[0]
 
-    count, full = 60 // cluster, solve(units >= 0)
-    shifts = np.array([solve(units != unit) - full for unit in range(count)])
-    found = regression(design, y, weights, units)
+    count, full = 60 // cluster, solve(clusters >= 0)
+    shifts = np.array([solve(clusters != unit) - full for unit in range(count)])
+    found = regression(design, y, weights, clusters)
     np.testing.assert_allclose([e.value for e in found], full)
     np.testing.assert_allclose(
         [e.error for e in found], np.sqrt((shifts**2).sum(axis=0) * (count - 1) / count)

@@ -7,7 +7,7 @@ from helpers import QUICK, RELEASED, average_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import DRRF
-from drrf_cli.checks.voids import find_voids
+from drrf_cli.checks.positivity import find_violations
 from drrf_cli.design.building import build_design
 from drrf_cli.design.roles import Question
 from drrf_cli.files.reading import read_whole
@@ -140,7 +140,7 @@ def test_a_rare_coin_flip_among_many_covariates_leaves_no_void(seed):
     data = {f"x{j}": rng.normal(size=5000) for j in range(20)}
     data |= {"d": rng.random(5000) < 0.02, "y": rng.normal(size=5000)}
     question = Question(outcome="y", treatment="d", targets="x*")
-    assert not find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))
+    assert not find_violations(build_design(read_whole(data, [], Reading()), question, Workers()))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -148,9 +148,11 @@ def test_a_void_is_found_in_more_rows_than_its_tree_sees(seed):
     data = simulate(300_000, seed)
     data.loc[data.w1 > 1, "d"] = 0
     question = Question(outcome="y", treatment="d", targets="x")
-    (void,) = find_voids(build_design(read_whole(data, [], Reading()), question, Workers()))
-    assert not data.d[void.rows].any()
-    assert void.rows.sum() > 0.99 * (data.w1 > 1).sum()
+    (violation,) = find_violations(
+        build_design(read_whole(data, [], Reading()), question, Workers())
+    )
+    assert not data.d[violation.rows].any()
+    assert violation.rows.sum() > 0.99 * (data.w1 > 1).sum()
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -160,8 +162,8 @@ def test_a_tail_that_fades_is_no_void_beside_blanks(seed):
     data.loc[rng.random(4000) < 0.05, "w1"] = np.nan
     question = Question(outcome="y", treatment="d", targets="x")
     with_blanks, without = (
-        find_voids(build_design(read_whole(rows, [], Reading()), question, Workers()))
+        find_violations(build_design(read_whole(rows, [], Reading()), question, Workers()))
         for rows in (data, data.dropna())
     )
     assert len(with_blanks) <= len(without)
-    assert not any("not blank" in void.place for void in with_blanks)
+    assert not any("not blank" in violation.place for violation in with_blanks)

@@ -6,7 +6,7 @@ import pytest
 from helpers import average_of, fit, simulate, summary_of
 from scipy.special import expit
 
-from drrf_cli.design.absorbing import group_levels
+from drrf_cli.design.fixed_effects import group_levels
 from drrf_cli.sample import Sample
 
 
@@ -131,7 +131,7 @@ def test_a_groups_level_is_what_its_other_rows_predict_at_its_mean_treatment(arm
         levels=np.empty(0),
         target_count=0,
         weights=np.ones(12),
-        units=np.arange(12),
+        clusters=np.arange(12),
     )
     lines = [np.polyfit(np.delete(1.0 * d, i), np.delete(y, i), 1) for i in range(12)]
     expected = [np.polyval(line, d.mean()) for line in lines]

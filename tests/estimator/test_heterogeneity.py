@@ -7,7 +7,7 @@ from helpers import GRID, fit, fit_with, simulate
 from scipy.special import expit
 
 from drrf_cli import DRRF
-from drrf_cli.estimator.auto.blending import blend_ramps
+from drrf_cli.estimator.auto.blending import blend_mars
 from drrf_cli.estimator.auto.method import AutoMethod
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
@@ -36,13 +36,13 @@ def test_negating_the_outcome_negates_the_effects():
 
 def test_the_forest_mends_an_effect_that_the_outcome_model_has_wrong():
     def backward(*arguments):
-        posterior = blend_ramps(*arguments)
+        posterior = blend_mars(*arguments)
         for values in (posterior.blend[1:], posterior.fit.held_out[1:], posterior.fit.fold_means):
             values *= -1
         posterior.blend[0] -= 2 * arguments[0].sample.treatment * -posterior.blend[1]
         return posterior
 
-    method = AutoMethod(blend_ramps=backward, boost_outcome=lambda *_: None)
+    method = AutoMethod(blend_mars=backward, boost_outcome=lambda *_: None)
     model = fit_with(method, simulate(6000))
     found = model.predict(GRID["x"][None])["effect"][0]
     assert np.sqrt(np.mean((found - 1 - 2 * GRID["x"]) ** 2)) < 0.25

@@ -10,7 +10,7 @@ from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
 from drrf_cli.forest.pilot import PlugIn, fit_pilot
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.shares import earned_share
+from drrf_cli.forest.shrinkage import shrinkage_weight
 from drrf_cli.forest.trends import missed_trends
 from drrf_cli.workers.threads import Workers
 
@@ -58,24 +58,29 @@ def test_what_varies_with_controls_is_averaged_out_and_counted_as_sampling_error
 @pytest.mark.parametrize("truth", [0, 0.4, 1])
 def test_clear_evidence_sets_a_share_whatever_was_presumed(truth, presumed):
     labels = truth * X[0] + np.random.default_rng(3).normal(size=COUNT) / 5
-    share = earned_share(X[0], labels, weights=ROWS.weights, units=ROWS.units, presumed=presumed)
+    share = shrinkage_weight(
+        X[0], labels, weights=ROWS.weights, clusters=ROWS.clusters, presumed=presumed
+    )
     assert share == pytest.approx(truth, abs=0.03)
 
 
 def test_two_wild_rows_that_agree_do_not_overturn_a_doubt():
     fit, labels = X[0] / 100, np.random.default_rng(3).normal(size=COUNT)
     fit[:2] = labels[:2] = 100
-    assert earned_share(fit, labels, weights=ROWS.weights, units=ROWS.units, presumed=0) < 0.2
+    assert (
+        shrinkage_weight(fit, labels, weights=ROWS.weights, clusters=ROWS.clusters, presumed=0)
+        < 0.2
+    )
 
 
 def test_copies_of_a_unit_are_no_more_evidence_for_a_share():
     fit, labels = X[0, :50], 0.5 * X[0, :50] + X[1, :50]
     once, copied = (
-        earned_share(
+        shrinkage_weight(
             np.repeat(fit, k),
             np.repeat(labels, k),
             weights=np.ones(50 * k),
-            units=np.repeat(np.arange(50), k),
+            clusters=np.repeat(np.arange(50), k),
             presumed=0,
         )
         for k in (1, 20)
@@ -106,7 +111,7 @@ def test_noise_keeps_less_of_a_share_on_more_rows_and_a_real_fit_keeps_its_own()
         size = 0.2 if slope else 2 / np.sqrt(rows)
         return np.mean(
             [
-                earned_share(size * fit, slope * size * fit + noise, presumed=0, **common)
+                shrinkage_weight(size * fit, slope * size * fit + noise, presumed=0, **common)
                 for fit, noise in draws
             ]
         )

@@ -75,8 +75,8 @@ def test_every_column_is_sometimes_split_on_first():
 
 def test_clusters_stay_whole_in_halves_folds_and_honest_sets():
     rows, rng = random_rows(cluster=10), np.random.default_rng(0)
-    in_half = np.isin(np.arange(600), halve(rows.units, rng)[0])
-    for labels in (in_half, deal_folds(rows.units, 4, rng), *grow(rows, count=5)[1]):
+    in_half = np.isin(np.arange(600), halve(rows.clusters, rng)[0])
+    for labels in (in_half, deal_folds(rows.clusters, 4, rng), *grow(rows, count=5)[1]):
         by_cluster = labels.reshape(60, 10)
         assert (by_cluster == by_cluster[:, :1]).all() and len(np.unique(labels)) > 1
 

@@ -94,8 +94,9 @@ class Policy:
         allowed = open_arms(self.model, targets)
         if not allowed.all():
             self.findings.notice(
+                "arm_withheld",
                 "No arm is given to a kind of row at which it could not be compared with the "
-                "baseline. `drrf predict --overlap` marks those rows."
+                "baseline. `drrf predict --overlap` marks those rows.",
             )
         return allowed
 
@@ -120,9 +121,10 @@ class Policy:
             self.findings.warn if spent > limit * (1 + CHANCE_OVERSPEND) else self.findings.notice
         )
         tell(
+            "over_budget",
             f"On these rows the rule would cost {spent / len(arms):.4g} a row, which is over the "
             f"budget. So the baseline went to {counted(int(np.sum(kept != arms)), 'row')} that "
-            "would gain least. Without --depth, the budget is spent to suit the rows."
+            "would gain least. Without --depth, the budget is spent to suit the rows.",
         )
         return kept
 
@@ -139,8 +141,9 @@ class Policy:
         spent, budget = found.shares @ self.stakes.costs, self.stakes.budget
         if found.leaves and budget and spent < SPENT_SHARE * budget and found.gain.estimate < 0:
             self.findings.notice(
+                "budget_unspent",
                 f"The rule spends {spent:.3g} of the budget of {budget:g}, since a leaf treats all "
-                "its rows or none. Without --depth, part of a group can be treated."
+                "its rows or none. Without --depth, part of a group can be treated.",
             )
 
     def enough_depth(self, values: Array) -> int | None:
@@ -163,11 +166,13 @@ class Policy:
             trial = held_out.try_forest(stakes)
         arm, share, constant = held_out.best_constant(stakes)
         gain = held_out.mean(trial.values - constant)
-        doubt = gain.error * np.sqrt(held_out.instability(trial, arm, share))
+        bias_allowance = gain.error * np.sqrt(held_out.instability(trial, arm, share))
         found = Valuation(
-            policy=replace(held_out.mean(trial.values), doubt=doubt).line("value", "policy", level),
+            policy=replace(held_out.mean(trial.values), bias_allowance=bias_allowance).line(
+                "value", "policy", level
+            ),
             best_constant=held_out.mean(constant).line("value", "best_constant", level),
-            gain=replace(gain, doubt=doubt).one_sided("value", "gain", level),
+            gain=replace(gain, bias_allowance=bias_allowance).one_sided("value", "gain", level),
             constant_arm=arm,
             constant_share=share,
             shares=np.bincount(arms, weights, len(stakes.costs)) / weights.sum(),

@@ -95,7 +95,7 @@ def read_costs(arms: list[str], cost: Cost, has_budget: bool, findings: Findings
     if unnamed := listing(arms[arm] for arm in others if arm not in costs):
         if has_budget:
             raise InputError(f"--cost gives no cost for {unnamed}. A budget needs every arm's.")
-        findings.notice(f"--cost gives no cost for {unnamed}, so it is taken as 0.")
+        findings.notice("cost_assumed", f"--cost gives no cost for {unnamed}, so it is taken as 0.")
     return [costs.get(arm, 0.0) for arm in others]
 
 
@@ -110,7 +110,8 @@ def read_stakes(
         raise InputError("--budget, and each --cost against it, must be zero or more.")
     if budget > costs.max():
         findings.warn(
+            "budget_not_binding",
             f"--budget {budget:g} is more than the dearest arm costs, {costs.max():g}, so it "
-            "limits nothing. It is a mean cost per row: without --cost, a share such as 0.2."
+            "limits nothing. It is a mean cost per row: without --cost, a share such as 0.2.",
         )
     return Stakes(costs, budget, minimize)

@@ -48,7 +48,7 @@ class HeldOut:
     @cached_property
     def folds(self) -> list[Array]:
         rng = np.random.default_rng(self.model.record.seed)
-        numbers = deal_folds(self.model.training.units, FOLDS, rng)
+        numbers = deal_folds(self.model.training.clusters, FOLDS, rng)
         return [numbers == fold for fold in np.unique(numbers)]
 
     @cached_property
@@ -77,7 +77,7 @@ class HeldOut:
 
     def mean(self, values: Array) -> Estimate:
         training = self.model.training
-        return ratio(values, np.ones(len(values)), training.weights, training.units)
+        return ratio(values, np.ones(len(values)), training.weights, training.clusters)
 
     def earned(self, arms: Array, stakes: Stakes) -> Array:
         return np.take_along_axis(self.rewards(stakes), arms[None], axis=0)[0]

@@ -1,4 +1,4 @@
-"""Blending the ramp model with the other outcome learners, and the plug-in that results."""
+"""Blending MARS with the other outcome learners, and the plug-in that results."""
 
 from dataclasses import dataclass
 
@@ -6,20 +6,20 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import CONTROL, TARGET, unit_variance
-from drrf_cli.estimator.auto.outcome import OutcomeModel
-from drrf_cli.estimator.auto.ramps.chain import LEAST_NOISE, NOISE_POWER
-from drrf_cli.estimator.auto.ramps.links import Link, suitable_links
-from drrf_cli.estimator.auto.ramps.model import (
-    RampFit,
-    RampInputs,
+from drrf_cli.estimator.auto.mars.chain import LEAST_NOISE, NOISE_POWER
+from drrf_cli.estimator.auto.mars.links import Link, suitable_links
+from drrf_cli.estimator.auto.mars.model import (
+    MarsFit,
+    MarsInputs,
     code_treatment,
     join_chains,
     run_chains,
 )
+from drrf_cli.estimator.auto.outcome import OutcomeModel
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import child_seed, rounded
-from drrf_cli.forest.shares import earned_share
+from drrf_cli.forest.shrinkage import shrinkage_weight
 from drrf_cli.sample import Sample
 
 # Rows × contrasts at which draws are kept. More trace the posterior more finely, and take memory.
@@ -39,9 +39,9 @@ LEAST_LOG_SHARE, TRIAL_FOLDS = 0.1, 2
 
 @dataclass
 class Posterior:
-    """The ramp model's fit, its share in the blend, and the blend's held-out values."""
+    """Bayesian MARS's fit, its share in the blend, and the blend's held-out values."""
 
-    fit: RampFit
+    fit: MarsFit
     anchors: Array
     share: float
     blend: Array
@@ -51,7 +51,7 @@ class Posterior:
 def clustering(sample: Sample, scores: Array) -> float:
     """How many times the variance of the scores' mean is what independent rows would give."""
     terms = sample.weights * (scores - np.average(scores, weights=sample.weights))
-    alone, together = terms @ terms, np.sum(np.bincount(sample.units, terms) ** 2)
+    alone, together = terms @ terms, np.sum(np.bincount(sample.clusters, terms) ** 2)
     return max(together / alone, 1.0) if alone > 0 else 1.0
 
 
@@ -62,7 +62,7 @@ def evidence_weights(sample: Sample, scores: Array) -> Array:
 
 def gather_inputs(
     cross: Crossfit, model: OutcomeModel, propensity: Array, stencils: list[Stencil], scores: Array
-) -> RampInputs:
+) -> MarsInputs:
     """Ramps also see the treatment model's fit, or their shrinkage would be credited to it."""
     sample, covariates = cross.sample, model.covariates
     summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
@@ -72,7 +72,7 @@ def gather_inputs(
     rng = np.random.default_rng(child_seed(cross.seed, 6))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
     targets = covariates.of_kind(TARGET)
-    return RampInputs(
+    return MarsInputs(
         sample=sample,
         folds=cross.folds,
         covariates=covariates,
@@ -88,11 +88,11 @@ def gather_inputs(
     )
 
 
-def mix(first: RampFit, second: RampFit, share: float) -> RampFit:
+def mix(first: MarsFit, second: MarsFit, share: float) -> MarsFit:
     """`share` of the second fit. Draws are taken from each in proportion, not averaged."""
     count = first.draws.shape[1]
     from_second = np.diff(np.floor(share * np.arange(count + 1) + 0.5)) > 0
-    return RampFit(
+    return MarsFit(
         held_out=first.held_out + share * (second.held_out - first.held_out),
         fold_means=first.fold_means + share * (second.fold_means - first.fold_means),
         draws=np.where(from_second[:, None], second.draws, first.draws),
@@ -101,10 +101,12 @@ def mix(first: RampFit, second: RampFit, share: float) -> RampFit:
     )
 
 
-def share_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
+def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
     """How far a held-out fit should move toward another."""
     gap, residuals = other - own, sample.outcome - own
-    return earned_share(gap, residuals, weights=weights, units=sample.units, presumed=None)
+    return shrinkage_weight(
+        gap, residuals, weights=weights, clusters=sample.clusters, presumed=None
+    )
 
 
 def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
@@ -112,23 +114,23 @@ def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
     return sample.weights / np.maximum(link.response(fitted), LEAST_LEVEL) ** (2 * NOISE_POWER)
 
 
-def fit_in_logs(cross: Crossfit, inputs: RampInputs, link: Link, plain: Array) -> RampFit | None:
+def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -> MarsFit | None:
     """None if the first folds show that it has nothing to add to the plain fit."""
     sample, numbers = cross.sample, cross.fold_numbers
     chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[:TRIAL_FOLDS])
     trial = plain.copy()
     for fold, chain in enumerate(chains):
         trial[cross.folds == fold] = chain.held_out[0]
-    if share_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_LOG_SHARE:
+    if shrinkage_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_LOG_SHARE:
         return None
     chains += run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[TRIAL_FOLDS:])
     return join_chains(cross, inputs, chains)
 
 
-def blend_ramps(
+def blend_mars(
     cross: Crossfit, model: OutcomeModel, propensity: Array, stencils: list[Stencil], scores: Array
 ) -> Posterior:
-    """The ramp model, moved toward the other model's fit by the share that this earns.
+    """Bayesian MARS, moved toward the other model's fit by the share that this earns.
 
     `scores` are rough ones, from which the design effect is read.
     """
@@ -142,14 +144,14 @@ def blend_ramps(
         in_logs = fit_in_logs(cross, inputs, logs[0], fit.held_out[0])
         weights = level_weights(sample, logs[0], (in_logs or fit).held_out[0])
         if in_logs:
-            share = share_of(in_logs.held_out[0], fit.held_out[0], weights, sample)
+            share = shrinkage_of(in_logs.held_out[0], fit.held_out[0], weights, sample)
             fit, scale = mix(fit, in_logs, share), f", {share:.0%} in logs"
-    share = 1 - share_of(model.fitted[0], fit.held_out[0], weights, sample)
+    share = 1 - shrinkage_of(model.fitted[0], fit.held_out[0], weights, sample)
     return Posterior(
         fit=fit,
         anchors=inputs.anchors,
         share=share,
         blend=model.fitted + share * (fit.held_out - model.fitted),
-        learners=f"{share:.2f} × ramps ({fit.products:.0f} products{scale}) + "
+        learners=f"{share:.2f} × Bayesian MARS ({fit.products:.0f} products{scale}) + "
         f"{1 - share:.2f} × ({model.learners})",
     )

@@ -1,7 +1,7 @@
 """An outcome that censoring has hidden in some rows, made whole (Cui and others 2023).
 
-The stand-in has the true outcome's mean if either the chance of censoring or the law of the event
-is modelled rightly. Where an event and a censoring share a time, the event comes first.
+The pseudo-outcome has the true outcome's mean if either hazard, of censoring or of the event, is
+modelled rightly. Where an event and a censoring share a time, the event comes first.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,9 @@ from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.workers.threads import chunks
 
 MOST_TIMES = 200  # Of each kind. More distinct times are gathered at this many quantiles.
-LEAST_FOLLOWED = 0.02  # A chance of staying uncensored is floored here, to bound a row's weight.
+LEAST_FOLLOWED = (
+    0.02  # A probability of staying uncensored is floored here, to bound a row's weight.
+)
 CHUNK = 4096
 
 
@@ -24,7 +26,7 @@ CHUNK = 4096
 class Uncensored:
     outcome: Array
     times: Array  # At which rows were censored.
-    followed: Array  # A low quantile of the rows' chances of being followed past each.
+    followed: Array  # A low quantile of the rows' probabilities of being followed past each.
 
 
 def time_grid(times: Array) -> Array:
@@ -43,20 +45,20 @@ def spells_on(grid: Array, times: Array, ends: Array, side: str) -> Spells:
     return Spells(stay, ends, len(grid))
 
 
-def expected_outcomes(chances: Array, payoffs: Array, final: float) -> Array:
+def expected_outcomes(hazards: Array, payoffs: Array, final: float) -> Array:
     """Rows × (steps + 1): the mean outcome of a row that has passed so many steps."""
-    expected = np.full((chances.shape[1] + 1, len(chances)), final)
-    for step in reversed(range(chances.shape[1])):
-        expected[step] = expected[step + 1] + chances[:, step] * (
+    expected = np.full((hazards.shape[1] + 1, len(hazards)), final)
+    for step in reversed(range(hazards.shape[1])):
+        expected[step] = expected[step + 1] + hazards[:, step] * (
             payoffs[step] - expected[step + 1]
         )
     return expected.T
 
 
-def stand_in(
+def pseudo_outcome(
     outcome: Array, censoring: Spells, rows: slice, hazards: Array, expected: Array
 ) -> tuple[Array, Array]:
-    """The stand-in, and each row's chance of being followed past each time.
+    """The pseudo-outcome, and each row's probability of being followed past each time.
 
     1 / G rises at each time by just the hazard over G, so a constant outcome comes back exactly.
     """
@@ -86,8 +88,8 @@ def uncensor(
     passed, step = np.searchsorted(event_times, censoring_times, "right"), 1 + len(times) // CHUNK
     parts, some = [], []
     for rows in chunks(len(times), CHUNK):
-        expected = expected_outcomes(failing.chances(rows), payoffs, final)[:, passed]
-        values, followed = stand_in(outcome, censoring, rows, leaving.chances(rows), expected)
+        expected = expected_outcomes(failing.hazards(rows), payoffs, final)[:, passed]
+        values, followed = pseudo_outcome(outcome, censoring, rows, leaving.hazards(rows), expected)
         parts.append(values)
         some.append(followed[::step])
     low = np.quantile(np.concatenate(some), quantile, axis=0)

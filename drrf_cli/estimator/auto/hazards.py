@@ -36,13 +36,13 @@ class Hazard:
     strata: Array
     risk: Array
 
-    def chances(self, rows: slice) -> Array:
-        """Rows × steps: the chance of ending at each step, having reached it."""
+    def hazards(self, rows: slice) -> Array:
+        """Rows × steps: the probability of ending at each step, having reached it."""
         return -np.expm1(-self.risk[rows, None] * self.baselines[self.strata[rows]])
 
 
 def baseline(spells: Spells, weights: Array, risk: Array) -> Array:
-    """Breslow's rates, put on the scale at which tied times give Kaplan and Meier's chances."""
+    """Breslow's rates, put on the scale at which tied times give Kaplan and Meier's hazards."""
     size = spells.steps + 1
     exposed, present = (
         np.cumsum(np.bincount(spells.stay, values, size)[::-1])[::-1][1:]

@@ -10,11 +10,11 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, clustering
+from drrf_cli.estimator.auto.mars.model import MarsFit
 from drrf_cli.estimator.auto.plug_in import AutoScores
-from drrf_cli.estimator.auto.ramps.model import RampFit
 from drrf_cli.sample import Sample
 
-IN_OUTCOME_UNITS = ("residual", "plug_in", "beyond_ramps")
+IN_OUTCOME_UNITS = ("residual", "plug_in", "beyond_mars")
 BY_ROW = (*IN_OUTCOME_UNITS, "representer", "applied", "limited", "treated_representer")
 
 
@@ -32,7 +32,7 @@ def take_apart(scores: AutoScores, sample: Sample, scale: float, shards: int) ->
     posterior, model, fit = scores.posterior, scores.treatment_model, scores.posterior.fit
     by_row = {name: getattr(scores, name) for name in BY_ROW}
     by_row |= {name: by_row[name] * scale for name in IN_OUTCOME_UNITS}
-    by_row |= {"ramps": fit.held_out * scale, "treatment": model.mean}
+    by_row |= {"mars": fit.held_out * scale, "treatment": model.mean}
     by_row |= {} if model.spread is None else {"spread": model.spread}
     none, kept = np.empty(0), slice(None, None, shards)
     fit = replace(
@@ -91,8 +91,8 @@ class Joiner:
         def in_order(arrays: list[Array]) -> Array:
             return np.concatenate(arrays, axis=-1).take(order, axis=-1)
 
-        fit = RampFit(
-            held_out=self.by_row["ramps"],
+        fit = MarsFit(
+            held_out=self.by_row["mars"],
             fold_means=in_order([p.fit.fold_means for p in each]),
             draws=in_order([p.fit.draws[:, :count] for p in each]) * np.float32(widening),
             products=each[0].fit.products,

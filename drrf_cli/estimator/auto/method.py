@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.blending import Posterior, blend_ramps
+from drrf_cli.estimator.auto.blending import Posterior, blend_mars
 from drrf_cli.estimator.auto.boosting import Booster, boost
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.inputs import tree_inputs
@@ -45,7 +45,7 @@ class AutoMethod:
     enrich: Callable[..., OutcomeModel] = enrich
     find_regions: Callable[..., list[Region]] = find_regions
     fit_treatment: Callable[..., TreatmentModel] = fit_treatment
-    blend_ramps: Callable[..., Posterior] = blend_ramps
+    blend_mars: Callable[..., Posterior] = blend_mars
     boost: Booster = boost
     boost_outcome: Callable[..., None] = boost_outcome
     improve_representer: Callable[..., None] = improve
@@ -74,12 +74,12 @@ class AutoMethod:
         trees = tree_inputs(cross, covariates.extra)
         treatment = self.fit_treatment(cross, covariates, regions, trees, self.boost)
         propensity = treatment.mean[int(sample.arms > 0) :]
-        posterior = self.blend_ramps(cross, outcome, propensity, stencils, rough_scores)
+        posterior = self.blend_mars(cross, outcome, propensity, stencils, rough_scores)
         if self.outcome_model is None:
             outcome.fitted, outcome.learners = posterior.blend, posterior.learners
             if len(sample) > BOOSTED_ROWS:
                 self.boost_outcome(cross, outcome, trees, propensity, stencils, self.boost)
-        noise, ramps_noise = (
+        noise, mars_noise = (
             np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
         )
 
@@ -99,8 +99,8 @@ class AutoMethod:
             treatment_model=treatment,
             curved=outcome.curved,
             posterior=posterior,
-            beyond_ramps=outcome.fitted[1:] - posterior.fit.held_out[1:],
-            noise_ratio=float(noise / ramps_noise) if noise < ramps_noise else 1.0,
+            beyond_mars=outcome.fitted[1:] - posterior.fit.held_out[1:],
+            noise_ratio=float(noise / mars_noise) if noise < mars_noise else 1.0,
             choices={
                 "folds": str(len(cross.fold_numbers)),
                 "treatment model": treatment.learners,

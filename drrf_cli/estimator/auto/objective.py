@@ -11,7 +11,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 
 MAX_CORRECTION = 0.4  # Of the representer's first guess, by one step.
-# Inverse chances sum to the rows, so a correction that takes more than this off is chasing a gap.
+# Inverse propensities sum to the rows, so a correction that leaves less than this is overfitted.
 LEAST_MASS = 0.85
 # Standard errors of held-out gain that a correction must show. The Riesz loss has heavy tails.
 EVIDENCE, RIESZ_EVIDENCE = 0.5, 2.0

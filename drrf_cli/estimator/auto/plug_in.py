@@ -1,4 +1,4 @@
-"""The plug-in effect that the pilot follows: the ramp model's, as far as the scores bear it out."""
+"""The plug-in effect that the pilot follows: MARS's, as far as the scores bear it out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import Task
 from drrf_cli.forest.pilot import PlugIn
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.shares import centred
+from drrf_cli.forest.shrinkage import centred
 
 # A plug-in whose variance is this share of its own uncertainty is as likely noise as not. Higher
 # shows less heterogeneity that is not there, and less of a weak one that is.
@@ -20,7 +20,7 @@ DOUBTFUL = 0.3
 # What the other learners add is clipped at this share of the rows at each end. A lasso is wildest
 # at far covariates, where a few outcomes decide it. More would hide small, real subgroups.
 OTHERS_TAIL = 0.01
-LEAST_RAMPS = 0.1  # Of the blend. With less, the far values are more likely the ramps' own errors.
+LEAST_MARS = 0.1  # Of the blend. With less, the far values are more likely the ramps' own errors.
 
 
 @dataclass(kw_only=True)
@@ -28,7 +28,7 @@ class AutoScores(Scores):
     """Scores, with the posterior that lies behind their outcome model."""
 
     posterior: Posterior
-    beyond_ramps: Array  # What the other learners add to the ramp model's plug-in.
+    beyond_mars: Array  # What the other learners add to MARS's plug-in.
     noise_ratio: float  # The residuals' deviation with those learners, over that without.
     is_joined: bool = False  # Whether each shard's rows had a model of their own.
 
@@ -45,26 +45,26 @@ def gather_plug_in(
     rows: Rows,
     scores: AutoScores,
     contrast: int,
-    share_of: Callable[[Array, Rows, float], float],
+    shrinkage_of: Callable[[Array, Rows, float], float],
 ) -> PlugIn:
     """`rows` has the scores as its labels. They decide what share of each part is kept."""
-    posterior, others = scores.posterior, scores.beyond_ramps[contrast]
+    posterior, others = scores.posterior, scores.beyond_mars[contrast]
     exact = not scores.is_joined and depends_on_targets_alone(task, contrast)
     # With controls, the caller may have restated the plug-in for another population of rows.
-    ramps = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
-    if posterior.share > LEAST_RAMPS:
+    mars = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
+    if posterior.share > LEAST_MARS:
         others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
-    others_share = share_of(others, replace(rows, labels=rows.labels - ramps), 0)
-    held_out = centred(ramps + others_share * others, rows.weights)
+    others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - mars), 0)
+    held_out = centred(mars + others_weight * others, rows.weights)
 
     # Averaging the chains of all folds gives each anchor the fit of all rows.
     anchors, means = posterior.anchors, posterior.fit.fold_means[contrast]
-    shifts = (means - means.mean(axis=0)) * (1 - others_share * (1 - posterior.share))
+    shifts = (means - means.mean(axis=0)) * (1 - others_weight * (1 - posterior.share))
     values = held_out.copy()
     values[anchors] -= shifts[task.cross.folds[anchors], np.arange(len(anchors))]
 
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
-    spread = (1 - others_share * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    spread = (1 - others_weight * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
     weights, draws = rows.weights[anchors], posterior.fit.draws[[0, 1 + contrast]]
     outcome_errors, errors = spread * (draws - draws.mean(axis=1, keepdims=True))
     # The scores correct an error in the level, but only as far as the representer is right.
@@ -72,7 +72,7 @@ def gather_plug_in(
     errors = centred(errors, weights)
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
-    share = share_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
+    share = shrinkage_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
     # What the shrinkage takes off may have been true.
     errors += (1 - share) * np.resize([1, -1], (len(errors), 1)) * centred(values[anchors], weights)
     return PlugIn(

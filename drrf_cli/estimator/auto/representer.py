@@ -23,7 +23,7 @@ MAX_MODIFIERS = 300  # Covariate columns in a Riesz lasso. Its time grows with t
 TARGET_MODIFIERS = 20  # Those that a curve in the dose may vary with.
 LOCAL_STEP = 0.05  # In deviations of the dose. A moment that stays this near is like a slope.
 VARYING_SLOPE = 0.1  # With less variation between rows, one curve serves all.
-# A floor on a chance, as a share of the arm's own: higher trades variance for bias.
+# A floor on a propensity, as a share of the arm's own: higher trades variance for bias.
 MOST_FLOOR, FLOOR_SCALE = 0.25, 10
 
 
@@ -35,17 +35,17 @@ class Representer:
     learners: str = "treatment model"
 
 
-def chance_floors(sample: Sample) -> Array:
-    """The least chance of each arm that a weight may divide by. It falls as the rows grow."""
+def propensity_floors(sample: Sample) -> Array:
+    """The least propensity of each arm that a weight may divide by. It falls as the rows grow."""
     rows = len(sample)
     return sample.arm_shares * min(MOST_FLOOR, FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
 
 
 def judging_weights(sample: Sample) -> Array:
     """Where an arm never occurs the Riesz loss has no minimum, so those rows get no say in it."""
-    if sample.uncompared is None or sample.uncompared.all():
+    if sample.no_overlap is None or sample.no_overlap.all():
         return sample.weights
-    return sample.weights * np.where(sample.uncompared, 1e-12, 1)
+    return sample.weights * np.where(sample.no_overlap, 1e-12, 1)
 
 
 def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) -> Representer:
@@ -55,14 +55,14 @@ def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
         return 1.0 * (treatment[:, None] == arms)
 
     direction = sum(
-        chance[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
-        for arm, chance in enumerate(model.mean)
+        propensity[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
+        for arm, propensity in enumerate(model.mean)
     )
-    chances = np.maximum(model.mean.T, 0 if model.is_known else chance_floors(sample))
-    heights = direction / chances
-    # Where a chance is floored, the Riesz loss would push the weight back up, without bound if
+    propensities = np.maximum(model.mean.T, 0 if model.is_known else propensity_floors(sample))
+    heights = direction / propensities
+    # Where a propensity is floored, the Riesz loss would push the weight back up, without bound if
     # the arm never occurs. So the moment is faded there, and the regression alone carries it.
-    kept = model.mean.T / chances
+    kept = model.mean.T / propensities
     applied = tabulate(moment, sample.treatment).apply(indicators) * kept * heights
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
     own = (everyone, sample.treatment.astype(np.intp))

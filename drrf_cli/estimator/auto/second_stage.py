@@ -16,7 +16,7 @@ from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
 from drrf_cli.forest.pilot import Pilot, fit_pilot
 from drrf_cli.forest.rows import Rows, child_seed, rounded
-from drrf_cli.forest.shares import share_of_variation
+from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
 from drrf_cli.forest.tuning import choose_leaf
 from drrf_cli.workers.threads import Workers, chunks
@@ -30,7 +30,7 @@ CHUNK = 65_536  # Rows predicted at once, each with a value for every bag.
 
 def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> Forest | None:
     """A small forest for the typical size of an error, given its variance as the rows' labels."""
-    if rows.labels.max() <= 0 or rows.unit_count < 4:
+    if rows.labels.max() <= 0 or rows.cluster_count < 4:
         return None
     sizes = replace(rows, labels=rounded(np.sqrt(rows.labels)))
     rules = honest_rules(max(2, len(rows) // (5 * BIAS_LEAVES)), len(rows.levels))
@@ -45,7 +45,7 @@ def predict_in_parts(forest: Forest, codes: Array) -> Array:
 class ForestStage:
     """Its fields are parts that a benchmark can swap."""
 
-    share_of: Callable[[Array, Rows, float], float] = share_of_variation
+    shrinkage_of: Callable[[Array, Rows, float], float] = shrink_variation
     fit_pilot: Callable[..., Pilot] = fit_pilot
     fit_term: Callable[..., TermPlan | None] = fit_term
     choose_leaf: Callable[..., int] = choose_leaf
@@ -60,7 +60,7 @@ class ForestStage:
         seed, columns = child_seed(cross.seed, 3), len(rows.levels)
         workers = cross.workers.unless_small(len(rows) * columns)
         dictionary = build_dictionary(task.bins, rows)
-        plug_in = gather_plug_in(task, rows, scores, contrast, self.share_of)
+        plug_in = gather_plug_in(task, rows, scores, contrast, self.shrinkage_of)
         pilot = self.fit_pilot(dictionary, rows, plug_in, child_seed(seed, 4), workers)
 
         rows = replace(rows, labels=rows.labels - pilot.values)
@@ -69,32 +69,32 @@ class ForestStage:
         bags, size = bag_layout(task.trees or TREES, BAGS)
         recipe, has_term = Recipe(honest_rules(leaf, columns), size, term), term is not None
         honest, left_out = grow_forest("Forest", rows, recipe, bags, child_seed(seed, 3), workers)
-        share, levels = self.share_of(left_out.effect, rows, 0), honest.intercepts
-        corrections = share * left_out.effect + (1 - share) * levels.mean()
+        weight, levels = self.shrinkage_of(left_out.effect, rows, 0), honest.intercepts
+        corrections = weight * left_out.effect + (1 - weight) * levels.mean()
         forest_variance = left_out.variance
         del term, recipe, left_out  # Each holds several values for every row.
         rng = np.random.default_rng(child_seed(seed, 6))
         residuals = replace(rows, labels=rows.labels - corrections)
         pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
-        forest = pilot.carry(replace(honest.scaled(share), intercepts=levels))
+        forest = pilot.carry(replace(honest.scaled(weight), intercepts=levels))
         forest.limit = largest_effect(cross.sample, task.moments[contrast])
 
         # An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
         # The bags show s² V of that.
-        shrinkage = share * (1 - share) * forest_variance[plug_in.anchors]
+        shrinkage = weight * (1 - weight) * forest_variance[plug_in.anchors]
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
         bias = self.grow_bias_forest(unseen, child_seed(seed, 5), workers)
         effect = EffectForest(forest, bias, 1.0)
 
         out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
         out_of_bag = out_of_fold + corrections
-        variance += share**2 * forest_variance + (1 - share**2) * levels.var()
+        variance += weight**2 * forest_variance + (1 - weight**2) * levels.var()
         error = effect.error(variance, predict_in_parts(bias, rows.codes) if bias else 0.0)
         choices = {
             "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
             + (", over an additive lasso" if has_term else ""),
             "under the forest": "the plug-in, as an additive term"
             + (" and boosted trees" if forest.shared else ""),
-            "shares kept": f"plug-in {plug_in.share:.2f}, forest {share:.2f}",
+            "shrinkage weights": f"plug-in {plug_in.share:.2f}, forest {weight:.2f}",
         }
         return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)

@@ -16,12 +16,12 @@ from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.lasso.logistic import fit_logistic
 
 STAGE = "Treatment model"
-MAX_NEWTON_STEPS = 6  # Only chances near 0 or 1 need so many.
+MAX_NEWTON_STEPS = 6  # Only propensities near 0 or 1 need so many.
 SETTLED_DEVIANCE = 0.99  # Of the last step's. A smaller fall is not worth another lasso.
-UNITS_PER_EXEMPT = 15  # For each unpenalised confounder. With fewer, the outcome lasso overfits.
+CLUSTERS_PER_EXEMPT = 15  # For each unpenalised confounder. With fewer, the outcome lasso overfits.
 MOST_STRETCH = 4  # Of a held-out index. More would only chase a perfect separation.
 LEAST_VARIANCE = 0.1  # Of the arm's own. Lower gives truer Newton steps, with wilder residuals.
-MOST_LOG_ODDS = 30  # Keeps a chance from rounding to 0 or 1.
+MOST_LOG_ODDS = 30  # Keeps a propensity from rounding to 0 or 1.
 CALIBRATION_RIDGE = 0.1  # Of the noise. It steadies a region in which predictions hardly vary.
 MOST_BOOSTING = 1.5  # Early stopping falls short, so the step may be stretched this far.
 # Floors on a dose's spread, since the representer divides by its square: of the overall scale in a
@@ -50,7 +50,7 @@ def treatment_predictors(cross: Crossfit, covariates: Covariates) -> Array:
     sizes = np.max([np.abs(fit.coefs) for fit in fits], axis=0)
     ranks = np.argsort(np.argsort(-sizes.astype(np.float32), kind="stable"))
     chosen = np.zeros((len(sizes), len(covariates.kinds)), bool)
-    chosen[:, linear] = (sizes > 0) & (ranks <= sample.units[-1] / UNITS_PER_EXEMPT)
+    chosen[:, linear] = (sizes > 0) & (ranks <= sample.clusters[-1] / CLUSTERS_PER_EXEMPT)
     return chosen
 
 
@@ -63,12 +63,12 @@ def calibrate(indices: list[Array], event: Array, weights: Array) -> Array:
 
 def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array]:
     """The residuals and weights of a Newton step of logistic regression."""
-    chance = expit(log_odds)
-    variance = np.maximum(chance * (1 - chance), LEAST_VARIANCE * event.var())
-    return (event - chance) / variance, weights * variance
+    propensity = expit(log_odds)
+    variance = np.maximum(propensity * (1 - propensity), LEAST_VARIANCE * event.var())
+    return (event - propensity) / variance, weights * variance
 
 
-def arm_chance(
+def arm_propensity(
     cross: Crossfit,
     covariates: Covariates,
     regions: list[Region],
@@ -111,15 +111,17 @@ def fit_arms(
     sample = cross.sample
     arms = range(int(sample.arms == 2), sample.arms)
     fits = [
-        arm_chance(cross, covariates, regions, trees, boost, 1.0 * (sample.treatment == arm))
+        arm_propensity(cross, covariates, regions, trees, boost, 1.0 * (sample.treatment == arm))
         for arm in arms
     ]
-    chances = np.array([chance for chance, _ in fits])
-    chances = (
-        np.vstack([1 - chances, chances]) if sample.arms == 2 else chances / chances.sum(axis=0)
+    propensities = np.array([propensity for propensity, _ in fits])
+    propensities = (
+        np.vstack([1 - propensities, propensities])
+        if sample.arms == 2
+        else propensities / propensities.sum(axis=0)
     )
     used = sorted(set().union(*(learners for _, learners in fits)), reverse=True)
-    return TreatmentModel(chances, None, " + ".join(used) or "constant")
+    return TreatmentModel(propensities, None, " + ".join(used) or "constant")
 
 
 def calibrate_dose(cross: Crossfit, regions: list[Region], mean: Array, precision: Array) -> Array:
@@ -174,6 +176,6 @@ def fit_dose(
 def fit_treatment(
     cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
-    if (known := cross.sample.known_chance) is not None:
+    if (known := cross.sample.known_propensity) is not None:
         return TreatmentModel(np.array([1 - known, known]), None, "known", is_known=True)
     return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)

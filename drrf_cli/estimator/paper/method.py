@@ -37,7 +37,7 @@ from drrf_cli.workers.threads import chunks
 # The paper's settings, and the share of nodes that take their column at random.
 TREES, MIN_LEAF, BALANCE, SUBSAMPLE_POWER, PENALTY_DIVISOR = 100, 5, 0.3, 0.88, 5
 RANDOM_SHARE = 0.2
-LEAST_ROWS, LEAST_UNITS = 100, 16
+LEAST_ROWS, LEAST_CLUSTERS = 100, 16
 LARGE_RIDGE = 2.0  # Past this the representer corrects too little to be trusted.
 # Passing through both forests' kernels leaves this share of the variance that one would leave.
 # It is exact for bell-shaped kernels.
@@ -80,17 +80,17 @@ class PaperFit:
         self, cross: Crossfit, rows: Rows, trees: int | None, min_leaf: int | None
     ) -> None:
         self.cross, self.seed = cross, child_seed(cross.seed, 4)
-        self.a, self.b = halve(rows.units, np.random.default_rng(self.seed))
-        if 2 * len(self.a) < LEAST_ROWS or rows.unit_count < LEAST_UNITS:
+        self.a, self.b = halve(rows.clusters, np.random.default_rng(self.seed))
+        if 2 * len(self.a) < LEAST_ROWS or rows.cluster_count < LEAST_CLUSTERS:
             raise InputError(
-                f"The paper's method needs {LEAST_ROWS} rows and {LEAST_UNITS} clusters. "
+                f"The paper's method needs {LEAST_ROWS} rows and {LEAST_CLUSTERS} clusters. "
                 "Use --method auto."
             )
         self.rows_a, self.rows_b = rows.take(self.a), rows.take(self.b)
         rng = np.random.default_rng(child_seed(self.seed, 2))
-        self.folds = deal_folds(self.rows_b.units, CV_FOLDS, rng)
+        self.folds = deal_folds(self.rows_b.clusters, CV_FOLDS, rng)
         self.bags, self.bag_size = bag_layout(trees or TREES)
-        n, columns = self.rows_a.unit_count, len(rows.levels)
+        n, columns = self.rows_a.cluster_count, len(rows.levels)
         self.subsample = min(n**SUBSAMPLE_POWER, n / 2)
         self.rules = Rules(
             min_leaf=min_leaf or MIN_LEAF,

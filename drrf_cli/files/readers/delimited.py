@@ -81,7 +81,9 @@ def check_merged_rows(sheet: Sheet, delimiter: str) -> None:
                     "runs over several lines, which may be rows that a stray quote has joined. "
                     "If so, remove that quote."
                 )
-                sheet.reading.findings.warn(str(sheet.error(column, index, lines[0], problem)))
+                sheet.reading.findings.warn(
+                    "stray_quote", str(sheet.error(column, index, lines[0], problem))
+                )
                 return
 
 
@@ -104,7 +106,7 @@ def read_delimited(
     reading.typed, reading.delimiter = False, dialect.delimiter
     if dialect.title_lines:
         skipped = counted(dialect.title_lines, "line")
-        reading.findings.notice(f"Skipped {skipped} above the header of {label}.")
+        reading.findings.notice("lines_skipped", f"Skipped {skipped} above the header of {label}.")
 
     body = chain([text[dialect.header_end :].encode()], blocks)
     seen = 0
@@ -116,7 +118,9 @@ def read_delimited(
             check_merged_rows(Sheet(table, rows, reading), dialect.delimiter)
         empty = empty_rows(table)
         if empty.any():
-            reading.findings.notice(f"Skipped the rows of {label} in which every cell is empty.")
+            reading.findings.notice(
+                "lines_skipped", f"Skipped the rows of {label} in which every cell is empty."
+            )
             table, rows = arrow.take(table, np.flatnonzero(~empty)), rows[~empty]
         yield Sheet(table, rows, reading)
     if not seen:

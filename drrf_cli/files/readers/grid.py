@@ -85,21 +85,26 @@ def grid_sheet(grid: Grid, wanted: Sequence[str], reading: Reading) -> Sheet:
     label, findings = reading.label, reading.findings
     top = find_header(grid, wanted).line
     if titles := sum(bool(filled(row)) for row in grid[:top]):
-        findings.notice(f"Skipped {counted(titles, 'line')} above the header of {label}.")
+        findings.notice(
+            "lines_skipped", f"Skipped {counted(titles, 'line')} above the header of {label}."
+        )
     header, body = grid[top], grid[top + 1 :]
     named = [i for i, name in enumerate(header) if name is not None]
     rows = body if len(named) == len(header) else [[row[i] for i in named] for row in body]
     lines = [line for line, row in enumerate(rows) if row.count(None) < len(row)]
     if lines and (count := count_data_rows([rows[line] for line in lines], lines)) < len(lines):
         findings.notice(
+            "lines_skipped",
             f"Skipped {counted(len(lines) - count, 'line')} below the table of {label}, from "
-            f"{quote(filled(rows[lines[count]])[0])}."
+            f"{quote(filled(rows[lines[count]])[0])}.",
         )
         lines = lines[:count]
     if lines and len(named) == 1:  # In a single column, an empty row is a blank cell.
         lines = list(range(lines[0], lines[-1] + 1))
     if lines and len(lines) <= lines[-1]:
-        findings.notice(f"Skipped the rows of {label} in which every cell is empty.")
+        findings.notice(
+            "lines_skipped", f"Skipped the rows of {label} in which every cell is empty."
+        )
 
     names, columns = [], []
     for i, name in enumerate(header):

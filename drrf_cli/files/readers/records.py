@@ -103,7 +103,9 @@ def record_blocks(
         if b'"' in rest:
             if quoting.shows_backslashes(rest, stop, ended):
                 quoting.field = BACKSLASHED
-                reading.findings.notice(f'In {label}, \\" was read as a quote, as Spark writes it.')
+                reading.findings.notice(
+                    "read_as_quotes", f'In {label}, \\" was read as a quote, as Spark writes it.'
+                )
             rest, stop = quoting.with_lone_quotes_quoted(rest, stop, ended)
         end = quoting.whole_records(rest, stop)
         whole, rest = rest[:end], rest[end:]

@@ -75,12 +75,15 @@ def catalog_labels(path: str, meta: Any, reading: Reading) -> dict[str, dict[Any
                 )
             except pyreadstat.ReadstatError as error:
                 reading.findings.warn(
+                    "unreadable_labels",
                     f"Cannot read the value labels in {catalog} ({error}), so codes were read as "
-                    "numbers. Name those that are categories in --categorical."
+                    "numbers. Name those that are categories in --categorical.",
                 )
                 break
             formats = {name.upper(): labels for name, labels in found[1].value_labels.items()}
-            reading.findings.notice(f"Took the value labels of {reading.label} from {catalog}.")
+            reading.findings.notice(
+                "value_labels", f"Took the value labels of {reading.label} from {catalog}."
+            )
             return {
                 name: formats.get(re.sub(r"\d*\.?\d*$", "", display or "").upper(), {})
                 for name, display in meta.original_variable_types.items()

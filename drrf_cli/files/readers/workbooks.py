@@ -81,7 +81,7 @@ def choose_sheet(book: Any, wanted: Sequence[str], reading: Reading) -> tuple[st
             f"{label} has the columns {listing(wanted)} in {len(complete) or 'none'} of its "
             f"sheets: {listing(complete or filled, 12)}. Choose one with --sheet."
         )
-    reading.findings.notice(f"Read the sheet {quote(complete[0])} of {label}.")
+    reading.findings.notice("sheet_chosen", f"Read the sheet {quote(complete[0])} of {label}.")
     return complete[0], filled[complete[0]]
 
 
@@ -97,7 +97,8 @@ def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: All
     name, grid = choose_sheet(open_workbook(path, reading.label), wanted, reading)
     if is_package and has_unworked_formulas(path, name):
         reading.findings.warn(
+            "formulas_without_values",
             f"{reading.label} has formulas whose values were never worked out, so they read as "
-            "blanks or zeros. Open it in a spreadsheet program, recalculate and save it."
+            "blanks or zeros. Open it in a spreadsheet program, recalculate and save it.",
         )
     return grid_sheet(grid, wanted, reading)

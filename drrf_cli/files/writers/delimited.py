@@ -54,6 +54,7 @@ class DelimitedEncoder:
     def close(self) -> None:
         if self.formulas:
             self.findings.notice(
+                "formulas_guarded",
                 f"Put an apostrophe before {counted(self.formulas, 'text cell')} that a "
-                "spreadsheet would run as a formula. --raw-text turns this off."
+                "spreadsheet would run as a formula. --raw-text turns this off.",
             )

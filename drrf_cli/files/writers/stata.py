@@ -86,4 +86,4 @@ class StataEncoder(WholeEncoder):
         self.sink.write(content.getvalue())
         if originals:
             changes = (f"{quote(old)} as {new}" for new, old in originals.items())
-            self.findings.notice(f"For Stata, wrote {listing(changes, quoted=False)}.")
+            self.findings.notice("renamed", f"For Stata, wrote {listing(changes, quoted=False)}.")

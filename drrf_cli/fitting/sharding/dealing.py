@@ -28,7 +28,7 @@ def is_large(rows: int, columns: int) -> bool:
 def deal_rows(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     """Each row's shard. Small groups stay whole, or else small clusters, and arms are even."""
     labels = np.arange(len(sample))
-    for layer, members in enumerate([sample.units, *sample.groups[:1]], start=1):
+    for layer, members in enumerate([sample.clusters, *sample.fixed_effects[:1]], start=1):
         is_small = np.bincount(members) <= max(WHOLE_SHARE * len(sample) / count, 1)
         labels = np.where(is_small[members], layer * len(sample) + members, labels)
     return deal_folds(as_groups(labels), count, rng, sample.treatment)
@@ -48,7 +48,7 @@ def shortfall(design: Design, shards: Array, count: int) -> str | None:
     if fewest(outcome != np.median(outcome)) < LEAST_RARE_ROWS:
         return "rows with an outcome other than the usual one"
     everyone = np.ones(len(sample), bool)
-    for groups in sample.groups:
+    for groups in sample.fixed_effects:
         pieces = as_groups(groups * count + shards)
         compared = offers_comparison(pieces, treatment, sample.arms, everyone)
         if compared.mean() < LEAST_STILL_COMPARED:
@@ -71,8 +71,9 @@ def plan_shards(design: Design, width: int, seed: int, findings: Findings) -> li
         count, reason = count * 2 // 3, lacking
     if reason:
         findings.notice(
+            "few_shards",
             f"The fit uses only {counted(count, 'shard')}, and so more memory: smaller ones would "
-            f"hold too few {reason}."
+            f"hold too few {reason}.",
         )
     order = np.argsort(shards, kind="stable")
     return np.split(order, np.cumsum(np.bincount(shards))[:-1])

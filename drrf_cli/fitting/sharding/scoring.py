@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.overlap import void_rows
-from drrf_cli.checks.voids import Void
+from drrf_cli.checks.overlap import violation_rows
+from drrf_cli.checks.positivity import Violation
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import in_each_shard
 from drrf_cli.estimands.scored import Moments, Scored
@@ -33,8 +33,8 @@ def score_shard(
     scale = scored.design.outcome_scaling.scale / shard.outcome_scaling.scale
     part = take_apart(scored.scores, shard.sample, scale, count)
     part.by_row["folds"] = scored.task.cross.folds
-    if shard.sample.groups:
-        part.by_row["group level"] = np.asarray(scored.design.group_level)
+    if shard.sample.fixed_effects:
+        part.by_row["group level"] = np.asarray(scored.design.absorbed)
     return part, scored.task.cross.failures
 
 
@@ -42,7 +42,7 @@ def score_shard(
 class ShardScorer:
     """The forest grows on this machine, which holds the scores and the targets in any case."""
 
-    voids: list[Void]
+    violations: list[Violation]
     within: MethodScorer  # Goes to wherever a shard is scored.
     workers: Workers
 
@@ -53,7 +53,7 @@ class ShardScorer:
     def __call__(self, design: Design, moments_of: Callable[[Design], Moments]) -> Scored:
         request, method = self.within.request, self.within.method
         assert design.shards and isinstance(method, AutoMethod)
-        count, uncompared = len(design.shards.rows), void_rows(design, self.voids)
+        count, uncompared = len(design.shards.rows), violation_rows(design, self.violations)
         score = partial(score_shard, self.within, moments_of, count)
         joiner, failures = Joiner(len(design.sample)), 0
         for rows, (part, failed) in in_each_shard("Shards", score, design, uncompared):
@@ -64,8 +64,8 @@ class ShardScorer:
         scores, moments = joiner.scores(design.sample), moments_of(design)
         shards = f"{count:,} of about {len(design.sample) // count:,} rows (the first is described)"
         scores.choices = {"shards": shards} | scores.choices
-        if design.sample.groups:
-            design = less_group_level(design, joiner.by_row["group level"])
+        if design.sample.fixed_effects:
+            design = less_absorbed(design, joiner.by_row["group level"])
         seed = np.random.SeedSequence(request.seed)
         cross = Crossfit(design.sample, seed, self.workers, joiner.by_row["folds"], failures)
         task = pose_task(design, moments, request, cross)
@@ -79,8 +79,8 @@ class ShardScorer:
         )
 
 
-def less_group_level(design: Design, level: Array) -> Design:
+def less_absorbed(design: Design, level: Array) -> Design:
     """As the shards saw the outcome, but still in the unit that their scores are in."""
     outcome = design.sample.outcome - level / design.outcome_scaling.scale
     sample = replace(design.sample, outcome=outcome, former_span=design.sample.span)
-    return replace(design, sample=sample, group_level=level)
+    return replace(design, sample=sample, absorbed=level)

@@ -123,11 +123,11 @@ def test_noise_is_not_claimed_as_a_gain(model):
 
 def test_errors_go_by_cluster(model):
     fitted = DRRF.load(model)._model
-    scores, units = (
+    scores, clusters = (
         5 + np.repeat(np.random.default_rng(0).normal(size=30), 20),
         np.arange(600) // 20,
     )
-    found = Policy(with_scores(fitted, scores, units=units), Findings(), depth=1).value(0.95)
+    found = Policy(with_scores(fitted, scores, clusters=clusters), Findings(), depth=1).value(0.95)
     assert found.policy.std_error == pytest.approx(scores[::20].std(ddof=1) / np.sqrt(30))
 
 

@@ -1,4 +1,4 @@
-"""Groups as the estimator sees them: summaries to condition on, and levels taken off the outcome.
+"""Fixed effects: summaries of each group to condition on, and its level taken off the outcome.
 
 Given its group's mean treatment and size, a row's own treatment says nothing more about the group
 (Mundlak 1978; Arkhangelsky and Imbens 2024).
@@ -99,24 +99,24 @@ def within_predictors(sample: Sample, groups: Array) -> list[Array]:
 def linear_parts(sample: Sample, predictors: list[Array]) -> tuple[Array, Array]:
     """What the predictors explain within groups, and the levels of all groups but the finest."""
     columns = np.array([*predictors, *treatment_columns(sample.treatment, sample.arms)])
-    within = np.array([centre_in_groups(column, sample.groups) for column in columns])
+    within = np.array([centre_in_groups(column, sample.fixed_effects) for column in columns])
     gram = within @ within.T
     gram += np.diag(np.diag(gram)) * len(columns) / len(sample)  # A ridge, for few rows.
     coef = np.linalg.lstsq(gram, within @ sample.outcome)[0]
     left, others = sample.outcome - coef @ columns, np.zeros(len(sample))
-    for _ in range(LEVEL_SWEEPS if sample.groups[1:] else 0):
-        left = left - group_means(left, sample.groups[0])
-        for groups in sample.groups[1:]:
+    for _ in range(LEVEL_SWEEPS if sample.fixed_effects[1:] else 0):
+        left = left - group_means(left, sample.fixed_effects[0])
+        for groups in sample.fixed_effects[1:]:
             step = group_means(left, groups)
             left, others = left - step, others + step
     return coef[: len(predictors)] @ columns[: len(predictors)], others
 
 
-def absorb_groups(design: Design) -> Design:
+def absorb_fixed_effects(design: Design) -> Design:
     sample, scaling = design.sample, design.outcome_scaling
-    if not sample.groups:
+    if not sample.fixed_effects:
         return design
-    finest = sample.groups[0]
+    finest = sample.fixed_effects[0]
     sizes, predictors = np.bincount(finest)[finest], within_predictors(sample, finest)
     explained, other_levels = linear_parts(sample, predictors)
     levels, levelled = group_levels(sample, sample.outcome - explained - other_levels, finest)
@@ -124,7 +124,7 @@ def absorb_groups(design: Design) -> Design:
 
     # Each predictor against the mean of the group's other rows.
     columns = [(p - group_means(p, finest)) * sizes / np.maximum(sizes - 1, 1) for p in predictors]
-    columns += [summary for groups in sample.groups for summary in summaries(sample, groups)]
+    columns += [summary for groups in sample.fixed_effects for summary in summaries(sample, groups)]
     # A level holds the effect of the treatment at which it was read.
     treatments = treatment_columns(sample.treatment, sample.arms)
     columns += [1.0 * levelled, *(group_levels(sample, t, finest)[0] for t in treatments)]
@@ -135,5 +135,5 @@ def absorb_groups(design: Design) -> Design:
         outcome_scaling=Scaling(
             float(scaling.undo(np.array(further.centre))), scaling.scale * further.scale
         ),
-        group_level=scaling.scale * (levels + other_levels),
+        absorbed=scaling.scale * (levels + other_levels),
     )

@@ -1,4 +1,4 @@
-"""The ramp model, cross-fitted: one chain for each fold, on the rows of the other folds."""
+"""Bayesian MARS, cross-fitted: one chain for each fold, on the rows of the other folds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import Covariates
-from drrf_cli.estimator.auto.ramps.chain import Problem, sample_posterior
-from drrf_cli.estimator.auto.ramps.links import Link
-from drrf_cli.estimator.auto.ramps.walk import Terms
+from drrf_cli.estimator.auto.mars.chain import Problem, sample_posterior
+from drrf_cli.estimator.auto.mars.links import Link
+from drrf_cli.estimator.auto.mars.walk import Terms
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import child_seed
@@ -25,7 +25,7 @@ TURNED_ROWS = 256  # Transposed at a time, so that they stay in the cache.
 
 
 @dataclass
-class RampInputs:
+class MarsInputs:
     """What the chains of all folds share."""
 
     sample: Sample
@@ -50,7 +50,7 @@ class RampInputs:
 
 
 @dataclass
-class RampFit:
+class MarsFit:
     """`held_out` has g at the observed treatment, then each moment of g, at every row."""
 
     held_out: Array
@@ -71,7 +71,7 @@ def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
     return np.vstack([np.eye(size), np.linalg.inv(basis(np.arange(sample.arms))).T])
 
 
-def training_rows(inputs: RampInputs, fold: int, rng: np.random.Generator) -> Array:
+def training_rows(inputs: MarsInputs, fold: int, rng: np.random.Generator) -> Array:
     """In a random order, in which a rare arm's rows come early, so that any subset has them."""
     rows, sample = np.flatnonzero(inputs.folds != fold), inputs.sample
     places = rng.random(len(rows))
@@ -81,7 +81,7 @@ def training_rows(inputs: RampInputs, fold: int, rng: np.random.Generator) -> Ar
     return rows[np.argsort(places, kind="stable")[:MAX_ROWS]]
 
 
-def screen_columns(inputs: RampInputs, train: Array) -> tuple[Array, int]:
+def screen_columns(inputs: MarsInputs, train: Array) -> tuple[Array, int]:
     """Of too many, keep those most related to the outcome or the effect. Also count the targets."""
     if len(inputs.candidates) <= MAX_COLUMNS:
         return inputs.candidates, inputs.targets
@@ -97,7 +97,7 @@ def screen_columns(inputs: RampInputs, train: Array) -> tuple[Array, int]:
 
 
 def apply_states(
-    inputs: RampInputs, link: Link, states: list[Terms], index: Array, chosen: Array
+    inputs: MarsInputs, link: Link, states: list[Terms], index: Array, chosen: Array
 ) -> tuple[Array, Array]:
     """The posterior mean of g and its moments at some rows, and each state's draw of those."""
     columns, stencils = inputs.columns(index, chosen), [s.take(index) for s in inputs.stencils]
@@ -116,8 +116,8 @@ def apply_states(
 
 
 def fit_fold(
-    fold: int, inputs: RampInputs, link: Link, effort: float, seed: np.random.SeedSequence
-) -> RampFit:
+    fold: int, inputs: MarsInputs, link: Link, effort: float, seed: np.random.SeedSequence
+) -> MarsFit:
     rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
     train = training_rows(inputs, fold, rng)
     chosen, targets = screen_columns(inputs, train)
@@ -143,7 +143,7 @@ def fit_fold(
     else:
         parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
         held_out = np.hstack([apply_states(inputs, link, states, p, chosen)[0] for p in parts])
-    return RampFit(
+    return MarsFit(
         held_out=held_out,
         fold_means=means[1:, None],
         draws=draws,
@@ -153,14 +153,14 @@ def fit_fold(
 
 
 def run_chains(
-    cross: Crossfit, inputs: RampInputs, link: Link, effort: float, folds: range
-) -> list[RampFit]:
+    cross: Crossfit, inputs: MarsInputs, link: Link, effort: float, folds: range
+) -> list[MarsFit]:
     """`effort` scales the number of moves."""
     shared = (inputs, link, effort, child_seed(cross.seed, 5))
     return list(cross.workers.map(STAGE, fit_fold, folds, *shared))
 
 
-def join_chains(cross: Crossfit, inputs: RampInputs, fits: list[RampFit]) -> RampFit:
+def join_chains(cross: Crossfit, inputs: MarsInputs, fits: list[MarsFit]) -> MarsFit:
     """From one chain for each fold."""
     held_out = np.empty((1 + len(inputs.stencils), len(cross.folds)))
     for fold, fit in enumerate(fits):
@@ -168,7 +168,7 @@ def join_chains(cross: Crossfit, inputs: RampInputs, fits: list[RampFit]) -> Ram
     # In one memory order wherever the chains ran, since later sums would follow that order.
     draws = np.ascontiguousarray(np.stack([fit.draws for fit in fits], axis=2))
     means = np.ascontiguousarray(np.concatenate([fit.fold_means for fit in fits], axis=1))
-    return RampFit(
+    return MarsFit(
         held_out=held_out,
         fold_means=means,
         draws=draws.reshape(len(draws), -1, len(inputs.anchors)),

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.ramps._products import PRODUCT, evaluate
-from drrf_cli.estimator.auto.ramps._search import Search
+from drrf_cli.estimator.auto.mars._products import PRODUCT, evaluate
+from drrf_cli.estimator.auto.mars._search import Search
 
 KNOTS = 257  # Ranks at which a column's values are tabulated; ramps end between them too.
 KNOT_ROWS = 2000  # The first rows, from which those values are read.

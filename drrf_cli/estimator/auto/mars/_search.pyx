@@ -10,10 +10,10 @@ import numpy as np
 from libc.math cimport INFINITY, exp, fabs, log
 from libc.stdint cimport uint64_t
 
-from drrf_cli.estimator.auto.ramps._products cimport (
+from drrf_cli.estimator.auto.mars._products cimport (
     BEND, HINGE, LINE, MAX_RAMPS, STEP, Product, Ramp, run,
 )
-from drrf_cli.estimator.auto.ramps._state cimport State
+from drrf_cli.estimator.auto.mars._state cimport State
 
 # The prior.
 # The chance of reusing a column, shape or coding. Higher suits sparser problems.

@@ -1,7 +1,7 @@
-"""Regions in which an arm never occurs, or a dose never changes.
+"""Positivity violations: regions in which an arm never occurs, or a dose never changes.
 
-Chances that fade away smoothly are the treatment model's to judge. A void has an edge: just outside
-it the arm is common. A shrunk model blurs that edge, so it is looked for directly.
+Propensities that fade smoothly are the treatment model's to judge. A violation has an edge: just
+outside it the arm is common. A shrunk model blurs that edge, so it is looked for directly.
 """
 
 from dataclasses import dataclass, replace
@@ -21,17 +21,17 @@ from drrf_cli.sample import SUBSET_ROWS
 # in exp(that many) tries, and a search over cuts makes more tries than one over levels.
 LEVEL_EVIDENCE, SEARCH_EVIDENCE = 12, 22
 CONDITION_COST = 4  # Each further condition multiplies the tries.
-# A few miscoded rows do not fill a void, though each calls for more evidence.
+# A few miscoded rows do not fill a region, though each calls for more evidence.
 MOST_STRAYS, STRAY_COST = 5, 30
 LEAVES = 12
 EDGE_ROWS = 20  # Of those that the tree saw, by which its cut may have missed the edge.
 STUCK_DOSES, STUCK_SHARE = 3, 0.02  # The commonest doses, if as common as this, may fill a region.
 NEARLY_ALL = 0.98
-SLIGHT_SHARE = 0.02  # Of the rows. A smaller void among the controls is only noted.
+SLIGHT_SHARE = 0.02  # Of the rows. A smaller violation among the controls is only noted.
 
 
 @dataclass
-class Void:
+class Violation:
     value: float  # The arm that is absent, or the dose that all rows have, if there is one.
     conditions: list[Condition]
     rows: Array  # Whether each row is inside.
@@ -61,7 +61,9 @@ def rate_outside(
     return float(np.mean(rates))
 
 
-def is_void(conditions: list[Condition], columns: list[Array], event: Array, least: float) -> bool:
+def is_violation(
+    conditions: list[Condition], columns: list[Array], event: Array, least: float
+) -> bool:
     rows = inside(conditions, columns)
     size, strays = int(rows.sum()), int(event[rows].sum())
     if strays > MOST_STRAYS or size * event.mean() < LEVEL_EVIDENCE:
@@ -115,32 +117,34 @@ def single_levels(design: Design, columns: list[Array], event: Array) -> list[li
     return found
 
 
-def design_effect(event: Array, units: Array) -> float:
+def design_effect(event: Array, clusters: Array) -> float:
     """How many rows count as one, where a cluster's rows tend to share their treatment."""
     centred = event - event.mean()
-    return max(1.0, float(np.sum(np.bincount(units, centred) ** 2) / (centred @ centred)))
+    return max(1.0, float(np.sum(np.bincount(clusters, centred) ** 2) / (centred @ centred)))
 
 
-def search(design: Design, value: float, event: Array) -> list[Void]:
+def search(design: Design, value: float, event: Array) -> list[Violation]:
     columns, levels = covariate_columns(design), design.sample.levels
     nodes = grow_rules(columns, levels, range(len(columns)), event, LEAVES)
     scarce = (node for node in nodes[1:] if node.mean * STRAY_COST < 1)
     candidates = [(c, LEVEL_EVIDENCE) for c in single_levels(design, columns, event)]
     regions = (tightened(node.conditions, columns, event) for node in scarce)
     candidates += [(widest(region, columns, event), SEARCH_EVIDENCE) for region in regions]
-    voids: list[Void] = []
-    alike = design_effect(event, design.sample.units)
+    violations: list[Violation] = []
+    alike = design_effect(event, design.sample.clusters)
     covered = np.zeros(len(event), bool)
     for conditions, least in candidates:
-        if is_void(conditions, columns, event, least * alike):
+        if is_violation(conditions, columns, event, least * alike):
             rows = inside(conditions, columns)
             if (rows & ~covered).sum() * event.mean() >= LEVEL_EVIDENCE:
-                voids.append(Void(value, conditions, rows, describe_region(design, conditions)))
+                violations.append(
+                    Violation(value, conditions, rows, describe_region(design, conditions))
+                )
                 covered |= rows
-    return voids
+    return violations
 
 
-def search_all(design: Design) -> list[Void]:
+def search_all(design: Design) -> list[Violation]:
     treatment = design.roles["treatment"]
     if design.sample.arms:
         # An effect on the treated asks nothing of rows that could not have been.
@@ -151,66 +155,71 @@ def search_all(design: Design) -> list[Void]:
         common = np.argsort(-counts, kind="stable")[:STUCK_DOSES]
         common = common[counts[common] >= STUCK_SHARE * len(treatment)]
         events = {float(dose): treatment != dose for dose in doses[common]}
-    return [void for value, event in events.items() for void in search(design, value, event)]
+    return [
+        violation for value, event in events.items() for violation in search(design, value, event)
+    ]
 
 
-def find_voids(design: Design) -> list[Void]:
+def find_violations(design: Design) -> list[Violation]:
     """In shards, the targets are searched over all rows, and the controls in one shard."""
-    voids = search_all(design)
+    violations = search_all(design)
     if design.shards is None:
-        return voids
+        return violations
     further = [
         v for v in in_one_shard(search_all, design) if not v.is_of_targets(len(design.targets))
     ]
-    regions = [void.conditions for void in further]
+    regions = [violation.conditions for violation in further]
 
     def locate(shard: Design) -> Array:
         return np.array([inside(region, covariate_columns(shard)) for region in regions])
 
     if not further:
-        return voids
+        return violations
     found = at_every_row(locate, design)
-    return voids + [replace(void, rows=rows) for void, rows in zip(further, found, strict=True)]
+    return violations + [
+        replace(violation, rows=rows) for violation, rows in zip(further, found, strict=True)
+    ]
 
 
-def what_is_absent(design: Design, void: Void) -> str:
+def what_is_absent(design: Design, violation: Violation) -> str:
     schema, arms = design.schema, design.arms
     if not arms:
-        return f"{quote(schema.treatment)} is always {void.value:g}"
-    strays = np.any(design.roles["treatment"][void.rows] == void.value)
-    rows = f"rows of arm {quote(arms[int(void.value)])}"
+        return f"{quote(schema.treatment)} is always {violation.value:g}"
+    strays = np.any(design.roles["treatment"][violation.rows] == violation.value)
+    rows = f"rows of arm {quote(arms[int(violation.value)])}"
     if schema.instrument:
         rows += f" of {quote(schema.instrument)}"
     elif len(arms) == 2:
-        rows = "treated rows" if void.value else "untreated rows"
+        rows = "treated rows" if violation.value else "untreated rows"
     return f"{'almost ' * int(strays)}no {rows}"
 
 
-def union(voids: list[Void]) -> Array:
-    return np.any([void.rows for void in voids], axis=0)
+def union(violations: list[Violation]) -> Array:
+    return np.any([violation.rows for violation in violations], axis=0)
 
 
-def describe_voids(design: Design, voids: list[Void]) -> str:
+def describe_violations(design: Design, violations: list[Violation]) -> str:
     """Of one arm or dose."""
-    places = [f"where {void.place}" for void in voids]
-    rows = union(voids)
+    places = [f"where {violation.place}" for violation in violations]
+    rows = union(violations)
     return (
-        f"{what_is_absent(design, voids[0])} {listing(places, 4, quoted=False)} "
+        f"{what_is_absent(design, violations[0])} {listing(places, 4, quoted=False)} "
         f"({counted(int(rows.sum()), 'row')}, {rows.mean():.0%})"
     )
 
 
-def report_voids(design: Design, voids: list[Void], findings: Findings) -> None:
+def report_violations(design: Design, violations: list[Violation], findings: Findings) -> None:
     serious = []
-    for value in dict.fromkeys(void.value for void in voids):
-        own = [void for void in voids if void.value == value]
+    for value in dict.fromkeys(violation.value for violation in violations):
+        own = [violation for violation in violations if violation.value == value]
         share = union(own).mean()
-        among_targets = any(void.is_of_targets(len(design.targets)) for void in own)
+        among_targets = any(violation.is_of_targets(len(design.targets)) for violation in own)
         # Trials often add or close an arm midway, and that leaves the other arms sound.
         one_of_several = design.sample.arms > 2 and value > 0 and share < 0.5
         if one_of_several or (share < SLIGHT_SHARE and not among_targets):
             findings.notice(
-                f"Overlap: {describe_voids(design, own)}. That effect is extrapolated there."
+                "thin_overlap",
+                f"Overlap: {describe_violations(design, own)}. That effect is extrapolated there.",
             )
         else:
             serious.append(own)
@@ -221,14 +230,15 @@ def report_voids(design: Design, voids: list[Void], findings: Findings) -> None:
         "gives it over the other rows"
     )
     remedy = "drop those rows"
-    if union([void for own in serious for void in own]).mean() > NEARLY_ALL:
+    if union([violation for own in serious for violation in own]).mean() > NEARLY_ALL:
         consequence = (
             f"Hardly any of {len(design.sample):,} rows could have had another treatment, "
             "so every effect is extrapolated"
         )
         remedy = "these data need another method"
     findings.warn(
-        f"Poor overlap: {'; '.join(describe_voids(design, own) for own in serious)}. "
+        "poor_overlap",
+        f"Poor overlap: {'; '.join(describe_violations(design, own) for own in serious)}. "
         f"{consequence}. If a column named here follows from the treatment, --exclude it; "
-        f"otherwise {remedy}."
+        f"otherwise {remedy}.",
     )

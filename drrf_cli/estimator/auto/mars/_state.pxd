@@ -1,5 +1,5 @@
-from drrf_cli.estimator.auto.ramps._products cimport Product
-from drrf_cli.estimator.auto.ramps._ridge cimport Ridge
+from drrf_cli.estimator.auto.mars._products cimport Product
+from drrf_cli.estimator.auto.mars._ridge cimport Ridge
 
 
 cdef class State:

@@ -1,4 +1,4 @@
-"""Sampling the ramp model's posterior on one set of rows."""
+"""Sampling MARS's posterior on one set of rows."""
 
 from dataclasses import dataclass, replace
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import unit_variance
-from drrf_cli.estimator.auto.ramps.links import Link
-from drrf_cli.estimator.auto.ramps.noise import choose_clip, noise_sizes
-from drrf_cli.estimator.auto.ramps.walk import Prior, Terms, Walk, constants, tabulate_knots
+from drrf_cli.estimator.auto.mars.links import Link
+from drrf_cli.estimator.auto.mars.noise import choose_clip, noise_sizes
+from drrf_cli.estimator.auto.mars.walk import Prior, Terms, Walk, constants, tabulate_knots
 
 # The prior odds of one more product, without the treatment and with it. Higher odds find weak
 # patterns, and show more that are not there.

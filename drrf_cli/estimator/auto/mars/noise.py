@@ -3,7 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.ramps.walk import Prior, Walk, constants, tabulate_knots
+from drrf_cli.estimator.auto.mars.walk import Prior, Walk, constants, tabulate_knots
 
 # The noise's own chain. More rounds and moves find finer patterns in it, which matter little.
 ROUNDS, GREEDY_ROUNDS, KEPT_ROUNDS, MOVES = 6, 2, 3, 50

@@ -10,7 +10,7 @@ import numpy as np
 from libc.math cimport fabs, sqrt
 from scipy.linalg.cython_blas cimport ddot, dgemv
 
-from drrf_cli.estimator.auto.ramps._products cimport as_products, fill
+from drrf_cli.estimator.auto.mars._products cimport as_products, fill
 
 # The effective rows on which a product must rest. With fewer it could explain an outlier away.
 cdef double LEAST_ROWS = 6

@@ -1,0 +1,1 @@
+"""Bayesian MARS: a Bayesian outcome regression on sums of products of ramps."""

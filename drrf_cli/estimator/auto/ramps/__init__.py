@@ -1,1 +1,0 @@
-"""The ramp model: a Bayesian outcome regression on sums of products of ramps."""
