@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 from problems import Problem
 
+from drrf_cli.api.fitting import fit_table
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.estimator.auto.features import build_covariates
 from drrf_cli.estimator.auto.method import AutoMethod
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.table import fit_table
+from drrf_cli.specification import Runtime, Specification
 
 
 def nothing(*arguments):
@@ -42,21 +42,20 @@ ABLATIONS = {
 
 
 def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
-    request = Request(
+    spec = Specification(
         outcome="y",
         treatment="d",
         targets=problem.targets,
         method=method.partition("-no-")[0],
         seed=seed,
-        jobs=1,
         **problem.options,
     )
-    model = fit_table(request, problem.train, Reading(), method=ABLATIONS.get(method))
+    model = fit_table(spec, Runtime(jobs=1), problem.train, Reading(), method=ABLATIONS.get(method))
     targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
     answer = model.intervals(targets, np.ones(1))
     return {
         "error": answer["effect"][0] - problem.truth,
         "std_error": answer["std_error"][0],
-        "average": model.training.score.mean(),
+        "average": model.training.pseudo_outcome.mean(),
         "true_average": problem.truth.mean(),
     }

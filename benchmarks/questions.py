@@ -10,10 +10,9 @@ from common import in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED
 from question_designs import DESIGNS, GRID, ROWS, Draw, truth
 
-from drrf_cli.analysis.summary import average_lines
+from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.table import fit_table
+from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "questions"
 
@@ -51,17 +50,15 @@ def blind_hazard(wrong: str):
 
 def ours(draw: Draw, wrong: str) -> np.ndarray:
     """The average and its error, then the curve and its errors."""
-    request = Request(
-        outcome="y", treatment="d", targets="x", trees=8 if wrong else None, jobs=1, **draw.options
+    spec = Specification(
+        outcome="y", treatment="d", targets="x", trees=8 if wrong else None, **draw.options
     )
     with blind_hazard(wrong) if wrong else nullcontext():
         model = fit_table(
-            request, draw.columns, Reading(), method=spoiled(wrong) if wrong else None
+            spec, Runtime(jobs=1), draw.columns, Reading(), method=spoiled(wrong) if wrong else None
         )
-    average, curve = average_lines(model, 0, 0.95)[0], model.intervals(GRID[None], np.ones(1))
-    return np.hstack(
-        [average.estimate, average.std_error, curve["effect"][0], curve["std_error"][0]]
-    )
+    average, curve = model.training.average().estimate(), model.intervals(GRID[None], np.ones(1))
+    return np.hstack([average.value, average.error, curve["effect"][0], curve["std_error"][0]])
 
 
 def plain(draw: Draw) -> float:

@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from drrf_cli import DRRF
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.request import Request
 from drrf_cli.fitting.table import score_table
+from drrf_cli.specification import Runtime, Specification
 
 ROWS = 1600
 SIZES = (2, 3, 8, 50, 0)  # 0 stands for sizes from one row to hundreds.
@@ -39,13 +39,12 @@ def grouped(rng: np.random.Generator, size: int, treatment: str) -> dict[str, np
 
 
 def grouped_draw(seed: int, size: int, treatment: str) -> tuple[float, float]:
-    from drrf_cli.analysis.inference import ratio
 
     data = grouped(np.random.default_rng([seed, size]), size, treatment)
     categorical = "d" if treatment == "three arms" else None
-    request = Request(outcome="y", treatment="d", targets="x", categorical=categorical, jobs=1)
-    _, rows = score_table(request, data, Reading())
-    average = ratio(rows.score[0], np.ones(len(rows.rows)), rows.weights, rows.clusters)
+    spec = Specification(outcome="y", treatment="d", targets="x", categorical=categorical)
+    _, rows = score_table(spec, Runtime(jobs=1), data, Reading())
+    average = rows.average().jackknife()
     return average.value - 1, average.error
 
 

@@ -2,9 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from enum import EnumType
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args, get_origin
 
 from typer.models import ArgumentInfo
 
@@ -22,7 +21,7 @@ def option_name(parameter: inspect.Parameter) -> str:
     kind, declared = get_args(parameter.annotation)
     # In an annotation, Typer keeps the first flag where a default would go.
     flags = [flag for flag in (declared.default, *declared.param_decls) if isinstance(flag, str)]
-    choices = [c for k in (kind, *get_args(kind)) if isinstance(k, EnumType) for c in k]
+    choices = [c for k in (kind, *get_args(kind)) if get_origin(k) is Literal for c in get_args(k)]
     name = ", ".join(flags) or "--" + parameter.name.replace("_", "-")
     return f"{name} {declared.metavar or '|'.join(choices)}".strip()
 

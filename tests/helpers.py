@@ -13,10 +13,12 @@ import pandas as pd
 from scipy.special import expit
 
 from drrf_cli import DRRF, DrrfWarning
-from drrf_cli.analysis.summary import average_lines
+from drrf_cli.api.fitting import fit_table
+from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.table import fit_table
+from drrf_cli.fitting.preparing import build_design
+from drrf_cli.specification import Runtime, Specification
+from drrf_cli.workers.threads import Workers
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "sample_data"
@@ -45,7 +47,13 @@ def fit(data, **options):
 
 def fit_with(method, data, **options):
     """The model of a method whose parts may have been swapped."""
-    return fit_table(Request(**DEFAULTS | options), data, Reading(), method=method)
+    forest = DRRF(**DEFAULTS | options)
+    return fit_table(forest._specification, forest._runtime, data, Reading(), method=method)
+
+
+def design_of(data, targets="x"):
+    spec = Specification(outcome="y", treatment="d", targets=targets)
+    return build_design(read_whole(data, [], Reading()), spec, Runtime(), Workers())[1]
 
 
 def summary_of(forest, **options):
@@ -56,7 +64,7 @@ def summary_of(forest, **options):
 
 def average_of(forest, term="ate"):
     """The first contrast's average, without the cost of the summary's tests."""
-    return next(line for line in average_lines(forest._model, 0, 0.95) if line.term == term)
+    return forest._model.training.score(0, f"average/{term}").estimate().line("average", term, 0.95)
 
 
 def read_csv(source, **options):

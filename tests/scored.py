@@ -6,11 +6,15 @@ import numpy as np
 import pandas as pd
 from helpers import simulate
 
+from drrf_cli.scores.linear import ATE, EFFECT
+
 
 def with_scores(model, scores, **changes):
     """The model with other scores, which spares a fit for every draw."""
     scores = np.atleast_2d(scores)
-    training = replace(model.training, plug_in=scores, residual=0 * scores, **changes)
+    rows = [replace(model.training.score(c), numerator=s, **changes) for c, s in enumerate(scores)]
+    kept = zip(model.training.scores, rows, strict=True)
+    training = replace(model.training, scores=[old | {EFFECT: s, ATE: s} for old, s in kept])
     return replace(model, training=training)
 
 

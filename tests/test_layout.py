@@ -12,6 +12,9 @@ ORDER = [
         "aliases",
         "findings",
         "limits",
+        "specification",
+        "seeds",
+        "scores",
         "sample",
         "grouped",
         "workers",
@@ -19,7 +22,17 @@ ORDER = [
         "forest",
         "estimator",
     ),
-    *("files", "design", "estimands", "model", "analysis", "checks", "fitting", "display"),
+    *(
+        "files",
+        "design",
+        "estimands",
+        "model",
+        "analysis",
+        "overlap",
+        "checks",
+        "fitting",
+        "display",
+    ),
     *("api", "commands"),
 ]
 NUMERIC = {"lasso", "forest", "estimator"}
@@ -59,3 +72,24 @@ def test_files_and_designs_know_nothing_of_the_estimator():
 
 def test_commands_use_no_private_member_of_the_library():
     assert set(re.findall(r"(\w+|\))\._[a-z]", source_of("commands"))) <= {"os", "self"}
+
+
+def test_commands_leave_the_orchestration_to_the_library():
+    assert not imports_of("commands") & {"fitting", "checks", "overlap", "estimands", "estimator"}
+    assert not re.findall(r"^from drrf_cli.analysis", source_of("commands"), re.M)
+
+
+@pytest.mark.parametrize(
+    "mention",
+    [
+        r"(?i)instrument",
+        r"(?i)horizon\b|survival|--event|[\"']event[\"']",
+        r"--before|\.before\b|[\"']before[\"']",
+        r"--shift|(spec|schema)\.shift\b|kind == .shift",
+        r"--policy|(spec|schema)\.policy\b",
+        r"[\"']custom[\"']|Custom\b",
+    ],
+)
+def test_an_estimand_is_hardly_known_outside_its_module(mention):
+    others = (path for path in PACKAGE.rglob("*.py") if "estimands" not in path.parts)
+    assert len([path for path in others if re.search(mention, path.read_text("utf-8"))]) <= 5

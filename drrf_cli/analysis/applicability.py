@@ -1,6 +1,6 @@
 """Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
 
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.findings import WARNING, Findings, InputError
 from drrf_cli.model.model import Model
 
 
@@ -18,5 +18,4 @@ def admit(command: str, model: Model, findings: Findings) -> None:
     """Refuse, or else repeat the fit's warnings, which hold for all that rests on its scores."""
     if reason := refusal(command, model):
         raise InputError(reason)
-    for message in model.record.warnings:
-        findings.warn("fit", message)
+    findings.add(finding for finding in model.record.findings if finding.level == WARNING)

@@ -11,16 +11,16 @@ from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.inference import Estimate, Line
+from drrf_cli.scores.estimate import Estimate, Line
 
 
 def strength(outcome_r2: Array | float, treatment_r2: Array | float) -> Array:
-    """The greatest bias that these shares allow, in units of σν."""
+    """The greatest bias that these partial R² allow, in units of σν."""
     return np.sqrt(np.multiply(outcome_r2, treatment_r2) / np.subtract(1, treatment_r2))
 
 
 def equal_partial_r2(needed: float) -> float:
-    """The share which, of both outcome and treatment, has this strength."""
+    """The partial R² which, of both outcome and treatment, has this strength."""
     return 2 / (1 + float(np.sqrt(1 + 4 / needed**2))) if needed > 0 else 0.0
 
 
@@ -50,7 +50,7 @@ class Exposure:
         return equal_partial_r2(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
 
     def interval_robustness(self, level: float) -> float:
-        """The equal share at which the one-sided limit of the nearer bound reaches zero."""
+        """The equal partial R² at which the one-sided limit of the nearer bound reaches zero."""
         if not (self.scale > 0 and self.effect.error > 0):
             return np.nan
         sign, critical = (

@@ -11,7 +11,6 @@ from scipy.special import ndtr, stdtrit
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.compared import lacks_comparison
 from drrf_cli.analysis.curve_layout import Layout, lay_out
 from drrf_cli.analysis.groups import SMALL_GROUP, chosen_targets
 from drrf_cli.analysis.smoothing import Means, smooth_means
@@ -19,10 +18,11 @@ from drrf_cli.analysis.values import has_words, value_label
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import DAY
-from drrf_cli.files.selection import Columns
 from drrf_cli.findings import Findings, listing
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
+from drrf_cli.scores.linear import LEAST_COMPARED, Score
+from drrf_cli.specification import Columns
 
 BAND_DRAWS = 10_000  # More would steady the width of a uniform band in its third digit.
 
@@ -42,39 +42,44 @@ class Curve:
 
 
 def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -> Means:
-    """As `inference.ratio` gives them one at a time."""
+    """As `Score.jackknife` gives them one at a time."""
     totals = np.bincount(groups, weights)
     means = np.bincount(groups, weights * scores) / totals
     cells, places = np.unique(clusters.astype(np.int64) * len(totals) + groups, return_inverse=True)
-    unit, group = np.divmod(cells, len(totals))
+    cluster, group = np.divmod(cells, len(totals))
     rest = np.maximum(totals[group] - np.bincount(places, weights), 1e-12 * totals[group])
     counts = np.bincount(group)
     moves = np.bincount(places, weights * (scores - means[groups])) / rest
-    shifts = sparse.csr_array((moves * np.sqrt(1 - 1 / counts[group]), (unit, group)))
+    shifts = sparse.csr_array((moves * np.sqrt(1 - 1 / counts[group]), (cluster, group)))
     return Means(means, (shifts.T @ shifts).toarray(), counts - 1.0)
 
 
-def estimate(model: Model, contrast: int, layout: Layout, values: Array) -> Means:
+def lacks_comparison(groups: Array, compared: Array, count: int) -> Array:
+    """For each group, as `Score.estimate` judges it."""
+    least = np.minimum(LEAST_COMPARED, np.bincount(groups, minlength=count) / 2)
+    return np.bincount(groups, compared, count) < least
+
+
+def estimate(score: Score, layout: Layout, values: Array) -> Means:
     """Over the compared rows. A point that lacks them is extrapolated, with a wide error."""
-    training, compared = model.training, model.training.compared(contrast)
-    scores, grouped = training.score[contrast], layout.groups >= 0
+    compared, grouped = score.compared, layout.groups >= 0
     nearest = len(layout.own) + np.searchsorted((layout.grid[1:] + layout.grid[:-1]) / 2, values)
     points, used = np.where(grouped, layout.groups, nearest), grouped | layout.fitted
     lacking = lacks_comparison(points[used], compared[used], len(layout.values))
     used[used] = compared[used] | lacking[points[used]]
 
     def of(rows: Array) -> tuple[Array, Array, Array]:
-        return scores[rows], training.weights_of(contrast)[rows], training.clusters[rows]
+        return score.numerator[rows], score.weights[rows], score.clusters[rows]
 
     parts, grouped, fitted = [], grouped & used, layout.fitted & used
-    doubt = np.diag(lacking * (model.overlap.doubt if model.overlap else 0.0) ** 2)
+    allowance = np.diag(lacking * score.spread**2)
     if len(layout.own):
         parts.append(group_means(layout.groups[grouped], *of(grouped)))
     if len(layout.grid):
         parts.append(smooth_means(values[fitted], *of(fitted), layout.grid))
     return Means(
         values=np.concatenate([part.values for part in parts]),
-        covariance=block_diag(*(part.covariance for part in parts)) + doubt,
+        covariance=block_diag(*(part.covariance for part in parts)) + allowance,
         freedom=np.concatenate([part.freedom for part in parts]),
     )
 
@@ -121,7 +126,7 @@ def curves_along(
             rough.append(encoding.name)
         order = np.argsort(layout.values)
         for contrast in contrasts:
-            means = estimate(model, contrast, layout, values)
+            means = estimate(training.score(contrast), layout, values)
             miss = uniform_miss(means.covariance, curve_miss) if uniform else 1 - level
             freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
             effect = means.values[order]

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import stdtr
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.compared import compared_rows
 from drrf_cli.analysis.heterogeneity import calibration_slope, rank_weights, targeting_lines
-from drrf_cli.analysis.inference import Estimate, Line, ratio
 from drrf_cli.findings import Findings, quote
 from drrf_cli.model.model import Model, Training
+from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.linear import Score
 
 GROUPS = 5
 # Drift is checked run after run, so a false alarm must be rare.
@@ -38,17 +38,12 @@ class Evaluation:
         return [self.ate, self.mean_prediction, self.slope, *self.targeting, *self.groups]
 
 
-def mean_of(values: Array, rows: Training) -> Estimate:
-    return ratio(values, np.ones(len(values)), rows.weights, rows.clusters)
-
-
 def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
     """The model's own error in its mean prediction at these rows.
 
     That is at least the error of its average, and more where the rows lie apart from its own.
     """
-    training = compared_rows(model.training, contrast)
-    own = mean_of(training.score[contrast], training)
+    own = model.training.score(contrast).compared_part()[0].jackknife()
     codes = model.bins.encode(targets[:, :: 1 + targets.shape[1] // BAGGED_ROWS])
     between_bags = model.effects[contrast].forest.bag_values(codes)[1].mean(axis=1).std()
     factor = max(1.0, between_bags / own.error) if own.error > 0 else 1.0
@@ -70,15 +65,13 @@ def fifths(effects: Array, weights: Array) -> Array:
 
 
 def evaluate_contrast(
-    model: Model, contrast: int, scores: Array, effects: Array, rows: Training, level: float
+    model: Model, contrast: int, score: Score, effects: Array, targets: Array, level: float
 ) -> Evaluation:
-    """`rows` has the new rows' targets as the model encodes them."""
-    weights, clusters, ate = rows.weights, rows.clusters, mean_of(scores, rows)
-    predicted = replace(
-        prediction_error(model, contrast, rows.targets), value=mean_of(effects, rows).value
-    )
+    """`targets` are the new rows', as the model encodes them."""
+    weights, ate = score.weights, score.jackknife()
+    predicted = replace(prediction_error(model, contrast, targets), value=score.of(effects).value)
     compared = compare_averages(ate, predicted, level)
-    slope = calibration_slope(effects, scores, rows)
+    slope = calibration_slope(effects, score)
     surely = slope.line("", "", ALARM_LEVEL)
     ranks, numbers = rank_weights(effects, weights), fifths(effects, weights)
     if np.isnan(slope.value):
@@ -89,9 +82,9 @@ def evaluate_contrast(
         ate=ate.line("average", "ate", level),
         mean_prediction=compared,
         slope=slope.one_sided("calibration", "slope", level),
-        targeting=targeting_lines(ranks, scores - ate.value, weights, clusters, level),
+        targeting=targeting_lines(ranks, score - ate.value, level),
         groups=[
-            ratio(scores * inside, inside, weights, clusters).line("group", name, level)
+            score.within(inside).jackknife().line("group", name, level)
             for name, inside in members.items()
         ],
         predicted=[float(np.average(effects, weights=weights * m)) for m in members.values()],
@@ -127,12 +120,11 @@ def evaluate_scores(
     jobs: int | None,
 ) -> list[Evaluation]:
     """`matches` gives, for each of the model's contrasts that the rows have, its place in them."""
-    rows, found = replace(rows, effect=np.empty(rows.effect.shape)), []
-    rows.effect[[*matches.values()]] = model.predict(rows.targets, jobs)["effect"][[*matches]]
-    for contrast, place in matches.items():
-        own = compared_rows(rows, place)
+    effects, found = model.predict(rows.targets, jobs)["effect"], []
+    for c, place in matches.items():
+        score, kept = rows.score(place).compared_part()
         found.append(
-            evaluate_contrast(model, contrast, own.score[place], own.effect[place], own, level)
+            evaluate_contrast(model, c, score, effects[c, kept], rows.targets[:, kept], level)
         )
     for each in found:
         warn_of_drift(model, each, findings)

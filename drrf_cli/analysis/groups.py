@@ -3,14 +3,14 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.averages import score_mean
-from drrf_cli.analysis.compared import compared_rows
-from drrf_cli.analysis.inference import Estimate, Line, equality_p_value, regression
+from drrf_cli.analysis.regression import equality_p_value, regression
 from drrf_cli.design.queries import show_value
 from drrf_cli.design.schema import BLANK_LABEL, Encoding, Schema
-from drrf_cli.files.selection import Columns, select
+from drrf_cli.files.selection import select
 from drrf_cli.findings import Findings, InputError, counted, quote
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.specification import Columns
 
 QUANTILES = 4  # More groups would show more shape, each with a wider interval.
 FEW_VALUES = 12  # A number with no more values than this has a group for each.
@@ -65,12 +65,11 @@ def group_lines(
 ) -> list[Line]:
     training, encoding = model.training, model.schema.targets[target]
     names, groups = find_groups(encoding, training.targets[target])
-    counts, scores = np.bincount(groups), training.score[contrast]
+    counts, score = np.bincount(groups), training.score(contrast)
     lines: list[Line] = []
     tested: list[Estimate] = []
     for group in np.flatnonzero(counts):
-        inside = groups == group
-        estimate = score_mean(model, contrast, scores * inside, inside)
+        estimate = score.within(groups == group).estimate()
         lines.append(estimate.line("group", names[group], level))
         is_sound = (
             counts[group] >= SMALL_GROUP and estimate.clusters > 2 and not estimate.bias_allowance
@@ -83,10 +82,10 @@ def group_lines(
     return lines
 
 
-def projection_columns(targets: list[Encoding], training: Training) -> dict[str, Array]:
+def projection_columns(targets: list[Encoding], by_row: Array) -> dict[str, Array]:
     """Numbers with blanks at their mean and marked, and levels against the commonest."""
     columns = {}
-    for target, values in zip(targets, training.targets, strict=True):
+    for target, values in zip(targets, by_row, strict=True):
         if target.levels:
             counts = np.bincount(values.astype(np.intp))
             for code in np.sort(np.argsort(-counts, kind="stable")[1:PROJECTED_LEVELS]):
@@ -99,16 +98,15 @@ def projection_columns(targets: list[Encoding], training: Training) -> dict[str,
 
 def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
     """The best linear projection, per unit of each target. Redundant columns are left out."""
-    training = compared_rows(model.training, contrast)
-    scores = training.score[contrast]
-    columns = projection_columns(model.schema.targets, training)
-    if 2 * len(columns) >= training.clusters[-1]:
+    score, rows = model.training.score(contrast).compared_part()
+    columns = projection_columns(model.schema.targets, model.training.targets[:, rows])
+    if 2 * len(columns) >= score.clusters[-1]:
         findings.notice(
             "no_projection",
             "The linear projection is left out: there are too few clusters for its terms.",
         )
         return []
-    raw = np.column_stack([np.ones(len(scores)), *columns.values()])
+    raw = np.column_stack([np.ones(len(score.weights)), *columns.values()])
     centres, scales = (
         np.append(0, raw[:, 1:].mean(axis=0)),
         np.append(1, np.ptp(raw[:, 1:], axis=0)),
@@ -118,7 +116,7 @@ def projection_lines(model: Model, contrast: int, level: float, findings: Findin
     gram = design.T @ design
     added = np.diag(np.linalg.cholesky(gram + 1e-11 * np.diag(np.diag(gram)))) ** 2
     kept = np.flatnonzero(added > 1e-8 * np.diag(gram))
-    estimates = regression(design[:, kept], scores, training.weights, training.clusters)
+    estimates = regression(design[:, kept], score)
     to_raw = np.diag(1 / scales[kept])
     to_raw[0, 1:] = -(centres / scales)[kept[1:]]
     values, shifts = to_raw @ [e.value for e in estimates], to_raw @ [e.shifts for e in estimates]

@@ -6,8 +6,10 @@ from drrf_cli.aliases import Array
 from drrf_cli.forest.additive import plan_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_forest, honest_rules
-from drrf_cli.forest.rows import Rows, child_seed
+from drrf_cli.forest.rows import Rows
 from drrf_cli.model.model import Model
+from drrf_cli.scores.linear import Score
+from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
 MAX_ROWS = 100_000  # That a small forest learns from. More would rank a little better, slowly.
@@ -15,10 +17,9 @@ LEAST_CLUSTERS = 6
 BAGS = 40  # More would only smooth the predictions a little.
 
 
-def scored_rows(model: Model, scores: Array) -> Rows:
-    training, bins = model.training, model.bins
-    codes = bins.encode(training.targets)
-    return Rows(codes, bins.levels, scores, training.weights, training.clusters)
+def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
+    codes = model.bins.encode(targets)
+    return Rows(codes, model.bins.levels, score.numerator, score.weights, score.clusters)
 
 
 def small_forest(
@@ -36,7 +37,7 @@ def small_forest(
 
 def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:
     """Learn without one fold, and predict it and the fold before it."""
-    seed, others = child_seed(np.random.SeedSequence(model.record.seed), 6, fold), ~folds[fold]
+    seed, others = child_seed(model.record.seed, Stream.VALUATION, fold), ~folds[fold]
     forest = small_forest(model, rows, np.flatnonzero(others), seed)
     mean = np.average(rows.labels[others], weights=rows.weights[others])
     asked = (rows.codes.compress(folds[number], axis=1) for number in (fold, fold - 1))
@@ -47,8 +48,10 @@ def held_out_effects(model: Model, folds: list[Array], workers: Workers) -> tupl
     """Contrasts × rows, each from the other folds. Then the same by the next fold's forest, which
     has seen the row, and serves only to show how far the forests disagree."""
     effects, rivals = np.empty((2, *model.training.effect.shape))
-    for contrast, scores in enumerate(model.training.score):
-        shared = (model, scored_rows(model, scores), folds)
-        for fold, found in enumerate(workers.map("", predict_folds, range(len(folds)), *shared)):
+    for contrast in range(len(effects)):
+        rows = scored_rows(model, model.training.score(contrast), model.training.targets)
+        for fold, found in enumerate(
+            workers.map("", predict_folds, range(len(folds)), model, rows, folds)
+        ):
             effects[contrast, folds[fold]], rivals[contrast, folds[fold - 1]] = found
     return effects, rivals

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.compared import compared_only, compared_rows
 from drrf_cli.analysis.held_out import scored_rows, small_forest
-from drrf_cli.analysis.inference import Estimate, Line, ratio, regression
-from drrf_cli.forest.rows import Rows, child_seed, deal_folds
+from drrf_cli.analysis.regression import regression
+from drrf_cli.forest.rows import Rows, deal_folds
 from drrf_cli.model.model import Model, Training
+from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.linear import Score
+from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # The first is never judged, so more would waste fewer rows, at more time.
@@ -32,7 +34,7 @@ class Judged:
 
 
 def judge_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Judged | None:
-    seed = child_seed(np.random.SeedSequence(model.record.seed), 5, fold)
+    seed = child_seed(model.record.seed, Stream.RANKING, fold)
     earlier, index = np.flatnonzero(folds < fold), np.flatnonzero(folds == fold)
     forest = small_forest(model, rows, earlier, seed)
     if forest is None:
@@ -58,13 +60,9 @@ def rank_weights(priorities: Array, weights: Array) -> Array:
     return (np.array([area, *points]) / mass)[:, ties]
 
 
-def targeting_lines(
-    ranks: Array, centred: Array, weights: Array, clusters: Array, level: float
-) -> list[Line]:
+def targeting_lines(ranks: Array, centred: Score, level: float) -> list[Line]:
     """The AUTOC and its curve, from `rank_weights` and scores less their mean."""
-    area, *points = (
-        ratio(rank * centred, np.ones(len(clusters)), weights, clusters) for rank in ranks
-    )
+    area, *points = (centred.of(rank * centred.numerator).jackknife() for rank in ranks)
     lines = [area.one_sided("targeting", "autoc", level)]
     for share, point in zip(CURVE_SHARES, points, strict=True):
         lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))
@@ -73,24 +71,20 @@ def targeting_lines(
 
 
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
-    model = compared_only(model, contrast)
-    training, rows = model.training, scored_rows(model, model.training.score[contrast])
-    folds = deal_folds(training.clusters, FOLDS, np.random.default_rng(model.record.seed))
+    score, kept = model.training.score(contrast).compared_part()
+    rows = scored_rows(model, score, model.training.targets[:, kept])
+    folds = deal_folds(score.clusters, FOLDS, np.random.default_rng(model.record.seed))
     judged = [j for j in workers.map("", judge_fold, range(1, FOLDS), model, rows, folds) if j]
     if not any(fold.priorities.any() for fold in judged):
         return [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
     index = np.concatenate([fold.index for fold in judged])
     priorities = np.concatenate([fold.priorities for fold in judged])
-    centred = np.concatenate([fold.scores for fold in judged])
-    weights, clusters = training.weights[index], training.clusters[index]
-    slope = ratio(priorities * centred, priorities**2, weights, clusters)
-    ranks = np.hstack(
-        [rank_weights(fold.priorities, training.weights[fold.index]) for fold in judged]
-    )
-    return [
-        slope.one_sided("calibration", "heterogeneity", level),
-        *targeting_lines(ranks, centred, weights, clusters, level),
-    ]
+    scores = np.concatenate([fold.scores for fold in judged])
+    centred = Score(numerator=scores, weights=score.weights[index], clusters=score.clusters[index])
+    slope = centred.of(priorities * scores, priorities**2).jackknife()
+    ranks = np.hstack([rank_weights(fold.priorities, score.weights[fold.index]) for fold in judged])
+    test = slope.one_sided("calibration", "heterogeneity", level)
+    return [test, *targeting_lines(ranks, centred, level)]
 
 
 def variation_p_value(lines: list[Line]) -> float:
@@ -103,19 +97,19 @@ def varies(lines: list[Line]) -> bool:
     return variation_p_value(lines) < SIGNIFICANCE
 
 
-def calibration_slope(effects: Array, scores: Array, rows: Training) -> Estimate:
+def calibration_slope(effects: Array, score: Score) -> Estimate:
     """The scores regressed on predicted effects. One is ideal. NaN if the predictions are equal."""
-    centred = effects - np.average(effects, weights=rows.weights)
+    centred = effects - np.average(effects, weights=score.weights)
     spread = centred.std()
-    if not spread > 1e-12 * scores.std():
+    if not spread > 1e-12 * score.numerator.std():
         return Estimate(np.nan, np.zeros(1), 0)
     design = np.column_stack([np.ones(len(effects)), centred / spread])
-    return regression(design, scores / spread, rows.weights, rows.clusters)[1]
+    return regression(design, score * (1 / spread))[1]
 
 
 def calibration_lines(training: Training, contrast: int, level: float) -> list[Line]:
-    training = compared_rows(training, contrast)
-    slope = calibration_slope(training.effect[contrast], training.score[contrast], training)
+    score, kept = training.score(contrast).compared_part()
+    slope = calibration_slope(training.effect[contrast, kept], score)
     if np.isnan(slope.value):
         return []
     line = slope.line("calibration", "out_of_bag_slope", level)

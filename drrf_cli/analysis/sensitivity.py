@@ -9,15 +9,13 @@ from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.bias_bounds import Exposure, strength
 from drrf_cli.analysis.exposure import (
     exposure_of,
-    riesz_terms,
-    stored_riesz_terms,
     warn_of_shrinkage,
 )
 from drrf_cli.analysis.groups import chosen_targets, find_groups, warn_of_small_groups
-from drrf_cli.analysis.inference import Line
-from drrf_cli.files.selection import Columns
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.model import Model, Training
+from drrf_cli.scores.estimate import Line
+from drrf_cli.specification import Columns
 
 DEFAULT_SHARE = 0.03
 
@@ -120,25 +118,21 @@ def find_sensitivity(
         )
 
     for contrast in range(len(model.effects)):
-        riesz = stored_riesz_terms(model, contrast, findings)
-        warn_of_shrinkage(model, contrast, riesz, findings)
-        overall, *others = (
-            scenario(name, exposure_of(training, contrast, riesz, numbers == own))
-            for name, numbers, own in [("", np.zeros(len(riesz)), 0), *groups]
-            if not name or training.compared(contrast)[numbers == own].any()
-        )
+        warn_of_shrinkage(model, contrast, findings)
+        overall = scenario("", exposure_of(training, contrast))
+        others = [
+            scenario(name, exposure_of(training, contrast, numbers == own))
+            for name, numbers, own in groups
+            if training.score(contrast).compared[numbers == own].any()
+        ]
         results.append(Sensitivity(outcome_share, treatment_share, level, overall, others))
     return results
 
 
 def add_benchmark(results: list[Sensitivity], name: str, long: Training, short: Training) -> None:
     """From scores with and without some covariates: what they add, over what is then left."""
-    everyone = np.ones(len(long.rows), bool)
     for contrast, result in enumerate(results):
-        full, less = (
-            exposure_of(scored, contrast, riesz_terms(scored, contrast), everyone)
-            for scored in (long, short)
-        )
+        full, less = (exposure_of(scored, contrast) for scored in (long, short))
         gains = (less.sigma2.value / full.sigma2.value - 1, full.nu2.value / less.nu2.value - 1)
         outcome_share, treatment_share = np.clip(gains, 0, (1, 0.99)).tolist()
         bias = float(strength(outcome_share, treatment_share))

@@ -1,4 +1,4 @@
-"""The estimator that Python programs use."""
+"""The only orchestration: the estimator for Python programs, and what the commands call."""
 
 from drrf_cli.api.estimator import DRRF
 

@@ -1,15 +1,16 @@
 """Parameters by scikit-learn's conventions, without importing it until it asks."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Self
 
 from drrf_cli.findings import InputError, quote
-from drrf_cli.fitting.request import Request
+from drrf_cli.specification import Runtime, Specification
 from drrf_cli.workers.threads import allowed_cores
 
 
-class Parameters(Request):
+@dataclass(kw_only=True, eq=False)
+class Parameters(Runtime, Specification):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = {field.name: vars(self)[field.name] for field in fields(self)}
         if deep and self.outcome_model is not None:
@@ -36,12 +37,13 @@ class Parameters(Request):
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     @property
-    def _jobs(self) -> int | None:
-        """As in scikit-learn, -1 is all cores and -2 all but one."""
-        if isinstance(self.jobs, Integral) and self.jobs < 0:
-            return max(1, allowed_cores() + 1 + int(self.jobs))
-        return self.jobs
+    def _specification(self) -> Specification:
+        return Specification(**{f.name: vars(self)[f.name] for f in fields(Specification)})
 
     @property
-    def _request(self) -> Request:
-        return replace(Request(**self.get_params(deep=False)), jobs=self._jobs)
+    def _runtime(self) -> Runtime:
+        """As in scikit-learn, -1 jobs is all cores and -2 all but one."""
+        runtime = Runtime(**{field.name: vars(self)[field.name] for field in fields(Runtime)})
+        if isinstance(self.jobs, Integral) and self.jobs < 0:
+            runtime.jobs = max(1, allowed_cores() + 1 + int(self.jobs))
+        return runtime

@@ -8,16 +8,14 @@ from shlex import quote as shell_quote
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.inference import ratio
-from drrf_cli.checks.influence import average_terms, show
-from drrf_cli.checks.positivity import Violation, rate_outside, search
-from drrf_cli.checks.rule_tree import covariate_columns
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
 from drrf_cli.design.shards import in_one_shard
 from drrf_cli.findings import Findings, listing, number, quote
 from drrf_cli.model.model import Training
+from drrf_cli.overlap.positivity import Violation, rate_outside, search
+from drrf_cli.overlap.rule_tree import covariate_columns
 from drrf_cli.sample import thinned
 
 CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
@@ -46,9 +44,9 @@ def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
 
 def check_gates(design: Design, findings: Findings) -> None:
     """A control without which the outcome never happens, as a click is to a purchase."""
-    sample, outcome = design.sample, design.roles["outcome"]
+    sample, outcome = design.sample, design.response
     values, counts = np.unique(outcome, return_counts=True)
-    if counts.max() < COMMON_OUTCOME * len(outcome) or design.schema.event:
+    if counts.max() < COMMON_OUTCOME * len(outcome) or not design.traits.has_whole_response:
         return
     usual, count = values[np.argmax(counts)], len(design.targets)
     for value in values if len(values) == 2 else [usual]:
@@ -80,7 +78,7 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
     columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
     arm = thinned(sample.treatment == 1)
     terms = np.vstack([np.ones(len(arm)), arm, *columns])
-    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(design.roles["outcome"]))[0][2:]
+    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(design.response))[0][2:]
     parts = [
         s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
     ]
@@ -94,19 +92,19 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
 def note_wiped_out(design: Design, training: Training, findings: Findings) -> None:
     """Say which controls took a clear difference between two arms down to next to nothing."""
     sample = design.sample
-    if sample.arms != 2 or design.schema.estimand != "cate" or design.schema.event:
+    if sample.arms != 2 or not design.traits.is_plain_contrast:
         return
-    treated, outcome = sample.treatment == 1, design.roles["outcome"]
+    treated, outcome = sample.treatment == 1, design.response
     plain = np.average(outcome, weights=sample.weights * treated)
     plain -= np.average(outcome, weights=sample.weights * ~treated)
-    adjusted = ratio(*average_terms(design, training, 0), training.clusters)
+    adjusted = training.average().jackknife()
     is_clear = association(outcome, sample.treatment, sample.clusters) > CLEAR
     if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)):
         return
     if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
         findings.notice(
             "adjusted_away",
-            f"Adjusting took the plain difference of {number(plain)} to {show(adjusted)}, mostly "
+            f"Adjusting took the plain difference of {number(plain)} to {adjusted}, mostly "
             f"through {listing(blamed)}. That is right only if the treatment cannot change them.",
             *blamed,
         )
@@ -117,11 +115,11 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
     for name, values in design.counters.items():
         order = np.argsort(values)
         # A file that was sorted by either, and then numbered, shows a link that means nothing.
-        if any(is_sorted(design.roles[role][order]) for role in ("outcome", "treatment")):
+        if any(is_sorted(column[order]) for column in (design.response, design.assignment.values)):
             continue
         place = ranks(values)[index]
         linked = (
-            association(place, part[0], training.clusters)
+            association(place, part[0], training.score().clusters)
             for part in (training.representer, training.residual)
         )
         if min(linked) > CLEAR:

@@ -5,14 +5,14 @@ from collections import defaultdict
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.overlap import unlikely_rows
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import in_each_shard
-from drrf_cli.estimands.scored import Scored
+from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.representer import first_guess
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.treatment_model import unconditional
 from drrf_cli.model.model import Diagnostic
+from drrf_cli.overlap.mapping import unlikely_rows
 from drrf_cli.sample import Sample
 
 BALANCE_LEVELS = 10  # The commonest of each category.
@@ -23,8 +23,8 @@ def held_out_r2(residuals: Array, values: Array, weights: Array) -> float:
     return float(1 - np.average(residuals**2, weights=weights) / spread) if spread > 0 else 0.0
 
 
-def overlap(sample: Sample, scores: Scores, contrast: int) -> dict[str, float]:
-    model = scores.treatment_model
+def overlap(sample: Sample, nuisances: Nuisances, contrast: int) -> dict[str, float]:
+    model = nuisances.treatment_model
     if not sample.arms:
         residuals = sample.treatment - model.mean[0]
         return {"dose_r2": held_out_r2(residuals, sample.treatment, sample.weights)}
@@ -32,8 +32,8 @@ def overlap(sample: Sample, scores: Scores, contrast: int) -> dict[str, float]:
     return {
         "propensity_p01": low,
         "propensity_p99": high,
-        "poor_overlap_rows": unlikely_rows(sample, scores, contrast).sum(),
-        "limited_rows": scores.limited.sum(),
+        "poor_overlap_rows": unlikely_rows(sample, nuisances, contrast).sum(),
+        "limited_rows": nuisances.limited.sum(),
     }
 
 
@@ -77,21 +77,19 @@ def mean_balance(
     return {name: np.mean(pairs, axis=0) for name, pairs in gaps.items()}
 
 
-def diagnose(design: Design, scored: Scored) -> list[Diagnostic]:
-    sample, scores = scored.task.cross.sample, scored.scores
-    index, found = scores.index, []
+def diagnose(design: Design, fit: NuisanceFit) -> list[Diagnostic]:
+    sample, nuisances = fit.task.cross.sample, fit.nuisances
+    index, found = nuisances.index, []
     # Each contrast's representer as if the treatment depended on nothing.
-    unweighted = [
-        first_guess(sample, unconditional(sample), m).fitted[0] for m in scored.task.moments
-    ]
+    unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in fit.task.moments]
     weights = sample.weights[index]
-    for contrast, representer in enumerate(scores.representer):
+    for contrast, representer in enumerate(nuisances.representer):
         size = np.abs(weights * representer)
-        values = overlap(sample, scores, contrast) | {
+        values = overlap(sample, nuisances, contrast) | {
             "effective_sample_size": size.sum() ** 2 / max(size @ size, 1e-300),
-            "outcome_r2": held_out_r2(scores.residual[contrast], sample.outcome[index], weights),
+            "outcome_r2": held_out_r2(nuisances.residual[contrast], sample.outcome[index], weights),
             "riesz_loss": np.average(
-                representer**2 - 2 * scores.applied[contrast], weights=weights
+                representer**2 - 2 * nuisances.applied[contrast], weights=weights
             ),
             "riesz_loss_unadjusted": -np.average(unweighted[contrast][index] ** 2, weights=weights),
         }
@@ -99,8 +97,8 @@ def diagnose(design: Design, scored: Scored) -> list[Diagnostic]:
         gaps = mean_balance(design, index, unweighted[contrast], representer).items()
         found += [Diagnostic(contrast, "balance_before", name, float(gap[0])) for name, gap in gaps]
         found += [Diagnostic(contrast, "balance_after", name, float(gap[1])) for name, gap in gaps]
-    uncompared = scored.uncompared[:, index].sum(axis=1)
+    lacking = fit.no_overlap[:, index].sum(axis=1)
     return found + [
         Diagnostic(contrast, "diagnostics", "uncompared_rows", float(count))
-        for contrast, count in enumerate(uncompared if uncompared.any() else [])
+        for contrast, count in enumerate(lacking if lacking.any() else [])
     ]

@@ -4,8 +4,9 @@ import numpy as np
 
 from drrf_cli.checks.inputs import mostly_untreated
 from drrf_cli.design.design import Design
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.features import effective_values
-from drrf_cli.estimator.scores import Scores
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.model.model import Training
@@ -35,11 +36,7 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
 
 
 def warn_of_piles(design: Design, findings: Findings) -> None:
-    dose = design.roles["treatment"]
-    if shift := design.schema.shift:
-        steps = (dose / shift).round(6)
-        if np.isin((steps + 1).round(6), steps).mean() > 0.5:
-            return  # The shift leads from one pile to another, so nothing between them matters.
+    dose = design.assignment.values
     values = effective_values(dose)
     if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
         findings.warn(
@@ -53,13 +50,9 @@ def warn_of_piles(design: Design, findings: Findings) -> None:
 
 def warn_of_impossible(design: Design, training: Training, findings: Findings) -> None:
     """No change of arm can move an outcome by more than its whole range."""
-    span = np.ptp(design.roles["outcome"])
+    span = np.ptp(design.response)
     beyond = np.any(np.abs(training.effect) > span * (1 + 1e-6), axis=0)
-    if (
-        design.schema.estimand == "cate"
-        and not design.schema.event
-        and beyond.mean() > IMPOSSIBLE_SHARE
-    ):
+    if design.traits.is_plain_contrast and beyond.mean() > IMPOSSIBLE_SHARE:
         findings.warn(
             "impossible_effects",
             f"{beyond.mean():.0%} of the rows get an effect beyond ±{span:g}, the whole range of "
@@ -69,18 +62,19 @@ def warn_of_impossible(design: Design, training: Training, findings: Findings) -
 
 
 def check_fit(
+    estimand: Estimand,
     design: Design,
-    task: Task,
-    scores: Scores,
+    fit: NuisanceFit,
     stages: list[SecondStage],
     training: Training,
     findings: Findings,
 ) -> None:
-    if limited := int(scores.limited.sum()):
+    task, nuisances = fit.task, fit.nuisances
+    if limited := int(nuisances.limited.sum()):
         findings.notice(
             "limited_weights", f"Limited the extreme weights of {counted(limited, 'row')}."
         )
-    if scores.curved:
+    if nuisances.curved and estimand.reads_between_doses(design.assignment.values):
         warn_of_piles(design, findings)
     for stage in stages:
         warn_of_forest(task, stage, findings)

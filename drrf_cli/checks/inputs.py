@@ -5,13 +5,13 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_leaks
-from drrf_cli.checks.positivity import Violation, find_violations, report_violations
 from drrf_cli.checks.repeats import check_copies, check_weights
 from drrf_cli.design.design import Design
 from drrf_cli.design.outliers import name_cells
 from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.grouped import group_means
+from drrf_cli.overlap.positivity import Violation, find_violations, report_violations
 
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
 CODE_GAP = 5  # So is one with a rare third value this many gaps away, as in 0, 1 and 9.
@@ -30,7 +30,7 @@ def mostly_untreated(dose: Array) -> bool:
 
 
 def check_dose(design: Design, findings: Findings) -> None:
-    dose, name = design.roles["treatment"], quote(design.schema.treatment)
+    dose, name = design.assignment.values, quote(design.schema.treatment)
     doses, counts = np.unique(dose, return_counts=True)
     stray = ~np.isin(dose, doses[np.argsort(counts)[-2:]])
     is_code = len(doses) == 3 and np.diff(doses).max() >= CODE_GAP * np.diff(doses).min()
@@ -56,21 +56,21 @@ def check_dose(design: Design, findings: Findings) -> None:
 def check_groups(design: Design, findings: Findings) -> None:
     """With several arms, a group can compare some and not others."""
     sample, schema = design.sample, design.schema
-    for name, groups in zip(schema.groups, sample.fixed_effects, strict=True):
+    for name, groups in zip(schema.fixed_effects, sample.fixed_effects, strict=True):
         for arm in range(1, sample.arms if sample.arms > 2 else 0):
             absent = group_means(1.0 * (sample.treatment == arm), groups) == 0
             if absent.any():
                 findings.notice(
                     "fixed_effects",
                     f"{counted(len(np.unique(groups[absent])), 'more group')} of {quote(name)} "
-                    f"offered no comparison for arm {quote(design.arms[arm])}.",
+                    f"offered no comparison for arm {quote(design.assignment.arms[arm])}.",
                     name,
                 )
 
 
-def check_sample_ratio(design: Design, findings: Findings) -> None:
+def check_sample_ratio(design: Design, propensity: Array, findings: Findings) -> None:
     """A sample ratio mismatch: overall, or between rows of higher and lower stated propensities."""
-    sample, propensity = design.sample, design.roles["propensity"]
+    sample = design.sample
     counts = design.roles.get("counts", np.ones(len(sample)))
     for factor in (
         np.ones(len(sample)),
@@ -83,12 +83,13 @@ def check_sample_ratio(design: Design, findings: Findings) -> None:
             variance = max(variance, len(sums) * sums.var())
         if misses.sum() ** 2 > MISMATCH**2 * variance > 0:
             rows = factor > 0
+            arm = quote(design.assignment.arms[1])
             among = "" if rows.all() else " with the higher propensities"
             findings.warn(
                 "sample_ratio_mismatch",
                 f"Sample ratio mismatch: {counts[rows] @ sample.treatment[rows]:,.0f} of "
-                f"{counts[rows].sum():,.0f} rows{among} are in arm {quote(design.arms[1])}, where "
-                f"--propensity expects {counts[rows] @ propensity[rows]:,.0f}. Rows may have been lost "
+                f"{counts[rows].sum():,.0f} rows{among} are in arm {arm}, where "
+                f"--propensity expects {counts[rows] @ propensity[rows]:,.0f}. Rows may be missing "
                 "from one arm, which biases the effect. Check the log, and that this is "
                 "that arm's propensity.",
             )
@@ -99,8 +100,8 @@ def check_inputs(design: Design, findings: Findings) -> list[Violation]:
     leaks = check_one_shard(check_leaks, design, findings)
     if not design.sample.arms:
         check_dose(design, findings)
-    if "propensity" in design.roles:
-        check_sample_ratio(design, findings)
+    if design.sample.known_propensity is not None:
+        check_sample_ratio(design, design.sample.known_propensity, findings)
     if "counts" not in design.roles:
         check_copies(design, findings)
         if "weights" in design.roles:

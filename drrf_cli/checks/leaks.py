@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import expit
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.rule_tree import grow_rules
 from drrf_cli.design.conditions import inside
 from drrf_cli.design.design import Design
 from drrf_cli.findings import Findings, listing
 from drrf_cli.lasso.logistic import fit_logistic
+from drrf_cli.overlap.rule_tree import grow_rules
 
 ROWS = 3000  # That are looked at. A near identity shows in far fewer.
 # The share left unexplained, under which columns are a leak. Honest predictors seldom pass an R² of
@@ -157,7 +157,8 @@ def threshold_leak(values: dict[int, Array], response: Array) -> Leak | None:
 
 
 def find_leak(design: Design, role: str, allowed: list[int]) -> Leak | None:
-    response, step = design.roles[role], 1 + len(design.sample) // ROWS
+    response = design.response if role == "outcome" else design.assignment.values
+    step = 1 + len(design.sample) // ROWS
     values = {}
     for number in allowed:
         if not design.sample.levels[number]:
@@ -200,7 +201,7 @@ def check_leaks(design: Design, findings: Findings) -> dict[str, list[int]]:
             if role == "outcome"
             else ("Poor overlap: ", "leaves nothing to compare")
         )
-        what = "instrument" if design.schema.instrument and role == "treatment" else role
+        what = design.traits.assigned_role if role == "treatment" else role
         findings.warn(
             "leak",
             f"{lead}{listing(names, MOST_COLUMNS)} all but "

@@ -25,24 +25,16 @@ def ci(
 ) -> None:
     """Give the effect at each row, with its error and interval."""
     with running([model, data], messages) as run:
-        from drrf_cli.analysis.applicability import check_level
-        from drrf_cli.commands.query import Query
         from drrf_cli.files.reading import rereadable
 
-        check_level(level)
-        query = Query(run, model, writing, asking.plot)
-        reading = run.reading(data, parsing)
+        query, reading = (
+            run.query(model, writing, asking.plot, asking.jobs),
+            run.reading(data, parsing),
+        )
         with rereadable(data) if uniform else nullcontext(data) as path:
-            critical = query.model.pointwise_critical(level)
-            if uniform:
-                critical = query.model.uniform_critical(query.first_pass(path, reading), level)
-            query.answer(
-                path,
-                reading,
-                asking.keep,
-                lambda targets: query.model.intervals(targets, critical, asking.jobs),
-                overlap,
-            )
+            band_over = query.first_pass(path, reading) if uniform else None
+            critical = query.analysis.critical(level, band_over)
+            query.answer(path, reading, asking.keep, query.analysis.ci(critical, overlap))
         query.plot_effects(
             critical, f"{level * 100:g}% {'uniform band' if uniform else 'interval'}"
         )

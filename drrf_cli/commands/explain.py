@@ -14,21 +14,9 @@ if TYPE_CHECKING:
 TRAINING_BATCH = 65_536  # Rows explained at a time, which bounds the memory.
 
 
-def show_drivers(query: "Query", jobs: int | None) -> None:
-    """A person who will look at drivers is told whether they are more than noise."""
-    if not (query.plot or query.for_a_person):
-        return
-    from drrf_cli.analysis.heterogeneity import heterogeneity_lines, varies
-    from drrf_cli.display.sentences import variation_sentence
-    from drrf_cli.workers.threads import Workers
-
-    model = query.model
-    tests = [heterogeneity_lines(model, c, 0.95, Workers(jobs)) for c in range(len(model.effects))]
-    for contrast, lines in zip(model.schema.contrasts, tests, strict=True):
-        if not varies(lines):
-            arm = f"{contrast}: " if len(tests) > 1 else ""
-            query.run.findings.notice("answer", arm + variation_sentence(lines))
-    query.plot_effects(tests=tests)
+def show_drivers(query: "Query") -> None:
+    if query.plot or query.for_a_person:
+        query.plot_effects(tests=query.analysis.variation())
 
 
 def explain(
@@ -49,7 +37,6 @@ def explain(
 ) -> None:
     """Split each row's effect into exact SHAP values of the targets."""
     with running([model, data], messages) as run:
-        from drrf_cli.commands.query import Query
         from drrf_cli.model.results import importance_table, mean_abs_shap
         from drrf_cli.workers.threads import chunks
 
@@ -57,17 +44,11 @@ def explain(
             raise InputError("Give DATA to explain, or --importance to rank the targets.")
         if overlap and importance:
             raise InputError("--overlap marks rows, and --importance gives none. Drop one of them.")
-        query = Query(run, model, writing, asking.plot)
+        query = run.query(model, writing, asking.plot, asking.jobs)
         fitted, reading = query.model, run.reading(data or "", parsing)
         if data is not None and not importance:
-            query.answer(
-                data,
-                reading,
-                asking.keep,
-                lambda targets: fitted.explain(targets, asking.jobs),
-                overlap,
-            )
-            show_drivers(query, asking.jobs)
+            query.answer(data, reading, asking.keep, query.analysis.explain(overlap))
+            show_drivers(query)
             query.finish()
             return
 
@@ -78,11 +59,11 @@ def explain(
         else:
             batches = (targets for _, targets in query.batches(data, reading))
         table = importance_table(
-            fitted.schema, mean_abs_shap(fitted, (fitted.explain(b, asking.jobs) for b in batches))
+            fitted.schema, mean_abs_shap(fitted, map(query.analysis.explain(), batches))
         )
         if not query.for_a_person:
             query.writer.write(table)
-        show_drivers(query, asking.jobs)
+        show_drivers(query)
         query.finish()
         if query.for_a_person:
             from drrf_cli.display.terminal import print_table

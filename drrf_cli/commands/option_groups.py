@@ -4,14 +4,38 @@ import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any, get_args
+
+import typer
+
+from drrf_cli.specification import Option, Options, declared, flag
+
+
+def typer_option(name: str, kind: Any, option: Option) -> Any:
+    """A command line has only text, where Python may give any value."""
+    if option.metavar == "COLS":
+        kind = list[str] | None
+    elif kind is object or str in get_args(kind):
+        kind = str | None
+    flags = (option.flags or flag(name)).split()
+    return Annotated[kind, typer.Option(*flags, metavar=option.metavar, help=option.help)]
+
+
+def members_of(group: Any) -> dict[str, inspect.Parameter]:
+    parameters = dict(inspect.signature(group).parameters)
+    if not issubclass(group, Options):
+        return parameters
+    return {
+        name: parameters[name].replace(annotation=typer_option(name, *declaration))
+        for name, declaration in declared(group).items()
+    }
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """The command, with each parameter whose type is a dataclass spread out into its fields."""
     parameters = inspect.signature(command).parameters.values()
     groups = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
-    members = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
+    members = {name: members_of(group) for name, group in groups.items()}
     spread = [
         member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for p in parameters

@@ -1,21 +1,11 @@
 """Arguments and options that several commands share."""
 
 from dataclasses import dataclass
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-
-class Format(StrEnum):
-    csv = "csv"
-    parquet = "parquet"
-    json = "json"
-
-
-class DateOrder(StrEnum):
-    dmy = "dmy"
-    mdy = "mdy"
+from drrf_cli.specification import Runtime, declared
 
 
 def columns_option(name: str, help: str) -> object:
@@ -37,7 +27,8 @@ Output = Annotated[
     ),
 ]  # fmt: skip
 OutputFormat = Annotated[
-    Format | None, Option("--format", help="Format of standard output (default csv).")
+    Literal["csv", "parquet", "json"] | None,
+    Option("--format", help="Format of standard output (default csv)."),
 ]
 Keep = Annotated[
     list[str] | None, columns_option("--keep", "Pass through only these input columns, or `none`.")
@@ -58,7 +49,7 @@ RawText = Annotated[
 ]
 Jobs = Annotated[
     int | None,
-    Option("--jobs", metavar="N", min=1, max=4096, help="Threads (default: the cores allowed)."),
+    Option("--jobs", metavar="N", min=1, max=4096, help=declared(Runtime)["jobs"][1].help),
 ]
 
 Encoding = Annotated[
@@ -76,7 +67,8 @@ Decimal = Annotated[
     str | None, Option("--decimal", metavar="CHAR", help="Decimal mark, . or , if it is ambiguous.")
 ]
 Dates = Annotated[
-    DateOrder | None, Option("--date-order", help="Day or month first, if dates are ambiguous.")
+    Literal["dmy", "mdy"] | None,
+    Option("--date-order", help="Day or month first, if dates are ambiguous."),
 ]
 SheetName = Annotated[
     str | None, Option("--sheet", metavar="NAME", help="A workbook's sheet, if it is not evident.")

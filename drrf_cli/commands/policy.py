@@ -75,32 +75,13 @@ def policy(
 ) -> None:
     """Choose whom to give which arm, and say what that gains."""
     with running([model, data], messages) as run:
-        from drrf_cli.analysis.applicability import check_level
-        from drrf_cli.analysis.policy.policy import Policy
-        from drrf_cli.commands.query import Query
-        from drrf_cli.display.decisions import brief_policy
-        from drrf_cli.display.sentences import depth_sentence, policy_sentence
-
-        check_level(level)
         if asking.keep and data is None:
             raise InputError("--keep chooses columns of DATA. Give DATA, or drop it.")
-        query = Query(run, model, writing, asking.plot)
-        schema = query.model.schema
-        chosen = Policy(query.model, run.findings, **vars(deciding), depth=depth, jobs=asking.jobs)
-        if data is not None:
-            assign_rows(query, chosen, data, run.reading(data, parsing), asking.keep)
-            if not query.plot:  # Assigning rows needs no valuation.
-                return query.finish()
-        found = chosen.value(level)
-        if query.plot:
-            from drrf_cli.display.decision_plots import plot_policy
-
-            query.plot.write(plot_policy(chosen, found, level=level, kind=query.plot_format))
-        if data is not None:
-            return query.finish()
-        if not query.for_a_person:
-            run.findings.notice("answer", policy_sentence(schema, chosen.stakes, found, level))
-            if found.enough_depth:
-                run.findings.notice("answer", depth_sentence(found.enough_depth))
-        briefing = brief_policy(schema, chosen.stakes, found, level)
-        query.finish_with(found.table(schema), [(f"Whom to give {schema.treatment}", briefing)])
+        query = run.query(model, writing, asking.plot, asking.jobs)
+        chosen = query.analysis.policy(level, **vars(deciding), depth=depth)
+        if data is None:
+            return query.deliver(query.analysis.value(chosen, level))
+        assign_rows(query, chosen, data, run.reading(data, parsing), asking.keep)
+        if query.plot:  # Assigning rows needs no valuation.
+            query.draw(query.analysis.value(chosen, level))
+        query.finish()

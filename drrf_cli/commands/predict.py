@@ -16,16 +16,10 @@ def predict(
 ) -> None:
     """Give the effect at each row."""
     with running([model, data], messages) as run:
-        from drrf_cli.commands.query import Query
-
-        query = Query(run, model, writing, asking.plot)
-        reading = run.reading(data, parsing)
-        query.answer(
-            data,
-            reading,
-            asking.keep,
-            lambda targets: query.model.predict(targets, asking.jobs),
-            overlap,
+        query, reading = (
+            run.query(model, writing, asking.plot, asking.jobs),
+            run.reading(data, parsing),
         )
+        query.answer(data, reading, asking.keep, query.analysis.predict(overlap))
         query.plot_effects()
         query.finish()

@@ -1,14 +1,14 @@
 """What the commands on a saved model share: batches in, answers out, and perhaps a plot."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from drrf_cli.aliases import Array
+from drrf_cli.api.analysis import Analysis, Answer, RowAnswers
 from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run, is_for_a_person
 from drrf_cli.design.queries import QueryReader
@@ -23,10 +23,10 @@ from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.file import read_model
 from drrf_cli.model.queries import ModelReader
 from drrf_cli.model.results import Column, result_table
+from drrf_cli.specification import Runtime
 
 if TYPE_CHECKING:
-    from drrf_cli.analysis.inference import Line
-    from drrf_cli.display.briefing import Section
+    from drrf_cli.scores.estimate import Line
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 PLOTTED_ROWS = 5000  # More would add time, and nothing that the eye can see.
@@ -35,7 +35,9 @@ PLOTTED_ROWS = 5000  # More would add time, and nothing that the eye can see.
 class Query:
     """Checks the destinations, then loads the model."""
 
-    def __init__(self, run: Run, model: str, writing: Writing, plot: str | None = None) -> None:
+    def __init__(
+        self, run: Run, model: str, writing: Writing, plot: str | None, jobs: int | None
+    ) -> None:
         self.run = run
         destination = run.outputs.add(writing.output, hold=run.strict or plot is not None)
         self.for_a_person = is_for_a_person(writing)
@@ -50,6 +52,7 @@ class Query:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
         self.plot = None if plot is None else run.outputs.add(plot)
         self.model = read_model(model)
+        self.analysis = Analysis(self.model, run.findings, Runtime(jobs=jobs))
         self.reader: QueryReader = ModelReader(self.model)
         self.plotted = np.empty((1 + len(self.model.schema.targets), 0))
         self.rng = np.random.default_rng(0) if self.plot else None
@@ -95,18 +98,11 @@ class Query:
         return [(names[i], columns[i]) for i in kept]
 
     def answer(
-        self,
-        data: str,
-        reading: Reading,
-        keep: list[str] | None,
-        compute: Callable[[Array], Mapping[str, Array]],
-        overlap: bool,
+        self, data: str, reading: Reading, keep: list[str] | None, compute: RowAnswers
     ) -> None:
         for sheet, targets in self.batches(data, reading):
             passed = self.passed_through(sheet, targets, keep)
-            answers = dict(compute(targets))
-            if overlap:
-                answers["overlap"] = self.model.has_overlap(targets)
+            answers = compute(targets)
             self.answer_names.update(answers)
             self.writer.write(result_table(self.model.schema, passed, answers, self.run.findings))
 
@@ -139,15 +135,20 @@ class Query:
         if isinstance(self.writer, Preview) and self.writer.parts:
             self.writer.show(self.answer_names, self.model.schema.target_names)
 
-    def finish_with(
-        self, table: pa.Table, briefings: "Iterable[tuple[str, list[Section]]]"
-    ) -> None:
-        """A table for a program, or for a person each of some titled briefings."""
+    def draw(self, answer: Answer) -> None:
+        if self.plot and answer.plot:
+            self.plot.write(answer.plot(self.plot_format))
+
+    def deliver(self, answer: Answer) -> None:
+        """The table for a program, or the briefings for a person."""
+        self.draw(answer)
         if not self.for_a_person:
-            self.writer.write(table)
+            self.writer.write(answer.table)
+            for remark in answer.remarks:
+                self.run.findings.notice("answer", remark)
         self.finish()
         if self.for_a_person:
             from drrf_cli.display.terminal import print_briefing
 
-            for title, sections in briefings:
+            for title, sections in answer.briefings:
                 print_briefing(title, sections)

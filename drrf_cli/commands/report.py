@@ -7,6 +7,7 @@ from typer import Option
 from drrf_cli.commands import options as o
 from drrf_cli.commands.policy import Deciding
 from drrf_cli.commands.running import running
+from drrf_cli.specification import Runtime
 
 
 def report(
@@ -21,10 +22,10 @@ def report(
 ) -> None:
     """Write one self-contained HTML page for a colleague."""
     with running([model], messages) as run:
-        from drrf_cli.display.report import build_report
+        from drrf_cli.api.analysis import Analysis
         from drrf_cli.model.file import read_model
 
         destination = run.outputs.add(output, hold=True)
-        page = build_report(read_model(model), run.findings, **vars(deciding), jobs=jobs)
-        destination.write(page.encode())
+        analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs))
+        destination.write(analysis.report(**vars(deciding)))
         run.commit()

@@ -15,6 +15,7 @@ from drrf_cli.findings import DrrfWarning, Findings, InputError, printable
 
 if TYPE_CHECKING:
     from drrf_cli.aliases import Progress
+    from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
 
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -52,6 +53,13 @@ class Run:
     def commit(self) -> None:
         self.findings.stop_if(self.strict)
         self.outputs.commit()
+
+    def query(
+        self, model: str, writing: Writing, plot: str | None = None, jobs: int | None = None
+    ) -> "Query":
+        from drrf_cli.commands.query import Query
+
+        return Query(self, model, writing, plot, jobs)
 
     def reading(self, data: str, parsing: Parsing) -> "Reading":
         from drrf_cli.files.sheet import Reading

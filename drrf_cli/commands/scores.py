@@ -14,11 +14,10 @@ def scores(
 ) -> None:
     """Give each training row's score and out-of-bag effect."""
     with running([model], messages) as run:
-        from drrf_cli.commands.query import Query
         from drrf_cli.model.results import scores_table
         from drrf_cli.workers.threads import chunks
 
-        query = Query(run, model, writing)
+        query = run.query(model, writing)
         table = scores_table(query.model, run.findings)
         query.answer_names.update(set(table.column_names) - set(query.model.schema.target_names))
         for part in chunks(len(table), WRITTEN_ROWS):

@@ -20,18 +20,5 @@ def summary(
 ) -> None:
     """Give the average effect, groups, tests and diagnostics."""
     with running([model], messages) as run:
-        from drrf_cli.analysis.applicability import check_level
-        from drrf_cli.analysis.summary import summarise, summary_table
-        from drrf_cli.commands.query import Query
-        from drrf_cli.display.briefing import brief
-        from drrf_cli.display.wording import contrast_title
-
-        check_level(level)
-        query = Query(run, model, writing)
-        schema, lines = query.model.schema, summarise(query.model, by, level, run.findings, jobs)
-        population = query.model.estimand.population(schema)
-        briefings = (
-            (contrast_title(schema, c), brief(own, level, population))
-            for c, own in enumerate(lines)
-        )
-        query.finish_with(summary_table(schema, lines), briefings)
+        query = run.query(model, writing, None, jobs)
+        query.deliver(query.analysis.summary(by, level))

@@ -1,17 +1,54 @@
 """A question's data as numbers, with what is needed to speak of them in the user's terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from enum import Enum, auto
+from typing import Any, Protocol
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.column_reader import Covariate
+from drrf_cli.design.group_evidence import is_nested
 from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.design.treatment import Treatment
 from drrf_cli.sample import Sample, Scaling, standardise
 
-if TYPE_CHECKING:
-    from drrf_cli.design.shards import Shards
+
+class Positivity(Enum):
+    """What every kind of row must have been able to get."""
+
+    EVERY_ARM = auto()
+    BASELINE = auto()  # For an effect on the treated.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What an estimand declares of itself, for the code that serves them all."""
+
+    compares_arms: bool = False  # Whether its effects say what giving any row an arm would do.
+    positivity: Positivity = Positivity.EVERY_ARM
+    has_whole_response: bool = True  # False if some rows' responses are cut short.
+    assigned_role: str = "treatment"  # The column that is as good as random given the covariates.
+
+    @property
+    def is_plain_contrast(self) -> bool:
+        """Whether the effect is a difference between arms in the outcome as it was read."""
+        return self.compares_arms and self.has_whole_response
+
+
+class Store(Protocol):
+    def map(
+        self, stage: str, function: Callable[..., Any], tasks: Iterable[tuple], count: int
+    ) -> Iterator[Any]:
+        """Yield `function(the shard's controls, *task)` for the first `count` shards."""
+
+
+@dataclass
+class Shards:
+    store: Store
+    controls: list[Covariate]
+    rows: list[Array]  # Of the design, rising.
 
 
 @dataclass(kw_only=True)
@@ -19,11 +56,13 @@ class Design:
     """The rows in use, in order of their cluster."""
 
     schema: Schema
-    assigned: str  # The column that the sample calls its treatment: an instrument, if there is one.
-    arms: list[str]  # Its arms.
+    traits: Traits
     sample: Sample
     rows: Array  # Their numbers in the input.
     roles: dict[str, Array]  # Each column that has a role of its own, as it was read.
+    treatment: Treatment
+    assignment: Treatment  # What the sample has as its treatment,
+    response: Array  # and as its outcome, in the user's units.
     targets: Array  # Columns × rows, in the user's units.
     covariates: list[Encoding]
     scalings: list[Scaling]
@@ -32,13 +71,13 @@ class Design:
     outcome_scaling: Scaling
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None
-    absorbed: Array | float = 0.0  # What was taken off the outcome besides its centre.
+    absorbed: Array | float = 0.0  # The fixed effects that were taken off the outcome.
     # Where the controls are, if they are too large to hold. The covariates are then the targets.
-    shards: "Shards | None" = None
+    shards: Shards | None = None
     shard_number: int | None = None  # If these rows are one shard of a larger design.
 
     def with_outcome(self, values: Array, span: float | None = None) -> "Design":
-        """`span` is the range of a bounded outcome that these values stand in for."""
+        """`span` is the range of a bounded outcome for which these are a pseudo-outcome."""
         outcome, scaling = standardise(values)
         sample = replace(self.sample, outcome=outcome, former_span=span and span / scaling.scale)
         return replace(self, sample=sample, outcome_scaling=scaling)
@@ -49,8 +88,17 @@ class Design:
 
     @property
     def outcome(self) -> Array:
-        """In the user's units."""
+        """The sample's, in the user's units."""
         return self.outcome_scaling.undo(self.sample.outcome) + self.absorbed
+
+    @property
+    def independent_counts(self) -> Array | None:
+        """The counts, if their copies are independent, so that errors are the expanded file's."""
+        sample = self.sample
+        if sample.counts is None or self.schema.cluster:
+            return None
+        whole = any(is_nested(groups, sample.clusters) for groups in sample.fixed_effects)
+        return None if whole else sample.counts
 
 
 def unit_weights(given: Array) -> Array:

@@ -1,14 +1,15 @@
 """Reading the columns that have a role of their own, and finding the rows that can be used."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.outliers import find_total
-from drrf_cli.design.roles import Question, Roles
+from drrf_cli.design.roles import Role, Roles
 from drrf_cli.files.columns import (
     CATEGORY,
     DAY,
-    FLAG,
     NUMBER,
     Cells,
     read_column,
@@ -35,7 +36,7 @@ def require_filled(sheet: Sheet, column: int, values: Array, remedy: str) -> Non
         )
 
 
-def read_outcome(sheet: Sheet, column: int) -> Array:
+def read_outcome(sheet: Sheet, column: int) -> Cells:
     cells = read_column(sheet, column, numeric_role=True)
     if cells.codes:
         pairs = (
@@ -53,38 +54,60 @@ def read_outcome(sheet: Sheet, column: int) -> Array:
             f"The outcome {quote(sheet.names[column])} holds {held}. It must be a number, or "
             "0/1, yes/no or true/false. Recode it."
         )
-    return cells.values
+    return Cells(NUMBER, cells.values)
 
 
-def require_all(sheet: Sheet, column: int, values: Array, valid: Array, problem: str) -> Array:
-    if (faulty := ~valid & ~np.isnan(values)).any():
+def numbers(is_valid: Callable[[Array], Array], problem: str) -> Callable[[Sheet, int], Cells]:
+    """A reader of numbers that must all be valid."""
+
+    def read(sheet: Sheet, column: int) -> Cells:
+        return require_all(sheet, column, read_numbers(sheet, column, NUMBER), is_valid, problem)
+
+    return read
+
+
+def require_all(
+    sheet: Sheet, column: int, values: Array, is_valid: Callable[[Array], Array], problem: str
+) -> Cells:
+    if (faulty := ~is_valid(values) & ~np.isnan(values)).any():
         index = int(np.argmax(faulty))
         raise sheet.error(column, index, f"{values[index]:g}", problem)
-    return values
+    return Cells(NUMBER, values)
 
 
-def read_bounded(sheet: Sheet, column: int, low: float, high: float, problem: str) -> Array:
-    values = read_numbers(sheet, column, NUMBER)
-    return require_all(sheet, column, values, (low <= values) & (values <= high), problem)
+def read_assigned(sheet: Sheet, column: int, categorical: bool = False) -> Cells:
+    return read_column(sheet, column, categorical, numeric_role=True)
 
 
-def read_event(sheet: Sheet, column: int) -> Array:
-    values = read_numbers(sheet, column, FLAG, ": 1 or yes for an event, 0 or no for censoring")
-    problem = "is not 1 (the event was seen) or 0 (the row was censored). Recode the column."
-    return require_all(sheet, column, values, np.isin(values, (0, 1)), problem)
-
-
-def read_counts(sheet: Sheet, column: int) -> Array:
-    values = read_bounded(sheet, column, 0, MOST_COUNT, "is not a count of rows.")
+def read_counts(sheet: Sheet, column: int) -> Cells:
+    read = numbers(lambda n: (n >= 0) & (n <= MOST_COUNT), "is not a count of rows.")
     problem = "is not a whole number. If these are sampling weights, give them as --weights."
-    return require_all(sheet, column, values, values % 1 == 0, problem)
+    return require_all(sheet, column, read(sheet, column).values, lambda n: n % 1 == 0, problem)
 
 
-def check_attrition(name: str, cells: dict[str, Cells], findings: Findings) -> None:
+COMMON_ROLES = {
+    "outcome": Role(read_outcome),
+    "treatment": Role(read_assigned),
+    "weights": Role(
+        numbers(lambda w: w >= 0, "is a negative weight. Weights must be zero or more."),
+        shares_with=("--exclude",),
+    ),
+    "propensity": Role(
+        numbers(
+            lambda p: (p >= LEAST_PROPENSITY) & (p <= 1 - LEAST_PROPENSITY),
+            "is not a probability above 0 and below 1. Drop rows that could get only one arm.",
+        ),
+        is_adjusted_for=True,
+    ),
+    "counts": Role(read_counts, shares_with=("--exclude",)),
+    "cluster": Role(read_labels, shares_with=("--exclude", "--controls")),
+}
+
+
+def check_attrition(name: str, outcome: Cells, assigned: Cells, findings: Findings) -> None:
     """Outcomes that are missing more often in one arm leave arms that no longer compare."""
-    assigned = cells.get("instrument", cells["treatment"])
     known = ~np.isnan(assigned.values)
-    lost, values = np.isnan(cells["outcome"].values)[known], assigned.values[known]
+    lost, values = np.isnan(outcome.values)[known], assigned.values[known]
     if lost.all() or not lost.any():
         return
     is_dose = assigned.kind == NUMBER and len(np.unique(values)) > LIMITS["arms"]
@@ -103,45 +126,20 @@ def check_attrition(name: str, cells: dict[str, Cells], findings: Findings) -> N
 
 
 def read_fixed_roles(
-    sheet: Sheet, roles: Roles, question: Question
+    sheet: Sheet, roles: Roles, drop_missing: bool, assigned_role: str
 ) -> tuple[dict[str, Cells], Array]:
     """The cells of each column that has a role of its own, and which rows can be used."""
     single, findings = roles.single, sheet.reading.findings
-    treatment = single["treatment"]
     cells = {
-        "outcome": Cells(NUMBER, read_outcome(sheet, single["outcome"])),
-        "treatment": read_column(
-            sheet, treatment, treatment in roles.categorical, numeric_role=True
-        ),
+        role: read_assigned(sheet, column, True)
+        if role == "treatment" and column in roles.categorical
+        else roles.declared[role].read(sheet, column)
+        for role, column in single.items()
     }
-    if "policy" in single:
-        problem = "is not a direction from -1 to 1. Rescale the policy."
-        cells["policy"] = Cells(NUMBER, read_bounded(sheet, single["policy"], -1, 1, problem))
-    if "weights" in single:
-        problem = "is a negative weight. Weights must be zero or more."
-        cells["weights"] = Cells(NUMBER, read_bounded(sheet, single["weights"], 0, np.inf, problem))
-    if "instrument" in single:
-        cells["instrument"] = read_column(sheet, single["instrument"], numeric_role=True)
-    if "before" in single:
-        cells["before"] = Cells(NUMBER, read_outcome(sheet, single["before"]))
-    if "event" in single:
-        problem = "is a negative time. With --event, the outcome is the time from the start."
-        cells["outcome"] = Cells(NUMBER, read_bounded(sheet, single["outcome"], 0, np.inf, problem))
-        cells["event"] = Cells(FLAG, read_event(sheet, single["event"]))
-    if "propensity" in single:
-        problem = "is not a probability above 0 and below 1. Drop rows that could get only one arm."
-        propensities = read_bounded(
-            sheet, single["propensity"], LEAST_PROPENSITY, 1 - LEAST_PROPENSITY, problem
-        )
-        cells["propensity"] = Cells(NUMBER, propensities)
-    if "counts" in single:
-        cells["counts"] = Cells(NUMBER, read_counts(sheet, single["counts"]))
-    if "cluster" in single:
-        cells["cluster"] = read_labels(sheet, single["cluster"])
     usable = np.ones(len(sheet), bool)
     for role, column in cells.items():
         blank = np.isnan(column.values)
-        if not question.drop_missing:
+        if not drop_missing:
             require_filled(
                 sheet, single[role], column.values, "Fill them in, or add --drop-missing."
             )
@@ -151,7 +149,9 @@ def read_fixed_roles(
                 "rows_dropped", f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank."
             )
         usable &= ~blank
-    check_attrition(sheet.names[single["outcome"]], cells, findings)
+    check_attrition(
+        sheet.names[single["outcome"]], cells["outcome"], cells[assigned_role], findings
+    )
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
         findings.notice(
             "rows_dropped", f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero."

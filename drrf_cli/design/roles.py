@@ -2,64 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from drrf_cli.aliases import Array
 from drrf_cli.design.groups import Claim
-from drrf_cli.design.schema import Schema
-from drrf_cli.files.selection import Columns, as_list, select
+from drrf_cli.files.columns import Cells
+from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
+from drrf_cli.specification import Specification, as_list
 
-SINGLE_ROLES = (
-    "outcome",
-    "treatment",
-    "policy",
-    "cluster",
-    "weights",
-    "instrument",
-    "event",
-    "before",
-    "counts",
-)
-
-SETTINGS = ("horizon", "survival", "shift", "propensity")
-STATED_ESTIMANDS = ("cate", "marginal", "policy", "custom")  # Other options imply the rest.
-ADJUSTED_ROLES = ("policy", "propensity")  # The score must be able to condition on these.
-BEFORE_IS_NO_CONTROL = " Adjusting for the earlier outcome would undo the comparison of changes."
+COVARIATES = ("--target", "--controls")
 
 
-@dataclass(kw_only=True, eq=False)
-class Question:
-    """What the user asked for, by name."""
+@dataclass(frozen=True)
+class Role:
+    """A part that one column plays."""
 
-    outcome: str
-    treatment: str
-    targets: Columns
-    controls: Columns = None
-    exclude: Columns = None
-    categorical: Columns = None
-    baseline: object = None
-    estimand: str | None = None
-    policy: str | None = None
-    cluster: str | None = None
-    weights: str | None = None
-    drop_missing: bool = False
-    instrument: str | None = None
-    event: str | None = None
-    horizon: float | None = None
-    survival: str | None = None
-    before: str | None = None
-    shift: float | None = None
-    propensity: str | float | None = None
-    counts: str | None = None
-    moment: Callable[..., Array] | None = None
+    read: Callable[[Sheet, int], Cells]
+    is_adjusted_for: bool = False  # The score must then be able to condition on it.
+    shares_with: tuple[str, ...] = ()  # Options that may name the same column.
+    why_no_covariate: str = ""
 
 
 @dataclass(kw_only=True)
 class Roles:
-    """The same, by position. `named` holds the controls that the user spelled out in full."""
+    """Columns by position. `named` holds the controls that the user spelled out in full."""
 
+    declared: dict[str, Role]
     single: dict[str, int]
     targets: list[int]
     controls: list[int]
@@ -78,23 +46,22 @@ def constant_propensity(propensity: str | float, names: list[str]) -> float | No
         return None
 
 
-def assign_roles(sheet: Sheet, question: Question) -> Roles:
+def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -> Roles:
     names, label = sheet.names, sheet.reading.label
+    given = {role: getattr(spec, role) for role in declared}
+    if spec.propensity is not None and constant_propensity(spec.propensity, names) is not None:
+        del given["propensity"]
     single = {
-        role: find_column(names, name, label)
-        for role in SINGLE_ROLES
-        if (name := getattr(question, role)) is not None
+        role: find_column(names, name, label) for role, name in given.items() if name is not None
     }
-    if question.propensity is not None and constant_propensity(question.propensity, names) is None:
-        single["propensity"] = find_column(names, str(question.propensity), label)
-    excluded = select(names, label, question.exclude, repeats=True)
-    targets = select(names, label, question.targets)
-    if question.controls is None:
+    excluded = select(names, label, spec.exclude, repeats=True)
+    targets = select(names, label, spec.targets)
+    if spec.controls is None:
         controls = dict.fromkeys(range(len(names)), False)
-    elif as_list(question.controls) == ["none"] and "none" not in names:
+    elif as_list(spec.controls) == ["none"] and "none" not in names:
         controls = {}
     else:
-        controls = select(names, label, question.controls)
+        controls = select(names, label, spec.controls)
 
     claims = [(column, f"--{role}") for role, column in single.items()]
     for option, chosen in (
@@ -103,25 +70,18 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
         ("--exclude", excluded),
     ):
         claims += [(column, option) for column, in_full in chosen.items() if in_full]
-    harmless = [{"--target", "--controls"}]
-    harmless += [{f"--{role}", to} for role in ADJUSTED_ROLES for to in ("--target", "--controls")]
-    harmless += [
-        {"--exclude", option}
-        for option in ("--cluster", "--weights", "--counts", "--before", "--controls")
-    ]
-    harmless += [{"--cluster", "--controls"}]
+    harmless = [set(COVARIATES), {"--exclude", "--controls"}]
+    for name, role in declared.items():
+        others = role.shares_with + COVARIATES * role.is_adjusted_for
+        harmless += [{f"--{name}", other} for other in others]
     taken: dict[int, list[str]] = {}
     for column, option in claims:
         for other in taken.setdefault(column, []):
             if {option, other} not in harmless:
+                why = declared.get(other[2:]) if option in COVARIATES else None
                 raise InputError(
                     f"Column {quote(names[column])} is given to both {other} and {option}. "
-                    "Give it one role."
-                    + BEFORE_IS_NO_CONTROL
-                    * (
-                        "--before" in (option, other)
-                        and bool({option, other} & {"--target", "--controls"})
-                    )
+                    f"Give it one role. {why.why_no_covariate if why else ''}".strip()
                 )
         taken[column].append(option)
 
@@ -132,30 +92,18 @@ def assign_roles(sheet: Sheet, question: Question) -> Roles:
     unavailable.update(target_list)
     control_list = sorted(i for i in controls if i not in unavailable)
     named = {i for i in control_list if controls[i]}
-    for column in (single[role] for role in ADJUSTED_ROLES if role in single):
+    for column in (column for role, column in single.items() if declared[role].is_adjusted_for):
         if column not in target_list:
             control_list.append(column)
             named.add(column)
     cluster = single.get("cluster", -1)
     claim = {True: Claim.CONTROL, False: Claim.CLUSTER, None: Claim.OMITTED}[controls.get(cluster)]
     return Roles(
+        declared=declared,
         single=single,
         targets=target_list,
         controls=control_list,
         named=named,
-        categorical=set(select(names, label, question.categorical)),
+        categorical=set(select(names, label, spec.categorical)),
         cluster_claim=None if cluster < 0 or cluster in excluded else claim,
     )
-
-
-def question_of(schema: Schema) -> dict[str, Any]:
-    """The arguments of a `Question` that asks what a model was asked."""
-    categories = [target.name for target in schema.targets if target.levels]
-    return {
-        "targets": schema.target_names,
-        "controls": schema.controls or "none",
-        "categorical": [*categories, *(schema.categorical or [])] or None,
-        "baseline": schema.arms[0] if schema.arms else None,
-        "estimand": schema.estimand if schema.estimand in STATED_ESTIMANDS else None,
-        **{name: getattr(schema, name) for name in (*SINGLE_ROLES, *SETTINGS)},
-    }

@@ -95,33 +95,21 @@ def fit_encoding(name: str, cells: Cells) -> tuple[Encoding, Array]:
 
 @dataclass(kw_only=True)
 class Schema:
-    """The question that a model answers, in the user's own names."""
+    """The columns that a model was fitted on, in the user's own names."""
 
     outcome: str
     treatment: str
-    estimand: str
     arms: list[str]  # The baseline first. Empty for a dose.
+    contrasts: list[str]  # One label for each effect that the model estimates.
     targets: list[Encoding]
     controls: list[str]
-    policy: str | None = None
     cluster: str | None = None
     weights: str | None = None
-    instrument: str | None = None
-    event: str | None = None
-    horizon: float | None = None
-    survival: str | None = None
-    before: str | None = None
-    shift: float | None = None
     propensity: str | None = None  # A column, or a number.
     counts: str | None = None
-    categorical: list[str] | None = None  # The controls read as categories. None in format 1.
-    groups: list[str] = field(default_factory=list)  # Rows are compared within their levels.
+    categorical: list[str] = field(default_factory=list)  # The controls read as categories.
+    fixed_effects: list[str] = field(default_factory=list)  # Rows are compared within these.
 
     @property
     def target_names(self) -> list[str]:
         return [target.name for target in self.targets]
-
-    @property
-    def contrasts(self) -> list[str]:
-        """One label for each effect that the model estimates."""
-        return self.arms[1:] if self.arms and self.estimand != "custom" else [self.treatment]

@@ -3,43 +3,18 @@
 A shard is a random part of the rows. A design in memory is its own only shard.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import ColumnReader, Covariate, Found, as_groups
+from drrf_cli.design.column_reader import Covariate, as_groups
 from drrf_cli.design.design import Design, unit_weights
 from drrf_cli.findings import Findings
-from drrf_cli.workers.threads import Workers
 
 Result = TypeVar("Result")
-
-
-class Store(Protocol):
-    """Keeps the controls: on this machine's disk, or on a cluster's workers."""
-
-    workers: Workers  # For the work within a shard, wherever that runs.
-
-    def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
-        """Read each control, and keep its values."""
-
-    def divide(self, design: Design, controls: list[Covariate], order: Array) -> Design:
-        """Deal those values to shards. `order` has each row's place among them."""
-
-    def map(
-        self, stage: str, function: Callable[..., Result], tasks: Iterable[tuple], count: int
-    ) -> Iterator[Result]:
-        """Yield `function(the shard's controls, *task)` for the first `count` shards."""
-
-
-@dataclass
-class Shards:
-    store: Store
-    controls: list[Covariate]
-    rows: list[Array]  # Of the design, rising.
 
 
 def take_rows(design: Design, rows: Array, number: int) -> Design:
@@ -61,6 +36,9 @@ def take_rows(design: Design, rows: Array, number: int) -> Design:
         ),
         rows=design.rows[rows],
         roles={role: values[rows] for role, values in design.roles.items()},
+        treatment=design.treatment.take(rows),
+        assignment=design.assignment.take(rows),
+        response=design.response[rows],
         targets=design.targets.take(rows, axis=1),
         counters={},
         shards=None,

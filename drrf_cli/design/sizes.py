@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.treatment import Treatment
 from drrf_cli.findings import Findings, InputError, counted, quote
 
 # Under the first of each pair a fit is refused, and under the second it is warned of.
@@ -49,8 +50,9 @@ def check_size(
 
 
 def check_treatment(
-    name: str, values: Array, arms: list[str], clusters: Array, clustered: bool, findings: Findings
+    treatment: Treatment, clusters: Array, clustered: bool, findings: Findings
 ) -> None:
+    name, values, arms = treatment.name, treatment.values, treatment.arms
     for arm, label in enumerate(arms):
         check_size(
             f"Arm {quote(label)} of {quote(name)}", values == arm, clusters, clustered, findings
@@ -86,13 +88,4 @@ def check_outcome(name: str, values: Array, findings: Findings) -> None:
             f"{usual} but {counted(unusual, 'row')}, so intervals may be too narrow. Add data, "
             "or use a commoner outcome.",
             name,
-        )
-
-
-def check_events(count: int, findings: Findings) -> None:
-    if count < FEW_EVENTS:
-        findings.warn(
-            "few_events",
-            f"Only {counted(count, 'event')} came by the horizon, so intervals may be too narrow. "
-            "Add data, or use a later --horizon.",
         )

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
-from drrf_cli.analysis.inference import Line
 from drrf_cli.display.sentences import effect_sentences
 from drrf_cli.display.wording import p_clause, p_value
 from drrf_cli.findings import number
+from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Line
 
 MOST_ROWS = 12  # Of the projection. More would bury the clear terms.
 LARGEST_GAPS = 5
 VARIATION = "Does the effect vary?"
 NAMES = {
     "ate": "everyone",
-    "att": "the treated",
+    "att": "the treated (ATT)",
     "baseline_mean": "mean outcome under the baseline",
     "lift": "effect as a share of that",
     "out_of_bag_slope": "calibration slope (1 is ideal)",
@@ -24,7 +25,7 @@ NAMES = {
     "propensity_p01": "propensity, 1st percentile",
     "propensity_p99": "propensity, 99th percentile",
     "poor_overlap_rows": "rows with poor overlap",
-    "uncompared_rows": "rows in a region that lacks an arm",
+    "uncompared_rows": "rows with no overlap (positivity)",
     "limited_rows": "rows whose weight was limited",
     "dose_r2": "share of the dose that is explained",
     "effective_sample_size": "effective sample size",
@@ -73,28 +74,16 @@ def part(lines: list[Line], *sections: str) -> list[Line]:
     return [line for line in lines if line.section in sections]
 
 
-def average_sections(lines: list[Line], level: float, population: str) -> list[Section]:
+def average_sections(lines: list[Line], level: float, model: Model) -> list[Section]:
+    whom = {"ate": model.estimand.population(model.schema)}
+    sections = {
+        "average": ("Average effect", {}),
+        "overlap": ("Without extrapolation", {"ate": "rows that could be compared"}),
+        "relative": ("Relative effect", {}),
+    }
     return [
-        estimates("Average effect", part(lines, "average"), level, NAMES | {"ate": population}),
-        estimates(
-            "Without extrapolation",
-            part(lines, "overlap"),
-            level,
-            {"ate": "rows that could be compared"},
-        ),
-        estimates("Relative effect", part(lines, "relative"), level, NAMES),
-        estimates(
-            "First stage",
-            part(lines, "first_stage"),
-            level,
-            {"ate": "the instrument's effect on the treatment"},
-        ),
-        estimates(
-            "Anderson-Rubin set, which holds for a weak instrument too",
-            part(lines, "anderson_rubin"),
-            level,
-            {"ate": population},
-        ),
+        estimates(title, part(lines, section), level, NAMES | whom | names)
+        for section, (title, names) in (sections | model.estimand.sections).items()
     ]
 
 
@@ -133,10 +122,10 @@ def balance_section(lines: list[Line]) -> Section:
     return Section(title, ["", "before weighting", "after"], rows)
 
 
-def detail_sections(lines: list[Line], level: float, population: str) -> list[Section]:
+def detail_sections(lines: list[Line], level: float, model: Model) -> list[Section]:
     checks = [[NAMES.get(d.term, d.term), number(d.estimate)] for d in part(lines, "diagnostics")]
     sections = [
-        *average_sections(lines, level, population),
+        *average_sections(lines, level, model),
         estimates(VARIATION, part(lines, "calibration", "targeting"), level, NAMES),
         groups_section(lines, level),
         projection_section(lines, level),
@@ -146,9 +135,9 @@ def detail_sections(lines: list[Line], level: float, population: str) -> list[Se
     return [section for section in sections if section.rows]
 
 
-def brief(lines: list[Line], level: float, population: str) -> list[Section]:
-    """`population` says over whom the average holds."""
+def brief(lines: list[Line], level: float, model: Model) -> list[Section]:
+    population = model.estimand.population(model.schema)
     return [
         in_short(effect_sentences(lines, level, population)),
-        *detail_sections(lines, level, population),
+        *detail_sections(lines, level, model),
     ]

@@ -8,16 +8,15 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.curves import Curve, curves_along
 from drrf_cli.analysis.groups import group_lines
 from drrf_cli.analysis.heterogeneity import varies
-from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.sensitivity import Sensitivity
 from drrf_cli.display import curve_plots, decision_plots, decisions, sentences
 from drrf_cli.display.briefing import Section, detail_sections
 from drrf_cli.display.page import box, panel, section_html, tag
 from drrf_cli.display.plots import MOST_DRIVERS, MOST_GROUPS
-from drrf_cli.display.wording import contrast_title
 from drrf_cli.findings import Findings, number
 from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Line
 
 LEVEL = 0.95
 EXAMPLE_BUDGET = 0.25  # A share of the rows, for a report that was given no costs.
@@ -57,9 +56,7 @@ def study(
         answer.append(sentences.driver_sentence([names[target] for target in named], groups[0]))
         lines = lines + [line for own in groups if len(own) <= MOST_GROUPS for line in own]
     curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, Findings())
-    return Finding(
-        contrast_title(model.schema, contrast), lines, drivers, answer, curves, sensitivity
-    )
+    return Finding(model.title(contrast), lines, drivers, answer, curves, sensitivity)
 
 
 def curves_html(model: Model, found: Finding) -> list[str]:
@@ -114,8 +111,8 @@ def sensitivity_html(found: Sensitivity) -> list[str]:
     ]
 
 
-def details_html(found: Finding, population: str) -> list[str]:
-    sections = detail_sections(found.lines, LEVEL, population)
+def details_html(found: Finding, model: Model) -> list[str]:
+    sections = detail_sections(found.lines, LEVEL, model)
     if found.drivers:
         rows = [[name, number(value)] for name, value in found.drivers.items()]
         sections.insert(

@@ -6,11 +6,9 @@ import numpy as np
 from matplotlib import dates, ticker
 
 from drrf_cli.analysis.curves import Curve
-from drrf_cli.analysis.summary import average_lines
 from drrf_cli.analysis.values import has_words, value_label
 from drrf_cli.display.drawing import Band, draw_band, draw_zero, on_axis, set_heading, short
 from drrf_cli.display.figures import COLOURS, render, styled_figure
-from drrf_cli.display.wording import contrast_title
 from drrf_cli.files.columns import DAY, FLAG
 from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
@@ -32,8 +30,8 @@ def effect_limits(curves: list[Curve]) -> tuple[float, float]:
     low, high = float(np.min(effect - margin)), float(np.max(effect + margin))
     if low - (high - low) < 0 < high + (high - low):
         low, high = min(low, 0), max(high, 0)
-    margin = 0.05 * (high - low) or 1
-    return low - margin, high + margin
+    room = 0.05 * (high - low) or 1
+    return low - room, high + room
 
 
 def draw_points(axes: Any, x: Any, curve: Curve, rows: Any) -> None:
@@ -78,7 +76,7 @@ def draw_curve(axes: Any, curve: Curve, average: float, limits: tuple[float, flo
 
 
 def average_of(model: Model, contrast: int) -> float:
-    return average_lines(model, contrast, 0.95)[0].estimate
+    return model.training.average(contrast).value
 
 
 def plot_curves(
@@ -95,7 +93,7 @@ def plot_curves(
     rows = -(-count // columns)
     with styled_figure(max(8, 4.3 * columns), contrasts * (1.2 + 3.3 * rows)) as figure:
         for contrast, part in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
-            set_heading(part, contrast_title(model.schema, contrast))
+            set_heading(part, model.title(contrast))
             own = [curve for curve in curves if curve.contrast == contrast][:count]
             average, limits = average_of(model, contrast), effect_limits(own)
             for place, curve in enumerate(own):

@@ -8,7 +8,6 @@ import numpy as np
 from drrf_cli.analysis.bias_bounds import strength
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.heterogeneity import CURVE_SHARES
-from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.policy.policy import Policy, Valuation
 from drrf_cli.analysis.policy.valuation import GainCurve
 from drrf_cli.analysis.sensitivity import Sensitivity
@@ -16,7 +15,9 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.display.drawing import as_band, draw_band, draw_zero, set_heading, short
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
 from drrf_cli.display.sentences import arm_name
-from drrf_cli.display.wording import contrast_title, percent, rounded
+from drrf_cli.display.wording import percent, rounded
+from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Line
 
 BLUE, ORANGE, GREEN = COLOURS[:3]
 MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
@@ -87,11 +88,11 @@ def draw_calibration(axes: Any, found: Evaluation) -> None:
     axes.set(xlabel="predicted effect", ylabel="effect found")
 
 
-def plot_evaluation(schema: Schema, results: list[Evaluation], *, level: float, kind: str) -> bytes:
+def plot_evaluation(model: Model, results: list[Evaluation], *, level: float, kind: str) -> bytes:
     with styled_figure(11, 4.8 * len(results)) as figure:
         rows = figure.subfigures(len(results), squeeze=False)[:, 0]
         for found, row in zip(results, rows, strict=True):
-            set_heading(row, contrast_title(schema, found.contrast))
+            set_heading(row, model.title(found.contrast))
             left, right = row.subplots(1, 2)
             draw_calibration(left, found)
             draw_targeting(right, found.targeting)
@@ -139,9 +140,9 @@ def draw_contours(axes: Any, found: Sensitivity) -> None:
     )
 
 
-def plot_sensitivity(schema: Schema, results: list[Sensitivity], *, kind: str) -> bytes:
+def plot_sensitivity(model: Model, results: list[Sensitivity], *, kind: str) -> bytes:
     with styled_figure(8, 6 * len(results)) as figure:
         for contrast, row in enumerate(figure.subfigures(len(results), squeeze=False)[:, 0]):
-            set_heading(row, contrast_title(schema, contrast))
+            set_heading(row, model.title(contrast))
             draw_contours(row.subplots(), results[contrast])
         return render(figure, kind)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.inference import Line
 from drrf_cli.design.schema import Encoding
 from drrf_cli.display.figures import GREY
 from drrf_cli.files.columns import DAY
 from drrf_cli.findings import printable
+from drrf_cli.scores.estimate import Line
 
 HEADING_LETTERS = 7.3  # That fit in an inch.
 

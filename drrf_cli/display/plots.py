@@ -6,14 +6,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.heterogeneity import varies
-from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.values import value_label
 from drrf_cli.design.schema import Encoding
 from drrf_cli.display.drawing import Band, draw_band, on_axis, set_heading, short
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
 from drrf_cli.display.sentences import variation_sentence
-from drrf_cli.display.wording import contrast_title
 from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Line
 
 # More of each would show more, and be harder to read.
 MOST_GROUPS = 24
@@ -158,7 +157,7 @@ def plot_effects(
     explained = model.explain(dotted) if wide else {}
     with styled_figure(12.8 if wide else 9, 5.2 * contrasts) as figure:
         for contrast, row in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
-            set_heading(row, contrast_title(model.schema, contrast))
+            set_heading(row, model.title(contrast))
             has_drivers = tests is not None and varies(tests[contrast])
             panels = row.subplots(1, 1 + has_drivers, squeeze=False)[0]
             band = Band(*(answers[name][contrast] for name in ("effect", "ci_lower", "ci_upper")))

@@ -90,10 +90,13 @@ def build_report(
         opening(schema, found, decision, doubts.warnings),
         tag("p", model.estimand.assumptions(schema), "aside"),
         *body,
-        *(part for each in found for part in details_html(each, model.estimand.population(schema))),
+        *(part for each in found for part in details_html(each, model)),
         tag("h2", "The question, and how it was answered"),
         table([], [list(fact) for fact in question_facts(model)], "facts"),
-        *(tag("p", notice, "aside") for notice in (*record.notices, *doubts.notices)),
+        *(
+            tag("p", notice, "aside")
+            for notice in (*Findings(record.findings).notices, *doubts.notices)
+        ),
         tag("p", f"Fitted by drrf {record.version}.", "aside"),
     ]
     return page(f"How {schema.treatment} affects {schema.outcome}", parts)

@@ -4,12 +4,12 @@ import math
 
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, variation_p_value, varies
-from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.policy.policy import Valuation
 from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.sensitivity import Sensitivity
 from drrf_cli.design.schema import Schema
 from drrf_cli.display.wording import p_clause, percent, rounded
+from drrf_cli.scores.estimate import Line
 
 
 def with_interval(line: Line, level: float) -> str:
@@ -98,7 +98,7 @@ def sensitivity_sentence(found: Sensitivity) -> str:
         return "The outcome is explained exactly, so nothing is left for a hidden confounder."
     needed = (
         f"A hidden confounder would have to explain {percent(to_zero)} of the remaining variation "
-        "in both the outcome and the treatment to bring the average effect to zero"
+        "(partial R²) in both the outcome and the treatment to bring the average effect to zero"
     )
     average = found.overall.exposure.effect.line("", "", found.level)
     if to_doubt > 0 and not average.ci_lower <= 0 <= average.ci_upper:

@@ -2,8 +2,7 @@
 
 import math
 
-from drrf_cli.design.schema import Encoding, Schema
-from drrf_cli.estimands.catalogue import estimand_of
+from drrf_cli.design.schema import Encoding
 from drrf_cli.findings import listing, number
 from drrf_cli.model.model import Model
 
@@ -28,10 +27,6 @@ def p_clause(value: float) -> str:
     return "" if not shown else f" (p {shown})" if "<" in shown else f" (p = {shown})"
 
 
-def contrast_title(schema: Schema, contrast: int) -> str:
-    return estimand_of(schema).title(schema, contrast)
-
-
 def target_role(target: Encoding) -> str:
     kind = f"{len(target.labels) + len(target.rare):,} levels" if target.levels else target.kind
     return f"{target.name} ({kind}{', with blanks' * target.has_blanks})"
@@ -44,7 +39,7 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     if len(training.rows) < record.rows_used and not schema.counts:
         rows += f", of which {len(training.rows):,} have scores"
     if schema.cluster:
-        rows += f", in {training.clusters[-1] + 1:,} clusters"
+        rows += f", in {training.score().clusters[-1] + 1:,} clusters"
     kind = f"{len(schema.arms)} arms" if schema.arms else "a dose"
     facts = {
         "outcome": schema.outcome,
@@ -52,15 +47,16 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
         "contrast": model.estimand.description(schema),
         "targets": listing(map(target_role, schema.targets), 40, quoted=False),
         "controls": listing(schema.controls, 40, quoted=False) or "none",
-        "policy": schema.policy,
-        "instrument": schema.instrument,
-        "event": schema.event,
-        "before": schema.before,
+        **{
+            role: model.estimand.options.get(role)
+            for role in model.estimand.roles
+            if role != "outcome"
+        },
         "propensity": schema.propensity,
         "counts": schema.counts,
         "cluster": schema.cluster,
         "weights": schema.weights,
         "rows used": rows,
-        "method": f"{record.method}, seed {record.seed}",
+        "method": f"{record.specification.method}, seed {record.seed}",
     }
     return [(name, value) for name, value in (facts | record.choices).items() if value]

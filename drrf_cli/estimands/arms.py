@@ -1,11 +1,16 @@
-"""The effect of each arm against the baseline."""
+"""The effect of each arm against the baseline: the CATE, with the ATE and the ATT."""
+
+from dataclasses import dataclass
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Traits
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.estimand import Estimand, Means, ScoredRows
-from drrf_cli.estimands.scored import Moments, Scored
+from drrf_cli.design.treatment import Treatment
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.learner import Moments, NuisanceFit
+from drrf_cli.estimands.marginal import Marginal
 from drrf_cli.estimator.moments import Moment
+from drrf_cli.scores.linear import ATE, BASELINE, Scores
 
 
 def contrast(arm: int) -> Moment:
@@ -17,26 +22,33 @@ def on_treated(arm: int) -> Moment:
     return lambda g, treatment: (treatment == arm) * (g(arm) - g(0))
 
 
+def treated_terms(fit: NuisanceFit) -> Array:
+    """Contrasts × rows. Their sum, over the count of the treated, is the ATT."""
+    return fit.treated * fit.plug_in + fit.nuisances.treated_representer * fit.residual
+
+
+@dataclass(frozen=True, kw_only=True)
 class Arms(Estimand):
-    compares_arms = True
+    kind = "cate"
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(compares_arms=True)
+
+    def settled(self, treatment: Treatment) -> Estimand:
+        return self if treatment.arms else Marginal()
 
     def moments(self, design: Design) -> Moments:
         arms = range(1, design.sample.arms)
         return Moments([*map(contrast, arms)], [*map(on_treated, arms)])
 
-    def baseline(self, scored: Scored) -> Array:
-        untreated = scored.design.sample.treatment[scored.scores.index] == 0
-        return scored.untreated_fit() - untreated * scored.scores.representer * scored.residual
-
-    def title(self, schema: Schema, contrast: int) -> str:
-        baseline, arm = schema.arms[0], schema.arms[contrast + 1]
-        return f"Effect of {schema.treatment} = {arm}, against {baseline}, on {schema.outcome}"
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        fit, scores = fits[0], super().scores(fits, contrast)
+        correction = ~fit.treated.any(axis=0) * fit.nuisances.representer * fit.residual
+        return scores | {
+            "average/att": scores[ATE].of(treated_terms(fit)[contrast], fit.treated[contrast]),
+            BASELINE: scores[ATE].of((fit.untreated_fit - correction)[contrast]),
+        }
 
     def description(self, schema: Schema) -> str:
         return f"{', '.join(schema.arms[1:])} against the baseline {schema.arms[0]}"
-
-    def averages(self, rows: ScoredRows, contrast: int) -> Means:
-        treated = rows.treatment == contrast + 1
-        correction = rows.treated_representer[contrast] * rows.residual[contrast]
-        on_the_treated = (treated * rows.plug_in[contrast] + correction, treated)
-        return super().averages(rows, contrast) | {"att": on_the_treated}

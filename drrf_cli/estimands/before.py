@@ -1,71 +1,93 @@
 """Differences in differences: the effect, on the treated, on the change since an earlier time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Positivity, Traits
+from drrf_cli.design.fixed_roles import read_outcome
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.arms import Arms
-from drrf_cli.estimands.estimand import UNCHECKED, Estimand
-from drrf_cli.estimands.scored import Moments, Quotient, Scored, Scorer
+from drrf_cli.design.sizes import check_outcome
+from drrf_cli.design.treatment import Treatment
+from drrf_cli.estimands.arms import Arms, treated_terms
+from drrf_cli.estimands.estimand import UNCHECKED, Estimand, weighted_by
+from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Scores
 
 
+@dataclass(frozen=True, kw_only=True)
 class Before(Estimand):
-    def moments(self, design: Design) -> Moments:
-        return Arms().moments(design)
+    before: str
 
-    def score(self, design: Design, scorer: Scorer) -> Scored:
+    kind, needs_auto = "before", True
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        why = "Adjusting for the earlier outcome would undo the comparison of changes."
+        return {"before": Role(read_outcome, shares_with=("--exclude",), why_no_covariate=why)}
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(positivity=Positivity.BASELINE)
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        if not treatment.arms:
+            name = quote(treatment.name)
+            raise InputError(f"--before compares arms, but {name} is a dose. Group it into arms.")
+        change = columns.values["outcome"] - columns.values["before"]
+        check_outcome(f"{columns.names['outcome']} less {self.before}", change, columns.findings)
+        return Posed(treatment, treatment, change)
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        """By targets the ATT is a ratio, whose denominator is the propensity."""
         from drrf_cli.estimator.quotients import ratio_curves
 
-        scored = scorer(design, self.moments)
-        scores, sample = scored.scores, design.sample
-        treated = 1.0 * (sample.treatment == np.arange(1, sample.arms)[:, None])
-        tops = treated * scores.plug_in + scores.treated_representer * scores.residual
-        curves = [
-            ratio_curves(scored.task, top, own, chance)
-            for top, own, chance in zip(tops, treated, scores.treatment_model.mean[1:], strict=True)
-        ]
-        reach, pilot = np.array([c.reach for c in curves]), np.array([c.pilot for c in curves])
-        representer = scores.treated_representer / reach
+        plain = learner.nuisances(design, Arms().moments)
+        own, treated = plain.nuisances, 1.0 * plain.treated
+        tops = treated * own.plug_in + own.treated_representer * own.residual
+        parts = zip(tops, treated, own.treatment_model.mean[1:], strict=True)
+        curves = [ratio_curves(plain.task, *part) for part in parts]
+        propensity, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
         on_treated = replace(
-            scores,
-            plug_in=pilot + treated * (scores.plug_in - pilot) / reach,
-            representer=representer,
-            applied=representer**2,
-            treated_representer=scores.treated_representer[:0],
-            focus=reach / reach.mean(axis=1, keepdims=True),
+            own,
+            plug_in=pilot + treated * (own.plug_in - pilot) / propensity,
+            representer=own.treated_representer / propensity,
+            applied=(own.treated_representer / propensity) ** 2,
+            focus=propensity / propensity.mean(axis=1, keepdims=True),
         )
-        quotient = Quotient(
-            numerator=tops * scored.unit / reach,
-            denominator=treated / reach,
-            reach=reach,
-            unreached=np.array([c.unreached for c in curves]),
+        return [replace(plain, nuisances=on_treated, ratios=curves), plain]
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        (fit, plain), scores = fits, super().scores(fits, contrast)
+        att = scores[ATE].of(treated_terms(plain)[contrast], plain.treated[contrast])
+        after = att.of(fit.design.outcome + fit.design.roles["before"]).within(
+            plain.treated[contrast]
         )
-        after = design.outcome + design.roles["before"]
-        baseline = after * quotient.denominator - quotient.numerator
-        return replace(scored, scores=on_treated, quotient=quotient, baseline=baseline)
+        propensity = fit.ratios[contrast].denominator
+        by_targets = {label: weighted_by(scores[label], propensity) for label in (EFFECT, NU2)}
+        return by_targets | {ATE: att, BASELINE: after - att}
 
     def refusal(self, command: str, schema: Schema) -> str | None:
-        if command != "policy":
-            return None
-        return (
-            "These effects hold only for rows that were treated, so they cannot say whom else to "
-            "treat. Use `drrf curve` to see where they were large."
-        )
+        return {
+            "policy": "These effects hold only for rows that were treated, so they cannot say whom "
+            "else to treat. Use `drrf curve` to see where they were large."
+        }.get(command)
 
     def title(self, schema: Schema, contrast: int) -> str:
-        return f"{Arms().title(schema, contrast)}, by the change since {schema.before}"
+        return f"{super().title(schema, contrast)}, by the change since {self.before}"
 
     def description(self, schema: Schema) -> str:
         return f"{Arms().description(schema)}, on the treated"
 
     def population(self, schema: Schema) -> str:
-        return "the treated"
+        return "the treated (ATT)"
 
     def assumptions(self, schema: Schema) -> str:
         return (
-            "These are causal effects only if, without the treatment, the treated would have "
-            "changed as much as untreated rows with the same targets and controls, and if "
-            f"{schema.before} was not yet affected. {UNCHECKED}"
+            "These are causal effects only under parallel trends: without the treatment, the "
+            "treated would have changed as much as untreated rows with the same targets and "
+            f"controls. {self.before} must also not yet have been affected. {UNCHECKED}"
         )

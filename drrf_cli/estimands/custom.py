@@ -1,17 +1,28 @@
 """A moment that the user wrote, in their own units."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
+from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.scored import Moments, Scored
+from drrf_cli.estimands.learner import Moments, NuisanceFit
 from drrf_cli.estimator.moments import Regression, tabulate
 from drrf_cli.findings import InputError
+from drrf_cli.scores.linear import BASELINE, Scores
+from drrf_cli.specification import Runtime
 
 
+@dataclass(frozen=True, kw_only=True)
 class Custom(Estimand):
+    kind = "custom"
+
+    def contrasts(self, treatment: Treatment) -> list[str]:
+        return [treatment.name]
+
     def moments(self, design: Design) -> Moments:
         sample, dose, own = design.sample, design.dose_scaling, design.own_moment
         assert own is not None
@@ -27,8 +38,17 @@ class Custom(Estimand):
             raise InputError(f"The moment may ask g only for the arms 0 to {sample.arms - 1}.")
         return Moments([moment])
 
-    def baseline(self, scored: Scored) -> None:
-        return None
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        scores = super().scores(fits, contrast)
+        return {label: score for label, score in scores.items() if label != BASELINE}
+
+    def refusal_to_refit(self, runtime: Runtime) -> str | None:
+        if runtime.moment:
+            return None
+        return (
+            "A model file does not keep its own moment, which new scores need. In Python, load "
+            "the model and give it back with set_params(moment=...)."
+        )
 
     def title(self, schema: Schema, contrast: int) -> str:
         return f"Custom moment of {schema.outcome} in {schema.treatment}"

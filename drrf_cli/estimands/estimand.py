@@ -1,62 +1,109 @@
-"""What an estimand must say: its moments and their unit, how its scores combine, its wording."""
+"""What an estimand declares: its roles, nuisances, scores, checks, summary and wording."""
 
-from dataclasses import replace
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Traits
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.scored import Moments, Scored, Scorer
-from drrf_cli.findings import quote
-
-# Each mean, as the two columns whose weighted sums it divides.
-Means: TypeAlias = dict[str, tuple[Array, Array]]
+from drrf_cli.design.sizes import check_outcome
+from drrf_cli.design.treatment import Treatment, read_treatment
+from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.findings import Findings, quote
+from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Score, Scores
+from drrf_cli.specification import Runtime, Specification, declared
 
 UNCHECKED = "The data cannot check that."
+SURE_BASELINE = 4  # Standard errors. Nearer to zero, a ratio's interval does not hold.
 
 
-class ScoredRows(Protocol):
-    """The parts of the scores in the user's units. Arrays of two axes are contrasts × rows."""
+@dataclass(frozen=True, kw_only=True)
+class Estimand:
+    """A model file keeps its `kind` and its fields. A field that is named as an option of a fit is
+    that option, and giving it asks for this estimand."""
 
-    treatment: Array
-    plug_in: Array
-    residual: Array
-    treated_representer: Array
-    numerator: Array
-    denominator: Array
-    reach: Array
+    kind: ClassVar[str]
+    wraps: ClassVar[tuple[str, ...]] = ()  # The kinds that it can take as its field `base`.
+    needs_auto: ClassVar[bool] = False  # Whether the paper's methods cannot estimate it.
+    wants_dose: ClassVar[str] = ""  # Its option, if that needs a dose.
+    # Its own sections of `summary`: each one's title, and the names of its terms.
+    sections: ClassVar[dict[str, tuple[str, dict[str, str]]]] = {}
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.name in declared(Specification)]
 
     @property
-    def score(self) -> Array: ...
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.option_names()}
 
+    @property
+    def roles(self) -> dict[str, Role]:
+        """Those that it adds to the common ones, or reads in its own way."""
+        return {}
 
-class Estimand:
-    compares_arms = False  # Whether its effects say what giving any row an arm would do.
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def read_treatment(self, columns: RoleColumns) -> Treatment:
+        column = columns.labelled("treatment")
+        return read_treatment(column, columns.spec, columns.findings, self.wants_dose)
+
+    def settled(self, treatment: Treatment) -> "Estimand":
+        """The estimand to fit, now that the treatment is known."""
+        return self
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        check_outcome(columns.names["outcome"], columns.values["outcome"], columns.findings)
+        return Posed(treatment, treatment, columns.values["outcome"])
+
+    def contrasts(self, treatment: Treatment) -> list[str]:
+        return treatment.arms[1:] or [treatment.name]
+
+    def informative_rows(self, design: Design) -> Array:
+        """The rows without which a shard's response could not be learned."""
+        return design.response != np.median(design.response)
 
     def moments(self, design: Design) -> Moments:
         raise NotImplementedError
 
-    def score(self, design: Design, scorer: Scorer) -> Scored:
-        scored = scorer(design, self.moments)
-        return replace(scored, baseline=self.baseline(scored))
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        """The effect is grown from the first. Any others serve `scores`."""
+        return [learner.nuisances(design, self.moments)]
 
-    def baseline(self, scored: Scored) -> Array | None:
-        """For a change of dose, the outcome as it was."""
-        return scored.design.outcome[None, scored.scores.index]
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        """For a change of dose, the baseline is the outcome as it was."""
+        fit = fits[0]
+        effect = fit.score(contrast, fit.pseudo_outcome[contrast])
+        applied = fit.nuisances.applied[contrast] * fit.moments.unit**2
+        return {
+            EFFECT: effect,
+            ATE: effect,
+            BASELINE: effect.of(fit.design.outcome[fit.nuisances.index]),
+            NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
+        }
 
-    def averages(self, rows: ScoredRows, contrast: int) -> Means:
-        if len(rows.reach):
-            return {"ate": (rows.numerator[contrast], rows.denominator[contrast])}
-        return {"ate": (rows.score[contrast], np.ones(len(rows.treatment)))}
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        """Its own checks of a fit."""
 
-    def first_stage(self, rows: ScoredRows) -> Means:
-        return {}
+    def reads_between_doses(self, dose: Array) -> bool:
+        """Whether the effect rests on the outcome between the doses that occur."""
+        return True
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        """Its rows of `summary`, of which the first is the average."""
+        lines = section_lines(scores, "average", level)
+        return lines + (relative_lines(scores, level) if BASELINE in scores else [])
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         """Why a command cannot be used on such a model, if it cannot."""
-        if command == "policy" and not self.compares_arms:
+        if command == "policy" and not self.traits.compares_arms:
             return (
                 "A policy chooses among arms, and this model compares none: it holds the "
                 f"{self.description(schema)}. Use `drrf curve` to see where that is "
@@ -64,8 +111,15 @@ class Estimand:
             )
         return None
 
+    def refusal_to_refit(self, runtime: Runtime) -> str | None:
+        """Why a saved model's question cannot be asked again, if it cannot."""
+        return None
+
     def title(self, schema: Schema, contrast: int) -> str:
-        raise NotImplementedError
+        if not schema.arms:
+            return f"Effect of one more unit of {schema.treatment} on {schema.outcome}"
+        baseline, arm = schema.arms[0], schema.arms[contrast + 1]
+        return f"Effect of {schema.treatment} = {arm}, against {baseline}, on {schema.outcome}"
 
     def description(self, schema: Schema) -> str:
         """All the contrasts, in a phrase."""
@@ -73,18 +127,39 @@ class Estimand:
 
     def population(self, schema: Schema) -> str:
         """Over whom the average holds."""
-        if schema.groups:
-            return f"rows whose {' and '.join(schema.groups)} offered a comparison"
+        if schema.fixed_effects:
+            return f"rows whose {' and '.join(schema.fixed_effects)} offered a comparison"
         return "everyone"
 
     def assumptions(self, schema: Schema) -> str:
         if schema.propensity is not None:
             return (
-                "These are causal effects if each row's arm was drawn with the stated chance, and "
-                "no target or control is changed by the treatment."
+                "These are causal effects if each row's arm was drawn with the stated probability, "
+                "and no target or control is changed by the treatment."
             )
         return (
             "These are causal effects only if the targets and controls include everything that "
             "drives both the treatment and the outcome, and none of them is changed by the "
             f"treatment. {UNCHECKED}"
         )
+
+
+def section_lines(scores: Scores, section: str, level: float) -> list[Line]:
+    return [
+        score.estimate().line(section, label.partition("/")[2], level)
+        for label, score in scores.items()
+        if label.startswith(f"{section}/")
+    ]
+
+
+def relative_lines(scores: Scores, level: float) -> list[Line]:
+    """A lift means nothing unless the baseline is surely above zero, and is then left blank."""
+    baseline, lift = scores[BASELINE].estimate(), Line("relative", "lift")
+    if baseline.value > SURE_BASELINE * baseline.error:
+        lift = (scores[ATE] / scores[BASELINE]).estimate().line("relative", "lift", level)
+    return [replace(baseline.line("relative", "baseline_mean", level), p_value=np.nan), lift]
+
+
+def weighted_by(score: Score, denominator: Array) -> Score:
+    """Where the effect is a ratio, a row counts by its denominator's mean at its targets."""
+    return replace(score, weights=score.weights * np.abs(denominator) / np.abs(denominator).mean())

@@ -1,16 +1,48 @@
 """The effect of moving each row's dose a little, in the direction that a policy gives it."""
 
+from dataclasses import dataclass
+
+import numpy as np
+
 from drrf_cli.design.design import Design
+from drrf_cli.design.fixed_roles import numbers
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
+from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.learner import Moments
 from drrf_cli.estimands.marginal import slope
-from drrf_cli.estimands.scored import Moments
+from drrf_cli.findings import InputError, quote
 
 
+@dataclass(frozen=True, kw_only=True)
 class Incremental(Estimand):
+    policy: str
+
+    kind, wants_dose = "policy", "--policy"
+
+    def __post_init__(self) -> None:
+        if self.policy is None:
+            raise InputError(
+                "--estimand policy needs --policy, the column of each row's direction."
+            )
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        problem = "is not a direction from -1 to 1. Rescale the policy."
+        return {"policy": Role(numbers(lambda p: np.abs(p) <= 1, problem), is_adjusted_for=True)}
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        if not columns.values["policy"].any():
+            raise InputError(
+                f"The policy {quote(self.policy)} is 0 in every row: it has no effect."
+            )
+        return super().pose(columns, treatment)
+
     def moments(self, design: Design) -> Moments:
         return Moments([slope(design.roles["policy"])], unit=1 / design.dose_scaling.scale)
 
     def title(self, schema: Schema, contrast: int) -> str:
-        change = f"moving {schema.treatment} in the direction {schema.policy}"
+        change = f"moving {schema.treatment} in the direction {self.policy}"
         return f"Effect on {schema.outcome} of {change}"

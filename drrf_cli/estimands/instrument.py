@@ -1,89 +1,168 @@
-"""The effect on those whom an instrument moves: its effect on the outcome over that on the dose."""
+"""The LATE: the effect on compliers, whose treatment follows an instrument.
 
-from dataclasses import replace
+It is the instrument's effect on the outcome, over its effect on the treatment.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Traits
+from drrf_cli.design.fixed_roles import read_assigned
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.arms import Arms, contrast
-from drrf_cli.estimands.estimand import UNCHECKED, Estimand, Means, ScoredRows
-from drrf_cli.estimands.scored import Moments, Quotient, Scored, Scorer
-from drrf_cli.findings import quote
+from drrf_cli.design.treatment import UNTREATED, Treatment, as_arms
+from drrf_cli.estimands.arms import contrast
+from drrf_cli.estimands.estimand import UNCHECKED, Estimand, weighted_by
+from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.files.columns import label_key
+from drrf_cli.findings import Findings, InputError, number, quote
+from drrf_cli.scores.anderson_rubin import anderson_rubin
+from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, Scores
+
+FIRST_STAGE = "first_stage/ate"
+WEAK_F = 16.4  # Under this, a 5% test can reject one time in ten (Stock and Yogo 2005).
+RATIO_SECTIONS = {
+    "first_stage": ("First stage", {"ate": "the instrument's effect on the treatment"}),
+    "anderson_rubin": ("Anderson-Rubin set, which holds for a weak instrument too", {}),
+}
 
 
+@dataclass(frozen=True, kw_only=True)
 class Instrument(Estimand):
+    instrument: str
+
+    kind, needs_auto, sections = "instrument", True, RATIO_SECTIONS
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        return {"instrument": Role(read_assigned)}
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(assigned_role="instrument")
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        """The order of the instrument's two values does not matter: it cancels in the effect."""
+        column, name = columns.labelled("instrument"), quote(self.instrument)
+        labels, places = as_arms(column.cells, column.words)
+        if len(labels) != 2:
+            held = (
+                f"has {len(labels):,} values"
+                if labels[1:]
+                else f"is {quote(labels[0])} in all rows"
+            )
+            raise InputError(f"The instrument {name} {held}. It must take exactly two.")
+        if len(treatment.arms) > 2:
+            raise InputError(
+                f"One instrument cannot tell {len(treatment.arms)} arms apart. Keep two arms, or "
+                "use a dose."
+            )
+        if all(np.ptp(treatment.values[places == side]) == 0 for side in (0, 1)):
+            raise InputError(
+                f"The instrument {name} equals the treatment, so everyone complied. Drop "
+                "--instrument, or name as --treatment what was actually taken."
+            )
+        if label_key(labels[1]) in UNTREATED:
+            labels, places = labels[::-1], 1 - places
+        offer = Treatment(self.instrument, places.astype(float), labels)
+        return replace(super().pose(columns, treatment), assignment=offer)
+
     def moments(self, design: Design) -> Moments:
         return Moments([contrast(1)])
 
-    def score(self, design: Design, scorer: Scorer) -> Scored:
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
         from drrf_cli.estimator.quotients import ratio_curves
 
-        moments, offered, taken = self.moments, design.sample.treatment, design.roles["taken"]
-        outcome, uptake = scorer(design, moments), scorer(design.with_outcome(taken), moments)
-        alpha = outcome.scores.representer[0]
-        top, bottom = outcome.score[0], uptake.plug_in[0] + alpha * uptake.residual[0]
+        offered, taken = design.sample.treatment, design.treatment.values
+        outcome = learner.nuisances(design, self.moments)
+        uptake = learner.nuisances(design.with_outcome(taken), self.moments)
+        top, bottom = wald_terms(outcome, uptake)
         curves = ratio_curves(outcome.task, top, bottom, bottom)
-        reach, pilot = curves.reach, curves.pilot
+        compliance, pilot = curves.denominator, curves.pilot
 
-        # The instrument's effect on this stand-in is the ratio, so the forest needs nothing new.
-        levels = [s.untreated_fit()[0] - s.design.absorbed for s in (outcome, uptake)]
+        # The instrument's effect on this pseudo-outcome is the ratio, so the forest needs no more.
+        levels = [fit.untreated_fit[0] - fit.design.absorbed for fit in (outcome, uptake)]
         left = design.outcome - levels[0] - pilot * (taken - levels[1])
         span = design.sample.span if design.schema.arms else None
-        stand_in = design.with_outcome(
-            left / reach + pilot * offered, span and span * design.outcome_scaling.scale
+        pseudo = design.with_outcome(
+            left / compliance + pilot * offered, span and span * design.outcome_scaling.scale
         )
-        scored = scorer(stand_in.with_weights(np.abs(reach)), moments)
-        quotient = Quotient(
-            numerator=top[None] / reach,
-            denominator=bottom[None] / reach,
-            reach=reach[None],
-            unreached=curves.unreached[None],
-        )
-        baseline = self.moved_baseline(design, outcome, uptake, pilot)[None] / reach
-        return replace(scored, quotient=quotient, baseline=baseline)
+        effect = learner.nuisances(pseudo.with_weights(np.abs(compliance)), self.moments)
+        return [replace(effect, ratios=[curves]), outcome, uptake]
 
-    def moved_baseline(
-        self, design: Design, outcome: Scored, uptake: Scored, pilot: Array
-    ) -> Array:
-        """Scores for the movers' mean outcome when untreated or, with a dose, when not nudged."""
-        alpha, taken = outcome.scores.representer[0], design.roles["taken"]
-        if not design.schema.arms:
-            return (uptake.plug_in[0] + alpha * uptake.residual[0]) * outcome.untreated_fit()[0]
-        sides = np.array([[0], [1]])
-        chance, mean = (s.untreated_fit() + sides * s.plug_in for s in (uptake, outcome))
-        fitted = (chance - 1) * (mean - pilot * chance)
-        own = np.where(design.sample.treatment == 1, fitted[1], fitted[0])
-        return fitted[1] - fitted[0] + alpha * ((taken - 1) * design.outcome - own)
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        effect, outcome, uptake = fits
+        compliance, (top, bottom) = effect.ratios[0].denominator, wald_terms(outcome, uptake)
+        stage = replace(outcome.score(0, bottom), spread=effect.spread)
+        sign, baseline = np.sign(compliance), complier_baseline(effect, outcome, uptake)
+        return {
+            EFFECT: weighted_by(stage.of(effect.pseudo_outcome[0]), compliance),
+            ATE: stage.of(sign * top, sign * bottom),
+            BASELINE: stage.of(sign * baseline, sign * bottom),
+            FIRST_STAGE: stage,
+        }
 
-    def first_stage(self, rows: ScoredRows) -> Means:
-        reach = rows.reach[0]
-        return {"ate": (rows.denominator[0] * np.sign(reach), 1 / np.abs(reach))}
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        stage = scores[0][FIRST_STAGE].measured().jackknife()
+        if stage.value**2 < WEAK_F * stage.error**2:
+            findings.warn(
+                "weak_instrument",
+                f"Weak instrument: {quote(self.instrument)} moves {quote(design.schema.treatment)} "
+                f"by only {number(stage.value)} (F = {(stage.value / stage.error) ** 2:.1f}), so "
+                "effects may be biased and intervals too narrow. Report the 95% Anderson-Rubin "
+                f"set for the average, which holds anyway: {anderson_rubin(scores[0][ATE], 0.95)}.",
+                self.instrument,
+            )
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        found = anderson_rubin(scores[ATE], level)
+        low, high = (found.low, found.high) if found.is_bounded else (-np.inf, np.inf)
+        return [
+            *super().lines(scores, level),
+            scores[FIRST_STAGE].measured().estimate().line("first_stage", "ate", level),
+            Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high),
+        ]
 
     def refusal(self, command: str, schema: Schema) -> str | None:
-        instead = f"fit with {quote(schema.instrument)} as --treatment, and no --instrument."
+        instead = f"fit with {quote(self.instrument)} as --treatment, and no --instrument."
         return {
-            "policy": "These effects hold only for those whom the instrument moves, and nobody can "
-            f"tell who they are. To choose whom to nudge, {instead}",
+            "policy": "These effects hold only for compliers, whose treatment follows the "
+            f"instrument, and nobody can tell who they are. To choose whom to nudge, {instead}",
             "sensitivity": "A ratio of two effects has no single bound. It is zero just where the "
             f"instrument's own effect is, so {instead}",
         }.get(command)
-
-    def title(self, schema: Schema, contrast: int) -> str:
-        if schema.arms:
-            return Arms().title(schema, contrast)
-        return f"Effect of one more unit of {schema.treatment} on {schema.outcome}"
 
     def description(self, schema: Schema) -> str:
         return f"{super().description(schema)}, for {self.population(schema)}"
 
     def population(self, schema: Schema) -> str:
-        return f"those whom {schema.instrument} moves"
+        return f"compliers, whose {schema.treatment} follows {self.instrument} (LATE)"
 
     def assumptions(self, schema: Schema) -> str:
         return (
-            f"These are causal effects only if {schema.instrument} is as good as random given the "
+            f"These are causal effects only if {self.instrument} is as good as random given the "
             f"targets and controls, changes {schema.outcome} through {schema.treatment} alone, and "
             f"moves nobody the opposite way. {UNCHECKED}"
         )
+
+
+def wald_terms(outcome: NuisanceFit, uptake: NuisanceFit) -> tuple[Array, Array]:
+    """Scores of the instrument's effects on the outcome and on the treatment."""
+    bottom = uptake.plug_in[0] + outcome.representer[0] * uptake.residual[0]
+    return outcome.pseudo_outcome[0], bottom
+
+
+def complier_baseline(effect: NuisanceFit, outcome: NuisanceFit, uptake: NuisanceFit) -> Array:
+    """Over the first stage: compliers' mean outcome when untreated or, with a dose, not nudged."""
+    design, sides = outcome.design, np.array([[0], [1]])
+    if not design.schema.arms:
+        return wald_terms(outcome, uptake)[1] * outcome.untreated_fit[0]
+    taking, mean = (fit.untreated_fit + sides * fit.plug_in for fit in (uptake, outcome))
+    fitted = (taking - 1) * (mean - effect.ratios[0].pilot * taking)
+    own = np.where(design.sample.treatment == 1, fitted[1], fitted[0])
+    untreated = (design.treatment.values - 1) * design.outcome
+    return fitted[1] - fitted[0] + outcome.representer[0] * (untreated - own)

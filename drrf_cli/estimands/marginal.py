@@ -1,10 +1,11 @@
 """The slope of the outcome in a dose, at each row's own dose."""
 
+from dataclasses import dataclass
+
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.scored import Moments
+from drrf_cli.estimands.learner import Moments
 from drrf_cli.estimator.moments import Moment
 
 # Of a central difference, in standard deviations of the dose. A smaller one would magnify rounding.
@@ -15,9 +16,9 @@ def slope(direction: Array | float = 1.0) -> Moment:
     return lambda g, dose: direction * (g(dose + STEP) - g(dose - STEP)) / (2 * STEP)
 
 
+@dataclass(frozen=True, kw_only=True)
 class Marginal(Estimand):
+    kind = "marginal"
+
     def moments(self, design: Design) -> Moments:
         return Moments([slope()], unit=1 / design.dose_scaling.scale)
-
-    def title(self, schema: Schema, contrast: int) -> str:
-        return f"Effect of one more unit of {schema.treatment} on {schema.outcome}"

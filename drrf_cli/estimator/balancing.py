@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.moments import Moment, Stencil, tabulate
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.grouped import centre_in_groups
 from drrf_cli.sample import Sample
 
@@ -44,26 +44,26 @@ def balance(alpha: Array, sample: Sample, index: Array, moment: Moment) -> tuple
 
 
 def balance_fixed_effects(
-    scores: Scores,
+    nuisances: Nuisances,
     sample: Sample,
     levels: Array | float,
     moments: list[Moment],
     treated_moments: list[Moment],
-) -> Scores:
+) -> Nuisances:
     """`levels` is what was taken off each row's outcome for its groups."""
     if not sample.fixed_effects:
-        return scores
+        return nuisances
     main, treated = (
-        [balance(alpha, sample, scores.index, m) for alpha, m in zip(alphas, own, strict=True)]
+        [balance(alpha, sample, nuisances.index, m) for alpha, m in zip(alphas, own, strict=True)]
         for alphas, own in (
-            (scores.representer, moments),
-            (scores.treated_representer, treated_moments),
+            (nuisances.representer, moments),
+            (nuisances.treated_representer, treated_moments),
         )
     )
     # A level differs a little between a group's rows, so not all of it cancels. The rest goes back.
-    groupings = [groups[scores.index] for groups in sample.fixed_effects]
-    groups, weights = groupings[0], sample.weights[scores.index]
-    taken = np.broadcast_to(levels, len(sample))[scores.index]
+    groupings = [groups[nuisances.index] for groups in sample.fixed_effects]
+    groups, weights = groupings[0], sample.weights[nuisances.index]
+    taken = np.broadcast_to(levels, len(sample))[nuisances.index]
     taken = weights * centre_in_groups(taken, groupings, weights)
     restored = [
         np.bincount(groups, alpha * taken)[groups]
@@ -72,9 +72,9 @@ def balance_fixed_effects(
         for (alpha, _), m in zip(main, moments, strict=True)
     ]
     return replace(
-        scores,
-        plug_in=scores.plug_in + restored,
+        nuisances,
+        plug_in=nuisances.plug_in + restored,
         representer=np.array([alpha for alpha, _ in main]),
-        applied=scores.applied * np.array([[scale] for _, scale in main]),
-        treated_representer=np.reshape([alpha for alpha, _ in treated], (-1, len(scores.index))),
+        applied=nuisances.applied * np.array([[scale] for _, scale in main]),
+        treated_representer=np.reshape([alpha for alpha, _ in treated], (-1, len(nuisances.index))),
     )

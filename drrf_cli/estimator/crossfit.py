@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.forest.rows import child_seed, deal_folds
+from drrf_cli.forest.rows import deal_folds
 from drrf_cli.sample import Sample
+from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
 # More folds leave more rows to learn from, and cost time in proportion.
@@ -38,7 +39,7 @@ class Crossfit:
         arms = np.bincount(self.sample.treatment.astype(np.intp)) if self.sample.arms else [rows]
         scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
         count = given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
-        rng = np.random.default_rng(child_seed(self.seed, 0))
+        rng = np.random.default_rng(child_seed(self.seed, Stream.FOLDS))
         self.folds = deal_folds(self.sample.clusters, count, rng, self.sample.treatment)
 
     @property
@@ -54,7 +55,7 @@ class Crossfit:
         values: Array,
     ) -> None:
         """Put the held-out values of `fit_fold(fold, folds, *shared, seed)` in their place."""
-        seed = int(child_seed(self.seed, 1).generate_state(1)[0] >> 1)
+        seed = int(child_seed(self.seed, Stream.LEARNERS).generate_state(1)[0] >> 1)
         results = self.workers.map(stage, fit_fold, numbers, self.folds, *shared, seed)
         for fold, held in zip(numbers, results, strict=True):
             values[:, self.folds == fold] = held

@@ -1,13 +1,12 @@
 """What every method is given, and what it gives back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Protocol
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.nuisances import Basis, Nuisances
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.rows import Rows
@@ -44,6 +43,7 @@ class SecondStage:
         )
 
 
-# Grows the forest of one contrast on the scores.
-Grow: TypeAlias = Callable[[Scores, int], SecondStage]
-Method: TypeAlias = Callable[[Task], tuple[Scores, Grow]]
+class Method(Protocol[Basis]):
+    def nuisances(self, task: Task) -> Nuisances[Basis]: ...
+
+    def effect(self, task: Task, nuisances: Nuisances[Basis], contrast: int) -> SecondStage: ...

@@ -1,19 +1,10 @@
 """The columns that a list of names and patterns means."""
 
-from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from drrf_cli.files.sheet import find_column, fold
 from drrf_cli.findings import InputError, quote
-
-Columns = str | Sequence[str] | None
-
-
-def as_list(columns: Columns) -> list[str]:
-    """As text, since a data frame's columns may be named by numbers."""
-    if isinstance(columns, Iterable) and not isinstance(columns, str):
-        return list(map(str, columns))
-    return [] if columns is None else [str(columns)]
+from drrf_cli.specification import Columns, as_list
 
 
 def select(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
 from drrf_cli.design.queries import QueryReader
@@ -13,28 +12,19 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import TRUTH, label_key
 from drrf_cli.files.reading import read_whole
-from drrf_cli.files.selection import Columns, select
+from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
-from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.saved_request import request_of
 from drrf_cli.fitting.table import score_table
 from drrf_cli.model.model import Model, Training
+from drrf_cli.specification import Columns, Runtime, Specification
 
 
-def rescoring_request(model: Model, given: Request, **changes: Any) -> Request:
-    """The model's question, and what only a caller has. The default method scores all rows."""
-    request = request_of(model)
-    if request.estimand == "custom":
-        if given.moment is None:
-            raise InputError(
-                "A model file does not keep its own moment, which new scores need. In Python, "
-                "load the model and give it back with set_params(moment=...)."
-            )
-        request = replace(request, estimand=None, moment=given.moment)
-    return replace(
-        request, method="auto", jobs=given.jobs, outcome_model=given.outcome_model, **changes
-    )
+def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specification:
+    """The model's question. The default method scores all rows."""
+    if reason := model.estimand.refusal_to_refit(runtime):
+        raise InputError(reason)
+    return replace(model.specification(), method="auto", drop_missing=drop_missing)
 
 
 def arm_keys(schema: Schema) -> list[object]:
@@ -66,9 +56,11 @@ def match_contrasts(model: Model, new: Schema, label: str, findings: Findings) -
     return matches
 
 
-def scores_of(model: Model, request: Request, sheet: Sheet) -> tuple[Schema, Training]:
+def scores_of(
+    model: Model, spec: Specification, runtime: Runtime, sheet: Sheet
+) -> tuple[Schema, Training]:
     """The sheet's own scores, with its targets as the model encodes them."""
-    schema, scored = score_table(request, sheet, sheet.reading)
+    schema, scored = score_table(spec, runtime, sheet, sheet.reading)
     reader = QueryReader(model.schema)
     targets = reader.encode(sheet)[:, np.searchsorted(sheet.rows, scored.rows)]
     reader.report(sheet.reading.findings)
@@ -92,16 +84,16 @@ def holds_training_rows(model: Model, scored: Training) -> bool:
 
 
 def evaluate_table(
-    model: Model, given: Request, data: Any, reading: Reading, level: float
+    model: Model, runtime: Runtime, data: Any, reading: Reading, level: float, drop_missing: bool
 ) -> list[Evaluation]:
-    if reason := refusal("evaluate", model):
+    if reason := model.estimand.refusal("evaluate", model.schema):
         raise InputError(reason)
     findings = reading.findings
-    request = rescoring_request(model, given, drop_missing=given.drop_missing)
-    sheet = read_whole(data, [request.outcome, request.treatment], reading)
-    if fold(str(request.propensity)) not in map(fold, sheet.names):
-        request = replace(request, propensity=None)  # One experiment's chance is not the next's.
-    schema, scored = scores_of(model, request, sheet)
+    spec = rescoring(model, runtime, drop_missing)
+    sheet = read_whole(data, [spec.outcome, spec.treatment], reading)
+    if fold(str(spec.propensity)) not in map(fold, sheet.names):
+        spec = replace(spec, propensity=None)  # One experiment's is not the next's.
+    schema, scored = scores_of(model, spec, runtime, sheet)
     if holds_training_rows(model, scored):
         findings.warn(
             "seen_rows",
@@ -109,33 +101,33 @@ def evaluate_table(
             "it. Evaluate on new rows only.",
         )
     matches = match_contrasts(model, schema, reading.label, findings)
-    return evaluate_scores(model, scored, matches, findings, level=level, jobs=given.jobs)
+    return evaluate_scores(model, scored, matches, findings, level=level, jobs=runtime.jobs)
 
 
-def without(names: list[str], request: Request, sheet: Sheet) -> tuple[Request, Sheet]:
+def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specification, Sheet]:
     """A fit needs a target, so one is left out by making it constant."""
-    assert isinstance(request.targets, list)
-    table, controls = sheet.table, [] if request.controls == "none" else request.controls or []
-    for name in set(names) & set(request.targets):
+    assert isinstance(spec.targets, list)
+    table, controls = sheet.table, [] if spec.controls == "none" else spec.controls or []
+    for name in set(names) & set(spec.targets):
         column = find_column(sheet.names, name, sheet.reading.label)
         table = table.set_column(column, sheet.names[column], arrow.floats(np.zeros(len(sheet))))
     kept = [name for name in controls if name not in names]
-    return replace(request, controls=kept or "none"), replace(sheet, table=table)
+    return replace(spec, controls=kept or "none"), replace(sheet, table=table)
 
 
-def benchmark_sets(schema: Schema, columns: Columns) -> dict[str, list[str]]:
+def benchmark_sets(model: Model, columns: Columns) -> dict[str, list[str]]:
     """Each named covariate alone, and then all of them together."""
-    covariates = [*schema.target_names, *schema.controls]
+    covariates = [*model.schema.target_names, *model.schema.controls]
     names = [covariates[i] for i in select(covariates, "The model's list of covariates", columns)]
-    if schema.policy in names:
-        raise InputError(f"{quote(schema.policy)} defines the effect, so it cannot be left out.")
+    if defining := [name for name in names if name in model.estimand.options.values()]:
+        raise InputError(f"{quote(defining[0])} defines the effect, so it cannot be left out.")
     return {name: [name] for name in names} | ({"+".join(names): names} if names[1:] else {})
 
 
 def add_benchmarks(
     results: list[Sensitivity],
     model: Model,
-    given: Request,
+    runtime: Runtime,
     *,
     columns: Columns,
     data: Any,
@@ -146,11 +138,11 @@ def add_benchmarks(
         raise InputError("--benchmark and --data go together: covariates, and the training file.")
     if data is None:
         return
-    sets = benchmark_sets(model.schema, columns)
-    request = rescoring_request(model, given, drop_missing=True)
-    sheet = read_whole(data, [request.outcome, request.treatment], reading)
+    sets = benchmark_sets(model, columns)
+    spec = rescoring(model, runtime, drop_missing=True)
+    sheet = read_whole(data, [spec.outcome, spec.treatment], reading)
     sheet = replace(sheet, reading=replace(reading, findings=Findings()))  # The fit said it all.
-    schema, long = scores_of(model, request, sheet)
+    schema, long = scores_of(model, spec, runtime, sheet)
     if arm_keys(schema) != arm_keys(model.schema):
         raise InputError(f"{reading.label} has other arms than the model. Give the training file.")
     if not holds_training_rows(model, long):
@@ -160,6 +152,5 @@ def add_benchmarks(
             "benchmarks describe other data. Give the training file.",
         )
     for name, names in sets.items():
-        add_benchmark(
-            results, name, long, score_table(*without(names, request, sheet), sheet.reading)[1]
-        )
+        fewer, rest = without(names, spec, sheet)
+        add_benchmark(results, name, long, score_table(fewer, runtime, rest, sheet.reading)[1])

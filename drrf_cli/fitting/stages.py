@@ -1,79 +1,113 @@
-"""From a design to a model: scores first, then a forest on them for each contrast."""
+"""A fit: the nuisances, then the scores, then the effect."""
 
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli import __version__
 from drrf_cli.checks.consequences import check_counters, note_wiped_out
 from drrf_cli.checks.diagnostics import diagnose
-from drrf_cli.checks.first_stage import check_first_stage
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
-from drrf_cli.checks.overlap import map_overlap
-from drrf_cli.checks.positivity import Violation
 from drrf_cli.design.design import Design
-from drrf_cli.estimands.catalogue import estimand_of
-from drrf_cli.estimands.scored import Scored, Scorer
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.paper.method import PaperMethod
 from drrf_cli.estimator.task import Method
 from drrf_cli.findings import Findings
-from drrf_cli.fitting.packing import pack_record, pack_training
-from drrf_cli.fitting.request import Request
-from drrf_cli.fitting.scoring import MethodScorer, extrapolate_violations, grow_forests
-from drrf_cli.fitting.sharding.scoring import ShardScorer
-from drrf_cli.model.model import Model, Training
+from drrf_cli.fitting.learning import MethodLearner
+from drrf_cli.fitting.sharding.learning import ShardLearner
+from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
+from drrf_cli.overlap.mapping import map_overlap
+from drrf_cli.overlap.positivity import Violation
+from drrf_cli.specification import Runtime, Specification
 from drrf_cli.workers.threads import Workers
 
 
-class Fit:
-    def __init__(
-        self,
-        design: Design,
-        violations: list[Violation],
-        request: Request,
-        method: Method,
-        workers: Workers,
-        findings: Findings,
-    ) -> None:
-        self.design, self.violations, self.request, self.findings = (
-            design,
-            violations,
-            request,
-            findings,
-        )
-        self.scorer: Scorer = MethodScorer(violations, request, method, workers)
-        if design.shards:
-            within = MethodScorer([], request, method, design.shards.store.workers)
-            self.scorer = ShardScorer(violations, within, workers.local())
+def choose_method(spec: Specification, runtime: Runtime) -> Method:
+    if spec.method == "auto":
+        return AutoMethod(outcome_model=runtime.outcome_model)
+    return PaperMethod(cross_validated=spec.method == "paper-cv")
 
-    def score(self, design: Design) -> Scored:
-        return estimand_of(design.schema).score(design, self.scorer)
+
+@dataclass(kw_only=True)
+class Fit:
+    spec: Specification
+    estimand: Estimand
+    design: Design
+    violations: list[Violation]
+    method: Method
+    workers: Workers
+    findings: Findings
+    shard_workers: Workers | None = None  # For the work within a shard, wherever that runs.
+
+    @property
+    def learner(self) -> Learner:
+        if not (self.design.shards and self.shard_workers):
+            return MethodLearner(self.violations, self.spec, self.method, self.workers)
+        within = MethodLearner([], self.spec, self.method, self.shard_workers)
+        return ShardLearner(self.violations, within, self.workers.local())
+
+    def score(self, design: Design, findings: Findings) -> tuple[NuisanceFit, Training]:
+        """With no forest yet, the rows' effects and their errors are NaN."""
+        fit, *others = self.estimand.nuisances(design, self.learner, findings)
+        fit, index = extrapolate(fit), fit.nuisances.index
+        contrasts = range(len(design.schema.contrasts))
+        unknown = np.broadcast_to(np.nan, (len(contrasts), len(index)))
+        return fit, Training(
+            scores=[self.estimand.scores([fit, *others], contrast) for contrast in contrasts],
+            rows=fit.design.rows[index],
+            treatment=fit.design.treatment.values[index],
+            targets=fit.design.targets[:, index],
+            representer=fit.representer,
+            residual=fit.residual,
+            effect=unknown,
+            std_error=unknown,
+        )
 
     def model(self) -> Model:
         design, findings = self.design, self.findings
-        scored = self.score(design)
-        diagnostics = diagnose(design, scored)  # Before the forests, which add to its memory.
-        stages = grow_forests(scored)
-        training = pack_training(self.design, extrapolate_violations(scored), stages)
-        overlap = self.check_rows(scored, training)
-        check_fit(design, scored.task, scored.scores, stages, training, findings)
-        record = pack_record(design, self.request, scored.scores, stages, diagnostics, findings)
+        fit, training = self.score(design, findings)
+        diagnostics = diagnose(design, fit)  # Before the forests, which add to its memory.
+        nuisances, contrasts = for_the_forest(fit), range(len(training.scores))
+        stages = [self.method.effect(fit.task, nuisances, c).scaled(fit.unit) for c in contrasts]
+        training.effect = np.array([stage.out_of_bag for stage in stages])
+        training.std_error = np.array([stage.out_of_bag_error for stage in stages])
+
+        overlap = self.check_scores(fit, training)
+        check_fit(self.estimand, design, fit, stages, training, findings)
+        chosen = {
+            k: "; ".join(dict.fromkeys(s.choices[k] for s in stages)) for k in stages[0].choices
+        }
+        record = Record(
+            version=__version__,
+            specification=Specification(**self.spec.saved()),
+            rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
+            choices=nuisances.choices | chosen,
+            findings=list(findings),
+            diagnostics=diagnostics,
+        )
         effects = [stage.effect for stage in stages]
-        return Model(design.schema, record, scored.task.bins, effects, training, overlap)
+        return Model(
+            design.schema, self.estimand, record, fit.task.bins, effects, training, overlap
+        )
 
     def scores_alone(self) -> Training:
-        """With no forest, the effects and their errors are NaN."""
-        scored = self.score(self.design)
-        training = pack_training(self.design, extrapolate_violations(scored), [])
-        self.check_rows(scored, training)
+        fit, training = self.score(self.design, self.findings)
+        self.check_scores(fit, training)
         return training
 
-    def check_rows(self, scored: Scored, training: Training) -> Overlap:
+    def check_scores(self, fit: NuisanceFit, training: Training) -> Overlap:
         design, findings = self.design, self.findings
-        for message in scored.scores.warnings:
-            findings.warn("fit", message)
-        overlap = map_overlap(design, scored, self.violations, findings)
-        check_first_stage(design, training, findings)
-        if not check_wild_cells(
-            design, training, lambda d: pack_training(d, self.score(d), []), findings
-        ):
+        if fit.nuisances.warning:
+            findings.warn("weak_representer", fit.nuisances.warning)
+        overlap = map_overlap(design, fit, self.violations, findings)
+        self.estimand.check(design, training.scores, findings)
+        if not check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings):
             check_influence(design, training, findings)
-        check_counters(design, training, scored.scores.index, findings)
+        check_counters(design, training, fit.nuisances.index, findings)
         note_wiped_out(design, training, findings)
         return overlap

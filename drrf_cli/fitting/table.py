@@ -9,19 +9,18 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
-from drrf_cli.design.building import build_design
-from drrf_cli.design.design import Design
-from drrf_cli.design.roles import assign_roles
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.shards import Store
+from drrf_cli.estimands.catalogue import choose
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.scratch import scratch_folder
-from drrf_cli.files.sheet import Reading
+from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.stored import ParquetTable, StoredTable, open_table
-from drrf_cli.fitting.request import Request, checked
+from drrf_cli.findings import InputError
+from drrf_cli.fitting.preparing import build_design, find_roles
 from drrf_cli.fitting.sharding import dealing
-from drrf_cli.fitting.sharding.stores import DiskStore
-from drrf_cli.model.model import Model, Training
+from drrf_cli.fitting.sharding.stores import BaseStore, DiskStore
+from drrf_cli.model.model import Training
+from drrf_cli.specification import Runtime, Specification
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
@@ -32,100 +31,103 @@ SHARDS_AT_ONCE = 2  # The second fills the first one's serial steps. Each takes 
 
 
 @contextmanager
-def open_workers(request: Request, progress: Progress | None) -> Iterator[Workers]:
-    if request.scheduler is None:
-        yield Workers(request.jobs, progress)
+def open_workers(runtime: Runtime, progress: Progress | None) -> Iterator[Workers]:
+    if runtime.scheduler is None:
+        yield Workers(runtime.jobs, progress)
     else:
         from drrf_cli.workers.dask import cluster_workers
 
-        with cluster_workers(request.scheduler, request.jobs, progress) as workers:
+        with cluster_workers(runtime.scheduler, runtime.jobs, progress) as workers:
             yield workers
 
 
-def open_store(table: StoredTable, request: Request, workers: Workers, cleanup: ExitStack) -> Store:
-    if request.scheduler is not None:
+def open_store(
+    table: StoredTable, seed: int, runtime: Runtime, workers: Workers, cleanup: ExitStack
+) -> BaseStore:
+    if runtime.scheduler is not None:
         from drrf_cli.fitting.sharding.cluster_store import ClusterStore
         from drrf_cli.workers.dask import ClusterWorkers
 
         assert isinstance(workers, ClusterWorkers)
         if isinstance(table, ParquetTable) and workers.all_agree(table.is_here):
-            return ClusterStore(table, request.seed, workers)
+            return ClusterStore(table, seed, workers)
         table.reading.findings.notice(
             "read_locally",
             "This machine reads the data and sends it to the workers. They would read it "
             "themselves if it were Parquet, under the same path for all.",
         )
     # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
-    at_once = 1 if request.scheduler or request.outcome_model is not None else SHARDS_AT_ONCE
+    at_once = 1 if runtime.scheduler or runtime.outcome_model is not None else SHARDS_AT_ONCE
     folder = cleanup.enter_context(scratch_folder())
-    return DiskStore(table, request.seed, workers, folder, at_once)
+    return DiskStore(table, seed, workers, folder, at_once)
 
 
-def read_design(
-    request: Request, data: Any, reading: Reading, workers: Workers, cleanup: ExitStack
-) -> Design:
-    if workers.progress:
-        workers.progress("Reading", 0, 0)
-    wanted, store = [request.outcome, request.treatment], None
-    if isinstance(data, str | os.PathLike) and request.method == "auto" and not request.moment:
-        sheet = open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup)
-    else:
-        sheet = read_whole(data, wanted, reading)
-    if isinstance(sheet, StoredTable):
-        store, roles = (
-            open_store(sheet, request, workers, cleanup),
-            assign_roles(sheet.sheet([]), request),
-        )
-        sheet = sheet.sheet([*roles.single.values(), *roles.targets])
-    design = build_design(sheet, request, workers.local().unless_small(len(sheet)), store)
-    del sheet
-    pa.default_memory_pool().release_unused()
-    return design
+def read_table(
+    spec: Specification, runtime: Runtime, data: Any, reading: Reading, cleanup: ExitStack
+) -> Sheet | StoredTable:
+    """A large file is left on disk."""
+    wanted = [spec.outcome, spec.treatment]
+    if isinstance(data, str | os.PathLike) and spec.method == "auto" and not runtime.moment:
+        return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup)
+    return read_whole(data, wanted, reading)
+
+
+def check_request(spec: Specification, runtime: Runtime) -> None:
+    choose(spec, bool(runtime.moment))
+    if spec.method == "auto":
+        return
+    if runtime.outcome_model is not None:
+        raise InputError("outcome_model works only with method='auto'.")
+    for name in ("propensity", "counts"):
+        if getattr(spec, name) is not None:
+            raise InputError(f"--{name} works only with --method auto.")
 
 
 @contextmanager
 def prepared_fit(
-    request: Request,
-    data: Any,
-    reading: Reading,
-    progress: Progress | None,
-    strict: bool,
-    method: "Method | None",
-) -> Iterator["Fit"]:
-    request, findings = checked(request), reading.findings
-    with open_workers(request, progress) as workers, ExitStack() as cleanup:
-        design = read_design(request, data, reading, workers, cleanup)
-
-        from drrf_cli.checks.inputs import check_inputs
-        from drrf_cli.fitting.scoring import choose_method
-        from drrf_cli.fitting.stages import Fit
-
-        # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
-        with threadpool_limits(limits=1):
-            violations = check_inputs(design, findings)
-            findings.stop_if(strict)
-            yield Fit(
-                design, violations, request, method or choose_method(request), workers, findings
-            )
-
-
-def fit_table(
-    request: Request,
+    spec: Specification,
+    runtime: Runtime,
     data: Any,
     reading: Reading,
     progress: Progress | None = None,
-    strict: bool = False,
     method: "Method | None" = None,
-) -> Model:
-    """With `strict`, a warning about the input stops the fit before it starts.
+) -> Iterator["Fit"]:
+    """`method` replaces the one that is specified, as a benchmark does to swap a stage."""
+    spec, runtime, store = spec.checked(), runtime.checked(), None
+    check_request(spec, runtime)
+    with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
+        if progress:
+            progress("Reading", 0, 0)
+        sheet = read_table(spec, runtime, data, reading, cleanup)
+        if isinstance(sheet, StoredTable):
+            store = open_store(sheet, spec.seed, runtime, workers, cleanup)
+            roles = find_roles(sheet.sheet([]), spec, runtime)
+            sheet = sheet.sheet([*roles.single.values(), *roles.targets])
+        readers = workers.local().unless_small(len(sheet))
+        estimand, design = build_design(sheet, spec, runtime, readers, store)
+        del sheet
+        pa.default_memory_pool().release_unused()
 
-    `method` replaces the one that the request names, as a benchmark does to swap a stage.
-    """
-    with prepared_fit(request, data, reading, progress, strict, method) as fit:
-        return fit.model()
+        from drrf_cli.checks.inputs import check_inputs
+        from drrf_cli.fitting.stages import Fit, choose_method
+
+        # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
+        with threadpool_limits(limits=1):
+            yield Fit(
+                spec=spec,
+                estimand=estimand,
+                design=design,
+                violations=check_inputs(design, reading.findings),
+                method=method or choose_method(spec, runtime),
+                workers=workers,
+                findings=reading.findings,
+                shard_workers=store.workers if store else None,
+            )
 
 
-def score_table(request: Request, data: Any, reading: Reading) -> tuple[Schema, Training]:
+def score_table(
+    spec: Specification, runtime: Runtime, data: Any, reading: Reading
+) -> tuple[Schema, Training]:
     """Scores from this table alone, with no forest."""
-    with prepared_fit(request, data, reading, None, False, None) as fit:
+    with prepared_fit(spec, runtime, data, reading) as fit:
         return fit.design.schema, fit.scores_alone()

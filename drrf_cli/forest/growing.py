@@ -10,8 +10,9 @@ from drrf_cli.forest._grow import Grower, Labels
 from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.forest import Forest, join_bags, no_term
 from drrf_cli.forest.little_bags import little_bag_variance
-from drrf_cli.forest.rows import Rows, child_seed, halve
+from drrf_cli.forest.rows import Rows, halve
 from drrf_cli.forest.trees import Trees
+from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
 BAG_SIZE = 4  # More trees in fewer bags lower each bag's noise, and leave fewer to compare.

@@ -9,8 +9,9 @@ from scipy import sparse
 from drrf_cli.aliases import Array
 from drrf_cli.forest._grow import Labels
 from drrf_cli.forest.growing import Bag, Rules
-from drrf_cli.forest.rows import Rows, child_seed, halve
+from drrf_cli.forest.rows import Rows, halve
 from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
 ESTIMATION = 2

@@ -13,8 +13,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.forest.additive import Dictionary, TermPlan, fit_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
-from drrf_cli.forest.rows import Rows, child_seed, deal_folds, rounded
+from drrf_cli.forest.rows import Rows, deal_folds, rounded
 from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.seeds import Effect, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
 # Boosting. More and deeper trees follow the plug-in more closely, and slow every query.
@@ -144,7 +145,7 @@ def fit_pilot(
 ) -> Pilot:
     rng, anchors = np.random.default_rng(seed), plug_in.anchors
     rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
-    plan = fit_term(dictionary, rows, child_seed(seed, 0), workers)
+    plan = fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
     heights = dictionary.features @ plan.coef if plan else np.zeros(dictionary.features.shape[0])
     left = plan.residuals if plan else rows.labels
     near = replace(rows, labels=rounded(left)).take(anchors)

@@ -60,11 +60,6 @@ def deal_folds(
     return folds[clusters]
 
 
-def child_seed(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
-    """The spawned stream at `key`, which does not depend on what was spawned before."""
-    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
-
-
 def rounded(values: Array) -> Array:
     """Without the last digits, which depend on units, and which trees would turn into splits."""
     return values.astype(np.float32).astype(np.float64)

@@ -30,7 +30,7 @@ def shrinkage_weight(
 ) -> float:
     """The multiple of `fit`, from 0 to 1, that predicts `labels`. Its error goes by cluster.
 
-    `presumed` is the prior probability of all of it as against none of it. None favours neither end.
+    `presumed` is the prior probability of all of it as against none. None favours neither end.
     """
     size = weights @ fit**2
     if size <= 1e-20 * (weights @ labels**2):

@@ -6,7 +6,8 @@ from drrf_cli.aliases import Array
 from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.growing import Bag, honest_rules
-from drrf_cli.forest.rows import Rows, child_seed, halve
+from drrf_cli.forest.rows import Rows, halve
+from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
 PAIRS = 6  # Of bags, for each candidate. More judge them more steadily, and take longer.

@@ -1,17 +1,13 @@
-"""The model on disk: a prefix, a JSON header, then plain arrays. See docs/model-format.md."""
+"""A model as a header and named arrays, and back. See docs/model-format.md."""
 
-import json
-import math
-import struct
-import zlib
-from dataclasses import asdict, is_dataclass
-from types import UnionType
-from typing import Any, BinaryIO, get_args, get_origin
+from dataclasses import asdict, fields
+from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
+from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.files.destinations import Destination
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
@@ -19,19 +15,12 @@ from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
-from drrf_cli.limits import enforce
-from drrf_cli.model.migrations import MIGRATIONS, migrate
+from drrf_cli.model.container import read_container, write_container
+from drrf_cli.model.migrations import Arrays, Header
 from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
-from drrf_cli.model.validation import Damaged, check_model, require
-
-MAGIC = b"\x89DRRF\r\n\x1a"
-FORMAT_VERSION = len(MIGRATIONS) + 1
-# Magic, format version, header length, body length, and the CRC-32 of the header and of the body.
-PREFIX = struct.Struct("<8sIIQII")
-ALIGNMENT = 8
-MAX_HEADER = 2**28
-SIZE_REMEDY = "Fit with fewer rows or --trees, or a larger --min-leaf."
+from drrf_cli.model.validation import Damaged, check_model, require, restore
+from drrf_cli.scores.linear import Score
 
 # Each group's arrays, with their type and number of axes.
 LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
@@ -53,160 +42,115 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
     },
     "bags": {"intercepts": ("<f8", 1)},
     "training": {
-        **dict.fromkeys(("rows", "clusters"), ("<i8", 1)),
-        **dict.fromkeys(("weights", "treatment"), ("<f8", 1)),
-        **dict.fromkeys(("targets", "plug_in", "representer", "residual"), ("<f8", 2)),
-        **dict.fromkeys(("treated_representer", "applied", "effect", "std_error"), ("<f8", 2)),
-        **dict.fromkeys(("baseline", "numerator", "denominator", "reach", "counts"), ("<f8", 2)),
-        "uncompared": ("|u1", 2),
+        "rows": ("<i8", 1),
+        "treatment": ("<f8", 1),
+        **dict.fromkeys(("targets", "representer", "residual", "effect", "std_error"), ("<f8", 2)),
+    },
+    "score": {  # It leaves out the arrays that it lacks.
+        **dict.fromkeys(("numerator", "denominator", "weights", "counts"), ("<f8", 1)),
+        "clusters": ("<i8", 1),
+        "extrapolated": ("|u1", 1),
     },
 }
 
 
-def named_arrays(model: Model) -> dict[str, Array]:
+def named_arrays(model: Model) -> Arrays:
     groups: list[tuple[str, str, object]] = [
-        ("", "bins", model.bins),
-        ("", "training", model.training),
+        ("bins", "bins", model.bins),
+        ("training", "training", model.training),
     ]
     for number, effect in enumerate(model.effects):
         for role, forest in (("forest", effect.forest), ("probe", effect.bias)):
             if forest:
-                prefix = f"{number}/{role}/"
-                groups += [
-                    (prefix, "trees", forest.trees),
-                    (prefix, "term", forest.term),
-                    (prefix, "bags", forest),
-                ]
+                parts = {"trees": forest.trees, "term": forest.term, "bags": forest}
+                groups += [(f"{number}/{role}/{kind}", kind, part) for kind, part in parts.items()]
+        scores = model.training.scores[number]
+        groups += [(f"{number}/scores/{label}", "score", s) for label, s in scores.items()]
     return {
-        f"{prefix}{group}/{name}": np.ascontiguousarray(getattr(holder, name), dtype)
-        for prefix, group, holder in groups
-        for name, (dtype, _) in LAYOUT[group].items()
+        f"{prefix}/{name}": np.ascontiguousarray(getattr(holder, name), dtype)
+        for prefix, kind, holder in groups
+        for name, (dtype, _) in LAYOUT[kind].items()
+        if np.ndim(getattr(holder, name))
+    }
+
+
+def saved_estimand(estimand: Estimand) -> Header:
+    own = {
+        k: saved_estimand(v) if isinstance(v, Estimand) else v for k, v in vars(estimand).items()
+    }
+    return {"kind": estimand.kind} | own
+
+
+def restore_estimand(saved: Header) -> Estimand:
+    require(saved["kind"] in ESTIMANDS, "its estimand is unknown")
+    each = ESTIMANDS[saved["kind"]]
+    own = {f.name: restore(f.type, saved[f.name]) for f in fields(each) if f.name != "base"}
+    require(not each.wraps or saved["base"]["kind"] in each.wraps, "its estimand is invalid")
+    return each(**own, **{"base": restore_estimand(saved["base"])} if each.wraps else {})
+
+
+def model_header(model: Model) -> Header:
+    return {
+        "schema": asdict(model.schema),
+        "estimand": saved_estimand(model.estimand),
+        "record": asdict(model.record) | {"specification": model.record.specification.saved()},
+        "effects": [
+            {
+                "steps": e.forest.steps,
+                "inflation": e.inflation,
+                "probe": e.bias is not None,
+                "shared": e.forest.shared,
+                "limit": e.forest.limit,
+                "scores": {label: float(score.spread) for label, score in scores.items()},
+            }
+            for e, scores in zip(model.effects, model.training.scores, strict=True)
+        ],
+        "overlap": model.overlap and asdict(model.overlap),
     }
 
 
 def write_model(model: Model, destination: Destination) -> None:
-    index, pieces, offset, checksum = {}, [], 0, 0
-    for name, array in named_arrays(model).items():
-        index[name] = {"dtype": array.dtype.str, "shape": array.shape, "offset": offset}
-        for piece in (array.ravel().view(np.uint8).data, bytes(-array.nbytes % ALIGNMENT)):
-            pieces.append(piece)
-            offset += len(piece)
-            checksum = zlib.crc32(piece, checksum)
-    effects = [
-        {
-            "steps": e.forest.steps,
-            "inflation": e.inflation,
-            "probe": e.bias is not None,
-            "shared": e.forest.shared,
-            "limit": e.forest.limit,
-        }
-        for e in model.effects
-    ]
-    content = {
-        "schema": asdict(model.schema),
-        "record": asdict(model.record),
-        "effects": effects,
-        "overlap": model.overlap and asdict(model.overlap),
-        "arrays": index,
-    }
-    header = json.dumps(content, allow_nan=False).encode()
-    header += b" " * (-len(header) % ALIGNMENT)
-    enforce("bytes in a model", len(header) + offset, "The model", SIZE_REMEDY)
-    prefix = PREFIX.pack(MAGIC, FORMAT_VERSION, len(header), offset, zlib.crc32(header), checksum)
-    for piece in (prefix, header, *pieces):
-        destination.write(piece)  # type: ignore[arg-type]
+    write_container(model_header(model), named_arrays(model), destination)
 
 
-def restore(kind: Any, value: Any) -> Any:
-    """A JSON value as the annotated type, which it must match."""
-    origin, arguments = get_origin(kind), get_args(kind)
-    if origin is UnionType:
-        return None if value is None else restore(arguments[0], value)
-    if isinstance(kind, type) and is_dataclass(kind):
-        return kind(
-            **{name: restore(hint, value[name]) for name, hint in kind.__annotations__.items()}
-        )
-    require(type(value) is (origin or kind), "a header field is of the wrong type")
-    if origin is list:
-        return [restore(arguments[0], item) for item in value]
-    if origin is dict:
-        return {restore(str, key): restore(arguments[1], item) for key, item in value.items()}
-    require(kind is not float or math.isfinite(value), "a header field is not finite")
-    return value
-
-
-def assemble(header: dict[str, Any], body: Array) -> Model:
-    def group(kind: str, prefix: str = "") -> dict[str, Array]:
-        arrays = {}
-        for name, (dtype, axes) in LAYOUT[kind].items():
-            entry = header["arrays"][f"{prefix}{kind}/{name}"]
-            shape, offset = restore(list[int], entry["shape"]), restore(int, entry["offset"])
-            end = offset + math.prod(shape) * np.dtype(dtype).itemsize
-            fits = (
-                min(shape, default=0) >= 0
-                and 0 <= offset <= end <= len(body)
-                and offset % ALIGNMENT == 0
-            )
-            require(
-                fits and entry["dtype"] == dtype and len(shape) == axes,
-                f"the array {name} is misdescribed",
-            )
-            arrays[name] = body[offset:end].view(dtype).reshape(shape)
-        return arrays
+def assemble(header: Header, arrays: Arrays) -> Model:
+    def group(kind: str, prefix: str) -> dict[str, Any]:
+        found = {n: arrays[f"{prefix}/{n}"] for n in LAYOUT[kind] if f"{prefix}/{n}" in arrays}
+        for name, array in found.items():
+            form = (array.dtype.str, array.ndim)
+            require(form == LAYOUT[kind][name], f"the array {name} is misdescribed")
+        return {k: array != 0 if array.dtype == np.uint8 else array for k, array in found.items()}
 
     def forest(prefix: str, steps: int, **others: Any) -> Forest:
-        trees = Trees(**group("trees", prefix), levels=bins.levels)
-        return Forest(
-            trees,
-            Term(**group("term", prefix)),
-            group("bags", prefix)["intercepts"],
-            steps,
-            **others,
-        )
+        trees = Trees(**group("trees", f"{prefix}/trees"), levels=bins.levels)
+        term, bags = Term(**group("term", f"{prefix}/term")), group("bags", f"{prefix}/bags")
+        return Forest(trees, term, bags["intercepts"], steps, **others)
 
-    bins = Bins(**group("bins"))
-    effects = [
-        EffectForest(
-            forest(
-                f"{number}/forest/",
-                restore(int, entry["steps"]),
-                shared=restore(int, entry["shared"]),
-                limit=restore(float | None, entry["limit"]),
-            ),
-            forest(f"{number}/probe/", 0) if restore(bool, entry["probe"]) else None,
-            restore(float, entry["inflation"]),
+    bins, effects, scores = Bins(**group("bins", "bins")), [], []
+    for number, entry in enumerate(header["effects"]):
+        main = forest(
+            f"{number}/forest",
+            restore(int, entry["steps"]),
+            shared=restore(int, entry["shared"]),
+            limit=restore(float | None, entry["limit"]),
         )
-        for number, entry in enumerate(header["effects"])
-    ]
-    schema, record = restore(Schema, header["schema"]), restore(Record, header["record"])
-    overlap = restore(Overlap | None, header["overlap"])
-    return Model(schema, record, bins, effects, Training(**group("training")), overlap)
-
-
-def read_parts(stream: BinaryIO, label: str) -> tuple[dict[str, Any], Array]:
-    prefix = stream.read(PREFIX.size)
-    if not prefix or not MAGIC.startswith(prefix[: len(MAGIC)]):
-        raise InputError(
-            f"{label} is not a drrf model. Give the file that `drrf fit` wrote, before the data."
+        probe = forest(f"{number}/probe", 0) if restore(bool, entry["probe"]) else None
+        effects.append(EffectForest(main, probe, restore(float, entry["inflation"])))
+        scores.append(
+            {
+                label: Score(**group("score", f"{number}/scores/{label}"), spread=spread)
+                for label, spread in restore(dict[str, float], entry["scores"]).items()
+            }
         )
-    require(len(prefix) == PREFIX.size, "it is cut short")
-    _, version, header_size, body_size, header_sum, body_sum = PREFIX.unpack(prefix)
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{label} has model format {version}, which is newer than this drrf reads "
-            f"({FORMAT_VERSION}). Upgrade drrf, or fit again."
-        )
-    require(version > 0 and header_size <= MAX_HEADER, "its prefix is invalid")
-    enforce("bytes in a model", header_size + body_size, label, "It may be damaged; fit again.")
-    header, body = stream.read(header_size), np.empty(body_size, np.uint8)
-    filled = stream.readinto(body.data)  # type: ignore[attr-defined]
-    require(len(header) == header_size and filled == body_size, "it is cut short")
-    require(not stream.read(1), "it has extra bytes at its end")
-    require(
-        (zlib.crc32(header), zlib.crc32(body.data)) == (header_sum, body_sum),
-        "a checksum does not match",
+    return Model(
+        restore(Schema, header["schema"]),
+        restore_estimand(header["estimand"]),
+        restore(Record, header["record"]),
+        bins,
+        effects,
+        Training(scores=scores, **group("training", "training")),
+        restore(Overlap | None, header["overlap"]),
     )
-    return migrate(json.loads(header), version), body
 
 
 def read_model(path: str) -> Model:
@@ -214,8 +158,7 @@ def read_model(path: str) -> Model:
     label = input_label(path)
     with open_input(path) as stream:
         try:
-            header, body = read_parts(stream, label)
-            model = assemble(header, body)
+            model = assemble(*read_container(stream, label))
             check_model(model)
         except InputError:
             raise
@@ -224,6 +167,7 @@ def read_model(path: str) -> Model:
             ValueError,
             LookupError,
             TypeError,
+            AttributeError,
             OverflowError,
             RecursionError,
         ) as error:

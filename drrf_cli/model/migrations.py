@@ -1,30 +1,113 @@
-"""Bringing the header of an older model file up to the current format."""
+"""Bringing an older model file's header and arrays up to the current format."""
 
 from typing import Any
 
+import numpy as np
 
-def add_empty_array(header: dict[str, Any], name: str, dtype: str) -> None:
-    rows = header["arrays"]["training/rows"]["shape"][0]
-    header["arrays"][name] = {"dtype": dtype, "shape": [0, rows], "offset": 0}
+from drrf_cli.aliases import Array
+from drrf_cli.findings import NOTE, WARNING
+
+Header = dict[str, Any]
+Arrays = dict[str, Array]
+# The options of each kind of estimand, which format 2 kept in its schema.
+OPTIONS = {kind: [kind] for kind in ("policy", "instrument", "before", "shift")}
+OPTIONS["survival"] = ["event", "horizon", "survival"]
 
 
-def from_format_1(header: dict[str, Any]) -> None:
-    """Format 1 knew nothing of overlap by row, groups or ratios, and kept fewer arrays."""
+def from_format_1(header: Header, arrays: Arrays) -> None:
+    """It knew nothing of overlap by row, fixed effects or ratios, and kept fewer arrays."""
+    schema, diagnostics = header["schema"], header["record"]["diagnostics"]
+    terms = {d["term"] for d in diagnostics if d["section"] == "balance_before"}
+    categorical = [
+        name
+        for name in schema["controls"]
+        if name not in terms and any(term.startswith(f"{name}=") for term in terms)
+    ]
+    schema |= {"groups": [], "categorical": categorical, "propensity": None, "counts": None}
     header["overlap"] = None
-    questions = "instrument event horizon survival before shift propensity counts categorical"
-    header["schema"] |= dict.fromkeys(questions.split()) | {"groups": []}
     header["effects"] = [entry | {"shared": 0, "limit": None} for entry in header["effects"]]
-    for name in ("applied", "baseline", "numerator", "denominator", "reach", "counts"):
-        add_empty_array(header, f"training/{name}", "<f8")
-    add_empty_array(header, "training/uncompared", "|u1")
+    for name in ("baseline", "reach", "counts", "uncompared"):
+        arrays[f"training/{name}"] = np.empty(0)
+    # It kept the Riesz loss only as a mean, and for a standardised dose. α² is scaled to that.
+    squares, weights = arrays["training/representer"] ** 2, arrays["training/weights"]
+    nu2 = -np.array([[d["value"]] for d in diagnostics if d["term"] == "riesz_loss"])
+    if not schema["arms"] and schema["estimand"] != "custom":
+        nu2 /= arrays["training/treatment"].var()
+    scale = np.nan_to_num(nu2 / np.average(squares, 1, weights, keepdims=True), posinf=0, neginf=0)
+    arrays["training/applied"] = squares * (1 + scale) / 2
+
+
+def linear_scores(old: Arrays, c: int, kind: str) -> dict[str, Arrays]:
+    """One contrast's scores, from the parts that format 2 kept."""
+    residual, representer, plug_in = (
+        old[name][c] for name in ("residual", "representer", "plug_in")
+    )
+    rows = {"weights": old["weights"], "clusters": old["units"]}
+    rows |= {"counts": old["counts"][0]} if len(old["counts"]) else {}
+    if len(old["uncompared"]) and old["uncompared"][c].any():
+        rows["extrapolated"] = old["uncompared"][c]
+    effect = average = rows | {"numerator": plug_in + representer * residual}
+    scores, size = {}, np.abs(old["reach"][c]) if len(old["reach"]) else 1.0
+    if len(old["reach"]):
+        effect = effect | {"weights": rows["weights"] * size / np.mean(size)}
+        average = rows | {name: old[name][c] * size for name in ("numerator", "denominator")}
+    if len(old["treated_representer"]):
+        treated = old["treatment"] == c + 1
+        terms = treated * plug_in + old["treated_representer"][c] * residual
+        scores["average/att"] = rows | {"numerator": terms, "denominator": 1.0 * treated}
+    if len(old["baseline"]):
+        scores["relative/baseline_mean"] = average | {"numerator": old["baseline"][c] * size}
+    if kind == "instrument":
+        scores["first_stage/ate"] = rows | {"numerator": old["denominator"][c] * old["reach"][c]}
+    nu2 = effect | {"numerator": 2 * old["applied"][c] - representer**2}
+    return {"effect": effect, "average/ate": average, "nu2": nu2} | scores
+
+
+def from_format_2(header: Header, arrays: Arrays) -> None:
+    """It kept the parts of scores, the question in the schema, and findings without codes."""
+    schema, record, overlap = header["schema"], header["record"], header["overlap"]
+    kind, spread = schema["estimand"], overlap["doubt"] if overlap else 0.0
+    estimand = {"kind": kind} | {name: schema[name] for name in OPTIONS.get(kind, [])}
+    if schema.get("event") is not None:
+        options = {name: schema[name] for name in OPTIONS["survival"]}
+        estimand = {"kind": "survival", "base": estimand} | options
+    has_arms = schema["arms"] and kind != "custom"
+    schema["contrasts"] = schema["arms"][1:] if has_arms else [schema["treatment"]]
+    schema["fixed_effects"] = schema["groups"]
+
+    names = ["outcome", "treatment", "cluster", "weights", "propensity", "counts"]
+    given = {name: schema.get(name) for name in sum(OPTIONS.values(), names)}
+    given |= {name: record[name] for name in ("method", "trees", "min_leaf", "seed")}
+    given |= {
+        "targets": [target["name"] for target in schema["targets"]],
+        "controls": schema["controls"] or ["none"],
+        "categorical": [t["name"] for t in schema["targets"] if t["kind"] == "category"]
+        + schema["categorical"],
+        "baseline": schema["arms"][0] if schema["arms"] else None,
+        "estimand": kind if kind in ("cate", "marginal") else None,
+    }
+    record["specification"] = {name: value for name, value in given.items() if value is not None}
+    record["findings"] = [
+        {"level": level, "code": "earlier_fit", "message": message, "columns": []}
+        for level, key in ((NOTE, "notices"), (WARNING, "warnings"))
+        for message in record[key]
+    ]
+    header["estimand"] = estimand
+    header["overlap"] = overlap and {"violations": overlap["gaps"], "spread": spread}
+
+    old = {name.removeprefix("training/"): array for name, array in arrays.items()}
+    for contrast, entry in enumerate(header["effects"]):
+        scores = linear_scores(old, contrast, kind)
+        entry["scores"] = dict.fromkeys(scores, spread)
+        for label, parts in scores.items():
+            arrays |= {f"{contrast}/scores/{label}/{name}": part for name, part in parts.items()}
 
 
 # The step from each format to the next.
-MIGRATIONS = [from_format_1]
+MIGRATIONS = [from_format_1, from_format_2]
 
 
-def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
-    for step in MIGRATIONS[version - 1 :]:
-        step(header)
-    header["arrays"].setdefault("training/clusters", header["arrays"].get("training/units"))
-    return header
+def migrate(header: Header, arrays: Arrays, version: int) -> None:
+    with np.errstate(all="ignore"):  # The values have yet to be validated.
+        for step in MIGRATIONS[version - 1 :]:
+            step(header, arrays)

@@ -1,19 +1,20 @@
 """The fitted model: plain arrays and a schema. Using it refits nothing."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.catalogue import estimand_of
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.findings import InputError
+from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.scores.linear import ATE, EFFECT, Score, Scores
+from drrf_cli.specification import Specification
 from drrf_cli.workers.threads import Workers, chunks
 
 CHUNK = 2048  # Rows in a task: enough to repay its start, few enough to stay in the cache.
@@ -37,57 +38,44 @@ class Record:
     """How the fit was asked for, what it chose, and what it found."""
 
     version: str
-    method: str
-    seed: int
-    trees: int | None
-    min_leaf: int | None
+    specification: Specification
     rows_used: int
     choices: dict[str, str]
-    notices: list[str]
-    warnings: list[str]
+    findings: list[Finding]
     diagnostics: list[Diagnostic]
+
+    @property
+    def seed(self) -> int:
+        return self.specification.seed
 
 
 @dataclass(kw_only=True)
 class Training:
     """The scored rows, in order of their cluster. Arrays of two axes are contrasts × rows."""
 
+    scores: list[Scores]  # Of each contrast.
     rows: Array
-    clusters: Array
-    weights: Array
     treatment: Array
     targets: Array  # Targets × rows.
-    plug_in: Array
     representer: Array
     residual: Array
-    treated_representer: Array  # Of no contrasts, unless the estimand compares arms.
-    applied: Array  # m(Z; α). Of no contrasts in format 1.
-    uncompared: Array  # 1 in a region that lacks an arm. Of no contrasts if there is none.
-    # These are of no contrasts where they do not apply. See `Scored` and `Quotient`.
-    baseline: Array
-    numerator: Array
-    denominator: Array
-    reach: Array
-    counts: Array  # One row or none: how many independent copies each row stands for.
-    effect: Array
+    effect: Array  # Out of bag.
     std_error: Array
 
-    def weights_of(self, contrast: int) -> Array:
-        """What each row counts for in a mean of that contrast's scores."""
-        if len(self.reach):
-            reach = np.abs(self.reach[contrast])
-            return self.weights * reach / reach.mean()
-        return self.weights
+    def score(self, contrast: int = 0, label: str = EFFECT) -> Score:
+        return self.scores[contrast][label]
 
-    def compared(self, contrast: int) -> Array:
-        """All rows but those of a region that lacks an arm."""
-        if len(self.uncompared):
-            return self.uncompared[contrast] == 0
-        return np.ones(len(self.rows), bool)
+    def average(self, contrast: int = 0) -> Score:
+        return self.scores[contrast][ATE]
+
+    def squares(self, contrast: int) -> tuple[Score, Score]:
+        """Of the residual, whose mean is σ², and of the representer."""
+        score = self.score(contrast)
+        return score.of(self.residual[contrast] ** 2), score.of(self.representer[contrast] ** 2)
 
     @property
-    def score(self) -> Array:
-        return self.plug_in + self.representer * self.residual
+    def pseudo_outcome(self) -> Array:
+        return np.array([scores[EFFECT].numerator for scores in self.scores])
 
 
 @dataclass
@@ -95,15 +83,32 @@ class Model:
     """Methods take targets × rows, and answer with contrasts × rows for each quantity."""
 
     schema: Schema
+    estimand: Estimand
     record: Record
     bins: Bins
     effects: list[EffectForest]
     training: Training
     overlap: Overlap | None  # None in format 1.
 
-    @property
-    def estimand(self) -> Estimand:
-        return estimand_of(self.schema)
+    def title(self, contrast: int) -> str:
+        return self.estimand.title(self.schema, contrast)
+
+    def specification(self) -> Specification:
+        """What was asked of the fit, with the columns as they were found."""
+        schema = self.schema
+        categories = [target.name for target in schema.targets if target.levels]
+        roles = ("outcome", "treatment", "cluster", "weights", "propensity", "counts")
+        return replace(
+            self.record.specification,
+            targets=schema.target_names,
+            controls=schema.controls or "none",
+            exclude=None,
+            categorical=[*categories, *schema.categorical] or None,
+            baseline=schema.arms[0] if schema.arms else None,
+            drop_missing=False,
+            **{role: getattr(schema, role) for role in roles},
+            **self.estimand.options,
+        )
 
     def distinct_codes(self, targets: Array) -> tuple[Array, Array | slice]:
         """With few targets the model is a step function, so most rows repeat an earlier answer."""
@@ -144,15 +149,15 @@ class Model:
 
     def intervals(self, targets: Array, critical: Array, jobs: int | None = 1) -> dict[str, Array]:
         effect, error = self.evaluate(EffectForest.predict_with_error, targets, jobs)
-        if self.overlap and self.overlap.gaps:
+        if self.overlap and self.overlap.violations:
             error = self.overlap.widen(error, self.has_overlap(targets))
         limit = np.array([[e.forest.limit or np.inf] for e in self.effects])
-        reach = critical[:, None] * error
+        margin = critical[:, None] * error
         return {
             "effect": effect,
             "std_error": error,
-            "ci_lower": np.maximum(effect - reach, -limit),
-            "ci_upper": np.minimum(effect + reach, limit),
+            "ci_lower": np.maximum(effect - margin, -limit),
+            "ci_upper": np.minimum(effect + margin, limit),
         }
 
     def explain(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
@@ -165,7 +170,7 @@ class Model:
         return columns | dict(zip(names, shap, strict=True))
 
     def pointwise_critical(self, level: float) -> Array:
-        """For each contrast, how many errors an interval reaches on each side."""
+        """For each contrast, how many standard errors an interval reaches on each side."""
         from statistics import NormalDist
 
         return np.full(len(self.effects), -NormalDist().inv_cdf((1 - level) / 2))

@@ -9,24 +9,24 @@ from drrf_cli.design.conditions import Condition, inside
 
 
 @dataclass
-class Gap:
+class Region:
     contrast: int
     conditions: list[Condition]
 
 
 @dataclass
 class Overlap:
-    """`doubt` is the error of an effect that nothing measures: the outcome's own spread."""
+    """`spread` is the bias allowance of an effect that nothing measures."""
 
-    gaps: list[Gap]
-    doubt: float
+    violations: list[Region]
+    spread: float
 
     def holds(self, targets: Array, contrasts: int) -> Array:
         """Contrasts × rows."""
         found = np.ones((contrasts, targets.shape[1]), bool)
-        for gap in self.gaps:
-            found[gap.contrast] &= ~inside(gap.conditions, targets)
+        for region in self.violations:
+            found[region.contrast] &= ~inside(region.conditions, targets)
         return found
 
     def widen(self, error: Array, overlap: Array) -> Array:
-        return np.where(overlap, error, np.hypot(error, self.doubt))
+        return np.where(overlap, error, np.hypot(error, self.spread))

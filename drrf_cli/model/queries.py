@@ -17,7 +17,7 @@ class ModelReader(QueryReader):
     def encode(self, sheet: Sheet) -> Array:
         targets = super().encode(sheet)
         self.rows += len(sheet)
-        if self.model.overlap and self.model.overlap.gaps:
+        if self.model.overlap and self.model.overlap.violations:
             lacking = sheet.rows[~self.model.has_overlap(targets).all(axis=0)]
             self.lacking += len(lacking)
             self.first_lacking = (self.first_lacking + lacking[:3].tolist())[:3]

@@ -83,13 +83,15 @@ def scores_table(model: Model, findings: Findings) -> pa.Table:
     _, order, places = np.unique(training.rows, return_index=True, return_inverse=True)
     targets = zip(model.schema.targets, training.targets, strict=True)
     passed = [(target.name, decode(target, values[order])) for target, values in targets]
-    names = ("score", "plug_in", "representer", "residual", "effect", "std_error")
-    answers = {name: getattr(training, name)[:, order] for name in names}
+    names = ("representer", "residual", "effect", "std_error")
+    columns = {"score": training.pseudo_outcome} | {name: getattr(training, name) for name in names}
     if len(order) < len(places):  # A counted row was fitted in pieces, and gets their mean.
-        for name in names:
-            means = [group_means(v, places, training.weights) for v in getattr(training, name)]
-            answers[name] = np.array(means)[:, order]
-        answers["plug_in"] = answers["score"] - answers["representer"] * answers["residual"]
+        weights = training.average().weights
+        for name, values in columns.items():
+            columns[name] = np.array([group_means(v, places, weights) for v in values])
+    plug_in = columns["score"] - columns["representer"] * columns["residual"]
+    columns = {"score": columns["score"], "plug_in": plug_in} | columns
+    answers = {name: values[:, order] for name, values in columns.items()}
     return result_table(
         model.schema, [("row", arrow.from_numpy(training.rows[order])), *passed], answers, findings
     )

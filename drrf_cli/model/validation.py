@@ -1,17 +1,23 @@
 """What must hold of a loaded model before anything uses it. Checksums cannot show this."""
 
+import math
+from dataclasses import is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.conditions import BLANK
 from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
-from drrf_cli.estimands.catalogue import ESTIMANDS
 from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
+from drrf_cli.specification import Specification
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
 
@@ -23,6 +29,27 @@ class Damaged(Exception):
 def require(condition: object, problem: str) -> None:
     if not condition:
         raise Damaged(problem)
+
+
+def restore(kind: Any, value: Any) -> Any:
+    """A JSON value as the annotated type, which it must match."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is UnionType:
+        return None if value is None else restore(arguments[0], value)
+    if kind is Specification:
+        return Specification(**value).checked()
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(
+            **{name: restore(hint, value[name]) for name, hint in kind.__annotations__.items()}
+        )
+    value = float(value) if kind is float and type(value) is int else value
+    require(type(value) is (origin or kind), "a header field is of the wrong type")
+    if origin is list:
+        return [restore(arguments[0], item) for item in value]
+    if origin is dict:
+        return {restore(str, key): restore(arguments[1], item) for key, item in value.items()}
+    require(kind is not float or math.isfinite(value), "a header field is not finite")
+    return value
 
 
 def within(values: Array, low: float | Array, high: float | Array) -> bool:
@@ -37,13 +64,7 @@ def bounded(*arrays: Array) -> bool:
 
 
 def check_schema(schema: Schema, contrasts: int) -> None:
-    require(schema.estimand in ESTIMANDS, "its estimand is unknown")
     require(0 < contrasts == len(schema.contrasts), "its arms and forests differ in number")
-    require(
-        (schema.event is None) == (schema.horizon is None)
-        and (schema.estimand == "shift") == (schema.shift is not None),
-        "its question is invalid",
-    )
     names = schema.target_names
     require(
         0 < len(names) == len(set(names)) <= LIMITS["encoded features"], "its targets are invalid"
@@ -103,44 +124,42 @@ def check_forest(forest: Forest, bins: Bins) -> None:
     )
 
 
-def check_training(training: Training, schema: Schema) -> None:
-    rows, contrasts = len(training.rows), len(schema.contrasts)
-    parts = (
-        training.plug_in,
-        training.representer,
-        training.residual,
-        training.effect,
-        training.std_error,
-    )
-    optional = (training.applied, training.uncompared, training.baseline)
-    quotient = (training.numerator, training.denominator, training.reach)
-    is_ratio = schema.estimand in ("instrument", "before")
+def check_score(score: Score) -> None:
+    parts = [part for part in vars(score).values() if np.ndim(part)]
     require(
-        rows >= 20
-        and all(
-            array.shape == (rows,)
-            for array in (training.clusters, training.weights, training.treatment)
-        )
-        and all(array.shape == (contrasts, rows) for array in parts)
-        and all(array.shape in ((0, rows), (contrasts, rows)) for array in optional)
-        and {array.shape for array in quotient} == {(contrasts * is_ratio, rows)}
-        and training.counts.shape in ((0, rows), (1, rows))
-        and training.targets.shape == (len(schema.targets), rows)
-        and training.treated_representer.shape
-        == (contrasts * ESTIMANDS[schema.estimand].compares_arms, rows),
-        "its training arrays differ in shape",
-    )
-    require(
-        bounded(*parts, training.treatment, training.treated_representer, *optional, *quotient)
-        and within(np.abs(training.reach), 1e-120, 1e120)
-        and within(training.counts, 1, 1e13)
-        and bounded(training.representer * training.residual)
-        and within(training.weights, 1e-13, 1e13)
-        and training.clusters[0] == 0
-        and within(np.diff(training.clusters), 0, 1)
-        and training.clusters[-1] >= 7,
+        len({len(part) for part in parts}) == 1
+        and bounded(score.numerator, np.asarray(score.denominator))
+        and within(score.weights, 0, 1e13)
+        and score.weights.any()
+        and (score.counts is None or within(score.counts, 1, 1e13))
+        and score.clusters[0] == 0
+        and within(np.diff(score.clusters), 0, 1)
+        and 0 <= score.spread < LARGEST,
         "its scores are invalid",
     )
+
+
+def check_training(training: Training, schema: Schema) -> None:
+    rows, contrasts = len(training.rows), len(schema.contrasts)
+    parts = (training.representer, training.residual, training.effect, training.std_error)
+    require(
+        training.treatment.shape == (rows,)
+        and all(array.shape == (contrasts, rows) for array in parts)
+        and training.targets.shape == (len(schema.targets), rows),
+        "its training arrays differ in shape",
+    )
+    require(bounded(*parts, training.treatment), "its scores are invalid")
+    for scores in training.scores:
+        effect = scores[EFFECT]
+        require(
+            ATE in scores
+            and len(effect.weights) == len(scores.get(NU2, effect).weights) == rows >= 20
+            and effect.weights.min() > 1e-15
+            and effect.clusters[-1] >= 7,
+            "its scores are invalid",
+        )
+        for score in scores.values():
+            check_score(score)
     for target, values in zip(schema.targets, training.targets, strict=True):
         known = values if target.levels else values[~np.isnan(values)]
         low, high = (0, target.levels - 1) if target.levels else (target.low, target.high)
@@ -149,11 +168,11 @@ def check_training(training: Training, schema: Schema) -> None:
 
 def check_overlap(overlap: Overlap, schema: Schema) -> None:
     require(
-        0 <= overlap.doubt < LARGEST
-        and all(0 <= gap.contrast < len(schema.contrasts) for gap in overlap.gaps)
+        0 <= overlap.spread < LARGEST
+        and all(0 <= gap.contrast < len(schema.contrasts) for gap in overlap.violations)
         and all(
             0 <= c.column < len(schema.targets) and BLANK <= c.level <= MAX_KEPT_LEVELS + 1
-            for gap in overlap.gaps
+            for gap in overlap.violations
             for c in gap.conditions
         ),
         "its map of overlap is invalid",
@@ -172,6 +191,6 @@ def check_model(model: Model) -> None:
         check_overlap(model.overlap, model.schema)
     record, contrasts = model.record, range(len(model.effects))
     require(
-        record.seed >= 0 and all(d.contrast in contrasts for d in record.diagnostics),
+        all(d.contrast in contrasts for d in record.diagnostics),
         "its record is invalid",
     )

@@ -93,7 +93,7 @@ def test_a_common_value_stands_alone_and_a_thin_tail_is_left_out():
 def test_a_stretch_with_no_comparison_gets_a_wide_interval(model):
     fitted = DRRF.load(model)._model
     beyond = fitted.training.targets[:1] > 0.7
-    fitted = with_scores(fitted, fitted.training.score, uncompared=beyond.astype(np.uint8))
+    fitted = with_scores(fitted, fitted.training.pseudo_outcome, extrapolated=beyond[0])
     curve = curve_of(replace(fitted, overlap=Overlap([], doubt=2.0)))
     assert curve.std_error[curve.values > 0.73].min() > 2
     assert curve.std_error[curve.values < 0.67].max() < 0.3

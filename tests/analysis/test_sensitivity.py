@@ -12,6 +12,7 @@ from scored import dose_data, terms
 from drrf_cli import DRRF
 from drrf_cli.analysis.sensitivity import find_sensitivity
 from drrf_cli.findings import Findings
+from drrf_cli.scores.linear import ATE, EFFECT, NU2
 
 
 def test_it_equals_doubleml_on_the_same_nuisances(model):
@@ -26,12 +27,12 @@ def test_it_equals_doubleml_on_the_same_nuisances(model):
     )
     given = {"ml_g0": g0[:, None], "ml_g1": g1[:, None], "ml_m": chance[:, None]}
     peer.fit(external_predictions={"d": given}).sensitivity_analysis(cf_y=0.1, cf_d=0.2)
+    residual, alpha = data.y.to_numpy() - np.where(d, g1, g0), d / chance - (1 - d) / (1 - chance)
+    average = fitted.training.average().of(g1 - g0 + alpha * residual)
+    nu2 = average.of(2 * (1 / chance + 1 / (1 - chance)) - alpha**2)
+    scores = [{EFFECT: average, ATE: average, NU2: nu2}]
     training = replace(
-        fitted.training,
-        plug_in=(g1 - g0)[None],
-        residual=(data.y.to_numpy() - np.where(d, g1, g0))[None],
-        representer=(d / chance - (1 - d) / (1 - chance))[None],
-        applied=(1 / chance + 1 / (1 - chance))[None],
+        fitted.training, scores=scores, residual=residual[None], representer=alpha[None]
     )
     shares = {"outcome_share": 0.1, "treatment_share": 0.2}
     ours = find_sensitivity(replace(fitted, training=training), Findings(), **shares)[0].overall

@@ -6,7 +6,9 @@ from scipy import stats
 from scored import with_scores
 
 from drrf_cli.analysis.heterogeneity import heterogeneity_lines, rank_weights
-from drrf_cli.analysis.inference import equality_p_value, ratio, regression
+from drrf_cli.analysis.regression import equality_p_value, regression
+from drrf_cli.scores.estimate import ratio
+from drrf_cli.scores.linear import Score
 from drrf_cli.workers.threads import Workers
 
 
@@ -62,7 +64,7 @@ def test_regression_errors_are_the_jackknifes(cluster):
 
     count, full = 60 // cluster, solve(clusters >= 0)
     shifts = np.array([solve(clusters != unit) - full for unit in range(count)])
-    found = regression(design, y, weights, clusters)
+    found = regression(design, Score(numerator=y, weights=weights, clusters=clusters))
     np.testing.assert_allclose([e.value for e in found], full)
     np.testing.assert_allclose(
         [e.error for e in found], np.sqrt((shifts**2).sum(axis=0) * (count - 1) / count)

@@ -3,16 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, simulate
+from helpers import average_of, design_of, fit, simulate
 from scipy.special import expit
 
 from drrf_cli.checks.consequences import check_gates
-from drrf_cli.design.building import build_design
-from drrf_cli.design.roles import Question
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
-from drrf_cli.workers.threads import Workers
 
 RNG = np.random.default_rng(3)
 ROWS = 1000
@@ -71,6 +68,6 @@ def test_a_cut_in_a_number_is_a_gate_only_if_it_is_abrupt(seed, abrupt):
     fading = 3 * data.w0 + rng.normal(size=5000) > 0.5
     data["y"] = 1 * ((data.w0 > -0.5) & (rng.random(5000) < 0.5) if abrupt else fading)
     sheet = read_whole(data, [], Reading())
-    design = build_design(sheet, Question(outcome="y", treatment="d", targets="x"), Workers())
+    design = design_of(sheet)
     check_gates(design, findings := Findings())
     assert len(findings.warnings) == abrupt

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import simulate
+from helpers import design_of, simulate
 
 from drrf_cli.checks.inputs import check_inputs
-from drrf_cli.design.building import build_design
-from drrf_cli.design.roles import Question
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.workers.threads import Workers
 
 RNG = np.random.default_rng(0)
 DATA = simulate(1500)
@@ -21,7 +18,7 @@ PARTS = {f"p{i}": RNG.exponential(1 + DATA.d) for i in range(9)}
 
 def warnings_of(**columns):
     sheet = read_whole(DATA.assign(**columns), [], Reading())
-    design = build_design(sheet, Question(outcome="y", treatment="d", targets="x"), Workers())
+    design = design_of(sheet)
     check_inputs(design, sheet.reading.findings)
     return sheet.reading.findings.warnings
 

@@ -3,16 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, RELEASED, average_of, fit, simulate, summary_of
+from helpers import QUICK, RELEASED, average_of, design_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import DRRF
-from drrf_cli.checks.positivity import find_violations
-from drrf_cli.design.building import build_design
-from drrf_cli.design.roles import Question
-from drrf_cli.files.reading import read_whole
-from drrf_cli.files.sheet import Reading
-from drrf_cli.workers.threads import Workers
+from drrf_cli.overlap.positivity import find_violations
 
 
 def trial(rows=2000):
@@ -139,18 +134,14 @@ def test_a_rare_coin_flip_among_many_covariates_leaves_no_void(seed):
     rng = np.random.default_rng(seed)
     data = {f"x{j}": rng.normal(size=5000) for j in range(20)}
     data |= {"d": rng.random(5000) < 0.02, "y": rng.normal(size=5000)}
-    question = Question(outcome="y", treatment="d", targets="x*")
-    assert not find_violations(build_design(read_whole(data, [], Reading()), question, Workers()))
+    assert not find_violations(design_of(data, "x*"))
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_void_is_found_in_more_rows_than_its_tree_sees(seed):
     data = simulate(300_000, seed)
     data.loc[data.w1 > 1, "d"] = 0
-    question = Question(outcome="y", treatment="d", targets="x")
-    (violation,) = find_violations(
-        build_design(read_whole(data, [], Reading()), question, Workers())
-    )
+    (violation,) = find_violations(design_of(data))
     assert not data.d[violation.rows].any()
     assert violation.rows.sum() > 0.99 * (data.w1 > 1).sum()
 
@@ -160,10 +151,6 @@ def test_a_tail_that_fades_is_no_void_beside_blanks(seed):
     rng, data = np.random.default_rng(seed), simulate(4000, seed)
     data["d"] = 1 * (3 * data.w1 + rng.normal(size=4000) > 0.5)
     data.loc[rng.random(4000) < 0.05, "w1"] = np.nan
-    question = Question(outcome="y", treatment="d", targets="x")
-    with_blanks, without = (
-        find_violations(build_design(read_whole(rows, [], Reading()), question, Workers()))
-        for rows in (data, data.dropna())
-    )
+    with_blanks, without = (find_violations(design_of(rows)) for rows in (data, data.dropna()))
     assert len(with_blanks) <= len(without)
     assert not any("not blank" in violation.place for violation in with_blanks)

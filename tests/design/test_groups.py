@@ -160,6 +160,6 @@ def test_effects_on_a_yes_or_no_stay_possible_within_groups():
     data["y"] = 1 * ((data.d == 1) & (data.x > 0.2) | (data.w1 > 2))
     forest = fit(data.assign(site=[f"s{row % 50}" for row in range(800)]))
     answer = forest.ci(data).to_pandas()
-    assert forest._model.schema.groups == ["site"]
+    assert forest._model.schema.fixed_effects == ["site"]
     assert answer.effect.max() > 0.9
     assert answer.ci_upper.max() == pytest.approx(1) and answer.ci_upper.max() <= 1 + 1e-9

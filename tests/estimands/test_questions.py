@@ -89,9 +89,9 @@ def test_an_instrumented_dose_is_near_two_stage_least_squares_however_the_sides_
 def test_a_weak_instrument_gets_the_set_of_effects_that_a_t_test_keeps():
     forest = fit(offered(strength=0.28), instrument="z", trees=8)
     assert any("Anderson-Rubin" in warning for warning in forest.warnings_)
-    rows, line = forest._model.training, summary_of(forest).loc["anderson_rubin", "ate"]
+    rows, line = forest._model.training.average(), summary_of(forest).loc["anderson_rubin", "ate"]
     for edge in (line.ci_lower, line.ci_upper):
-        values = (rows.numerator[0] - edge * rows.denominator[0]) * rows.reach[0]
+        values = rows.numerator - edge * rows.denominator
         assert stats.ttest_1samp(values, 0).pvalue == pytest.approx(0.05, abs=1e-3)
     useless = fit(offered(seed=3, strength=0), instrument="z", trees=8)
     assert summary_of(useless).ci_upper["anderson_rubin", "ate"] == np.inf

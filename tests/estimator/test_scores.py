@@ -69,7 +69,7 @@ def test_score_needs_only_one_nuisance_right():
             find_regions=lambda *_: [],
             **parts,
         )
-        return fit_with(method, data, trees=8).training.score.mean()
+        return fit_with(method, data, trees=8).training.pseudo_outcome.mean()
 
     assert average() == pytest.approx(2, abs=0.05)
     assert average(outcome_model=DummyRegressor()) > 2.5

@@ -15,11 +15,11 @@ import pytest
 from helpers import QUICK, process, simulate
 
 from drrf_cli import InputError
-from drrf_cli.design.building import build_design
 from drrf_cli.design.roles import Question
 from drrf_cli.files.columns import read_column
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fitting.preparing import build_design
 from drrf_cli.workers.threads import Workers
 
 

@@ -86,7 +86,7 @@ def test_no_row_is_scored_by_a_model_that_saw_its_cluster():
     data["y"] = rng.normal(size=44)[site] + rng.normal(size=ROWS) / 100
     sharded, whole = both(data, cluster="site")
     assert sharded._model.training.residual.std() > 0.8 * data.y.std()
-    assert len(np.unique(sharded._model.training.clusters)) == 44
+    assert len(np.unique(sharded._model.training.score().clusters)) == 44
     assert average_of(sharded).std_error > 0.6 * average_of(whole).std_error
 
 

@@ -1,4 +1,5 @@
 import json
+import tempfile
 import zlib
 from pathlib import Path
 
@@ -8,11 +9,20 @@ from helpers import RELEASED
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drrf_cli.model.file import FORMAT_VERSION, MAGIC, PREFIX
+from drrf_cli import DRRF
+from drrf_cli.model.container import FORMAT_VERSION, MAGIC, PREFIX
 
-MODELS = RELEASED / f"format-{FORMAT_VERSION}"
+
+def saved_again(path):
+    """In the current format."""
+    with tempfile.TemporaryDirectory() as folder:
+        DRRF.load(path).save(again := Path(folder, "again.drrf"))
+        return again.read_bytes()
+
+
+MODELS = RELEASED / "format-2"
 QUERY = MODELS / "query.csv"
-SAVED = (MODELS / "arms-void-groups.drrf").read_bytes()
+SAVED = saved_again(MODELS / "arms-void-groups.drrf")
 HEADER_END = PREFIX.size + PREFIX.unpack_from(SAVED)[2]
 HEADER, BODY = json.loads(SAVED[PREFIX.size : HEADER_END]), SAVED[HEADER_END:]
 

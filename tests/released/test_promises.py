@@ -11,15 +11,15 @@ from helpers import RELEASED
 import drrf_cli
 from drrf_cli import DRRF
 from drrf_cli.commands.program import app
-from drrf_cli.model.file import FORMAT_VERSION
+from drrf_cli.model.container import FORMAT_VERSION
 
 INTERFACE = json.loads((RELEASED / "interface.json").read_text())
 MODELS = sorted(RELEASED.glob("format-*/*.drrf"))
 
 
-def test_every_format_has_models():
-    assert {model.parent.name for model in MODELS} == {
-        f"format-{version}" for version in range(1, FORMAT_VERSION + 1)
+def test_every_earlier_format_has_models():
+    assert {model.parent.name for model in MODELS} >= {
+        f"format-{version}" for version in range(1, FORMAT_VERSION)
     }
 
 

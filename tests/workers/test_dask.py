@@ -14,9 +14,9 @@ from distributed import Client
 from helpers import QUICK, fit, simulate
 
 from drrf_cli import DRRF
+from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
 from drrf_cli.files.stored import ParquetTable
-from drrf_cli.fitting.table import fit_table
 from drrf_cli.workers.dask import cluster_workers
 
 DASK = [sys.executable, "-m", "dask"]
@@ -110,7 +110,11 @@ def test_a_worker_that_dies_with_its_shards_costs_only_time(cluster, small_shard
     try:
         client.wait_for_workers(3, timeout=90)
         forest = DRRF(outcome="y", treatment="d", targets="x", trees=40, scheduler=address)
-        forest._adopt(fit_table(forest._request, "large.parquet", Reading(), kill_midway))
+        forest._adopt(
+            fit_table(
+                forest._specification, forest._runtime, "large.parquet", Reading(), kill_midway
+            )
+        )
         assert doomed.wait(10) != 0
     finally:
         doomed.kill()
@@ -132,7 +136,7 @@ def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypa
 
     monkeypatch.setattr(Client, "scatter", counting)
     forest = DRRF(outcome="y", treatment="d", targets="x", trees=400, scheduler=address)
-    forest._adopt(fit_table(forest._request, DATA, Reading(), kill_midway))
+    forest._adopt(fit_table(forest._specification, forest._runtime, DATA, Reading(), kill_midway))
     assert workers[0].wait(10) == -9
     assert forest.ci(DATA).equals(fit(DATA, trees=400).ci(DATA))
 
@@ -159,4 +163,4 @@ def test_a_cluster_with_no_worker_left_is_an_error_and_not_a_wait(cluster, monke
 
     forest = DRRF(outcome="y", treatment="d", targets="x", scheduler=address)
     with pytest.raises(ConnectionError, match="could not finish"):
-        fit_table(forest._request, DATA, Reading(), kill_all)
+        fit_table(forest._specification, forest._runtime, DATA, Reading(), kill_all)

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.inference import Line
 from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_arms, where_open
 from drrf_cli.analysis.policy.rule import Leaf, Rule
 from drrf_cli.analysis.policy.stakes import Cost, Stakes, read_stakes
@@ -21,6 +20,7 @@ from drrf_cli.files import arrow
 from drrf_cli.findings import Findings, InputError, counted
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import Column, result_table
+from drrf_cli.scores.estimate import Line
 from drrf_cli.workers.threads import Workers
 
 MOST_DEPTH = 3
@@ -156,7 +156,7 @@ class Policy:
 
     def value(self, level: float) -> Valuation:
         training, held_out, stakes = self.model.training, self.held_out, self.stakes
-        targets, weights = training.targets, training.weights
+        targets, weights = training.targets, held_out.rows.weights
         arms = self.choose(targets, weights)
         leaves: list[Leaf] = []
         if self.rule and self.depth:

@@ -7,12 +7,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import held_out_effects
-from drrf_cli.analysis.inference import Estimate, Line, ratio
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.rule import Rule, learn_rule
 from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.forest.rows import deal_folds
 from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.linear import Score
 from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # More would learn from more of the rows, and so understate less, at more time.
@@ -45,15 +46,19 @@ class HeldOut:
     model: Model
     workers: Workers
 
+    @property
+    def rows(self) -> Score:
+        return self.model.training.score()
+
     @cached_property
     def folds(self) -> list[Array]:
         rng = np.random.default_rng(self.model.record.seed)
-        numbers = deal_folds(self.model.training.clusters, FOLDS, rng)
+        numbers = deal_folds(self.rows.clusters, FOLDS, rng)
         return [numbers == fold for fold in np.unique(numbers)]
 
     @cached_property
     def scores(self) -> Array:
-        return self.model.training.score
+        return self.model.training.pseudo_outcome
 
     @cached_property
     def allowed(self) -> Array:
@@ -62,7 +67,7 @@ class HeldOut:
     @cached_property
     def credited(self) -> Array:
         """Arms × rows. An arm earns nothing where its score is extrapolation alone."""
-        compared = map(self.model.training.compared, range(len(self.scores)))
+        compared = (self.model.training.score(c).compared for c in range(len(self.scores)))
         return self.allowed & np.array([self.allowed[0], *compared])
 
     def rewards(self, stakes: Stakes) -> Array:
@@ -76,20 +81,18 @@ class HeldOut:
         return held_out_effects(self.model, self.folds, self.workers)
 
     def mean(self, values: Array) -> Estimate:
-        training = self.model.training
-        return ratio(values, np.ones(len(values)), training.weights, training.clusters)
+        return self.rows.of(values).jackknife()
 
     def earned(self, arms: Array, stakes: Stakes) -> Array:
         return np.take_along_axis(self.rewards(stakes), arms[None], axis=0)[0]
 
     def learn_rule(self, rows: Array, stakes: Stakes, depth: int) -> Rule:
-        training = self.model.training
         return learn_rule(
             self.model.schema.targets,
-            training.targets[:, rows],
+            self.model.training.targets[:, rows],
             rewards=self.rewards(stakes)[:, rows],
             costs=stakes.costs[:, None] * self.allowed[:, rows],
-            weights=training.weights[rows],
+            weights=self.rows.weights[rows],
             stakes=stakes,
             depth=depth,
         )
@@ -104,7 +107,7 @@ class HeldOut:
         return Trial(self.earned(arms, stakes), arms, rival_arms)
 
     def upgrades(self, stakes: Stakes) -> list[Upgrades]:
-        rewards, weights = self.predicted_rewards(stakes), self.model.training.weights
+        rewards, weights = self.predicted_rewards(stakes), self.rows.weights
         return [Upgrades(rewards[:, fold], stakes.costs, weights[fold]) for fold in self.folds]
 
     def values_within(self, stakes: Stakes, upgrades: list[Upgrades]) -> Array:
@@ -112,7 +115,7 @@ class HeldOut:
         and taking each row's cost off at the going rate removes it, and leaves the mean alone."""
         arms, charge = np.zeros(self.scores.shape[1], np.intp), np.zeros(self.scores.shape[1])
         for fold, steps in zip(self.folds, upgrades, strict=True):
-            weights = self.model.training.weights[fold]
+            weights = self.rows.weights[fold]
             arms[fold] = steps.assign(stakes.limit(weights))
             costs = stakes.costs[arms[fold]]
             rate = steps.next_rate(stakes.limit(weights))
@@ -120,7 +123,7 @@ class HeldOut:
         return self.earned(arms, stakes) - charge
 
     def try_forest(self, stakes: Stakes) -> Trial:
-        weights = self.model.training.weights
+        weights = self.rows.weights
         arms, rival_arms = np.zeros((2, len(weights)), np.intp)
         for given, is_rival in ((arms, False), (rival_arms, True)):
             rewards = self.predicted_rewards(stakes, is_rival)
@@ -137,7 +140,7 @@ class HeldOut:
         noise, that may double the variance, and for a settled one it adds nothing. So take the
         jackknife variance of the arms given, over their squared distance from the constant policy.
         """
-        weights, folds = self.model.training.weights, len(self.folds)
+        weights, folds = self.rows.weights, len(self.folds)
         constant = np.bincount([arm, 0], [share, 1 - share], len(self.allowed))
         distance = np.average(1 - 2 * constant[trial.arms] + constant @ constant, weights=weights)
         disagreement = np.average(trial.arms != trial.rival_arms, weights=weights)
@@ -148,7 +151,7 @@ class HeldOut:
 
         It is chosen on all rows. That can only flatter it, and so never the gain over it.
         """
-        shares, weights = np.ones(len(stakes.costs)), self.model.training.weights
+        shares, weights = np.ones(len(stakes.costs)), self.rows.weights
         if stakes.budget is not None:
             costs = stakes.costs * np.average(self.allowed, axis=1, weights=weights)
             np.divide(stakes.budget, costs, out=shares, where=costs > stakes.budget)

@@ -18,9 +18,10 @@ from drrf_cli.estimator.auto.mars.model import (
 from drrf_cli.estimator.auto.outcome import OutcomeModel
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
-from drrf_cli.forest.rows import child_seed, rounded
+from drrf_cli.forest.rows import rounded
 from drrf_cli.forest.shrinkage import shrinkage_weight
 from drrf_cli.sample import Sample
+from drrf_cli.seeds import Stream, child_seed
 
 # Rows × contrasts at which draws are kept. More trace the posterior more finely, and take memory.
 ANCHOR_CELLS = 20_000
@@ -69,7 +70,7 @@ def gather_inputs(
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
     summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
     summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
-    rng = np.random.default_rng(child_seed(cross.seed, 6))
+    rng = np.random.default_rng(child_seed(cross.seed, Stream.ANCHORS))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
     targets = covariates.of_kind(TARGET)
     return MarsInputs(

@@ -1,4 +1,4 @@
-"""The scores of many shards, as those of one sample.
+"""The nuisances of many shards, as those of one sample.
 
 Each shard has its own posterior. The pilot averages their plug-ins over the targets, and with them
 their draws, so the error that it carries falls with the number of shards as it should.
@@ -11,28 +11,36 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, clustering
 from drrf_cli.estimator.auto.mars.model import MarsFit
-from drrf_cli.estimator.auto.plug_in import AutoScores
+from drrf_cli.estimator.auto.plug_in import PilotBasis
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.sample import Sample
 
-IN_OUTCOME_UNITS = ("residual", "plug_in", "beyond_mars")
+IN_OUTCOME_UNITS = ("residual", "plug_in")
 BY_ROW = (*IN_OUTCOME_UNITS, "representer", "applied", "limited", "treated_representer")
 
 
 @dataclass
-class ShardScores:
+class ShardPart:
     """`by_row` has the arrays whose last axis is the rows, and `rest` has none of them."""
 
     by_row: dict[str, Array]
-    rest: AutoScores
+    rest: Nuisances[PilotBasis]
     clustering: float
 
 
-def take_apart(scores: AutoScores, sample: Sample, scale: float, shards: int) -> ShardScores:
+def take_apart(
+    whole: Nuisances[PilotBasis], sample: Sample, scale: float, shards: int
+) -> ShardPart:
     """With the outcome's unit times `scale`, and only this shard's share of the anchors."""
-    posterior, model, fit = scores.posterior, scores.treatment_model, scores.posterior.fit
-    by_row = {name: getattr(scores, name) for name in BY_ROW}
+    basis, model = whole.basis, whole.treatment_model
+    posterior, fit = basis.posterior, basis.posterior.fit
+    by_row = {name: getattr(whole, name) for name in BY_ROW}
     by_row |= {name: by_row[name] * scale for name in IN_OUTCOME_UNITS}
-    by_row |= {"mars": fit.held_out * scale, "treatment": model.mean}
+    by_row |= {
+        "mars": fit.held_out * scale,
+        "beyond": basis.beyond_mars * scale,
+        "treatment": model.mean,
+    }
     by_row |= {} if model.spread is None else {"spread": model.spread}
     none, kept = np.empty(0), slice(None, None, shards)
     fit = replace(
@@ -41,13 +49,14 @@ def take_apart(scores: AutoScores, sample: Sample, scale: float, shards: int) ->
         fold_means=fit.fold_means[..., kept] * scale,
         draws=fit.draws[..., kept] * np.float32(scale),
     )
+    posterior = replace(posterior, fit=fit, anchors=posterior.anchors[kept], blend=none)
     rest = replace(
-        scores,
+        whole,
         **dict.fromkeys((*BY_ROW, "index"), none),  # type: ignore[arg-type]
         treatment_model=replace(model, mean=none, spread=None),
-        posterior=replace(posterior, fit=fit, anchors=posterior.anchors[kept], blend=none),
+        basis=replace(basis, posterior=posterior, beyond_mars=none),
     )
-    return ShardScores(by_row, rest, clustering(sample, scores.score[0]))
+    return ShardPart(by_row, rest, clustering(sample, whole.pseudo_outcome[0]))
 
 
 class Joiner:
@@ -56,18 +65,18 @@ class Joiner:
     def __init__(self, count: int) -> None:
         self.count = count
         self.by_row: dict[str, Array] = {}
-        self.parts: list[ShardScores] = []
+        self.parts: list[ShardPart] = []
         self.anchors: list[Array] = []
 
-    def add(self, rows: Array, part: ShardScores) -> None:
+    def add(self, rows: Array, part: ShardPart) -> None:
         for name, values in part.by_row.items():
             if name not in self.by_row:
                 self.by_row[name] = np.empty((*values.shape[:-1], self.count), values.dtype)
             self.by_row[name][..., rows] = values
         self.parts.append(replace(part, by_row={}))
-        self.anchors.append(rows[part.rest.posterior.anchors])
+        self.anchors.append(rows[part.rest.basis.posterior.anchors])
 
-    def scores(self, sample: Sample) -> AutoScores:
+    def joined(self, sample: Sample) -> Nuisances[PilotBasis]:
         first, each, by_row = self.parts[0].rest, [part.rest for part in self.parts], self.by_row
         joined = replace(
             first,
@@ -76,16 +85,24 @@ class Joiner:
             treatment_model=replace(
                 first.treatment_model, mean=by_row["treatment"], spread=by_row.get("spread")
             ),
-            curved=any(scores.curved for scores in each),
-            noise_ratio=float(np.mean([scores.noise_ratio for scores in each])),
-            is_joined=True,
+            curved=any(part.curved for part in each),
         )
         # A cluster that spans shards gives them all the same error, which no averaging takes off.
-        shared = clustering(sample, joined.score[0]) / np.mean([p.clustering for p in self.parts])
-        return replace(joined, posterior=self.posterior(np.sqrt(max(shared, 1))))
+        shared = clustering(sample, joined.pseudo_outcome[0])
+        shared /= float(np.mean([p.clustering for p in self.parts]))
+        joined.basis = PilotBasis(
+            posterior=self.posterior(np.sqrt(max(shared, 1))),
+            beyond_mars=by_row["beyond"],
+            noise_ratio=float(np.mean([part.basis.noise_ratio for part in each])),
+            is_joined=True,
+        )
+        return joined
 
     def posterior(self, widening: float) -> Posterior:
-        each, anchors = [part.rest.posterior for part in self.parts], np.concatenate(self.anchors)
+        each, anchors = (
+            [part.rest.basis.posterior for part in self.parts],
+            np.concatenate(self.anchors),
+        )
         order, count = np.argsort(anchors), min(p.fit.draws.shape[1] for p in each)
 
         def in_order(arrays: list[Array]) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,14 @@ from drrf_cli.estimator.auto.outcome import (
     localise,
     use_own_model,
 )
-from drrf_cli.estimator.auto.plug_in import AutoScores
+from drrf_cli.estimator.auto.plug_in import PilotBasis
 from drrf_cli.estimator.auto.regions import Region, find_regions
 from drrf_cli.estimator.auto.representer import first_guess, improve
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
 from drrf_cli.estimator.moments import tabulate
-from drrf_cli.estimator.scores import Scores
-from drrf_cli.estimator.task import Grow, Task
+from drrf_cli.estimator.nuisances import Nuisances
+from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
 # With fewer rows, boosting cannot find what the ramps have missed, and takes a third of the time.
@@ -51,10 +50,10 @@ class AutoMethod:
     improve_representer: Callable[..., None] = improve
     forest: ForestStage = field(default_factory=ForestStage)
 
-    def __call__(self, task: Task) -> tuple[Scores, Grow]:
-        return self.scores(task), partial(self.forest, task)
+    def effect(self, task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> SecondStage:
+        return self.forest(task, nuisances, contrast)
 
-    def scores(self, task: Task) -> Scores:
+    def nuisances(self, task: Task) -> Nuisances[PilotBasis]:
         cross, sample, moments = task.cross, task.cross.sample, task.moments
         stencils = [tabulate(moment, sample.treatment) for moment in moments]
         covariates = self.build_covariates(sample, cross.workers)
@@ -88,7 +87,7 @@ class AutoMethod:
         for representer in main + treated:
             self.improve_representer(cross, covariates, outcome.lasso.columns, representer)
 
-        return AutoScores(
+        return Nuisances(
             index=np.arange(len(sample)),
             residual=np.tile(sample.outcome - outcome.fitted[0], (len(main), 1)),
             plug_in=outcome.fitted[1:],
@@ -98,9 +97,11 @@ class AutoMethod:
             treated_representer=np.array([r.fitted[0] for r in treated]).reshape(-1, len(sample)),
             treatment_model=treatment,
             curved=outcome.curved,
-            posterior=posterior,
-            beyond_mars=outcome.fitted[1:] - posterior.fit.held_out[1:],
-            noise_ratio=float(noise / mars_noise) if noise < mars_noise else 1.0,
+            basis=PilotBasis(
+                posterior=posterior,
+                beyond_mars=outcome.fitted[1:] - posterior.fit.held_out[1:],
+                noise_ratio=float(noise / mars_noise) if noise < mars_noise else 1.0,
+            ),
             choices={
                 "folds": str(len(cross.fold_numbers)),
                 "treatment model": treatment.learners,

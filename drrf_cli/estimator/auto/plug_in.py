@@ -8,7 +8,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior
 from drrf_cli.estimator.moments import tabulate
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import Task
 from drrf_cli.forest.pilot import PlugIn
 from drrf_cli.forest.rows import Rows
@@ -24,8 +24,8 @@ LEAST_MARS = 0.1  # Of the blend. With less, the far values are more likely the 
 
 
 @dataclass(kw_only=True)
-class AutoScores(Scores):
-    """Scores, with the posterior that lies behind their outcome model."""
+class PilotBasis:
+    """The posterior that lies behind the outcome model."""
 
     posterior: Posterior
     beyond_mars: Array  # What the other learners add to MARS's plug-in.
@@ -43,15 +43,16 @@ def depends_on_targets_alone(task: Task, contrast: int) -> bool:
 def gather_plug_in(
     task: Task,
     rows: Rows,
-    scores: AutoScores,
+    nuisances: Nuisances[PilotBasis],
     contrast: int,
     shrinkage_of: Callable[[Array, Rows, float], float],
 ) -> PlugIn:
     """`rows` has the scores as its labels. They decide what share of each part is kept."""
-    posterior, others = scores.posterior, scores.beyond_mars[contrast]
-    exact = not scores.is_joined and depends_on_targets_alone(task, contrast)
+    basis = nuisances.basis
+    posterior, others = basis.posterior, basis.beyond_mars[contrast]
+    exact = not basis.is_joined and depends_on_targets_alone(task, contrast)
     # With controls, the caller may have restated the plug-in for another population of rows.
-    mars = posterior.fit.held_out[1 + contrast] if exact else scores.plug_in[contrast] - others
+    mars = posterior.fit.held_out[1 + contrast] if exact else nuisances.plug_in[contrast] - others
     if posterior.share > LEAST_MARS:
         others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
     others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - mars), 0)
@@ -64,11 +65,11 @@ def gather_plug_in(
     values[anchors] -= shifts[task.cross.folds[anchors], np.arange(len(anchors))]
 
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
-    spread = (1 - others_weight * (1 - scores.noise_ratio)) * np.sqrt(posterior.fit.seen)
+    spread = (1 - others_weight * (1 - basis.noise_ratio)) * np.sqrt(posterior.fit.seen)
     weights, draws = rows.weights[anchors], posterior.fit.draws[[0, 1 + contrast]]
     outcome_errors, errors = spread * (draws - draws.mean(axis=1, keepdims=True))
     # The scores correct an error in the level, but only as far as the representer is right.
-    uncorrected = errors - scores.representer[contrast, anchors] * outcome_errors
+    uncorrected = errors - nuisances.representer[contrast, anchors] * outcome_errors
     errors = centred(errors, weights)
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2

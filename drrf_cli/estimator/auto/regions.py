@@ -9,7 +9,8 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.forest.growing import Bag, honest_rules
 from drrf_cli.forest.kernel import grow_kernels
-from drrf_cli.forest.rows import Rows, child_seed
+from drrf_cli.forest.rows import Rows
+from drrf_cli.seeds import Stream, child_seed
 
 # A region's rows grow as a power of all rows. Smaller regions follow faster changes, more noisily.
 REGION_SCALE, REGION_POWER, MAX_REGIONS, LEAST_REGIONS = 2.0, 0.6, 96, 4
@@ -33,7 +34,7 @@ def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
     size = max(REGION_SCALE * len(rows) ** REGION_POWER, len(rows) / MAX_REGIONS)
     if len(rows) < LEAST_REGIONS * size:
         return []
-    seed = child_seed(cross.seed, 2)
+    seed = child_seed(cross.seed, Stream.REGIONS)
     rules = replace(
         honest_rules(int(size / 3), len(rows.levels)), share=1.0, balance=REGION_BALANCE
     )

@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.plug_in import AutoScores, gather_plug_in
+from drrf_cli.estimator.auto.plug_in import PilotBasis, gather_plug_in
 from drrf_cli.estimator.limit import largest_effect
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
 from drrf_cli.forest.pilot import Pilot, fit_pilot
-from drrf_cli.forest.rows import Rows, child_seed, rounded
+from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
 from drrf_cli.forest.tuning import choose_leaf
+from drrf_cli.seeds import Effect, Stream, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
 TREES = 1000
@@ -52,28 +53,29 @@ class ForestStage:
     missed_trends: Callable[..., Array] = missed_trends
     grow_bias_forest: Callable[..., Forest | None] = grow_bias_forest
 
-    def __call__(self, task: Task, scores: Scores, contrast: int) -> SecondStage:
-        assert isinstance(scores, AutoScores)
-        cross, rows = task.cross, replace(task.rows, labels=scores.score[contrast])
-        if scores.focus is not None:
-            rows = replace(rows, weights=rows.weights * scores.focus[contrast])
-        seed, columns = child_seed(cross.seed, 3), len(rows.levels)
+    def __call__(self, task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> SecondStage:
+        cross, rows = task.cross, replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
+        if nuisances.focus is not None:
+            rows = replace(rows, weights=rows.weights * nuisances.focus[contrast])
+        seed, columns = child_seed(cross.seed, Stream.EFFECT), len(rows.levels)
         workers = cross.workers.unless_small(len(rows) * columns)
         dictionary = build_dictionary(task.bins, rows)
-        plug_in = gather_plug_in(task, rows, scores, contrast, self.shrinkage_of)
-        pilot = self.fit_pilot(dictionary, rows, plug_in, child_seed(seed, 4), workers)
+        plug_in = gather_plug_in(task, rows, nuisances, contrast, self.shrinkage_of)
+        pilot = self.fit_pilot(dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers)
 
         rows = replace(rows, labels=rows.labels - pilot.values)
-        term = self.fit_term(dictionary, rows, child_seed(seed, 0), workers)
-        leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, 2), workers)
+        term = self.fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
+        leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, Effect.LEAF), workers)
         bags, size = bag_layout(task.trees or TREES, BAGS)
         recipe, has_term = Recipe(honest_rules(leaf, columns), size, term), term is not None
-        honest, left_out = grow_forest("Forest", rows, recipe, bags, child_seed(seed, 3), workers)
+        honest, left_out = grow_forest(
+            "Forest", rows, recipe, bags, child_seed(seed, Effect.FOREST), workers
+        )
         weight, levels = self.shrinkage_of(left_out.effect, rows, 0), honest.intercepts
         corrections = weight * left_out.effect + (1 - weight) * levels.mean()
         forest_variance = left_out.variance
         del term, recipe, left_out  # Each holds several values for every row.
-        rng = np.random.default_rng(child_seed(seed, 6))
+        rng = np.random.default_rng(child_seed(seed, Effect.TRENDS))
         residuals = replace(rows, labels=rows.labels - corrections)
         pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
         forest = pilot.carry(replace(honest.scaled(weight), intercepts=levels))
@@ -83,7 +85,7 @@ class ForestStage:
         # The bags show s² V of that.
         shrinkage = weight * (1 - weight) * forest_variance[plug_in.anchors]
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
-        bias = self.grow_bias_forest(unseen, child_seed(seed, 5), workers)
+        bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
         effect = EffectForest(forest, bias, 1.0)
 
         out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)

@@ -3,7 +3,7 @@
 docs/method.md lists the readings that were chosen where the paper is silent.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from drrf_cli.estimator.auto.treatment import fit_treatment
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.moments import Moment
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.paper.features import (
     RIDGE,
     Problem,
@@ -22,16 +23,16 @@ from drrf_cli.estimator.paper.features import (
     fit_indices,
     fold_losses,
 )
-from drrf_cli.estimator.scores import Scores
-from drrf_cli.estimator.task import Grow, SecondStage, Task
+from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import MAX_BINS
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest, no_term
 from drrf_cli.forest.growing import OutOfBag, Rules, bag_layout
 from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
-from drrf_cli.forest.rows import Rows, child_seed, deal_folds, halve
+from drrf_cli.forest.rows import Rows, deal_folds, halve
 from drrf_cli.lasso.path import follow_path
+from drrf_cli.seeds import Paper, Stream, child_seed
 from drrf_cli.workers.threads import chunks
 
 # The paper's settings, and the share of nodes that take their column at random.
@@ -79,7 +80,7 @@ class PaperFit:
     def __init__(
         self, cross: Crossfit, rows: Rows, trees: int | None, min_leaf: int | None
     ) -> None:
-        self.cross, self.seed = cross, child_seed(cross.seed, 4)
+        self.cross, self.seed = cross, child_seed(cross.seed, Stream.PAPER)
         self.a, self.b = halve(rows.clusters, np.random.default_rng(self.seed))
         if 2 * len(self.a) < LEAST_ROWS or rows.cluster_count < LEAST_CLUSTERS:
             raise InputError(
@@ -87,7 +88,7 @@ class PaperFit:
                 "Use --method auto."
             )
         self.rows_a, self.rows_b = rows.take(self.a), rows.take(self.b)
-        rng = np.random.default_rng(child_seed(self.seed, 2))
+        rng = np.random.default_rng(child_seed(self.seed, Paper.FOLDS))
         self.folds = deal_folds(self.rows_b.clusters, CV_FOLDS, rng)
         self.bags, self.bag_size = bag_layout(trees or TREES)
         n, columns = self.rows_a.cluster_count, len(rows.levels)
@@ -112,13 +113,15 @@ class PaperFit:
         )  # fmt: skip
 
     def tuned_penalty(self, kernel: Kernel, train: Problem) -> float:
-        rng = np.random.default_rng(child_seed(self.seed, 3))
+        rng = np.random.default_rng(child_seed(self.seed, Paper.QUERIES))
         queries = rng.choice(len(self.a), CV_QUERIES, replace=False)
         shared = (kernel, train, self.rows_a.codes, self.folds)
         losses = sum(self.cross.workers.map("Penalty", query_losses, queries, *shared))
         return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
 
-    def scores(self, moments: list[Moment], treated_moments: list[Moment], tuned: bool) -> Scores:
+    def nuisances(
+        self, moments: list[Moment], treated_moments: list[Moment], tuned: bool
+    ) -> "Nuisances[PaperFit]":
         cross, sample, n = self.cross, self.cross.sample, len(self.a)
         covariates = build_covariates(sample, cross.workers, curved=False)
         controls = np.flatnonzero(covariates.sources >= 0)
@@ -144,7 +147,7 @@ class PaperFit:
             train, query = problem.take(self.b), problem.take(self.a)
             self.problems.append(query)
             self.limits.append(largest_effect(sample, moment))
-            kernel = join_kernels(self.grow("First forest", self.rows_b, train, 0))
+            kernel = join_kernels(self.grow("First forest", self.rows_b, train, Paper.FIRST_FOREST))
             weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :RIDGE_ROWS]))
             self.ridge = RIDGE * train.features.shape[1] * np.mean((weights * weights).sum(axis=1))
             if tuned:
@@ -161,7 +164,7 @@ class PaperFit:
             cross, covariates, [], np.empty((len(sample), 0)), lambda *_: None
         )
         treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
-        return Scores(
+        return Nuisances(
             index=self.a,
             residual=sample.outcome[self.a] - fitted,
             plug_in=plug_in,
@@ -170,18 +173,18 @@ class PaperFit:
             limited=np.zeros(n, bool),
             treated_representer=np.reshape(treated, (-1, n)),
             treatment_model=treatment,
-            warnings=[SHRUNK_WARNING] if self.ridge > LARGE_RIDGE else [],
+            basis=self,
+            warning=SHRUNK_WARNING if self.ridge > LARGE_RIDGE else "",
             choices={
                 "outcome model": f"forest lasso, penalty {', '.join(penalties)}",
                 "representer": f"forest lasso, penalty {penalty:.3g}, ridge {self.ridge:.2g}",
             },
         )
 
-    def second_stage(self, scored: Scores, contrast: int) -> SecondStage:
+    def second_stage(self, scores: Array, contrast: int) -> SecondStage:
         """Splits follow the nodes' own lassos, and leaves then hold means of the stored scores."""
-        scores = scored.score[contrast]
         rows = replace(self.rows_a, labels=scores)
-        kernels = self.grow("Second forest", rows, self.problems[contrast], 1)
+        kernels = self.grow("Second forest", rows, self.problems[contrast], Paper.SECOND_FOREST)
         left_out = OutOfBag(self.bags // 2, *np.zeros((3, len(rows))))
         for kernel in kernels:
             kernel.trees.value = kernel.members @ scores
@@ -202,6 +205,13 @@ class PaperFit:
         return SecondStage(effect, forest.within_limit(left_out.effect), error, choices)
 
 
-def paper_method(task: Task, cross_validated: bool = False) -> tuple[Scores, Grow]:
-    fit = PaperFit(task.cross, task.rows, task.trees, task.min_leaf)
-    return fit.scores(task.moments, task.treated_moments, cross_validated), fit.second_stage
+@dataclass(frozen=True)
+class PaperMethod:
+    cross_validated: bool
+
+    def nuisances(self, task: Task) -> Nuisances[PaperFit]:
+        fit = PaperFit(task.cross, task.rows, task.trees, task.min_leaf)
+        return fit.nuisances(task.moments, task.treated_moments, self.cross_validated)
+
+    def effect(self, task: Task, nuisances: Nuisances[PaperFit], contrast: int) -> SecondStage:
+        return nuisances.basis.second_stage(nuisances.pseudo_outcome[contrast], contrast)

@@ -7,8 +7,9 @@ from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import offers_comparison
 from drrf_cli.findings import Findings, counted
-from drrf_cli.forest.rows import child_seed, deal_folds
+from drrf_cli.forest.rows import deal_folds
 from drrf_cli.sample import Sample
+from drrf_cli.seeds import Stream, child_seed
 
 # A table is large past so many rows, or past so many cells if it has the rows for two shards. Up
 # to there a fit in memory takes about 3 GB at most.
@@ -34,9 +35,9 @@ def deal_rows(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     return deal_folds(as_groups(labels), count, rng, sample.treatment)
 
 
-def shortfall(design: Design, shards: Array, count: int) -> str | None:
+def shortfall(design: Design, informative: Array, shards: Array, count: int) -> str | None:
     """What some shard would lack, if anything."""
-    sample, outcome = design.sample, design.roles.get("event", design.roles["outcome"])
+    sample = design.sample
     treatment = sample.treatment
     arms = [treatment == arm for arm in range(sample.arms)] or [treatment != np.median(treatment)]
 
@@ -45,7 +46,7 @@ def shortfall(design: Design, shards: Array, count: int) -> str | None:
 
     if min(map(fewest, arms)) < LEAST_RARE_ROWS:
         return "rows of the rarest treatment"
-    if fewest(outcome != np.median(outcome)) < LEAST_RARE_ROWS:
+    if fewest(informative) < LEAST_RARE_ROWS:
         return "rows with an outcome other than the usual one"
     everyone = np.ones(len(sample), bool)
     for groups in sample.fixed_effects:
@@ -56,16 +57,18 @@ def shortfall(design: Design, shards: Array, count: int) -> str | None:
     return None
 
 
-def plan_shards(design: Design, width: int, seed: int, findings: Findings) -> list[Array]:
+def plan_shards(
+    design: Design, informative: Array, width: int, seed: int, findings: Findings
+) -> list[Array]:
     """Each shard's rows. Memory gives way to soundness: there are fewer shards if need be."""
     rows = len(design.sample)
     size = min(max(SHARD_CELLS // width, LEAST_SHARD_ROWS), MOST_SHARD_ROWS)
     count = -(-rows // size) if is_large(rows, width) else 1
-    rng, reason = np.random.default_rng(child_seed(np.random.SeedSequence(seed), 9)), None
+    rng, reason = np.random.default_rng(child_seed(seed, Stream.DEALING)), None
     shards = np.zeros(rows, np.int32)
     while count > 1:
         dealt = deal_rows(design.sample, count, rng)
-        if not (lacking := shortfall(design, dealt, count)):
+        if not (lacking := shortfall(design, informative, dealt, count)):
             shards = dealt
             break
         count, reason = count * 2 // 3, lacking

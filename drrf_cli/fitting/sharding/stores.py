@@ -10,8 +10,8 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import ColumnReader, Covariate, Found
 from drrf_cli.design.covariates import SIZE_REMEDY
-from drrf_cli.design.design import Design
-from drrf_cli.design.shards import Result, Shards, with_controls
+from drrf_cli.design.design import Design, Shards
+from drrf_cli.design.shards import Result, with_controls
 from drrf_cli.files.scratch import as_scratch_error
 from drrf_cli.files.stored import StoredTable
 from drrf_cli.fitting.sharding.dealing import plan_shards
@@ -42,6 +42,7 @@ class BaseStore:
         self.table, self.seed, self.outer, self.workers = table, seed, outer, workers
 
     def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
+        """Read each control, and keep its values."""
         raise NotImplementedError
 
     def cut(self, columns: list[int], places: list[Array]) -> None:
@@ -56,12 +57,17 @@ class BaseStore:
     ) -> Iterator[Result]:
         return self.outer.counting(stage, self.run(function, tasks), count)
 
-    def divide(self, design: Design, controls: list[Covariate], order: Array) -> Design:
-        """A design that needs only one shard comes back whole, as if read into memory."""
+    def divide(
+        self, design: Design, controls: list[Covariate], order: Array, informative: Array
+    ) -> Design:
+        """Deal the controls to shards. `order` has each row's place among their values.
+
+        A design that needs only one shard comes back whole, as if read into memory.
+        """
         least = len(design.sample) * 8 * (LEAST_MODEL_COLUMNS + len(design.targets))
         enforce("bytes in a model", least, "The model", "Fit on a random sample of the rows.")
         width = sum(e.width for e in (*design.covariates, *(c.encoding for c in controls)))
-        rows = plan_shards(design, width, self.seed, self.table.reading.findings)
+        rows = plan_shards(design, informative, width, self.seed, self.table.reading.findings)
         enforce("rows × encoded features", width * max(map(len, rows)), "The table", SIZE_REMEDY)
         self.cut([control.column for control in controls], [order[shard] for shard in rows])
         if len(rows) == 1:

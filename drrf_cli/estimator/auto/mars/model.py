@@ -12,8 +12,8 @@ from drrf_cli.estimator.auto.mars.links import Link
 from drrf_cli.estimator.auto.mars.walk import Terms
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
-from drrf_cli.forest.rows import child_seed
 from drrf_cli.sample import Sample
+from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
@@ -156,7 +156,7 @@ def run_chains(
     cross: Crossfit, inputs: MarsInputs, link: Link, effort: float, folds: range
 ) -> list[MarsFit]:
     """`effort` scales the number of moves."""
-    shared = (inputs, link, effort, child_seed(cross.seed, 5))
+    shared = (inputs, link, effort, child_seed(cross.seed, Stream.CHAINS))
     return list(cross.workers.map(STAGE, fit_fold, folds, *shared))
 
 

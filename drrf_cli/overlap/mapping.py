@@ -3,16 +3,16 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.positivity import Violation
-from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
-from drrf_cli.design.conditions import Condition, inside
-from drrf_cli.design.design import Design
+from drrf_cli.design.conditions import Condition
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.shards import in_one_shard
-from drrf_cli.estimands.scored import Scored
-from drrf_cli.estimator.scores import Scores
+from drrf_cli.estimands.learner import NuisanceFit
+from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.findings import Findings, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.model.overlap import Gap, Overlap
+from drrf_cli.model.overlap import Overlap, Region
+from drrf_cli.overlap.positivity import Violation
+from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import Sample
 
 # A row has poor overlap if its propensity for an arm is under this part of the arm's overall share.
@@ -23,7 +23,7 @@ POOR_DOSE_VARIANCE, SLIGHT_DOSE_VARIANCE = 0.001, 0.01
 # A query lacks overlap where most training rows with such targets did.
 LACKING_SHARE = 0.5
 MAP_LEAVES, DESCRIBING_LEAVES = 24, 4
-LEAST_GAP_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
+LEAST_REGION_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
 
 
 def violation_rows(design: Design, violations: list[Violation]) -> Array:
@@ -35,26 +35,26 @@ def violation_rows(design: Design, violations: list[Violation]) -> Array:
     return found
 
 
-def unlikely_rows(sample: Sample, scores: Scores, contrast: int) -> Array:
-    """Rows with almost no chance of one of the two arms, though their groups hold both."""
+def unlikely_rows(sample: Sample, nuisances: Nuisances, contrast: int) -> Array:
+    """Rows with almost no probability of one of the two arms, though their groups hold both."""
     if not sample.arms:
         return np.zeros(len(sample), bool)
     arms = [0, min(contrast + 1, sample.arms - 1)]
-    propensities, shares = scores.treatment_model.mean[arms], sample.arm_shares[arms]
+    propensities, shares = nuisances.treatment_model.mean[arms], sample.arm_shares[arms]
     unlikely = np.any(propensities < POOR_PROPENSITY * shares[:, None], axis=0)
     for groups in sample.fixed_effects:
         unlikely &= group_means(1.0 * (sample.treatment == arms[1]), groups) > 0
     return unlikely
 
 
-def poor_rows(design: Design, scores: Scores, contrast: int) -> tuple[Array, float]:
+def poor_rows(design: Design, nuisances: Nuisances, contrast: int) -> tuple[Array, float]:
     """The rows with poor overlap, and their share of those that the effect is over."""
     sample = design.sample
     if sample.known_propensity is not None:
         return np.zeros(len(sample), bool), 0.0
-    if design.schema.before is None:
-        return (rows := unlikely_rows(sample, scores, contrast)), rows.mean()
-    rows = scores.treatment_model.mean[0] < POOR_PROPENSITY * sample.arm_shares[0]
+    if design.traits.positivity is Positivity.EVERY_ARM:
+        return (rows := unlikely_rows(sample, nuisances, contrast)), rows.mean()
+    rows = nuisances.treatment_model.mean[0] < POOR_PROPENSITY * sample.arm_shares[0]
     return rows, rows[sample.treatment == contrast + 1].mean()
 
 
@@ -69,25 +69,25 @@ def main_place(design: Design, unlikely: Array) -> str:
 
 
 def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    place, arms = in_one_shard(main_place, design, unlikely), design.arms
-    propensities = design.sample.treatment[unlikely] == contrast + 1
+    place, arms = in_one_shard(main_place, design, unlikely), design.assignment.arms
+    treated = design.sample.treatment[unlikely] == contrast + 1
     remedy = "Keep only rows that could get either arm"
-    if propensities.mean() < POOR_SHARE and design.schema.estimand == "cate":
+    if treated.mean() < POOR_SHARE and design.traits.compares_arms:
         remedy += ", or use the effect on the treated in `drrf summary`"
     findings.warn(
         "poor_overlap",
         f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
-        f"almost no chance of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
+        f"almost no probability of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
         f"Their effects are extrapolated, and so is their part in the average. {remedy}.",
     )
 
 
-def is_dose_explained(design: Design, scores: Scores, findings: Findings) -> bool:
+def is_dose_explained(design: Design, nuisances: Nuisances, findings: Findings) -> bool:
     sample = design.sample
     if sample.arms:
         return False
     left = np.average(
-        (sample.treatment - scores.treatment_model.mean[0]) ** 2, weights=sample.weights
+        (sample.treatment - nuisances.treatment_model.mean[0]) ** 2, weights=sample.weights
     )
     share = f"the other columns explain {1 - left:.2%} of {quote(design.schema.treatment)}"
     remedy = "Leave out, with --exclude, any column that is derived from it."
@@ -110,21 +110,7 @@ def share_by_targets(design: Design, flagged: Array) -> list[tuple[list[Conditio
         list(targets), design.sample.levels, range(len(targets)), flagged, MAP_LEAVES
     )
     leaves = (node for node in nodes if node.is_leaf)
-    return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_GAP_ROWS]
-
-
-def violation_allowance(design: Design, uncompared: Array) -> Array:
-    """What a row's correction is multiplied by, to speak for extrapolated rows with its targets.
-
-    Otherwise the forest would average their uncorrected scores in, and understate its error.
-    """
-    allowance = np.ones(uncompared.shape)
-    for contrast, flagged in enumerate(uncompared):
-        for conditions, share in share_by_targets(design, flagged) if flagged.any() else ():
-            allowance[contrast, inside(conditions, design.targets)] = 1 / (
-                1 - min(share, LACKING_SHARE)
-            )
-    return np.where(uncompared, 0, allowance)
+    return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_REGION_ROWS]
 
 
 def emptied_levels(design: Design) -> list[list[Condition]]:
@@ -132,37 +118,34 @@ def emptied_levels(design: Design) -> list[list[Condition]]:
     return [
         [Condition(number, int(level))]
         for number, target in enumerate(design.schema.targets)
-        if target.levels and design.schema.groups
+        if target.levels and design.schema.fixed_effects
         for level in np.setdiff1d(range(len(target.labels)), design.targets[number])
     ]
 
 
 def map_overlap(
-    design: Design, scored: Scored, violations: list[Violation], findings: Findings
+    design: Design, fit: NuisanceFit, violations: list[Violation], findings: Findings
 ) -> Overlap:
-    scores, count, gaps = scored.scores, len(design.targets), []
-    contrasts, doubt = (
-        len(scores.plug_in),
-        float(np.std(scored.design.outcome) * scored.moments.unit),
-    )
+    nuisances, count, found = fit.nuisances, len(design.targets), []
+    contrasts = len(nuisances.plug_in)
     if all(violation.conditions for violation in violations) and is_dose_explained(
-        design, scores, findings
+        design, nuisances, findings
     ):
-        return Overlap([Gap(0, [])], doubt)
+        return Overlap([Region(0, [])], fit.spread)
     of_controls = [violation for violation in violations if not violation.is_of_targets(count)]
     for contrast, lacking in enumerate(violation_rows(design, of_controls)):
-        poor, share = poor_rows(design, scores, contrast)
-        beyond_violations = poor & ~scored.uncompared[contrast]
+        poor, share = poor_rows(design, nuisances, contrast)
+        beyond_violations = poor & ~fit.no_overlap[contrast]
         if share * beyond_violations.sum() > POOR_SHARE * poor.sum():
             warn_of_unlikely(design, contrast, beyond_violations, findings)
             lacking |= poor
-        if scored.quotient:
-            lacking |= scored.quotient.unreached[contrast]
+        if fit.ratios:
+            lacking |= fit.ratios[contrast].is_empty
         regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
         regions += [
             violation.conditions
             for violation in violations
             if violation.is_of_targets(count) and violation.affects(contrast, contrasts)
         ]
-        gaps += [Gap(contrast, conditions) for conditions in regions + emptied_levels(design)]
-    return Overlap(gaps, doubt)
+        found += [Region(contrast, conditions) for conditions in regions + emptied_levels(design)]
+    return Overlap(found, fit.spread)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.design.conditions import BLANK, NUMERIC, Condition, inside
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.shards import at_every_row, in_one_shard
 from drrf_cli.files.columns import FLAG
 from drrf_cli.findings import Findings, counted, listing, quote
+from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import SUBSET_ROWS
 
 # Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
@@ -145,10 +145,10 @@ def search(design: Design, value: float, event: Array) -> list[Violation]:
 
 
 def search_all(design: Design) -> list[Violation]:
-    treatment = design.roles["treatment"]
+    treatment = design.assignment.values
     if design.sample.arms:
         # An effect on the treated asks nothing of rows that could not have been.
-        arms = 1 if design.schema.before else design.sample.arms
+        arms = 1 if design.traits.positivity is Positivity.BASELINE else design.sample.arms
         events = {float(arm): treatment == arm for arm in range(arms)}
     else:
         doses, counts = np.unique(treatment, return_counts=True)
@@ -182,13 +182,13 @@ def find_violations(design: Design) -> list[Violation]:
 
 
 def what_is_absent(design: Design, violation: Violation) -> str:
-    schema, arms = design.schema, design.arms
+    schema, arms = design.schema, design.assignment.arms
     if not arms:
         return f"{quote(schema.treatment)} is always {violation.value:g}"
-    strays = np.any(design.roles["treatment"][violation.rows] == violation.value)
+    strays = np.any(design.assignment.values[violation.rows] == violation.value)
     rows = f"rows of arm {quote(arms[int(violation.value)])}"
-    if schema.instrument:
-        rows += f" of {quote(schema.instrument)}"
+    if design.assignment.name != schema.treatment:
+        rows += f" of {quote(design.assignment.name)}"
     elif len(arms) == 2:
         rows = "treated rows" if violation.value else "untreated rows"
     return f"{'almost ' * int(strays)}no {rows}"
@@ -238,7 +238,8 @@ def report_violations(design: Design, violations: list[Violation], findings: Fin
         remedy = "these data need another method"
     findings.warn(
         "poor_overlap",
-        f"Poor overlap: {'; '.join(describe_violations(design, own) for own in serious)}. "
+        f"Poor overlap (a positivity violation): "
+        f"{'; '.join(describe_violations(design, own) for own in serious)}. "
         f"{consequence}. If a column named here follows from the treatment, --exclude it; "
         f"otherwise {remedy}.",
     )

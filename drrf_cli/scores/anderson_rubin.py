@@ -4,11 +4,9 @@ denominator is."""
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
-from drrf_cli.analysis.inference import ratio
 from drrf_cli.findings import number
-from drrf_cli.model.model import Training
+from drrf_cli.scores.linear import Score
 
 
 @dataclass
@@ -27,13 +25,12 @@ class EffectSet:
         return "any value at all"
 
 
-def anderson_rubin(training: Training, level: float) -> EffectSet:
+def anderson_rubin(score: Score, level: float) -> EffectSet:
     """Each effect for which the mean of numerator - effect × denominator is near enough to zero."""
-    weights, each = training.weights_of(0) * training.compared(0), 1 / np.abs(training.reach[0])
-    top, bottom = (
-        ratio(part[0], each, weights, training.clusters)
-        for part in (training.numerator, training.denominator)
-    )
+    from scipy.special import stdtrit
+
+    parts = np.broadcast_arrays(score.numerator, score.denominator)
+    top, bottom = (score.of(part).measured().jackknife() for part in parts)
     values, shifts = np.array([top.value, bottom.value]), np.array([top.shifts, bottom.shifts])
     critical = stdtrit(top.clusters - 1, (1 + level) / 2)
     (c, b), (_, a) = np.outer(values, values) - critical**2 * shifts @ shifts.T

@@ -1,14 +1,17 @@
-"""Doubly robust scores, and what an estimator hands on with them."""
+"""The held-out outcome model and representer, of which doubly robust scores are made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.treatment_model import TreatmentModel
 
+Basis = TypeVar("Basis")
 
-@dataclass
-class Scores:
-    """The parts of the scores, as contrasts × scored rows, in standardised units."""
+
+@dataclass(kw_only=True)
+class Nuisances(Generic[Basis]):
+    """As contrasts × scored rows, in standardised units."""
 
     index: Array  # The scored rows of the sample.
     residual: Array
@@ -19,11 +22,12 @@ class Scores:
     treated_representer: Array  # For the effect on the treated; empty unless there are arms.
     treatment_model: TreatmentModel
     choices: dict[str, str]
+    basis: Basis  # What else the method has learned, and grows the effect from.
     curved: bool = False  # Whether the outcome model bends in a dose.
     # Contrasts × rows, of mean one: functions of the targets by which the forest weighs rows.
     focus: Array | None = None
-    warnings: list[str] = field(default_factory=list)
+    warning: str = ""  # Why the representer is not to be trusted.
 
     @property
-    def score(self) -> Array:
+    def pseudo_outcome(self) -> Array:
         return self.plug_in + self.representer * self.residual

@@ -1,0 +1,106 @@
+"""What an estimand may ask of a method, and what it gets back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.moments import Moment
+from drrf_cli.estimator.nuisances import Nuisances
+from drrf_cli.estimator.task import Task
+from drrf_cli.scores.linear import Score
+
+if TYPE_CHECKING:  # A query loads the estimands, and needs no forest's growing.
+    from drrf_cli.estimator.quotients import RatioCurves
+
+
+@dataclass
+class Moments:
+    """One moment for each contrast, on the standardised sample."""
+
+    main: list[Moment]
+    on_treated: list[Moment] = field(default_factory=list)
+    unit: float = 1.0  # Turns the moment of an outcome in the user's units into their answer.
+
+
+@dataclass(kw_only=True)
+class NuisanceFit:
+    """One response's nuisances, with `design` as the method saw it.
+
+    Properties are in the user's units, as contrasts × scored rows.
+    """
+
+    design: Design
+    moments: Moments
+    task: Task
+    nuisances: Nuisances
+    no_overlap: Array  # Contrasts × the design's rows.
+    ratios: list["RatioCurves"] = field(default_factory=list)  # Where the effect is a ratio.
+    extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
+
+    @property
+    def unit(self) -> float:
+        return self.design.outcome_scaling.scale * self.moments.unit
+
+    @property
+    def plug_in(self) -> Array:
+        return (self.extrapolated or self.nuisances).plug_in * self.unit
+
+    @property
+    def representer(self) -> Array:
+        return (self.extrapolated or self.nuisances).representer * self.moments.unit
+
+    @property
+    def residual(self) -> Array:
+        return self.nuisances.residual * self.design.outcome_scaling.scale
+
+    @property
+    def pseudo_outcome(self) -> Array:
+        return self.plug_in + self.representer * self.residual
+
+    @property
+    def treated(self) -> Array:
+        """Whether each row got the contrast's arm."""
+        sample = self.design.sample
+        return sample.treatment[self.nuisances.index] == np.arange(1, sample.arms)[:, None]
+
+    @property
+    def untreated_fit(self) -> Array:
+        """With arms, the outcome model at the baseline."""
+        own = np.sum(self.treated * self.nuisances.plug_in * self.unit, axis=0)
+        return self.design.outcome[self.nuisances.index] - self.residual - own
+
+    @cached_property
+    def spread(self) -> float:
+        """The bias allowance of an effect that nothing measures: the outcome's own spread."""
+        return float(np.std(self.design.outcome) * self.moments.unit)
+
+    @cached_property
+    def clusters(self) -> Array:
+        return np.unique(self.design.sample.clusters[self.nuisances.index], return_inverse=True)[1]
+
+    def score(self, contrast: int, numerator: Array) -> Score:
+        """A score over the scored rows."""
+        index, counts = self.nuisances.index, self.design.independent_counts
+        extrapolated = self.no_overlap[contrast, index]
+        return Score(
+            numerator=numerator,
+            weights=self.design.sample.weights[index],
+            clusters=self.clusters,
+            counts=None if counts is None else counts[index],
+            extrapolated=extrapolated if extrapolated.any() else None,
+            spread=self.spread,
+        )
+
+
+class Learner(Protocol):
+    def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit: ...
+
+    @property
+    def crossfit(self) -> Callable[[Design], Crossfit]:
+        """Gives one shard's sample and folds, for an estimand that has learners of its own."""

@@ -1,0 +1,54 @@
+"""An estimand that changes the response, and leaves the rest to another."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Traits
+from drrf_cli.design.posing import RoleColumns
+from drrf_cli.design.roles import Role
+from drrf_cli.design.schema import Schema
+from drrf_cli.design.treatment import Treatment
+from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.estimands.learner import NuisanceFit
+from drrf_cli.scores.linear import Scores
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wrapping(Estimand):
+    base: Estimand
+
+    def outcome_name(self, schema: Schema) -> str:
+        """What the effect is on."""
+        return schema.outcome
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.base.options | super().options
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        return self.base.roles
+
+    @property
+    def traits(self) -> Traits:
+        return self.base.traits
+
+    def read_treatment(self, columns: RoleColumns) -> Treatment:
+        return self.base.read_treatment(columns)
+
+    def settled(self, treatment: Treatment) -> Estimand:
+        return replace(self, base=self.base.settled(treatment))
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        return self.base.scores(fits, contrast)
+
+    def reads_between_doses(self, dose: Array) -> bool:
+        return self.base.reads_between_doses(dose)
+
+    def title(self, schema: Schema, contrast: int) -> str:
+        return self.base.title(replace(schema, outcome=self.outcome_name(schema)), contrast)
+
+    def description(self, schema: Schema) -> str:
+        plain = self.base.description(replace(schema, outcome=self.outcome_name(schema)))
+        return f"{plain}, on {self.outcome_name(schema)}" if self.traits.compares_arms else plain

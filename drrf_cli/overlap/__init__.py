@@ -1,0 +1,1 @@
+"""Where the arms cannot be compared. Unlike a check, what is found here changes estimates."""

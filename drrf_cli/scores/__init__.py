@@ -1,0 +1,1 @@
+"""The linear score, and the estimates that follow from one."""

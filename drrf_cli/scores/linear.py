@@ -1,0 +1,120 @@
+"""The one form that scores take. Arithmetic on scores keeps their influence functions."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.scores.estimate import Estimate, counted_ratio, ratio
+
+LEAST_COMPARED = 20  # With fewer compared rows than this in a group, they say nothing of it.
+# The extrapolated fraction of the rows, to this power, is the part of `spread` that an error gains.
+# A few such rows lie near compared ones; where all are such, nothing is measured.
+VIOLATION_POWER = 3
+
+# A contrast's scores go by labels, which are "section/term" for those that `summary` gives.
+# EFFECT has a denominator of 1, and the mean of its numerator given the targets is the effect.
+EFFECT, ATE, BASELINE, NU2 = "effect", "average/ate", "relative/baseline_mean", "nu2"
+Scores: TypeAlias = dict[str, "Score"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Score:
+    """Estimates the θ for which Σ weights × (numerator − θ × denominator) = 0."""
+
+    numerator: Array
+    denominator: Array | float = 1.0
+    weights: Array
+    clusters: Array  # Rising, and numbered from zero.
+    counts: Array | None = None  # How many independent copies each row stands for.
+    extrapolated: Array | None = None  # Whether a row lies where the arms do not overlap.
+    spread: float = 0.0  # The bias allowance of an estimate that nothing measures.
+
+    def of(self, numerator: Array, denominator: Array | float = 1.0) -> "Score":
+        """Another score over the same rows."""
+        return replace(self, numerator=numerator, denominator=denominator)
+
+    def within(self, inside: Array) -> "Score":
+        return self.of(self.numerator * inside, self.denominator * inside)
+
+    @property
+    def compared(self) -> Array:
+        return np.ones(len(self.weights), bool) if self.extrapolated is None else ~self.extrapolated
+
+    def measured(self) -> "Score":
+        """With no weight on extrapolated rows."""
+        return replace(self, weights=self.weights * self.compared, extrapolated=None)
+
+    def compared_part(self) -> tuple["Score", Array | slice]:
+        """Without the extrapolated rows, unless too few would be left. Also the rows kept."""
+        if self.extrapolated is None or (kept := self.compared).sum() < LEAST_COMPARED:
+            return self, slice(None)
+        parts: dict[str, Any] = {
+            name: value[kept] for name, value in vars(self).items() if np.ndim(value)
+        }
+        parts["clusters"] = np.unique(self.clusters[kept], return_inverse=True)[1]
+        return replace(self, **parts | {"extrapolated": None}), kept
+
+    @property
+    def value(self) -> float:
+        total = np.sum(self.weights * self.denominator)
+        return float(self.weights @ self.numerator / total) if total else np.nan
+
+    def jackknife(self) -> Estimate:
+        """By cluster, with every row taken as measured."""
+        return ratio(self.numerator, self.denominator, self.weights, self.clusters)
+
+    def estimate(self) -> Estimate:
+        """Extrapolated scores have no noise. So the error is that of the compared rows, and gains
+        all that the extrapolation changes, and an allowance for what it cannot see."""
+        if self.counts is None:
+            everyone = self.jackknife()
+        else:
+            everyone = counted_ratio(self.numerator, self.denominator, self.weights, self.counts)
+        if self.extrapolated is None:
+            return everyone
+        counted = np.broadcast_to(self.denominator != 0, len(self.weights))
+        rows, compared = counted.sum(), np.count_nonzero(counted & self.compared)
+        if compared == rows:
+            return everyone
+        if compared < min(LEAST_COMPARED, rows / 2):
+            return replace(everyone, bias_allowance=self.spread)
+        measured = self.measured().estimate()
+        unseen = self.spread * (1 - compared / rows) ** VIOLATION_POWER
+        allowance = float(np.hypot(everyone.value - measured.value, unseen))
+        return replace(measured, value=everyone.value, bias_allowance=allowance)
+
+    def linearised(self) -> "Score":
+        """The estimate plus each row's influence, as a score whose plain mean is the estimate."""
+        value, size = self.value, np.mean(self.weights * self.denominator)
+        influence = self.weights * (self.numerator - value * self.denominator) / size
+        return replace(self.of(value + influence), weights=np.ones(len(influence)))
+
+    def aligned(self, other: "Score | float") -> tuple["Score", "Score"]:
+        """Both over one denominator and one set of weights. They must be over the same rows."""
+        if not isinstance(other, Score):
+            constant = np.full(len(self.weights), other) * self.denominator
+            return self, replace(self, numerator=constant, spread=0.0)
+        same = np.all(self.denominator == other.denominator) & np.all(self.weights == other.weights)
+        first, second = (self, other) if same else (self.linearised(), other.linearised())
+        if second.extrapolated is not None:
+            first = replace(first, extrapolated=~first.compared | second.extrapolated)
+        return first, second
+
+    def __add__(self, other: "Score | float") -> "Score":
+        a, b = self.aligned(other)
+        return replace(a, numerator=a.numerator + b.numerator, spread=max(a.spread, b.spread))
+
+    def __sub__(self, other: "Score | float") -> "Score":
+        return self + other * -1.0
+
+    def __mul__(self, other: "Score | float") -> "Score":
+        if isinstance(other, Score):
+            return self * other.value + (other - other.value) * self.value
+        return replace(self, numerator=self.numerator * other, spread=self.spread * abs(other))
+
+    def __truediv__(self, other: "Score | float") -> "Score":
+        a, b = self.aligned(other)
+        sign, spread = np.sign(b.value), a.spread / abs(b.value or 1)
+        return replace(a.of(sign * a.numerator, sign * b.numerator), spread=spread)

@@ -1,0 +1,144 @@
+"""Every option of a fit, declared once: for the command line, for `DRRF` and for a model file."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+from drrf_cli.findings import InputError, quote
+from drrf_cli.limits import LIMITS
+
+Columns = str | Sequence[str] | None
+
+
+def as_list(columns: Columns) -> list[str]:
+    """As text, since a data frame's columns may be named by numbers."""
+    if isinstance(columns, Iterable) and not isinstance(columns, str):
+        return list(map(str, columns))
+    return [] if columns is None else [str(columns)]
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    metavar: str | None = "COL"  # None for a flag or a choice.
+    flags: str = ""  # If they are not the field's name.
+    bounds: tuple[int, int] | None = None  # Of a whole number.
+
+
+def declared(options: type) -> dict[str, tuple[Any, Option]]:
+    """The type and the option of each field that is one."""
+    hints = {field.name: field.type for field in fields(options)}
+    return {name: get_args(hint) for name, hint in hints.items() if get_origin(hint) is Annotated}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(kw_only=True, eq=False)
+class Options:
+    def checked(self) -> Self:
+        """A copy whose choices are valid, and whose whole numbers are Python's own."""
+        whole = {}
+        for name, (kind, option) in declared(type(self)).items():
+            value, kinds = getattr(self, name), (kind, *get_args(kind))
+            choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
+            if value is None and type(None) in kinds:
+                continue
+            if choices and value not in choices:
+                known = ", ".join(choices)
+                raise InputError(f"{flag(name)} must be one of {known}, not {quote(value)}.")
+            if option.bounds:
+                low, high = option.bounds
+                if not (isinstance(value, Integral) and low <= int(value) <= high):
+                    raise InputError(f"{flag(name)} must be a whole number from {low} to {high:,}.")
+                whole[name] = int(value)
+        return replace(self, **whole)
+
+
+@dataclass(kw_only=True, eq=False)
+class Specification(Options):
+    """The question, and the settings that can change its answer."""
+
+    outcome: Annotated[str, Option("A number, or 0/1, yes/no or true/false.")]
+    treatment: Annotated[str, Option("Two values, several named arms, or a dose.")]
+    targets: Annotated[Columns, Option("What the effect may vary with.", "COLS", "--target")]
+    controls: Annotated[
+        Columns,
+        Option("What is only adjusted for, or `none` (default: all other columns).", "COLS"),
+    ] = None
+    exclude: Annotated[
+        Columns, Option("Left out of the default controls and of patterns.", "COLS")
+    ] = None
+    categorical: Annotated[Columns, Option("Numeric codes to read as categories.", "COLS")] = None
+    baseline: Annotated[object, Option("The untreated arm, if it is not evident.", "VALUE")] = None
+    estimand: Annotated[
+        Literal["cate", "marginal", "policy"] | None,
+        Option("Default: cate for arms, marginal for a dose.", None),
+    ] = None
+    policy: Annotated[str | None, Option("Each row's change of dose, from -1 to 1.")] = None
+    instrument: Annotated[
+        str | None, Option("A two-valued nudge, offer or lottery that moves the treatment.")
+    ] = None
+    event: Annotated[
+        str | None, Option("The outcome is a time: 1 if the event was seen, 0 if censored.")
+    ] = None
+    horizon: Annotated[
+        float | None, Option("With --event, the time up to which effects count.", "T")
+    ] = None
+    survival: Annotated[
+        Literal["mean", "chance"] | None,
+        Option("The restricted mean time to T (default), or the chance of reaching T.", None),
+    ] = None
+    before: Annotated[
+        str | None, Option("The outcome before treatment, for differences in differences.")
+    ] = None
+    shift: Annotated[
+        float | None, Option("Add this to every dose, instead of taking a slope.", "AMOUNT")
+    ] = None
+    propensity: Annotated[
+        str | float | None,
+        Option("The known probability of the arm that is not the baseline.", "COL|P"),
+    ] = None
+    counts: Annotated[str | None, Option("How many identical rows each row stands for.")] = None
+    method: Annotated[Literal["auto", "paper", "paper-cv"], Option("The estimator.", None)] = "auto"
+    cluster: Annotated[str | None, Option("Rows that were sampled or treated together.")] = None
+    weights: Annotated[str | None, Option("Sampling weights.")] = None
+    drop_missing: Annotated[
+        bool, Option("Drop rows that lack an outcome or a treatment.", None)
+    ] = False
+    trees: Annotated[
+        int | None,
+        Option("Honest trees (default 1000; 100 for the paper's).", "N", "", (1, LIMITS["trees"])),
+    ] = None
+    min_leaf: Annotated[
+        int | None,
+        Option("Least rows in a leaf (default: tuned; 5 for the paper's).", "N", "", (1, 10**8)),
+    ] = None
+    seed: Annotated[int, Option("Seed of all random choices.", "N", bounds=(0, 2**63))] = 0
+
+    def saved(self) -> dict[str, Any]:
+        """The options that were given, as values of JSON or TOML. The constructor takes them."""
+        given: dict[str, Any] = {}
+        for name, (kind, option) in declared(Specification).items():
+            value = getattr(self, name)
+            if option.metavar == "COLS" and value is not None:
+                given[name] = as_list(value)
+            elif value is not None and value != getattr(Specification, name, None):
+                plain = [k for k in (kind, *get_args(kind)) if k in (bool, int, float)]
+                is_number = plain and isinstance(value, Real) and str not in get_args(kind)
+                given[name] = plain[0](value) if is_number or kind is bool else str(value)
+        return given
+
+
+@dataclass(kw_only=True, eq=False)
+class Runtime(Options):
+    """Where a fit runs, and the callables that a model file cannot keep."""
+
+    jobs: Annotated[
+        int | None, Option("Threads (default: the cores allowed).", "N", bounds=(1, 4096))
+    ] = None
+    scheduler: Annotated[str | None, Option("Run on this Dask cluster.", "ADDRESS")] = None
+    outcome_model: Any = None
+    moment: Callable[..., Any] | None = None
