@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal, Self, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from drrf_cli.findings import InputError, quote
 from drrf_cli.limits import LIMITS
@@ -37,28 +37,7 @@ def flag(name: str) -> str:
 
 
 @dataclass(kw_only=True, eq=False)
-class Options:
-    def checked(self) -> Self:
-        """A copy whose choices are valid, and whose whole numbers are Python's own."""
-        whole = {}
-        for name, (kind, option) in declared(type(self)).items():
-            value, kinds = getattr(self, name), (kind, *get_args(kind))
-            choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
-            if value is None and type(None) in kinds:
-                continue
-            if choices and value not in choices:
-                known = ", ".join(choices)
-                raise InputError(f"{flag(name)} must be one of {known}, not {quote(value)}.")
-            if option.bounds:
-                low, high = option.bounds
-                if not (isinstance(value, Integral) and low <= int(value) <= high):
-                    raise InputError(f"{flag(name)} must be a whole number from {low} to {high:,}.")
-                whole[name] = int(value)
-        return replace(self, **whole)
-
-
-@dataclass(kw_only=True, eq=False)
-class Specification(Options):
+class Specification:
     """The question, and the settings that can change its answer."""
 
     outcome: Annotated[str, Option("A number, or 0/1, yes/no or true/false.")]
@@ -118,22 +97,9 @@ class Specification(Options):
     ] = None
     seed: Annotated[int, Option("Seed of all random choices.", "N", bounds=(0, 2**63))] = 0
 
-    def saved(self) -> dict[str, Any]:
-        """The options that were given, as values of JSON or TOML. The constructor takes them."""
-        given: dict[str, Any] = {}
-        for name, (kind, option) in declared(Specification).items():
-            value = getattr(self, name)
-            if option.metavar == "COLS" and value is not None:
-                given[name] = as_list(value)
-            elif value is not None and value != getattr(Specification, name, None):
-                plain = [k for k in (kind, *get_args(kind)) if k in (bool, int, float)]
-                is_number = plain and isinstance(value, Real) and str not in get_args(kind)
-                given[name] = plain[0](value) if is_number or kind is bool else str(value)
-        return given
-
 
 @dataclass(kw_only=True, eq=False)
-class Runtime(Options):
+class Runtime:
     """Where a fit runs, and the callables that a model file cannot keep."""
 
     jobs: Annotated[
@@ -142,3 +108,39 @@ class Runtime(Options):
     scheduler: Annotated[str | None, Option("Run on this Dask cluster.", "ADDRESS")] = None
     outcome_model: Any = None
     moment: Callable[..., Any] | None = None
+
+
+Chosen = TypeVar("Chosen", Specification, Runtime)
+
+
+def checked(options: Chosen) -> Chosen:
+    """A copy whose choices are valid, and whose whole numbers are Python's own."""
+    whole: dict[str, Any] = {}
+    for name, (kind, option) in declared(type(options)).items():
+        value, kinds = getattr(options, name), (kind, *get_args(kind))
+        choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
+        if value is None and type(None) in kinds:
+            continue
+        if choices and value not in choices:
+            known = ", ".join(choices)
+            raise InputError(f"{flag(name)} must be one of {known}, not {quote(value)}.")
+        if option.bounds:
+            low, high = option.bounds
+            if not (isinstance(value, Integral) and low <= int(value) <= high):
+                raise InputError(f"{flag(name)} must be a whole number from {low} to {high:,}.")
+            whole[name] = int(value)
+    return replace(options, **whole)
+
+
+def saved(spec: Specification) -> dict[str, Any]:
+    """The options that were given, as values of JSON or TOML. The constructor takes them."""
+    given: dict[str, Any] = {}
+    for name, (kind, option) in declared(Specification).items():
+        value = getattr(spec, name)
+        if option.metavar == "COLS" and value is not None:
+            given[name] = as_list(value)
+        elif value is not None and value != getattr(Specification, name, None):
+            plain = [k for k in (kind, *get_args(kind)) if k in (bool, int, float)]
+            is_number = plain and isinstance(value, Real) and str not in get_args(kind)
+            given[name] = plain[0](value) if is_number or kind is bool else str(value)
+    return given

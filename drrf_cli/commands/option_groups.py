@@ -8,7 +8,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from drrf_cli.specification import Option, Options, declared, flag
+from drrf_cli.specification import Option, Runtime, Specification, declared, flag
 
 
 def typer_option(name: str, kind: Any, option: Option) -> Any:
@@ -23,7 +23,7 @@ def typer_option(name: str, kind: Any, option: Option) -> Any:
 
 def members_of(group: Any) -> dict[str, inspect.Parameter]:
     parameters = dict(inspect.signature(group).parameters)
-    if not issubclass(group, Options):
+    if group not in (Specification, Runtime):
         return parameters
     return {
         name: parameters[name].replace(annotation=typer_option(name, *declaration))

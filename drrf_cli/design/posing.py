@@ -46,7 +46,7 @@ class RoleColumns:
         if known is None:
             return self.values["propensity"]
         if not 0 < known < 1:
-            raise InputError(f"--propensity must be between 0 and 1, such as 0.5, not {known:g}.")
+            raise InputError(f"--propensity must be above 0 and below 1, not {known:g}.")
         return np.full(len(self.index), known)
 
 

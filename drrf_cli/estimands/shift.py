@@ -39,7 +39,7 @@ class Shift(Estimand):
         if len(np.unique(treatment.values)) < 3:
             name = quote(treatment.name)
             raise InputError(
-                f"--shift needs a numeric dose, but {name} has two arms. Drop --shift."
+                f"--shift needs a numeric dose, but {name} is read as arms. Drop --shift."
             )
         return super().pose(columns, treatment)
 

@@ -23,7 +23,7 @@ from drrf_cli.model.overlap import Overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.specification import Runtime, Specification, saved
 from drrf_cli.workers.threads import Workers
 
 
@@ -84,7 +84,7 @@ class Fit:
         }
         record = Record(
             version=__version__,
-            specification=Specification(**self.spec.saved()),
+            specification=Specification(**saved(self.spec)),
             rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
             choices=nuisances.choices | chosen,
             findings=list(findings),

@@ -20,7 +20,7 @@ from drrf_cli.fitting.preparing import build_design, find_roles
 from drrf_cli.fitting.sharding import dealing
 from drrf_cli.fitting.sharding.stores import BaseStore, DiskStore
 from drrf_cli.model.model import Training
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.specification import Runtime, Specification, checked
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def prepared_fit(
     method: "Method | None" = None,
 ) -> Iterator["Fit"]:
     """`method` replaces the one that is specified, as a benchmark does to swap a stage."""
-    spec, runtime, store = spec.checked(), runtime.checked(), None
+    spec, runtime, store = checked(spec), checked(runtime), None
     check_request(spec, runtime)
     with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
         if progress:

@@ -21,6 +21,7 @@ from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.model.validation import Damaged, check_model, require, restore
 from drrf_cli.scores.linear import Score
+from drrf_cli.specification import saved
 
 # Each group's arrays, with their type and number of axes.
 LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
@@ -81,19 +82,19 @@ def saved_estimand(estimand: Estimand) -> Header:
     return {"kind": estimand.kind} | own
 
 
-def restore_estimand(saved: Header) -> Estimand:
-    require(saved["kind"] in ESTIMANDS, "its estimand is unknown")
-    each = ESTIMANDS[saved["kind"]]
-    own = {f.name: restore(f.type, saved[f.name]) for f in fields(each) if f.name != "base"}
-    require(not each.wraps or saved["base"]["kind"] in each.wraps, "its estimand is invalid")
-    return each(**own, **{"base": restore_estimand(saved["base"])} if each.wraps else {})
+def restore_estimand(entry: Header) -> Estimand:
+    require(entry["kind"] in ESTIMANDS, "its estimand is unknown")
+    each = ESTIMANDS[entry["kind"]]
+    own = {f.name: restore(f.type, entry[f.name]) for f in fields(each) if f.name != "base"}
+    require(not each.wraps or entry["base"]["kind"] in each.wraps, "its estimand is invalid")
+    return each(**own, **{"base": restore_estimand(entry["base"])} if each.wraps else {})
 
 
 def model_header(model: Model) -> Header:
     return {
         "schema": asdict(model.schema),
         "estimand": saved_estimand(model.estimand),
-        "record": asdict(model.record) | {"specification": model.record.specification.saved()},
+        "record": asdict(model.record) | {"specification": saved(model.record.specification)},
         "effects": [
             {
                 "steps": e.forest.steps,

@@ -17,7 +17,7 @@ from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
-from drrf_cli.specification import Specification
+from drrf_cli.specification import Specification, checked
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
 
@@ -37,7 +37,7 @@ def restore(kind: Any, value: Any) -> Any:
     if origin is UnionType:
         return None if value is None else restore(arguments[0], value)
     if kind is Specification:
-        return Specification(**value).checked()
+        return checked(Specification(**value))
     if isinstance(kind, type) and is_dataclass(kind):
         return kind(
             **{name: restore(hint, value[name]) for name, hint in kind.__annotations__.items()}

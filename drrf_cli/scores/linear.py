@@ -54,7 +54,8 @@ class Score:
             name: value[kept] for name, value in vars(self).items() if np.ndim(value)
         }
         parts["clusters"] = np.unique(self.clusters[kept], return_inverse=True)[1]
-        return replace(self, **parts | {"extrapolated": None}), kept
+        parts["extrapolated"] = None
+        return replace(self, **parts), kept
 
     @property
     def value(self) -> float:

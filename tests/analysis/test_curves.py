@@ -1,7 +1,5 @@
 """Curves, against known means and against `summary`."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,7 +13,6 @@ from drrf_cli.analysis.curves import find_curves
 from drrf_cli.analysis.smoothing import smooth_means
 from drrf_cli.design.schema import Encoding
 from drrf_cli.findings import Findings
-from drrf_cli.model.overlap import Overlap
 
 
 def curve_of(model, uniform=False):
@@ -93,8 +90,8 @@ def test_a_common_value_stands_alone_and_a_thin_tail_is_left_out():
 def test_a_stretch_with_no_comparison_gets_a_wide_interval(model):
     fitted = DRRF.load(model)._model
     beyond = fitted.training.targets[:1] > 0.7
-    fitted = with_scores(fitted, fitted.training.pseudo_outcome, extrapolated=beyond[0])
-    curve = curve_of(replace(fitted, overlap=Overlap([], doubt=2.0)))
+    fitted = with_scores(fitted, fitted.training.pseudo_outcome, extrapolated=beyond[0], spread=2.0)
+    curve = curve_of(fitted)
     assert curve.std_error[curve.values > 0.73].min() > 2
     assert curve.std_error[curve.values < 0.67].max() < 0.3
 

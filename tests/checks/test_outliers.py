@@ -31,7 +31,9 @@ def test_ordinary_columns_have_no_wild_cells(seed):
 
 
 def average_without(warning):
-    return float(re.search(r"(?:is|and) (\S+) \(error [^)]*\) (?:instead|without)", warning)[1])
+    return float(
+        re.search(r"(?:is|and) (\S+) \(standard error [^)]*\) (?:instead|without)", warning)[1]
+    )
 
 
 @pytest.mark.parametrize("column", ["y", "d"])

@@ -26,7 +26,7 @@ def pause(*arguments):
     print("paused", flush=True)
     time.sleep(600)
 
-places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "pack_record")}
+places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "check_fit")}
 setattr(*places[sys.argv.pop(1)], pause)
 main()
 """

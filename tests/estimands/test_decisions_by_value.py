@@ -19,9 +19,6 @@ from scipy import stats
 
 # A ratio of two effects has no bound, so `sensitivity` refuses an instrument.
 BOUNDED = [name for name, question in QUESTIONS.items() if "instrument" not in question.options]
-SECOND_AVERAGE = pytest.mark.xfail(
-    strict=False, reason="Under --before, sensitivity averages the forest's score, not the ratio."
-)
 X = np.arange(3)
 # Each x has a third of the rows, so the noise of cross-fitted nuisances counts for more.
 IN_A_GROUP = {"errors": 0.75, "ratio": 0.25}
@@ -84,9 +81,7 @@ def test_a_confounder_of_the_robustness_value_takes_the_bound_to_zero(name):
         assert share > 0 and table[column]["bound", "lower"] == pytest.approx(0, abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=SECOND_AVERAGE if "before" in n else ()) for n in BOUNDED]
-)
+@pytest.mark.parametrize("name", BOUNDED)
 def test_with_no_confounder_the_bounds_are_the_summarys_average(name):
     tables = by_contrast(fitted(name, True).sensitivity(outcome_share=0, treatment_share=0))
     for table, whole in zip(tables, summary(name, True), strict=True):

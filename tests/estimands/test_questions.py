@@ -66,7 +66,7 @@ def is_near(line, truth, most_error):
 
 
 @pytest.mark.parametrize("always", [1.2, np.inf], ids=["two-sided", "one-sided"])
-def test_an_instrument_gives_the_effect_on_those_it_moves(always):
+def test_an_instrument_gives_the_effect_on_compliers(always):
     data = offered(always=always)
     forest = fit(data, instrument="z")
     summary, moved = summary_of(forest), stats.norm.cdf(always) - stats.norm.cdf(-0.8)
@@ -224,11 +224,11 @@ def test_the_lift_has_the_delta_methods_error():
 
 # The data, the options, the commands that are refused, and words of the report.
 QUESTIONS = {
-    "instrument": (offered, ["--instrument", "z"], {"policy", "sensitivity"}, "those whom z moves"),
+    "instrument": (offered, ["--instrument", "z"], {"policy", "sensitivity"}, "compliers"),
     "survival": (followed, ["--event", "seen", "--horizon", 1], set(), "Censoring must"),
     "before": (two_periods, ["--before", "earlier"], {"policy"}, "would have changed"),
     "shift": (dosed, ["--shift", 0.5], {"policy"}, "adding 0.5 to d"),
-    "propensity": (lambda: simulate(ROWS), ["--propensity", 0.5], set(), "stated chance"),
+    "propensity": (lambda: simulate(ROWS), ["--propensity", 0.5], set(), "stated probability"),
     "counts": (lambda: collapsed(3000)[1], ["--counts", "n"], set(), "3,000"),
 }
 
@@ -292,7 +292,7 @@ def test_each_question_adjusts_for_groups(question):
         (dosed(), {"shift": 0}, "other than 0"),
         (dosed(), {"propensity": 0.5}, "is a dose"),
         (simulate(), {"propensity": 50}, "below 1"),
-        (simulate(), {"propensity": "w0"}, "not a chance"),
+        (simulate(), {"propensity": "w0"}, "not a probability"),
         (simulate().assign(n=1.5), {"counts": "n"}, "--weights"),
         (simulate().assign(n=-1), {"counts": "n"}, "not a count"),
     ],

@@ -7,6 +7,7 @@ import io
 from decimal import Decimal
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,12 +16,9 @@ import pytest
 from helpers import QUICK, process, simulate
 
 from drrf_cli import InputError
-from drrf_cli.design.roles import Question
 from drrf_cli.files.columns import read_column
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.preparing import build_design
-from drrf_cli.workers.threads import Workers
 
 
 def clean_table():
@@ -100,7 +98,7 @@ VARIANTS = {
 
 def design_of(source):
     sheet = read_whole(source, ["y", "d"], Reading())
-    return build_design(sheet, Question(outcome="y", treatment="d", targets="x,town"), Workers())
+    return helpers.design_of(sheet, "x,town")
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

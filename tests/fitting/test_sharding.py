@@ -22,15 +22,11 @@ def fit_file(data, **options):
     return fit("large.parquet", **options)
 
 
-def record(forest):
-    return forest._model.record
-
-
 def both(data, **options):
     """A data frame is always fitted in memory."""
     sharded, whole = fit_file(data, **options), fit(data, **options)
-    assert record(sharded).choices["shards"].startswith("3 of")
-    assert "shards" not in record(whole).choices
+    assert sharded.choices_["shards"].startswith("3 of")
+    assert "shards" not in whole.choices_
     return sharded, whole
 
 
@@ -50,7 +46,7 @@ def test_a_sorted_file_gives_the_true_effect_from_every_row(key):
     assert answer.std_error.mean() == pytest.approx(
         whole.ci(GRID).to_pandas().std_error.mean(), 0.5
     )
-    assert not record(sharded).warnings
+    assert not sharded.warnings_
 
 
 def test_every_kind_of_input_and_any_number_of_jobs_write_one_model(drrf):
@@ -75,7 +71,7 @@ def test_every_kind_of_input_and_any_number_of_jobs_write_one_model(drrf):
 def test_a_file_that_needs_only_one_shard_gives_the_model_in_memory(monkeypatch):
     monkeypatch.setattr(dealing, "LEAST_RARE_ROWS", 10**6)
     forest = fit_file(DATA)
-    assert "only 1 shard" in record(forest).notices[0]
+    assert "only 1 shard" in forest.notices_[0]
     assert forest.ci(DATA).equals(fit(DATA).ci(DATA))
 
 
@@ -98,8 +94,8 @@ def test_groups_that_lie_all_over_the_file_are_adjusted_for(size):
     data["y"] = 2 * data.d + 2 * level + data.w0 + rng.normal(size=ROWS)
     data = data.sort_values("d").reset_index(drop=True)
     sharded, whole = fit_file(data), fit(data)
-    assert "shards" in record(sharded).choices or size == 2
-    assert record(sharded).notices[0] == record(whole).notices[0]
+    assert "shards" in sharded.choices_ or size == 2
+    assert sharded.notices_[0] == whole.notices_[0]
     average = average_of(sharded)
     assert abs(average.estimate - 2) < 2.5 * average.std_error < 0.25
 
@@ -107,7 +103,7 @@ def test_groups_that_lie_all_over_the_file_are_adjusted_for(size):
 def test_small_groups_that_cross_are_not_cut_to_pieces():
     rng = np.random.default_rng(0)
     data = DATA.assign(**{n: rng.integers(600, size=ROWS).astype(str) for n in ("firm", "school")})
-    notices = record(fit_file(data, categorical="firm,school")).notices
+    notices = fit_file(data, categorical="firm,school").notices_
     assert any("too few comparisons within groups" in notice for notice in notices)
 
 
@@ -153,7 +149,7 @@ def test_the_checks_say_what_they_say_in_memory():
     data.loc[4000, "w0"] = -99999
     data = pd.concat([data, data.sum(numeric_only=True).to_frame().T], ignore_index=True)
     data["flag"] = data.flag.astype(float)
-    sharded, whole = map(record, both(data))
+    sharded, whole = both(data)
     assert sharded.warnings == whole.warnings
     assert ["row of totals" in w for w in whole.warnings] == [True, False]
     assert "no treated rows where region = north (880 rows" in whole.warnings[1]
@@ -162,10 +158,10 @@ def test_the_checks_say_what_they_say_in_memory():
 
 def test_a_leak_and_copies_in_other_shards_are_found():
     twice = pd.concat([DATA[: ROWS // 2]] * 2, ignore_index=True)
-    assert "2,200 of 4,400 rows repeat" in record(fit_file(twice)).warnings[0]
+    assert "2,200 of 4,400 rows repeat" in fit_file(twice).warnings_[0]
     part = 3 * DATA.w1 + np.random.default_rng(0).normal(size=ROWS)
     leaky = DATA.assign(first=part, second=DATA.y - part)
-    assert "--exclude first,second" in record(fit_file(leaky)).warnings[0]
+    assert "--exclude first,second" in fit_file(leaky).warnings_[0]
 
 
 def test_one_columns_decimal_mark_settles_anothers(drrf):

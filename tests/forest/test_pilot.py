@@ -105,7 +105,10 @@ def test_so_does_a_hump_that_has_no_slope():
 
 def test_noise_keeps_less_of_a_share_on_more_rows_and_a_real_fit_keeps_its_own():
     def mean_share(rows, slope):
-        rng, common = np.random.default_rng(0), {"weights": np.ones(rows), "units": np.arange(rows)}
+        rng, common = (
+            np.random.default_rng(0),
+            {"weights": np.ones(rows), "clusters": np.arange(rows)},
+        )
         draws = rng.normal(size=(40, 2, rows))
         # What is fitted to noise shrinks as the root of the rows.
         size = 0.2 if slope else 2 / np.sqrt(rows)

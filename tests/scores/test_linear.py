@@ -8,6 +8,7 @@ from helpers import fit, simulate
 
 from drrf_cli import DRRF
 from drrf_cli.scores.linear import Score
+from drrf_cli.specification import saved
 
 FORMULAS = {
     "sum": lambda a, b: a + b,
@@ -34,6 +35,6 @@ def test_arithmetic_keeps_the_influence_function(formula, alike):
 
 def test_a_saved_specification_fits_the_same_model():
     first = fit(simulate(200), exclude="w1", seed=np.int64(3), trees=8)
-    saved = json.loads(json.dumps(first._model.record.specification.saved()))
-    assert saved["exclude"] == ["w1"] and "jobs" not in saved
-    assert DRRF(**saved).fit(simulate(200)).scores().equals(first.scores())
+    kept = json.loads(json.dumps(saved(first._model.record.specification)))
+    assert kept["exclude"] == ["w1"] and "jobs" not in kept
+    assert DRRF(**kept).fit(simulate(200)).scores().equals(first.scores())

@@ -133,7 +133,7 @@ def test_errors_go_by_cluster(model):
 
 @pytest.mark.parametrize("options", [{}, {"depth": 2}, {"budget": 0.9}])
 def test_no_arm_is_given_or_credited_where_it_could_not_be_compared(model, options):
-    gap = Overlap([Region(0, [Condition(0, NUMERIC, 0.5)])], doubt=1.0)
+    gap = Overlap([Region(0, [Condition(0, NUMERIC, 0.5)])], spread=1.0)
     fitted = replace(DRRF.load(model)._model, overlap=gap)
     policy = Policy(fitted, Findings(), **options)
     assert policy.assign(np.array([[0.2, 0.8]])).tolist() == [1, 0]
