@@ -50,7 +50,9 @@ def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
         seed=seed,
         **problem.options,
     )
-    model = fit_table(spec, Runtime(jobs=1), problem.train, Reading(), method=ABLATIONS.get(method))
+    (model,) = fit_table(
+        spec, Runtime(jobs=1), problem.train, Reading(), method=ABLATIONS.get(method)
+    )
     targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
     answer = model.intervals(targets, np.ones(1))
     return {

@@ -54,7 +54,7 @@ def ours(draw: Draw, wrong: str) -> np.ndarray:
         outcome="y", treatment="d", targets="x", trees=8 if wrong else None, **draw.options
     )
     with blind_hazard(wrong) if wrong else nullcontext():
-        model = fit_table(
+        (model,) = fit_table(
             spec, Runtime(jobs=1), draw.columns, Reading(), method=spoiled(wrong) if wrong else None
         )
     average, curve = model.training.average().estimate(), model.intervals(GRID[None], np.ones(1))

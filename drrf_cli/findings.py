@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 NOTE, WARNING = "note", "warning"
 
@@ -49,6 +49,19 @@ class Findings(list[Finding]):
         if strict and self.warnings:
             count = counted(len(self.warnings), "warning")
             raise InputError(f"Stopped by --strict after {count}. Nothing was written.")
+
+
+def by_outcome(each: dict[str, Findings]) -> Findings:
+    """What holds for every outcome is said once. Anything else is led by its outcome's name."""
+    merged = Findings()
+    for name, own in each.items():
+        merged.add(
+            found
+            if all(found in other for other in each.values())
+            else replace(found, message=f"{name}: {found.message}")
+            for found in own
+        )
+    return merged
 
 
 def quote(value: object) -> str:

@@ -23,14 +23,16 @@ class Sample:
     weights: Array  # Of mean one.
     clusters: Array
     fixed_effects: list[Array] = field(default_factory=list)  # Groups, to compare rows within.
-    known_propensity: Array | None = None  # Of arm 1, where the design of a trial gives it.
+    known_propensity: Array | None = None  # Arms × rows, in an experiment.
+    # The treatment model of an earlier outcome: the propensities, or a dose's mean and spread.
+    shared_treatment: Array | None = None
     counts: Array | None = None  # How many rows each stands for. `weights` includes them.
     no_overlap: Array | None = None  # Whether each row lies in a region that lacks an arm.
     # The range of a bounded outcome that this one was made from, as by taking off groups' levels.
     former_span: float | None = None
 
     def __len__(self) -> int:
-        return len(self.outcome)
+        return len(self.treatment)
 
     def with_controls(self, columns: list[Array]) -> "Sample":
         """With further numeric controls, less those that are constant or repeated."""

@@ -1,6 +1,6 @@
 """Every option of a fit, declared once: for the command line, for `DRRF` and for a model file."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -40,9 +40,14 @@ def flag(name: str) -> str:
 class Specification:
     """The question, and the settings that can change its answer."""
 
-    outcome: Annotated[str, Option("A number, or 0/1, yes/no or true/false.")]
+    outcome: Annotated[
+        Columns, Option("Numbers, or 0/1, yes/no or true/false. `a/b` is a ratio of means.", "COLS")
+    ]
     treatment: Annotated[str, Option("Two values, several named arms, or a dose.")]
-    targets: Annotated[Columns, Option("What the effect may vary with.", "COLS", "--target")]
+    targets: Annotated[
+        Columns,
+        Option("What the effect may vary with (default: the average alone).", "COLS", "--target"),
+    ] = None
     controls: Annotated[
         Columns,
         Option("What is only adjusted for, or `none` (default: all other columns).", "COLS"),
@@ -76,9 +81,13 @@ class Specification:
     shift: Annotated[
         float | None, Option("Add this to every dose, instead of taking a slope.", "AMOUNT")
     ] = None
+    randomised: Annotated[
+        bool,
+        Option("The arms were drawn at random: an experiment.", None, "--randomised --randomized"),
+    ] = False
     propensity: Annotated[
-        str | float | None,
-        Option("The known probability of the arm that is not the baseline.", "COL|P"),
+        str | float | Mapping[Any, str | float] | None,
+        Option("An experiment's known probabilities, as numbers or columns.", "P|COL|ARM=P,..."),
     ] = None
     counts: Annotated[str | None, Option("How many identical rows each row stands for.")] = None
     method: Annotated[Literal["auto", "paper", "paper-cv"], Option("The estimator.", None)] = "auto"
@@ -96,6 +105,17 @@ class Specification:
         Option("Least rows in a leaf (default: tuned; 5 for the paper's).", "N", "", (1, 10**8)),
     ] = None
     seed: Annotated[int, Option("Seed of all random choices.", "N", bounds=(0, 2**63))] = 0
+
+
+def is_experiment(spec: Specification) -> bool:
+    return bool(spec.randomised or spec.propensity is not None)
+
+
+def as_text(value: object) -> str:
+    """A mapping is written as on the command line."""
+    if isinstance(value, Mapping):
+        return ",".join(f"{key}={item}" for key, item in value.items())
+    return str(value)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -117,7 +137,8 @@ def checked(options: Chosen) -> Chosen:
     """A copy whose choices are valid, and whose whole numbers are Python's own."""
     whole: dict[str, Any] = {}
     for name, (kind, option) in declared(type(options)).items():
-        value, kinds = getattr(options, name), (kind, *get_args(kind))
+        value = getattr(options, name)
+        kinds: tuple[Any, ...] = (kind, *get_args(kind))
         choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
         if value is None and type(None) in kinds:
             continue
@@ -137,10 +158,11 @@ def saved(spec: Specification) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for name, (kind, option) in declared(Specification).items():
         value = getattr(spec, name)
+        kinds: tuple[Any, ...] = (kind, *get_args(kind))
         if option.metavar == "COLS" and value is not None:
             given[name] = as_list(value)
         elif value is not None and value != getattr(Specification, name, None):
-            plain = [k for k in (kind, *get_args(kind)) if k in (bool, int, float)]
-            is_number = plain and isinstance(value, Real) and str not in get_args(kind)
-            given[name] = plain[0](value) if is_number or kind is bool else str(value)
+            plain = [k for k in kinds if k in (bool, int, float)]
+            is_number = plain and isinstance(value, Real) and str not in kinds
+            given[name] = plain[0](value) if is_number or kind is bool else as_text(value)
     return given

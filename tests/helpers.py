@@ -16,7 +16,7 @@ from drrf_cli import DRRF, DrrfWarning
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.preparing import build_design
+from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.specification import Runtime, Specification
 from drrf_cli.workers.threads import Workers
 
@@ -48,12 +48,12 @@ def fit(data, **options):
 def fit_with(method, data, **options):
     """The model of a method whose parts may have been swapped."""
     forest = DRRF(**DEFAULTS | options)
-    return fit_table(forest._specification, forest._runtime, data, Reading(), method=method)
+    return fit_table(forest._specification, forest._runtime, data, Reading(), method=method)[0]
 
 
 def design_of(data, targets="x"):
     spec = Specification(outcome="y", treatment="d", targets=targets)
-    return build_design(read_whole(data, [], Reading()), spec, Runtime(), Workers())[1]
+    return build_designs(read_whole(data, [], Reading()), spec, Runtime(), Workers())[0][1]
 
 
 def summary_of(forest, **options):

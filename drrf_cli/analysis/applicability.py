@@ -3,6 +3,8 @@
 from drrf_cli.findings import WARNING, Findings, InputError
 from drrf_cli.model.model import Model
 
+NO_TARGETS = "This model holds the average alone. To see how the effect varies, fit with --target."
+
 
 def check_level(level: float) -> None:
     if not 0 < level < 1:
@@ -11,6 +13,8 @@ def check_level(level: float) -> None:
 
 def refusal(command: str, model: Model) -> str | None:
     """Why the command does not apply to this model's estimand, if it does not."""
+    if command == "curve" and not model.schema.targets:
+        return NO_TARGETS
     return model.estimand.refusal(command, model.schema)
 
 

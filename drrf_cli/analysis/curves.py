@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 from scipy.linalg import block_diag
-from scipy.special import ndtr, stdtrit
+from scipy.special import stdtrit
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.curve_layout import Layout, lay_out
 from drrf_cli.analysis.groups import SMALL_GROUP, chosen_targets
+from drrf_cli.analysis.simultaneous import LargestError
 from drrf_cli.analysis.smoothing import Means, smooth_means
 from drrf_cli.analysis.values import has_words, value_label
 from drrf_cli.design.schema import Encoding, Schema
@@ -23,8 +24,6 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
 from drrf_cli.scores.linear import LEAST_COMPARED, Score
 from drrf_cli.specification import Columns
-
-BAND_DRAWS = 10_000  # More would steady the width of a uniform band in its third digit.
 
 
 @dataclass
@@ -84,21 +83,6 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
     )
 
 
-def uniform_miss(covariance: Array, miss: float) -> float:
-    """The chance of a miss at one point, for a band that misses anywhere with chance `miss`."""
-    errors = np.sqrt(np.diag(covariance))
-    varying = np.flatnonzero(errors > 0)
-    bonferroni = miss / max(1, len(varying))
-    if miss * BAND_DRAWS < 10 or not len(varying):  # Too far in the tail for the draws.
-        return bonferroni
-    correlation = covariance[np.ix_(varying, varying)] / np.outer(errors[varying], errors[varying])
-    sizes, axes = np.linalg.eigh(correlation)
-    root = (axes * np.sqrt(sizes.clip(0))) @ axes.T
-    draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(varying))) @ root
-    margin = np.quantile(np.abs(draws).max(axis=1), 1 - miss)
-    return float(np.clip(2 * ndtr(-margin), bonferroni, miss))
-
-
 def find_curves(
     model: Model, along: Columns, *, level: float, uniform: bool, findings: Findings
 ) -> list[Curve]:
@@ -127,7 +111,9 @@ def curves_along(
         order = np.argsort(layout.values)
         for contrast in contrasts:
             means = estimate(training.score(contrast), layout, values)
-            miss = uniform_miss(means.covariance, curve_miss) if uniform else 1 - level
+            miss = (
+                LargestError(means.covariance).pointwise_miss(curve_miss) if uniform else 1 - level
+            )
             freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
             effect = means.values[order]
             error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)

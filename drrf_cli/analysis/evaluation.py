@@ -8,6 +8,7 @@ from scipy.special import stdtr
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.heterogeneity import calibration_slope, rank_weights, targeting_lines
 from drrf_cli.findings import Findings, quote
+from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.model.model import Model, Training
 from drrf_cli.scores.estimate import Estimate, Line
 from drrf_cli.scores.linear import Score
@@ -44,8 +45,10 @@ def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
     That is at least the error of its average, and more where the rows lie apart from its own.
     """
     own = model.training.score(contrast).compared_part()[0].jackknife()
+    if isinstance(effect := model.effects[contrast], ConstantEffect):
+        return own
     codes = model.bins.encode(targets[:, :: 1 + targets.shape[1] // BAGGED_ROWS])
-    between_bags = model.effects[contrast].forest.bag_values(codes)[1].mean(axis=1).std()
+    between_bags = effect.forest.bag_values(codes)[1].mean(axis=1).std()
     factor = max(1.0, between_bags / own.error) if own.error > 0 else 1.0
     return replace(own, shifts=own.shifts * factor)
 

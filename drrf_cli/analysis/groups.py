@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.analysis.applicability import NO_TARGETS
 from drrf_cli.analysis.regression import equality_p_value, regression
 from drrf_cli.design.queries import show_value
 from drrf_cli.design.schema import BLANK_LABEL, Encoding, Schema
@@ -20,6 +21,8 @@ PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say l
 
 
 def chosen_targets(schema: Schema, names: Columns) -> list[int]:
+    if names and not schema.targets:
+        raise InputError(NO_TARGETS)
     try:
         return list(select(schema.target_names, "The model's list of targets", names))
     except InputError as error:

@@ -25,9 +25,9 @@ def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
 def small_forest(
     model: Model, rows: Rows, index: Array, seed: np.random.SeedSequence
 ) -> Forest | None:
-    """A forest on the rows at `index`, or None if they are too few."""
+    """A forest on the rows at `index`, or None if they are too few, or have no targets."""
     train = rows.take(index[:: 1 + len(index) // MAX_ROWS])
-    if train.cluster_count < LEAST_CLUSTERS:
+    if train.cluster_count < LEAST_CLUSTERS or not len(rows.levels):
         return None
     term = plan_term(model.bins, train, seed, Workers())
     leaf = max(3, int(len(train) ** 0.7 / 8))  # Near what tuning picks for a moderate signal.

@@ -90,7 +90,9 @@ def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Work
 def variation_p_value(lines: list[Line]) -> float:
     """One p-value for "the effect varies". The AUTOC's is doubled, since it is a second look."""
     p = {(line.section, line.term): line.p_value for line in lines}
-    return float(np.fmin(p["calibration", "heterogeneity"], 2 * p["targeting", "autoc"]))
+    tests = (("calibration", "heterogeneity"), ("targeting", "autoc"))
+    slope, area = (p.get(test, np.nan) for test in tests)
+    return float(np.fmin(slope, 2 * area))
 
 
 def varies(lines: list[Line]) -> bool:

@@ -3,6 +3,7 @@
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.analysis.applicability import admit
+from drrf_cli.analysis.arms import arm_lines
 from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
 from drrf_cli.findings import Findings
@@ -21,20 +22,28 @@ def overlap_lines(average: Score, level: float) -> list[Line]:
 
 
 def summarise(
-    model: Model, by: Columns, level: float, findings: Findings, jobs: int | None
+    model: Model,
+    by: Columns,
+    level: float,
+    findings: Findings,
+    jobs: int | None,
+    adjusted: list[list[Line]] | None = None,
 ) -> list[list[Line]]:
-    """The lines of each contrast."""
+    """The lines of each contrast. Those of `adjusted` depend on the other outcomes too."""
     targets, summary = chosen_targets(model.schema, by), []
     admit("summary", model, findings)
     with threadpool_limits(limits=1):
         for contrast, scores in enumerate(model.training.scores):
             lines = model.estimand.lines(scores, level)
+            lines += arm_lines(model, contrast, level)
+            lines += adjusted[contrast] if adjusted else []
             lines += overlap_lines(model.training.average(contrast), level)
             for target in targets:
                 lines += group_lines(model, target, contrast, level, findings)
-            lines += projection_lines(model, contrast, level, findings)
-            lines += calibration_lines(model.training, contrast, level)
-            lines += heterogeneity_lines(model, contrast, level, Workers(jobs))
+            if model.schema.targets:
+                lines += projection_lines(model, contrast, level, findings)
+                lines += calibration_lines(model.training, contrast, level)
+                lines += heterogeneity_lines(model, contrast, level, Workers(jobs))
             stored = (d for d in model.record.diagnostics if d.contrast == contrast)
             summary.append(lines + [Line(d.section, d.term, d.value) for d in stored])
     return summary

@@ -17,7 +17,7 @@ from drrf_cli.design.queries import QueryReader
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import DrrfWarning, Findings, InputError
+from drrf_cli.findings import DrrfWarning, Findings, InputError, by_outcome
 from drrf_cli.model import results
 from drrf_cli.model.file import read_model, write_model
 from drrf_cli.model.model import Model
@@ -51,7 +51,7 @@ class DRRF(Parameters):
         return hasattr(self, "_fitted")
 
     def fit(self, data: Any) -> Self:
-        """Sets `choices_`, `contrasts_`, `notices_` and `warnings_`."""
+        """Sets `outcomes_`, `contrasts_`, `choices_`, `notices_` and `warnings_`."""
         from drrf_cli.api.fitting import fit_table
 
         if self._loaded and (reason := self._loaded.refusal_to_refit(self._runtime)):
@@ -60,40 +60,57 @@ class DRRF(Parameters):
             reading = Reading(findings=findings)
             return self._adopt(fit_table(self._specification, self._runtime, data, reading))
 
-    def predict(self, data: Any) -> Array:
-        """The effect at each row; with more than two arms, rows × contrasts."""
+    def predict(self, data: Any, outcome: str | None = None) -> Array:
+        """The effect at each row; with several outcomes or arms, rows × their effects."""
         with warning_of() as findings:
-            effect = self._analysis(findings).predict()(self._targets(data, findings))["effect"]
+            analysis = self._analysis(findings, outcome)
+            effect = analysis.predict()(self._targets(data, analysis))["effect"]
         return effect[0] if len(effect) == 1 else effect.T
 
     def ci(
-        self, data: Any, level: float = 0.95, uniform: bool = False, overlap: bool = False
+        self,
+        data: Any,
+        level: float = 0.95,
+        uniform: bool = False,
+        overlap: bool = False,
+        outcome: str | None = None,
     ) -> pa.Table:
         """The columns that `drrf ci` adds."""
         with warning_of() as findings:
-            analysis, targets = self._analysis(findings), self._targets(data, findings)
-            answers = analysis.ci(analysis.critical(level, [targets] if uniform else None), overlap)
-            return results.result_table(self._model.schema, [], answers(targets), findings)
+            analysis = self._analysis(findings, outcome)
+            targets = self._targets(data, analysis)
+            critical = analysis.critical(level, (lambda: [targets]) if uniform else None)
+            answers = analysis.ci(critical, overlap)(targets)
+            return results.result_table(results.labels_of(analysis.models), [], answers, findings)
 
-    def explain(self, data: Any, overlap: bool = False) -> pa.Table:
+    def explain(self, data: Any, overlap: bool = False, outcome: str | None = None) -> pa.Table:
         """The columns that `drrf explain` adds."""
         with warning_of() as findings:
-            answers = self._analysis(findings).explain(overlap)(self._targets(data, findings))
-            return results.result_table(self._model.schema, [], answers, findings)
+            analysis = self._analysis(findings, outcome)
+            answers = analysis.explain(overlap)(self._targets(data, analysis))
+            return results.result_table(results.labels_of(analysis.models), [], answers, findings)
 
-    def scores(self) -> pa.Table:
+    def scores(self, outcome: str | None = None) -> pa.Table:
         """The table of `drrf scores`."""
-        return results.scores_table(self._model, Findings())
+        return results.scores_table(self._analysis(Findings(), outcome).models, Findings())
 
-    def summary(self, by: Columns = None, level: float = 0.95) -> pa.Table:
+    def summary(
+        self, by: Columns = None, level: float = 0.95, outcome: str | None = None
+    ) -> pa.Table:
         """The table of `drrf summary`."""
         with warning_of() as findings:
-            return self._analysis(findings).summary(by, level).table
+            return self._analysis(findings, outcome).summary(by, level).table
 
-    def curve(self, along: Columns = None, level: float = 0.95, uniform: bool = False) -> pa.Table:
+    def curve(
+        self,
+        along: Columns = None,
+        level: float = 0.95,
+        uniform: bool = False,
+        outcome: str | None = None,
+    ) -> pa.Table:
         """The table of `drrf curve`."""
         with warning_of() as findings:
-            return self._analysis(findings).curve(along, level, uniform).table
+            return self._analysis(findings, outcome).curve(along, level, uniform).table
 
     @SharedName  # type: ignore[misc]
     def policy(
@@ -105,22 +122,25 @@ class DRRF(Parameters):
         depth: int | None = None,
         minimize: bool = False,
         level: float = 0.95,
+        outcome: str | None = None,
     ) -> pa.Table:
         """The table of `drrf policy`, or with `data` the column that it adds."""
+        from drrf_cli.api.deciding import choose_policy, value_policy
+
         with warning_of() as findings:
-            analysis = self._analysis(findings)
-            chosen = analysis.policy(
-                level, cost=cost, budget=budget, depth=depth, minimize=minimize
+            analysis = self._analysis(findings, outcome)
+            chosen = choose_policy(
+                analysis, level, cost=cost, budget=budget, depth=depth, minimize=minimize
             )
             if data is None:
-                return analysis.value(chosen, level).table
-            targets = self._targets(data, findings, QueryReader(self._model.schema))
+                return value_policy(chosen, level).table
+            targets = self._targets(data, analysis, QueryReader(self._model.schema))
             return chosen.table([], chosen.assign(targets))
 
-    def evaluate(self, data: Any, level: float = 0.95) -> pa.Table:
+    def evaluate(self, data: Any, level: float = 0.95, outcome: str | None = None) -> pa.Table:
         """The table of `drrf evaluate`."""
         with warning_of() as findings:
-            analysis, reading = self._analysis(findings), Reading(findings=findings)
+            analysis, reading = self._analysis(findings, outcome), Reading(findings=findings)
             return analysis.evaluate(data, reading, level, self.drop_missing).table
 
     def sensitivity(
@@ -132,11 +152,12 @@ class DRRF(Parameters):
         benchmark: Columns = None,
         data: Any = None,
         level: float = 0.95,
+        outcome: str | None = None,
     ) -> pa.Table:
         """The table of `drrf sensitivity`."""
         asked = {"outcome_share": outcome_share, "treatment_share": treatment_share}
         with warning_of() as findings:
-            analysis, reading = self._analysis(findings), Reading(findings=findings)
+            analysis, reading = self._analysis(findings, outcome), Reading(findings=findings)
             return analysis.sensitivity(benchmark, data, reading, **asked, by=by, level=level).table
 
     def report(
@@ -146,43 +167,59 @@ class DRRF(Parameters):
         cost: "Cost" = None,
         budget: float | None = None,
         minimize: bool = False,
+        outcome: str | None = None,
     ) -> None:
         """Write the page of `drrf report`."""
+        from drrf_cli.api.deciding import write_report
+
         with warning_of() as findings, Outputs() as outputs:
-            destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings)
-            destination.write(analysis.report(cost=cost, budget=budget, minimize=minimize))
+            destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings, outcome)
+            destination.write(write_report(analysis, cost=cost, budget=budget, minimize=minimize))
             outputs.commit()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         with Outputs() as outputs:
-            write_model(self._model, outputs.add(os.fspath(path)))
+            write_model(self._models, outputs.add(os.fspath(path)))
             outputs.commit()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        model = read_model(os.fspath(path))
-        forest = cls(**vars(model.specification()))._adopt(model)
-        vars(forest)["_loaded"] = model.estimand
-        return forest
+        models = read_model(os.fspath(path))
+        spec, outcomes = models[0].specification(), [model.schema.outcome for model in models]
+        forest = cls(**vars(replace(spec, outcome=outcomes) if outcomes[1:] else spec))
+        vars(forest)["_loaded"] = models[0].estimand
+        return forest._adopt(models)
 
-    def _analysis(self, findings: Findings) -> Analysis:
-        return Analysis(self._model, findings, replace(self._runtime, scheduler=None))
+    def _repr_html_(self) -> str | None:
+        """In a notebook, a fitted estimator shows as the table that `drrf fit` prints."""
+        from drrf_cli.display.readout import readout_html
+
+        return readout_html(self._models, self.warnings_) if hasattr(self, "_fitted") else None
+
+    def _analysis(self, findings: Findings, outcome: str | None) -> Analysis:
+        return Analysis(self._models, findings, replace(self._runtime, scheduler=None), outcome)
 
     @property
-    def _model(self) -> Model:
+    def _models(self) -> list[Model]:
         if not hasattr(self, "_fitted"):
             raise InputError("This DRRF is not fitted. Call fit or load first.")
         return self._fitted
 
-    def _adopt(self, model: Model) -> Self:
-        self._fitted = model
-        self.choices_, self.contrasts_ = model.record.choices, model.schema.contrasts
-        found = Findings(model.record.findings)
+    @property
+    def _model(self) -> Model:
+        return self._models[0]
+
+    def _adopt(self, models: list[Model]) -> Self:
+        self._fitted, first = models, models[0]
+        self.choices_, self.contrasts_ = first.record.choices, first.schema.contrasts
+        self.outcomes_ = [model.schema.outcome for model in models]
+        found = by_outcome({m.schema.outcome: Findings(m.record.findings) for m in models})
         self.notices_, self.warnings_ = found.notices, found.warnings
         return self
 
-    def _targets(self, data: Any, findings: Findings, reader: QueryReader | None = None) -> Array:
-        schema, reader = self._model.schema, reader or ModelReader(self._model)
-        targets = reader.encode(read_whole(data, schema.target_names, Reading(findings=findings)))
+    def _targets(self, data: Any, analysis: Analysis, reader: QueryReader | None = None) -> Array:
+        reader, findings = reader or ModelReader(analysis.models), analysis.findings
+        wanted = analysis.model.schema.target_names
+        targets = reader.encode(read_whole(data, wanted, Reading(findings=findings)))
         reader.report(findings)
         return targets

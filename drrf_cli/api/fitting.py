@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from drrf_cli.aliases import Progress
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.table import prepared_fit
+from drrf_cli.findings import by_outcome
+from drrf_cli.fitting.table import prepared_fits
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Runtime, Specification
 
@@ -20,8 +21,16 @@ def fit_table(
     progress: Progress | None = None,
     strict: bool = False,
     method: "Method | None" = None,
-) -> Model:
-    """With `strict`, a warning about the input stops the fit before it starts."""
-    with prepared_fit(spec, runtime, data, reading, progress, method) as fit:
-        reading.findings.stop_if(strict)
-        return fit.model()
+) -> list[Model]:
+    """A model for each outcome. With `strict`, a warning about the input stops it at the start."""
+    with prepared_fits(spec, runtime, data, reading, progress, method) as fits:
+        names, findings = [fit.design.schema.outcome for fit in fits], reading.findings
+        own = dict(zip(names, (fit.findings for fit in fits), strict=True))
+        try:
+            for fit in fits:
+                fit.check_inputs()
+            by_outcome(own).stop_if(strict)
+            models = [fits.pop(0).model(fits)]
+            return models + [fits.pop(0).model() for _ in names[1:]]
+        finally:
+            findings.add(by_outcome(own))

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.shards import in_each_shard
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.representer import first_guess
@@ -78,6 +78,8 @@ def mean_balance(
 
 
 def diagnose(design: Design, fit: NuisanceFit) -> list[Diagnostic]:
+    if design.traits.positivity is Positivity.NONE:
+        return []
     sample, nuisances = fit.task.cross.sample, fit.nuisances
     index, found = nuisances.index, []
     # Each contrast's representer as if the treatment depended on nothing.

@@ -1,12 +1,15 @@
 """Checks of a design that need no fit."""
 
+from functools import partial
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_leaks
 from drrf_cli.checks.repeats import check_copies, check_weights
-from drrf_cli.design.design import Design
+from drrf_cli.checks.split import check_split
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.outliers import name_cells
 from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, counted, quote
@@ -17,7 +20,6 @@ STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms a
 CODE_GAP = 5  # So is one with a rare third value this many gaps away, as in 0, 1 and 9.
 # A dose is mostly none from half of the rows, or from a fifth if no other value is near as common.
 MOSTLY, OFTEN, TOWERING = 0.5, 0.2, 5
-MISMATCH = 3.3  # Standard errors: one sound trial in a thousand, as is usual for this test.
 
 
 def mostly_untreated(dose: Array) -> bool:
@@ -68,51 +70,30 @@ def check_groups(design: Design, findings: Findings) -> None:
                 )
 
 
-def check_sample_ratio(design: Design, propensity: Array, findings: Findings) -> None:
-    """A sample ratio mismatch: overall, or between rows of higher and lower stated propensities."""
-    sample = design.sample
-    counts = design.roles.get("counts", np.ones(len(sample)))
-    for factor in (
-        np.ones(len(sample)),
-        np.sign(propensity - propensity.mean()) * (np.ptp(propensity) > 0),
-    ):
-        misses = counts * factor * (sample.treatment - propensity)
-        variance = counts @ (factor**2 * propensity * (1 - propensity))
-        if design.schema.cluster:
-            sums = np.bincount(sample.clusters, misses)
-            variance = max(variance, len(sums) * sums.var())
-        if misses.sum() ** 2 > MISMATCH**2 * variance > 0:
-            rows = factor > 0
-            arm = quote(design.assignment.arms[1])
-            among = "" if rows.all() else " with the higher propensities"
-            findings.warn(
-                "sample_ratio_mismatch",
-                f"Sample ratio mismatch: {counts[rows] @ sample.treatment[rows]:,.0f} of "
-                f"{counts[rows].sum():,.0f} rows{among} are in arm {arm}, where "
-                f"--propensity expects {counts[rows] @ propensity[rows]:,.0f}. Rows may be missing "
-                "from one arm, which biases the effect. Check the log, and that this is "
-                "that arm's propensity.",
-            )
-            return
+def check_response(design: Design, findings: Findings) -> None:
+    check_one_shard(partial(check_leaks, "outcome"), design, findings)
+    if not design.near_copies and not any(found.code == "leak" for found in findings):
+        check_one_shard(check_gates, design, findings)
 
 
-def check_inputs(design: Design, findings: Findings) -> list[Violation]:
-    leaks = check_one_shard(check_leaks, design, findings)
-    if not design.sample.arms:
-        check_dose(design, findings)
-    if design.sample.known_propensity is not None:
-        check_sample_ratio(design, design.sample.known_propensity, findings)
+def check_assignment(design: Design, findings: Findings) -> list[Violation]:
+    """What holds for all the outcomes. The design is the first one's."""
     if "counts" not in design.roles:
         check_copies(design, findings)
         if "weights" in design.roles:
             check_weights(design, findings)
-    if not leaks and not design.near_copies:
-        check_one_shard(check_gates, design, findings)
+    if design.traits.positivity is Positivity.NONE:
+        return []
+    leaks = check_one_shard(partial(check_leaks, "treatment"), design, findings)
+    if not design.sample.arms:
+        check_dose(design, findings)
+    if design.schema.is_experiment:
+        check_split(design, findings)
     check_groups(design, findings)
     violations = find_violations(design)
     # Where a leak explains a violation, its warning has said what to do.
     explained = {
-        *leaks.get("treatment", []),
+        *leaks,
         *(c for c in design.near_copies if c >= len(design.targets)),
     }
     report_violations(
@@ -120,6 +101,6 @@ def check_inputs(design: Design, findings: Findings) -> list[Violation]:
         [v for v in violations if not {c.column for c in v.conditions} <= explained],
         findings,
     )
-    if "treatment" in leaks and not design.sample.arms:
+    if leaks and not design.sample.arms:
         violations.append(Violation(np.nan, [], np.ones(len(design.sample), bool)))
     return violations

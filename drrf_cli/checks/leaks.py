@@ -174,40 +174,40 @@ def find_leak(design: Design, role: str, allowed: list[int]) -> Leak | None:
     return threshold_leak(values, response[::step]) if role == "outcome" else None
 
 
-def check_leaks(design: Design, findings: Findings) -> dict[str, list[int]]:
-    """The columns that were named, by what they give away.
+def check_leaks(role: str, design: Design, findings: Findings) -> list[int]:
+    """The columns that give the outcome or the treatment away.
 
     Targets that decide the arm are left to the checks of overlap.
     """
-    count, named = len(design.targets), {}
-    for role, first in (("outcome", 0), ("treatment", count if design.sample.arms else 0)):
-        allowed = [i for i in range(first, len(design.covariates)) if i not in design.near_copies]
-        leaks: list[Leak] = []
-        while len(leaks) < MOST_LEAKS and allowed and (leak := find_leak(design, role, allowed)):
-            leaks.append(leak)
-            allowed = [i for i in allowed if i not in leak.columns]
-        if not leaks:
-            continue
-        named[role] = sorted(i for leak in leaks for i in leak.columns)
-        names = [design.covariates[i].name for i in named[role]]
-        controls = [design.covariates[i].name for i in named[role] if i >= count]
-        remedy = (
-            f"try --exclude {shell_quote(','.join(controls))}"
-            if controls
-            else "drop them from --target"
-        )
-        lead, harm = (
-            ("", "hides the effect")
-            if role == "outcome"
-            else ("Poor overlap: ", "leaves nothing to compare")
-        )
-        what = design.traits.assigned_role if role == "treatment" else role
-        findings.warn(
-            "leak",
-            f"{lead}{listing(names, MOST_COLUMNS)} all but "
-            f"determine{'s' * (len(names) == 1)} "
-            f"the {what} (R² {1 - leaks[0].unexplained:.3f}). Adjusting for its parts or "
-            f"consequences {harm}. Unless known before the treatment, {remedy}.",
-            *names,
-        )
+    count = len(design.targets)
+    first = count if role == "treatment" and design.sample.arms else 0
+    allowed = [i for i in range(first, len(design.covariates)) if i not in design.near_copies]
+    leaks: list[Leak] = []
+    while len(leaks) < MOST_LEAKS and allowed and (leak := find_leak(design, role, allowed)):
+        leaks.append(leak)
+        allowed = [i for i in allowed if i not in leak.columns]
+    if not leaks:
+        return []
+    named = sorted(i for leak in leaks for i in leak.columns)
+    names = [design.covariates[i].name for i in named]
+    controls = [design.covariates[i].name for i in named if i >= count]
+    remedy = (
+        f"try --exclude {shell_quote(','.join(controls))}"
+        if controls
+        else "drop them from --target"
+    )
+    lead, harm = (
+        ("", "hides the effect")
+        if role == "outcome"
+        else ("Poor overlap: ", "leaves nothing to compare")
+    )
+    what = design.traits.assigned_role if role == "treatment" else role
+    findings.warn(
+        "leak",
+        f"{lead}{listing(names, MOST_COLUMNS)} all but "
+        f"determine{'s' * (len(names) == 1)} "
+        f"the {what} (R² {1 - leaks[0].unexplained:.3f}). Adjusting for its parts or "
+        f"consequences {harm}. Unless known before the treatment, {remedy}.",
+        *names,
+    )
     return named

@@ -30,7 +30,9 @@ def count_distinct(columns: list[Array]) -> int:
 
 
 def all_but_outcome(design: Design) -> list[Array]:
-    covariates = at_every_row(lambda shard: random_sum(shard.sample.covariates, 1), design)
+    covariates = at_every_row(
+        lambda shard: random_sum([np.zeros(len(shard.sample)), *shard.sample.covariates], 1), design
+    )
     return [design.sample.treatment, covariates, *design.sample.fixed_effects]
 
 

@@ -11,6 +11,7 @@ from drrf_cli.commands.running import running
 def curve(
     model: o.ModelPath,
     *,
+    outcome: o.Outcome = None,
     along: Annotated[
         list[str] | None, o.columns_option("--along", "The targets to follow (default: all).")
     ] = None,
@@ -24,5 +25,5 @@ def curve(
 ) -> None:
     """Give the mean effect along each target."""
     with running([model], messages) as run:
-        query = run.query(model, writing, plot)
+        query = run.query(model, outcome, writing, plot)
         query.deliver(query.analysis.curve(along, level, uniform))

@@ -12,6 +12,7 @@ def evaluate(
     model: o.ModelPath,
     data: o.DataPath,
     *,
+    outcome: o.Outcome = None,
     level: o.Level = 0.95,
     drop_missing: Annotated[
         bool, Option("--drop-missing", help="Drop rows that lack an outcome or a treatment.")
@@ -24,5 +25,5 @@ def evaluate(
 ) -> None:
     """Check the model against new rows that have outcomes."""
     with running([model, data], messages) as run:
-        query, reading = run.query(model, writing, plot, jobs), run.reading(data, parsing)
+        query, reading = run.query(model, outcome, writing, plot, jobs), run.reading(data, parsing)
         query.deliver(query.analysis.evaluate(data, reading, level, drop_missing))

@@ -15,7 +15,7 @@ TRAINING_BATCH = 65_536  # Rows explained at a time, which bounds the memory.
 
 
 def show_drivers(query: "Query") -> None:
-    if query.plot or query.for_a_person:
+    if query.plot or (query.for_a_person and query.model.schema.targets):
         query.plot_effects(tests=query.analysis.variation())
 
 
@@ -25,6 +25,7 @@ def explain(
         str | None, Argument(metavar="DATA", help=o.DATA_HELP, show_default=False)
     ] = None,
     *,
+    outcome: o.Outcome = None,
     importance: Annotated[
         bool,
         Option("--importance", help="Rank the targets instead, over DATA or the training rows."),
@@ -37,14 +38,13 @@ def explain(
 ) -> None:
     """Split each row's effect into exact SHAP values of the targets."""
     with running([model, data], messages) as run:
-        from drrf_cli.model.results import importance_table, mean_abs_shap
         from drrf_cli.workers.threads import chunks
 
         if data is None and not importance:
             raise InputError("Give DATA to explain, or --importance to rank the targets.")
         if overlap and importance:
             raise InputError("--overlap marks rows, and --importance gives none. Drop one of them.")
-        query = run.query(model, writing, asking.plot, asking.jobs)
+        query = run.query(model, outcome, writing, asking.plot, asking.jobs)
         fitted, reading = query.model, run.reading(data or "", parsing)
         if data is not None and not importance:
             query.answer(data, reading, asking.keep, query.analysis.explain(overlap))
@@ -58,9 +58,7 @@ def explain(
             batches = (stored[:, part] for part in chunks(stored.shape[1], TRAINING_BATCH))
         else:
             batches = (targets for _, targets in query.batches(data, reading))
-        table = importance_table(
-            fitted.schema, mean_abs_shap(fitted, map(query.analysis.explain(), batches))
-        )
+        table = query.analysis.importance(batches)
         if not query.for_a_person:
             query.writer.write(table)
         show_drivers(query)

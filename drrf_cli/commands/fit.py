@@ -24,7 +24,7 @@ def fit(
     parsing: o.Parsing,
     messages: o.Messages,
 ) -> None:
-    """Learn how a treatment's effect varies, and save the model."""
+    """Print a treatment's effect, learn how it varies, and save the model."""
     with running([data], messages) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
@@ -33,14 +33,12 @@ def fit(
 
         defer_numpy_tools()
         from drrf_cli.api.fitting import fit_table
-        from drrf_cli.display.wording import question_facts
+        from drrf_cli.display.readout import readout_lines
         from drrf_cli.model.file import write_model
 
         with shown_progress(messages.quiet) as progress:
-            model = fit_table(spec, runtime, data, reading, progress, messages.strict)
-        write_model(model, destination)
+            models = fit_table(spec, runtime, data, reading, progress, messages.strict)
+        write_model(models, destination)
         run.commit()
-        for name, value in (
-            () if messages.quiet else [*question_facts(model), ("model", destination.label)]
-        ):
-            say(f"{name:>16}  {value}")
+        for line in () if messages.quiet else readout_lines(models, destination.label):
+            say(line)

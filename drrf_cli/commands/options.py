@@ -36,6 +36,9 @@ Keep = Annotated[
 Plot = Annotated[
     str | None, Option("--plot", metavar="FILE", help="Also draw the result: .png, .svg or .pdf.")
 ]
+Outcome = Annotated[
+    str | None, Option("--outcome", metavar="NAME", help="Only this one of the model's outcomes.")
+]
 Level = Annotated[float, Option("--level", metavar="P", help="Confidence level of the intervals.")]
 Overlap = Annotated[
     bool,

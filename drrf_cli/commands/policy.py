@@ -62,6 +62,7 @@ def policy(
         Argument(metavar="DATA", help=f"Rows to assign. {o.DATA_HELP}", show_default=False),
     ] = None,
     *,
+    outcome: o.Outcome = None,
     deciding: Deciding,
     depth: Annotated[
         int | None,
@@ -75,13 +76,15 @@ def policy(
 ) -> None:
     """Choose whom to give which arm, and say what that gains."""
     with running([model, data], messages) as run:
+        from drrf_cli.api.deciding import choose_policy, value_policy
+
         if asking.keep and data is None:
             raise InputError("--keep chooses columns of DATA. Give DATA, or drop it.")
-        query = run.query(model, writing, asking.plot, asking.jobs)
-        chosen = query.analysis.policy(level, **vars(deciding), depth=depth)
+        query = run.query(model, outcome, writing, asking.plot, asking.jobs)
+        chosen = choose_policy(query.analysis, level, **vars(deciding), depth=depth)
         if data is None:
-            return query.deliver(query.analysis.value(chosen, level))
+            return query.deliver(value_policy(chosen, level))
         assign_rows(query, chosen, data, run.reading(data, parsing), asking.keep)
         if query.plot:  # Assigning rows needs no valuation.
-            query.draw(query.analysis.value(chosen, level))
+            query.draw(value_policy(chosen, level))
         query.finish()

@@ -8,6 +8,7 @@ def predict(
     model: o.ModelPath,
     data: o.DataPath,
     *,
+    outcome: o.Outcome = None,
     overlap: o.Overlap = False,
     asking: o.Asking,
     writing: o.Writing,
@@ -17,7 +18,7 @@ def predict(
     """Give the effect at each row."""
     with running([model, data], messages) as run:
         query, reading = (
-            run.query(model, writing, asking.plot, asking.jobs),
+            run.query(model, outcome, writing, asking.plot, asking.jobs),
             run.reading(data, parsing),
         )
         query.answer(data, reading, asking.keep, query.analysis.predict(overlap))

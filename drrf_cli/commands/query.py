@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.api.analysis import Analysis, Answer, RowAnswers
+from drrf_cli.api.analysis import Analysis, RowAnswers
+from drrf_cli.api.answers import Answer, note_first_only
 from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run, is_for_a_person
 from drrf_cli.design.queries import QueryReader
@@ -22,7 +23,7 @@ from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.file import read_model
 from drrf_cli.model.queries import ModelReader
-from drrf_cli.model.results import Column, result_table
+from drrf_cli.model.results import Column, labels_of, result_table
 from drrf_cli.specification import Runtime
 
 if TYPE_CHECKING:
@@ -36,7 +37,13 @@ class Query:
     """Checks the destinations, then loads the model."""
 
     def __init__(
-        self, run: Run, model: str, writing: Writing, plot: str | None, jobs: int | None
+        self,
+        run: Run,
+        model: str,
+        outcome: str | None,
+        writing: Writing,
+        plot: str | None,
+        jobs: int | None,
     ) -> None:
         self.run = run
         destination = run.outputs.add(writing.output, hold=run.strict or plot is not None)
@@ -46,14 +53,14 @@ class Query:
             if self.for_a_person
             else TableWriter(destination, writing.format, run.findings, writing.raw_text)
         )
-        self.answer_names = {"contrast"}
         self.plot_format = os.path.splitext(plot or "")[1][1:].lower()
         if plot is not None and self.plot_format not in PLOT_FORMATS:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
         self.plot = None if plot is None else run.outputs.add(plot)
-        self.model = read_model(model)
-        self.analysis = Analysis(self.model, run.findings, Runtime(jobs=jobs))
-        self.reader: QueryReader = ModelReader(self.model)
+        self.analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
+        self.model, self.labels = self.analysis.model, labels_of(self.analysis.models)
+        self.answer_names = set(self.labels)
+        self.reader: QueryReader = ModelReader(self.analysis.models)
         self.plotted = np.empty((1 + len(self.model.schema.targets), 0))
         self.rng = np.random.default_rng(0) if self.plot else None
 
@@ -104,7 +111,7 @@ class Query:
             passed = self.passed_through(sheet, targets, keep)
             answers = compute(targets)
             self.answer_names.update(answers)
-            self.writer.write(result_table(self.model.schema, passed, answers, self.run.findings))
+            self.writer.write(result_table(self.labels, passed, answers, self.run.findings))
 
     def plot_effects(
         self,
@@ -116,6 +123,10 @@ class Query:
             return
         if not self.plotted.size:
             raise InputError("There are no rows to plot. Drop --plot, or give some rows.")
+        if not self.model.schema.targets:
+            raise InputError("This model has no targets to plot by. Use `drrf summary --plot`.")
+        if self.analysis.models[1:]:
+            note_first_only("The plot", self.model.schema.outcome, self.run.findings)
         from drrf_cli.display.plots import plot_effects
 
         image = plot_effects(

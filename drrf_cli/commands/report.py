@@ -13,6 +13,7 @@ from drrf_cli.specification import Runtime
 def report(
     model: o.ModelPath,
     *,
+    outcome: o.Outcome = None,
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")
     ],
@@ -23,9 +24,10 @@ def report(
     """Write one self-contained HTML page for a colleague."""
     with running([model], messages) as run:
         from drrf_cli.api.analysis import Analysis
+        from drrf_cli.api.deciding import write_report
         from drrf_cli.model.file import read_model
 
         destination = run.outputs.add(output, hold=True)
-        analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs))
-        destination.write(analysis.report(**vars(deciding)))
+        analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
+        destination.write(write_report(analysis, **vars(deciding)))
         run.commit()

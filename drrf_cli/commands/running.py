@@ -55,11 +55,16 @@ class Run:
         self.outputs.commit()
 
     def query(
-        self, model: str, writing: Writing, plot: str | None = None, jobs: int | None = None
+        self,
+        model: str,
+        outcome: str | None,
+        writing: Writing,
+        plot: str | None = None,
+        jobs: int | None = None,
     ) -> "Query":
         from drrf_cli.commands.query import Query
 
-        return Query(self, model, writing, plot, jobs)
+        return Query(self, model, outcome, writing, plot, jobs)
 
     def reading(self, data: str, parsing: Parsing) -> "Reading":
         from drrf_cli.files.sheet import Reading

@@ -9,6 +9,7 @@ WRITTEN_ROWS = 65_536  # At a time. More would be a little faster, and hold more
 def scores(
     model: o.ModelPath,
     *,
+    outcome: o.Outcome = None,
     writing: o.Writing,
     messages: o.Messages,
 ) -> None:
@@ -17,8 +18,8 @@ def scores(
         from drrf_cli.model.results import scores_table
         from drrf_cli.workers.threads import chunks
 
-        query = run.query(model, writing)
-        table = scores_table(query.model, run.findings)
+        query = run.query(model, outcome, writing)
+        table = scores_table(query.analysis.models, run.findings)
         query.answer_names.update(set(table.column_names) - set(query.model.schema.target_names))
         for part in chunks(len(table), WRITTEN_ROWS):
             query.writer.write(table.slice(part.start, part.stop - part.start))

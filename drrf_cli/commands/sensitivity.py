@@ -11,6 +11,7 @@ from drrf_cli.commands.running import running
 def sensitivity(
     model: o.ModelPath,
     *,
+    outcome: o.Outcome = None,
     outcome_share: Annotated[
         float, Option(metavar="P", help="A confounder's partial R² with the outcome.")
     ] = 0.03,
@@ -37,6 +38,9 @@ def sensitivity(
 ) -> None:
     """Say how strong a hidden confounder would have to be."""
     with running([model, data], messages) as run:
-        query, reading = run.query(model, writing, plot, jobs), run.reading(data or "", parsing)
+        query, reading = (
+            run.query(model, outcome, writing, plot, jobs),
+            run.reading(data or "", parsing),
+        )
         asked = {"outcome_share": outcome_share, "treatment_share": treatment_share, "by": by}
         query.deliver(query.analysis.sensitivity(benchmark, data, reading, **asked, level=level))

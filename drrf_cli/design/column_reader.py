@@ -8,6 +8,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import screening
+from drrf_cli.design.balance import LEAVING_OUT, Balance, report_imbalance
 from drrf_cli.design.groups import Claim, Grouping, are_groups
 from drrf_cli.design.outliers import name_cells, wild_cells
 from drrf_cli.design.roles import Roles
@@ -61,7 +62,8 @@ class ColumnReader:
     roles: Roles
     total_row: int | None  # Left out of the sheet, before `index` picks the rows in use.
     index: Array
-    responses: dict[str, screening.Response]
+    responses: list[tuple[str, screening.Response]]  # By role.
+    balance: Balance | None  # In an experiment.
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
 
@@ -99,6 +101,8 @@ class ColumnReader:
         cells = replace(cells, values=cells.values[self.index])
         if self.is_implied(column) and not categorical and screening.is_id(name, cells):
             return self.read_id(name, cells)
+        if self.is_unbalanced(column, cells, found.findings):
+            return found
         found.grouping = self.find_groups(column, cells, found.findings)
         if found.grouping and found.grouping.claim is Claim.CONTROL:
             return found
@@ -127,6 +131,17 @@ class ColumnReader:
         raw = values if is_target else None
         found.covariate = Covariate(column, encoding, scaling, standard, raw, is_near_copy)
         return found
+
+    def is_unbalanced(self, column: int, cells: Cells, findings: Findings) -> bool:
+        """Whether an experiment leaves the column out. One that was named is only warned of."""
+        if self.balance is None:
+            return False
+        tests = len(self.roles.targets + self.roles.controls)
+        p_value = tests * self.balance.p_value(cells.values, cells.kind == CATEGORY)
+        is_left_out = p_value < LEAVING_OUT and self.is_implied(column)
+        is_measure = cells.kind in (NUMBER, FLAG)
+        report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
+        return is_left_out
 
     def read_id(self, name: str, cells: Cells) -> Found:
         """An id that sometimes repeats, as a family's does, may yet mark groups that matter."""
@@ -208,13 +223,13 @@ class ColumnReader:
     def check_for_copy(
         self, column: int, encoding: Encoding, values: Array, findings: Findings
     ) -> bool:
-        name, responses = quote(encoding.name), list(self.responses.values())
+        name, responses = quote(encoding.name), [response for _, response in self.responses]
         shares = screening.shares_explained(values, encoding.kind == CATEGORY, responses)
         is_target = column in self.roles.targets
         remedy = (
             "drop it from --target and --exclude it" if is_target else "leave it out with --exclude"
         )
-        for role, share in zip(self.responses, shares, strict=True):
+        for (role, _), share in zip(self.responses, shares, strict=True):
             if share > COPY and self.is_implied(column):
                 raise InputError(
                     f"Column {name} is a copy of the {role}. Leave it out with --exclude."

@@ -31,7 +31,7 @@ class Condition:
 
 
 def inside(conditions: list[Condition], columns: Array | Sequence[Array]) -> Array:
-    found = np.ones(len(columns[0]), bool)
+    found = np.ones(columns.shape[1] if isinstance(columns, np.ndarray) else len(columns[0]), bool)
     for condition in conditions:
         found &= condition.test(columns)
     return found

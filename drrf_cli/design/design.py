@@ -20,6 +20,9 @@ class Positivity(Enum):
 
     EVERY_ARM = auto()
     BASELINE = auto()  # For an effect on the treated.
+    # The design brings its own comparison. Covariates may then decide the treatment, and the common
+    # checks of the assignment, the choice of fixed effects and the diagnostics do not apply.
+    NONE = auto()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,12 +32,13 @@ class Traits:
     compares_arms: bool = False  # Whether its effects say what giving any row an arm would do.
     positivity: Positivity = Positivity.EVERY_ARM
     has_whole_response: bool = True  # False if some rows' responses are cut short.
+    is_one_column: bool = True  # False if the effect is not on the scale of the response.
     assigned_role: str = "treatment"  # The column that is as good as random given the covariates.
 
     @property
     def is_plain_contrast(self) -> bool:
         """Whether the effect is a difference between arms in the outcome as it was read."""
-        return self.compares_arms and self.has_whole_response
+        return self.compares_arms and self.has_whole_response and self.is_one_column
 
 
 class Store(Protocol):

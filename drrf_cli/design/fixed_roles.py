@@ -127,9 +127,10 @@ def check_attrition(name: str, outcome: Cells, assigned: Cells, findings: Findin
 
 def read_fixed_roles(
     sheet: Sheet, roles: Roles, drop_missing: bool, assigned_role: str
-) -> tuple[dict[str, Cells], Array]:
-    """The cells of each column that has a role of its own, and which rows can be used."""
+) -> tuple[dict[int, Cells], dict[str, Cells], Array]:
+    """The cells of the outcomes by column and of the others by role, and the usable rows."""
     single, findings = roles.single, sheet.reading.findings
+    outcomes = {c: roles.declared["outcome"].read(sheet, c) for c in roles.outcome_columns}
     cells = {
         role: read_assigned(sheet, column, True)
         if role == "treatment" and column in roles.categorical
@@ -137,21 +138,18 @@ def read_fixed_roles(
         for role, column in single.items()
     }
     usable = np.ones(len(sheet), bool)
-    for role, column in cells.items():
+    for place, column in (*outcomes.items(), *((single[role], c) for role, c in cells.items())):
         blank = np.isnan(column.values)
         if not drop_missing:
-            require_filled(
-                sheet, single[role], column.values, "Fill them in, or add --drop-missing."
-            )
+            require_filled(sheet, place, column.values, "Fill them in, or add --drop-missing.")
         elif blank.any():
-            name = quote(sheet.names[single[role]])
+            name = quote(sheet.names[place])
             findings.notice(
                 "rows_dropped", f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank."
             )
         usable &= ~blank
-    check_attrition(
-        sheet.names[single["outcome"]], cells["outcome"], cells[assigned_role], findings
-    )
+    for place, column in outcomes.items():
+        check_attrition(sheet.names[place], column, cells[assigned_role], findings)
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
         findings.notice(
             "rows_dropped", f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero."
@@ -166,13 +164,12 @@ def read_fixed_roles(
             f"{sheet.reading.label} has {counted(rows, 'usable row')}, and a fit "
             f"needs at least {LEAST_ROWS}."
         )
-    return cells, usable
+    return outcomes, cells, usable
 
 
 def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
     """The place of a row whose outcome or treatment is the sum of all the others'."""
-    for role in ("outcome", "treatment"):
-        column = roles.single[role]
+    for column in (roles.outcome_columns[0], roles.single["treatment"]):
         cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
         if cells.kind == NUMBER and (row := find_total(cells.values)) is not None:
             sheet.reading.findings.warn(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from drrf_cli.design.groups import Claim
+from drrf_cli.design.outcomes import Outcome, find_outcomes
+from drrf_cli.design.propensities import Stated, parse_propensity, role_of
 from drrf_cli.files.columns import Cells
 from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Sheet, find_column
@@ -28,29 +30,31 @@ class Roles:
     """Columns by position. `named` holds the controls that the user spelled out in full."""
 
     declared: dict[str, Role]
-    single: dict[str, int]
+    single: dict[str, int]  # But for the outcomes.
+    outcomes: list[Outcome]
+    stated: Stated
     targets: list[int]
     controls: list[int]
     named: set[int]
     categorical: set[int]
     cluster_claim: Claim | None  # None if the cluster is excluded, or there is none.
 
-
-def constant_propensity(propensity: str | float, names: list[str]) -> float | None:
-    """The number that --propensity is, unless it names a column."""
-    if str(propensity) in names:
-        return None
-    try:
-        return float(propensity)
-    except ValueError:
-        return None
+    @property
+    def outcome_columns(self) -> list[int]:
+        return list(dict.fromkeys(c for outcome in self.outcomes for c in outcome.columns))
 
 
 def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -> Roles:
     names, label = sheet.names, sheet.reading.label
-    given = {role: getattr(spec, role) for role in declared}
-    if spec.propensity is not None and constant_propensity(spec.propensity, names) is not None:
-        del given["propensity"]
+    outcomes, stated = (
+        find_outcomes(names, label, spec.outcome),
+        parse_propensity(spec.propensity, names),
+    )
+    given = {
+        role: getattr(spec, role) for role in declared if role not in ("outcome", "propensity")
+    }
+    columns = {role_of(arm): name for arm, name in stated.items() if isinstance(name, str)}
+    given, declared = given | columns, declared | dict.fromkeys(columns, declared["propensity"])
     single = {
         role: find_column(names, name, label) for role, name in given.items() if name is not None
     }
@@ -63,7 +67,9 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     else:
         controls = select(names, label, spec.controls)
 
-    claims = [(column, f"--{role}") for role, column in single.items()]
+    claims = [(column, "--outcome") for outcome in outcomes for column in outcome.columns]
+    claims += [(column, f"--{role.partition(' ')[0]}") for role, column in single.items()]
+    unavailable = {*(column for column, _ in claims), *excluded}
     for option, chosen in (
         ("--target", targets),
         ("--controls", controls),
@@ -77,7 +83,7 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     taken: dict[int, list[str]] = {}
     for column, option in claims:
         for other in taken.setdefault(column, []):
-            if {option, other} not in harmless:
+            if option != other and {option, other} not in harmless:
                 why = declared.get(other[2:]) if option in COVARIATES else None
                 raise InputError(
                     f"Column {quote(names[column])} is given to both {other} and {option}. "
@@ -85,15 +91,14 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
                 )
         taken[column].append(option)
 
-    unavailable = {*single.values(), *excluded}
     target_list = [i for i, in_full in targets.items() if in_full or i not in unavailable]
-    if not target_list:
+    if targets and not target_list:
         raise InputError("No target is left. Name, with --target, what the effect may vary with.")
     unavailable.update(target_list)
     control_list = sorted(i for i in controls if i not in unavailable)
     named = {i for i in control_list if controls[i]}
     for column in (column for role, column in single.items() if declared[role].is_adjusted_for):
-        if column not in target_list:
+        if column not in target_list + control_list:
             control_list.append(column)
             named.add(column)
     cluster = single.get("cluster", -1)
@@ -101,6 +106,8 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     return Roles(
         declared=declared,
         single=single,
+        outcomes=outcomes,
+        stated=stated,
         targets=target_list,
         controls=control_list,
         named=named,

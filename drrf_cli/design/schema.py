@@ -105,7 +105,10 @@ class Schema:
     controls: list[str]
     cluster: str | None = None
     weights: str | None = None
-    propensity: str | None = None  # A column, or a number.
+    propensity: str | None = None  # As it was given.
+    is_experiment: bool = False
+    is_binary: bool = False  # Whether the outcome is 0 or 1.
+    arm_rows: list[int] = field(default_factory=list)  # Empty for a dose, or if it is not known.
     counts: str | None = None
     categorical: list[str] = field(default_factory=list)  # The controls read as categories.
     fixed_effects: list[str] = field(default_factory=list)  # Rows are compared within these.

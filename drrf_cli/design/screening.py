@@ -112,6 +112,10 @@ def shares_explained(values: Array, is_category: bool, responses: list[Response]
             means = np.bincount(codes, response.values) / np.maximum(np.bincount(codes), 1)
             pairs.append((means[codes], response.values))
         elif not is_category and len(known) > max(LEAST_FILLED, len(values) / 2):
-            pairs += [(known, response.values[filled]), (ranked, response.ranks[filled])]
+            # Two months' spending are both zero for most people, which says nothing of a copy.
+            own = response.ranks[filled]
+            apart = (ranked != np.median(ranked)) | (own != np.median(own))
+            pairs.append((known, response.values[filled]))
+            pairs += [(ranked[apart], own[apart])] * int(apart.sum() > LEAST_FILLED)
         shares.append(max(r_squared(*pair) for pair in pairs))
     return shares

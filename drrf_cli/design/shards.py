@@ -18,6 +18,9 @@ Result = TypeVar("Result")
 
 
 def take_rows(design: Design, rows: Array, number: int) -> Design:
+    def at(values: Array | None) -> Array | None:
+        return None if values is None else values[..., rows]
+
     sample = design.sample
     return replace(
         design,
@@ -29,10 +32,9 @@ def take_rows(design: Design, rows: Array, number: int) -> Design:
             weights=unit_weights(sample.weights[rows]),
             clusters=as_groups(sample.clusters[rows]),
             fixed_effects=[as_groups(groups[rows]) for groups in sample.fixed_effects],
-            known_propensity=None
-            if sample.known_propensity is None
-            else sample.known_propensity[rows],
-            counts=None if sample.counts is None else sample.counts[rows],
+            known_propensity=at(sample.known_propensity),
+            shared_treatment=at(sample.shared_treatment),
+            counts=at(sample.counts),
         ),
         rows=design.rows[rows],
         roles={role: values[rows] for role, values in design.roles.items()},

@@ -10,7 +10,7 @@ from drrf_cli.files.columns import CATEGORY, DAY, FLAG, TRUTH, Cells, label_key,
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, listing, quote
 from drrf_cli.limits import enforce
-from drrf_cli.specification import Specification
+from drrf_cli.specification import Specification, is_experiment
 
 UNTREATED = (
     "0",
@@ -84,9 +84,14 @@ def find_baseline(name: str, labels: list[str], codes: list[float], given: objec
 
 
 def read_treatment(
-    column: Labelled, spec: Specification, findings: Findings, wants_dose: str = ""
+    column: Labelled,
+    spec: Specification,
+    findings: Findings,
+    wants_dose: str = "",
+    may_be_dose: bool = True,
 ) -> Treatment:
-    """`wants_dose` is an option that needs the treatment to be a dose."""
+    """`wants_dose` is an option that needs the treatment to be a dose. Without `may_be_dose`, it
+    is what an experiment drew."""
     name, cells, words = column.name, column.cells, column.words
     if wants_dose := wants_dose or "--estimand marginal" * (spec.estimand == "marginal"):
         cells = cells.as_numbers()
@@ -99,6 +104,10 @@ def read_treatment(
             f"{counts[0]:,} rows, so there is nothing to compare. Add rows with another value."
         )
     has_arms = cells.kind == CATEGORY or spec.baseline is not None
+    # The variants of an experiment are often numbered.
+    has_arms |= (
+        is_experiment(spec) and len(distinct) <= FEW_DOSES and not (wants_dose or may_be_dose)
+    )
     if wants_dose and has_arms:
         raise InputError(
             f"{wants_dose} needs a numeric dose, with no --baseline, but {quote(name)} is read as "

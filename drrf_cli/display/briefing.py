@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
 from drrf_cli.display.sentences import effect_sentences
@@ -19,6 +19,8 @@ NAMES = {
     "att": "the treated (ATT)",
     "baseline_mean": "mean outcome under the baseline",
     "lift": "effect as a share of that",
+    "risk_ratio": "risk ratio",
+    "odds_ratio": "odds ratio",
     "out_of_bag_slope": "calibration slope (1 is ideal)",
     "heterogeneity": "slope on held-out rankings",
     "autoc": "gain from targeting (AUTOC)",
@@ -74,12 +76,21 @@ def part(lines: list[Line], *sections: str) -> list[Line]:
     return [line for line in lines if line.section in sections]
 
 
+def arm_names(model: Model) -> dict[str, str]:
+    words = {"rows": "rows of", "mean": "mean, had everyone got"}
+    return {f"{k}:{arm}": f"{v} {arm}" for k, v in words.items() for arm in model.schema.arms}
+
+
 def average_sections(lines: list[Line], level: float, model: Model) -> list[Section]:
+    # A relative effect restates the average, so a p-value of its own would be a second one.
+    lines = [replace(x, p_value=math.nan) if x.section == "relative" else x for x in lines]
     whom = {"ate": model.estimand.population(model.schema)}
     sections = {
         "average": ("Average effect", {}),
         "overlap": ("Without extrapolation", {"ate": "rows that could be compared"}),
+        "adjusted": ("The same, holding for all outcomes and arms at once", {}),
         "relative": ("Relative effect", {}),
+        "arm": ("Arms", arm_names(model)),
     }
     return [
         estimates(title, part(lines, section), level, NAMES | whom | names)

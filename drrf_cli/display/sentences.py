@@ -38,6 +38,8 @@ def variation_sentence(lines: list[Line]) -> str:
 def effect_sentences(lines: list[Line], level: float, population: str) -> list[str]:
     """Where no variation is found, that comes first, since it governs how to read the rest."""
     sentences = [average_sentence(lines, level, population), variation_sentence(lines)]
+    if not any(line.section == "calibration" for line in lines):  # There are no targets.
+        return sentences[:1]
     return sentences if varies(lines) else sentences[::-1]
 
 

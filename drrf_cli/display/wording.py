@@ -41,9 +41,11 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     if schema.cluster:
         rows += f", in {training.score().clusters[-1] + 1:,} clusters"
     kind = f"{len(schema.arms)} arms" if schema.arms else "a dose"
+    sizes = (f"{arm}: {count:,}" for arm, count in zip(schema.arms, schema.arm_rows, strict=False))
+    rows += f" ({', '.join(sizes)})" * bool(schema.arm_rows)
     facts = {
         "outcome": schema.outcome,
-        "treatment": f"{schema.treatment} ({kind})",
+        "treatment": f"{schema.treatment} ({kind}{', randomised' * schema.is_experiment})",
         "contrast": model.estimand.description(schema),
         "targets": listing(map(target_role, schema.targets), 40, quoted=False),
         "controls": listing(schema.controls, 40, quoted=False) or "none",

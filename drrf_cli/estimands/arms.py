@@ -1,15 +1,16 @@
 """The effect of each arm against the baseline: the CATE, with the ATE and the ATT."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Traits
 from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.learner import Moments, NuisanceFit
+from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
 from drrf_cli.estimands.marginal import Marginal
 from drrf_cli.estimator.moments import Moment
+from drrf_cli.findings import Findings
 from drrf_cli.scores.linear import ATE, BASELINE, Scores
 
 
@@ -38,9 +39,22 @@ class Arms(Estimand):
     def settled(self, treatment: Treatment) -> Estimand:
         return self if treatment.arms else Marginal()
 
+    def of_ratio(self, numerator: str, denominator: str) -> Estimand:
+        from drrf_cli.estimands.ratio import Ratio
+
+        return Ratio(numerator=numerator, denominator=denominator)
+
     def moments(self, design: Design) -> Moments:
         arms = range(1, design.sample.arms)
         return Moments([*map(contrast, arms)], [*map(on_treated, arms)])
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        from drrf_cli.estimator.experiment import least_variance
+
+        fit = learner.nuisances(design, self.moments)
+        if design.sample.known_propensity is not None:
+            fit = replace(fit, nuisances=least_variance(fit.nuisances, fit.design.sample))
+        return [fit]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         fit, scores = fits[0], super().scores(fits, contrast)

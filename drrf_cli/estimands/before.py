@@ -23,6 +23,7 @@ class Before(Estimand):
     before: str
 
     kind, needs_auto = "before", True
+    why_one_outcome = "--before names the earlier value of one outcome"
 
     @property
     def roles(self) -> dict[str, Role]:

@@ -7,6 +7,7 @@ from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.incremental import Incremental
 from drrf_cli.estimands.instrument import Instrument
 from drrf_cli.estimands.marginal import Marginal
+from drrf_cli.estimands.ratio import Ratio
 from drrf_cli.estimands.shift import Shift
 from drrf_cli.estimands.survival import Survival
 from drrf_cli.findings import InputError
@@ -18,6 +19,7 @@ ESTIMANDS: dict[str, type[Estimand]] = {
     for each in (
         Arms,
         Marginal,
+        Ratio,
         Instrument,
         Before,
         Shift,

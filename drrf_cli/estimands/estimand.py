@@ -13,7 +13,7 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.sizes import check_outcome
 from drrf_cli.design.treatment import Treatment, read_treatment
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Score, Scores
 from drrf_cli.specification import Runtime, Specification, declared
@@ -31,6 +31,11 @@ class Estimand:
     wraps: ClassVar[tuple[str, ...]] = ()  # The kinds that it can take as its field `base`.
     needs_auto: ClassVar[bool] = False  # Whether the paper's methods cannot estimate it.
     wants_dose: ClassVar[str] = ""  # Its option, if that needs a dose.
+    needs_memory: ClassVar[bool] = False  # Whether it cannot be fitted in shards.
+    why_one_outcome: ClassVar[str] = ""  # If it cannot take several.
+    # Its picture for `summary --plot` and the report: a module of `display/`, which has a function
+    # `draw(axes, model, contrast, level)`. Without one, the averages are drawn.
+    picture: ClassVar[str] = ""
     # Its own sections of `summary`: each one's title, and the names of its terms.
     sections: ClassVar[dict[str, tuple[str, dict[str, str]]]] = {}
 
@@ -53,11 +58,19 @@ class Estimand:
 
     def read_treatment(self, columns: RoleColumns) -> Treatment:
         column = columns.labelled("treatment")
-        return read_treatment(column, columns.spec, columns.findings, self.wants_dose)
+        is_drawn = self.traits.assigned_role == "treatment"
+        return read_treatment(column, columns.spec, columns.findings, self.wants_dose, not is_drawn)
 
     def settled(self, treatment: Treatment) -> "Estimand":
         """The estimand to fit, now that the treatment is known."""
         return self
+
+    def of_ratio(self, numerator: str, denominator: str) -> "Estimand":
+        """The same for an outcome that is a ratio of two columns' means."""
+        raise InputError(
+            f"A ratio such as {quote(f'{numerator}/{denominator}')} can be compared only between "
+            "arms, with no other option that changes the question. Name its two columns instead."
+        )
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
         check_outcome(columns.names["outcome"], columns.values["outcome"], columns.findings)
@@ -132,9 +145,10 @@ class Estimand:
         return "everyone"
 
     def assumptions(self, schema: Schema) -> str:
-        if schema.propensity is not None:
+        if schema.is_experiment:
+            how = "with the stated probability" if schema.propensity else "at random"
             return (
-                "These are causal effects if each row's arm was drawn with the stated probability, "
+                f"These are causal effects if each row's arm was drawn {how}, "
                 "and no target or control is changed by the treatment."
             )
         return (

@@ -1,7 +1,7 @@
 """What an estimand may ask of a method, and what it gets back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -98,8 +98,20 @@ class NuisanceFit:
         )
 
 
+def sharing_treatment(design: Design, fit: NuisanceFit) -> Design:
+    """The design, with the treatment model that was fitted for another response of its rows."""
+    model = fit.nuisances.treatment_model
+    if model.is_known or not np.array_equal(fit.design.rows, design.rows):
+        return design
+    shared = model.mean if model.spread is None else np.vstack([model.mean, model.spread])
+    return replace(design, sample=replace(design.sample, shared_treatment=shared))
+
+
 class Learner(Protocol):
     def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit: ...
+
+    def task(self, design: Design, moments: Moments) -> Task:
+        """Folds and binned targets, for an estimand that makes its own nuisances in memory."""
 
     @property
     def crossfit(self) -> Callable[[Design], Crossfit]:

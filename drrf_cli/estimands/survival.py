@@ -40,6 +40,7 @@ class Survival(Wrapping):
     survival: str | None
 
     kind, wraps = "survival", ("cate", "marginal", "shift", "policy")
+    why_one_outcome = "--event says how one time ended"
 
     def __post_init__(self) -> None:
         if self.event is None:

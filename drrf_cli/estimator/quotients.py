@@ -28,6 +28,9 @@ class RatioCurves:
 
 def out_of_bag_mean(task: Task, labels: Array, factors: Array | float, key: int) -> OutOfBag:
     rows = replace(task.rows, labels=labels, weights=task.rows.weights * factors)
+    if not len(rows.levels):
+        mean = np.full(len(rows), np.average(labels, weights=rows.weights))
+        return OutOfBag(1, mean, mean**2, 0 * mean)
     return rough_forest(task, rows, NOISY, key)[1]
 
 

@@ -66,6 +66,9 @@ class MethodLearner:
         seed = child_seed(self.spec.seed, Stream.SHARD, design.shard_number)
         return Crossfit(design.sample, seed, self.workers, SHARD_FOLDS)
 
+    def task(self, design: Design, moments: Moments) -> Task:
+        return pose_task(design, moments, self.spec, self.deal(design))
+
     def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit:
         return self.learn(design, moments_of(design), violation_rows(design, self.violations))
 
@@ -73,7 +76,7 @@ class MethodLearner:
         design = absorb_fixed_effects(design)
         sample = replace(design.sample, no_overlap=np.any(no_overlap, axis=0))
         design = replace(design, sample=sample)
-        task = pose_task(design, moments, self.spec, self.deal(design))
+        task = self.task(design, moments)
         levels = design.absorbed / design.outcome_scaling.scale
         found = self.method.nuisances(task)
         found = balance_fixed_effects(found, sample, levels, moments.main, moments.on_treated)

@@ -1,31 +1,33 @@
 """From a training table to a design, with every choice that is made along the way reported."""
 
-from dataclasses import replace
-from itertools import chain
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import sizes
-from drrf_cli.design.column_reader import ColumnReader, Covariate, as_groups
+from drrf_cli.design.column_reader import Covariate, as_groups
 from drrf_cli.design.covariates import Gathered
-from drrf_cli.design.design import Design, unit_weights
+from drrf_cli.design.design import Design, Positivity, unit_weights
 from drrf_cli.design.fixed_roles import COMMON_ROLES, find_total_row
-from drrf_cli.design.groups import Claim, GroupChooser, Grouping
+from drrf_cli.design.groups import GroupChooser
 from drrf_cli.design.moment_data import MomentData
+from drrf_cli.design.outcomes import Outcome
 from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.propensities import known_propensities
 from drrf_cli.design.roles import Roles, assign_roles
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.screening import Response
+from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import listing
+from drrf_cli.findings import InputError
+from drrf_cli.fitting.covariates import read_covariates
 from drrf_cli.fitting.sharding.stores import BaseStore
 from drrf_cli.limits import enforce_columns
 from drrf_cli.sample import Sample, Scaling, standardise
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.specification import Runtime, Specification, as_text, is_experiment
 from drrf_cli.workers.threads import Workers
 
 
@@ -49,88 +51,91 @@ def find_roles(sheet: Sheet, spec: Specification, runtime: Runtime) -> Roles:
     return assign_roles(sheet, spec, COMMON_ROLES | choose(spec, bool(runtime.moment)).roles)
 
 
-def read_covariates(
-    columns: RoleColumns,
-    posed: Posed,
-    assigned_role: str,
-    total_row: int | None,
-    workers: Workers,
-    store: BaseStore | None,
-) -> tuple[Gathered, GroupChooser]:
-    sheet, roles, values, findings = columns.sheet, columns.roles, columns.values, columns.findings
-    declared = as_groups(values["cluster"]) if "cluster" in values else None
-    if declared is not None:
-        sizes.check_clusters(int(declared.max()) + 1, findings)
-    outcome, assigned = (standardise(v)[0] for v in (posed.response, posed.assignment.values))
-    responses = {"outcome": outcome, "treatment": posed.treatment.values} | {
-        assigned_role: assigned
-    }
-    arms = len(posed.assignment.arms)
-    treatment = posed.assignment.values if arms else assigned
-    chooser = GroupChooser(treatment, arms, outcome, declared, values.get("counts", 1.0), findings)
-    reader = ColumnReader(
-        names=sheet.names,
-        roles=roles,
-        total_row=total_row,
-        index=columns.index,
-        responses={role: Response(column) for role, column in responses.items()},
-        declared=declared,
-        is_called_for=chooser.is_called_for,
-    )
-    gathered = Gathered(sheet.names, roles, findings)
-    if store:
-        targets = (reader(column, sheet) for column in roles.targets)
-        gathered.add_all(chain(targets, store.read(reader, roles.controls)), 0)
-    else:
-        found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
-        gathered.add_all(found, len(columns.index))
-    if declared is not None and roles.cluster_claim:
-        name = sheet.names[roles.single["cluster"]]
-        gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))
-    if columns.spec.propensity is None:
-        chooser.choose(gathered.groupings)
-    elif unused := [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]:
-        findings.notice(
-            "fixed_effects",
-            f"With a known propensity, groups need no adjusting for: {listing(unused)}.",
-            *unused,
-        )
-    gathered.report_left_out(chooser.adjusted)
-    return gathered, chooser
-
-
 def build_schema(
     columns: RoleColumns,
     estimand: Estimand,
-    posed: Posed,
+    treatment: Treatment,
     gathered: Gathered,
     chooser: GroupChooser,
 ) -> Schema:
     encodings, count = [c.encoding for c in gathered.covariates], len(columns.roles.targets)
-    read = [encoding.name for encoding in encodings]
+    read, spec, kept = [encoding.name for encoding in encodings], columns.spec, chooser.kept
     only_groups = [name for name in chooser.adjusted if name not in read]
-    names = {role: name for role, name in columns.names.items() if role in COMMON_ROLES}
-    if columns.spec.propensity is not None:
-        names.setdefault("propensity", str(columns.spec.propensity))
+    names: dict[str, Any] = {
+        role: name for role, name in columns.names.items() if role in COMMON_ROLES
+    }
+    if spec.propensity is not None:
+        names.setdefault("propensity", as_text(spec.propensity))
+    counts = kept * columns.values.get("counts", 1)
     return Schema(
-        arms=posed.treatment.arms,
-        contrasts=estimand.contrasts(posed.treatment),
+        arms=treatment.arms,
+        arm_rows=[int(counts[treatment.values == arm].sum()) for arm in range(len(treatment.arms))],
+        contrasts=estimand.contrasts(treatment),
         targets=encodings[:count],
         controls=read[count:] + only_groups,
         categorical=[e.name for e in encodings[count:] if e.levels] + only_groups,
         fixed_effects=[grouping.name for grouping in chooser.chosen],
+        is_experiment=is_experiment(spec),
         **names,
     )
 
 
-def build_design(
+@dataclass
+class Question:
+    """What is asked of one outcome."""
+
+    outcome: Outcome
+    estimand: Estimand
+    columns: RoleColumns
+    posed: Posed
+
+
+def pose_questions(
+    sheet: Sheet, roles: Roles, spec: Specification, has_moment: bool
+) -> list[Question]:
+    names: dict[str, Any] = {r: sheet.names[c] for r, c in roles.single.items() if hasattr(spec, r)}
+    estimand = choose(replace(spec, **names), has_moment)
+    if estimand.why_one_outcome and len(roles.outcomes) > 1:
+        raise InputError(f"{estimand.why_one_outcome}, so fit each outcome by itself.")
+    columns = RoleColumns(sheet, roles, spec, estimand.traits.assigned_role)
+    treatment = estimand.read_treatment(columns)
+    estimand, questions = estimand.settled(treatment), []
+    for outcome in roles.outcomes:
+        own, view = estimand, columns.with_outcome(outcome)
+        if "denominator" in view.names:
+            own = estimand.of_ratio(view.names["outcome"], view.names["denominator"])
+            if spec.method != "auto":
+                raise InputError("A ratio as an outcome works only with --method auto.")
+        questions.append(Question(outcome, own, view, own.pose(view, treatment)))
+    return questions
+
+
+def for_outcome(design: Design, question: Question, order: Array) -> Design:
+    """`order` has each of the design's rows' places among the question's."""
+    values = question.columns.values
+    own = {role: values[role][order] for role in ("outcome", "denominator") if role in values}
+    is_binary = len(own) == 1 and bool(np.all((own["outcome"] == 0) | (own["outcome"] == 1)))
+    response = question.posed.response[order]
+    return replace(
+        design.with_outcome(response),
+        schema=replace(design.schema, outcome=question.outcome.name, is_binary=is_binary),
+        traits=question.estimand.traits,
+        roles=design.roles | own,
+        response=response,
+    )
+
+
+def build_designs(
     sheet: Sheet,
     spec: Specification,
     runtime: Runtime,
     workers: Workers,
     store: BaseStore | None = None,
-) -> tuple[Estimand, Design]:
-    """With a store, the sheet lacks the controls' cells, and the store reads and keeps them."""
+) -> list[tuple[Estimand, Design]]:
+    """One for each outcome. They share their rows and covariates.
+
+    With a store, the sheet lacks the controls' cells, and the store reads and keeps them.
+    """
     enforce_columns(len(sheet.names), sheet.reading.label)
     roles, findings, moment = (
         find_roles(sheet, spec, runtime),
@@ -139,29 +144,30 @@ def build_design(
     )
     if (total_row := find_total_row(sheet, roles)) is not None:
         sheet = sheet.without(total_row)
-    names: dict[str, Any] = {role: sheet.names[column] for role, column in roles.single.items()}
-    estimand = choose(replace(spec, **names), bool(moment))
-    columns = RoleColumns(sheet, roles, spec, assigned_role := estimand.traits.assigned_role)
-    treatment = estimand.read_treatment(columns)
-    estimand = estimand.settled(treatment)
-    posed = estimand.pose(columns, treatment)
-    known = columns.known_propensity(arms := len(posed.assignment.arms))
-    gathered, chooser = read_covariates(columns, posed, assigned_role, total_row, workers, store)
+    questions = pose_questions(sheet, roles, spec, bool(moment))
+    estimand, columns, posed = questions[0].estimand, questions[0].columns, questions[0].posed
+    known, rows = None, sheet.rows[columns.index]
+    if is_experiment(spec):
+        known = known_propensities(roles.stated, columns.values, posed.assignment, rows)
+    each = [question.posed for question in questions]
+    gathered, chooser = read_covariates(
+        columns, each, estimand.traits, known, total_row, workers, store
+    )
     covariates = [c for c in gathered.covariates if c.standard is not None]
 
     order, clusters = order_by_cluster(chooser.clusters(columns.slices)[chooser.kept])
     order = np.flatnonzero(chooser.kept)[order]
-    index, used = columns.index[order], {role: v[order] for role, v in columns.values.items()}
+    used = {role: columns.values[role][order] for role in roles.single}
     weights = unit_weights(np.ones(len(order)) * used.get("weights", 1) * used.get("counts", 1))
-    assignment, response = posed.assignment.take(order), posed.response[order]
-    sizes.check_treatment(assignment, clusters, "cluster" in used, findings)
+    assignment, arms = posed.assignment.take(order), len(posed.assignment.arms)
+    if estimand.traits.positivity is not Positivity.NONE:
+        sizes.check_treatment(assignment, clusters, "cluster" in used, findings)
     sizes.check_concentration(clusters, weights, findings)
 
-    outcome, outcome_scaling = standardise(response)
     dose, dose_scaling = (assignment.values, Scaling()) if arms else standardise(assignment.values)
-    encodings = [covariate.encoding for covariate in covariates]
+    encodings, unset = [covariate.encoding for covariate in covariates], np.empty(0)
     sample = Sample(
-        outcome=outcome,
+        outcome=unset,
         treatment=dose,
         arms=arms,
         covariates=stack_covariates(covariates, order),
@@ -170,32 +176,37 @@ def build_design(
         weights=weights,
         clusters=clusters,
         fixed_effects=[as_groups(grouping.groups[order]) for grouping in chooser.chosen],
-        known_propensity=None if known is None else known[order],
+        known_propensity=None if known is None else known[:, order],
         counts=used.get("counts"),
     )
-    design = Design(
-        schema=build_schema(columns, estimand, posed, gathered, chooser),
+    data = MomentData(sheet, encodings, columns.index[order])
+    common = Design(
+        schema=build_schema(columns, estimand, posed.treatment, gathered, chooser),
         traits=estimand.traits,
+        sample=sample,
+        rows=rows[order],
+        roles=used,
         treatment=assignment
         if posed.treatment is posed.assignment
         else posed.treatment.take(order),
         assignment=assignment,
-        response=response,
-        sample=sample,
-        rows=sheet.rows[index],
-        roles=used,
-        targets=np.array([c.raw[order] for c in covariates if c.raw is not None]),
+        response=unset,
+        targets=np.reshape(
+            [c.raw[order] for c in covariates if c.raw is not None], (-1, len(order))
+        ),
         covariates=encodings,
         scalings=[covariate.scaling for covariate in covariates],
         near_copies=[
             i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
         ],
         counters={name: values[order] for name, values in gathered.counters.items()},
-        outcome_scaling=outcome_scaling,
+        outcome_scaling=Scaling(),
         dose_scaling=dose_scaling,
-        own_moment=MomentData(sheet, encodings, index).bind(moment) if moment else None,
+        own_moment=data.bind(moment) if moment else None,
     )
-    if store:
-        controls = gathered.covariates[len(covariates) :]
-        design = store.divide(design, controls, order, estimand.informative_rows(design))
-    return estimand, design
+    designs = [(question.estimand, for_outcome(common, question, order)) for question in questions]
+    if not store:
+        return designs
+    informative = [own.informative_rows(design) for own, design in designs]
+    common = store.divide(common, gathered.covariates[len(covariates) :], order, informative)
+    return [(question.estimand, for_outcome(common, question, order)) for question in questions]

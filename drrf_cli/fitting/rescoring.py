@@ -17,7 +17,7 @@ from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
 from drrf_cli.fitting.table import score_table
 from drrf_cli.model.model import Model, Training
-from drrf_cli.specification import Columns, Runtime, Specification
+from drrf_cli.specification import Columns, Runtime, Specification, as_list
 
 
 def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specification:
@@ -90,7 +90,7 @@ def evaluate_table(
         raise InputError(reason)
     findings = reading.findings
     spec = rescoring(model, runtime, drop_missing)
-    sheet = read_whole(data, [spec.outcome, spec.treatment], reading)
+    sheet = read_whole(data, [], reading)
     if fold(str(spec.propensity)) not in map(fold, sheet.names):
         spec = replace(spec, propensity=None)  # One experiment's is not the next's.
     schema, scored = scores_of(model, spec, runtime, sheet)
@@ -105,10 +105,9 @@ def evaluate_table(
 
 
 def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specification, Sheet]:
-    """A fit needs a target, so one is left out by making it constant."""
-    assert isinstance(spec.targets, list)
+    """A target is left out by making it constant, which keeps the method the same."""
     table, controls = sheet.table, [] if spec.controls == "none" else spec.controls or []
-    for name in set(names) & set(spec.targets):
+    for name in set(names) & set(as_list(spec.targets)):
         column = find_column(sheet.names, name, sheet.reading.label)
         table = table.set_column(column, sheet.names[column], arrow.floats(np.zeros(len(sheet))))
     kept = [name for name in controls if name not in names]
@@ -140,7 +139,7 @@ def add_benchmarks(
         return
     sets = benchmark_sets(model, columns)
     spec = rescoring(model, runtime, drop_missing=True)
-    sheet = read_whole(data, [spec.outcome, spec.treatment], reading)
+    sheet = read_whole(data, [], reading)
     sheet = replace(sheet, reading=replace(reading, findings=Findings()))  # The fit said it all.
     schema, long = scores_of(model, spec, runtime, sheet)
     if arm_keys(schema) != arm_keys(model.schema):

@@ -1,5 +1,6 @@
 """A fit: the nuisances, then the scores, then the effect."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,25 +10,31 @@ from drrf_cli.checks.consequences import check_counters, note_wiped_out
 from drrf_cli.checks.diagnostics import diagnose
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
+from drrf_cli.checks.inputs import check_response
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
 from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.experiment import Adjustment
 from drrf_cli.estimator.paper.method import PaperMethod
-from drrf_cli.estimator.task import Method
+from drrf_cli.estimator.task import Method, SecondStage
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.learning import MethodLearner
 from drrf_cli.fitting.sharding.learning import ShardLearner
+from drrf_cli.forest.effect import ConstantEffect, Effect
 from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
-from drrf_cli.specification import Runtime, Specification, saved
+from drrf_cli.specification import Runtime, Specification, is_experiment, saved
 from drrf_cli.workers.threads import Workers
 
 
-def choose_method(spec: Specification, runtime: Runtime) -> Method:
+def choose_method(spec: Specification, runtime: Runtime, estimand: Estimand) -> Method:
+    is_plain = estimand.traits.compares_arms and runtime.outcome_model is None
+    if is_experiment(spec) and is_plain and not spec.targets:
+        return Adjustment()
     if spec.method == "auto":
         return AutoMethod(outcome_model=runtime.outcome_model)
     return PaperMethod(cross_validated=spec.method == "paper-cv")
@@ -51,6 +58,9 @@ class Fit:
         within = MethodLearner([], self.spec, self.method, self.shard_workers)
         return ShardLearner(self.violations, within, self.workers.local())
 
+    def check_inputs(self) -> None:
+        check_response(self.design, self.findings)
+
     def score(self, design: Design, findings: Findings) -> tuple[NuisanceFit, Training]:
         """With no forest yet, the rows' effects and their errors are NaN."""
         fit, *others = self.estimand.nuisances(design, self.learner, findings)
@@ -68,29 +78,43 @@ class Fit:
             std_error=unknown,
         )
 
-    def model(self) -> Model:
-        design, findings = self.design, self.findings
-        fit, training = self.score(design, findings)
-        diagnostics = diagnose(design, fit)  # Before the forests, which add to its memory.
+    def grow(self, fit: NuisanceFit, training: Training) -> tuple[list[Effect], list[SecondStage]]:
+        """Also gives the training rows their effects. With no targets, that is the average."""
+        if not self.design.schema.targets:
+            lines = [self.estimand.lines(scores, 0.95)[0] for scores in training.scores]
+            both = np.nan_to_num([[line.estimate, line.std_error] for line in lines])
+            shape = (2, *training.effect.shape)
+            training.effect, training.std_error = np.broadcast_to(both.T[..., None], shape)
+            return [ConstantEffect(*pair) for pair in both.tolist()], []
         nuisances, contrasts = for_the_forest(fit), range(len(training.scores))
         stages = [self.method.effect(fit.task, nuisances, c).scaled(fit.unit) for c in contrasts]
         training.effect = np.array([stage.out_of_bag for stage in stages])
         training.std_error = np.array([stage.out_of_bag_error for stage in stages])
+        return [stage.effect for stage in stages], stages
+
+    def model(self, later: Iterable["Fit"] = ()) -> Model:
+        """The fits of `later` outcomes are given this one's treatment model."""
+        design, findings = self.design, self.findings
+        fit, training = self.score(design, findings)
+        for other in later:
+            other.design = sharing_treatment(other.design, fit)
+        diagnostics = diagnose(design, fit)  # Before the forests, which add to its memory.
+        effects, stages = self.grow(fit, training)
 
         overlap = self.check_scores(fit, training)
         check_fit(self.estimand, design, fit, stages, training, findings)
         chosen = {
-            k: "; ".join(dict.fromkeys(s.choices[k] for s in stages)) for k in stages[0].choices
+            k: "; ".join(dict.fromkeys(s.choices[k] for s in stages))
+            for k in (stages[0].choices if stages else ())
         }
         record = Record(
             version=__version__,
             specification=Specification(**saved(self.spec)),
             rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
-            choices=nuisances.choices | chosen,
+            choices=fit.nuisances.choices | chosen,
             findings=list(findings),
             diagnostics=diagnostics,
         )
-        effects = [stage.effect for stage in stages]
         return Model(
             design.schema, self.estimand, record, fit.task.bins, effects, training, overlap
         )

@@ -9,14 +9,15 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
+from drrf_cli.design.outcomes import plain_names
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.scratch import scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.stored import ParquetTable, StoredTable, open_table
-from drrf_cli.findings import InputError
-from drrf_cli.fitting.preparing import build_design, find_roles
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.fitting.preparing import build_designs, find_roles
 from drrf_cli.fitting.sharding import dealing
 from drrf_cli.fitting.sharding.stores import BaseStore, DiskStore
 from drrf_cli.model.model import Training
@@ -66,8 +67,9 @@ def read_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading, cleanup: ExitStack
 ) -> Sheet | StoredTable:
     """A large file is left on disk."""
-    wanted = [spec.outcome, spec.treatment]
-    if isinstance(data, str | os.PathLike) and spec.method == "auto" and not runtime.moment:
+    wanted = [*plain_names(spec.outcome), spec.treatment]
+    in_memory = spec.method != "auto" or runtime.moment or choose(spec).needs_memory
+    if isinstance(data, str | os.PathLike) and not in_memory:
         return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup)
     return read_whole(data, wanted, reading)
 
@@ -76,23 +78,25 @@ def check_request(spec: Specification, runtime: Runtime) -> None:
     choose(spec, bool(runtime.moment))
     if spec.method == "auto":
         return
+    if not spec.targets:
+        raise InputError(f"--method {spec.method} grows its forests on the targets. Add --target.")
     if runtime.outcome_model is not None:
         raise InputError("outcome_model works only with method='auto'.")
-    for name in ("propensity", "counts"):
-        if getattr(spec, name) is not None:
+    for name in ("randomised", "propensity", "counts"):
+        if getattr(spec, name) not in (None, False):
             raise InputError(f"--{name} works only with --method auto.")
 
 
 @contextmanager
-def prepared_fit(
+def prepared_fits(
     spec: Specification,
     runtime: Runtime,
     data: Any,
     reading: Reading,
     progress: Progress | None = None,
     method: "Method | None" = None,
-) -> Iterator["Fit"]:
-    """`method` replaces the one that is specified, as a benchmark does to swap a stage."""
+) -> Iterator[list["Fit"]]:
+    """One for each outcome. A benchmark gives a `method` of its own, to swap a stage."""
     spec, runtime, store = checked(spec), checked(runtime), None
     check_request(spec, runtime)
     with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
@@ -102,32 +106,40 @@ def prepared_fit(
         if isinstance(sheet, StoredTable):
             store = open_store(sheet, spec.seed, runtime, workers, cleanup)
             roles = find_roles(sheet.sheet([]), spec, runtime)
-            sheet = sheet.sheet([*roles.single.values(), *roles.targets])
+            sheet = sheet.sheet([*roles.outcome_columns, *roles.single.values(), *roles.targets])
         readers = workers.local().unless_small(len(sheet))
-        estimand, design = build_design(sheet, spec, runtime, readers, store)
+        designs = build_designs(sheet, spec, runtime, readers, store)
         del sheet
         pa.default_memory_pool().release_unused()
 
-        from drrf_cli.checks.inputs import check_inputs
+        from drrf_cli.checks.inputs import check_assignment
         from drrf_cli.fitting.stages import Fit, choose_method
 
         # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
         with threadpool_limits(limits=1):
-            yield Fit(
-                spec=spec,
-                estimand=estimand,
-                design=design,
-                violations=check_inputs(design, reading.findings),
-                method=method or choose_method(spec, runtime),
-                workers=workers,
-                findings=reading.findings,
-                shard_workers=store.workers if store else None,
-            )
+            violations = check_assignment(designs[0][1], reading.findings)
+            method = method or choose_method(spec, runtime, designs[0][0])
+            yield [
+                Fit(
+                    spec=spec,
+                    estimand=estimand,
+                    design=design,
+                    violations=violations,
+                    method=method,
+                    workers=workers,
+                    findings=Findings(reading.findings),
+                    shard_workers=store.workers if store else None,
+                )
+                for estimand, design in designs
+            ]
 
 
 def score_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading
 ) -> tuple[Schema, Training]:
-    """Scores from this table alone, with no forest."""
-    with prepared_fit(spec, runtime, data, reading) as fit:
-        return fit.design.schema, fit.scores_alone()
+    """One outcome's scores from this table alone, with no forest."""
+    with prepared_fits(spec, runtime, data, reading) as (fit,):
+        fit.check_inputs()
+        training = fit.scores_alone()
+        reading.findings.add(fit.findings)
+        return fit.design.schema, training

@@ -32,7 +32,7 @@ class Bins:
     def encode(self, targets: Array) -> Array:
         """Targets (columns × rows, categories as level numbers) as codes (columns × rows)."""
         codes = np.empty((len(self.target), targets.shape[1]), np.uint16)
-        for column, edges in enumerate(np.split(self.edges, np.cumsum(self.edge_counts)[:-1])):
+        for column, edges in enumerate(np.split(self.edges, np.cumsum(self.edge_counts))[:-1]):
             values = targets[self.target[column]]
             if self.levels[column]:
                 codes[column] = values
@@ -65,6 +65,6 @@ def fit_bins(targets: Array, levels: Array) -> Bins:
         columns.append((target, 0, 0, median_code, edges))
         if len(known) < len(values):
             columns.append((target, 0, 1, 0, np.empty(0)))
-    *fields, all_edges = zip(*columns, strict=True)
+    *fields, all_edges = zip(*columns, strict=True) if columns else [()] * 5
     arrays = [np.array(values, np.int32) for values in (*fields, list(map(len, all_edges)))]
-    return Bins(*[*arrays, np.concatenate(all_edges)])
+    return Bins(*[*arrays, np.concatenate([np.empty(0), *all_edges])])

@@ -24,6 +24,24 @@ class EffectForest:
         bias = self.bias and self.bias.scaled(factor)
         return replace(self, forest=self.forest.scaled(factor), bias=bias)
 
+    @property
+    def limit(self) -> float | None:
+        return self.forest.limit
+
+    @property
+    def base_value(self) -> float:
+        return self.forest.base_value
+
+    @property
+    def bags(self) -> int:
+        return self.forest.bags
+
+    def predict(self, codes: Array) -> Array:
+        return self.forest.predict(codes)
+
+    def shap(self, codes: Array, players: Array) -> Array:
+        return self.forest.shap(codes, players)
+
     def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
         effect, variance = self.forest.predict_with_variance(codes)
         bias = self.bias.predict(codes) if self.bias else 0.0
@@ -42,3 +60,28 @@ class EffectForest:
         lengths = np.linalg.norm(deviations, axis=0)
         directions = (deviations / np.where(lengths > 0, lengths, 1)).astype(np.float32)
         return np.abs(multipliers @ directions).max(axis=1, initial=0)
+
+
+@dataclass
+class ConstantEffect:
+    """The average, for a model that has no targets."""
+
+    base_value: float
+    std_error: float
+
+    limit, bags = None, 1
+
+    def predict(self, codes: Array) -> Array:
+        return np.full(codes.shape[1], self.base_value)
+
+    def shap(self, codes: Array, players: Array) -> Array:
+        return np.empty((0, codes.shape[1]))
+
+    def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
+        return self.predict(codes), np.full(codes.shape[1], self.std_error)
+
+    def largest_deviations(self, codes: Array, multipliers: Array) -> Array:
+        return np.zeros(len(multipliers))  # One value, so a band is an interval.
+
+
+Effect = EffectForest | ConstantEffect

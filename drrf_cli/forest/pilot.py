@@ -15,6 +15,7 @@ from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, deal_folds, rounded
 from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.sample import thinned
 from drrf_cli.seeds import Effect, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -76,6 +77,17 @@ class Pilot:
             shifts[chunk] = (design @ self.fold_shifts)[np.arange(design.shape[0]), folds[chunk]]
             variance[chunk] = np.mean((design @ self.errors + self.level_errors) ** 2, axis=1)
         return plug_in.held_out if plug_in.exact else self.values + shifts, variance
+
+
+def no_pilot(dictionary: Dictionary, rows: int, folds: int, draws: int) -> tuple[PlugIn, Pilot]:
+    """Both are zero, and certain."""
+    knots, anchors = dictionary.features.shape[0], thinned(np.arange(rows))
+    values, levels, none = np.zeros(rows), np.zeros(draws), np.empty(0)
+    errors, shifts, variance = np.zeros((knots, draws)), np.zeros((knots, folds)), 0.0 * anchors
+    plug_in = PlugIn(0.0, values, values, anchors, none, levels, none, exact=True)
+    return plug_in, Pilot(
+        dictionary, np.zeros(knots), None, values, errors, levels, shifts, variance
+    )
 
 
 def boosting_rules(columns: int) -> Rules:

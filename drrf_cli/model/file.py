@@ -12,14 +12,14 @@ from drrf_cli.files.destinations import Destination
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.effect import EffectForest
+from drrf_cli.forest.effect import ConstantEffect, Effect, EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
 from drrf_cli.model.container import read_container, write_container
 from drrf_cli.model.migrations import Arrays, Header
 from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
-from drrf_cli.model.validation import Damaged, check_model, require, restore
+from drrf_cli.model.validation import Damaged, check_models, require, restore
 from drrf_cli.scores.linear import Score
 from drrf_cli.specification import saved
 
@@ -61,7 +61,12 @@ def named_arrays(model: Model) -> Arrays:
         ("training", "training", model.training),
     ]
     for number, effect in enumerate(model.effects):
-        for role, forest in (("forest", effect.forest), ("probe", effect.bias)):
+        own = (
+            {}
+            if isinstance(effect, ConstantEffect)
+            else {"forest": effect.forest, "probe": effect.bias}
+        )
+        for role, forest in own.items():
             if forest:
                 parts = {"trees": forest.trees, "term": forest.term, "bags": forest}
                 groups += [(f"{number}/{role}/{kind}", kind, part) for kind, part in parts.items()]
@@ -90,32 +95,36 @@ def restore_estimand(entry: Header) -> Estimand:
     return each(**own, **{"base": restore_estimand(entry["base"])} if each.wraps else {})
 
 
+def effect_header(effect: Effect) -> Header:
+    if isinstance(effect, ConstantEffect):
+        return {"constant": asdict(effect)}
+    own = {name: getattr(effect.forest, name) for name in ("steps", "shared", "limit")}
+    return own | {"inflation": effect.inflation, "probe": effect.bias is not None}
+
+
 def model_header(model: Model) -> Header:
     return {
         "schema": asdict(model.schema),
         "estimand": saved_estimand(model.estimand),
         "record": asdict(model.record) | {"specification": saved(model.record.specification)},
         "effects": [
-            {
-                "steps": e.forest.steps,
-                "inflation": e.inflation,
-                "probe": e.bias is not None,
-                "shared": e.forest.shared,
-                "limit": e.forest.limit,
-                "scores": {label: float(score.spread) for label, score in scores.items()},
-            }
+            effect_header(e) | {"scores": {label: float(s.spread) for label, s in scores.items()}}
             for e, scores in zip(model.effects, model.training.scores, strict=True)
         ],
         "overlap": model.overlap and asdict(model.overlap),
     }
 
 
-def write_model(model: Model, destination: Destination) -> None:
-    write_container(model_header(model), named_arrays(model), destination)
+def write_model(models: list[Model], destination: Destination) -> None:
+    arrays = {
+        f"{i}/{k}": v for i, model in enumerate(models) for k, v in named_arrays(model).items()
+    }
+    write_container({"outcomes": [*map(model_header, models)]}, arrays, destination)
 
 
-def assemble(header: Header, arrays: Arrays) -> Model:
-    def group(kind: str, prefix: str) -> dict[str, Any]:
+def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
+    def group(kind: str, place: str) -> dict[str, Any]:
+        prefix = f"{outcome}/{place}"
         found = {n: arrays[f"{prefix}/{n}"] for n in LAYOUT[kind] if f"{prefix}/{n}" in arrays}
         for name, array in found.items():
             form = (array.dtype.str, array.ndim)
@@ -127,8 +136,9 @@ def assemble(header: Header, arrays: Arrays) -> Model:
         term, bags = Term(**group("term", f"{prefix}/term")), group("bags", f"{prefix}/bags")
         return Forest(trees, term, bags["intercepts"], steps, **others)
 
-    bins, effects, scores = Bins(**group("bins", "bins")), [], []
-    for number, entry in enumerate(header["effects"]):
+    def effect(number: int, entry: Header) -> Effect:
+        if "constant" in entry:
+            return restore(ConstantEffect, entry["constant"])
         main = forest(
             f"{number}/forest",
             restore(int, entry["steps"]),
@@ -136,7 +146,11 @@ def assemble(header: Header, arrays: Arrays) -> Model:
             limit=restore(float | None, entry["limit"]),
         )
         probe = forest(f"{number}/probe", 0) if restore(bool, entry["probe"]) else None
-        effects.append(EffectForest(main, probe, restore(float, entry["inflation"])))
+        return EffectForest(main, probe, restore(float, entry["inflation"]))
+
+    bins, effects, scores = Bins(**group("bins", "bins")), [], []
+    for number, entry in enumerate(header["effects"]):
+        effects.append(effect(number, entry))
         scores.append(
             {
                 label: Score(**group("score", f"{number}/scores/{label}"), spread=spread)
@@ -154,13 +168,14 @@ def assemble(header: Header, arrays: Arrays) -> Model:
     )
 
 
-def read_model(path: str) -> Model:
-    """Load and validate, so that no kernel ever follows an unchecked index."""
+def read_model(path: str) -> list[Model]:
+    """One for each outcome. They are validated, so that no kernel follows an unchecked index."""
     label = input_label(path)
     with open_input(path) as stream:
         try:
-            model = assemble(*read_container(stream, label))
-            check_model(model)
+            header, arrays = read_container(stream, label)
+            models = [assemble(*each, arrays) for each in enumerate(header["outcomes"])]
+            check_models(models)
         except InputError:
             raise
         except (
@@ -176,4 +191,4 @@ def read_model(path: str) -> Model:
             raise InputError(
                 f"The model {label} is damaged: {cause}. Copy it again, or fit again."
             ) from error
-    return model
+    return models

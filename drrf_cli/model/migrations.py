@@ -74,6 +74,11 @@ def from_format_2(header: Header, arrays: Arrays) -> None:
     has_arms = schema["arms"] and kind != "custom"
     schema["contrasts"] = schema["arms"][1:] if has_arms else [schema["treatment"]]
     schema["fixed_effects"] = schema["groups"]
+    schema |= {
+        "is_experiment": schema["propensity"] is not None,
+        "is_binary": False,
+        "arm_rows": [],
+    }
 
     names = ["outcome", "treatment", "cluster", "weights", "propensity", "counts"]
     given = {name: schema.get(name) for name in sum(OPTIONS.values(), names)}
@@ -101,6 +106,8 @@ def from_format_2(header: Header, arrays: Arrays) -> None:
         entry["scores"] = dict.fromkeys(scores, spread)
         for label, parts in scores.items():
             arrays |= {f"{contrast}/scores/{label}/{name}": part for name, part in parts.items()}
+    header["outcomes"] = [dict(header)]
+    arrays |= {f"0/{name}": array for name, array in arrays.items()}
 
 
 # The step from each format to the next.

@@ -11,7 +11,7 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.effect import EffectForest
+from drrf_cli.forest.effect import Effect
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.scores.linear import ATE, EFFECT, Score, Scores
 from drrf_cli.specification import Specification
@@ -86,7 +86,7 @@ class Model:
     estimand: Estimand
     record: Record
     bins: Bins
-    effects: list[EffectForest]
+    effects: list[Effect]
     training: Training
     overlap: Overlap | None  # None in format 1.
 
@@ -100,7 +100,7 @@ class Model:
         roles = ("outcome", "treatment", "cluster", "weights", "propensity", "counts")
         return replace(
             self.record.specification,
-            targets=schema.target_names,
+            targets=schema.target_names or None,
             controls=schema.controls or "none",
             exclude=None,
             categorical=[*categories, *schema.categorical] or None,
@@ -124,7 +124,7 @@ class Model:
         return codes.take(example[present], axis=1), (np.cumsum(present) - 1)[keys]
 
     def evaluate(
-        self, function: Callable[[EffectForest, Array], Any], targets: Array, jobs: int | None
+        self, function: Callable[[Effect, Array], Any], targets: Array, jobs: int | None
     ) -> Array:
         codes, places = self.distinct_codes(targets)
 
@@ -145,13 +145,13 @@ class Model:
         return self.overlap.holds(targets, len(self.effects))
 
     def predict(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
-        return {"effect": self.evaluate(lambda e, codes: e.forest.predict(codes), targets, jobs)}
+        return {"effect": self.evaluate(lambda e, codes: e.predict(codes), targets, jobs)}
 
     def intervals(self, targets: Array, critical: Array, jobs: int | None = 1) -> dict[str, Array]:
-        effect, error = self.evaluate(EffectForest.predict_with_error, targets, jobs)
+        effect, error = self.evaluate(lambda e, codes: e.predict_with_error(codes), targets, jobs)
         if self.overlap and self.overlap.violations:
             error = self.overlap.widen(error, self.has_overlap(targets))
-        limit = np.array([[e.forest.limit or np.inf] for e in self.effects])
+        limit = np.array([[e.limit or np.inf] for e in self.effects])
         margin = critical[:, None] * error
         return {
             "effect": effect,
@@ -161,8 +161,8 @@ class Model:
         }
 
     def explain(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
-        shap = self.evaluate(lambda e, codes: e.forest.shap(codes, self.bins.target), targets, jobs)
-        base = np.array([[effect.forest.base_value] for effect in self.effects])
+        shap = self.evaluate(lambda e, codes: e.shap(codes, self.bins.target), targets, jobs)
+        base = np.array([[effect.base_value] for effect in self.effects])
         columns = self.predict(targets, jobs) | {
             "base_value": np.repeat(base, targets.shape[1], axis=1)
         }
@@ -178,7 +178,7 @@ class Model:
     def uniform_critical(self, batches: Iterable[Array], level: float) -> Array:
         """The same for a band that holds at all of these rows, and for all contrasts, at once."""
         rng = np.random.default_rng(self.record.seed)
-        draws = [rng.standard_normal((BAND_DRAWS, e.forest.bags), np.float32) for e in self.effects]
+        draws = [rng.standard_normal((BAND_DRAWS, e.bags), np.float32) for e in self.effects]
         largest = np.zeros((len(self.effects), BAND_DRAWS))
         rows = 0
         for targets in batches:

@@ -1,5 +1,7 @@
 """Reading query rows for a model, and counting those at which it could not compare the arms."""
 
+import numpy as np
+
 from drrf_cli.aliases import Array
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.files.sheet import Sheet
@@ -8,17 +10,18 @@ from drrf_cli.model.model import Model
 
 
 class ModelReader(QueryReader):
-    def __init__(self, model: Model) -> None:
-        super().__init__(model.schema)
-        self.model = model
+    def __init__(self, models: list[Model]) -> None:
+        super().__init__(models[0].schema)
+        self.mapped = [model for model in models if model.overlap and model.overlap.violations]
         self.rows = self.lacking = 0
         self.first_lacking: list[int] = []
 
     def encode(self, sheet: Sheet) -> Array:
         targets = super().encode(sheet)
         self.rows += len(sheet)
-        if self.model.overlap and self.model.overlap.violations:
-            lacking = sheet.rows[~self.model.has_overlap(targets).all(axis=0)]
+        if self.mapped:
+            holds = np.vstack([model.has_overlap(targets) for model in self.mapped])
+            lacking = sheet.rows[~holds.all(axis=0)]
             self.lacking += len(lacking)
             self.first_lacking = (self.first_lacking + lacking[:3].tolist())[:3]
         return targets

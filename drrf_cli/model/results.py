@@ -11,9 +11,9 @@ from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.model.model import Model
+from drrf_cli.model.model import Model, Training
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -28,21 +28,33 @@ def as_column(values: Array) -> pa.Array:
     return arrow.from_numpy(values) if values.dtype == bool else arrow.floats(values)
 
 
+def labels_of(models: list[Model]) -> dict[str, list[str]]:
+    """Each effect's outcome and contrast, where there are several of them."""
+    contrasts, outcomes = models[0].schema.contrasts, [model.schema.outcome for model in models]
+    labels = {"outcome": [name for name in outcomes for _ in contrasts]} if outcomes[1:] else {}
+    return labels | ({"contrast": contrasts * len(outcomes)} if contrasts[1:] else {})
+
+
+def with_outcomes(tables: dict[str, pa.Table]) -> pa.Table:
+    """The outcomes' tables as one, with a column for them."""
+    names = [name for name, table in tables.items() for _ in range(len(table))]
+    return pa.concat_tables(tables.values()).add_column(0, "outcome", arrow.texts(names))
+
+
 def result_table(
-    schema: Schema,
+    labels: dict[str, list[str]],
     passed: list[tuple[str, Column]],
     answers: Mapping[str, Array],
     findings: Findings,
 ) -> pa.Table:
-    """Passed-through columns, then answers given as contrasts × rows. No name is used twice."""
+    """Passed-through columns, then answers given as effects × rows. No name is used twice."""
     contrasts, rows = next(iter(answers.values())).shape
     ours: dict[str, Column] = {}
     if contrasts > 1:
         repeated = np.repeat(np.arange(rows), contrasts)
         passed = [(name, arrow.take(column, repeated)) for name, column in passed]
-        ours["contrast"] = arrow.take(
-            arrow.texts(schema.contrasts), np.tile(np.arange(contrasts), rows)
-        )
+        places = np.tile(np.arange(contrasts), rows)
+        ours = {name: arrow.take(arrow.texts(texts), places) for name, texts in labels.items()}
     ours |= {name: as_column(values.T.ravel()) for name, values in answers.items()}
 
     reserved, names = set(map(fold, ours)), []
@@ -78,11 +90,9 @@ def decode(encoding: Encoding, values: Array) -> pa.Array:
     return arrow.from_numpy(days.astype(np.int32), blank).view(pa.date32())
 
 
-def scores_table(model: Model, findings: Findings) -> pa.Table:
-    training = model.training
+def score_columns(training: Training) -> dict[str, Array]:
+    """In the order of the input's rows."""
     _, order, places = np.unique(training.rows, return_index=True, return_inverse=True)
-    targets = zip(model.schema.targets, training.targets, strict=True)
-    passed = [(target.name, decode(target, values[order])) for target, values in targets]
     names = ("representer", "residual", "effect", "std_error")
     columns = {"score": training.pseudo_outcome} | {name: getattr(training, name) for name in names}
     if len(order) < len(places):  # A counted row was fitted in pieces, and gets their mean.
@@ -91,10 +101,26 @@ def scores_table(model: Model, findings: Findings) -> pa.Table:
             columns[name] = np.array([group_means(v, places, weights) for v in values])
     plug_in = columns["score"] - columns["representer"] * columns["residual"]
     columns = {"score": columns["score"], "plug_in": plug_in} | columns
-    answers = {name: values[:, order] for name, values in columns.items()}
-    return result_table(
-        model.schema, [("row", arrow.from_numpy(training.rows[order])), *passed], answers, findings
-    )
+    return {name: values[:, order] for name, values in columns.items()}
+
+
+def stacked(answers: list[dict[str, Array]]) -> dict[str, Array]:
+    """The outcomes' answers, as effects × rows."""
+    if len(answers) == 1:
+        return answers[0]
+    return {name: np.concatenate([own[name] for own in answers]) for name in answers[0]}
+
+
+def scores_table(models: list[Model], findings: Findings) -> pa.Table:
+    schema, training = models[0].schema, models[0].training
+    if not all(np.array_equal(model.training.rows, training.rows) for model in models):
+        raise InputError("The outcomes have scores at different rows. Name one with --outcome.")
+    order = np.unique(training.rows, return_index=True)[1]
+    targets = zip(schema.targets, training.targets, strict=True)
+    passed = [(target.name, decode(target, values[order])) for target, values in targets]
+    answers = stacked([score_columns(model.training) for model in models])
+    rows = ("row", arrow.from_numpy(training.rows[order]))
+    return result_table(labels_of(models), [rows, *passed], answers, findings)
 
 
 def records_table(
@@ -112,10 +138,12 @@ def records_table(
     return pa.Table.from_arrays(arrays, names)
 
 
-def mean_abs_shap(model: Model, explained: Iterable[Mapping[str, Array]]) -> Array:
-    """Targets × contrasts, over all batches of `Model.explain`."""
-    total, rows = np.zeros((len(model.schema.targets), len(model.effects))), 0
-    for answers in explained:
+def mean_abs_shap(
+    model: Model, explained: Iterable[Mapping[str, Array]], outcomes: int = 1
+) -> Array:
+    """Targets × effects, over all batches of `Model.explain`."""
+    total, rows = np.zeros((len(model.schema.targets), outcomes * len(model.effects))), 0
+    for answers in explained if model.schema.targets else ():
         total += [np.abs(answers[f"shap_{name}"]).sum(axis=1) for name in model.schema.target_names]
         rows += answers["effect"].shape[1]
     return total / rows if rows else np.full_like(total, np.nan)

@@ -12,6 +12,7 @@ from drrf_cli.design.conditions import BLANK
 from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
 from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
+from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model, Training
@@ -65,10 +66,9 @@ def bounded(*arrays: Array) -> bool:
 
 def check_schema(schema: Schema, contrasts: int) -> None:
     require(0 < contrasts == len(schema.contrasts), "its arms and forests differ in number")
+    require(len(schema.arm_rows) in (0, len(schema.arms)), "its arms are invalid")
     names = schema.target_names
-    require(
-        0 < len(names) == len(set(names)) <= LIMITS["encoded features"], "its targets are invalid"
-    )
+    require(len(names) == len(set(names)) <= LIMITS["encoded features"], "its targets are invalid")
     for target in schema.targets:
         valid = target.kind in KINDS and -LARGEST < target.low <= target.high < LARGEST
         require(valid and len(target.labels) <= MAX_KEPT_LEVELS, "a target's encoding is invalid")
@@ -183,6 +183,11 @@ def check_model(model: Model) -> None:
     check_schema(model.schema, len(model.effects))
     check_bins(model.bins, model.schema)
     for effect in model.effects:
+        require(
+            isinstance(effect, ConstantEffect) == (not model.schema.targets), "it lacks a forest"
+        )
+        if isinstance(effect, ConstantEffect):
+            continue
         require(1 <= effect.inflation <= 100, "its bias allowance is invalid")
         for forest in filter(None, (effect.forest, effect.bias)):
             check_forest(forest, model.bins)
@@ -194,3 +199,11 @@ def check_model(model: Model) -> None:
         all(d.contrast in contrasts for d in record.diagnostics),
         "its record is invalid",
     )
+
+
+def check_models(models: list[Model]) -> None:
+    first = models[0].schema
+    for model in models:
+        check_model(model)
+        alike = (model.schema.targets, model.schema.contrasts) == (first.targets, first.contrasts)
+        require(alike, "its outcomes differ in their targets")

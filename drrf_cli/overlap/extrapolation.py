@@ -45,6 +45,9 @@ def extrapolate(fit: NuisanceFit) -> NuisanceFit:
         corrections = (nuisances.pseudo_outcome - nuisances.plug_in)[contrast]
         correction = np.average(corrections, weights=rows.weights * ~lacking)
         compared = replace(rows, labels=plug_in[contrast] + correction).take(index)
+        if not len(rows.levels):
+            plug_in[contrast, lacking] = np.average(compared.labels, weights=compared.weights)
+            continue
         forest, _ = rough_forest(task, compared, SMOOTH, 2)
         plug_in[contrast, lacking] = forest.predict(rows.codes.compress(lacking, axis=1))
     representer = np.where(no_overlap, 0, nuisances.representer)

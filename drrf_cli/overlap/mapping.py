@@ -128,6 +128,8 @@ def map_overlap(
 ) -> Overlap:
     nuisances, count, found = fit.nuisances, len(design.targets), []
     contrasts = len(nuisances.plug_in)
+    if design.traits.positivity is Positivity.NONE:
+        return Overlap([], fit.spread)
     if all(violation.conditions for violation in violations) and is_dose_explained(
         design, nuisances, findings
     ):

@@ -124,6 +124,8 @@ def design_effect(event: Array, clusters: Array) -> float:
 
 
 def search(design: Design, value: float, event: Array) -> list[Violation]:
+    if not design.covariates:
+        return []
     columns, levels = covariate_columns(design), design.sample.levels
     nodes = grow_rules(columns, levels, range(len(columns)), event, LEAVES)
     scarce = (node for node in nodes[1:] if node.mean * STRAY_COST < 1)

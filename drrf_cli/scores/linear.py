@@ -86,19 +86,23 @@ class Score:
         allowance = float(np.hypot(everyone.value - measured.value, unseen))
         return replace(measured, value=everyone.value, bias_allowance=allowance)
 
-    def linearised(self) -> "Score":
-        """The estimate plus each row's influence, as a score whose plain mean is the estimate."""
-        value, size = self.value, np.mean(self.weights * self.denominator)
-        influence = self.weights * (self.numerator - value * self.denominator) / size
-        return replace(self.of(value + influence), weights=np.ones(len(influence)))
+    def linearised(self, weights: Array) -> "Score":
+        """The estimate plus each row's influence: a score with that mean under `weights`."""
+        value, size = self.value, np.sum(self.weights * self.denominator) / weights.sum()
+        influence = (self.numerator - value * self.denominator) / size
+        influence *= 1 if weights is self.weights else self.weights / weights
+        return replace(self.of(value + influence), weights=weights)
 
     def aligned(self, other: "Score | float") -> tuple["Score", "Score"]:
         """Both over one denominator and one set of weights. They must be over the same rows."""
         if not isinstance(other, Score):
             constant = np.full(len(self.weights), other) * self.denominator
             return self, replace(self, numerator=constant, spread=0.0)
-        same = np.all(self.denominator == other.denominator) & np.all(self.weights == other.weights)
-        first, second = (self, other) if same else (self.linearised(), other.linearised())
+        first, second = self, other
+        if not np.array_equal(self.weights, other.weights):
+            first, second = (s.linearised(np.ones(len(self.weights))) for s in (self, other))
+        elif np.any(self.denominator != other.denominator):
+            first, second = (s.linearised(s.weights) for s in (self, other))
         if second.extrapolated is not None:
             first = replace(first, extrapolated=~first.compared | second.extrapolated)
         return first, second

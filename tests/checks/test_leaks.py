@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import design_of, simulate
 
-from drrf_cli.checks.inputs import check_inputs
+from drrf_cli.checks.inputs import check_assignment, check_response
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 
@@ -19,7 +19,8 @@ PARTS = {f"p{i}": RNG.exponential(1 + DATA.d) for i in range(9)}
 def warnings_of(**columns):
     sheet = read_whole(DATA.assign(**columns), [], Reading())
     design = design_of(sheet)
-    check_inputs(design, sheet.reading.findings)
+    check_assignment(design, sheet.reading.findings)
+    check_response(design, sheet.reading.findings)
     return sheet.reading.findings.warnings
 
 

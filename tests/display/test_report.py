@@ -43,7 +43,7 @@ def flat(tmp_path_factory):
     """A model of two targets, whose scores are unrelated to both."""
     forest, path = fit(simulate(), targets="x,w1", trees=16), tmp_path_factory.mktemp("flat") / "m"
     scores = 2 + np.random.default_rng(1).normal(size=600)
-    forest._adopt(with_scores(forest._model, scores)).save(path)
+    forest._adopt([with_scores(forest._model, scores)]).save(path)
     return path
 
 

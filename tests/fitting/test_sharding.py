@@ -150,10 +150,10 @@ def test_the_checks_say_what_they_say_in_memory():
     data = pd.concat([data, data.sum(numeric_only=True).to_frame().T], ignore_index=True)
     data["flag"] = data.flag.astype(float)
     sharded, whole = both(data)
-    assert sharded.warnings == whole.warnings
-    assert ["row of totals" in w for w in whole.warnings] == [True, False]
-    assert "no treated rows where region = north (880 rows" in whole.warnings[1]
-    assert sharded.notices[:3] == whole.notices[:3] and "-99999 in row 4001" in whole.notices[0]
+    assert sharded.warnings_ == whole.warnings_
+    assert ["row of totals" in w for w in whole.warnings_] == [True, False]
+    assert "no treated rows where region = north (880 rows" in whole.warnings_[1]
+    assert sharded.notices_[:3] == whole.notices_[:3] and "-99999 in row 4001" in whole.notices_[0]
 
 
 def test_a_leak_and_copies_in_other_shards_are_found():

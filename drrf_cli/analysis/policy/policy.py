@@ -131,9 +131,7 @@ class Policy:
     def table(self, passed: list[tuple[str, Column]], arms: Array) -> pa.Table:
         """Passed-through columns, then each row's arm by its label."""
         # As one answer of one contrast, which renames any input column that has its name.
-        table = result_table(
-            self.model.schema, passed, {"assigned": 1.0 * arms[None]}, self.findings
-        )
+        table = result_table({}, passed, {"assigned": 1.0 * arms[None]}, self.findings)
         labels = arrow.take(arrow.texts(self.model.schema.arms), arms)
         return table.set_column(len(passed), "assigned", labels)
 

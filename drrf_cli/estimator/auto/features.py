@@ -95,11 +95,11 @@ def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     return [column for column in columns if column.any()]
 
 
-def plan_shapes(sample: Sample) -> dict[bool, tuple[bool, int]]:
+def plan_shapes(sample: Sample, cells: int) -> dict[bool, tuple[bool, int]]:
     """Whether to add powers, and how many hinges, for a target (True) and for a control."""
     rows, numeric = len(sample), sample.levels == 0
     count = max(1, int(numeric.sum()))
-    room = MAX_CURVE_CELLS // (rows * count)  # Columns for each covariate.
+    room = cells // (rows * count)  # Columns for each covariate.
     powers = bool(count <= min(rows / ROWS_PER_POWER, MAX_POWERED) and room >= 3)
     curves = min(
         min(rows / ROWS_PER_CURVE, MAX_CURVES) / count, room, BEND_SCALE * rows**BEND_POWER
@@ -127,9 +127,11 @@ def expand(
     return np.array(columns, np.float32).reshape(-1, len(sample)).T, kinds
 
 
-def build_covariates(sample: Sample, workers: Workers, curved: bool = True) -> Covariates:
+def build_covariates(
+    sample: Sample, workers: Workers, curved: bool = True, cells: int = MAX_CURVE_CELLS
+) -> Covariates:
     """Linear terms for all covariates and, as far as the rows allow, bends and curves."""
-    rows, shapes = len(sample), plan_shapes(sample) if curved else {}
+    rows, shapes = len(sample), plan_shapes(sample, cells) if curved else {}
     workers = workers.local().unless_small(rows)
     blocks, kinds, sources = [np.ones((rows, 1), np.float32)], [CONSTANT], [-1]
     expanded = workers.map("Features", expand, range(len(sample.levels)), sample, shapes)

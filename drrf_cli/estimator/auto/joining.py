@@ -24,37 +24,32 @@ class ShardPart:
     """`by_row` has the arrays whose last axis is the rows, and `rest` has none of them."""
 
     by_row: dict[str, Array]
-    rest: Nuisances[PilotBasis]
+    rest: Nuisances
     clustering: float
 
 
-def take_apart(
-    whole: Nuisances[PilotBasis], sample: Sample, scale: float, shards: int
-) -> ShardPart:
+def take_apart(whole: Nuisances, sample: Sample, scale: float, shards: int) -> ShardPart:
     """With the outcome's unit times `scale`, and only this shard's share of the anchors."""
-    basis, model = whole.basis, whole.treatment_model
-    posterior, fit = basis.posterior, basis.posterior.fit
-    by_row = {name: getattr(whole, name) for name in BY_ROW}
+    basis, model, none = whole.basis, whole.treatment_model, np.empty(0)
+    by_row = {name: getattr(whole, name) for name in BY_ROW} | {"treatment": model.mean}
     by_row |= {name: by_row[name] * scale for name in IN_OUTCOME_UNITS}
-    by_row |= {
-        "mars": fit.held_out * scale,
-        "beyond": basis.beyond_mars * scale,
-        "treatment": model.mean,
-    }
     by_row |= {} if model.spread is None else {"spread": model.spread}
-    none, kept = np.empty(0), slice(None, None, shards)
-    fit = replace(
-        fit,
-        held_out=none,
-        fold_means=fit.fold_means[..., kept] * scale,
-        draws=fit.draws[..., kept] * np.float32(scale),
-    )
-    posterior = replace(posterior, fit=fit, anchors=posterior.anchors[kept], blend=none)
+    if basis:
+        posterior, fit, kept = basis.posterior, basis.posterior.fit, slice(None, None, shards)
+        by_row |= {"mars": fit.held_out * scale, "beyond": basis.beyond_mars * scale}
+        fit = replace(
+            fit,
+            held_out=none,
+            fold_means=fit.fold_means[..., kept] * scale,
+            draws=fit.draws[..., kept] * np.float32(scale),
+        )
+        posterior = replace(posterior, fit=fit, anchors=posterior.anchors[kept], blend=none)
+        basis = replace(basis, posterior=posterior, beyond_mars=none)
     rest = replace(
         whole,
         **dict.fromkeys((*BY_ROW, "index"), none),  # type: ignore[arg-type]
         treatment_model=replace(model, mean=none, spread=None),
-        basis=replace(basis, posterior=posterior, beyond_mars=none),
+        basis=basis,
     )
     return ShardPart(by_row, rest, clustering(sample, whole.pseudo_outcome[0]))
 
@@ -74,9 +69,10 @@ class Joiner:
                 self.by_row[name] = np.empty((*values.shape[:-1], self.count), values.dtype)
             self.by_row[name][..., rows] = values
         self.parts.append(replace(part, by_row={}))
-        self.anchors.append(rows[part.rest.basis.posterior.anchors])
+        if part.rest.basis:
+            self.anchors.append(rows[part.rest.basis.posterior.anchors])
 
-    def joined(self, sample: Sample) -> Nuisances[PilotBasis]:
+    def joined(self, sample: Sample) -> Nuisances:
         first, each, by_row = self.parts[0].rest, [part.rest for part in self.parts], self.by_row
         joined = replace(
             first,
@@ -87,6 +83,8 @@ class Joiner:
             ),
             curved=any(part.curved for part in each),
         )
+        if not first.basis:
+            return joined
         # A cluster that spans shards gives them all the same error, which no averaging takes off.
         shared = clustering(sample, joined.pseudo_outcome[0])
         shared /= float(np.mean([p.clustering for p in self.parts]))

@@ -66,7 +66,10 @@ class AutoMethod:
 
         rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
         rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
-        regions = self.find_regions(cross, replace(task.rows, labels=rough_scores))
+        is_given = sample.known_propensity is not None or sample.shared_treatment is not None
+        wants_regions = sample.target_count and (self.outcome_model is not None or not is_given)
+        rows = replace(task.rows, labels=rough_scores)
+        regions = self.find_regions(cross, rows) if wants_regions else []
 
         if self.outcome_model is not None:
             localise(cross, regions, outcome)

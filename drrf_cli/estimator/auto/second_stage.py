@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.plug_in import PilotBasis, gather_plug_in
+from drrf_cli.estimator.auto.plug_in import gather_plug_in
 from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
@@ -14,7 +14,7 @@ from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
-from drrf_cli.forest.pilot import Pilot, fit_pilot
+from drrf_cli.forest.pilot import Pilot, fit_pilot, no_pilot
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
@@ -53,25 +53,32 @@ class ForestStage:
     missed_trends: Callable[..., Array] = missed_trends
     grow_bias_forest: Callable[..., Forest | None] = grow_bias_forest
 
-    def __call__(self, task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> SecondStage:
+    def __call__(self, task: Task, nuisances: Nuisances, contrast: int) -> SecondStage:
+        """Nuisances with no basis give no pilot, and the forest then has all the say."""
         cross, rows = task.cross, replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
         if nuisances.focus is not None:
             rows = replace(rows, weights=rows.weights * nuisances.focus[contrast])
         seed, columns = child_seed(cross.seed, Stream.EFFECT), len(rows.levels)
         workers = cross.workers.unless_small(len(rows) * columns)
         dictionary = build_dictionary(task.bins, rows)
-        plug_in = gather_plug_in(task, rows, nuisances, contrast, self.shrinkage_of)
-        pilot = self.fit_pilot(dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers)
+        if nuisances.basis:
+            plug_in = gather_plug_in(task, rows, nuisances, contrast, self.shrinkage_of)
+            pilot = self.fit_pilot(
+                dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers
+            )
+        else:
+            plug_in, pilot = no_pilot(dictionary, len(rows), len(cross.fold_numbers), BAGS)
 
         rows = replace(rows, labels=rows.labels - pilot.values)
         term = self.fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
         leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, Effect.LEAF), workers)
         bags, size = bag_layout(task.trees or TREES, BAGS)
+        presumed = 0 if nuisances.basis else 0.5
         recipe, has_term = Recipe(honest_rules(leaf, columns), size, term), term is not None
         honest, left_out = grow_forest(
             "Forest", rows, recipe, bags, child_seed(seed, Effect.FOREST), workers
         )
-        weight, levels = self.shrinkage_of(left_out.effect, rows, 0), honest.intercepts
+        weight, levels = self.shrinkage_of(left_out.effect, rows, presumed), honest.intercepts
         corrections = weight * left_out.effect + (1 - weight) * levels.mean()
         forest_variance = left_out.variance
         del term, recipe, left_out  # Each holds several values for every row.
@@ -95,7 +102,7 @@ class ForestStage:
         choices = {
             "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
             + (", over an additive lasso" if has_term else ""),
-            "under the forest": "the plug-in, as an additive term"
+            "under the forest": "the plug-in, as an additive term" * bool(nuisances.basis)
             + (" and boosted trees" if forest.shared else ""),
             "shrinkage weights": f"plug-in {plug_in.share:.2f}, forest {weight:.2f}",
         }

@@ -177,5 +177,8 @@ def fit_treatment(
     cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
 ) -> TreatmentModel:
     if (known := cross.sample.known_propensity) is not None:
-        return TreatmentModel(np.array([1 - known, known]), None, "known", is_known=True)
+        return TreatmentModel(known, None, "known", is_known=True)
+    if (shared := cross.sample.shared_treatment) is not None:
+        mean, spread = (shared, None) if cross.sample.arms else (shared[:1], shared[1])
+        return TreatmentModel(mean, spread, "as for the first outcome")
     return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)

@@ -35,7 +35,7 @@ def deal_rows(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     return deal_folds(as_groups(labels), count, rng, sample.treatment)
 
 
-def shortfall(design: Design, informative: Array, shards: Array, count: int) -> str | None:
+def shortfall(design: Design, informative: list[Array], shards: Array, count: int) -> str | None:
     """What some shard would lack, if anything."""
     sample = design.sample
     treatment = sample.treatment
@@ -46,7 +46,7 @@ def shortfall(design: Design, informative: Array, shards: Array, count: int) -> 
 
     if min(map(fewest, arms)) < LEAST_RARE_ROWS:
         return "rows of the rarest treatment"
-    if fewest(informative) < LEAST_RARE_ROWS:
+    if min(map(fewest, informative)) < LEAST_RARE_ROWS:
         return "rows with an outcome other than the usual one"
     everyone = np.ones(len(sample), bool)
     for groups in sample.fixed_effects:
@@ -58,7 +58,7 @@ def shortfall(design: Design, informative: Array, shards: Array, count: int) -> 
 
 
 def plan_shards(
-    design: Design, informative: Array, width: int, seed: int, findings: Findings
+    design: Design, informative: list[Array], width: int, seed: int, findings: Findings
 ) -> list[Array]:
     """Each shard's rows. Memory gives way to soundness: there are fewer shards if need be."""
     rows = len(design.sample)

@@ -12,6 +12,7 @@ from drrf_cli.design.shards import in_each_shard
 from drrf_cli.estimands.learner import Moments, NuisanceFit
 from drrf_cli.estimator.auto.joining import Joiner, ShardPart, take_apart
 from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.estimator.task import Task
 from drrf_cli.fitting.learning import MethodLearner, pose_task
 from drrf_cli.overlap.mapping import violation_rows
 from drrf_cli.overlap.positivity import Violation
@@ -47,6 +48,9 @@ class ShardLearner:
     @property
     def crossfit(self) -> Callable[[Design], Crossfit]:
         return self.within.crossfit
+
+    def task(self, design: Design, moments: Moments) -> Task:
+        return self.within.task(design, moments)
 
     def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit:
         assert design.shards

@@ -58,7 +58,7 @@ class BaseStore:
         return self.outer.counting(stage, self.run(function, tasks), count)
 
     def divide(
-        self, design: Design, controls: list[Covariate], order: Array, informative: Array
+        self, design: Design, controls: list[Covariate], order: Array, informative: list[Array]
     ) -> Design:
         """Deal the controls to shards. `order` has each row's place among their values.
 

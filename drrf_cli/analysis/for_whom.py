@@ -1,0 +1,42 @@
+"""The clearest difference between groups of one target, cheaply enough for every fit to give it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.analysis.groups import SMALL_GROUP, find_groups, group_lines
+from drrf_cli.analysis.heterogeneity import SIGNIFICANCE
+from drrf_cli.findings import Findings
+from drrf_cli.model.model import Model
+from drrf_cli.sample import thinned
+from drrf_cli.scores.estimate import Line
+
+
+@dataclass
+class Difference:
+    low: Line
+    high: Line
+    p_value: float  # It allows for all the targets, outcomes and arms that were looked at.
+
+
+def leading_target(model: Model, contrast: int) -> int:
+    """The one whose groups differ most in their rows' effects."""
+    effects, spreads = thinned(model.training.effect[contrast]), []
+    for target, values in zip(model.schema.targets, model.training.targets, strict=True):
+        groups = find_groups(target, thinned(values))[1]
+        sizes, sums = np.bincount(groups), np.bincount(groups, effects - effects.mean())
+        spreads.append(np.sum((sums**2 / np.maximum(sizes, 1))[sizes >= SMALL_GROUP]))
+    return int(np.argmax(spreads))
+
+
+def clear_difference(model: Model, contrast: int, effects: int) -> Difference | None:
+    """`effects` counts the outcomes and arms of the fit."""
+    if not model.schema.targets:
+        return None
+    lines = group_lines(model, leading_target(model, contrast), contrast, 0.95, Findings())
+    groups = [line for line in lines if line.section == "group" and line.std_error > 0]
+    p_value = lines[-1].p_value * len(model.schema.targets) * effects
+    if lines[-1].section != "group_test" or not p_value < SIGNIFICANCE:
+        return None
+    low, high = min(groups, key=lambda g: g.ci_upper), max(groups, key=lambda g: g.ci_lower)
+    return Difference(low, high, p_value) if low is not high else None

@@ -1,0 +1,92 @@
+"""Whether the arms of an experiment differ in a covariate beyond chance.
+
+One that does was measured after the treatment began, or else the allocation changed with it.
+"""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.findings import Findings, quote
+from drrf_cli.sample import thinned
+
+# The chance that a sound experiment has any covariate left out, which costs only precision, or
+# warned of, which fails --strict.
+LEAVING_OUT, WARNING = 0.01, 0.002
+TAIL = 0.01  # Clipped at each end, so that a few large values cannot hide a shift in the rest.
+LEAST_EXPECTED = 2  # The variance of a level's count in an arm, for the count to be near normal.
+
+
+class Balance:
+    """Tests of Σ x (1{arm} − propensity) = 0, which holds for whatever came before the draw."""
+
+    def __init__(
+        self, arms: Array, propensity: Array, counts: Array | float, clusters: Array | None
+    ) -> None:
+        tested = np.arange(int(len(propensity) == 2), len(propensity))
+        self.counts, self.clusters = counts * np.ones(len(arms)), clusters
+        self.misses = counts * ((arms == tested[:, None]) - propensity[tested])
+        self.variances = counts * propensity[tested] * (1 - propensity[tested])
+
+    def of_number(self, values: Array) -> list[float]:
+        from scipy.special import chdtrc
+
+        low, high = np.quantile(thinned(values), [TAIL, 1 - TAIL])
+        values = np.clip(values, low, high) if low < high else values
+        values = values - self.counts @ values / self.counts.sum()
+        found = []
+        for misses, variances in zip(self.misses, self.variances, strict=True):
+            variance = variances @ values**2
+            if self.clusters is not None:
+                variance = max(variance, np.sum(np.bincount(self.clusters, misses * values) ** 2))
+            found.append(chdtrc(1, (misses @ values) ** 2 / variance) if variance > 0 else 1.0)
+        return found
+
+    def of_category(self, codes: Array) -> list[float]:
+        from scipy.special import chdtrc
+
+        found, sizes = [], np.bincount(codes, self.counts)
+        for misses, variances in zip(self.misses, self.variances, strict=True):
+            sums, spreads = np.bincount(codes, misses), np.bincount(codes, variances)
+            misfits = sums - sizes * sums.sum() / sizes.sum()
+            if self.clusters is not None:
+                cells, places = np.unique(self.clusters * len(sums) + codes, return_inverse=True)
+                squares = np.bincount(cells % len(sums), np.bincount(places, misses) ** 2)
+                spreads = np.maximum(spreads, squares)
+            squares = (misfits**2 / np.maximum(spreads, 1e-300))[spreads >= LEAST_EXPECTED]
+            found.append(chdtrc(len(squares) - 1, squares.sum()) if len(squares) > 1 else 1.0)
+        return found
+
+    def p_value(self, values: Array, is_category: bool) -> float:
+        blank = np.isnan(values)
+        if is_category:
+            found = self.of_category(np.where(blank, 0, values + 1).astype(np.intp))
+        elif not blank.any():
+            found = self.of_number(values)
+        elif blank.all():
+            return 1.0
+        else:
+            found = self.of_number(np.where(blank, np.nanmedian(values), values))
+            found += self.of_category(blank.astype(np.intp))
+        return float(min(found) * len(found))
+
+
+def report_imbalance(
+    name: str, p_value: float, is_left_out: bool, is_measure: bool, findings: Findings
+) -> None:
+    """`p_value` allows for the number of covariates. A measure is most likely another metric."""
+    differ = f"The arms differ in {quote(name)} beyond chance, so"
+    if is_left_out and (is_measure or p_value > WARNING):
+        findings.notice(
+            "metric_left_out",
+            f"{differ} it was taken as measured after the treatment, and left out of the controls. "
+            "To see the effect on it, add it to --outcome.",
+            name,
+        )
+    elif p_value < WARNING:
+        findings.warn(
+            "imbalance",
+            f"{differ} the treatment changed it, or the allocation changed with it. It was "
+            f"{'left out' if is_left_out else 'adjusted for'}. If it came after the treatment, "
+            "--exclude it; if before, keep it as a control, and drop --randomised or --propensity.",
+            name,
+        )

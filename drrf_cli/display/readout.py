@@ -1,0 +1,127 @@
+"""A fit's answer, as it is printed and as a notebook shows it: one row for each outcome and arm."""
+
+import math
+import unicodedata
+from html import escape
+
+from drrf_cli.analysis.arms import arm_means
+from drrf_cli.analysis.for_whom import clear_difference
+from drrf_cli.display.wording import p_clause, p_value, question_facts, rounded
+from drrf_cli.findings import printable
+from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Line
+
+LEVEL = 0.95
+TEXT_COLUMNS = ("outcome", "arm")
+DIGITS = 2  # Significant ones of a standard error. Its estimate ends at the same place.
+
+
+def shown(value: float, error: float, signed: bool = False) -> str:
+    if not (math.isfinite(value) and 1e-9 < error < 1e12):
+        return rounded(value) if math.isfinite(value) else ""
+    places = DIGITS - 1 - math.floor(math.log10(error))
+    return f"{round(value, places):{'+' * signed}z,.{max(places, 0)}f}"
+
+
+def effect_cells(model: Model, contrast: int) -> dict[str, str]:
+    schema, lines = model.schema, model.estimand.lines(model.training.scores[contrast], LEVEL)
+    average, error = lines[0], lines[0].std_error
+    lift = next((line for line in lines if line.term == "lift"), Line("", ""))
+    means = [shown(mean.value, error) for mean in arm_means(model, contrast) or ()] or ["", ""]
+    has_arms = schema.contrasts == schema.arms[1:]
+    limits = [shown(limit, error) for limit in (average.ci_lower, average.ci_upper)]
+    return {
+        "outcome": schema.outcome,
+        "arm": schema.contrasts[contrast] if has_arms else "",
+        "baseline mean" if has_arms else "mean": means[0],
+        "arm's mean": means[1] if has_arms else "",
+        "effect": shown(average.estimate, error, signed=True),
+        f"{LEVEL:.0%} interval": " to ".join(limits) if all(limits) else "",
+        "lift": "" if math.isnan(lift.estimate) else f"{lift.estimate:+z.1%}",
+        "p": p_value(average.p_value),
+    }
+
+
+def readout_table(models: list[Model]) -> tuple[list[str], list[list[str]]]:
+    """Its header and rows, without the columns that are blank."""
+    rows = [effect_cells(model, c) for model in models for c in range(len(model.effects))]
+    header = [name for name in rows[0] if any(row[name] for row in rows)]
+    return header, [[row[name] for name in header] for row in rows]
+
+
+def readout_title(model: Model) -> str:
+    schema, estimand = model.schema, model.estimand
+    what, whom = estimand.description(schema), estimand.population(schema)
+    return f"{schema.treatment}: {what}" + f", over {whom}" * (
+        whom != "everyone" and whom not in what
+    )
+
+
+def readout_remarks(models: list[Model]) -> list[str]:
+    """For whom, where that is clear."""
+    remarks, count = [], len(models) * len(models[0].effects)
+    for model in models:
+        for contrast, arm in enumerate(model.schema.contrasts):
+            if found := clear_difference(model, contrast, count):
+                ends = (
+                    f"{shown(g.estimate, g.std_error, True)} where {g.term}"
+                    for g in (found.low, found.high)
+                )
+                whose = f" of {arm}" * (len(model.effects) > 1)
+                remarks.append(
+                    f"For whom: the effect{whose} on {model.schema.outcome} is "
+                    f"{', and '.join(ends)}{p_clause(found.p_value)}."
+                )
+    if count > 1:
+        remarks.append(
+            "Each interval holds by itself. `drrf summary` has ones that hold all at once."
+        )
+    return remarks
+
+
+def width(text: str) -> int:
+    """In a terminal's cells."""
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text
+    )
+
+
+def aligned(header: list[str], rows: list[list[str]]) -> list[str]:
+    table = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(width, column)) for column in zip(*table, strict=True)]
+
+    def padded(cell: str, name: str, room: int) -> str:
+        space = " " * (room - width(cell))
+        return cell + space if name in TEXT_COLUMNS else space + cell
+
+    return ["  ".join(map(padded, row, header, widths)).rstrip() for row in table]
+
+
+def readout_lines(models: list[Model], destination: str) -> list[str]:
+    """The answer, then the question, and the learners last."""
+    facts = dict(question_facts(models[0])) | {"model": destination}
+    facts["outcome"] = ", ".join(model.schema.outcome for model in models)
+    del facts["contrast"]
+    return [
+        readout_title(models[0]),
+        *(f"  {line}" for line in aligned(*readout_table(models))),
+        *readout_remarks(models),
+        "",
+        *(f"{name:>17}  {value}" for name, value in facts.items()),
+    ]
+
+
+def readout_html(models: list[Model], warnings: list[str]) -> str:
+    def tags(name: str, texts: list[str]) -> str:
+        return "".join(f"<{name}>{escape(printable(text))}</{name}>" for text in texts)
+
+    header, rows = readout_table(models)
+    body = "".join(f"<tr>{tags('td', row)}</tr>" for row in rows)
+    caption = tags("caption", [readout_title(models[0])])
+    remarks = [*readout_remarks(models), *(f"Warning: {warning}" for warning in warnings)]
+    return (
+        # The classes keep a notebook from reading users' dollar signs as mathematics.
+        f'<div class="tex2jax_ignore mathjax_ignore"><table>{caption}'
+        f"<thead><tr>{tags('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+        f"{tags('p', remarks)}</div>"
+    )

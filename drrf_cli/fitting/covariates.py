@@ -1,0 +1,73 @@
+"""Reading the targets and controls once, for all the outcomes, and choosing the fixed effects."""
+
+from itertools import chain
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import sizes
+from drrf_cli.design.balance import Balance
+from drrf_cli.design.column_reader import ColumnReader, as_groups
+from drrf_cli.design.covariates import Gathered
+from drrf_cli.design.design import Positivity, Traits
+from drrf_cli.design.groups import Claim, GroupChooser, Grouping
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.screening import Response
+from drrf_cli.findings import listing
+from drrf_cli.fitting.sharding.stores import BaseStore
+from drrf_cli.sample import standardise
+from drrf_cli.workers.threads import Workers
+
+
+def read_covariates(
+    columns: RoleColumns,
+    posed: list[Posed],
+    traits: Traits,
+    known: Array | None,
+    total_row: int | None,
+    workers: Workers,
+    store: BaseStore | None,
+) -> tuple[Gathered, GroupChooser]:
+    sheet, roles, values, findings = columns.sheet, columns.roles, columns.values, columns.findings
+    declared = as_groups(values["cluster"]) if "cluster" in values else None
+    if declared is not None:
+        sizes.check_clusters(int(declared.max()) + 1, findings)
+    first, compares = posed[0], traits.positivity is not Positivity.NONE
+    outcome, assigned = (standardise(v)[0] for v in (first.response, first.assignment.values))
+    responses = [("outcome", outcome), *(("outcome", each.response) for each in posed[1:])]
+    if compares:
+        responses += (
+            {"treatment": first.treatment.values} | {traits.assigned_role: assigned}
+        ).items()
+    arms, counts = len(first.assignment.arms), values.get("counts", 1.0)
+    treatment = first.assignment.values if arms else assigned
+    chooser = GroupChooser(treatment, arms, outcome, declared, counts, findings)
+    reader = ColumnReader(
+        names=sheet.names,
+        roles=roles,
+        total_row=total_row,
+        index=columns.index,
+        responses=[(role, Response(column)) for role, column in responses],
+        balance=None if known is None else Balance(treatment, known, counts, declared),
+        declared=declared,
+        is_called_for=chooser.is_called_for,
+    )
+    gathered = Gathered(sheet.names, roles, findings)
+    if store:
+        targets = (reader(column, sheet) for column in roles.targets)
+        gathered.add_all(chain(targets, store.read(reader, roles.controls)), 0)
+    else:
+        found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
+        gathered.add_all(found, len(columns.index))
+    if declared is not None and roles.cluster_claim:
+        name = sheet.names[roles.single["cluster"]]
+        gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))
+    unused = [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]
+    if known is None and compares:
+        chooser.choose(gathered.groupings)
+    elif unused:
+        findings.notice(
+            "fixed_effects",
+            f"In this design, fixed effects are not needed, and were left out: {listing(unused)}.",
+            *unused,
+        )
+    gathered.report_left_out(chooser.adjusted)
+    return gathered, chooser
