@@ -136,7 +136,9 @@ Chosen = TypeVar("Chosen", Specification, Runtime)
 def checked(options: Chosen) -> Chosen:
     """A copy whose choices are valid, and whose whole numbers are Python's own."""
     whole: dict[str, Any] = {}
-    for name, (kind, option) in declared(type(options)).items():
+    declarations = declared(type(options))
+    for name in declarations:
+        kind, option = declarations[name]
         value = getattr(options, name)
         kinds: tuple[Any, ...] = (kind, *get_args(kind))
         choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
