@@ -12,13 +12,24 @@ from drrf_cli.files.writers.parquet import ParquetEncoder
 from drrf_cli.files.writers.whole import WholeEncoder
 from drrf_cli.findings import Findings, InputError
 
-FORMATS = {f".{name}": name for name in ("csv", "tsv", "parquet", "json", "xlsx", "dta")}
-FORMATS[".pq"] = "parquet"
+FORMATS = {
+    f".{name}": name for name in ("csv", "tsv", "parquet", "json", "xlsx", "dta", "md", "tex")
+}
+FORMATS |= {".pq": "parquet", ".markdown": "md", ".latex": "tex"}
 DELIMITERS = {"csv": ",", "tsv": "\t"}
 COMPRESSIONS = {".gz": "gzip", ".zst": "zstd"}
 # Any other name gets CSV, but under one of these that would mislead.
-UNSUPPORTED = {".xls", ".xlsm", ".xlsb", ".ods", ".sav", ".sas7bdat", ".xpt", ".feather", ".arrow"}
-UNSUPPORTED |= {".jsonl", ".ndjson", ".zip", ".bz2", ".xz", ".drrf"}
+OTHER_FORMATS = {
+    "tables": "xls xlsm xlsb ods numbers sav zsav por sas7bdat xpt rds rda rdata fst qs mat dbf",
+    "data": "feather arrow ipc orc avro jsonl ndjson geojson xml yaml yml toml h5 hdf hdf5 nc",
+    "objects": "npy npz pkl pickle joblib onnx drrf",
+    "databases": "sql db sqlite sqlite3 duckdb mdb accdb",
+    "documents": "html htm xhtml doc docx odt rtf pdf ps ppt pptx odp epub rst adoc org typ",
+    "programs": "ipynb rmd qmd py r do sas js",
+    "pictures": "png jpg jpeg gif svg eps tif tiff bmp webp emf",
+    "archives": "zip bz2 xz lz4 lzma br snappy 7z rar tar tgz gzip zstd",
+}
+UNSUPPORTED = {f".{ending}" for endings in OTHER_FORMATS.values() for ending in endings.split()}
 
 
 class Encoder(Protocol):
@@ -35,7 +46,8 @@ def choose_format(path: str, stated: str | None) -> tuple[str, str | None]:
         extension = os.path.splitext(stem)[1]
     if extension in UNSUPPORTED:
         raise InputError(
-            f"Cannot write {extension} files. Use .csv, .tsv, .parquet, .json, .xlsx or .dta."
+            f"Cannot write a table as {extension}. Use .csv, .tsv, .parquet, .json, .xlsx or .dta, "
+            "or for a document .md or .tex."
         )
     implied = FORMATS.get(extension)
     if stated and implied and stated != implied:
@@ -54,6 +66,10 @@ def encoder_of(format: str, sink: Any, findings: Findings, raw_text: bool) -> En
         from drrf_cli.files.writers.stata import StataEncoder
 
         return StataEncoder(sink, findings)
+    if format in ("md", "tex"):
+        from drrf_cli.files.writers.document import LatexEncoder, MarkdownEncoder
+
+        return MarkdownEncoder(sink) if format == "md" else LatexEncoder(sink)
     return ParquetEncoder(sink) if format == "parquet" else JsonEncoder(sink)
 
 
