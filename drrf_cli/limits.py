@@ -12,9 +12,11 @@ LIMITS = {
     "bytes in a workbook or JSON array": 2**30,
     "cells in a sheet": 30_000_000,
     "cells in a Stata, SPSS or SAS file": 1_000_000_000,
+    "bytes in an R file": 2**31,
     "bytes in a model": 8 * 2**30,
     "trees": 100_000,
 }
+SIZE_REMEDY = "Use fewer controls, or group the levels of large categories."
 
 
 def enforce(limit: str, size: int, subject: str, remedy: str) -> None:
@@ -24,3 +26,7 @@ def enforce(limit: str, size: int, subject: str, remedy: str) -> None:
 
 def enforce_columns(count: int, label: str) -> None:
     enforce("columns", count, label, "Keep only the columns that you need.")
+
+
+def enforce_features(count: int) -> None:
+    enforce("encoded features", count, "The count of covariates and their levels", SIZE_REMEDY)

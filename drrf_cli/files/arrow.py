@@ -7,6 +7,7 @@ to and from NumPy as buffers.
 
 import math
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ except ImportError:
         SetLookupOptions,
         call_function,
     )
+
+PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def call(name: str, *arguments: Any, options: Any = None) -> Any:
@@ -171,11 +174,22 @@ def json_value(value: Any) -> Any:
     return value.hex() if isinstance(value, bytes) else value
 
 
+def show_duration(seconds: float) -> str:
+    """As pandas writes it, to the microsecond: `1 days 02:30:00`, or `-1 days +23:00:00`."""
+    days, rest = divmod(round(seconds * 10**6), 86_400 * 10**6)
+    return f"{days} days {'+' * (days < 0)}{(datetime.min + timedelta(microseconds=rest)).time()}"
+
+
 def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Any column as text. Nested values become JSON, and bytes that are not UTF-8 hexadecimal."""
     if is_uuid(column.type):
         return optional_texts([cell and str(cell) for cell in column.to_pylist()])
     column = plain(column)
+    if pa.types.is_duration(column.type):  # Arrow's own text is a count, in a unit that it omits.
+        seconds = to_floats(column.view(pa.int64())) / PER_SECOND[column.type.unit]
+        return optional_texts(
+            [None if math.isnan(s) else show_duration(s) for s in seconds.tolist()]
+        )
     try:
         return cast(column, pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):

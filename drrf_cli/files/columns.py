@@ -1,7 +1,9 @@
 """A column's cells, as numbers or as labels."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -46,20 +48,25 @@ LARGEST = 1e100  # Its square, summed over any table, is still finite.
 class Cells:
     """A column's values: numbers, or places in `labels`. NaN is a blank.
 
-    `codes` holds the number behind each label, where the input stores one.
+    `codes` holds the number behind each label, where the input stores one, and `check_codes` is
+    run if they are ever used as quantities.
     """
 
     kind: str
     values: Array
     labels: list[str] = field(default_factory=list)
     codes: list[float] = field(default_factory=list)
+    check_codes: Callable[[Array], None] | None = field(default=None, repr=False, compare=False)
 
     def as_numbers(self) -> "Cells":
         """The codes in place of their labels, if there are codes."""
         if not self.codes:
             return self
         places = np.nan_to_num(self.values, nan=-1).astype(np.intp)
-        return number_cells(np.array([*self.codes, np.nan])[places])
+        values = np.array([*self.codes, np.nan])[places]
+        if self.check_codes:
+            self.check_codes(values)
+        return number_cells(values)
 
 
 def number_cells(values: Array) -> Cells:
@@ -114,6 +121,11 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
         is_day = pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type)
         values = typed_days(cells)
         parsed = Parsed(values, ~np.isnan(values) & (is_day != (kind == DAY)))
+        if not is_day:
+            name = sheet.names[column]
+            sheet.reading.findings.notice(
+                "read_as_days", f"Column {quote(name)} holds times: 12 hours are read as 0.5.", name
+            )
     else:
         try:
             # By way of text, a decimal becomes the same number as it would from a CSV file.
@@ -142,7 +154,7 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
             raise sheet.error(
                 column, index, value, f"{problem}{others}. Correct it or leave it blank{remedy}."
             )
-    check_no_answers(sheet, column, parsed.values)
+    check_no_answers(sheet.names[column], sheet.reading, parsed.values)
     return parsed.values
 
 
@@ -155,7 +167,8 @@ def read_coded(sheet: Sheet, column: int, numeric_role: bool) -> Cells:
     if numeric_role and sorted(codes) == [0, 1]:
         labels = [cells.labels[place] for place in np.argsort(codes)]
         return Cells(FLAG, np.where(filled, stored, np.nan), labels, [0.0, 1.0])
-    return Cells(CATEGORY, cells.values, cells.labels, codes.tolist())
+    check = partial(check_no_answers, sheet.names[column], sheet.reading)
+    return Cells(CATEGORY, cells.values, cells.labels, codes.tolist(), check)
 
 
 def read_column(

@@ -14,10 +14,13 @@ from drrf_cli.files.numbers import Parsed, tidy
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import quote
 
-PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+PER_DAY = {unit: 86_400 * count for unit, count in arrow.PER_SECOND.items()}
 DEPENDS_ON_ORDER = re.compile(r"(?:^|, |[a-z] )\d{1,3}(?:[-/.]|\.? +)\d", re.IGNORECASE)
+YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 # A two-digit year that is read as this or later is more likely a birth than a plan.
 DOUBTFUL_YEAR = 2050
+EARLY_DAYS = 12 / 30.4  # The share of dates whose day could also be a month.
+CHANCE = 0.05  # That sound dates in two forms part at day 12. Two forms are rare to begin with.
 
 
 def typed_days(cells: pa.Array) -> Array:
@@ -66,6 +69,32 @@ def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) 
             return
 
 
+def check_swapped(sheet: Sheet, column: int, spellings: list[str], days: Array) -> None:
+    """A spreadsheet that expects the other order swaps day and month wherever both are up to 12.
+
+    Those cells become true dates, and the rest stay text. So the two forms part exactly at day 12.
+    """
+    known = np.flatnonzero(~np.isnan(days))
+    is_text = np.array([bool(YEAR_LAST.match(spellings[i])) for i in known], bool)
+    dates = np.floor(days[known]).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    day, month = (dates - months).astype(int) + 1, months.astype(int) % 12 + 1
+    if not is_text.any() or np.any(is_text != (day > 12)) or np.all((day == month) | is_text):
+        return
+    late, early = (len(np.unique(dates[form])) for form in (is_text, ~is_text))
+    if (1 - EARLY_DAYS) ** late * EARLY_DAYS**early < CHANCE:
+        name, swapped = sheet.names[column], known[np.argmax(~is_text & (day != month))]
+        sheet.reading.findings.warn(
+            "swapped_dates",
+            f"In column {quote(name)}, day and month seem swapped in dates such as "
+            f"{show_day(days[swapped])}: all days up to 12 are stored as dates, and all later "
+            f"ones as text such as {quote(spellings[known[np.argmax(is_text)]])}. A spreadsheet "
+            "does that when it expects the other order. Use the file as it was before it was "
+            "opened there, or import that column as text.",
+            name,
+        )
+
+
 def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
     cells = tidy(cells)
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
@@ -90,6 +119,7 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
             problem = "could be day first or month first. Give --date-order dmy or mdy."
             raise sheet.error(column, index, spellings[places[index]], problem)
     check_century(sheet, column, spellings, days[order])
+    check_swapped(sheet, column, spellings, days[order])
     values, filled = days[order][places], arrow.to_mask(arrow.call("is_valid", cells))
     return Parsed(values, np.isnan(values) & filled)
 

@@ -9,15 +9,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Self
 
-from drrf_cli.files.scratch import unfinished
+from drrf_cli.files.scratch import OutputError, as_scratch_error, unfinished
 from drrf_cli.findings import InputError
 
 HELD_BYTES = 32 * 2**20  # A stream gets nothing before this much is ready, or all is.
 STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
-
-
-class OutputError(Exception):
-    """A result could not be written."""
 
 
 def is_same_file(first: str | int, second: str | int) -> bool:
@@ -36,6 +32,7 @@ class Destination:
     def __init__(self, path: str) -> None:
         self.path = self.label = path
         self.file: IO[bytes] | None = None
+        self.is_over = False  # Arrow's writers still write their endings as they are collected.
 
     @contextmanager
     def naming_failures(self) -> Iterator[None]:
@@ -52,6 +49,8 @@ class Destination:
         raise NotImplementedError
 
     def write(self, data: bytes) -> int:
+        if self.is_over:
+            return len(data)
         with self.naming_failures():
             self.file = self.file or self.open()
             return self.file.write(data)
@@ -137,6 +136,12 @@ class Stream(Destination):
         return tempfile.SpooledTemporaryFile(HELD_BYTES)
 
     def write(self, data: bytes) -> int:
+        if self.hold and not (self.flowing or self.is_over):
+            with as_scratch_error():
+                self.file = self.file or self.open()
+                self.file.write(data)
+                self.file.flush()
+            return len(data)
         written = super().write(data)
         if self.file and not (self.hold or self.flowing) and self.file.tell() > HELD_BYTES:
             self.commit()
@@ -204,4 +209,5 @@ class Outputs:
 
     def __exit__(self, *exception: object) -> None:
         for destination in self.destinations:
+            destination.is_over = True
             destination.discard()

@@ -10,7 +10,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import quote
+from drrf_cli.findings import InputError, quote
 
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 # Stata's .a to .z, and SAS's .A to .Z and ._
@@ -83,11 +83,37 @@ def first_texts(table: pa.Table) -> list[pa.Array]:
     return [arrow.take(head, np.arange(len(head))) for head in heads]
 
 
+def marks_of_file(sheet: Sheet) -> set[str]:
+    """Those that any column shows. Many columns may ask, so a sheet is searched only once."""
+    reading, key = sheet.reading, ("marks", f"{sheet.rows[:1]}")
+    if key not in reading.settled:
+        columns = reading.first_texts or first_texts(sheet.table)
+        cells = strip_signs(tidy(pa.concat_arrays([arrow.texts([]), *columns])))
+        reading.settled[key] = "".join(shown_marks(cells))
+    return set(reading.settled[key])
+
+
+def unclear_mark(sheet: Sheet, column: int, cells: pa.Array, doubtful: Array) -> InputError:
+    index = int(np.argmax(doubtful))
+    return sheet.error(
+        column,
+        index,
+        cells[index].as_py(),
+        "could have decimals or a thousands separator, and the file does not show which. Give "
+        "--decimal . or --decimal , to name the decimal mark.",
+    )
+
+
 def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     """The user's word, or the evidence of this column, the other columns, or the delimiter."""
-    reading, key = sheet.reading, ("decimal", sheet.names[column])
+    reading, name = sheet.reading, sheet.names[column]
+    key = ("decimal", name)
     if reading.decimal or key in reading.settled:
-        return reading.decimal or reading.settled[key]
+        return reading.settled.get(key) or str(reading.decimal)
+    if doubt := reading.settled.get(("doubtful", name)):  # As a workbook's reader found.
+        if (doubtful := arrow.is_among(cells, [doubt])).any():
+            raise unclear_mark(sheet, column, cells, doubtful)
+        return "."
     written = arrow.text_bytes(cells)
     if b"." not in written and b"," not in written:
         return "."
@@ -97,22 +123,11 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
         if not unclear.any():
             return "."
         marks = shown_marks(cells)
-    if not marks:
-        for other in reading.first_texts or first_texts(sheet.table):
-            marks |= shown_marks(strip_signs(tidy(other)))
-        commas = b"," in written
-        if len(marks) != 1:
-            doubtful = unclear & arrow.matches(cells, PATTERNS["."])
-            if doubtful.any() and (commas or reading.delimiter == ";" or "," in marks):
-                index = int(np.argmax(doubtful))
-                raise sheet.error(
-                    column,
-                    index,
-                    cells[index].as_py(),
-                    "could have decimals or a thousands separator, and the file does not show "
-                    "which. Give --decimal . or --decimal , to name the decimal mark.",
-                )
-            marks = {"."}
+    if not marks and len(marks := marks_of_file(sheet)) != 1:
+        doubtful = unclear & arrow.matches(cells, PATTERNS["."])
+        if doubtful.any() and (b"," in written or reading.delimiter == ";" or "," in marks):
+            raise unclear_mark(sheet, column, cells, doubtful)
+        marks = {"."}
     if len(marks) > 1:  # The cells of the rarer kind are then reported as unreadable.
         marks = {max(".,", key=lambda mark: arrow.matches(cells, PATTERNS[mark]).sum())}
     return reading.settled.setdefault(key, marks.pop())

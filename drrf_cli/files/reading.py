@@ -13,9 +13,16 @@ import pyarrow as pa
 from drrf_cli.files import signatures
 from drrf_cli.files.readers.batches import batch_rows
 from drrf_cli.files.readers.delimited import read_delimited
-from drrf_cli.files.scratch import scratch_folder
+from drrf_cli.files.scratch import as_scratch_error, scratch_file, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.files.streams import BLOCK, byte_blocks, input_label, open_input, utf8_blocks
+from drrf_cli.files.streams import (
+    BLOCK,
+    byte_blocks,
+    check_encoding,
+    input_label,
+    open_input,
+    utf8_blocks,
+)
 from drrf_cli.findings import InputError
 
 SPOOLED_BYTES = 64 * 2**20  # A smaller copy of a pipe stays in memory.
@@ -24,6 +31,7 @@ SPOOLED_BYTES = 64 * 2**20  # A smaller copy of a pipe stays in memory.
 def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[Sheet]:
     """The input in batches, at least one. `wanted` names columns that help to find the header."""
     wanted = list(map(str, wanted))
+    check_encoding(reading.encoding)
     if path != "-" and os.path.isdir(path):
         from drrf_cli.files.readers.folders import read_folder
 
@@ -60,7 +68,7 @@ def peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 
 def check_sheet_option(kind: str | None, reading: Reading) -> None:
-    if reading.sheet is not None and kind != signatures.WORKBOOK:
+    if reading.sheet is not None and kind not in (signatures.WORKBOOK, signatures.R_DATA):
         raise InputError(f"{reading.label} is not a workbook, so it has no sheets. Drop --sheet.")
 
 
@@ -86,29 +94,31 @@ def read_columnar(kind: str, file: BinaryIO, reading: Reading) -> Iterator[Sheet
 
 
 def read_foreign(kind: str, path: str, wanted: Sequence[str], reading: Reading) -> Sheet:
-    """A workbook, or a Stata, SPSS or SAS file. These are read whole."""
+    """A workbook, or a Stata, SPSS, SAS or R file. These are read whole."""
     from drrf_cli.files.readers.isolation import read_apart
+    from drrf_cli.files.readers.r_data import read_r_data
     from drrf_cli.files.readers.statistical import read_statistical
     from drrf_cli.files.readers.workbooks import read_workbook
 
-    reader = read_workbook if kind == signatures.WORKBOOK else partial(read_statistical, kind)
+    readers = {signatures.WORKBOOK: read_workbook, signatures.R_DATA: read_r_data}
+    reader = readers.get(kind) or partial(read_statistical, kind)
     return read_apart(reader, os.path.abspath(path), wanted, reading, kind)
 
 
 @contextmanager
 def seekable_copy(blocks: Iterable[bytes]) -> Iterator[Any]:
-    import tempfile
-
-    with tempfile.SpooledTemporaryFile(SPOOLED_BYTES) as copy:
-        for block in blocks:
-            copy.write(block)
+    with scratch_file(SPOOLED_BYTES) as copy:
+        with as_scratch_error():
+            for block in blocks:
+                copy.write(block)
+            copy.flush()
         yield copy
 
 
 @contextmanager
 def named_copy(blocks: Iterable[bytes]) -> Iterator[str]:
     with scratch_folder() as folder:
-        with open(path := os.path.join(folder, "input"), "wb") as copy:
+        with as_scratch_error(folder), open(path := os.path.join(folder, "input"), "wb") as copy:
             copy.writelines(blocks)
         yield path
 

@@ -1,14 +1,17 @@
-"""Files that must not outlive the command, even if a signal ends it."""
+"""Files and processes that must not outlive the command, even if a signal ends it."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
-
-from drrf_cli.findings import InputError
+from typing import IO, Any
 
 # Each path, and the file that is open on it, if any.
 unfinished: dict[str, IO[bytes] | None] = {}
+children: set[Any] = set()  # Each a `subprocess.Popen`.
+
+
+class OutputError(Exception):
+    """A result, or a working copy, could not be written."""
 
 
 def remove(path: str) -> None:
@@ -23,6 +26,8 @@ def remove(path: str) -> None:
 
 def remove_unfinished() -> None:
     """Only for a process that is about to end."""
+    for child in list(children):
+        child.kill()
     for path, file in list(unfinished.items()):
         remove(path)
         if file and os.path.exists(path):  # Windows does not remove a file that is open.
@@ -36,7 +41,8 @@ def scratch_folder() -> Iterator[str]:
     """For files that are closed and then opened by name, as Windows requires."""
     import tempfile
 
-    folder = tempfile.mkdtemp(prefix="drrf-")
+    with as_scratch_error():
+        folder = tempfile.mkdtemp(prefix="drrf-")
     unfinished[folder] = None
     try:
         yield folder
@@ -46,11 +52,34 @@ def scratch_folder() -> Iterator[str]:
 
 
 @contextmanager
-def as_scratch_error(folder: str) -> Iterator[None]:
+def scratch_file(held_bytes: int) -> Iterator[IO[bytes]]:
+    """A file with no name, which stays in memory up to that size."""
+    import tempfile
+
+    file = tempfile.SpooledTemporaryFile(held_bytes)  # noqa: SIM115
+    try:
+        yield file
+    finally:
+        with suppress(OSError):  # On a full disk, closing fails again.
+            file.close()
+
+
+def cause_of(error: Exception) -> str:
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else str(error)
+
+
+@contextmanager
+def as_scratch_error(folder: str | None = None) -> Iterator[None]:
+    """A failure to write in the temporary folder is no fault of the input, nor of the output."""
+    import tempfile
+
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot keep working copies in {os.path.dirname(folder)}: {error.strerror}. Set "
-            "TMPDIR to a folder with more room."
+        place = os.path.dirname(folder) if folder else tempfile.tempdir
+        cause = cause_of(error) if place else "none has room, or may be written to"
+        raise OutputError(
+            f"Cannot keep working copies in {place or 'a temporary folder'}: {cause}. Set TMPDIR "
+            "to a folder with more room."
         ) from error

@@ -1,5 +1,6 @@
 """The columns that a list of names and patterns means."""
 
+from collections import Counter
 from fnmatch import fnmatchcase
 
 from drrf_cli.files.sheet import find_column, fold
@@ -15,20 +16,25 @@ def select(
     With `repeats`, a name that several columns share means all of them, and is no error.
     """
     folded = [fold(name) for name in names]
+    known, most_parts = set(folded), 1 + max((name.count(",") for name in folded), default=0)
+    uses, places = Counter(names), {name: i for i, name in enumerate(names)}
     chosen: dict[int, bool] = {}
     for option in as_list(columns):
-        parts = option.split(",")
-        while parts:
+        parts, start = option.split(","), 0
+        while start < len(parts):
             # The longest run of parts that is some column's own name, commas and all.
-            runs = (n for n in range(len(parts), 1, -1) if fold(",".join(parts[:n])) in folded)
-            length = next(runs, 1)
-            part, parts = ",".join(parts[:length]), parts[length:]
+            ends = range(min(len(parts), start + most_parts), start + 1, -1)
+            end = next((n for n in ends if fold(",".join(parts[start:n])) in known), start + 1)
+            part, start = ",".join(parts[start:end]), end
             if not part.strip():
+                continue
+            if uses[part] == 1:
+                chosen[places[part]] = True
                 continue
             if repeats and part in names:
                 chosen |= {i: True for i, name in enumerate(names) if name == part}
                 continue
-            if fold(part) in folded or not set(part) & set("*?["):
+            if fold(part) in known or not set(part) & set("*?["):
                 chosen[find_column(names, part, label)] = True
                 continue
             found = [i for i, name in enumerate(names) if fnmatchcase(name, part.strip())]

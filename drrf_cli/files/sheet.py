@@ -2,7 +2,6 @@
 
 import unicodedata
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -42,17 +41,24 @@ class Sheet:
     table: pa.Table
     rows: Array
     reading: Reading
+    # A table and its names. Arrow makes them anew each time, so `dataclasses.replace` keeps these.
+    header: tuple[pa.Table, list[str]] | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.header is None or self.header[0] is not self.table:
+            self.header = self.table, self.table.column_names
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @cached_property
+    @property
     def names(self) -> list[str]:
-        return self.table.column_names
+        assert self.header
+        return self.header[1]
 
     def without(self, index: int) -> "Sheet":
         table = pa.concat_tables([self.table.slice(0, index), self.table.slice(index + 1)])
-        return Sheet(table, np.delete(self.rows, index), self.reading)
+        return Sheet(table, np.delete(self.rows, index), self.reading, (table, self.names))
 
     def error(self, column: int, index: int, value: object, problem: str) -> InputError:
         place = f"{self.reading.label}, row {self.rows[index]}, column {quote(self.names[column])}"
@@ -77,4 +83,13 @@ def find_column(names: list[str], wanted: str, label: str) -> int:
             f"Did you mean {quote(folded[close[0]])}?" if close else f"It has {listing(names, 12)}."
         )
         raise InputError(f"{label} has no column {quote(wanted)}. {hint}")
+    return found[0]
+
+
+def named_part(names: list[str], wanted: str, label: str, noun: str) -> str:
+    """The sheet or data frame that --sheet means."""
+    found = [name for name in names if name == wanted]
+    found = found or [name for name in names if fold(name) == fold(wanted)]
+    if not found:
+        raise InputError(f"{label} has no {noun} {quote(wanted)}. It has {listing(names, 12)}.")
     return found[0]

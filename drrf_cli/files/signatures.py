@@ -9,10 +9,13 @@ HEAD_BYTES = 512
 PARQUET, ARROW, WORKBOOK = "Parquet", "Arrow data", "a workbook"
 STATA, SPSS = "a Stata file", "an SPSS file"
 SAS, SAS_TRANSPORT = "a SAS data set", "a SAS transport file"
+R_DATA = "an R data file"
 JSON_LINES, JSON_ARRAY = "JSON Lines", "a JSON array"
 
 CONTROL = rb"[\x00-\x08\x0b\x0c\x0e-\x1f]"  # What tells a signature from a column's name.
 SAS_START = rb"\x00{12}\xc2\xea\x81"
+# The versions of the format, of the R that wrote it, and of the oldest R that reads it.
+R_AS_TEXT = rb"A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\s"
 BINARY = {
     PARQUET: rb"PAR1.?" + CONTROL,
     ARROW: rb"ARROW1\x00|FEA1.{0,3}" + CONTROL + rb"|\xff{4}",
@@ -21,18 +24,18 @@ BINARY = {
     SPSS: rb"\$FL[23].{60,64}" + CONTROL,
     SAS: SAS_START + rb"\x60",
     SAS_TRANSPORT: rb"HEADER RECORD\*{7}LIB",
+    R_DATA: rb"(RD[XBA][23]\n)?(X\n\x00{3}[\x02\x03]|B\n[\x02\x03]\x00{3}|%b)" % R_AS_TEXT,
 }
 TEXT = {JSON_LINES: rb'\s*\{\s*(\}|"([^"\\]|\\.)*"\s*:)', JSON_ARRAY: rb'\s*\[\s*\{\s*"'}
-BINARY_ENDING = re.compile(r"(?i)\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|parquet|feather|arrow)$")
+BINARY_ENDING = re.compile(
+    r"(?i)\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|rd(s|a|ata)|parquet|feather|arrow)$"
+)
 UNREADABLE = {
-    "compressed with xz. Unpack it, or use gzip or zstd": rb"\xfd7zXZ",
-    "compressed with bzip2. Unpack it, or use gzip or zstd": rb"BZh[1-9]1AY",
     "a drrf model, not data. Check the order of the arguments": rb"\x89DRRF",
     "encrypted. Save a copy with no password": rb"PARE.{0,64}" + CONTROL + rb"|.{8}ENCRYPTEDSAV",
     "a SAS catalog. Name the .sas7bdat file beside it": SAS_START + rb"\x63",
     "from SAS's PROC CPORT. Export it with the XPORT engine": rb"\*\*COMPRESSED\*\*",
     "an SPSS portable file. Save it as .sav": rb".{0,200}SPSS PORT FILE",
-    "an R data file. Save it as Parquet or CSV": rb"(RDX[23]\n)?X\n\x00\x00\x00",
     "a web page or XML. Save it as .xlsx or CSV": (
         rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html[ >]|table[ >]))"
     ),

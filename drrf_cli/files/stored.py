@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.files import signatures
 from drrf_cli.files.numbers import first_texts
+from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.readers.folders import is_delta, list_parts
 from drrf_cli.files.readers.parquet import Parts, read_parts, stored_rows, stored_schema
 from drrf_cli.files.reading import join_sheets, read_sheets
@@ -40,9 +42,16 @@ class StoredTable:
 
     def sheet(self, columns: Iterable[int]) -> Sheet:
         """All columns keep their names and places, but only these have cells."""
-        rows, loaded = self.rows(), {number: self.column(number) for number in columns}
-        arrays = [loaded.get(number, pa.nulls(len(rows))) for number in range(len(self.schema))]
-        return Sheet(pa.Table.from_arrays(arrays, self.schema.names), rows, self.reading)
+        table, names = self.blank
+        for number in columns:
+            table = table.set_column(number, names[number], self.column(number))
+        return Sheet(table, self.rows(), self.reading, (table, names))
+
+    @cached_property
+    def blank(self) -> tuple[pa.Table, list[str]]:
+        """Made once, since a sheet is asked for each column."""
+        names = self.schema.names
+        return pa.Table.from_arrays([pa.nulls(len(self.rows()))] * len(names), names), names
 
 
 @dataclass
@@ -124,10 +133,7 @@ def spill(sheets: Iterator[Sheet], folder: str, reading: Reading) -> SpilledTabl
             numbers.append(sheet.rows)
             for cells in sheet.table.columns:
                 starts.append(file.tell())
-                piece, sink = pa.Table.from_arrays([cells], ["cells"]), pa.BufferOutputStream()
-                with pa.ipc.new_stream(sink, piece.schema) as writer:
-                    writer.write_table(piece)
-                file.write(sink.getvalue())
+                file.write(stream_bytes(pa.Table.from_arrays([cells], ["cells"])))
     places = np.reshape(starts, (len(numbers), -1))
     return SpilledTable(sheet.table.schema, reading, path, np.concatenate(numbers), places)
 
@@ -138,18 +144,22 @@ def open_table(
     reading: Reading,
     is_large: Callable[[int, int], bool],
     cleanup: ExitStack,
+    inspect: Callable[[Sheet], None] = lambda first: None,
 ) -> Sheet | StoredTable:
-    """The whole table, unless its rows and columns make it large."""
+    """The whole table, unless it is large. `inspect` may refuse it by its first rows."""
     reading.label = input_label(path)
     if found := parquet_parts(path, reading):
         parts, schema = found
         if is_large(count := sum(map(stored_rows, parts)), len(schema)):
-            head = next(read_parts(parts, schema, reading)).table
+            inspect(head := next(read_parts(parts, schema, reading)))
             parts = {os.path.abspath(part): keys for part, keys in parts.items()}
-            reading = replace(reading, first_texts=first_texts(head))
+            reading = replace(reading, first_texts=first_texts(head.table))
             return ParquetTable(schema, reading, parts, count, digest_footers(parts))
-    sheets, held, count = read_sheets(path, wanted, reading), [], 0
+    held: list[Sheet] = []
+    sheets, count = read_sheets(path, wanted, reading), 0
     for sheet in sheets:
+        if not held:
+            inspect(sheet)
         held.append(sheet)
         if is_large(count := count + len(sheet), len(sheet.names)):
             reading.first_texts = first_texts(held[0].table)

@@ -4,10 +4,11 @@ import codecs
 import sys
 from collections.abc import Iterator
 from itertools import chain
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
+from drrf_cli.files.scratch import cause_of
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import InputError, quote
 
@@ -15,6 +16,7 @@ BLOCK = 2 * 2**20  # Larger blocks cost memory, and smaller ones the overhead of
 COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 # A skippable frame, with which pzstd starts a file.
 COMPRESSIONS |= {bytes([first]) + b"\x2a\x4d\x18": "zstd" for first in range(0x50, 0x60)}
+COMPRESSIONS |= {b"\xfd7zXZ\0": "xz"} | {b"BZh%d1AY&SY" % size: "bz2" for size in range(1, 10)}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -54,19 +56,35 @@ def open_input(path: str) -> BinaryIO:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
 
+def unpacked(stream: Any, codec: str) -> Any:
+    if codec == "xz":  # Which Arrow lacks, and R's packages use.
+        import lzma
+
+        return lzma.LZMAFile(stream)
+    return pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec)
+
+
 def byte_blocks(head: bytes, stream: BinaryIO, label: str) -> Iterator[bytes]:
     """The whole input in blocks. Compression is known by its first bytes, not by a name."""
     codec = next((name for magic, name in COMPRESSIONS.items() if head.startswith(magic)), None)
     try:
         if codec:
-            stream = pa.CompressedInputStream(pa.PythonFile(Rewound(head, stream), "r"), codec)
-            head = b""
+            stream, head = unpacked(Rewound(head, stream), codec), b""
         while block := head + stream.read(BLOCK):
             yield block
             head = b""
-    except OSError as error:
-        cause = f"its {codec} data is damaged or cut short" if codec else error.strerror
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # Each library has its own type for damage.
+        cause = f"its {codec} data is damaged or cut short" if codec else cause_of(error)
         raise InputError(f"Cannot read {label}: {cause}.") from error
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        b"a".decode(encoding or "utf-8", "ignore")
+    except (LookupError, ValueError) as error:
+        raise InputError(f"--encoding {quote(encoding)} is not a known text encoding.") from error
 
 
 def guess_encoding(head: bytes) -> str | None:
@@ -91,11 +109,7 @@ def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
     """Recode as UTF-8. Unmarked text is UTF-8, or Windows-1252 if it cannot be."""
     head = next(blocks, b"")
     stated = reading.encoding or guess_encoding(head)
-    try:
-        b"a".decode(stated or "utf-8", "ignore")
-        decoder = codecs.getincrementaldecoder(stated or "utf-8")()
-    except (LookupError, ValueError) as error:
-        raise InputError(f"--encoding {quote(stated)} is not a known text encoding.") from error
+    decoder = codecs.getincrementaldecoder(stated or "utf-8")()
     open_to_change, lines = not stated, 1
     for block, is_last in chain(((block, False) for block in chain([head], blocks)), [(b"", True)]):
         pending = decoder.getstate()[0]

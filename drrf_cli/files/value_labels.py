@@ -10,12 +10,17 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.sheet import Sheet, fold
-from drrf_cli.findings import quote
+from drrf_cli.files.sheet import Reading, Sheet, fold
+from drrf_cli.findings import listing, quote
 
 NO_ANSWER = re.compile(
-    r"\b(refus|don.?t know|do not know|dk\b|missing|no answer|unknown|inap|n/a\b|"
-    r"not (applicable|asked|stated|ascertained))"
+    r"\b(refus|declin(e|ed) to|declined$|prefer not|rather not (say|answer)|"
+    r"(don.?t|do not|doesn.?t|does not) (know|recall|remember)|"
+    r"(can ?n.?t|can.t) (choose|say)|(dk|dna|iap|niu|nap|n/a)\b|missing|unknown|inap|skip|"
+    r"no (answer|response|reply|opinion)|non.?response|does not apply|"
+    r"not (applicable|asked|answered|stated|ascertained|known|reported|in universe)|"
+    r"keine angabe|weiss nicht|verweigert|trifft nicht zu|ne sai[st] pas|sans réponse|"
+    r"no (sabe|contesta|responde)|não (sabe|respondeu))"
 )
 
 
@@ -76,14 +81,17 @@ def label_texts(sheet: Sheet, column: int) -> pa.Array:
     return arrow.to_text(cells)
 
 
-def check_no_answers(sheet: Sheet, column: int, values: Array) -> None:
-    """Warn where a code such as 99, for "Refused", is about to be used as a quantity."""
-    name = sheet.names[column]
-    for code, label in sheet.reading.value_labels.get(name, {}).items():
-        if NO_ANSWER.search(fold(label)) and (values == code).any():
-            sheet.reading.findings.warn(
-                "missing_value_code",
-                f"Column {quote(name)} is read as a number, and so is its code {show_code(code)}, "
-                f"which is labelled {quote(label)}. Declare that code missing in the file.",
-                name,
-            )
+def check_no_answers(name: str, reading: Reading, values: Array) -> None:
+    """Warn where a code such as 9, for "Refused", is about to be used as a quantity."""
+    labels = reading.value_labels.get(name, {})
+    codes = [c for c, label in labels.items() if NO_ANSWER.search(fold(label)) and c in values]
+    if not codes:
+        return
+    pairs = listing((f"{show_code(c)} = {quote(labels[c])}" for c in codes), quoted=False)
+    reading.findings.warn(
+        "missing_value_code",
+        f"Column {quote(name)} is read as a number, and so are its codes for no answer ({pairs}), "
+        "which would be averaged in. Leave those cells blank or declare the codes missing in the "
+        "file, and add --drop-missing if it is the outcome or the treatment.",
+        name,
+    )

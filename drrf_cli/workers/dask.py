@@ -143,6 +143,19 @@ def silenced(name: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
+def check_scheduler(client: Any, address: str) -> None:
+    """It unpacks each task to plan it, and so needs drrf as much as the workers do."""
+    try:
+        version = client.run_on_scheduler(installed_version)
+    except (ImportError, AttributeError):
+        version = None
+    if version != __version__:
+        raise InputError(
+            f"The Dask scheduler at {address} needs drrf {__version__} installed, as its workers "
+            "do. Install it there, and start the scheduler again."
+        )
+
+
 def check_workers(client: Any, address: str) -> None:
     try:
         client.wait_for_workers(1, timeout=WORKER_SECONDS)
@@ -174,5 +187,6 @@ def cluster_workers(
                 "tcp://HOST:8786, and that `dask scheduler` is running."
             ) from error
         with client:
+            check_scheduler(client, address)
             check_workers(client, address)
             yield ClusterWorkers(client, jobs, progress)

@@ -40,6 +40,55 @@ def test_partition_keys_lose_nothing(read, name, keys, values):
     assert read("table").table.to_pydict() == {"x": list(range(len(keys))), name: values}
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Links need a privilege there.")
+def test_a_file_is_read_once_however_many_links_lead_to_it(read):
+    for day in (1, 2):
+        part(f"day={day}", x=[day])
+    part("../elsewhere", x=[3])
+    links = {"current": "day=2", "day=0": "day=1", "day=1/up": "../..", "day=3": "../elsewhere"}
+    for name, target in (links | {"a": "../elsewhere", "day=2/b.parquet": "part.parquet"}).items():
+        Path("table", name).symlink_to(target)
+    sheet = read("table")
+    assert sheet.table.to_pydict() == {"x": [1, 2, 3], "day": [1, 2, 3]}
+    assert [finding.code for finding in sheet.reading.findings] == ["files_skipped"]
+
+
+def test_only_what_databricks_committed_is_read(read):
+    writes = {"cleared": 1, "overwritten": 2, "failed": 3, "good": 4, "retried": 4}
+    names = {
+        state: part("k=1", f"part-0-tid-{write}-{state}.parquet", state=[state]).name
+        for state, write in writes.items()
+    }
+    for write in (2, 3, 4):
+        Path(f"table/k=1/_started_{write}").touch()
+    commits = {2: ([names["overwritten"]], []), 4: ([names["good"]], [names["overwritten"]])}
+    for write, (added, removed) in commits.items():
+        record = json.dumps({"added": added, "removed": removed})
+        Path(f"table/k=1/_committed_{write}").write_text(record)
+    assert read("table").table["state"].to_pylist() == ["cleared", "good"]
+    Path("table/k=1/_committed_3").write_text('{"added": [')
+    with pytest.raises(InputError, match="_committed_3"):
+        read("table")
+
+
+@pytest.mark.parametrize("source", ["table", "table/k=1"])
+def test_only_what_a_stream_committed_is_read(read, source):
+    for name in "abc":
+        part("k=1", f"{name}.parquet", x=[name])
+    Path("table/_spark_metadata").mkdir()
+    for batch, name in (("9.compact", "a"), ("10", "c")):
+        entry = json.dumps({"path": f"s3://bucket/table/k=1/{name}.parquet", "action": "add"})
+        Path("table/_spark_metadata", batch).write_text(f"v1\n{entry}")
+    assert read(source).table["x"].to_pylist() == ["a", "c"]
+
+
+def test_spare_copies_are_not_read(read):
+    for name in ("a.parquet", "a.parquet.bak", "a (1).parquet", "a - Copy.parquet"):
+        part("", name, x=[1])
+    part("", "a (2).parquet", x=[2])
+    assert read("table").table["x"].to_pylist() == [2, 1]
+
+
 def test_a_key_that_the_files_also_hold_is_taken_from_them(read):
     for key in (1, 2):
         part(f"key={key}", key=[key], x=[key / 2])
@@ -84,6 +133,18 @@ def test_a_delta_table_gives_its_current_rows(read):
     assert found == {"key": ["a b/%", None, "01"], "x": [4, 5, 6]}
     with pytest.raises(InputError, match="is a Delta table"):
         read("table/key=01")
+
+
+def test_a_delta_log_may_name_its_files_in_full(read):
+    write_deltalake("table", pa.table({"x": [1, 2]}))
+    (stored,), (log,) = Path("table").glob("*.parquet"), Path("table/_delta_log").glob("*.json")
+    moved, text = stored.rename("a b.parquet").resolve(), log.read_text()
+    for address in (moved.as_uri(), moved.as_uri().replace("///", "/")):
+        log.write_text(text.replace(stored.name, address))
+        assert read("table").table["x"].to_pylist() == [1, 2]
+    log.write_text(text.replace(stored.name, "dbfs:/tables/a.parquet"))
+    with pytest.raises(InputError, match="elsewhere, in 'dbfs:"):
+        read("table")
 
 
 def test_a_delta_table_that_only_allows_deletion_vectors_keeps_its_order(read):

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import pytest
+import rdata
 import xlwt
 from deltalake import write_deltalake
 from helpers import QUICK, process, simulate
@@ -29,6 +30,7 @@ def mixed_table():
 DATA = mixed_table()
 TABLE = pa.Table.from_pandas(DATA)
 ISO = DATA.assign(day=[day and day.isoformat() for day in DATA.day])
+FOR_R = ISO.astype(dict.fromkeys(("town", "zip", "day"), pd.StringDtype("python")))
 
 
 def write_xls(path):
@@ -65,6 +67,9 @@ WRITERS = {
     "sas7bdat": lambda path: pyreadstat.write_sas7bdat(DATA, path),
     "xpt": lambda path: pyreadstat.write_xport(DATA, path),
     "old.xpt": lambda path: pyreadstat.write_xport(DATA, path, file_format_version=5),
+    "rds": lambda path: rdata.write_rds(path, FOR_R),
+    "rda": lambda path: rdata.write_rda(path, {"data": FOR_R}, compression="xz"),
+    "text.rds": lambda path: rdata.write_rds(path, FOR_R, file_format="ascii", compression="bzip2"),
     "feather": lambda path: feather.write_feather(TABLE, path, chunksize=30),
     "arrows": write_arrow_stream,
     "jsonl": lambda path: ISO.to_json(path, orient="records", lines=True),
@@ -99,7 +104,21 @@ def test_a_fit_and_a_piped_query_give_the_same_as_from_csv(drrf, kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["xlsx", "xls", "dta", "sav", "sas7bdat", "xpt", "feather", "arrows", "jsonl", "json"]
+    "kind",
+    [
+        "xlsx",
+        "xls",
+        "dta",
+        "sav",
+        "sas7bdat",
+        "xpt",
+        "rds",
+        "rda",
+        "feather",
+        "arrows",
+        "jsonl",
+        "json",
+    ],
 )
 def test_a_file_cut_short_is_refused(drrf, model, kind):
     content = Path(saved(kind)).read_bytes()
@@ -114,7 +133,6 @@ def test_a_file_cut_short_is_refused(drrf, model, kind):
         (b"PARE\x15\x04", "encrypted"),
         (b"<html><table><tr><td>x</td></tr></table>", "web page"),
         (b"**COMPRESSED** **COMPRESSED**", "CPORT"),
-        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(read, content, cause):

@@ -1,6 +1,7 @@
 """Value labels, missing values and dates of Stata, SPSS and SAS files."""
 
-from types import SimpleNamespace
+import struct
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -98,12 +99,13 @@ def test_statas_short_floats_are_what_was_typed(read):
     assert read("data").table["a"].to_pylist() == [0.1, 123_456_792]
 
 
-def test_text_in_another_encoding_names_the_option(read, tmp_path):
+@pytest.mark.parametrize("encoding", ["latin1", "latin-1", "ISO_8859_15", "windows_1252", "cp1252"])
+def test_text_in_another_encoding_names_the_option(read, tmp_path, encoding):
     pd.DataFrame({"a": ["Kxln"]}).to_stata("data", write_index=False, version=118)
     (tmp_path / "data").write_bytes((tmp_path / "data").read_bytes().replace(b"Kxl", b"K\xf6l"))
     with pytest.raises(InputError, match="--encoding"):
         read("data")
-    assert read("data", encoding="latin1").table["a"].to_pylist() == ["Köln"]
+    assert read("data", encoding=encoding).table["a"].to_pylist() == ["Köln"]
 
 
 def test_postcodes_stored_as_text_are_labels_however_many(read):
@@ -111,15 +113,70 @@ def test_postcodes_stored_as_text_are_labels_however_many(read):
     assert len(read_column(read("data"), 0).labels) == 100
 
 
-def test_a_sas_catalog_beside_the_data_gives_its_labels(read, tmp_path, monkeypatch):
-    """No open library writes a catalog, so its reader is stood in for."""
-    data = pd.DataFrame({"a": [1.0, 2.0]})
-    pyreadstat.write_sas7bdat(data, "data.sas7bdat", variable_format={"a": "SEX8."})
-    (tmp_path / "formats.sas7bcat").write_bytes(b"damaged")
+def write_catalog(path, formats):
+    """pyreadstat reads catalogs and writes none, so one is laid out under a data set's header."""
+    pyreadstat.write_sas7bdat(pd.DataFrame({"a": [1.0]}), path)
+    content = Path(path).read_bytes()
+    header_bytes, page_bytes = struct.unpack_from("<II", content, 200)
+    header, index, entries = bytearray(content[:header_bytes]), bytes(1008), bytes(16)
+    header[15], header[156:164], header[208:216] = 0x63, b"CATALOG ", struct.pack("<Q", 4)
+    for name, labels in formats.items():
+        body = struct.pack("<8x8s26xQQ80x", name.ljust(8).encode(), len(labels), len(labels))
+        for i, code in enumerate(labels):
+            value = code.ljust(16).encode() if name[0] == "$" else struct.pack(">d", -code)
+            body += struct.pack("<2xH10xI4x", 16 + len(value), i) + value
+        for label in labels.values():
+            body += struct.pack("<8xH", len(label)) + label.encode() + b"\0"
+        index += struct.pack("<4s4xQH60xc209x", b"XLSR", 4, len(entries), b"O")
+        entries += struct.pack("<10xH20x", len(body)) + body
+    pages = (page.ljust(page_bytes, b"\0") for page in (b"", index, b"", entries))
+    Path(path).write_bytes(header + b"".join(pages))
+
+
+def test_sas_catalogs_beside_the_data_give_its_labels(read):
+    data = pd.DataFrame({"a": [1.0, 2.0], "b": ["n", "s"], "c": [1.0, 2.0]})
+    pyreadstat.write_sas7bdat(data, "data.sas7bdat", variable_format={"a": "SEX8.", "b": "$SIDE."})
+    Path("formats.sas7bcat").write_bytes(b"damaged")
     assert "read as numbers" in read("data.sas7bdat").reading.findings.warnings[0]
-    catalog = SimpleNamespace(value_labels={"SEX": {1.0: "male", 2.0: "female"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
-    assert read("data.sas7bdat").table["a"].to_pylist() == ["male", "female"]
+    write_catalog("formats.sas7bcat", {"OTHER": {1: "one"}})
+    assert not read("data.sas7bdat").reading.findings
+    write_catalog("formats.sas7bcat", {"SEX": {1: "m", 2: "f"}, "$SIDE": {"n": "north"}})
+    write_catalog("data.sas7bcat", {"SEX": {1: "male", 2: "female"}})
+    found = read("data.sas7bdat").table.to_pydict()
+    assert found == {"a": ["male", "female"], "b": ["north", "s"], "c": [1, 2]}
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("skipped", [0, 240])  # A whole file appended, or its member alone.
+def test_a_transport_file_of_two_members_is_refused(read, version, skipped):
+    for name in ("ADSL", "ADAE"):
+        pyreadstat.write_xport(
+            pd.DataFrame({"a": [1.0]}), name, table_name=name, file_format_version=version
+        )
+    Path("both").write_bytes(Path("ADSL").read_bytes() + Path("ADAE").read_bytes()[skipped:])
+    with pytest.raises(InputError, match=r"2 data sets \('ADSL', 'ADAE'\)"):
+        read("both")
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_labelled_refusals_in_an_outcome_are_a_warning(drrf, kind):
+    data = simulate(300)
+    data["y"] = np.resize([1, 2, 3, 8, 9], 300)
+    labels = {1: "Low", 2: "Middling", 3: "High", 8: "Refused", 9: "Don’t know"}
+    getattr(pyreadstat, f"write_{kind}")(data, "data", variable_value_labels={"y": labels})
+    outcome = drrf("fit", "data", *QUICK, "--strict")
+    assert outcome.code == 2 and "no answer (8 = 'Refused', 9 = 'Don’t know')" in outcome.err
+
+
+def test_a_refusal_that_stays_a_level_or_never_occurs_is_no_warning(labelled):
+    sheet = labelled([1, 2, 8], {1: "Low", 2: "High", 8: "Prefer not to say"})
+    cells = read_column(sheet, 0, numeric_role=True)
+    assert not sheet.reading.findings
+    cells.as_numbers()
+    assert [finding.code for finding in sheet.reading.findings] == ["missing_value_code"]
+    sheet = labelled([1, 2], {1: "Low", 2: "High", 8: "Refused"})
+    read_column(sheet, 0, numeric_role=True).as_numbers()
+    assert not sheet.reading.findings
 
 
 def test_a_labelled_outcome_and_treatment_fit_as_their_codes_do(drrf):

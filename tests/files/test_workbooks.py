@@ -1,11 +1,16 @@
 """Workbooks as people keep them, and ones that would exhaust the machine."""
 
+import datetime
 import sys
 import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xlsxwriter
+from odf.opendocument import OpenDocumentSpreadsheet
+from odf.table import CoveredTableCell, Table, TableCell, TableRow
+from odf.text import P
 
 from drrf_cli import InputError
 from drrf_cli.files.columns import read_column
@@ -54,6 +59,105 @@ def test_a_last_row_of_blanks_is_no_note(read, in_process):
     assert read(workbook(data=[*TABLE, ["d"]]), ["x"]).table["id"].to_pylist() == list("abcd")
     single = read(workbook(data=[["x"], ["north"], [], ["south"]]), ["x"])
     assert single.table["x"].to_pylist() == ["north", None, "south"]
+
+
+SHOPS = [["name", "x", "side", "note", "size", "state"]]
+SHOPS += [[f"Shop{i}", 0.1, "north", "ok", "small", "open"] for i in range(5)]
+
+
+@pytest.mark.parametrize("gap", [0, 1])
+@pytest.mark.parametrize(
+    ("row", "wanted"),
+    [
+        (["Shop9", 0.2], "x"),
+        (["The Corner Shop", 0.3, "south"], "x"),
+        (["Source Foods: Leeds", "0.3"], "x"),
+        (["(unknown)", None, "west"], "side"),
+        (["The Corner Shop"], "name"),
+        (["The Corner Shop", None, "north"], "x"),  # Its x is blank, which is for the user to hear.
+    ],
+)
+def test_sparse_last_rows_are_data(read, in_process, gap, row, wanted):
+    rows = [*SHOPS, *[[]] * gap, row, row, [], ["Source: the registry"], ["Total", 0.5]]
+    names = read(workbook(data=rows), [wanted]).table["name"].to_pylist()
+    assert names[5:] == [row[0]] * 2
+
+
+def open_document(*rows):
+    book, table = OpenDocumentSpreadsheet(), Table(name="data")
+    for cells in rows:
+        table.addElement(row := TableRow(numberrowsrepeated=1 if cells else 2))
+        for cell in cells or [TableCell()]:
+            row.addElement(cell)
+    book.spreadsheet.addElement(table)
+    book.save("book.ods")
+    return "book.ods"
+
+
+def text(words, **options):
+    (cell := TableCell(valuetype="string", **options)).addElement(P(text=words))
+    return cell
+
+
+def test_merged_cells_and_long_times_of_an_open_document(read, in_process):
+    def row(first, hours):
+        clock = TableCell(valuetype="time", timevalue=f"PT{hours:02}H00M00S")
+        return [TableCell(numbercolumnsrepeated=2), first, clock]
+
+    header = [TableCell(numbercolumnsrepeated=2), text("id"), text("wait")]
+    merged = [row(text("a", numberrowsspanned=2), 6), row(CoveredTableCell(), 36)]
+    sheet = read(open_document([], header, *merged, row(TableCell(), 12)), ["wait"])
+    assert sheet.table["id"].to_pylist() == ["a", "a", None]
+    assert read_column(sheet, 1).values.tolist() == [0.25, 1.5, 0.5]
+
+
+@pytest.mark.parametrize("shown", ["[h]:mm", "h:mm"])
+@pytest.mark.parametrize("days", [[0, 0.25], [0.25, 1, 1.5]])
+def test_hours_and_minutes_are_days(read, in_process, shown, days):
+    with xlsxwriter.Workbook("book.xlsx") as book:
+        book.add_worksheet().write_column(
+            0, 0, ["x", *days], book.add_format({"num_format": shown})
+        )
+    sheet = read("book.xlsx", ["x"])
+    assert read_column(sheet, 0).values.tolist() == days
+    assert [finding.code for finding in sheet.reading.findings] == ["read_as_days"]
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_text_that_either_decimal_mark_would_read_is_not_guessed(read, in_process, mark):
+    def values(*other, **options):
+        rows = [["x", "y"], [12.5, *other], [1.234, 0.5], [f"2{mark}846", 1]]
+        return read_column(read(workbook(data=rows), ["x"], **options), 0).values.tolist()
+
+    with pytest.raises(InputError, match=f"row 3.*'2{mark}846'.*--decimal"):
+        values()
+    opposite = ",."[mark == ","]
+    assert values(decimal=mark) == values(f"0{mark}5") == [12.5, 1.234, 2.846]
+    assert values(decimal=opposite) == values(f"0{opposite}5") == [12.5, 1.234, 2846]
+
+
+@pytest.mark.parametrize("written", ["%d/%m/%Y", "%m/%d/%y"])
+def test_dates_that_a_spreadsheet_half_read_are_a_warning(read, in_process, written):
+    def warnings(cells):
+        pd.DataFrame({"seen": cells}).to_excel("book.xlsx", index=False, engine="xlsxwriter")
+        read_column(sheet := read("book.xlsx", ["seen"]), 0)
+        return sheet.reading.findings.warnings
+
+    days = [datetime.date(2023, 1, 1) + datetime.timedelta(9 * i) for i in range(40)]
+    half = [d.replace(month=d.day, day=d.month) if d.day <= 12 else f"{d:{written}}" for d in days]
+    assert "'seen', day and month seem swapped" in warnings(half)[0]
+    assert not warnings([d if i % 2 else f"{d:{written}}" for i, d in enumerate(days)])
+
+
+def test_parts_named_with_backslashes_are_found(read, in_process):
+    path = workbook(data=[*TABLE, ["d", "=1/2", 4]])
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile("other.xlsx", "w") as new:
+        for name in old.namelist():
+            part = zipfile.ZipInfo()
+            part.filename = name.replace("/", "\\")
+            new.writestr(part, old.read(name))
+    sheet = read("other.xlsx", ["x"])
+    assert len(sheet) == 4 and "never worked out" in sheet.reading.findings.warnings[0]
 
 
 def test_formulas_errors_and_merged_cells(read, in_process):

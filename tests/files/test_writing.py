@@ -139,3 +139,10 @@ def test_what_a_workbook_cannot_hold_is_refused(drrf, model, grid, monkeypatch, 
     monkeypatch.setattr("drrf_cli.files.writers.workbook.WorkbookEncoder.most_rows", 2)
     assert drrf("predict", model, grid, "-o", "out.xlsx").refused("at most 2 rows")
     assert not (tmp_path / "out.xlsx").exists()
+
+
+@pytest.mark.parametrize("name", ["out.dta", "out.xlsx"])
+def test_a_number_too_large_for_the_format_is_kept_as_text(drrf, model, read, in_process, name):
+    values = [1.5, -np.finfo(float).max]
+    found = read(written(drrf, model, pa.table({"size": values}), name)).table["size"]
+    assert list(map(float, found.to_pylist())) == values

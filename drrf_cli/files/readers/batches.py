@@ -33,6 +33,10 @@ def as_input_error(label: str, kind: str) -> Iterator[None]:
         raise InputError(f"{label} is not whole, valid {kind}: {first_line(error)}") from error
 
 
+def empty_table(schema: pa.Schema) -> pa.Table:
+    return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema], schema.names)
+
+
 def sheets(tables: Iterable[pa.Table], schema: pa.Schema, reading: Reading) -> Iterator[Sheet]:
     """Checked, numbered and of a modest size. There is at least one."""
     seen, size = 0, batch_rows(schema, reading.label)
@@ -43,12 +47,13 @@ def sheets(tables: Iterable[pa.Table], schema: pa.Schema, reading: Reading) -> I
             yield Sheet(batch, seen + 1 + np.arange(len(batch)), reading)
             seen += len(batch)
     if not seen:
-        empty = pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema], schema.names)
-        yield Sheet(empty, np.arange(0), reading)
+        yield Sheet(empty_table(schema), np.arange(0), reading)
 
 
 def common_type(kinds: list[pa.DataType]) -> pa.DataType:
     """The type that holds them all. Failing that it is text, as it would be in one CSV file."""
+    if len(kinds) == 1:
+        return kinds[0]
     unwrapped = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
     for options in (kinds, unwrapped):
         schemas = [pa.schema([("column", kind)]) for kind in options]
@@ -81,5 +86,14 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
             column = pa.nulls(len(table), field.type)
         elif field.type == pa.string():
             column = arrow.to_text(column)
+        elif pa.types.is_dictionary(column.type) and not pa.types.is_dictionary(field.type):
+            column = arrow.plain(column)
         columns.append(arrow.cast(column, field.type))
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def stream_bytes(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()

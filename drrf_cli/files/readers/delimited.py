@@ -17,6 +17,19 @@ from drrf_cli.findings import InputError, counted, quote
 from drrf_cli.limits import LIMITS, enforce
 
 LEAST_LINES = 4  # To judge the dialect by, where lines are as long as a block.
+# Each column of each block has a fixed cost. So that it stays small, wide tables get larger blocks.
+BYTES_PER_COLUMN = 2000
+
+
+def joined(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:
+    held: list[bytes] = []
+    for block in blocks:
+        held.append(block)
+        if sum(map(len, held)) >= least:
+            yield b"".join(held)
+            held.clear()
+    if held:
+        yield b"".join(held)
 
 
 def parse_block(block: bytes, dialect: Dialect, label: str, rows_before: int) -> pa.Table:
@@ -59,9 +72,10 @@ def parse_block(block: bytes, dialect: Dialect, label: str, rows_before: int) ->
 
 def empty_rows(table: pa.Table) -> Array:
     empty = np.full(len(table), table.num_columns > 1)
-    for column in table.columns:
-        if empty.any():
-            empty &= arrow.is_among(arrow.call("ascii_trim_whitespace", arrow.plain(column)), [""])
+    for column in table.itercolumns():
+        if not empty.any():
+            break
+        empty &= arrow.is_among(arrow.call("ascii_trim_whitespace", arrow.plain(column)), [""])
     return empty
 
 
@@ -110,7 +124,8 @@ def read_delimited(
 
     body = chain([text[dialect.header_end :].encode()], blocks)
     seen = 0
-    for block in record_blocks(body, dialect.delimiter, len(dialect.names), reading):
+    records = record_blocks(body, dialect.delimiter, len(dialect.names), reading)
+    for block in joined(records, BYTES_PER_COLUMN * len(dialect.names)):
         table = parse_block(block, dialect, label, seen)
         rows = seen + 1 + np.arange(len(table))
         seen += len(table)

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
+from urllib.request import url2pathname
 
 import pyarrow as pa
 
 from drrf_cli.files.readers.batches import first_line, sheets
 from drrf_cli.files.readers.parquet import read_parts
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.findings import InputError
+from drrf_cli.findings import InputError, quote
 
 # With no feature but these, and the last two unused, the table is just the files in its log.
 PLAIN_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "variantType"}
@@ -25,13 +26,26 @@ def is_plain(table: Any) -> bool:
     )
 
 
+def local_path(root: Path, address: str) -> str:
+    """The log names a file from the table's folder or, as in a shallow clone, in full."""
+    parts = urlsplit(address)
+    if parts.scheme == "file" and parts.netloc in ("", "localhost"):
+        return url2pathname(parts.path)
+    if parts.scheme and parts.path.startswith("/"):
+        raise InputError(
+            f"its rows lie elsewhere, in {quote(address)}. Make a deep clone of it, or export it "
+            "to Parquet."
+        )
+    return str(root / unquote(address))
+
+
 def read_listed_files(root: Path, table: Any, reading: Reading) -> Iterator[Sheet]:
     """The oldest first, which keeps appended rows in order."""
     files = pa.table(table.get_add_actions(flatten=True))
     files = files.sort_by([("modification_time", "ascending"), ("path", "ascending")])
     keys = table.metadata().partition_columns
     parts = {
-        str(root / unquote(path)): {key: files[f"partition.{key}"][i : i + 1] for key in keys}
+        local_path(root, path): {key: files[f"partition.{key}"][i : i + 1] for key in keys}
         for i, path in enumerate(files["path"].to_pylist())
     }
     return read_parts(parts, pa.schema(table.schema().to_arrow()), reading)
@@ -54,6 +68,8 @@ def read_delta(root: Path, reading: Reading) -> Iterator[Sheet]:
         ) from error
     try:
         table = DeltaTable(root)
+        for address in pa.table(table.get_add_actions(flatten=True))["path"].to_pylist():
+            local_path(root, address)  # Or the library would go to the network for it.
         if is_plain(table):
             return read_listed_files(root, table, reading)
         return read_by_engine(table, reading)

@@ -67,12 +67,17 @@ def unpadded(record: list[str]) -> list[str]:
     return [cell for cell in record if cell.strip()]
 
 
+def count_known(record: list[str], wanted: set[str]) -> int:
+    line = fold(",".join(record))  # This spares folding each cell of a row of numbers.
+    return len(wanted.intersection(map(fold, record))) if any(n in line for n in wanted) else 0
+
+
 def candidates(text: str, delimiter: str, wanted: set[str]) -> list[Dialect]:
     records = first_records(text, delimiter)
     filled = [(record, end) for record, end in records if any(cell.strip() for cell in record)]
     found = []
     for line, (record, end) in enumerate(filled[:MAX_TITLE_LINES]):
-        known = len(wanted.intersection(map(fold, record)))
+        known = count_known(record, wanted)
         if line and not known and (len(record) < 2 or len(record) == len(filled[line - 1][0])):
             continue
         rows = [row for row, _ in filled[line + 1 :]]

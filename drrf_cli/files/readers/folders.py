@@ -1,6 +1,5 @@
 """A folder as one table: partitioned Parquet, or a lakehouse table."""
 
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,49 +9,13 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.batches import common_schema
+from drrf_cli.files.readers.listing import data_files, lakehouse_of, refuse_lakehouse
 from drrf_cli.files.readers.parquet import Parts, read_parts, stored_schema
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError
 
-# Each keeps files of rows that are gone, so it cannot be read as plain Parquet.
-LAKEHOUSE_MARKS = {
-    "a Delta": "_delta_log",
-    "a Hudi": ".hoodie",
-    "an Iceberg": "metadata/*.metadata.json*",
-}
 NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-
-
-def lakehouse_of(folder: Path) -> str | None:
-    return next((kind for kind, mark in LAKEHOUSE_MARKS.items() if any(folder.glob(mark))), None)
-
-
-def refuse_lakehouse(folder: Path) -> None:
-    if kind := lakehouse_of(folder):
-        remedy = "Name that folder itself" if kind == "a Delta" else "Export it to Parquet"
-        raise InputError(
-            f"{folder} is {kind} table, whose files also hold rows that were since changed or "
-            f"deleted. {remedy}."
-        )
-
-
-def data_files(root: Path) -> list[Path]:
-    """In order of their paths, without the markers and checksums that writers leave."""
-
-    def fail(error: OSError) -> None:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from error
-
-    found = []
-    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
-        refuse_lakehouse(Path(folder))
-        subfolders[:] = [name for name in subfolders if name[0] not in "._" or "=" in name[1:]]
-        found += [
-            Path(folder, name)
-            for name in names
-            if name[0] not in "._" and not name.endswith("_$folder$")
-        ]
-    return sorted(found, key=Path.as_posix)
 
 
 def key_column(texts: list[str]) -> pa.Array:
@@ -72,7 +35,7 @@ def list_parts(root: Path, reading: Reading) -> tuple[Parts, pa.Schema]:
     while "=" in inner.name or inner.name == "data":  # One partition, or Iceberg's files alone.
         inner = inner.parent
         refuse_lakehouse(inner)
-    paths = data_files(root)
+    paths = data_files(root, reading)
     if not paths:
         raise InputError(f"The folder {reading.label} holds no Parquet files.")
     steps = [[step.partition("=") for step in p.relative_to(root).parent.parts] for p in paths]

@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.files import arrow
+from drrf_cli.files.readers.pandas_layout import PandasLayout
+from drrf_cli.files.readers.periods import period_cells
 from drrf_cli.files.readers.values import column_of
 from drrf_cli.findings import InputError
 
@@ -25,6 +27,9 @@ def frame_column(cells: Any) -> pa.Array | pa.ChunkedArray:
         bands = pd.Categorical(cells)
         names = [*map(str, bands.categories), None]  # A blank has the code -1.
         return arrow.optional_texts([names[code] for code in bands.codes])
+    if str(kind if levels is None else levels.dtype).startswith("period["):
+        periods = cells if levels is None else cells.astype(levels.dtype)
+        return period_cells(arrow.plain(pa.array(periods)), str(periods.dtype))
     try:
         return pa.array(cells, from_pandas=True)
     except UNCONVERTIBLE:
@@ -53,7 +58,8 @@ def named_columns(data: Any) -> list[tuple[str, Any]]:
 def frame_table(data: Any) -> pa.Table:
     try:
         if not (isinstance(data, Mapping) or hasattr(data, "iloc")):
-            return pa.table(data)
+            table = pa.table(data)
+            return PandasLayout(table.schema, table.__len__).apply(table, 0, len(table))
         columns = named_columns(data)
         return pa.Table.from_arrays(
             [frame_column(cells) for _, cells in columns], [name for name, _ in columns]

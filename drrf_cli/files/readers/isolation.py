@@ -7,14 +7,15 @@ is only a file to refuse.
 import faulthandler
 import os
 import pickle
+import signal
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import IO
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from drrf_cli.files.readers.batches import first_line
+from drrf_cli.files.scratch import children
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import InputError
 
@@ -25,6 +26,7 @@ START = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); impor
 STARTED = b"started"
 # Arrow's own allocator and BLAS's threads reserve memory that would count against the reader.
 ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
+PR_SET_PDEATHSIG = 1
 
 # Called with the bytes that a sound file of this size could need.
 Allow = Callable[[int], None]
@@ -43,8 +45,18 @@ def allow(size: int) -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (BASE_BYTES + size, hard))
 
 
+def end_with_parent() -> None:
+    """Even if that is killed outright. Only Linux offers this."""
+    if sys.platform == "linux":
+        with suppress(ImportError, OSError, AttributeError):
+            import ctypes
+
+            ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
+
+
 def serve() -> None:
     """In the other process: answer with a sheet, an error to raise, or the cause of a failure."""
+    end_with_parent()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not reach the answer.
     reader, arguments = pickle.load(sys.stdin.buffer)
@@ -64,40 +76,53 @@ def serve() -> None:
     os._exit(0)
 
 
-def ask(request: bytes, answers: IO[bytes]) -> bool:
-    """Whether the other process ended well."""
-    try:
-        ended = subprocess.run(
-            [sys.executable or "", "-P", "-c", f"{START}; m.serve()"],
-            input=request,
-            stdout=answers,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | ENVIRONMENT,
-        )
-    except OSError:
-        return False
-    return ended.returncode == 0
+@contextmanager
+def other_process() -> Iterator[Any]:
+    child = subprocess.Popen(
+        [sys.executable or "", "-P", "-c", f"{START}; m.serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | ENVIRONMENT,
+    )
+    children.add(child)
+    with child:
+        try:
+            yield child
+        finally:
+            child.kill()
+            children.discard(child)
+
+
+def ask(request: bytes) -> object:
+    """The answer: None if the other process died at its work, and False if it never began."""
+    with suppress(OSError), other_process() as child:
+        child.stdin.write(request)
+        child.stdin.close()
+        if child.stdout.read(len(STARTED)) == STARTED:
+            try:
+                return pickle.load(child.stdout)
+            except (EOFError, pickle.UnpicklingError):
+                return None
+    return False
 
 
 def read_apart(
     reader: Reader, path: str, wanted: Sequence[str], reading: Reading, kind: str
 ) -> Sheet:
     """The reader's sheet, with what it found out added to `reading`."""
-    request = pickle.dumps(sys.path) + pickle.dumps((reader, (path, wanted, reading)))
-    with tempfile.TemporaryFile() as answers:
-        ended_well = ask(request, answers)
-        answers.seek(0)
-        if answers.read(len(STARTED)) != STARTED:  # As where Python is part of another program.
-            return reader(path, wanted, reading, lambda size: None)
-        answer = pickle.load(answers) if ended_well else None
+    answer = ask(pickle.dumps(sys.path) + pickle.dumps((reader, (path, wanted, reading))))
+    if answer is False:  # As where Python is part of another program.
+        return reader(path, wanted, reading, lambda size: None)
     if isinstance(answer, Exception):
         raise answer
     if not isinstance(answer, Sheet):
         cause = answer or "it is damaged, or needs far more memory than a file of its size should"
         raise InputError(
-            f"Cannot read {reading.label} as {kind}: {cause.rstrip('.')}. Save the table afresh, "
-            "or as CSV."
+            f"Cannot read {reading.label} as {kind}: {str(cause).rstrip('.')}. Save the table "
+            "afresh, or as CSV."
         )
     reading.findings.add(answer.reading.findings)
     reading.typed, reading.value_labels = answer.reading.typed, answer.reading.value_labels
+    reading.settled |= answer.reading.settled
     return Sheet(answer.table, answer.rows, reading)

@@ -1,7 +1,6 @@
 """JSON Lines, or one JSON array of objects such as drrf writes."""
 
 import json
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
@@ -10,9 +9,17 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from drrf_cli.files.readers.batches import as_input_error, common_schema, conform, sheets
+from drrf_cli.files.readers.batches import (
+    as_input_error,
+    common_schema,
+    conform,
+    sheets,
+    stream_bytes,
+)
 from drrf_cli.files.readers.values import column_of
+from drrf_cli.files.scratch import as_scratch_error, scratch_file
 from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.streams import BLOCK
 from drrf_cli.findings import InputError, quote
 from drrf_cli.limits import enforce, enforce_columns
 
@@ -72,12 +79,13 @@ def line_tables(blocks: Iterator[bytes], label: str) -> Iterator[pa.Table]:
 
 def read_json_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[Sheet]:
     """A late line may add a column or change its type, so parsed blocks wait on disk."""
-    with tempfile.TemporaryFile() as parsed, as_input_error(reading.label, "JSON Lines"):
+    with scratch_file(BLOCK) as parsed, as_input_error(reading.label, "JSON Lines"):
         schemas = []
         for table in line_tables(blocks, reading.label):
             schemas.append(table.schema)
-            with pa.ipc.new_stream(parsed, table.schema) as writer:
-                writer.write_table(table)
+            with as_scratch_error():
+                parsed.write(stream_bytes(table))
+                parsed.flush()
         parsed.seek(0)
         schema = common_schema(schemas)
         tables = (conform(pa.ipc.open_stream(parsed).read_all(), schema) for _ in schemas)

@@ -16,10 +16,15 @@ TEXT_FORMULA = re.compile(rb't="str"[^>]*><f[ >][^<]*</f>')
 RECALCULATE = b'fullCalcOnLoad="1"'
 
 
+def parts_of(package: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    """By name, in lower case. Some programs on Windows write names with backslashes."""
+    return {part.filename.replace("\\", "/").lower(): part for part in package.infolist()}
+
+
 def check_package(package: zipfile.ZipFile, label: str) -> int:
     """Refuse what is no workbook, too large, encrypted or damaged. Gives the unpacked size."""
     names = package.namelist()
-    if not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & {n.lower() for n in names}:
+    if not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & parts_of(package).keys():
         raise InputError(f"{label} is a zip archive, and not a workbook. Unpack it first.")
     size = sum(member.file_size for member in package.infolist())
     subject = f"Unpacked, {label}"
@@ -34,13 +39,14 @@ def check_package(package: zipfile.ZipFile, label: str) -> int:
     return size
 
 
-def sheet_part(package: zipfile.ZipFile, name: str) -> str:
+def sheet_part(package: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     """Where an .xlsx file keeps a sheet. KeyError for any other kind of workbook."""
-    sheets = ElementTree.fromstring(package.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    links = ElementTree.fromstring(package.read("xl/_rels/workbook.xml.rels"))
-    targets = {link.get("Id"): link.attrib["Target"] for link in links}
+    parts = parts_of(package)
+    sheets = ElementTree.fromstring(package.read(parts["xl/workbook.xml"])).iterfind(".//{*}sheet")
+    links = ElementTree.fromstring(package.read(parts["xl/_rels/workbook.xml.rels"]))
+    targets = {link.get("Id"): link.attrib["Target"].replace("\\", "/") for link in links}
     keys = {s.get("name"): key for s in sheets for tag, key in s.items() if tag.endswith("}id")}
-    return package.getinfo(posixpath.join("xl", targets[keys[name]]).lstrip("/")).filename
+    return parts[posixpath.join("xl", targets[keys[name]]).lstrip("/").lower()]
 
 
 def has_unworked_formulas(path: str, sheet: str) -> bool:
@@ -58,5 +64,5 @@ def has_unworked_formulas(path: str, sheet: str) -> bool:
                 if b"</f>" in whole:
                     endings.update(FORMULA_END.findall(TEXT_FORMULA.sub(b"", whole + end)))
         if endings == {b"<v>0</v>"}:
-            return RECALCULATE in package.read("xl/workbook.xml")
+            return RECALCULATE in package.read(parts_of(package)["xl/workbook.xml"])
     return any(ending.endswith(b"</c>") for ending in endings)

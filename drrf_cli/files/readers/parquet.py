@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.batches import as_input_error, batch_rows, conform, sheets
+from drrf_cli.files.readers.pandas_layout import PandasLayout
 from drrf_cli.files.sheet import Reading, Sheet
 
 try:  # The private module behind `pyarrow.parquet`, which also imports every remote file system.
@@ -32,25 +33,32 @@ def open_parquet(source: BinaryIO) -> Any:
     return reader
 
 
-def tables(reader: Any, label: str, wanted: pa.Schema | None = None) -> Iterator[pa.Table]:
-    size, leaves = batch_rows(wanted or reader.schema_arrow, label), None
+def layout_of(reader: Any) -> PandasLayout:
+    return PandasLayout(reader.schema_arrow, lambda: reader.metadata.num_rows)
+
+
+def tables(
+    reader: Any, layout: PandasLayout, label: str, wanted: pa.Schema | None = None
+) -> Iterator[pa.Table]:
+    size, leaves, start = batch_rows(wanted or layout.schema, label), None, 0
     if wanted:
         names = set(wanted.names)
         leaves = [i for i, path in enumerate(reader.column_paths) if path[0] in names]
     for group in range(reader.num_row_groups):
         for batch in reader.iter_batches(size, [group], leaves, use_threads=False):
-            yield pa.Table.from_batches([batch])
+            yield layout.apply(pa.Table.from_batches([batch]), start, len(batch))
+            start += len(batch)
 
 
 def read_parquet(source: BinaryIO, reading: Reading) -> Iterator[Sheet]:
     with as_input_error(reading.label, "Parquet"):
-        reader = open_parquet(source)
-        yield from sheets(tables(reader, reading.label), reader.schema_arrow, reading)
+        layout = layout_of(reader := open_parquet(source))
+        yield from sheets(tables(reader, layout, reading.label), layout.schema, reading)
 
 
 def stored_schema(path: str) -> pa.Schema:
     with as_input_error(path, "Parquet"), open(path, "rb") as file:
-        return open_parquet(file).schema_arrow
+        return layout_of(open_parquet(file)).schema
 
 
 def stored_rows(path: str) -> int:
@@ -64,7 +72,8 @@ def read_parts(parts: Parts, schema: pa.Schema, reading: Reading) -> Iterator[Sh
     def conformed() -> Iterator[pa.Table]:
         for path, keys in parts.items():
             with as_input_error(path, "Parquet"), open(path, "rb") as file:
-                for table in tables(open_parquet(file), path, schema):
+                reader = open_parquet(file)
+                for table in tables(reader, layout_of(reader), path, schema):
                     for name in keys.keys() - set(table.column_names):
                         cells = arrow.take(keys[name], np.zeros(len(table), np.intp))
                         table = table.append_column(name, cells)

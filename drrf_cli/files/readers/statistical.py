@@ -1,10 +1,10 @@
 """Stata, SPSS and SAS files, through pyreadstat. This runs in a process of its own."""
 
+import codecs
 import os
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
+from drrf_cli.files.readers.catalogs import catalog_labels
 from drrf_cli.files.readers.isolation import Allow
 from drrf_cli.files.readers.stored_dates import sas_dates, spss_dates, stata_dates
+from drrf_cli.files.readers.transport import check_transport
 from drrf_cli.files.readers.values import whole_or_floats
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.signatures import SAS, SAS_TRANSPORT, SPSS, STATA
@@ -31,7 +33,7 @@ READERS = {
 CELLS_PER_CHUNK = 10_000_000
 # Generous bounds on the memory that a sound file needs.
 BYTES_PER_CELL, BYTES_PER_STORED_BYTE = 100, 30
-TRANSPORT_RECORD_BYTES = 80
+ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
 
 
 def read_chunks(read: Callable[..., Any], meta: Any, label: str) -> list[pa.ChunkedArray]:
@@ -63,32 +65,29 @@ def as_typed_in(values: Array) -> Array:
     return np.where(values == np.floor(values), values, arrow.to_floats(shown))
 
 
-def catalog_labels(path: str, meta: Any, reading: Reading) -> dict[str, dict[Any, str]]:
-    """SAS keeps value labels in a catalog beside the data."""
-    import pyreadstat
+def iconv_name(encoding: str | None) -> str | None:
+    """pyreadstat knows an encoding by iconv's names for it, and users by Python's too."""
+    try:
+        name = codecs.lookup(encoding).name if encoding else None
+    except LookupError:
+        return encoding
+    return name and ICONV_NAMES.get(name, name.replace("iso8859", "iso-8859").replace("_", "-"))
 
-    for catalog in (Path(path).with_suffix(".sas7bcat"), Path(path).with_name("formats.sas7bcat")):
-        if catalog.is_file():
-            try:
-                found = pyreadstat.read_sas7bcat(
-                    catalog, encoding=reading.encoding, output_format="dict"
-                )
-            except pyreadstat.ReadstatError as error:
-                reading.findings.warn(
-                    "unreadable_labels",
-                    f"Cannot read the value labels in {catalog} ({error}), so codes were read as "
-                    "numbers. Name those that are categories in --categorical.",
-                )
-                break
-            formats = {name.upper(): labels for name, labels in found[1].value_labels.items()}
-            reading.findings.notice(
-                "value_labels", f"Took the value labels of {reading.label} from {catalog}."
-            )
-            return {
-                name: formats.get(re.sub(r"\d*\.?\d*$", "", display or "").upper(), {})
-                for name, display in meta.original_variable_types.items()
-            }
-    return {}
+
+def wrong_encoding(label: str) -> InputError:
+    return InputError(
+        f"The text in {label} is not in the encoding that was expected. Name the right one with "
+        "--encoding, such as latin1."
+    )
+
+
+def coded_column(name: str, values: Array, labels: dict[Any, str], reading: Reading) -> pa.Array:
+    """A category where most codes have labels, and otherwise numbers."""
+    labels = distinct_labels({c: word for c, word in labels.items() if not isinstance(c, str)})
+    if labels:
+        reading.value_labels[name] = labels
+    is_category = labels and is_mostly_labelled(values, labels)
+    return labelled(values, labels) if is_category else whole_or_floats(values)
 
 
 def labelled_text(cells: pa.ChunkedArray, labels: dict[Any, str]) -> pa.Array:
@@ -102,16 +101,17 @@ def read_statistical(
     import pyreadstat
 
     function, as_dates = READERS[kind]
+    encoding = iconv_name(reading.encoding)
     read = partial(
         getattr(pyreadstat, function),
         path,
-        encoding=reading.encoding,
+        encoding=encoding,
         disable_datetime_conversion=True,  # It knows only some of the formats of a date.
         output_format="dict",
     )
     stored_bytes = os.path.getsize(path)
-    if kind == SAS_TRANSPORT and stored_bytes % TRANSPORT_RECORD_BYTES:
-        raise InputError(f"{reading.label} is cut short. Copy it again.")
+    if kind == SAS_TRANSPORT:
+        check_transport(path, reading.label)
     try:
         meta = read(metadataonly=True)[1]
         enforce_columns(meta.number_columns, reading.label)
@@ -122,12 +122,11 @@ def read_statistical(
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if not re.search(r"encod|codec|character set", str(error)):
             raise
-        raise InputError(
-            f"The text in {reading.label} is not in the encoding that was expected. Name the "
-            "right one with --encoding, such as latin1."
-        ) from error
+        raise wrong_encoding(reading.label) from error
 
-    all_labels = catalog_labels(path, meta, reading) if kind == SAS else meta.variable_value_labels
+    formats, all_labels = meta.original_variable_types, meta.variable_value_labels
+    if kind == SAS:
+        all_labels = catalog_labels(path, formats, encoding, reading)
     for i, name in enumerate(meta.column_names):
         labels, stored = all_labels.get(name, {}), meta.readstat_variable_types[name]
         if stored == "string":
@@ -135,14 +134,7 @@ def read_statistical(
             continue
         values = arrow.to_floats(arrow.plain(columns[i]))
         values = as_typed_in(values) if stored == "float" else values
-        labels = distinct_labels({c: w for c, w in labels.items() if not isinstance(c, str)})
-        dates = as_dates(values, meta.original_variable_types[name] or "")
-        if dates is not None:
-            columns[i] = dates
-            continue
-        if labels:
-            reading.value_labels[name] = labels
-        is_category = is_mostly_labelled(values, labels)
-        columns[i] = labelled(values, labels) if is_category else whole_or_floats(values)
+        dates = as_dates(values, formats[name] or "")
+        columns[i] = coded_column(name, values, labels, reading) if dates is None else dates
     table = pa.Table.from_arrays(columns, meta.column_names)
     return Sheet(table, 1 + np.arange(len(table)), reading)

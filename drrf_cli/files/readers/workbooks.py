@@ -6,10 +6,12 @@ import zipfile
 from collections.abc import Sequence
 from typing import Any
 
-from drrf_cli.files.readers.grid import Grid, find_header, grid_sheet
+from drrf_cli.files.readers.grid import find_header, grid_sheet
 from drrf_cli.files.readers.isolation import Allow
+from drrf_cli.files.readers.notes import Grid
+from drrf_cli.files.readers.open_document import Merge, duration_or_text, merged_ranges
 from drrf_cli.files.readers.packages import check_package, has_unworked_formulas
-from drrf_cli.files.sheet import Reading, Sheet, fold
+from drrf_cli.files.sheet import Reading, Sheet, named_part
 from drrf_cli.findings import InputError, listing, quote
 from drrf_cli.limits import enforce
 
@@ -33,32 +35,29 @@ def open_workbook(path: str, label: str) -> Any:
             raise InputError(f"{label} is {problem}.") from error
 
 
-def cells_of(sheet: Any, label: str) -> Grid:
+def cells_of(sheet: Any, merges: Sequence[Merge], label: str) -> Grid:
     """Rows of values, with None for a blank. A cell merged downwards is in each of its rows."""
     remedy = "Delete what lies outside the table, or save it as CSV."
     enforce("cells in a sheet", sheet.height * sheet.width, label, remedy)
-    grid = sheet.to_python()
+    grid, is_open_document = sheet.to_python(), sheet.merged_cell_ranges is None
     for row in grid:
         for i, cell in enumerate(row):
             if type(cell) is str and (not cell.strip() or ERROR.fullmatch(cell)):
                 row[i] = None
+            elif is_open_document and type(cell) is str:
+                row[i] = duration_or_text(cell)
     top, left = sheet.start or (0, 0)
-    for (first, column), (last, last_column) in sheet.merged_cell_ranges or ():
-        if column == last_column and first >= top and 0 <= column - left < sheet.width:
+    for (first, column), (last, last_column) in sheet.merged_cell_ranges or merges:
+        is_inside = 0 <= first - top < len(grid) and 0 <= column - left < sheet.width
+        if column == last_column and is_inside:
             for row in grid[first - top + 1 : last - top + 1]:
                 row[column - left] = grid[first - top][column - left]
     return grid
 
 
-def named_sheet(names: list[str], wanted: str, label: str) -> str:
-    found = [name for name in names if name == wanted]
-    found = found or [name for name in names if fold(name) == fold(wanted)]
-    if not found:
-        raise InputError(f"{label} has no sheet {quote(wanted)}. It has {listing(names, 12)}.")
-    return found[0]
-
-
-def choose_sheet(book: Any, wanted: Sequence[str], reading: Reading) -> tuple[str, Grid]:
+def choose_sheet(
+    book: Any, merges: dict[str, list[Merge]], wanted: Sequence[str], reading: Reading
+) -> tuple[str, Grid]:
     """The one named, or the only visible one that is filled, or that has the wanted columns."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
@@ -66,8 +65,8 @@ def choose_sheet(book: Any, wanted: Sequence[str], reading: Reading) -> tuple[st
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     if reading.sheet is not None:
-        names = [named_sheet([sheet.name for sheet in sheets], reading.sheet, label)]
-    grids = {name: cells_of(book.get_sheet_by_name(name), label) for name in names}
+        names = [named_part([sheet.name for sheet in sheets], reading.sheet, label, "sheet")]
+    grids = {n: cells_of(book.get_sheet_by_name(n), merges.get(n, ()), label) for n in names}
     filled = {n: grid for n, grid in grids.items() if any(c is not None for r in grid for c in r)}
     if not filled:
         raise InputError(f"{label} has nothing in {listing(names)}. It needs a header and rows.")
@@ -94,7 +93,8 @@ def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: All
     else:
         size = os.path.getsize(path)
     allow(BYTES_PER_STORED_BYTE * size)
-    name, grid = choose_sheet(open_workbook(path, reading.label), wanted, reading)
+    book = open_workbook(path, reading.label)
+    name, grid = choose_sheet(book, merged_ranges(path) if is_package else {}, wanted, reading)
     if is_package and has_unworked_formulas(path, name):
         reading.findings.warn(
             "formulas_without_values",

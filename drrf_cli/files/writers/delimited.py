@@ -32,7 +32,7 @@ class DelimitedEncoder:
     def csv_cells(self, column: pa.Array | pa.ChunkedArray) -> pa.Array:
         """Cells as text, quoted only where they must be."""
         cells = arrow.call("coalesce", arrow.to_text(column), "")
-        if is_number(column.type):
+        if is_number(column.type) or pa.types.is_duration(column.type):
             return cells
         unusual = arrow.text_bytes(cells).translate(None, b"0123456789.eE-")
         if unusual and not self.raw_text and (formulas := arrow.matches(cells, FORMULA)).any():

@@ -11,6 +11,7 @@ from drrf_cli.files.numbers import BLANKS
 from drrf_cli.findings import Findings, InputError
 
 MOST_EXACT = 10**15  # A spreadsheet keeps 15 digits.
+LARGEST = 8.988e307  # Stata keeps larger numbers for missing values. Excel ends at 1e308.
 LAST_DAY = 2_932_897  # The end of the year 9999, in days since 1970.
 # With no leading zero, and no more whole digits than would be kept.
 PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+([eE][+-]?\d\d?)?|[eE][+-]\d\d)?$"
@@ -71,6 +72,10 @@ class WholeEncoder:
                 return cells
         elif pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
             values = arrow.to_floats(arrow.to_text(cells) if pa.types.is_decimal(kind) else cells)
-            if pa.types.is_floating(kind) or not (np.abs(values) >= MOST_EXACT).any():
-                return arrow.from_numpy(values, ~np.isfinite(values))
+            finite, most = (
+                np.isfinite(values),
+                LARGEST if pa.types.is_floating(kind) else MOST_EXACT,
+            )
+            if not (np.abs(values[finite]) >= most).any():
+                return arrow.from_numpy(values, ~finite)
         return arrow.to_text(column)

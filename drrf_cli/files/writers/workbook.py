@@ -11,8 +11,7 @@ import xlsxwriter
 
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import typed_days
-from drrf_cli.files.destinations import OutputError
-from drrf_cli.files.scratch import scratch_folder
+from drrf_cli.files.scratch import as_scratch_error, scratch_folder
 from drrf_cli.files.writers.whole import WholeEncoder
 from drrf_cli.findings import InputError, quote
 
@@ -43,13 +42,12 @@ class WorkbookEncoder(WholeEncoder):
         with scratch_folder() as folder:
             path = os.path.join(folder, "book.xlsx")
             options = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
-            try:
-                with xlsxwriter.Workbook(path, options) as book:
-                    self.fill(book, names, columns)
-            except (OSError, xlsxwriter.exceptions.FileCreateError) as error:
-                raise OutputError(
-                    f"Cannot put a workbook together in {folder}: {error}."
-                ) from error
+            with as_scratch_error(folder):
+                try:
+                    with xlsxwriter.Workbook(path, options) as book:
+                        self.fill(book, names, columns)
+                except xlsxwriter.exceptions.FileCreateError as error:
+                    raise error.args[0] from None  # The OSError that it wraps.
             with open(path, "rb") as file:
                 shutil.copyfileobj(file, self.sink)
 

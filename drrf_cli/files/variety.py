@@ -1,0 +1,70 @@
+"""A quick count of the features that columns give, so that too wide a table is refused at once.
+
+Reading a column in full takes a millisecond or so, which for thousands is too long to wait for a
+refusal. This count errs on the low side, and the exact one is made as the columns are read.
+"""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.files import arrow
+from drrf_cli.files.numbers import NUMBER_BLANKS
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.limits import enforce_features
+
+FEW_COLUMNS = 500  # Up to here, the exact count comes soon enough.
+JUDGED_ROWS = 2000  # Enough to show that a column varies, unless it is very sparse.
+FEW_LEVELS, COMMON_ROWS = 10, 5  # So few levels of so many rows are never pooled, nor groups.
+SPARED = 50  # Of the columns that could be ids or groups, which give no feature. No table has more.
+BLANKS = frozenset(spelling for blank in NUMBER_BLANKS for spelling in (blank, blank.upper()))
+FRACTION = re.compile(r"-?\d*[.,]\d+")
+
+
+def as_numbers(cells: pa.Array) -> Array | None:
+    """Where the cells are plain numbers."""
+    try:
+        return arrow.to_floats(cells)
+    except pa.ArrowException:
+        return None
+
+
+def describe(cells: pa.Array) -> tuple[int, bytes, bool]:
+    """Its features, what it has in common with a copy, and whether it could be an id or groups."""
+    values = as_numbers(cells)
+    if values is not None:
+        known = values[np.isfinite(values)]
+        if not len(known) or (low := known.min()) == (high := known.max()):
+            return 0, b"", False
+        pattern = ((values - low) / (high - low)).astype(np.float32).tobytes()
+        return 1 + (len(known) < len(values)), pattern, high - low > FEW_LEVELS and not low % 1
+    if not arrow.is_text(cells.type):
+        return 0, b"", False
+    spellings, places = arrow.distinct(cells)
+    pattern = places.tobytes()
+    if len(spellings) > FEW_LEVELS:
+        has_blanks = not BLANKS.isdisjoint(spellings)
+        is_measure = any(map(FRACTION.fullmatch, spellings[:FEW_LEVELS]))
+        return 1 + has_blanks, pattern + "".join(spellings).encode(), not is_measure
+    keys = [text.strip().lower() for text in spellings]
+    common = {k for k, n in zip(keys, np.bincount(places), strict=True) if n >= COMMON_ROWS}
+    words = sum(key.isalpha() for key in common - BLANKS)
+    return words if words > 2 else int(len(common - BLANKS) > 1), pattern + keys[0].encode(), False
+
+
+def check_width(sheet: Sheet, columns: Collection[int]) -> None:
+    """Of a whole table, or of its first rows."""
+    if len(columns) <= FEW_COLUMNS:
+        return
+    head, seen, width, spared = sheet.table.slice(0, JUDGED_ROWS), set(), 0, 0
+    with np.errstate(all="ignore"):
+        for column in columns:
+            features, pattern, is_doubtful = describe(arrow.plain(head.column(column)))
+            if is_doubtful and spared < SPARED:
+                spared += 1
+            elif (digest := hash(pattern)) not in seen:
+                seen.add(digest)
+                enforce_features(width := width + features)
