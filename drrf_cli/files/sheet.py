@@ -30,6 +30,8 @@ class Reading:
     settled: dict[tuple[str, str], str] = field(default_factory=dict)
     # By column: the label of each numeric code, as Stata, SPSS and SAS store them.
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    # Of those codes, the ones that mean no answer and yet were read as quantities.
+    no_answers: dict[str, list[float]] = field(default_factory=dict)
     # The first cells of each text column, where a sheet holds only some of the columns.
     first_texts: list[pa.Array] | None = None
 

@@ -87,6 +87,7 @@ def check_no_answers(name: str, reading: Reading, values: Array) -> None:
     codes = [c for c, label in labels.items() if NO_ANSWER.search(fold(label)) and c in values]
     if not codes:
         return
+    reading.no_answers[name] = codes
     pairs = listing((f"{show_code(c)} = {quote(labels[c])}" for c in codes), quoted=False)
     reading.findings.warn(
         "missing_value_code",
