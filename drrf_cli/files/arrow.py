@@ -102,6 +102,10 @@ def matches(column: pa.Array, pattern: str) -> Array:
     return to_mask(call("match_substring_regex", column, options=options))
 
 
+def ends_with(column: pa.Array, ending: str) -> Array:
+    return to_mask(call("ends_with", column, options=MatchSubstringOptions(ending)))
+
+
 def substitute(column: pa.Array, pattern: str, replacement: str, regex: bool = True) -> pa.Array:
     name = "replace_substring_regex" if regex else "replace_substring"
     return call(name, column, options=ReplaceSubstringOptions(pattern, replacement))

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import timedelta
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +31,7 @@ def typed_days(cells: pa.Array) -> Array:
     return arrow.to_floats(counts) / PER_DAY[cells.type.unit]
 
 
+@lru_cache(4096)  # The columns of a wide table share their labels.
 def is_date(text: str) -> bool:
     return not (np.isnan(day_of(text, "dmy")) and np.isnan(day_of(text, "mdy")))
 
@@ -44,7 +46,8 @@ def are_dates(texts: list[str], labels_expected: bool = False) -> bool:
     MAR01 is a code beside ABC01, or where every cell starts with MAR. With `labels_expected`, so
     is anything that could be one, such as the arms 2024Q1 and 2024Q2.
     """
-    dates = [text for text in texts if is_date(text)]
+    known = set(filter(is_date, set(texts)))
+    dates = [text for text in texts if text in known]
     if len(dates) <= len(texts) / 2:
         return False
     if not all(map(could_be_a_code, dates)):

@@ -8,7 +8,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import are_dates
-from drrf_cli.files.numbers import BLANKS, EXTENDED_BLANKS, PATTERNS, strip_signs, tidy
+from drrf_cli.files.numbers import BLANKS, EXTENDED_BLANKS, PATTERNS, strip_signs, tidy, try_cast
 from drrf_cli.files.sheet import Sheet, fold
 from drrf_cli.files.value_labels import has_codes
 
@@ -61,6 +61,9 @@ def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
     few = len(arrow.call("unique", subset)) <= FEW_CODES
     if few and are_flags(cells):
         return FLAG
+    values = try_cast(subset)
+    if values is not None and np.isfinite(values).all() and np.any(values != np.floor(values)):
+        return NUMBER  # The commonest case, settled without patterns.
     if np.mean(are_numbers(subset)) < 0.5:
         return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
     if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):

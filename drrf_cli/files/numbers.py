@@ -20,6 +20,8 @@ NUMBER_BLANKS = (*BLANKS, *EXTENDED_BLANKS, *SPREADSHEET_ERRORS, "none")
 FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"
 SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
+# A point that cannot part thousands. Most columns show one at once, which spares Arrow's patterns.
+POINTED = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
 SUBSET_ROWS = 500  # Enough to show a column's style, and few enough to cost nothing.
 
 
@@ -59,7 +61,11 @@ def tidy(cells: pa.Array) -> pa.Array:
 
 def strip_signs(cells: pa.Array) -> pa.Array:
     """Drop currency and percent signs, and turn every kind of minus into a leading hyphen."""
-    if not arrow.text_bytes(cells).translate(None, b"0123456789.,+eE-"):
+    written = arrow.text_bytes(cells)
+    if b"-" in written and arrow.ends_with(cells, "-").any():
+        # As ledgers write it. Without decimals it could be a school's grade, or an open range.
+        cells = arrow.substitute(cells, r"^(\d[\d.,]*[.,]\d+)-$", r"-\1")
+    if not written.translate(None, b"0123456789.,+eE-"):
         return cells
     for pattern, replacement in (
         (r"[\x{2212}\x{2013}]", "-"),
@@ -117,6 +123,8 @@ def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     written = arrow.text_bytes(cells)
     if b"." not in written and b"," not in written:
         return "."
+    if b"," not in written and any(POINTED.fullmatch(c or "") for c in cells[:10].to_pylist()):
+        return reading.settled.setdefault(key, ".")
     marks = shown_marks(cells[:SUBSET_ROWS])
     if not marks:
         unclear = arrow.matches(cells, r"^[+-]?[\d.,]*[.,]\d*(?:[eE].*)?$|^[+-]?\d[\d '’]*[.,]\d*$")
@@ -157,14 +165,18 @@ def check_signs(sheet: Sheet, column: int, cells: pa.Array, values: Array) -> Ar
 
 
 def try_cast(cells: pa.Array) -> Array | None:
+    """None unless all are plain numbers. Arrow is slow on bad cells, so a few are tried first."""
     try:
-        return arrow.to_floats(arrow.cast(cells, pa.float64()))
-    except pa.ArrowInvalid:
+        for count in (1, SUBSET_ROWS):
+            if len(cells) > count and arrow.is_text(cells.type):
+                arrow.cast(cells[:count], pa.float64())
+        return arrow.to_floats(cells)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
 
 
 def parse_numbers(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
-    values = try_cast(cells) if try_cast(cells[:SUBSET_ROWS]) is not None else None
+    values = try_cast(cells)
     written = cells if values is not None else tidy(cells)
     bare = written if values is not None else strip_signs(written)
     mark = decimal_mark(sheet, column, bare)

@@ -26,7 +26,11 @@ BINARY = {
     SAS_TRANSPORT: rb"HEADER RECORD\*{7}LIB",
     R_DATA: rb"(RD[XBA][23]\n)?(X\n\x00{3}[\x02\x03]|B\n[\x02\x03]\x00{3}|%b)" % R_AS_TEXT,
 }
-TEXT = {JSON_LINES: rb'\s*\{\s*(\}|"([^"\\]|\\.)*"\s*:)', JSON_ARRAY: rb'\s*\[\s*\{\s*"'}
+# JSON after a comment or a code fence is still JSON, so that its error names that line.
+TEXT = {
+    JSON_LINES: rb'((#|//|```)[^\n]*\n)*\s*\{\s*(\}|"([^"\\]|\\.)*"\s*:)',
+    JSON_ARRAY: rb'\s*\[\s*\{\s*"',
+}
 BINARY_ENDING = re.compile(
     r"(?i)\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|rd(s|a|ata)|parquet|feather|arrow)$"
 )

@@ -10,31 +10,30 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.numbers import NUMBER_BLANKS
+from drrf_cli.files.dates import is_date
+from drrf_cli.files.numbers import NUMBER_BLANKS, try_cast
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.limits import enforce_features
 
-FEW_COLUMNS = 500  # Up to here, the exact count comes soon enough.
+FEW_COLUMNS = 250  # Up to here, the exact count comes soon enough.
 JUDGED_ROWS = 2000  # Enough to show that a column varies, unless it is very sparse.
-FEW_LEVELS, COMMON_ROWS = 10, 5  # So few levels of so many rows are never pooled, nor groups.
+# A category keeps each level of 5 rows, if it has up to 10, or up to 30 with 30 rows for each.
+COMMON_ROWS, FEW_LEVELS, MANY_LEVELS = 5, 10, 30
 SPARED = 50  # Of the columns that could be ids or groups, which give no feature. No table has more.
 BLANKS = frozenset(spelling for blank in NUMBER_BLANKS for spelling in (blank, blank.upper()))
+PRICED = re.compile(r"(usd|eur|gbp|chf|jpy|cad|aud|inr|[a-z]{1,2}[$£€¥]) ?\d")
 FRACTION = re.compile(r"-?\d*[.,]\d+")
 
 
-def as_numbers(cells: pa.Array) -> Array | None:
-    """Where the cells are plain numbers."""
-    try:
-        return arrow.to_floats(cells)
-    except pa.ArrowException:
-        return None
+def is_word(key: str) -> bool:
+    """Neither a number, with a currency or without, nor a date."""
+    return key[0].isalpha() and not (PRICED.match(key) or is_date(key))
 
 
 def describe(cells: pa.Array) -> tuple[int, bytes, bool]:
     """Its features, what it has in common with a copy, and whether it could be an id or groups."""
-    values = as_numbers(cells)
+    values = try_cast(cells)
     if values is not None:
         known = values[np.isfinite(values)]
         if not len(known) or (low := known.min()) == (high := known.max()):
@@ -45,13 +44,13 @@ def describe(cells: pa.Array) -> tuple[int, bytes, bool]:
         return 0, b"", False
     spellings, places = arrow.distinct(cells)
     pattern = places.tobytes()
-    if len(spellings) > FEW_LEVELS:
+    if len(spellings) > max(FEW_LEVELS, min(MANY_LEVELS, len(cells) / MANY_LEVELS)):
         has_blanks = not BLANKS.isdisjoint(spellings)
         is_measure = any(map(FRACTION.fullmatch, spellings[:FEW_LEVELS]))
         return 1 + has_blanks, pattern + "".join(spellings).encode(), not is_measure
     keys = [text.strip().lower() for text in spellings]
     common = {k for k, n in zip(keys, np.bincount(places), strict=True) if n >= COMMON_ROWS}
-    words = sum(key.isalpha() for key in common - BLANKS)
+    words = sum(is_word(key) for key in common - BLANKS)
     return words if words > 2 else int(len(common - BLANKS) > 1), pattern + keys[0].encode(), False
 
 

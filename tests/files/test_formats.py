@@ -171,3 +171,14 @@ def test_a_sheet_cannot_be_asked_of_text(drrf, model, grid):
 def test_noise_under_a_formats_name_is_called_damaged(drrf, model):
     Path("data.dta").write_bytes(np.random.default_rng(0).bytes(1000))
     assert drrf("predict", model, "data.dta").refused("damaged")
+
+
+def test_a_comment_above_json_is_named(read):
+    Path("data").write_text('// An export\n{"x": 1, "y": 2}\n')
+    with pytest.raises(InputError, match=r"line 1: '// An export'"):
+        read("data")
+
+
+def test_a_ledgers_minus_follows_its_number(understood):
+    assert understood({"a": ["1.234,50-", "7,25"]}) == understood({"a": [-1234.5, 7.25]})
+    assert understood({"a": ["1-", "2-", "2"]})["a"][0] == "category"

@@ -49,6 +49,13 @@ def test_a_file_is_understood_as_its_frame_is(understood, source):
     assert found == understood(FRAME) and (found["arm"][0], found["month"][0]) == (CATEGORY, DAY)
 
 
+@pytest.mark.parametrize("levels", [["a", "b"], [0.5, 2.0], [False, True], [1, 2]])
+def test_a_categorical_is_one_whatever_it_holds(understood, levels):
+    frame = pd.DataFrame({"a": pd.Categorical([*levels, None], ordered=True)})
+    frame.to_parquet("data")
+    assert understood("data") == understood(frame)
+
+
 def test_the_index_can_be_read_alone():
     FRAME.to_parquet("data", row_group_size=2)
     sheets = read_parts({"data": {}}, pa.schema([("id", pa.int64())]), Reading())

@@ -17,7 +17,7 @@ KINDS = {  # A column, and how many features it gives.
     "numbers as text": (lambda rng: rng.normal(size=ROWS).astype(str), 1),
     "blanks": (lambda rng: ["NA", *rng.normal(size=ROWS - 1).astype(str)], 2),
     "flags": (lambda rng: rng.choice(["yes", "no"], ROWS), 1),
-    "levels": (lambda rng: rng.permutation(np.resize(list("abcd"), ROWS)), 4),
+    "levels": (lambda rng: rng.permutation(np.resize(["k1", "k2", "b", "c"], ROWS)), 4),
 }
 
 

@@ -42,6 +42,7 @@ def rewritten(path, part, change):
 LAYOUTS = {
     "title": [["Trial export"], ["Outcome", "x"], [], *TABLE],
     "margins": [[], [], *([None, row[0], None, *row[1:]] for row in TABLE)],
+    "header merged downwards": [TABLE[0], *TABLE],
     "empty rows": [TABLE[0], [], TABLE[1], [" "], *TABLE[2:]],
     "notes": [*TABLE, [], ["Notes"], ["Exported by:", 42], [None, "x is a share"]],
     "note with no gap": [*TABLE, ["Source: the registry"]],

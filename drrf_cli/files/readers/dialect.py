@@ -103,9 +103,12 @@ def find_dialect(text: str, wanted: Sequence[str], reading: Reading) -> Dialect:
     """The header is the row that holds most of the columns we look for, and fits the rows below."""
     csv.field_size_limit(2 * LIMITS["bytes in a line"])
     folded = set(map(fold, wanted))
+    delimiters = reading.delimiter or DELIMITERS
+    absent = [delimiter for delimiter in delimiters if delimiter not in text]  # These read alike.
     options = [
         dialect
-        for delimiter in reading.delimiter or DELIMITERS
+        for delimiter in delimiters
+        if delimiter not in absent[1:]
         for dialect in candidates(text, delimiter, folded)
     ]
     if not options:

@@ -49,6 +49,8 @@ def grid_sheet(grid: Grid, wanted: Sequence[str], reading: Reading) -> Sheet:
         findings.notice(
             "lines_skipped", f"Skipped {counted(titles, 'line')} above the header of {label}."
         )
+    while grid[top + 1 : top + 2] == [grid[top]]:  # A header whose cells are merged downwards.
+        top += 1
     header, body = grid[top], grid[top + 1 :]
     named = [i for i, name in enumerate(header) if name is not None]
     rows = body if len(named) == len(header) else [[row[i] for i in named] for row in body]
