@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable
-from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -36,20 +36,25 @@ class PandasLayout:
     def __init__(self, stored: pa.Schema, count_rows: Callable[[], int]) -> None:
         self.dtypes: dict[str, str] = {}
         self.index: tuple[str, range] | None = None  # Consecutive ids are kept only as a range.
-        with suppress(ValueError, LookupError, TypeError, AttributeError):
-            described = json.loads(stored.metadata[b"pandas"])
-            for column in described["columns"]:
-                if column["pandas_type"] == "categorical":
-                    self.dtypes[column["field_name"]] = "categorical"
-                elif column["numpy_type"].startswith(("period[", "interval[")):
-                    self.dtypes[column["field_name"]] = column["numpy_type"]
-            for level in described["index_columns"]:
-                if isinstance(level, dict) and level["name"] is not None:
-                    ids = range(level["start"], level["stop"], level["step"])
-                    if len(ids) == count_rows() and str(level["name"]) not in stored.names:
-                        self.index = str(level["name"]), ids
-        is_plain = not (self.dtypes or self.index)
-        self.schema = stored if is_plain else self.apply(empty_table(stored), 0, 0).schema
+        self.schema = stored
+        try:
+            self.note(json.loads(stored.metadata[b"pandas"]), count_rows)
+            if self.dtypes or self.index:
+                self.schema = self.apply(empty_table(stored), 0, 0).schema
+        except (ValueError, LookupError, TypeError, OverflowError, NotImplementedError):
+            self.dtypes, self.index = {}, None
+
+    def note(self, described: Any, count_rows: Callable[[], int]) -> None:
+        for column in described["columns"]:
+            if column["pandas_type"] == "categorical":
+                self.dtypes[column["field_name"]] = "categorical"
+            elif str(column["numpy_type"]).startswith(("period[", "interval[")):
+                self.dtypes[column["field_name"]] = column["numpy_type"]
+        for level in described["index_columns"]:
+            if isinstance(level, dict) and level["name"] is not None:
+                name, ids = str(level["name"]), range(level["start"], level["stop"], level["step"])
+                if len(ids) == count_rows() and name not in self.schema.names:
+                    self.index = name, ids
 
     def apply(self, table: pa.Table, start: int, rows: int) -> pa.Table:
         """To some of the columns of the rows from `start`."""

@@ -9,7 +9,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.date_forms import month_number
 
-PERIOD = re.compile(r"period\[\d*([A-Za-z]+)(?:-([A-Z]{3}))?\]")
+PERIOD = re.compile(r"period\[\d*([YAQMWBDHTSLUNhs]|min|[mun]s)(?:-([A-Z]{3}))?\]")
 MONTHS_IN = {"Y": 12, "A": 12, "Q": 3, "M": 1}
 WEEK_ENDS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
 FIRST_WEEK_START = -10  # In days since 1970: of week 0, where weeks end on a Sunday.
