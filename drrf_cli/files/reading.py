@@ -1,8 +1,9 @@
 """The one way in for tables: from a path, standard input, or an object in memory."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO
@@ -23,13 +24,20 @@ from drrf_cli.files.streams import (
     open_input,
     utf8_blocks,
 )
-from drrf_cli.findings import InputError
+from drrf_cli.findings import Findings, InputError
 
 SPOOLED_BYTES = 64 * 2**20  # A smaller copy of a pipe stays in memory.
 
+Inspect = Callable[[Sheet], None]  # It may refuse a table by its first rows.
 
-def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[Sheet]:
-    """The input in batches, at least one. `wanted` names columns that help to find the header."""
+
+def read_sheets(
+    path: str, wanted: Sequence[str], reading: Reading, inspect: Inspect | None = None
+) -> Iterator[Sheet]:
+    """The input in batches, at least one. `wanted` names columns that help to find the header.
+
+    `inspect` is shown the first rows of a very wide file that would otherwise be read whole.
+    """
     wanted = list(map(str, wanted))
     check_encoding(reading.encoding)
     if path != "-" and os.path.isdir(path):
@@ -56,10 +64,24 @@ def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[
         else:
             is_named = in_place and path != "-" and not path.startswith(("/dev/", "/proc/"))
             with nullcontext(path) if is_named else named_copy(blocks) as name:
-                sheet = read_foreign(kind, name, wanted, reading)
+                sheet = read_inspected(partial(read_foreign, kind, name, wanted), reading, inspect)
             size = batch_rows(sheet.table.schema, reading.label)
             for start in range(0, max(1, len(sheet)), size):
                 yield Sheet(sheet.table.slice(start, size), sheet.rows[start:][:size], reading)
+
+
+def read_inspected(
+    read: Callable[[Reading], Sheet], reading: Reading, inspect: Inspect | None
+) -> Sheet:
+    if not inspect:
+        return read(reading)
+    trial = replace(reading, findings=Findings(), settled={}, value_labels={}, may_glance=True)
+    sheet = read(trial)
+    if trial.glanced:
+        inspect(sheet)
+        return read(reading)
+    reading.adopt(trial)
+    return replace(sheet, reading=reading)
 
 
 def peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:

@@ -8,6 +8,9 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.limits import LIMITS
+
+GLANCED_ROWS = 50  # Enough to reach below any titles, and to show that a column varies.
 
 
 def fold(text: str) -> str:
@@ -32,8 +35,24 @@ class Reading:
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
     # Of those codes, the ones that mean no answer and yet were read as quantities.
     no_answers: dict[str, list[float]] = field(default_factory=dict)
+    # Whether a file that is read whole may give only its first rows if it is very wide, and did.
+    may_glance: bool = False
+    glanced: bool = False
     # The first cells of each text column, where a sheet holds only some of the columns.
     first_texts: list[pa.Array] | None = None
+
+    def adopt(self, other: "Reading") -> None:
+        """What a reader found out with a copy of this."""
+        self.findings.add(other.findings)
+        self.settled |= other.settled
+        self.typed, self.value_labels, self.glanced = other.typed, other.value_labels, other.glanced
+
+    def rows_to_read(self, columns: int) -> int | None:
+        """None for all. A table that is likely to be refused is judged first by a few."""
+        if not (self.may_glance and columns > LIMITS["encoded features"]):
+            return None
+        self.glanced = True
+        return GLANCED_ROWS
 
 
 @dataclass

@@ -18,7 +18,7 @@ from drrf_cli.files.numbers import first_texts
 from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.readers.folders import is_delta, list_parts
 from drrf_cli.files.readers.parquet import Parts, read_parts, stored_rows, stored_schema
-from drrf_cli.files.reading import join_sheets, read_sheets
+from drrf_cli.files.reading import Inspect, join_sheets, read_sheets
 from drrf_cli.files.scratch import as_scratch_error, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import input_label, open_input
@@ -144,7 +144,7 @@ def open_table(
     reading: Reading,
     is_large: Callable[[int, int], bool],
     cleanup: ExitStack,
-    inspect: Callable[[Sheet], None] = lambda first: None,
+    inspect: Inspect = lambda first: None,
 ) -> Sheet | StoredTable:
     """The whole table, unless it is large. `inspect` may refuse it by its first rows."""
     reading.label = input_label(path)
@@ -156,7 +156,7 @@ def open_table(
             reading = replace(reading, first_texts=first_texts(head.table))
             return ParquetTable(schema, reading, parts, count, digest_footers(parts))
     held: list[Sheet] = []
-    sheets, count = read_sheets(path, wanted, reading), 0
+    sheets, count = read_sheets(path, wanted, reading, inspect), 0
     for sheet in sheets:
         if not held:
             inspect(sheet)

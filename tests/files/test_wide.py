@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from drrf_cli import InputError
+from drrf_cli.files.reading import read_sheets
 from drrf_cli.files.selection import select
+from drrf_cli.files.sheet import Reading
 from drrf_cli.files.variety import check_width
 from drrf_cli.limits import LIMITS
 
@@ -37,6 +40,15 @@ def test_the_quick_count_refuses_only_what_is_past_the_limit(read, kind):
     sheet = read(dict(enumerate([*useless, *columns, *(make(rng) for _ in range(3))])))
     with pytest.raises(InputError, match="past the limit"):
         check_width(sheet, range(len(sheet.names)))
+
+
+@pytest.mark.parametrize("name", ["wide.dta", "wide.xlsx"])
+def test_a_file_that_is_read_whole_is_first_shown_in_part(in_process, name):
+    data, shown = pd.DataFrame(np.eye(ROWS, LIMIT + 1)).add_prefix("w"), []
+    data.to_stata("wide.dta", write_index=False)
+    data.to_excel("wide.xlsx", index=False, engine="xlsxwriter")
+    (sheet,) = read_sheets(name, ["w0"], Reading(), shown.append)
+    assert len(shown[0]) < len(sheet) == ROWS
 
 
 def test_a_copy_of_a_sheet_shares_its_names_unless_its_table_differs(read):

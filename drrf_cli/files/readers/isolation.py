@@ -122,7 +122,5 @@ def read_apart(
             f"Cannot read {reading.label} as {kind}: {str(cause).rstrip('.')}. Save the table "
             "afresh, or as CSV."
         )
-    reading.findings.add(answer.reading.findings)
-    reading.typed, reading.value_labels = answer.reading.typed, answer.reading.value_labels
-    reading.settled |= answer.reading.settled
+    reading.adopt(answer.reading)
     return Sheet(answer.table, answer.rows, reading)

@@ -36,10 +36,11 @@ BYTES_PER_CELL, BYTES_PER_STORED_BYTE = 100, 30
 ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
 
 
-def read_chunks(read: Callable[..., Any], meta: Any, label: str) -> list[pa.ChunkedArray]:
+def read_chunks(read: Callable[..., Any], meta: Any, reading: Reading) -> list[pa.ChunkedArray]:
     """Text, or floats with null for every kind of missing value."""
     names, types = meta.column_names, meta.readstat_variable_types
-    size, rows = max(1, CELLS_PER_CHUNK // len(names)), 0
+    few = reading.rows_to_read(len(names))
+    size, rows = few or max(1, CELLS_PER_CHUNK // len(names)), 0
     chunks: list[list[pa.Array]] = [[] for _ in names]
     while True:
         columns = read(row_offset=rows, row_limit=size)[0]
@@ -50,8 +51,8 @@ def read_chunks(read: Callable[..., Any], meta: Any, label: str) -> list[pa.Chun
             else:
                 found.append(arrow.floats(np.array(cells, float)))
         rows += len(cells)
-        enforce_cells(rows * len(names), label)
-        if len(cells) < size or rows == meta.number_rows:
+        enforce_cells(rows * len(names), reading.label)
+        if few or len(cells) < size or rows == meta.number_rows:
             return list(map(pa.chunked_array, chunks))
 
 
@@ -118,7 +119,7 @@ def read_statistical(
         count = (meta.number_rows or 0) * meta.number_columns
         enforce_cells(count, reading.label)
         allow(BYTES_PER_CELL * count + BYTES_PER_STORED_BYTE * stored_bytes)
-        columns = read_chunks(read, meta, reading.label)
+        columns = read_chunks(read, meta, reading)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if not re.search(r"encod|codec|character set", str(error)):
             raise

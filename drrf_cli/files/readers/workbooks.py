@@ -35,11 +35,12 @@ def open_workbook(path: str, label: str) -> Any:
             raise InputError(f"{label} is {problem}.") from error
 
 
-def cells_of(sheet: Any, merges: Sequence[Merge], label: str) -> Grid:
+def cells_of(sheet: Any, merges: Sequence[Merge], reading: Reading) -> Grid:
     """Rows of values, with None for a blank. A cell merged downwards is in each of its rows."""
     remedy = "Delete what lies outside the table, or save it as CSV."
-    enforce("cells in a sheet", sheet.height * sheet.width, label, remedy)
-    grid, is_open_document = sheet.to_python(), sheet.merged_cell_ranges is None
+    enforce("cells in a sheet", sheet.height * sheet.width, reading.label, remedy)
+    grid = sheet.to_python(nrows=reading.rows_to_read(sheet.width))
+    is_open_document = sheet.merged_cell_ranges is None
     for row in grid:
         for i, cell in enumerate(row):
             if type(cell) is str and (not cell.strip() or ERROR.fullmatch(cell)):
@@ -66,7 +67,7 @@ def choose_sheet(
     names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     if reading.sheet is not None:
         names = [named_part([sheet.name for sheet in sheets], reading.sheet, label, "sheet")]
-    grids = {n: cells_of(book.get_sheet_by_name(n), merges.get(n, ()), label) for n in names}
+    grids = {n: cells_of(book.get_sheet_by_name(n), merges.get(n, ()), reading) for n in names}
     filled = {n: grid for n, grid in grids.items() if any(c is not None for r in grid for c in r)}
     if not filled:
         raise InputError(f"{label} has nothing in {listing(names)}. It needs a header and rows.")
@@ -95,7 +96,7 @@ def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: All
     allow(BYTES_PER_STORED_BYTE * size)
     book = open_workbook(path, reading.label)
     name, grid = choose_sheet(book, merged_ranges(path) if is_package else {}, wanted, reading)
-    if is_package and has_unworked_formulas(path, name):
+    if is_package and not reading.glanced and has_unworked_formulas(path, name):
         reading.findings.warn(
             "formulas_without_values",
             f"{reading.label} has formulas whose values were never worked out, so they read as "
