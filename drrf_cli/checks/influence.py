@@ -41,7 +41,9 @@ def check_wild_cells(
     """A wild outcome or dose spoils every row's score, so the average without it needs new ones."""
     columns = {design.schema.outcome: design.response}
     columns |= {} if design.sample.arms else {design.assignment.name: design.assignment.values}
-    wild = {name: found for name, values in columns.items() if (found := wild_cells(values)).any()}
+    coded = {name: np.isin(v, design.no_answers.get(name, [])) for name, v in columns.items()}
+    wild = {n: found for n, v in columns.items() if (found := wild_cells(v) | coded[n]).any()}
+    cause = "marked as no answer" if np.any([*coded.values()]) else "far from all other values"
     rows = np.any(list(wild.values()), axis=0)
     if not (wild and design.traits.has_whole_response):
         return False
@@ -56,7 +58,7 @@ def check_wild_cells(
     )
     findings.warn(
         "outliers",
-        f"{cells}, far from all other values. Without that, {subject(design, 0)} is {after} "
+        f"{cells}, {cause}. Without that, {subject(design, 0)} is {after} "
         f"instead of {before}. If it is a slip or a code for missing, leave it blank and "
         "add --drop-missing.",
     )

@@ -13,8 +13,8 @@ def columns_option(name: str, help: str) -> object:
 
 
 DATA_HELP = (
-    "Delimited text, Parquet, Arrow, JSON Lines, a workbook, a Stata, SPSS or SAS file, a folder "
-    "of Parquet, a Delta table, or - for standard input."
+    "Delimited text, Parquet, Arrow, JSON Lines, a workbook, a Stata, SPSS, SAS or R file, a "
+    "folder of Parquet, a Delta table, or - for standard input."
 )
 
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file written by `drrf fit`.")]
@@ -23,7 +23,8 @@ Output = Annotated[
     str,
     Option(
         "-o", "--output", metavar="FILE", show_default=False,
-        help="A .csv, .tsv, .parquet, .json, .xlsx or .dta file. Add .gz or .zst to compress it.",
+        help="A .csv, .tsv, .parquet, .json, .xlsx or .dta file, or a rounded table in .md or "
+        ".tex. Add .gz or .zst to compress it.",
     ),
 ]  # fmt: skip
 OutputFormat = Annotated[
@@ -74,7 +75,7 @@ Dates = Annotated[
     Option("--date-order", help="Day or month first, if dates are ambiguous."),
 ]
 SheetName = Annotated[
-    str | None, Option("--sheet", metavar="NAME", help="A workbook's sheet, if it is not evident.")
+    str | None, Option("--sheet", metavar="NAME", help="Which sheet, or data frame of an R file.")
 ]
 
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]

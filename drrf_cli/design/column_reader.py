@@ -1,8 +1,10 @@
 """Reading one target or control, over all rows."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,6 +69,10 @@ class ColumnReader:
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
 
+    @cached_property
+    def name_counts(self) -> Counter[str]:
+        return Counter(self.names)
+
     def __call__(self, column: int, sheet: Sheet) -> Found:
         found = self.read(column, sheet)
         if found.grouping and not self.is_called_for(found.grouping):
@@ -89,7 +95,7 @@ class ColumnReader:
         name, found = self.names[column], Found()
         if self.is_implied(column) and screening.INDEX_NAME.fullmatch(name):
             return Found(left_out="they have no name")
-        if (copies := self.names.count(name)) > 1:
+        if (copies := self.name_counts[name]) > 1:
             raise InputError(
                 f"{sheet.reading.label} has {copies} columns named {quote(name)}. "
                 "Rename them, or leave them out with --exclude."

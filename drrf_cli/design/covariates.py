@@ -8,9 +8,7 @@ from drrf_cli.design.column_reader import Covariate, Found
 from drrf_cli.design.groups import Grouping
 from drrf_cli.design.roles import Roles
 from drrf_cli.findings import Findings, listing
-from drrf_cli.limits import enforce
-
-SIZE_REMEDY = "Use fewer controls, or group the levels of large categories."
+from drrf_cli.limits import SIZE_REMEDY, enforce, enforce_features
 
 
 class Gathered:
@@ -36,8 +34,7 @@ class Gathered:
                 self.groupings.append(found.grouping)
             if found.covariate:
                 width += found.covariate.encoding.width
-                subject = "The count of covariates and their levels"
-                enforce("encoded features", width, subject, SIZE_REMEDY)
+                enforce_features(width)
                 enforce("rows × encoded features", width * rows_held, "The table", SIZE_REMEDY)
                 digests.add(found.digest)
                 self.covariates.append(found.covariate)

@@ -63,6 +63,8 @@ class Design:
     traits: Traits
     sample: Sample
     rows: Array  # Their numbers in the input.
+    rows_read: int
+    no_answers: dict[str, list[float]]  # By column: the codes that its file labels as no answer.
     roles: dict[str, Array]  # Each column that has a role of its own, as it was read.
     treatment: Treatment
     assignment: Treatment  # What the sample has as its treatment,

@@ -58,6 +58,7 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
         "counts": schema.counts,
         "cluster": schema.cluster,
         "weights": schema.weights,
+        "rows read": record.choices.get("rows read"),
         "rows used": rows,
         "method": f"{record.specification.method}, seed {record.seed}",
     }

@@ -10,7 +10,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import quote
+from drrf_cli.findings import InputError, quote
 
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 # Stata's .a to .z, and SAS's .A to .Z and ._
@@ -20,6 +20,8 @@ NUMBER_BLANKS = (*BLANKS, *EXTENDED_BLANKS, *SPREADSHEET_ERRORS, "none")
 FULL_WIDTH = "[\uff01-\uff5e\uffe0-\uffe6]"
 CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)"
 SPACE = r"[ \x{a0}\x{202f}\x{2009}]"
+# A point that cannot part thousands. Most columns show one at once, which spares Arrow's patterns.
+POINTED = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
 SUBSET_ROWS = 500  # Enough to show a column's style, and few enough to cost nothing.
 
 
@@ -59,7 +61,11 @@ def tidy(cells: pa.Array) -> pa.Array:
 
 def strip_signs(cells: pa.Array) -> pa.Array:
     """Drop currency and percent signs, and turn every kind of minus into a leading hyphen."""
-    if not arrow.text_bytes(cells).translate(None, b"0123456789.,+eE-"):
+    written = arrow.text_bytes(cells)
+    if b"-" in written and arrow.ends_with(cells, "-").any():
+        # As ledgers write it. Without decimals it could be a school's grade, or an open range.
+        cells = arrow.substitute(cells, r"^(\d[\d.,]*[.,]\d+)-$", r"-\1")
+    if not written.translate(None, b"0123456789.,+eE-"):
         return cells
     for pattern, replacement in (
         (r"[\x{2212}\x{2013}]", "-"),
@@ -83,36 +89,53 @@ def first_texts(table: pa.Table) -> list[pa.Array]:
     return [arrow.take(head, np.arange(len(head))) for head in heads]
 
 
+def marks_of_file(sheet: Sheet) -> set[str]:
+    """Those that any column shows. Many columns may ask, so a sheet is searched only once."""
+    reading, key = sheet.reading, ("marks", f"{sheet.rows[:1]}")
+    if key not in reading.settled:
+        columns = reading.first_texts or first_texts(sheet.table)
+        cells = strip_signs(tidy(pa.concat_arrays([arrow.texts([]), *columns])))
+        reading.settled[key] = "".join(shown_marks(cells))
+    return set(reading.settled[key])
+
+
+def unclear_mark(sheet: Sheet, column: int, cells: pa.Array, doubtful: Array) -> InputError:
+    index = int(np.argmax(doubtful))
+    return sheet.error(
+        column,
+        index,
+        cells[index].as_py(),
+        "could have decimals or a thousands separator, and the file does not show which. Give "
+        "--decimal . or --decimal , to name the decimal mark.",
+    )
+
+
 def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
     """The user's word, or the evidence of this column, the other columns, or the delimiter."""
-    reading, key = sheet.reading, ("decimal", sheet.names[column])
+    reading, name = sheet.reading, sheet.names[column]
+    key = ("decimal", name)
     if reading.decimal or key in reading.settled:
-        return reading.decimal or reading.settled[key]
+        return reading.settled.get(key) or str(reading.decimal)
+    if doubt := reading.settled.get(("doubtful", name)):  # As a workbook's reader found.
+        if (doubtful := arrow.is_among(cells, [doubt])).any():
+            raise unclear_mark(sheet, column, cells, doubtful)
+        return "."
     written = arrow.text_bytes(cells)
     if b"." not in written and b"," not in written:
         return "."
+    if b"," not in written and any(POINTED.fullmatch(c or "") for c in cells[:10].to_pylist()):
+        return reading.settled.setdefault(key, ".")
     marks = shown_marks(cells[:SUBSET_ROWS])
     if not marks:
         unclear = arrow.matches(cells, r"^[+-]?[\d.,]*[.,]\d*(?:[eE].*)?$|^[+-]?\d[\d '’]*[.,]\d*$")
         if not unclear.any():
             return "."
         marks = shown_marks(cells)
-    if not marks:
-        for other in reading.first_texts or first_texts(sheet.table):
-            marks |= shown_marks(strip_signs(tidy(other)))
-        commas = b"," in written
-        if len(marks) != 1:
-            doubtful = unclear & arrow.matches(cells, PATTERNS["."])
-            if doubtful.any() and (commas or reading.delimiter == ";" or "," in marks):
-                index = int(np.argmax(doubtful))
-                raise sheet.error(
-                    column,
-                    index,
-                    cells[index].as_py(),
-                    "could have decimals or a thousands separator, and the file does not show "
-                    "which. Give --decimal . or --decimal , to name the decimal mark.",
-                )
-            marks = {"."}
+    if not marks and len(marks := marks_of_file(sheet)) != 1:
+        doubtful = unclear & arrow.matches(cells, PATTERNS["."])
+        if doubtful.any() and (b"," in written or reading.delimiter == ";" or "," in marks):
+            raise unclear_mark(sheet, column, cells, doubtful)
+        marks = {"."}
     if len(marks) > 1:  # The cells of the rarer kind are then reported as unreadable.
         marks = {max(".,", key=lambda mark: arrow.matches(cells, PATTERNS[mark]).sum())}
     return reading.settled.setdefault(key, marks.pop())
@@ -142,14 +165,18 @@ def check_signs(sheet: Sheet, column: int, cells: pa.Array, values: Array) -> Ar
 
 
 def try_cast(cells: pa.Array) -> Array | None:
+    """None unless all are plain numbers. Arrow is slow on bad cells, so a few are tried first."""
     try:
-        return arrow.to_floats(arrow.cast(cells, pa.float64()))
-    except pa.ArrowInvalid:
+        for count in (1, SUBSET_ROWS):
+            if len(cells) > count and arrow.is_text(cells.type):
+                arrow.cast(cells[:count], pa.float64())
+        return arrow.to_floats(cells)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
 
 
 def parse_numbers(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
-    values = try_cast(cells) if try_cast(cells[:SUBSET_ROWS]) is not None else None
+    values = try_cast(cells)
     written = cells if values is not None else tidy(cells)
     bare = written if values is not None else strip_signs(written)
     mark = decimal_mark(sheet, column, bare)

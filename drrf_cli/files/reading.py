@@ -1,8 +1,9 @@
 """The one way in for tables: from a path, standard input, or an object in memory."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO
@@ -13,17 +14,32 @@ import pyarrow as pa
 from drrf_cli.files import signatures
 from drrf_cli.files.readers.batches import batch_rows
 from drrf_cli.files.readers.delimited import read_delimited
-from drrf_cli.files.scratch import scratch_folder
+from drrf_cli.files.scratch import as_scratch_error, scratch_file, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.files.streams import BLOCK, byte_blocks, input_label, open_input, utf8_blocks
-from drrf_cli.findings import InputError
+from drrf_cli.files.streams import (
+    BLOCK,
+    byte_blocks,
+    check_encoding,
+    input_label,
+    open_input,
+    utf8_blocks,
+)
+from drrf_cli.findings import Findings, InputError
 
 SPOOLED_BYTES = 64 * 2**20  # A smaller copy of a pipe stays in memory.
 
+Inspect = Callable[[Sheet], None]  # It may refuse a table by its first rows.
 
-def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[Sheet]:
-    """The input in batches, at least one. `wanted` names columns that help to find the header."""
+
+def read_sheets(
+    path: str, wanted: Sequence[str], reading: Reading, inspect: Inspect | None = None
+) -> Iterator[Sheet]:
+    """The input in batches, at least one. `wanted` names columns that help to find the header.
+
+    `inspect` is shown the first rows of a very wide file that would otherwise be read whole.
+    """
     wanted = list(map(str, wanted))
+    check_encoding(reading.encoding)
     if path != "-" and os.path.isdir(path):
         from drrf_cli.files.readers.folders import read_folder
 
@@ -48,10 +64,24 @@ def read_sheets(path: str, wanted: Sequence[str], reading: Reading) -> Iterator[
         else:
             is_named = in_place and path != "-" and not path.startswith(("/dev/", "/proc/"))
             with nullcontext(path) if is_named else named_copy(blocks) as name:
-                sheet = read_foreign(kind, name, wanted, reading)
+                sheet = read_inspected(partial(read_foreign, kind, name, wanted), reading, inspect)
             size = batch_rows(sheet.table.schema, reading.label)
             for start in range(0, max(1, len(sheet)), size):
                 yield Sheet(sheet.table.slice(start, size), sheet.rows[start:][:size], reading)
+
+
+def read_inspected(
+    read: Callable[[Reading], Sheet], reading: Reading, inspect: Inspect | None
+) -> Sheet:
+    if not inspect:
+        return read(reading)
+    trial = replace(reading, findings=Findings(), settled={}, value_labels={}, may_glance=True)
+    sheet = read(trial)
+    if trial.glanced:
+        inspect(sheet)
+        return read(reading)
+    reading.adopt(trial)
+    return replace(sheet, reading=reading)
 
 
 def peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
@@ -60,7 +90,7 @@ def peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 
 def check_sheet_option(kind: str | None, reading: Reading) -> None:
-    if reading.sheet is not None and kind != signatures.WORKBOOK:
+    if reading.sheet is not None and kind not in (signatures.WORKBOOK, signatures.R_DATA):
         raise InputError(f"{reading.label} is not a workbook, so it has no sheets. Drop --sheet.")
 
 
@@ -86,29 +116,31 @@ def read_columnar(kind: str, file: BinaryIO, reading: Reading) -> Iterator[Sheet
 
 
 def read_foreign(kind: str, path: str, wanted: Sequence[str], reading: Reading) -> Sheet:
-    """A workbook, or a Stata, SPSS or SAS file. These are read whole."""
+    """A workbook, or a Stata, SPSS, SAS or R file. These are read whole."""
     from drrf_cli.files.readers.isolation import read_apart
+    from drrf_cli.files.readers.r_data import read_r_data
     from drrf_cli.files.readers.statistical import read_statistical
     from drrf_cli.files.readers.workbooks import read_workbook
 
-    reader = read_workbook if kind == signatures.WORKBOOK else partial(read_statistical, kind)
+    readers = {signatures.WORKBOOK: read_workbook, signatures.R_DATA: read_r_data}
+    reader = readers.get(kind) or partial(read_statistical, kind)
     return read_apart(reader, os.path.abspath(path), wanted, reading, kind)
 
 
 @contextmanager
 def seekable_copy(blocks: Iterable[bytes]) -> Iterator[Any]:
-    import tempfile
-
-    with tempfile.SpooledTemporaryFile(SPOOLED_BYTES) as copy:
-        for block in blocks:
-            copy.write(block)
+    with scratch_file(SPOOLED_BYTES) as copy:
+        with as_scratch_error():
+            for block in blocks:
+                copy.write(block)
+            copy.flush()
         yield copy
 
 
 @contextmanager
 def named_copy(blocks: Iterable[bytes]) -> Iterator[str]:
     with scratch_folder() as folder:
-        with open(path := os.path.join(folder, "input"), "wb") as copy:
+        with as_scratch_error(folder), open(path := os.path.join(folder, "input"), "wb") as copy:
             copy.writelines(blocks)
         yield path
 

@@ -2,13 +2,15 @@
 
 import unicodedata
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.limits import LIMITS
+
+GLANCED_ROWS = 50  # Enough to reach below any titles, and to show that a column varies.
 
 
 def fold(text: str) -> str:
@@ -31,8 +33,26 @@ class Reading:
     settled: dict[tuple[str, str], str] = field(default_factory=dict)
     # By column: the label of each numeric code, as Stata, SPSS and SAS store them.
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    # Of those codes, the ones that mean no answer and yet were read as quantities.
+    no_answers: dict[str, list[float]] = field(default_factory=dict)
+    # Whether a file that is read whole may give only its first rows if it is very wide, and did.
+    may_glance: bool = False
+    glanced: bool = False
     # The first cells of each text column, where a sheet holds only some of the columns.
     first_texts: list[pa.Array] | None = None
+
+    def adopt(self, other: "Reading") -> None:
+        """What a reader found out with a copy of this."""
+        self.findings.add(other.findings)
+        self.settled |= other.settled
+        self.typed, self.value_labels, self.glanced = other.typed, other.value_labels, other.glanced
+
+    def rows_to_read(self, columns: int) -> int | None:
+        """None for all. A table that is likely to be refused is judged first by a few."""
+        if not (self.may_glance and columns > LIMITS["encoded features"]):
+            return None
+        self.glanced = True
+        return GLANCED_ROWS
 
 
 @dataclass
@@ -42,17 +62,24 @@ class Sheet:
     table: pa.Table
     rows: Array
     reading: Reading
+    # A table and its names. Arrow makes them anew each time, so `dataclasses.replace` keeps these.
+    header: tuple[pa.Table, list[str]] | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.header is None or self.header[0] is not self.table:
+            self.header = self.table, self.table.column_names
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @cached_property
+    @property
     def names(self) -> list[str]:
-        return self.table.column_names
+        assert self.header
+        return self.header[1]
 
     def without(self, index: int) -> "Sheet":
         table = pa.concat_tables([self.table.slice(0, index), self.table.slice(index + 1)])
-        return Sheet(table, np.delete(self.rows, index), self.reading)
+        return Sheet(table, np.delete(self.rows, index), self.reading, (table, self.names))
 
     def error(self, column: int, index: int, value: object, problem: str) -> InputError:
         place = f"{self.reading.label}, row {self.rows[index]}, column {quote(self.names[column])}"
@@ -77,4 +104,13 @@ def find_column(names: list[str], wanted: str, label: str) -> int:
             f"Did you mean {quote(folded[close[0]])}?" if close else f"It has {listing(names, 12)}."
         )
         raise InputError(f"{label} has no column {quote(wanted)}. {hint}")
+    return found[0]
+
+
+def named_part(names: list[str], wanted: str, label: str, noun: str) -> str:
+    """The sheet or data frame that --sheet means."""
+    found = [name for name in names if name == wanted]
+    found = found or [name for name in names if fold(name) == fold(wanted)]
+    if not found:
+        raise InputError(f"{label} has no {noun} {quote(wanted)}. It has {listing(names, 12)}.")
     return found[0]

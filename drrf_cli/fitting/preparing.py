@@ -185,6 +185,8 @@ def build_designs(
         traits=estimand.traits,
         sample=sample,
         rows=rows[order],
+        rows_read=len(sheet) + (total_row is not None),
+        no_answers=sheet.reading.no_answers,
         roles=used,
         treatment=assignment
         if posed.treatment is posed.assignment

@@ -107,6 +107,8 @@ class Fit:
             k: "; ".join(dict.fromkeys(s.choices[k] for s in stages))
             for k in (stages[0].choices if stages else ())
         }
+        read, used = design.rows_read, np.count_nonzero(np.bincount(design.rows))
+        chosen["rows read"] = f"{read:,} ({used:,} used, {read - used:,} left out)"
         record = Record(
             version=__version__,
             specification=Specification(**saved(self.spec)),

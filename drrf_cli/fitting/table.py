@@ -16,6 +16,7 @@ from drrf_cli.files.reading import read_whole
 from drrf_cli.files.scratch import scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.stored import ParquetTable, StoredTable, open_table
+from drrf_cli.files.variety import check_width
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fitting.preparing import build_designs, find_roles
 from drrf_cli.fitting.sharding import dealing
@@ -68,10 +69,16 @@ def read_table(
 ) -> Sheet | StoredTable:
     """A large file is left on disk."""
     wanted = [*plain_names(spec.outcome), spec.treatment]
+
+    def inspect(first: Sheet) -> None:
+        roles = find_roles(first, spec, runtime)
+        check_width(first, roles.targets + roles.controls)
+
     in_memory = spec.method != "auto" or runtime.moment or choose(spec).needs_memory
     if isinstance(data, str | os.PathLike) and not in_memory:
-        return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup)
-    return read_whole(data, wanted, reading)
+        return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup, inspect)
+    inspect(sheet := read_whole(data, wanted, reading))
+    return sheet
 
 
 def check_request(spec: Specification, runtime: Runtime) -> None:
