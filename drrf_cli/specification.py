@@ -32,6 +32,10 @@ def declared(options: type) -> dict[str, tuple[Any, Option]]:
     return {name: get_args(hint) for name, hint in hints.items() if get_origin(hint) is Annotated}
 
 
+def alternatives(kind: Any) -> tuple[Any, ...]:
+    return kind, *get_args(kind)
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -136,11 +140,9 @@ Chosen = TypeVar("Chosen", Specification, Runtime)
 def checked(options: Chosen) -> Chosen:
     """A copy whose choices are valid, and whose whole numbers are Python's own."""
     whole: dict[str, Any] = {}
-    declarations = declared(type(options))
-    for name in declarations:
-        kind, option = declarations[name]
-        value = getattr(options, name)
-        kinds: tuple[Any, ...] = (kind, *get_args(kind))
+    for name, declaration in declared(type(options)).items():
+        value, option = getattr(options, name), declaration[1]
+        kinds = alternatives(declaration[0])
         choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
         if value is None and type(None) in kinds:
             continue
@@ -160,7 +162,7 @@ def saved(spec: Specification) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for name, (kind, option) in declared(Specification).items():
         value = getattr(spec, name)
-        kinds: tuple[Any, ...] = (kind, *get_args(kind))
+        kinds = alternatives(kind)
         if option.metavar == "COLS" and value is not None:
             given[name] = as_list(value)
         elif value is not None and value != getattr(Specification, name, None):

@@ -1,5 +1,6 @@
 """A fit, as the command and `DRRF` both ask for it."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from drrf_cli.aliases import Progress
@@ -8,9 +9,11 @@ from drrf_cli.findings import by_outcome
 from drrf_cli.fitting.table import prepared_fits
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.workers.threads import in_threads
 
 if TYPE_CHECKING:
     from drrf_cli.estimator.task import Method
+    from drrf_cli.fitting.stages import Fit
 
 
 def fit_table(
@@ -31,6 +34,14 @@ def fit_table(
                 fit.check_inputs()
             by_outcome(own).stop_if(strict)
             models = [fits.pop(0).model(fits)]
-            return models + [fits.pop(0).model() for _ in names[1:]]
+            return models + list(fit_in_turn(fits))
         finally:
             findings.add(by_outcome(own))
+
+
+def fit_in_turn(fits: "list[Fit]") -> Iterator[Model]:
+    """Two at once, so that one fills the other's serial steps. Each is let go when it is done."""
+    waiting = (fits.pop(0) for _ in range(len(fits)))
+    if not (fits and fits[0].may_run_beside_another):
+        return (fit.model() for fit in waiting)
+    return in_threads(lambda fit: fit.model(), waiting, 2)

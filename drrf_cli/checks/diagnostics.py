@@ -1,6 +1,7 @@
 """Whether the scores can be trusted: overlap, balance, and the held-out fit of the nuisances."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from drrf_cli.overlap.mapping import unlikely_rows
 from drrf_cli.sample import Sample
 
 BALANCE_LEVELS = 10  # The commonest of each category.
+R2 = "outcome_r2"  # The one diagnostic that does not follow from the representer.
+Weighting = tuple[Array, list[Diagnostic]]  # Another outcome's representer, and its diagnostics.
 
 
 def held_out_r2(residuals: Array, values: Array, weights: Array) -> float:
@@ -66,7 +69,7 @@ def balance(design: Design, level: Array, representer: Array) -> dict[str, list[
 
 
 def mean_balance(
-    design: Design, index: Array, level: Array, representer: Array
+    design: Design, index: Array | slice, level: Array, representer: Array
 ) -> dict[str, Array]:
     """Over the shards."""
     everywhere, gaps = np.full(len(level), np.nan), defaultdict(list)
@@ -77,19 +80,27 @@ def mean_balance(
     return {name: np.mean(pairs, axis=0) for name, pairs in gaps.items()}
 
 
-def diagnose(design: Design, fit: NuisanceFit) -> list[Diagnostic]:
+def diagnose(
+    design: Design, fit: NuisanceFit, earlier: Weighting | None = None
+) -> list[Diagnostic]:
     if design.traits.positivity is Positivity.NONE:
         return []
     sample, nuisances = fit.task.cross.sample, fit.nuisances
-    index, found = nuisances.index, []
+    index, found = fit.scored, []
+    weights = sample.weights[index]
+    fits = [held_out_r2(own, sample.outcome[index], weights) for own in nuisances.residual]
+    if earlier and np.array_equal(earlier[0], nuisances.representer):
+        return [
+            replace(d, value=fits[d.contrast]) if d.term == R2 and d.section == "diagnostics" else d
+            for d in earlier[1]
+        ]
     # Each contrast's representer as if the treatment depended on nothing.
     unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in fit.task.moments]
-    weights = sample.weights[index]
     for contrast, representer in enumerate(nuisances.representer):
         size = np.abs(weights * representer)
         values = overlap(sample, nuisances, contrast) | {
             "effective_sample_size": size.sum() ** 2 / max(size @ size, 1e-300),
-            "outcome_r2": held_out_r2(nuisances.residual[contrast], sample.outcome[index], weights),
+            R2: fits[contrast],
             "riesz_loss": np.average(
                 representer**2 - 2 * nuisances.applied[contrast], weights=weights
             ),

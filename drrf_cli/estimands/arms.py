@@ -23,6 +23,11 @@ def on_treated(arm: int) -> Moment:
     return lambda g, treatment: (treatment == arm) * (g(arm) - g(0))
 
 
+def baseline_terms(fit: NuisanceFit) -> Array:
+    """Contrasts × rows. Their mean is the mean response had everyone got the baseline."""
+    return fit.untreated_fit - ~fit.treated.any(axis=0) * fit.nuisances.representer * fit.residual
+
+
 def treated_terms(fit: NuisanceFit) -> Array:
     """Contrasts × rows. Their sum, over the count of the treated, is the ATT."""
     return fit.treated * fit.plug_in + fit.nuisances.treated_representer * fit.residual
@@ -58,10 +63,9 @@ class Arms(Estimand):
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         fit, scores = fits[0], super().scores(fits, contrast)
-        correction = ~fit.treated.any(axis=0) * fit.nuisances.representer * fit.residual
         return scores | {
             "average/att": scores[ATE].of(treated_terms(fit)[contrast], fit.treated[contrast]),
-            BASELINE: scores[ATE].of((fit.untreated_fit - correction)[contrast]),
+            BASELINE: scores[ATE].of(baseline_terms(fit)[contrast]),
         }
 
     def description(self, schema: Schema) -> str:

@@ -10,7 +10,7 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Moments, NuisanceFit
-from drrf_cli.estimator.moments import Regression, tabulate
+from drrf_cli.estimator.moments import Regression, check_linear
 from drrf_cli.findings import InputError
 from drrf_cli.scores.linear import BASELINE, Scores
 from drrf_cli.specification import Runtime
@@ -31,7 +31,7 @@ class Custom(Estimand):
             given = treatment * dose.scale + dose.centre
             return own(lambda at: g((np.asarray(at) - dose.centre) / dose.scale), given)
 
-        stencil = tabulate(moment, sample.treatment)
+        stencil = check_linear(moment, sample.treatment)
         if not stencil.weights.any():
             raise InputError("The moment is zero for every row, so there is nothing to estimate.")
         if sample.arms and not np.isin(stencil.points, range(sample.arms)).all():

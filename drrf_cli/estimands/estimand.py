@@ -98,7 +98,7 @@ class Estimand:
         return {
             EFFECT: effect,
             ATE: effect,
-            BASELINE: effect.of(fit.design.outcome[fit.nuisances.index]),
+            BASELINE: effect.of(fit.design.outcome[fit.scored]),
             NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
         }
 

@@ -44,6 +44,12 @@ class NuisanceFit:
     extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
 
     @property
+    def scored(self) -> Array | slice:
+        """The design's rows that have scores. A slice spares copies of all of them."""
+        index = self.nuisances.index
+        return index if len(index) < len(self.design.sample) else slice(None)
+
+    @property
     def unit(self) -> float:
         return self.design.outcome_scaling.scale * self.moments.unit
 
@@ -51,29 +57,29 @@ class NuisanceFit:
     def plug_in(self) -> Array:
         return (self.extrapolated or self.nuisances).plug_in * self.unit
 
-    @property
+    @cached_property
     def representer(self) -> Array:
         return (self.extrapolated or self.nuisances).representer * self.moments.unit
 
-    @property
+    @cached_property
     def residual(self) -> Array:
         return self.nuisances.residual * self.design.outcome_scaling.scale
 
-    @property
+    @cached_property
     def pseudo_outcome(self) -> Array:
         return self.plug_in + self.representer * self.residual
 
-    @property
+    @cached_property
     def treated(self) -> Array:
         """Whether each row got the contrast's arm."""
         sample = self.design.sample
-        return sample.treatment[self.nuisances.index] == np.arange(1, sample.arms)[:, None]
+        return sample.treatment[self.scored] == np.arange(1, sample.arms)[:, None]
 
     @property
     def untreated_fit(self) -> Array:
         """With arms, the outcome model at the baseline."""
         own = np.sum(self.treated * self.nuisances.plug_in * self.unit, axis=0)
-        return self.design.outcome[self.nuisances.index] - self.residual - own
+        return self.design.outcome[self.scored] - self.residual - own
 
     @cached_property
     def spread(self) -> float:
@@ -82,11 +88,13 @@ class NuisanceFit:
 
     @cached_property
     def clusters(self) -> Array:
-        return np.unique(self.design.sample.clusters[self.nuisances.index], return_inverse=True)[1]
+        clusters = self.design.sample.clusters[self.scored]
+        is_numbered = clusters[0] == 0 and np.diff(clusters).max() <= 1
+        return clusters if is_numbered else np.cumsum(np.diff(clusters, prepend=clusters[0]) > 0)
 
     def score(self, contrast: int, numerator: Array) -> Score:
         """A score over the scored rows."""
-        index, counts = self.nuisances.index, self.design.independent_counts
+        index, counts = self.scored, self.design.independent_counts
         extrapolated = self.no_overlap[contrast, index]
         return Score(
             numerator=numerator,

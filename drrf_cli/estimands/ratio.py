@@ -11,7 +11,7 @@ from drrf_cli.design.design import Design, Traits
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
-from drrf_cli.estimands.arms import Arms
+from drrf_cli.estimands.arms import Arms, baseline_terms
 from drrf_cli.estimands.estimand import Estimand, weighted_by
 from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
 from drrf_cli.findings import Findings, InputError, number, quote
@@ -22,8 +22,8 @@ SURE_DENOMINATOR = 4  # Standard errors from zero. Nearer, a ratio has no usable
 
 def arm_scores(fit: NuisanceFit, contrast: int) -> tuple[Score, Score]:
     """For the mean response under the baseline, and under the contrast's arm."""
-    scores = Arms().scores([fit], contrast)
-    return scores[BASELINE], scores[BASELINE] + scores[ATE]
+    without = fit.score(contrast, baseline_terms(fit)[contrast])
+    return without, without + without.of(fit.pseudo_outcome[contrast])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,26 +4,29 @@ With known propensities a score is unbiased for any outcome model, so covariates
 noise. A last regression, on all rows, sees to it that they do not raise it.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import Covariates, build_covariates, linear_columns
-from drrf_cli.estimator.auto.treatment import regress
+from drrf_cli.estimator.auto.features import build_covariates, linear_columns
+from drrf_cli.estimator.auto.global_lasso import fold_coefficients
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel
-from drrf_cli.sample import Sample, thinned
+from drrf_cli.lasso.path import Quadratic
+from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
 # Rows × columns that curves may bring the lasso to. More would follow finer bends, slowly.
-CURVE_CELLS = 30_000_000
+CURVE_CELLS = 25_000_000
 # Each column of the last regression takes a degree of freedom that the errors do not allow for. So
 # the smallest arm must have this many rows, or clusters, for each; more would add little anyway.
 CLUSTERS_PER_COLUMN, MOST_COLUMNS = 25, 30
-CHUNK = 32_768
+EVIDENCE = 2  # Standard errors of a column's slope. One that has fewer would mostly add noise.
+CHUNK = 8192
+RIDGE = 1e-9
 
 
 def inverse_propensities(sample: Sample) -> Array:
@@ -33,18 +36,44 @@ def inverse_propensities(sample: Sample) -> Array:
     return weights[1:] - weights[0]
 
 
+class SharedLasso:
+    """A cross-fitted lasso whose features and Gram matrices serve every outcome."""
+
+    def __init__(self, cross: Crossfit, weights: Array) -> None:
+        self.columns, self.weights = cross.sample.covariates, weights / weights.mean()
+        self.members = [np.flatnonzero(cross.folds == fold) for fold in cross.fold_numbers]
+        features = build_covariates(cross.sample, cross.workers, cells=CURVE_CELLS).values
+        self.blocks = [features.take(rows, axis=0) for rows in self.members]
+        self.grams = list(map(self.gram, self.members, self.blocks))
+
+    def gram(self, rows: Array, block: Array) -> Array:
+        roots = np.sqrt(self.weights[rows, None])
+        scaled = (block[chunk] * roots[chunk] for chunk in chunks(len(rows), CHUNK))
+        return np.sum([part.T @ part for part in scaled], axis=0)
+
+    def held_out(self, cross: Crossfit, response: Array) -> tuple[Array, int]:
+        """Each row's value by the other folds, and the terms that were kept."""
+        weighted, parts = (self.weights * response).astype(np.float32), []
+        for rows, block, gram in zip(self.members, self.blocks, self.grams, strict=True):
+            pulls = [weighted[rows[chunk]] @ block[chunk] for chunk in chunks(len(rows), CHUNK)]
+            pull = np.array(pulls, np.float64).sum(axis=0)
+            parts.append(Quadratic(gram, pull, float(self.weights[rows].sum()), len(rows)))
+        factors = np.tile(1.0 * (np.arange(len(pull)) > 0), (len(parts), 1))
+        coefs = fold_coefficients("Outcome model", cross, parts, factors, RIDGE)
+        fitted = np.empty(len(response))
+        for rows, block, coef in zip(self.members, self.blocks, coefs, strict=True):
+            fitted[rows] = block @ coef.astype(np.float32)
+        return fitted, int(np.ceil(np.mean(np.count_nonzero(coefs * factors, axis=1))))
+
+
 @dataclass
 class Adjustment:
     """The method for an experiment's average alone: one lasso, that all the arms share."""
 
-    basis: dict[int, tuple[Array, Covariates]] = field(default_factory=dict)  # For all outcomes.
+    lasso: SharedLasso | None = None  # That of the last sample.
 
-    def covariates(self, cross: Crossfit) -> Covariates:
-        key = id(columns := cross.sample.covariates)
-        if (found := self.basis.get(key)) is None:
-            found = columns, build_covariates(cross.sample, cross.workers, cells=CURVE_CELLS)
-            self.basis = {key: found}
-        return found[1]
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Adjustment, ()  # A cluster's workers have other samples.
 
     def nuisances(self, task: Task) -> Nuisances[None]:
         cross, sample = task.cross, task.cross.sample
@@ -56,11 +85,12 @@ class Adjustment:
         )
         residual, learners = sample.outcome - means[arms], "the arms' means"
         if len(sample.levels):
-            covariates, weights = self.covariates(cross), sample.weights * np.sum(alpha**2, axis=0)
-            columns = np.arange(len(covariates.kinds))
-            fit = regress(cross, covariates, columns, residual, weights / weights.mean())
-            if fit.kept:
-                residual, learners = residual - fit.slopes[:, 0], f"lasso ({fit.kept} terms)"
+            if (lasso := self.lasso) is None or lasso.columns is not sample.covariates:
+                lasso = SharedLasso(cross, sample.weights * np.sum(alpha**2, axis=0))
+                self.lasso = lasso
+            fitted, kept = lasso.held_out(cross, residual)
+            if kept:
+                residual, learners = residual - fitted, f"lasso ({kept} terms)"
         own = arms == np.arange(1, sample.arms)[:, None]
         return Nuisances(
             index=np.arange(len(sample)),
@@ -80,14 +110,14 @@ class Adjustment:
 
 
 def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:
-    """Of the covariates' linear terms, those that go most with the target."""
-    if not any(sample.levels) and len(sample.levels) <= room:
-        return [c for values in sample.covariates for c in linear_columns(values, 0)][:room]
+    """Of the covariates' linear terms, those that go most clearly with the target."""
     found: list[tuple[float, Array]] = []
+    standard = (target - target.mean()) / (target.std() * np.sqrt(len(target)) or 1)
+    standard = standard.astype(np.float32)
     for values, levels in zip(sample.covariates, sample.levels, strict=True):
         for column in linear_columns(values, levels):
-            found.append((abs(float(thinned(column) @ thinned(target))), column))
-            found = sorted(found, key=lambda pair: -np.float32(pair[0]))[:room]
+            if (errors := abs(np.float32(column @ standard))) > EVIDENCE:
+                found = sorted([*found, (float(errors), column)], key=lambda pair: -pair[0])[:room]
     return [column for _, column in found]
 
 

@@ -33,32 +33,40 @@ class Stencil:
         return sum(terms[1:], terms[0])
 
 
+def probe(moment: Moment, treatment: Array, answers: Array) -> tuple[Array, list[Array]]:
+    """The moment of a g whose k-th call gives `answers[k]`, and where it was called."""
+    points: list[Array] = []
+
+    def g(point: Array | float) -> Array:
+        points.append(np.broadcast_to(np.asarray(point, float), len(treatment)))
+        return np.full(len(treatment), answers[(len(points) - 1) % len(answers)])
+
+    return np.asarray(moment(g, treatment.copy()), float), points
+
+
 def tabulate(moment: Moment, treatment: Array) -> Stencil:
-    """Find where a moment evaluates g and with what weight, and check that it is linear."""
-    rows = len(treatment)
+    """Find where a linear moment evaluates g, and with what weight."""
+    points = probe(moment, treatment, np.zeros(1))[1]
+    units = np.eye(len(points))
+    weights = [probe(moment, treatment, units[k])[0] for k in range(len(points))]
+    return Stencil(np.array(points), np.array(weights))
 
-    def run(answers: Array) -> tuple[Array, Array]:
-        """The moment of a g whose k-th call gives `answers[k]`, and where it was called."""
-        points: list[Array] = []
 
-        def g(point: Array | float) -> Array:
-            points.append(np.broadcast_to(np.asarray(point, float), rows))
-            return np.full(rows, answers[(len(points) - 1) % len(answers)])
-
-        return np.asarray(moment(g, treatment.copy()), float), np.array(points)
-
-    offset, points = run(np.zeros(1))
-    if offset.shape != (rows,) or not len(points):
+def check_linear(moment: Moment, treatment: Array) -> Stencil:
+    """The same for a user's moment, which may not be linear."""
+    offset, points = probe(moment, treatment, np.zeros(1))
+    if offset.shape != treatment.shape or not points:
         raise InputError("The moment must call g, and return one number for each row.")
-    weights = np.array([run(unit)[0] for unit in np.eye(len(points))])
-    if not (np.isfinite(points).all() and np.isfinite(weights).all()):
+    stencil = tabulate(moment, treatment)
+    if not (np.isfinite(stencil.points).all() and np.isfinite(stencil.weights).all()):
         raise InputError("The moment gives a blank or infinite value for some rows.")
-    trial: Array = np.random.default_rng(0).uniform(-2, 2, (len(points), rows))
-    value, again = run(trial)
-    error = np.abs(value - np.sum(weights * trial, axis=0)) + np.abs(offset)
-    if not (np.array_equal(points, again) and np.all(error <= 1e-9 * np.abs(weights).sum(axis=0))):
+    trial = np.random.default_rng(0).uniform(-2, 2, stencil.points.shape)
+    value, again = probe(moment, treatment, trial)
+    error = np.abs(value - np.sum(stencil.weights * trial, axis=0)) + np.abs(offset)
+    is_exact = np.all(error <= 1e-9 * np.abs(stencil.weights).sum(axis=0))
+    if not (np.array_equal(points, again) and is_exact):
         raise InputError(
             "The moment is not linear in g: each row's value must be a weighted sum of that "
             "row's own values of g."
         )
-    return Stencil(points, weights)
+    return stencil

@@ -28,9 +28,6 @@ class RatioCurves:
 
 def out_of_bag_mean(task: Task, labels: Array, factors: Array | float, key: int) -> OutOfBag:
     rows = replace(task.rows, labels=labels, weights=task.rows.weights * factors)
-    if not len(rows.levels):
-        mean = np.full(len(rows), np.average(labels, weights=rows.weights))
-        return OutOfBag(1, mean, mean**2, 0 * mean)
     return rough_forest(task, rows, NOISY, key)[1]
 
 
@@ -39,9 +36,11 @@ def ratio_curves(task: Task, top: Array, bottom: Array, smooth_bottom: Array) ->
     weights = task.rows.weights
     mean = np.average(bottom, weights=weights)
     size = np.copysign(max(abs(mean), bottom.std() / np.sqrt(len(bottom))), mean)
+    overall = np.average(top, weights=weights) / size
+    if not len(task.rows.levels):  # There are no targets.
+        return RatioCurves(*(np.broadcast_to(value, len(top)) for value in (size, overall, False)))
     found = out_of_bag_mean(task, smooth_bottom / size, 1.0, 0)
     share = np.maximum(found.effect, LEAST_DENOMINATOR)
-    overall = np.average(top, weights=weights) / size
     departures = (top - overall * bottom) / (size * share)
     spread = departures.std() or 1.0
     pilot = overall + spread * out_of_bag_mean(task, departures / spread, share, 1).effect

@@ -11,7 +11,7 @@ from drrf_cli.design.fixed_effects import absorb_fixed_effects
 from drrf_cli.estimands.learner import Moments, NuisanceFit
 from drrf_cli.estimator.balancing import balance_fixed_effects
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import tabulate
+from drrf_cli.estimator.moments import probe
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import Method, Task
 from drrf_cli.forest.bins import fit_bins
@@ -43,7 +43,7 @@ def pose_task(design: Design, moments: Moments, spec: Specification, cross: Cros
 def with_outcome_level(nuisances: Nuisances, design: Design, moments: Moments) -> Nuisances:
     """A moment whose weights do not cancel, such as a mean outcome, needs the level back."""
     outcome, treatment = design.outcome_scaling, design.sample.treatment
-    totals = np.array([tabulate(m, treatment).weights.sum(axis=0) for m in moments.main])
+    totals = np.array([probe(moment, treatment, np.ones(1))[0] for moment in moments.main])
     if not totals.any():
         return nuisances
     offsets = totals * (outcome.centre + design.absorbed) / outcome.scale

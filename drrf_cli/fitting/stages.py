@@ -7,7 +7,7 @@ import numpy as np
 
 from drrf_cli import __version__
 from drrf_cli.checks.consequences import check_counters, note_wiped_out
-from drrf_cli.checks.diagnostics import diagnose
+from drrf_cli.checks.diagnostics import Weighting, diagnose
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.inputs import check_response
@@ -28,7 +28,7 @@ from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, allowed_cores
 
 
 def choose_method(spec: Specification, runtime: Runtime, estimand: Estimand) -> Method:
@@ -50,6 +50,7 @@ class Fit:
     workers: Workers
     findings: Findings
     shard_workers: Workers | None = None  # For the work within a shard, wherever that runs.
+    weighting: Weighting | None = None  # The first outcome's.
 
     @property
     def learner(self) -> Learner:
@@ -58,15 +59,22 @@ class Fit:
         within = MethodLearner([], self.spec, self.method, self.shard_workers)
         return ShardLearner(self.violations, within, self.workers.local())
 
+    @property
+    def may_run_beside_another(self) -> bool:
+        """Shards, a cluster's client and a user's regressor serve one fit at a time."""
+        is_local = type(self.workers) is Workers and not self.design.shards
+        has_cores = (self.workers.jobs or allowed_cores()) > 1
+        return is_local and has_cores and getattr(self.method, "outcome_model", None) is None
+
     def check_inputs(self) -> None:
         check_response(self.design, self.findings)
 
     def score(self, design: Design, findings: Findings) -> tuple[NuisanceFit, Training]:
         """With no forest yet, the rows' effects and their errors are NaN."""
         fit, *others = self.estimand.nuisances(design, self.learner, findings)
-        fit, index = extrapolate(fit), fit.nuisances.index
+        fit, index = extrapolate(fit), fit.scored
         contrasts = range(len(design.schema.contrasts))
-        unknown = np.broadcast_to(np.nan, (len(contrasts), len(index)))
+        unknown = np.broadcast_to(np.nan, fit.nuisances.plug_in.shape)
         return fit, Training(
             scores=[self.estimand.scores([fit, *others], contrast) for contrast in contrasts],
             rows=fit.design.rows[index],
@@ -96,9 +104,10 @@ class Fit:
         """The fits of `later` outcomes are given this one's treatment model."""
         design, findings = self.design, self.findings
         fit, training = self.score(design, findings)
+        diagnostics = diagnose(design, fit, self.weighting)  # Before the forests add to its memory.
         for other in later:
             other.design = sharing_treatment(other.design, fit)
-        diagnostics = diagnose(design, fit)  # Before the forests, which add to its memory.
+            other.weighting = (fit.nuisances.representer, diagnostics)
         effects, stages = self.grow(fit, training)
 
         overlap = self.check_scores(fit, training)

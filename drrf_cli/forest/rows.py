@@ -54,7 +54,9 @@ def deal_folds(
     order = rng.permutation(int(clusters.max()) + 1)
     if strata is not None:
         means = np.bincount(clusters, strata) / np.bincount(clusters)
-        order = order[np.argsort(means[order], kind="stable")]
+        whole = means.astype(np.int8)  # Arms' numbers sort far faster as such.
+        keys: Array = whole if np.array_equal(whole, means) else means
+        order = order[np.argsort(keys[order], kind="stable")]
     folds = np.empty(len(order), np.int32)
     folds[order] = np.arange(len(order)) % count
     return folds[clusters]

@@ -62,10 +62,10 @@ def ratio(
     numerator: Array, denominator: Array | float, weights: Array, clusters: Array
 ) -> Estimate:
     """The weighted sum of one over that of the other: a mean, or a mean within a group."""
-    tops, bottoms = (
-        np.bincount(clusters, weights * numerator),
-        np.bincount(clusters, weights * denominator),
-    )
+    tops: Array = weights * numerator
+    bottoms: Array = weights * denominator
+    if not (clusters[-1] == len(clusters) - 1 and np.all(clusters[1:] > clusters[:-1])):
+        tops, bottoms = np.bincount(clusters, tops), np.bincount(clusters, bottoms)
     total, informative = bottoms.sum(), np.count_nonzero(bottoms)
     if not total > 0:
         return Estimate(np.nan, np.zeros(len(tops)), 0)

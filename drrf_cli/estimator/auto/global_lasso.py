@@ -108,6 +108,18 @@ def fold_slopes(
     return np.concatenate(parts)
 
 
+def fold_coefficients(
+    stage: str, cross: Crossfit, parts: list[Quadratic], factors: Array, ridge: float
+) -> list[Array]:
+    """Each fold's, from the others' losses, at the penalty that does best over all folds."""
+    total = sum(parts[1:], parts[0])
+    levels, tasks = penalty_levels(total, factors.max(axis=0)), zip(parts, factors, strict=True)
+    paths = list(cross.workers.map(stage, fold_path, tasks, total, levels, ridge))
+    level, relaxation = best_setting(np.sum([path.losses for path in paths], axis=0))
+    cross.failures += sum(int(path.failed[level]) for path in paths)
+    return [path.at(level, relaxation) for path in paths]
+
+
 def fit_lasso(
     stage: str,
     cross: Crossfit,
@@ -124,17 +136,10 @@ def fit_lasso(
     folds, numbers, run = cross.folds, cross.fold_numbers, cross.workers.map
     offset = np.zeros((1, len(folds))) if offset is None else offset
     parts = list(run(stage, fold_loss, numbers, folds, objective, offset, covariates, layout))
-    total = sum(parts[1:], parts[0])
     factors = np.tile(layout.factors, (len(parts), 1))
     if exempt is not None:
         factors[:, : exempt.shape[1]][exempt] = 0
-    levels = penalty_levels(total, factors.max(axis=0))
-    paths = list(
-        run(stage, fold_path, zip(parts, factors, strict=True), total, levels, objective.ridge)
-    )
-    level, relaxation = best_setting(np.sum([path.losses for path in paths], axis=0))
-    cross.failures += sum(int(path.failed[level]) for path in paths)
-    coefs = [path.at(level, relaxation) for path in paths]
+    coefs = fold_coefficients(stage, cross, parts, factors, objective.ridge)
     slopes = np.empty(objective.basis.shape[1:])
     workers = cross.workers.unless_small(len(folds))
     results = workers.map(
