@@ -78,7 +78,7 @@ def _bin_side(rows: Running, values: Array) -> Binned:
 
 
 def bin_sides(running: Running, values: Array, reach: float) -> list[Binned]:
-    """The untreated side and the treated, as far as `reach`."""
+    """The side below and the side above, as far as `reach`."""
     within = (side[running.distance[side] <= reach] for side in running.sides)
     sides = [_bin_side(running.take(side), values[side]) for side in within]
     pooled = np.mean([side.variance @ side.weight / len(side.mean) for side in sides])

@@ -18,16 +18,23 @@ HEAP_RATIO, HEAP_CHANCE = 2, 1e-4
 
 @dataclass
 class DensityJump:
-    ratio: float  # The density just on the treated side, over that just on the other.
+    ratio: float  # The density just above the cutoff, over that just below.
     p_value: float
 
 
-def _histogram(distance: Array, step: float, width: float, reach: float) -> tuple[Array, Array]:
-    """Whole bins, whose edges fall between the values of a rounded variable."""
-    start = min(distance.min(), step) - step / 2
-    count = int((min(distance.max(), reach) + step / 2 - start) / width + 1e-6)
-    edges = start + width * np.arange(count + 1)
-    return np.maximum(edges[:-1] + width / 2, 0), np.histogram(distance, edges)[0]
+def histogram_edges(running: Running, reach: float, count: float) -> list[Array]:
+    """Each side's whole bins, of which about `count` would span the reach.
+
+    Their edges fall between the values of a rounded variable, so that each holds as many of those.
+    """
+    distances = [running.distance[side] for side in running.sides]
+    step = float(np.median(np.concatenate([np.diff(np.unique(d)) for d in distances])))
+    width, found = step * max(np.round(reach / count / step), 1), []
+    for distance in distances:
+        start = min(distance.min(), step) - step / 2
+        bins = int((min(distance.max(), reach) + step / 2 - start) / width + 1e-6)
+        found.append(start + width * np.arange(max(bins, 1) + 1))
+    return found
 
 
 def density_jump(running: Running) -> DensityJump | None:
@@ -35,12 +42,12 @@ def density_jump(running: Running) -> DensityJump | None:
 
     Counts that scatter more than chance, as those of cohorts or clusters do, widen its error.
     """
-    reach = reach_of(running)
-    distances = [running.distance[side] for side in running.sides]
-    step = float(np.median(np.concatenate([np.diff(np.unique(d)) for d in distances])))
-    width = reach / np.clip(len(running) / (2 * BIN_ROWS), 2 * LEAST_BINS, MOST_BINS)
-    width = step * max(np.round(width / step), 1)
-    histograms = [_histogram(distance, step, width, reach) for distance in distances]
+    count = np.clip(len(running) / (2 * BIN_ROWS), 2 * LEAST_BINS, MOST_BINS)
+    edges = histogram_edges(running, reach_of(running), count)
+    histograms = [
+        (np.maximum(e[1:] + e[:-1], 0) / 2, np.histogram(running.distance[side], e)[0])
+        for side, e in zip(running.sides, edges, strict=True)
+    ]
     if min(len(counts) for _, counts in histograms) < LEAST_BINS:
         return None
     roots = [2 * np.sqrt(counts + 3 / 8) for _, counts in histograms]  # Of variance one.
@@ -58,7 +65,7 @@ def density_jump(running: Running) -> DensityJump | None:
         max(boundary_weights(s.distance, triangular(s.distance, bandwidth)) @ s.mean, 1.0)
         for s in sides
     ]
-    return DensityJump((heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic)))
+    return DensityJump(float(heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic)))
 
 
 def find_heap(offsets: Array, clusters: Array) -> tuple[float, int] | None:

@@ -14,10 +14,10 @@ LEAST_SPREAD = 1e-6  # Of the line's determinant. With less, one cluster alone h
 
 @dataclass
 class Running:
-    """Where each row lies: how far from the cutoff, and whether on the side that is treated."""
+    """Where each row lies: how far from the cutoff, and on which side."""
 
     distance: Array
-    treated_side: Array
+    above: Array
     weights: Array
     clusters: Array  # Numbered from zero.
 
@@ -27,13 +27,13 @@ class Running:
     def take(self, index: Array) -> "Running":
         clusters = np.unique(self.clusters[index], return_inverse=True)[1]
         return Running(
-            self.distance[index], self.treated_side[index], self.weights[index], clusters
+            self.distance[index], self.above[index], self.weights[index], clusters
         )
 
     @property
     def sides(self) -> tuple[Array, Array]:
-        """The row numbers of the untreated side, and of the treated."""
-        return np.flatnonzero(~self.treated_side), np.flatnonzero(self.treated_side)
+        """The row numbers below the cutoff, and above it."""
+        return np.flatnonzero(~self.above), np.flatnonzero(self.above)
 
 
 def triangular(distance: Array, bandwidth: Array | float) -> Array:
@@ -83,7 +83,7 @@ class Window:
         return float(self.gap_weights @ values)
 
     def lines(self, values: Array) -> Array:
-        """Each side's height at the cutoff and its slope in the distance, the untreated first."""
+        """Each side's height at the cutoff and its slope in the distance, the lower side first."""
         found = []
         for side in self.rows.sides:
             sums = _moments(self.rows.distance[side], self.rows.weights[side], values[side])
@@ -91,7 +91,7 @@ class Window:
         return np.array(found)
 
     def trend(self, values: Array) -> Array:
-        heights, slopes = self.lines(values)[self.rows.treated_side.astype(np.intp)].T
+        heights, slopes = self.lines(values)[self.rows.above.astype(np.intp)].T
         return heights + slopes * self.rows.distance
 
     def held_out_residuals(self, values: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Regression discontinuity: the effect at the cutoff of a running variable."""

@@ -1,0 +1,131 @@
+"""Whether the rows on the two sides of a cutoff are enough, and alike."""
+
+from shlex import quote as shell_quote
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.design.sizes import FEW_CLUSTERS
+from drrf_cli.estimands.cutoff.sides import LEAST_ROWS, SIDES
+from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns
+from drrf_cli.estimator.cutoff.density import DensityJump, density_jump, find_heap
+from drrf_cli.estimator.cutoff.local_linear import Running, Window
+from drrf_cli.findings import Findings, InputError, counted, listing, number, quote
+
+LEAST_CLUSTERS = 4  # On each side, within the bandwidth.
+FEW_ROWS = 20  # Of a side. Its height rests on the nearest quarter or so of them.
+MANIPULATED, DENSITY_GAP = 0.01, 1.1  # A p-value, and a ratio that could change the answer.
+LARGE_JUMP = 0.1  # Of a covariate, in standard deviations: the usual mark of imbalance.
+
+
+def require_rows(design: Design, running: Running, bandwidth: float, is_given: bool) -> None:
+    for name, side in zip(SIDES, running.sides, strict=True):
+        near = side[running.distance[side] < bandwidth]
+        values, clusters = (len(np.unique(v[near])) for v in (running.distance, running.clusters))
+        if len(near) < LEAST_ROWS or values < 2 or clusters < LEAST_CLUSTERS:
+            among = f" in {counted(clusters, 'cluster')}" * (clusters < len(near))
+            raise InputError(
+                f"Too few rows {name} the cutoff: a bandwidth of {number(bandwidth)} leaves "
+                f"{counted(len(near), 'row')}{among}, at {counted(values, 'value')} of "
+                f"{quote(design.assignment.name)}. Each side needs {LEAST_ROWS} rows"
+                f"{f', {LEAST_CLUSTERS} clusters' * bool(among)} and 2 values. "
+                + ("Widen --bandwidth, or drop it." if is_given else "Add data near the cutoff.")
+            )
+
+
+def require_first_stage(design: Design, window: Window, treatment: Array) -> None:
+    if abs(window.jump(treatment)) <= 1e-9 * np.ptp(design.treatment.values):
+        raise InputError(
+            f"{quote(design.treatment.name)} does not jump at the cutoff, among the "
+            f"{len(treatment):,} rows nearest to it. Check --running and --cutoff."
+        )
+
+
+def check_sizes(window: Window, findings: Findings) -> None:
+    rows = window.rows
+    fewest = min(map(len, rows.sides))
+    if (clusters := int(rows.clusters.max()) + 1) < min(FEW_CLUSTERS, len(rows)):
+        findings.warn(
+            "few_clusters",
+            f"Only {clusters} clusters lie within the bandwidth, so intervals may be too narrow. "
+            "Use finer clusters. The running variable's own values need no --cluster.",
+        )
+    elif fewest < FEW_ROWS:
+        findings.warn(
+            "few_rows_at_cutoff",
+            f"One side has only {fewest} rows within the bandwidth, so intervals may be too "
+            "narrow. Add data near the cutoff.",
+        )
+
+
+def check_density(design: Design, running: Running, findings: Findings) -> DensityJump | None:
+    name, found = design.assignment.name, density_jump(running)
+    remedy = "Fit again without the rows nearest to the cutoff (a donut), and compare."
+    if heap := find_heap(design.roles["offset"], running.clusters):
+        place = "at" if heap[0] == 0 else "just above" if heap[0] > 0 else "just below"
+        findings.warn(
+            "heaping",
+            f"Heaping: {heap[1]:,} rows share one value of {quote(name)} {place} the cutoff, far "
+            "more than at the values around it. If they were rounded or placed there, they bias "
+            f"the effect. {remedy}",
+            name,
+        )
+    elif found and found.p_value < MANIPULATED and max(found.ratio, 1 / found.ratio) > DENSITY_GAP:
+        findings.warn(
+            "manipulation",
+            f"Possible manipulation: rows are {found.ratio:.2f} times as dense just above the "
+            f"cutoff of {quote(name)} as just below it (p = {max(found.p_value, 1e-6):.1g}). If "
+            f"they could choose their side, or were lost from one, the effect is biased. {remedy}",
+            name,
+        )
+    return found
+
+
+def note_determined(design: Design, columns: list[int], findings: Findings) -> None:
+    count, running = len(design.targets), design.assignment.name
+    for name in (design.covariates[column].name for column in columns if column < count):
+        what = "is the running variable" if name == running else f"follows from {quote(running)}"
+        findings.notice(
+            "target_at_cutoff",
+            f"The target {quote(name)} {what}, so the effect is measured at one value of it, and "
+            "is given as the same for all. How it varies with that cannot be told.",
+            name,
+        )
+    if names := [design.covariates[column].name for column in columns if column >= count]:
+        findings.notice(
+            "controls_left_out",
+            f"Left out of the controls, since they follow from {quote(running)}: {listing(names)}.",
+            *names,
+        )
+
+
+def unusable_covariates(
+    design: Design, running: Running, bandwidth: float, findings: Findings
+) -> tuple[list[int], list[int]]:
+    """Those that follow from the running variable, and those that jump at the cutoff.
+
+    The jump in the outcome needs no covariate, so leaving one out can cost only precision.
+    """
+    columns, levels = design.sample.covariates, design.sample.levels
+    determined = determined_columns(design.roles["offset"], running.clusters, columns, levels)
+    note_determined(design, determined, findings)
+    others = np.setdiff1d(np.arange(len(levels)), determined)
+    window = Window.of(running, bandwidth)
+    jumps = covariate_jumps(running, window, columns[others], levels[others])
+    jumping = [int(others[jump.column]) for jump in jumps]
+    if jumps:
+        names, size = [design.covariates[c].name for c in jumping], max(abs(j.size) for j in jumps)
+        remedy = (
+            "drop it from --target and --exclude it, since effects by it mean nothing"
+            if min(jumping) < len(design.targets)
+            else f"add --exclude {shell_quote(','.join(names))}"
+        )
+        (findings.warn if size > LARGE_JUMP else findings.notice)(
+            "covariate_jump",
+            f"Not adjusted for, because of a jump at the cutoff of up to {size:.2f} standard "
+            f"deviations: {listing(names)}. If such a column was fixed before the treatment, the "
+            f"two sides are not alike, and the effect may be biased. If it came after, {remedy}.",
+            *names,
+        )
+    return determined, jumping
