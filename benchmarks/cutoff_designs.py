@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.random import Generator
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 GRID = np.linspace(0.1, 0.9, 9)
 
@@ -109,9 +109,15 @@ def with_covariates(rng: Generator, kind: str) -> Draw:
     return Draw(columns, average, 1 + slope * (GRID - 0.5), {"targets": "x"})
 
 
-def complier_mean() -> float:
-    from scipy.special import ndtr
+def linked_target(rng: Generator) -> Draw:
+    """The target goes closely with `r`, and the effect does not vary."""
+    r = rng.uniform(-1, 1, 2000)
+    x = expit(3 * r + rng.normal(size=len(r)))
+    draw = sharp(r, 3 * r + 2 * r**2 + 2 * np.sin(4 * x) + rng.normal(size=len(r)) / 2, 1.0)
+    return Draw(draw.columns | {"x": x}, 1.0, np.ones(len(GRID)), {"targets": "x"})
 
+
+def complier_mean() -> float:
     x = np.linspace(0, 1, 10_001)
     return float(np.average(x, weights=ndtr(1) - ndtr(-2 * x)))
 
@@ -124,7 +130,7 @@ DESIGNS: dict[str, Callable[[Generator], Draw]] = {
     "parabola": partial(shaped, mean=lambda r: 3 * r + 2 * r**2),
     "opposed": partial(shaped, mean=lambda r: 2 * r + 2 * r * np.abs(r)),
     "wave": partial(shaped, mean=lambda r: 2 * r + np.sin(4 * r)),
-    "large": partial(shaped, mean=lambda r: 2 * r + np.sin(4 * r), rows=50_000),
+    "large": partial(shaped, mean=lambda r: 2 * r + np.sin(4 * r), rows=20_000),
     "small": partial(shaped, mean=lambda r: 3 * r + np.exp(r), rows=200),
     "lee": partial(quintics, below=LEE[0], above=LEE[1], effect=0.04),
     "head-start": partial(quintics, below=HEAD_START[0], above=HEAD_START[1], effect=-3.45),
@@ -138,4 +144,5 @@ DESIGNS: dict[str, Callable[[Generator], Draw]] = {
     "linear-covariates": partial(with_covariates, kind="linear"),
     "curved-covariates": partial(with_covariates, kind="curved"),
     "fuzzy-covariates": partial(with_covariates, kind="fuzzy"),
+    "linked-target": linked_target,
 }

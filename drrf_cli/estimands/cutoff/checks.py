@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.sizes import FEW_CLUSTERS
+from drrf_cli.design.sizes import FEW_CLUSTERS, FEW_EVENTS
 from drrf_cli.estimands.cutoff.sides import LEAST_ROWS, SIDES
 from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns
 from drrf_cli.estimator.cutoff.density import DensityJump, density_jump, find_heap
@@ -42,7 +42,7 @@ def require_first_stage(design: Design, window: Window, treatment: Array) -> Non
         )
 
 
-def check_sizes(window: Window, findings: Findings) -> None:
+def check_sizes(design: Design, window: Window, findings: Findings) -> None:
     rows = window.rows
     fewest = min(map(len, rows.sides))
     if (clusters := int(rows.clusters.max()) + 1) < min(FEW_CLUSTERS, len(rows)):
@@ -56,6 +56,15 @@ def check_sizes(window: Window, findings: Findings) -> None:
             "few_rows_at_cutoff",
             f"One side has only {fewest} rows within the bandwidth, so intervals may be too "
             "narrow. Add data near the cutoff.",
+        )
+    values, counts = np.unique(design.response[window.index], return_counts=True)
+    if (unusual := len(rows) - int(counts.max())) < min(FEW_EVENTS, len(rows) / 2):
+        findings.warn(
+            "few_events",
+            f"Within the bandwidth, {quote(design.schema.outcome)} is {values[counts.argmax()]:g} "
+            f"in all but {counted(unusual, 'row')}, so intervals may be too narrow. Widen "
+            "--bandwidth, or use a commoner outcome.",
+            design.schema.outcome,
         )
 
 
@@ -72,10 +81,11 @@ def check_density(design: Design, running: Running, findings: Findings) -> Densi
             name,
         )
     elif found and found.p_value < MANIPULATED and max(found.ratio, 1 / found.ratio) > DENSITY_GAP:
+        p_value = "< 0.001" if found.p_value < 0.001 else f"= {found.p_value:.3f}"
         findings.warn(
             "manipulation",
             f"Possible manipulation: rows are {found.ratio:.2f} times as dense just above the "
-            f"cutoff of {quote(name)} as just below it (p = {max(found.p_value, 1e-6):.1g}). If "
+            f"cutoff of {quote(name)} as just below it (p {p_value}). If "
             f"they could choose their side, or were lost from one, the effect is biased. {remedy}",
             name,
         )

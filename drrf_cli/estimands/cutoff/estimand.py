@@ -57,7 +57,8 @@ class Cutoff(Estimand):
 
     @property
     def roles(self) -> dict[str, Role]:
-        return {"running": Role(read_running, shares_with=("--exclude", "--controls", "--target"))}
+        others = ("--exclude", "--controls", "--target", "--cluster")
+        return {"running": Role(read_running, shares_with=others)}
 
     @property
     def traits(self) -> Traits:
@@ -97,13 +98,13 @@ class Cutoff(Estimand):
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         if FIRST_STAGE not in scores[0]:
             return
-        stage = scores[0][FIRST_STAGE].estimate()
+        stage = scores[0][FIRST_STAGE].jackknife()
         if stage.value**2 < WEAK_F * stage.error**2:
             findings.warn(
                 "weak_first_stage",
                 f"Weak first stage: {quote(design.treatment.name)} jumps by only "
-                f"{number(stage.value)} at the cutoff (F = {(stage.value / stage.error) ** 2:.1f}), "
-                "so effects may be biased and intervals too narrow. Check --cutoff. If it is "
+                f"{number(stage.value)} at the cutoff (F = {(stage.value / stage.error) ** 2:.1f})"
+                ", so effects may be biased and intervals too narrow. Check --cutoff. If it is "
                 "right, report the 95% Anderson-Rubin set for the average, which holds anyway: "
                 f"{anderson_rubin(scores[0][ATE], 0.95)}.",
                 self.running,

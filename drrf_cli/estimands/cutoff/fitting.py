@@ -1,30 +1,29 @@
-"""From a design to the scores at its cutoff: covariates, the bandwidth, then the effect by targets."""
+"""From a design to the scores at its cutoff: the covariates, the bandwidth, and the jumps."""
 
 from dataclasses import dataclass, replace
-
-from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, unit_weights
-from drrf_cli.estimands.arms import contrast
 from drrf_cli.estimands.cutoff import checks
+from drrf_cli.estimands.cutoff.by_targets import learn_effect
+from drrf_cli.estimands.cutoff.narrowing import (
+    held_fixed,
+    learn_sides,
+    running_of,
+    within,
+)
 from drrf_cli.estimands.cutoff.picture import side_records
 from drrf_cli.estimands.cutoff.record import Discontinuity
 from drrf_cli.estimands.cutoff.sides import is_sharp
-from drrf_cli.estimands.estimand import weighted_by
 from drrf_cli.estimands.instrument import FIRST_STAGE
-from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.estimator.cutoff.binning import bin_sides, reach_of
 from drrf_cli.estimator.cutoff.covariates import detrended, helpful_share
-from drrf_cli.estimator.cutoff.local_linear import Running, Window
+from drrf_cli.estimator.cutoff.local_linear import Window
 from drrf_cli.estimator.cutoff.smoothing_bias import bias_allowance, choose_bandwidth
-from drrf_cli.estimator.quotients import ratio_curves
-from drrf_cli.estimator.task import Task
-from drrf_cli.forest.bins import fit_bins
-from drrf_cli.forest.rows import Rows
-from drrf_cli.findings import Findings
+from drrf_cli.findings import Findings, number
 from drrf_cli.scores.linear import ATE, EFFECT, Score, Scores
 
 # Rows out to this many first bandwidths teach the covariates' model and show the curvature.
@@ -44,87 +43,23 @@ class Adjustment:
 
     level: Array
     gap: Array
-
-
-def running_of(design: Design) -> Running:
-    sample = design.sample
-    return Running(
-        np.abs(design.roles["offset"]), sample.treatment == 1, sample.weights, sample.clusters
-    )
-
-
-def within(design: Design, index: Array) -> Design:
-    sample = design.sample
-    sample = replace(
-        sample,
-        outcome=sample.outcome[index],
-        treatment=sample.treatment[index],
-        covariates=sample.covariates.take(index, axis=1),
-        weights=unit_weights(sample.weights[index]),
-        clusters=np.unique(sample.clusters[index], return_inverse=True)[1],
-    )
-    return replace(
-        design,
-        sample=sample,
-        rows=design.rows[index],
-        roles={role: values[index] for role, values in design.roles.items()},
-        treatment=design.treatment.take(index),
-        assignment=design.assignment.take(index),
-        response=design.response[index],
-        targets=design.targets.take(index, axis=1),
-    )
-
-
-def held_fixed(design: Design, columns: list[int]) -> Design:
-    """With those covariates the same in all rows: as they are nearest to the cutoff."""
-    covariates, targets = design.sample.covariates.copy(), design.targets.copy()
-    nearest = np.argmin(np.abs(design.roles["offset"]))
-    for column in columns:
-        covariates[column] = np.nan_to_num(covariates[column, nearest])
-        if column < len(targets):
-            targets[column] = targets[column, nearest]
-    return replace(design, sample=replace(design.sample, covariates=covariates), targets=targets)
-
-
-def targets_alone(design: Design) -> Design:
-    sample, kept = design.sample, slice(len(design.targets))
-    sample = replace(sample, covariates=sample.covariates[kept], levels=sample.levels[kept])
-    return replace(
-        design, sample=sample, covariates=design.covariates[kept], scalings=design.scalings[kept]
-    )
-
-
-def learn_sides(design: Design, values: Array, learner: Learner) -> NuisanceFit:
-    """The side's effect on some values, as if it had been drawn at random."""
-    sample = design.sample
-    sample = replace(sample, known_propensity=np.full(len(sample), sample.arm_shares[1]))
-    design = replace(design, sample=sample).with_outcome(values)
-    return learner.nuisances(design, lambda _: Moments([contrast(1)]))
-
-
-def targets_task(design: Design, learner: Learner) -> Task:
-    """Enough of a task for a rough forest on the targets."""
-    sample = design.sample
-    bins = fit_bins(design.targets, sample.levels)
-    codes = bins.encode(design.targets)
-    rows = Rows(codes, bins.levels, sample.outcome, sample.weights, sample.clusters)
-    unasked: dict[str, Any] = {"moments": [], "treated_moments": [], "trees": None, "min_leaf": None}
-    return Task(cross=learner.crossfit(design), bins=bins, rows=rows, **unasked)
+    learners: str
 
 
 def learn_adjustment(design: Design, values: Array, window: Window, learner: Learner) -> Adjustment:
-    """As Noack, Olma and Rothe do. The running variable is kept out, so no model can bias a jump."""
+    """As Noack, Olma and Rothe do. With the running variable kept out, no model can bias a jump."""
     sample, running = design.sample, running_of(design)
     if np.all(sample.covariates == sample.covariates[:, :1]):
-        return Adjustment(*np.zeros((2, len(values))))
+        return Adjustment(np.zeros(len(values)), np.zeros(len(values)), "")
     design = design.with_weights(1 / (1 + (running.distance / window.bandwidth) ** 2))
     numbers = sample.covariates[sample.levels == 0]
     fit = learn_sides(design, detrended(running_of(design), values, numbers), learner)
     gap, near, sign = fit.plug_in[0], window.index, running.above - 0.5
     level = fit.untreated_fit[0] + gap / 2
-    level *= helpful_share(window, level[near], (values - sign * gap)[near])
+    share = helpful_share(window, level[near], (values - sign * gap)[near])
+    level = share * (level - level.mean())
     gap *= helpful_share(window, (sign * gap)[near], (values - level)[near])
-    return Adjustment(level - level.mean(), gap)
+    return Adjustment(level, gap, f"{share:.2f} × ({fit.nuisances.choices['outcome model']})")
 
 
 def rough_effect(design: Design, window: Window) -> float:
@@ -164,33 +99,6 @@ def jump_scores(design: Design, window: Window, outcome: Array) -> Scores:
     return {ATE: top / stage, FIRST_STAGE: stage * np.sign(size)}
 
 
-def learn_effect(
-    design: Design, window: Window, outcome: Array, gap: Array, average: Score, learner: Learner
-) -> tuple[NuisanceFit, Score]:
-    """The fit from which the effect by targets is grown, and its score, on the window's rows.
-
-    Near the cutoff the side is as good as drawn at random. So the default learners are given the
-    outcome for which a trial's scores would be the local lines'.
-    """
-    design = targets_alone(within(design, window.index))
-    design = replace(design, sample=replace(design.sample, weights=average.weights))
-    above, treatment, ratios = window.rows.above, design.treatment.values, []
-    rest = gap + window.scores(outcome - average.value * treatment - (above - 0.5) * gap)
-    if is_sharp(above, treatment):
-        compliance = np.full(len(rest), window.jump(treatment))
-        pseudo = average.value + rest / compliance
-    else:
-        bottom = window.scores(treatment)
-        top = rest + average.value * bottom
-        ratios = [ratio_curves(targets_task(design, learner), top, bottom, bottom)]
-        compliance, pilot = ratios[0].denominator, ratios[0].pilot
-        pseudo = pilot + (top - pilot * bottom) / compliance
-    design = design.with_weights(np.abs(compliance))
-    share = design.sample.arm_shares[1]
-    fit = learn_sides(design, pseudo * np.where(above, share, share - 1), learner)
-    return replace(fit, ratios=ratios), weighted_by(average.of(fit.pseudo_outcome[0]), compliance)
-
-
 def fit_cutoff(
     bandwidth: float | None, whole: Design, learner: Learner, findings: Findings
 ) -> NuisanceFit:
@@ -208,7 +116,7 @@ def fit_cutoff(
     adjustment = learn_adjustment(held_fixed(design, jumping), untreated, window, learner)
     if adjustment.level.any():
         window = window_for(design, untreated - adjustment.level, bandwidth)
-    checks.check_sizes(window, findings)
+    checks.check_sizes(design, window, findings)
 
     outcome, near = design.outcome - adjustment.level, window.index
     scores = jump_scores(design, window, outcome)
@@ -223,4 +131,9 @@ def fit_cutoff(
         density_p_value=density and density.p_value,
         sides=side_records(design, running_of(design), window),
     )
+    choices = {
+        "bandwidth": f"{number(window.bandwidth)}{'' if bandwidth else ', chosen'}",
+        "outcome model": " + ".join(filter(None, ["a line on each side", adjustment.learners])),
+    }
+    fit = replace(fit, nuisances=replace(fit.nuisances, choices=choices))
     return replace(fit, own=CutoffScores(scores, found))

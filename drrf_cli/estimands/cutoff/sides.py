@@ -47,6 +47,12 @@ def spelled(value: float, is_date: bool) -> str:
     return str(np.datetime64(math.floor(value), "D")) if is_date else f"{value:.10g}"
 
 
+def roundest(low: float, high: float) -> float:
+    """Of the numbers above `low` and up to `high`."""
+    candidates = (round(end, digits) + 0.0 for digits in range(-9, 10) for end in (high, low))
+    return next((value for value in candidates if low < value <= high), high)
+
+
 def offsets_from(cutoff: float, values: Array) -> Array:
     """A file in single precision holds 0.1 as another number, which is still at the cutoff."""
     with np.errstate(over="ignore"):
@@ -81,10 +87,10 @@ def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment)
     first = treatment.values == treatment.values[np.argmin(cells.values)]
     low, high = cells.values[first].max(), cells.values[~first].min()
     if low < high and is_sharp(first, treatment.values) and not is_sharp(above, treatment.values):
-        low, high = (spelled(value, cells.kind == DAY) for value in (low, high))
+        place = spelled(roundest(float(low), float(high)), cells.kind == DAY)
         raise InputError(
-            f"{quote(treatment.name)} changes where {quote(name)} goes from {low} to {high}, and "
-            f"not at the cutoff. Give --cutoff {high}."
+            f"{quote(treatment.name)} changes where {quote(name)} reaches {place}, and not at the "
+            f"cutoff that was given. Try --cutoff {place}."
         )
 
 
@@ -94,7 +100,9 @@ def find_sides(
     """Each row's signed distance from the cutoff, and whether it counts as above."""
     offsets = offsets_from(cutoff_value(text, name, cells.kind == DAY), cells.values)
     if offsets.min() > 0 or offsets.max() < 0 or not offsets.any():
-        low, high = (spelled(v, cells.kind == DAY) for v in (cells.values.min(), cells.values.max()))
+        low, high = (
+            spelled(v, cells.kind == DAY) for v in (cells.values.min(), cells.values.max())
+        )
         raise InputError(
             f"The cutoff {text} is outside the data: {quote(name)} runs from {low} to {high}. "
             "Give the cutoff in that column's units."

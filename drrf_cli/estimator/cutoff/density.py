@@ -65,7 +65,9 @@ def density_jump(running: Running) -> DensityJump | None:
         max(boundary_weights(s.distance, triangular(s.distance, bandwidth)) @ s.mean, 1.0)
         for s in sides
     ]
-    return DensityJump(float(heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic)))
+    return DensityJump(
+        float(heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic))
+    )
 
 
 def find_heap(offsets: Array, clusters: Array) -> tuple[float, int] | None:

@@ -26,9 +26,7 @@ class Running:
 
     def take(self, index: Array) -> "Running":
         clusters = np.unique(self.clusters[index], return_inverse=True)[1]
-        return Running(
-            self.distance[index], self.above[index], self.weights[index], clusters
-        )
+        return Running(self.distance[index], self.above[index], self.weights[index], clusters)
 
     @property
     def sides(self) -> tuple[Array, Array]:

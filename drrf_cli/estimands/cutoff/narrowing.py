@@ -1,0 +1,67 @@
+"""Narrower designs: the rows near a cutoff, and the covariates that may be used there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design, unit_weights
+from drrf_cli.estimands.arms import contrast
+from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.estimator.cutoff.local_linear import Running
+
+
+def running_of(design: Design) -> Running:
+    sample = design.sample
+    return Running(
+        np.abs(design.roles["offset"]), sample.treatment == 1, sample.weights, sample.clusters
+    )
+
+
+def within(design: Design, index: Array) -> Design:
+    sample = design.sample
+    sample = replace(
+        sample,
+        outcome=sample.outcome[index],
+        treatment=sample.treatment[index],
+        covariates=sample.covariates.take(index, axis=1),
+        weights=unit_weights(sample.weights[index]),
+        clusters=np.unique(sample.clusters[index], return_inverse=True)[1],
+    )
+    return replace(
+        design,
+        sample=sample,
+        rows=design.rows[index],
+        roles={role: values[index] for role, values in design.roles.items()},
+        treatment=design.treatment.take(index),
+        assignment=design.assignment.take(index),
+        response=design.response[index],
+        targets=design.targets.take(index, axis=1),
+    )
+
+
+def held_fixed(design: Design, columns: list[int]) -> Design:
+    """With those covariates the same in all rows: as they are nearest to the cutoff."""
+    covariates, targets = design.sample.covariates.copy(), design.targets.copy()
+    nearest = np.argmin(np.abs(design.roles["offset"]))
+    for column in columns:
+        covariates[column] = np.nan_to_num(covariates[column, nearest])
+        if column < len(targets):
+            targets[column] = targets[column, nearest]
+    return replace(design, sample=replace(design.sample, covariates=covariates), targets=targets)
+
+
+def targets_alone(design: Design) -> Design:
+    sample, kept = design.sample, slice(len(design.targets))
+    sample = replace(sample, covariates=sample.covariates[kept], levels=sample.levels[kept])
+    return replace(
+        design, sample=sample, covariates=design.covariates[kept], scalings=design.scalings[kept]
+    )
+
+
+def learn_sides(design: Design, values: Array, learner: Learner) -> NuisanceFit:
+    """The side's effect on some values, as if it had been drawn at random."""
+    sample = design.sample
+    sample = replace(sample, known_propensity=np.full(len(sample), sample.arm_shares[1]))
+    design = replace(design, sample=sample).with_outcome(values)
+    return learner.nuisances(design, lambda _: Moments([contrast(1)]))
