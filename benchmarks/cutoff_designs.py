@@ -129,6 +129,7 @@ DESIGNS: dict[str, Callable[[Generator], Draw]] = {
     "line": partial(shaped, mean=lambda r: 3 * r),
     "parabola": partial(shaped, mean=lambda r: 3 * r + 2 * r**2),
     "opposed": partial(shaped, mean=lambda r: 2 * r + 2 * r * np.abs(r)),
+    "sharply-opposed": partial(shaped, mean=lambda r: 2 * r + 10 * r * np.abs(r), rows=5000),
     "wave": partial(shaped, mean=lambda r: 2 * r + np.sin(4 * r)),
     "large": partial(shaped, mean=lambda r: 2 * r + np.sin(4 * r), rows=20_000),
     "small": partial(shaped, mean=lambda r: 3 * r + np.exp(r), rows=200),

@@ -8,7 +8,12 @@ from drrf_cli.estimator.cutoff.binning import bin_sides, reach_of
 from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns, detrended
 from drrf_cli.estimator.cutoff.density import density_jump, find_heap
 from drrf_cli.estimator.cutoff.local_linear import Running, Window
-from drrf_cli.estimator.cutoff.smoothing_bias import bias_allowance, choose_bandwidth
+from drrf_cli.estimator.cutoff.smoothing_bias import (
+    BIAS_WEIGHT,
+    CLEAR_WEIGHT,
+    bias_allowance,
+    choose_bandwidth,
+)
 
 
 def running_of(r, weights=None, clusters=None):
@@ -54,12 +59,13 @@ def test_with_little_noise_the_allowance_is_the_bias(values):
     assert_allclose(bias_allowance(bin_sides(running_of(r), y, 1), 0.6), bias, rtol=0.05)
 
 
-def test_the_bandwidth_is_near_the_textbook_optimum():
-    """For the triangular kernel it is 3.4375 (2σ² / (n f (m″₊ − m″₋)²))^(1/5)."""
+def test_the_bandwidth_is_the_textbook_optimum_for_a_dearer_bias():
+    """For the triangular kernel, the least error is at 3.4375 (2σ² / (n f (m″₊ − m″₋)²))^(1/5)."""
     rng = np.random.default_rng(0)
     r = rng.uniform(-1, 1, 40_000)
     y = 5 * r * np.abs(r) + rng.normal(size=len(r)) / 2
-    assert_allclose(estimate(r, y)[2], 3.4375 * (0.5 / (20_000 * 20**2)) ** 0.2, rtol=0.2)
+    optimum = 3.4375 * (0.5 / (20_000 * 20**2)) ** 0.2
+    assert_allclose(estimate(r, y)[2], optimum / (BIAS_WEIGHT + CLEAR_WEIGHT) ** 0.2, rtol=0.2)
 
 
 def test_units_order_and_a_wild_distance_change_nothing():

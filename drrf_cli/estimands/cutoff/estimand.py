@@ -17,7 +17,7 @@ from drrf_cli.estimands.instrument import FIRST_STAGE, RATIO_SECTIONS, WEAK_F, r
 from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.findings import Findings, InputError, number, quote
 from drrf_cli.scores.anderson_rubin import anderson_rubin
-from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.estimate import Estimate, Line
 from drrf_cli.scores.linear import ATE, Scores
 
 TERMS = {
@@ -113,11 +113,16 @@ class Cutoff(Estimand):
     def lines(self, scores: Scores, level: float) -> list[Line]:
         assert self.found
         found, (below, above) = self.found, self.found.sides
+        # The few rows nearest to the cutoff decide the error, so it has few degrees of freedom.
+        estimate = scores[ATE].estimate()
+        average = Estimate(
+            estimate.value, np.zeros(0), found.degrees_of_freedom + 1, estimate.error
+        )
         ratio, p_value = (
             np.nan if v is None else v for v in (found.density_ratio, found.density_p_value)
         )
         return [
-            *super().lines(scores, level),
+            average.line("average", "ate", level),
             *(ratio_lines(scores, level) if FIRST_STAGE in scores else []),
             Line("cutoff", "bandwidth", found.bandwidth),
             Line("cutoff", "rows_below", float(below.rows)),

@@ -126,6 +126,7 @@ def fit_cutoff(
     density = checks.check_density(whole, running, findings)
     found = Discontinuity(
         bandwidth=window.bandwidth,
+        degrees_of_freedom=max(round(window.effective_clusters), 1),
         is_sharp=FIRST_STAGE not in scores,
         density_ratio=density and density.ratio,
         density_p_value=density and density.p_value,

@@ -22,9 +22,10 @@ NEAR, DECAY = 0.6, 2.5
 # The roughnesses that are equally likely, as multiples of the least that the data could show. None
 # is lower, because a curve that is just too faint to see still biases a wide window.
 ROUGHNESS = np.logspace(0, 8, 41)
-# The squared bias counts this many times the variance. At 1 the error is least, and the bias half
-# of the standard deviation. This gives up a per cent or so of error for a smaller bias.
-BIAS_WEIGHT = 1.15
+# The bandwidth of least error leaves a bias of half the standard deviation. So the squared bias
+# counts for more than the variance, and that part of it which is beyond so many of its own variances
+# for much more. This gives up a few per cent of error, for a bias under a third.
+BIAS_WEIGHT, CLEAR_WEIGHT, CLEAR_VARIANCES = 1.2, 2.5, 3
 CANDIDATES = 80
 LEAST_UNITS = 10  # Rows, or clusters, within the bandwidth on each side.
 
@@ -35,7 +36,8 @@ class Errors:
 
     jump: Array
     variance: Array
-    squared_bias: Array
+    bias: Array  # Its posterior mean,
+    squared_bias: Array  # and that of its square.
 
 
 @dataclass
@@ -96,10 +98,12 @@ def errors_at(sides: list[Binned], bandwidths: Array) -> Errors:
     clarity = np.sqrt(np.mean([bias.clarity[0] ** 2 for bias in biases]))
     spreads = ROUGHNESS / clarity if clarity else np.zeros(1)
     likelihoods, means, variances = zip(*(bias.given(spreads) for bias in biases), strict=True)
+    posterior, gaps = softmax(sum(likelihoods)), means[1] - means[0]
     return Errors(
         jump=weights[1] @ sides[1].mean - weights[0] @ sides[0].mean,
         variance=weights[0] ** 2 @ sides[0].variance + weights[1] ** 2 @ sides[1].variance,
-        squared_bias=softmax(sum(likelihoods)) @ ((means[1] - means[0]) ** 2 + sum(variances)),
+        bias=posterior @ gaps,
+        squared_bias=posterior @ (gaps**2 + sum(variances)),
     )
 
 
@@ -115,4 +119,6 @@ def choose_bandwidth(sides: list[Binned]) -> float:
     least = max(d[min(k + 1, len(d) - 1)] for d, k in zip(beyond, last, strict=True))
     candidates = np.geomspace(least, max(d[-1] for d in beyond), CANDIDATES)
     errors = errors_at(sides, candidates)
-    return float(candidates[np.argmin(errors.variance + BIAS_WEIGHT * errors.squared_bias)])
+    clear = errors.bias**2 - CLEAR_VARIANCES * (errors.squared_bias - errors.bias**2)
+    costs = BIAS_WEIGHT * errors.squared_bias + CLEAR_WEIGHT * np.maximum(clear, 0)
+    return float(candidates[np.argmin(errors.variance + costs)])
