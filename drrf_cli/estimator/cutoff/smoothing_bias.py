@@ -23,8 +23,8 @@ NEAR, DECAY = 0.6, 2.5
 # is lower, because a curve that is just too faint to see still biases a wide window.
 ROUGHNESS = np.logspace(0, 8, 41)
 # The bandwidth of least error leaves a bias of half the standard deviation. So the squared bias
-# counts for more than the variance, and that part of it which is beyond so many of its own variances
-# for much more. This gives up a few per cent of error, for a bias under a third.
+# counts for more than the variance, and that part of it which passes so many of its own
+# variances for much more. This gives up a few per cent of error, for a bias under a third.
 BIAS_WEIGHT, CLEAR_WEIGHT, CLEAR_VARIANCES = 1.2, 2.5, 3
 CANDIDATES = 80
 LEAST_UNITS = 10  # Rows, or clusters, within the bandwidth on each side.
