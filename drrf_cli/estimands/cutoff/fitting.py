@@ -128,8 +128,8 @@ def fit_cutoff(
         bandwidth=window.bandwidth,
         degrees_of_freedom=max(round(window.effective_clusters), 1),
         is_sharp=FIRST_STAGE not in scores,
-        density_ratio=density and density.ratio,
-        density_p_value=density and density.p_value,
+        density_ratio=density.ratio if density else None,
+        density_p_value=density.p_value if density else None,
         sides=side_records(design, running_of(design), window),
     )
     choices = {

@@ -62,12 +62,10 @@ def density_jump(running: Running) -> DensityJump | None:
     errors = errors_at(sides, np.array([bandwidth]))
     statistic = abs(errors.jump[0]) / np.sqrt(errors.variance[0] + errors.squared_bias[0])
     heights = [
-        max(boundary_weights(s.distance, triangular(s.distance, bandwidth)) @ s.mean, 1.0)
+        max(float(boundary_weights(s.distance, triangular(s.distance, bandwidth)) @ s.mean), 1.0)
         for s in sides
     ]
-    return DensityJump(
-        float(heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic))
-    )
+    return DensityJump((heights[1] / heights[0]) ** 2, float(2 * stdtr(len(bends), -statistic)))
 
 
 def find_heap(offsets: Array, clusters: Array) -> tuple[float, int] | None:

@@ -114,7 +114,7 @@ def bias_allowance(sides: list[Binned], bandwidth: float) -> float:
 
 def choose_bandwidth(sides: list[Binned]) -> float:
     """The one of least expected error, among those that leave enough on each side."""
-    last = [max(np.searchsorted(side.units, LEAST_UNITS), 1) for side in sides]
+    last = [max(int(np.searchsorted(side.units, LEAST_UNITS)), 1) for side in sides]
     beyond = [np.append(side.distance, 2 * side.distance[-1] - side.distance[-2]) for side in sides]
     least = max(d[min(k + 1, len(d) - 1)] for d, k in zip(beyond, last, strict=True))
     candidates = np.geomspace(least, max(d[-1] for d in beyond), CANDIDATES)
