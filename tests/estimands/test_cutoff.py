@@ -60,7 +60,7 @@ def test_a_sharp_design_by_the_commands(drrf, grid):
 
 def test_with_no_covariate_it_is_the_ratio_of_two_local_linear_jumps():
     data = study(treat=lambda r, luck: luck < 0.2 + 0.6 * (r < 0))
-    forest = fit(data, **CUTOFF, targets="r", controls="none", bandwidth=0.6)
+    forest = fit(data, **CUTOFF, targets=None, controls="none", bandwidth=0.6)
     lines, stage = lines_of(forest), plain_jump(data, "d", 0.6)
     assert_allclose(lines["average/ate"].estimate, plain_jump(data, "y", 0.6) / stage, rtol=1e-4)
     assert_allclose(lines["first_stage/ate"].estimate, -stage)
@@ -90,7 +90,7 @@ def test_the_running_variable_as_a_target_shows_no_variation():
 
 def test_dates_the_other_side_and_rows_at_the_cutoff_give_the_same_answer():
     data = study(600, step=1 / 16).assign(r=lambda rows: rows.r * 16)
-    options = {**CUTOFF, "controls": "none", "targets": "r"}
+    options = {**CUTOFF, "controls": "none", "targets": None}
     dated = data.assign(r=pd.Timestamp("2020-09-01") - pd.to_timedelta(data.r, "D"))
     plain, mirrored = fit(data, **options), fit(dated, **options | {"cutoff": "2020-09-01"})
     first, second = average_of(plain), average_of(mirrored)
@@ -118,13 +118,13 @@ def test_a_control_that_the_treatment_moves_is_named_and_not_adjusted_for():
     ],
 )
 def test_warnings(code, change, options):
-    assert codes(fit(change(study())[["y", "d", "r"]], **CUTOFF, **options, targets="r")) == [code]
+    assert codes(fit(change(study())[["y", "d", "r"]], **CUTOFF, **options, targets=None)) == [code]
 
 
 def test_schools_that_pass_whole_are_clusters():
     data = study(150).loc[np.arange(1200) // 8]
     data = data.assign(y=data.y + np.random.default_rng(0).normal(size=1200) / 9, school=data.index)
-    options = {**CUTOFF, "targets": "r", "bandwidth": 0.7}
+    options = {**CUTOFF, "targets": None, "bandwidth": 0.7}
     means = average_of(fit(data.groupby("school").mean(), **options, controls="none"))
     pupils = average_of(fit(data, **options, controls="none", cluster="school"))
     assert_allclose([pupils.estimate, pupils.std_error], [means.estimate, means.std_error], 0.02)

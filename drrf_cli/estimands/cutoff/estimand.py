@@ -11,14 +11,21 @@ from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.cutoff.record import Discontinuity
-from drrf_cli.estimands.cutoff.sides import SIDES, find_sides, read_running
+from drrf_cli.estimands.cutoff.sides import (
+    SIDES,
+    find_sides,
+    offsets_from,
+    read_cutoff,
+    read_running,
+)
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.instrument import FIRST_STAGE, RATIO_SECTIONS, WEAK_F, ratio_lines
 from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.findings import Findings, InputError, number, quote
 from drrf_cli.scores.anderson_rubin import anderson_rubin
-from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, Scores
+from drrf_cli.specification import is_experiment
 
 TERMS = {
     "bandwidth": "bandwidth",
@@ -41,7 +48,8 @@ class Cutoff(Estimand):
     bandwidth: float | None = None
     found: Discontinuity | None = None  # Once fitted.
 
-    kind, needs_auto, sections = "cutoff", True, SECTIONS
+    kind, sections, picture = "cutoff", SECTIONS, "discontinuity"
+    needs_auto, needs_memory = True, True
 
     def __post_init__(self) -> None:
         if self.running is None or self.cutoff is None:
@@ -62,15 +70,16 @@ class Cutoff(Estimand):
 
     @property
     def traits(self) -> Traits:
-        return Traits(positivity=Positivity.NONE, can_shard=False)
+        return Traits(positivity=Positivity.NONE)
 
     @property
     def is_fuzzy(self) -> bool:
         return bool(self.found and not self.found.is_sharp)
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
-        if columns.spec.propensity is not None:
-            raise InputError("At a cutoff, the side decides the treatment. Drop --propensity.")
+        if is_experiment(columns.spec):
+            option = "--randomised" if columns.spec.propensity is None else "--propensity"
+            raise InputError(f"At a cutoff, the side decides the treatment. Drop {option}.")
         if columns.spec.counts is not None:
             raise InputError("--counts does not go with --running. Give one row for each unit.")
         if len(treatment.arms) > 2:
@@ -79,14 +88,15 @@ class Cutoff(Estimand):
                 "a dose."
             )
         cells = columns.labelled("running").cells
-        offsets, above = find_sides(self.running, cells, self.cutoff, treatment, columns.findings)
-        columns.values["offset"] = offsets
+        above = find_sides(self.running, cells, self.cutoff, treatment, columns.findings)
         sides = Treatment(self.running, above.astype(float), SIDES)
         return replace(super().pose(columns, treatment), assignment=sides)
 
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
         from drrf_cli.estimands.cutoff.fitting import fit_cutoff
 
+        offsets = offsets_from(read_cutoff(self.cutoff)[0], design.roles["running"])
+        design = replace(design, roles=design.roles | {"offset": offsets})
         return [fit_cutoff(self.bandwidth, design, learner, findings)]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
@@ -113,16 +123,11 @@ class Cutoff(Estimand):
     def lines(self, scores: Scores, level: float) -> list[Line]:
         assert self.found
         found, (below, above) = self.found, self.found.sides
-        # The few rows nearest to the cutoff decide the error, so it has few degrees of freedom.
-        estimate = scores[ATE].estimate()
-        average = Estimate(
-            estimate.value, np.zeros(0), found.degrees_of_freedom + 1, estimate.error
-        )
         ratio, p_value = (
             np.nan if v is None else v for v in (found.density_ratio, found.density_p_value)
         )
         return [
-            average.line("average", "ate", level),
+            *super().lines(scores, level),
             *(ratio_lines(scores, level) if FIRST_STAGE in scores else []),
             Line("cutoff", "bandwidth", found.bandwidth),
             Line("cutoff", "rows_below", float(below.rows)),

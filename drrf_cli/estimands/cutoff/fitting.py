@@ -9,6 +9,7 @@ from drrf_cli.design.design import Design, unit_weights
 from drrf_cli.estimands.cutoff import checks
 from drrf_cli.estimands.cutoff.by_targets import learn_effect
 from drrf_cli.estimands.cutoff.narrowing import (
+    has_no_covariate,
     held_fixed,
     learn_sides,
     running_of,
@@ -49,7 +50,7 @@ class Adjustment:
 def learn_adjustment(design: Design, values: Array, window: Window, learner: Learner) -> Adjustment:
     """As Noack, Olma and Rothe do. With the running variable kept out, no model can bias a jump."""
     sample, running = design.sample, running_of(design)
-    if np.all(sample.covariates == sample.covariates[:, :1]):
+    if has_no_covariate(design):
         return Adjustment(np.zeros(len(values)), np.zeros(len(values)), "")
     design = design.with_weights(1 / (1 + (running.distance / window.bandwidth) ** 2))
     numbers = sample.covariates[sample.levels == 0]
@@ -88,6 +89,7 @@ def jump_scores(design: Design, window: Window, outcome: Array) -> Scores:
             weights=unit_weights(window.rows.weights),
             clusters=window.rows.clusters,
             bias_allowance=bias_allowance(sides, window.bandwidth),
+            degrees=window.effective_clusters,
         )
 
     checks.require_first_stage(design, window, treatment[near])
@@ -126,7 +128,6 @@ def fit_cutoff(
     density = checks.check_density(whole, running, findings)
     found = Discontinuity(
         bandwidth=window.bandwidth,
-        degrees_of_freedom=max(round(window.effective_clusters), 1),
         is_sharp=FIRST_STAGE not in scores,
         density_ratio=density.ratio if density else None,
         density_p_value=density.p_value if density else None,

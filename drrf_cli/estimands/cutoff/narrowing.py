@@ -9,6 +9,9 @@ from drrf_cli.design.design import Design, unit_weights
 from drrf_cli.estimands.arms import contrast
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
 from drrf_cli.estimator.cutoff.local_linear import Running
+from drrf_cli.estimator.treatment_model import unconditional
+
+GAP = Moments([contrast(1)])
 
 
 def running_of(design: Design) -> Running:
@@ -51,6 +54,12 @@ def held_fixed(design: Design, columns: list[int]) -> Design:
     return replace(design, sample=replace(design.sample, covariates=covariates), targets=targets)
 
 
+def has_no_covariate(design: Design) -> bool:
+    """None that varies, that is."""
+    columns = design.sample.covariates
+    return bool(np.all((columns == columns[:, :1]) | np.isnan(columns).all(axis=1, keepdims=True)))
+
+
 def targets_alone(design: Design) -> Design:
     sample, kept = design.sample, slice(len(design.targets))
     sample = replace(sample, covariates=sample.covariates[kept], levels=sample.levels[kept])
@@ -62,6 +71,6 @@ def targets_alone(design: Design) -> Design:
 def learn_sides(design: Design, values: Array, learner: Learner) -> NuisanceFit:
     """The side's effect on some values, as if it had been drawn at random."""
     sample = design.sample
-    sample = replace(sample, known_propensity=np.full(len(sample), sample.arm_shares[1]))
+    sample = replace(sample, known_propensity=unconditional(sample).mean)
     design = replace(design, sample=sample).with_outcome(values)
-    return learner.nuisances(design, lambda _: Moments([contrast(1)]))
+    return learner.nuisances(design, lambda _: GAP)

@@ -19,7 +19,6 @@ class Side:
 @dataclass(frozen=True, kw_only=True)
 class Discontinuity:
     bandwidth: float
-    degrees_of_freedom: int
     is_sharp: bool
     density_ratio: float | None  # None where there are too few values for the test.
     density_p_value: float | None

@@ -1,6 +1,7 @@
 """Reading the running variable and its cutoff, and putting each row on its side."""
 
 import math
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -29,18 +30,15 @@ def read_running(sheet: Sheet, column: int) -> Cells:
     return cells
 
 
-def cutoff_value(text: str, name: str, is_date: bool) -> float:
-    """A date is in days since 1970, as its column is."""
-    try:
-        if is_date:
-            moment = datetime.fromisoformat(text)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
+def read_cutoff(text: str) -> tuple[float, bool]:
+    """Its value, and whether it is a date. That is in days since 1970, as a column of them is."""
+    with suppress(ValueError):
         if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    wanted = "a date such as 2024-09-01" if is_date else "a number"
-    raise InputError(f"--cutoff must be {wanted}, as {quote(name)} is, not {quote(text)}.")
+            return value, False
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400, True
+    raise InputError(f"--cutoff must be a number, or a date such as 2024-09-01, not {quote(text)}.")
 
 
 def spelled(value: float, is_date: bool) -> str:
@@ -96,13 +94,15 @@ def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment)
 
 def find_sides(
     name: str, cells: Cells, text: str, treatment: Treatment, findings: Findings
-) -> tuple[Array, Array]:
-    """Each row's signed distance from the cutoff, and whether it counts as above."""
-    offsets = offsets_from(cutoff_value(text, name, cells.kind == DAY), cells.values)
+) -> Array:
+    """Whether each row counts as above the cutoff."""
+    cutoff, is_date = read_cutoff(text)
+    if is_date != (cells.kind == DAY):
+        wanted = "a number" if is_date else "a date such as 2024-09-01"
+        raise InputError(f"--cutoff must be {wanted}, as {quote(name)} is, not {quote(text)}.")
+    offsets = offsets_from(cutoff, cells.values)
     if offsets.min() > 0 or offsets.max() < 0 or not offsets.any():
-        low, high = (
-            spelled(v, cells.kind == DAY) for v in (cells.values.min(), cells.values.max())
-        )
+        low, high = (spelled(v, is_date) for v in (cells.values.min(), cells.values.max()))
         raise InputError(
             f"The cutoff {text} is outside the data: {quote(name)} runs from {low} to {high}. "
             "Give the cutoff in that column's units."
@@ -126,4 +126,4 @@ def find_sides(
                 f"{counted(values, 'value')} of {quote(name)}. Each side needs {LEAST_ROWS} rows "
                 f"and {LEAST_VALUES} values, to show how the outcome moves. Check --cutoff."
             )
-    return offsets, above
+    return above
