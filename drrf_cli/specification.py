@@ -82,6 +82,15 @@ class Specification:
     before: Annotated[
         str | None, Option("The outcome before treatment, for differences in differences.")
     ] = None
+    running: Annotated[
+        str | None, Option("The score that decides the treatment: a regression discontinuity.")
+    ] = None
+    cutoff: Annotated[
+        str | float | None, Option("The number or date at which --running decides it.", "C")
+    ] = None
+    bandwidth: Annotated[
+        float | None, Option("How far from the cutoff rows count (default: chosen).", "H")
+    ] = None
     shift: Annotated[
         float | None, Option("Add this to every dose, instead of taking a slope.", "AMOUNT")
     ] = None

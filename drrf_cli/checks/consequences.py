@@ -8,7 +8,7 @@ from shlex import quote as shell_quote
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
 from drrf_cli.design.shards import in_one_shard
@@ -112,6 +112,8 @@ def note_wiped_out(design: Design, training: Training, findings: Findings) -> No
 
 def check_counters(design: Design, training: Training, index: Array, findings: Findings) -> None:
     """A column that counts the rows may be time, along which treatment and outcome both drift."""
+    if design.traits.positivity is Positivity.NONE:
+        return
     for name, values in design.counters.items():
         order = np.argsort(values)
         # A file that was sorted by either, and then numbered, shows a link that means nothing.

@@ -22,7 +22,7 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
     """Trees that were tuned not to split have found no variation, which is an answer."""
     codes = task.rows.codes
     varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
-    if task.min_leaf is None and varying > RARE_TARGETS:
+    if not varying or (task.min_leaf is None and varying > RARE_TARGETS):
         return
     forest = stage.effect.forest
     honest = forest.honest_sizes

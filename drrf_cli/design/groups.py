@@ -81,6 +81,13 @@ class GroupChooser:
             elif self.is_called_for(grouping):
                 self.take_up(grouping)
 
+    def find_assigned(self, groupings: list[Grouping]) -> None:
+        """Where groups need no adjusting for, those that are treated whole still share noise."""
+        for grouping in sorted(groupings, key=lambda g: -g.groups.max()):
+            is_label = grouping.claim in (Claim.CONTROL, Claim.ID, Claim.CODE)
+            if is_label and evidence.within_share(grouping.groups, self.columns, 1.0) < 1e-12:
+                self.given_whole(grouping, exactly=True)
+
     def is_called_for(self, grouping: Grouping) -> bool:
         groups, claim = grouping.groups, grouping.claim
         if claim is Claim.CONTROL:

@@ -3,6 +3,7 @@
 from drrf_cli.estimands.arms import Arms
 from drrf_cli.estimands.before import Before
 from drrf_cli.estimands.custom import Custom
+from drrf_cli.estimands.cutoff.estimand import Cutoff
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.incremental import Incremental
 from drrf_cli.estimands.instrument import Instrument
@@ -22,6 +23,7 @@ ESTIMANDS: dict[str, type[Estimand]] = {
         Ratio,
         Instrument,
         Before,
+        Cutoff,
         Shift,
         Incremental,
         Custom,

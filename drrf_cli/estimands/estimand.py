@@ -102,6 +102,10 @@ class Estimand:
             NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
         }
 
+    def fitted(self, fit: NuisanceFit) -> "Estimand":
+        """The estimand to save, with any facts that its summary and wording need of the fit."""
+        return self
+
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         """Its own checks of a fit."""
 

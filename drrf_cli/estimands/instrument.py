@@ -119,13 +119,7 @@ class Instrument(Estimand):
             )
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
-        found = anderson_rubin(scores[ATE], level)
-        low, high = (found.low, found.high) if found.is_bounded else (-np.inf, np.inf)
-        return [
-            *super().lines(scores, level),
-            scores[FIRST_STAGE].measured().estimate().line("first_stage", "ate", level),
-            Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high),
-        ]
+        return super().lines(scores, level) + ratio_lines(scores, level)
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         instead = f"fit with {quote(self.instrument)} as --treatment, and no --instrument."
@@ -148,6 +142,15 @@ class Instrument(Estimand):
             f"targets and controls, changes {schema.outcome} through {schema.treatment} alone, and "
             f"moves nobody the opposite way. {UNCHECKED}"
         )
+
+
+def ratio_lines(scores: Scores, level: float) -> list[Line]:
+    found = anderson_rubin(scores[ATE], level)
+    low, high = (found.low, found.high) if found.is_bounded else (-np.inf, np.inf)
+    return [
+        scores[FIRST_STAGE].measured().estimate().line("first_stage", "ate", level),
+        Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high),
+    ]
 
 
 def wald_terms(outcome: NuisanceFit, uptake: NuisanceFit) -> tuple[Array, Array]:

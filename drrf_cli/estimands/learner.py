@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class NuisanceFit:
     no_overlap: Array  # Contrasts × the design's rows.
     ratios: list["RatioCurves"] = field(default_factory=list)  # Where the effect is a ratio.
     extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
+    own: Any = None  # What else the estimand has worked out along the way.
 
     @property
     def scored(self) -> Array | slice:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment
@@ -33,6 +35,16 @@ class SecondStage:
     out_of_bag: Array
     out_of_bag_error: Array
     choices: dict[str, str]
+
+    def widened(self, allowance: float) -> "SecondStage":
+        """For a bias that all rows may share. The bags take it with alternate signs."""
+        if not allowance:
+            return self
+        forest = self.effect.forest
+        shifts = np.resize([allowance, -allowance], forest.bags)
+        forest = replace(forest, intercepts=forest.intercepts + shifts - shifts.mean())
+        errors = np.hypot(self.out_of_bag_error, allowance)
+        return replace(self, effect=replace(self.effect, forest=forest), out_of_bag_error=errors)
 
     def scaled(self, factor: float) -> "SecondStage":
         return replace(

@@ -69,5 +69,7 @@ def read_covariates(
             f"In this design, fixed effects are not needed, and were left out: {listing(unused)}.",
             *unused,
         )
+    if not compares and first.assignment is not first.treatment:
+        chooser.find_assigned(gathered.groupings)
     gathered.report_left_out(chooser.adjusted)
     return gathered, chooser

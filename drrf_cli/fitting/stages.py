@@ -96,6 +96,7 @@ class Fit:
             return [ConstantEffect(*pair) for pair in both.tolist()], []
         nuisances, contrasts = for_the_forest(fit), range(len(training.scores))
         stages = [self.method.effect(fit.task, nuisances, c).scaled(fit.unit) for c in contrasts]
+        stages = [s.widened(training.score(c).bias_allowance) for c, s in enumerate(stages)]
         training.effect = np.array([stage.out_of_bag for stage in stages])
         training.std_error = np.array([stage.out_of_bag_error for stage in stages])
         return [stage.effect for stage in stages], stages
@@ -105,6 +106,7 @@ class Fit:
         design, findings = self.design, self.findings
         fit, training = self.score(design, findings)
         diagnostics = diagnose(design, fit, self.weighting)  # Before the forests add to its memory.
+        self.estimand = self.estimand.fitted(fit)
         for other in later:
             other.design = sharing_treatment(other.design, fit)
             other.weighting = (fit.nuisances.representer, diagnostics)

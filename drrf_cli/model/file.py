@@ -20,7 +20,7 @@ from drrf_cli.model.migrations import Arrays, Header
 from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.model.validation import Damaged, check_models, require, restore
-from drrf_cli.scores.linear import Score
+from drrf_cli.scores.linear import Score, Scores
 from drrf_cli.specification import saved
 
 # Each group's arrays, with their type and number of axes.
@@ -81,10 +81,8 @@ def named_arrays(model: Model) -> Arrays:
 
 
 def saved_estimand(estimand: Estimand) -> Header:
-    own = {
-        k: saved_estimand(v) if isinstance(v, Estimand) else v for k, v in vars(estimand).items()
-    }
-    return {"kind": estimand.kind} | own
+    own = {k: saved_estimand(v) for k, v in vars(estimand).items() if isinstance(v, Estimand)}
+    return {"kind": estimand.kind} | asdict(estimand) | own
 
 
 def restore_estimand(entry: Header) -> Estimand:
@@ -102,13 +100,23 @@ def effect_header(effect: Effect) -> Header:
     return own | {"inflation": effect.inflation, "probe": effect.bias is not None}
 
 
+def scores_header(scores: Scores) -> Header:
+    return {
+        "scores": {label: float(s.spread) for label, s in scores.items()},
+        "bias_allowances": {
+            k: float(s.bias_allowance) for k, s in scores.items() if s.bias_allowance
+        },
+        "degrees": {label: float(s.degrees) for label, s in scores.items() if s.degrees},
+    }
+
+
 def model_header(model: Model) -> Header:
     return {
         "schema": asdict(model.schema),
         "estimand": saved_estimand(model.estimand),
         "record": asdict(model.record) | {"specification": saved(model.record.specification)},
         "effects": [
-            effect_header(e) | {"scores": {label: float(s.spread) for label, s in scores.items()}}
+            effect_header(e) | scores_header(scores)
             for e, scores in zip(model.effects, model.training.scores, strict=True)
         ],
         "overlap": model.overlap and asdict(model.overlap),
@@ -151,9 +159,16 @@ def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
     bins, effects, scores = Bins(**group("bins", "bins")), [], []
     for number, entry in enumerate(header["effects"]):
         effects.append(effect(number, entry))
+        allowances = restore(dict[str, float], entry.get("bias_allowances", {}))
+        degrees = restore(dict[str, float], entry.get("degrees", {}))
         scores.append(
             {
-                label: Score(**group("score", f"{number}/scores/{label}"), spread=spread)
+                label: Score(
+                    **group("score", f"{number}/scores/{label}"),
+                    spread=spread,
+                    bias_allowance=allowances.get(label, 0.0),
+                    degrees=degrees.get(label),
+                )
                 for label, spread in restore(dict[str, float], entry["scores"]).items()
             }
         )

@@ -134,7 +134,9 @@ def check_score(score: Score) -> None:
         and (score.counts is None or within(score.counts, 1, 1e13))
         and score.clusters[0] == 0
         and within(np.diff(score.clusters), 0, 1)
-        and 0 <= score.spread < LARGEST,
+        and 0 <= score.spread < LARGEST
+        and 0 <= score.bias_allowance < LARGEST
+        and (score.degrees is None or score.degrees >= 1),
         "its scores are invalid",
     )
 

@@ -129,7 +129,10 @@ def map_overlap(
     nuisances, count, found = fit.nuisances, len(design.targets), []
     contrasts = len(nuisances.plug_in)
     if design.traits.positivity is Positivity.NONE:
-        return Overlap([], fit.spread)
+        for contrast, curves in enumerate(fit.ratios if count else []):
+            shares = share_by_targets(fit.design, curves.is_empty)
+            found += [Region(contrast, c) for c, share in shares if share > LACKING_SHARE]
+        return Overlap(found, fit.spread)
     if all(violation.conditions for violation in violations) and is_dose_explained(
         design, nuisances, findings
     ):

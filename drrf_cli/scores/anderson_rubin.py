@@ -34,6 +34,7 @@ def anderson_rubin(score: Score, level: float) -> EffectSet:
     values, shifts = np.array([top.value, bottom.value]), np.array([top.shifts, bottom.shifts])
     critical = stdtrit(top.clusters - 1, (1 + level) / 2)
     (c, b), (_, a) = np.outer(values, values) - critical**2 * shifts @ shifts.T
+    c -= (critical * score.bias_allowance * bottom.value) ** 2
     if not b * b > a * c:
         return EffectSet(0.0, 0.0, False)
     low, high = np.sort((b + np.array([-1, 1]) * np.sqrt(b * b - a * c)) / a)

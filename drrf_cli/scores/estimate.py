@@ -29,6 +29,7 @@ class Estimate:
     shifts: Array
     clusters: int
     bias_allowance: float = 0.0  # An error that leaving clusters out cannot show.
+    degrees: float | None = None  # Of freedom, where they are not those of the clusters.
 
     @property
     def error(self) -> float:
@@ -43,8 +44,9 @@ class Estimate:
         error = self.error
         if not error > 0:
             return Line(section, term, self.value, error)
-        margin = -error * stdtrit(self.clusters - 1, (1 - level) / 2)
-        p_value = 2 * stdtr(self.clusters - 1, -abs(self.value) / error)
+        degrees = self.degrees or self.clusters - 1
+        margin = -error * stdtrit(degrees, (1 - level) / 2)
+        p_value = 2 * stdtr(degrees, -abs(self.value) / error)
         return Line(
             section, term, self.value, error, self.value - margin, self.value + margin, p_value
         )

@@ -30,6 +30,8 @@ class Score:
     counts: Array | None = None  # How many independent copies each row stands for.
     extrapolated: Array | None = None  # Whether a row lies where the arms do not overlap.
     spread: float = 0.0  # The bias allowance of an estimate that nothing measures.
+    bias_allowance: float = 0.0  # Of any estimate from it, as for smoothing at a cutoff.
+    degrees: float | None = None  # Of freedom, where a few of the clusters carry the error.
 
     def of(self, numerator: Array, denominator: Array | float = 1.0) -> "Score":
         """Another score over the same rows."""
@@ -64,7 +66,8 @@ class Score:
 
     def jackknife(self) -> Estimate:
         """By cluster, with every row taken as measured."""
-        return ratio(self.numerator, self.denominator, self.weights, self.clusters)
+        found = ratio(self.numerator, self.denominator, self.weights, self.clusters)
+        return replace(found, degrees=self.degrees and min(self.degrees, found.clusters - 1))
 
     def estimate(self) -> Estimate:
         """Extrapolated scores have no noise. So the error is that of the compared rows, and gains
@@ -74,7 +77,7 @@ class Score:
         else:
             everyone = counted_ratio(self.numerator, self.denominator, self.weights, self.counts)
         if self.extrapolated is None:
-            return everyone
+            return replace(everyone, bias_allowance=self.bias_allowance)
         counted = np.broadcast_to(self.denominator != 0, len(self.weights))
         rows, compared = counted.sum(), np.count_nonzero(counted & self.compared)
         if compared == rows:
@@ -97,7 +100,7 @@ class Score:
         """Both over one denominator and one set of weights. They must be over the same rows."""
         if not isinstance(other, Score):
             constant = np.full(len(self.weights), other) * self.denominator
-            return self, replace(self, numerator=constant, spread=0.0)
+            return self, replace(self, numerator=constant, spread=0.0, bias_allowance=0.0)
         first, second = self, other
         if not np.array_equal(self.weights, other.weights):
             first, second = (s.linearised(np.ones(len(self.weights))) for s in (self, other))
@@ -107,8 +110,12 @@ class Score:
             first = replace(first, extrapolated=~first.compared | second.extrapolated)
         return first, second
 
+    def with_allowances(self, times: float) -> "Score":
+        return replace(self, spread=self.spread * times, bias_allowance=self.bias_allowance * times)
+
     def __add__(self, other: "Score | float") -> "Score":
         a, b = self.aligned(other)
+        a = replace(a, bias_allowance=a.bias_allowance + b.bias_allowance)
         return replace(a, numerator=a.numerator + b.numerator, spread=max(a.spread, b.spread))
 
     def __sub__(self, other: "Score | float") -> "Score":
@@ -117,9 +124,9 @@ class Score:
     def __mul__(self, other: "Score | float") -> "Score":
         if isinstance(other, Score):
             return self * other.value + (other - other.value) * self.value
-        return replace(self, numerator=self.numerator * other, spread=self.spread * abs(other))
+        return self.of(self.numerator * other, self.denominator).with_allowances(abs(other))
 
     def __truediv__(self, other: "Score | float") -> "Score":
         a, b = self.aligned(other)
-        sign, spread = np.sign(b.value), a.spread / abs(b.value or 1)
-        return replace(a.of(sign * a.numerator, sign * b.numerator), spread=spread)
+        sign = np.sign(b.value)
+        return a.of(sign * a.numerator, sign * b.numerator).with_allowances(1 / abs(b.value or 1))

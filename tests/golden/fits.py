@@ -35,6 +35,8 @@ FITS = {
     "instrument": {"outcome": "earned", "treatment": "took", "instrument": "d"},
     "before": {"before": "earlier"},
     "survival": {"outcome": "time", "event": "seen", "horizon": 1.5},
+    "sharp-cutoff": {"outcome": "grade", "treatment": "passed", "running": "dose", "cutoff": 0},
+    "fuzzy-cutoff": {"outcome": "pay", "treatment": "joined", "running": "dose", "cutoff": 0},
     "clusters": {"cluster": "school"},
     "fixed-effects": {"controls": "w,school", "categorical": "school"},
     "counts": {"counts": "weight"},
@@ -50,6 +52,7 @@ def study(rows):
     school, d = np.arange(rows) % 40, rng.binomial(1, expit(0.7 * w))
     took, dose = 1 * (hidden > 1 - 1.8 * d), w / 2 + rng.normal(size=rows)
     time, leaves = rng.exponential(np.exp(-w / 2) * (1 + d)), rng.exponential(4, rows)
+    passed, joined = 1 * (dose >= 0), 1 * (hidden > 1.3 - 2.6 * (dose >= 0))
     columns = {
         "x": x,
         "w": w,
@@ -64,6 +67,10 @@ def study(rows):
         "response": (1 + x) * dose + w + noise / 2,
         "took": took,
         "earned": 5 + (1 + 2 * x) * took + w + hidden + noise / 2,
+        "passed": passed,
+        "grade": (1 + 2 * x) * passed + np.sin(dose) + w + noise / 2,
+        "joined": joined,
+        "pay": (1 + 2 * x) * joined + np.sin(dose) + w + hidden / 2 + noise / 2,
         "earlier": 4 + np.sin(school) + hidden / 2,
         "time": np.minimum(time, leaves),
         "seen": 1 * (time <= leaves),
