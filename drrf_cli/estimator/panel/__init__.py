@@ -1,0 +1,1 @@
+"""Differences in differences over many periods. docs/panels.md has the formulas."""
