@@ -13,8 +13,10 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.boosting import boost
 from drrf_cli.estimator.auto.features import (
     CONTROL,
+    PRODUCT,
     TARGET,
     Covariates,
+    bent_columns,
     build_covariates,
     unit_variance,
 )
@@ -32,7 +34,8 @@ FOLDS = 4  # The indices only supply shapes, which more folds would hardly sharp
 LEAST_ROWS, LEAST_CLUSTERS = 100, 10  # With fewer, no curve could be told from noise.
 LEAST_ADOPTERS = 20  # And as many others, for a propensity of their own.
 MOST_COLUMNS = 24  # A cell costs their square. The indices carry what the rest would add.
-BOOSTED_ROWS = 1000
+BOOSTED_ROWS = 1000  # With fewer, boosting finds nothing that the lasso has missed.
+BENT_PRODUCTS, BENDS = 5, 5  # More of either would crowd the lasso.
 EVIDENCE = 1.0  # Standard errors of held-out gain that an index of the trend must show.
 
 
@@ -45,12 +48,27 @@ class Features:
 @dataclass
 class Learner:
     cross: Crossfit
-    covariates: Covariates
-    trees: Array
+    plain: Covariates
+    pairs: Array  # The products that have been of use so far, which every later fit is offered.
+
+    def with_products(self, pairs: Array) -> Covariates:
+        """The clearest are bent too, as a covariate is."""
+        if not len(pairs):
+            return self.plain
+        basis = self.plain.with_products(pairs)
+        bends = [b for p in basis.extra.T[:BENT_PRODUCTS] for b in bent_columns(p, False, BENDS)]
+        return replace(
+            basis,
+            kinds=np.append(basis.kinds, np.full(len(bends), PRODUCT)),
+            extra=np.column_stack([basis.extra, *bends]).astype(np.float32),
+        )
+
+    def trees(self) -> Array:
+        return tree_inputs(self.cross, self.with_products(self.pairs).extra[:, : len(self.pairs)])
 
     def fit(self, response: Array, weights: Array) -> Array | None:
         """Held-out values of a lasso with curves and products, then boosting. None if no use."""
-        cross, covariates = self.cross, self.covariates
+        cross = self.cross
         weights = np.maximum(weights / weights.mean(), 1e-6)
         response = response - np.average(response, weights=weights)
         spread = np.sqrt(np.average(response**2, weights=weights))
@@ -62,12 +80,14 @@ class Learner:
         def lasso(basis: Covariates) -> Array:
             return regress(cross, basis, np.arange(len(basis.kinds)), response, weights).slopes.T
 
-        fitted = lasso(covariates)
-        if len(pairs := find_products(cross, covariates, objective, fitted)):
-            richer = lasso(covariates.with_products(pairs))
-            fitted = richer if objective.gain(fitted, richer) > 0 else fitted
+        fitted = lasso(self.with_products(self.pairs))
+        if len(found := find_products(cross, self.plain, objective, fitted)):
+            pairs = np.array(list(dict.fromkeys(map(tuple, [*self.pairs, *found]))))
+            richer = lasso(self.with_products(pairs))
+            if objective.gain(fitted, richer) > 0:
+                fitted, self.pairs = richer, pairs
         if len(response) >= BOOSTED_ROWS:
-            inputs = Inputs(np.column_stack([coarsen(fitted[0]), self.trees]))
+            inputs = Inputs(np.column_stack([coarsen(fitted[0]), self.trees()]))
             step = boost("Trends", cross, inputs, response - fitted[0], weights, [])
             if step is not None:
                 fitted = fitted + objective.stack(fitted, step, most=MAX_BOOSTING_SHARE) * step
@@ -78,7 +98,8 @@ class Learner:
         """Held-out log-odds."""
         if min(event.sum(), len(event) - event.sum()) < LEAST_ADOPTERS:
             return None
-        chance, learners = arm_propensity(self.cross, self.covariates, [], self.trees, boost, event)
+        basis = self.with_products(self.pairs)
+        chance, learners = arm_propensity(self.cross, basis, [], self.trees(), boost, event)
         return np.log(chance / (1 - chance)) if learners else None
 
 
@@ -94,7 +115,7 @@ def ranked_columns(covariates: Covariates, spells: Spells, event: Array) -> Arra
 def trend_indices(learner: Learner, spells: Spells) -> list[Array]:
     """One for each shape in time along which the covariates predict the untreated outcome."""
     found = []
-    for shape in spells.shapes(learner.covariates.values):
+    for shape in spells.shapes(learner.plain.values):
         response, weights = spells.response(shape)
         index = learner.fit(response, weights * learner.cross.sample.weights)
         if index is not None:
@@ -124,7 +145,7 @@ def shared_features(rollout: Rollout, seed: np.random.SeedSequence, workers: Wor
     trends, adoption = [], None
     if can_learn:
         cross = Crossfit(distinct, seed, workers.unless_small(len(rows)), FOLDS)
-        learner = Learner(cross, covariates, tree_inputs(cross, covariates.extra))
+        learner = Learner(cross, covariates, np.empty((0, 2), int))
         trends, adoption = trend_indices(learner, spells), learner.adoption(event)
     indices = trends if adoption is None else [*trends, adoption]
     values = np.column_stack([*map(unit_variance, indices), columns]).astype(np.float32)
