@@ -76,10 +76,11 @@ def check_axes(units: Axis, periods: Axis) -> None:
             )
     remedy = "Group it into longer periods, such as weeks or months."
     enforce("periods", len(periods), f"--time {quote(periods.name)}", remedy)
+    enforce("units × periods", len(units) * len(periods), "The panel", remedy)
 
 
 def are_cross_sections(units: Axis, periods: Axis, rows: Array) -> bool:
-    """Whether most rows share their unit and period with others. If only some do, it is an error."""
+    """Whether most rows share their unit and period. If only some do, it is an error."""
     cells = units.places * len(periods) + periods.places
     _, places, sizes = np.unique(cells, return_inverse=True, return_counts=True)
     shared = sizes[places] > 1

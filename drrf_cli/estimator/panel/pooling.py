@@ -24,7 +24,7 @@ class Pooled:
 
 def effective_count(masses: Array) -> float:
     """How many equal terms would have a variance as well measured (Satterthwaite)."""
-    squares = masses**2
+    squares = (masses / np.abs(masses).max()) ** 2
     return float(squares.sum() ** 2 / (squares @ squares))
 
 

@@ -1,0 +1,1 @@
+"""--unit and --time: a staggered adoption, or else two-way fixed effects."""

@@ -1,0 +1,182 @@
+"""A staggered adoption's design, put to the estimator, and what there is to say of the result."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.design.panels import Adoption, Axis
+from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
+from drrf_cli.estimator.panel.features import shared_features
+from drrf_cli.estimator.panel.pooling import FEW_TREATED
+from drrf_cli.estimator.panel.rollout import Rollout
+from drrf_cli.estimator.panel.scored_rows import RowKeys
+from drrf_cli.estimator.panel.study import Study, run_study
+from drrf_cli.findings import Findings, InputError, counted, listing
+
+# Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
+SPARE_UNITS = 10
+SOME_TREATED = 20  # Clusters. With fewer, little can be learned of how the effect varies.
+MANY_BEYOND = 0.1  # Of the treated rows. Any strong confounder leaves a few in its tail.
+
+
+@dataclass
+class Calendar:
+    """Tells which columns describe a cohort in a period, as its event time does, and not a unit."""
+
+    cells: Array  # Each row's base and period, as one number.
+    examples: Array  # A row of each cell.
+    known: Array  # The rows whose cohort is known.
+    treated: Array  # Of those, the treated, if they are enough to go by alone.
+
+    @classmethod
+    def of(cls, rollout: Rollout) -> "Calendar":
+        base, periods = rollout.base[rollout.unit], rollout.shape[1]
+        cells = (base + 1) * periods + rollout.period
+        known = np.flatnonzero((base < 0) | rollout.dated[rollout.unit])
+        examples = np.zeros((periods + 1) * periods, np.intp)
+        examples[cells[known]] = known
+        bases = rollout.base[(rollout.base >= 0) & rollout.dated]
+        enough = len(bases) >= len(np.unique(bases)) + SPARE_UNITS
+        return cls(cells, examples, known, known[(rollout.sample.treatment[known] > 0) & enough])
+
+    def holds(self, column: Array) -> bool:
+        """A column of adoption dates may also differ among those who adopt after the data end."""
+        column = np.nan_to_num(column, nan=1e30)
+        agrees, treated = column == column[self.examples[self.cells]], column[self.treated]
+        among_treated = len(treated) and np.ptp(treated) > 0 and agrees[self.treated].all()
+        return bool(among_treated or agrees[self.known].all())
+
+
+def rollout_of(design: Design, labels: list[str], cross_sections: bool) -> tuple[Rollout, Axis]:
+    places = design.roles["unit"].astype(np.intp)
+    units = Axis("", places, [""] * (places.max() + 1)).take(slice(None))
+    periods = Axis("", design.roles["time"].astype(np.intp), labels).take(slice(None))
+    adoption = Adoption.of(units, periods, design.sample.treatment > 0)
+    rollout = Rollout(
+        sample=design.sample,
+        unit=units.places,
+        period=periods.places,
+        base=adoption.base,
+        dated=adoption.dated,
+        cross_sections=cross_sections,
+    )
+    return rollout, periods
+
+
+def without_columns(rollout: Rollout, dropped: Array) -> Rollout:
+    sample = rollout.sample
+    sample = replace(
+        sample,
+        covariates=sample.covariates[~dropped] if dropped.any() else sample.covariates,
+        levels=sample.levels[~dropped],
+        target_count=int(np.sum(~dropped[: sample.target_count])),
+    )
+    return replace(rollout, sample=sample)
+
+
+def row_keys(
+    rollout: Rollout, calendar: Calendar, targets: Array, of_cells: Array
+) -> tuple[RowKeys, Array]:
+    """Also the cells' targets, for each kind of cell."""
+    own = np.arange(len(rollout.unit))
+    own = own if rollout.cross_sections else profiles(rollout.unit, targets[~of_cells])
+    if not of_cells.any():
+        return RowKeys(own, None), np.empty((0, 1))
+    periods = rollout.shape[1]
+    values = targets[of_cells][:, calendar.examples[periods:]]
+    keys = np.nan_to_num(values, nan=np.inf)
+    _, first, kinds = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    return RowKeys(own, kinds.reshape(periods, periods)), values[:, first]
+
+
+def report(study: Study, design: Design, findings: Findings) -> None:
+    average, treated = study.average, int(design.sample.treatment.sum())
+    if study.compared < treated:
+        findings.notice(
+            "no_comparison",
+            f"{treated - study.compared:,} of {counted(treated, 'treated row')} had no untreated "
+            "unit to compare with in their period, so the effect is over the others.",
+        )
+    kind = "cluster" if design.schema.cluster else "unit"
+    few = f"Only {counted(average.treated_clusters, kind)} adopted"
+    if average.treated_clusters <= FEW_TREATED:
+        findings.warn(
+            "few_treated",
+            f"{few}, which is too few to show their own noise. Errors take it to be that of the "
+            f"untreated {kind}s, and are too small if the treated are smaller or less steady.",
+        )
+        return
+    if average.treated_clusters < SOME_TREATED:
+        findings.notice(
+            "few_adopters",
+            f"{few}. The intervals allow for that, but little can be learned of how the effect "
+            "varies.",
+        )
+    if any(pooled.borrowed for pooled in (*study.event_times.values(), *study.cohorts.values())):
+        findings.notice(
+            "borrowed_errors",
+            f"Some cohorts or event times rest on one or two {kind}s. Their errors take those to "
+            "be as noisy as the untreated.",
+        )
+    if study.beyond > MANY_BEYOND:
+        findings.warn(
+            "poor_overlap",
+            f"Poor overlap: {study.beyond:.0%} of the treated rows are unlike every untreated unit "
+            "in their covariates, so their trends are extrapolated. Use --exclude for any column "
+            "that only tells who adopts, or keep only the units that could have gone either way.",
+        )
+
+
+def fit_adoption(
+    design: Design, learner: Learner, labels: list[str], cross_sections: bool, findings: Findings
+) -> NuisanceFit:
+    rollout, periods = rollout_of(design, labels, cross_sections)
+    calendar, count = Calendar.of(rollout), len(design.targets)
+    of_cells = np.array([calendar.holds(column) for column in design.sample.covariates], bool)
+    if names := [design.covariates[i].name for i in np.flatnonzero(of_cells) if i >= count]:
+        findings.notice(
+            "controls_left_out",
+            "Left out of the controls, since they tell only the period or when a unit adopts: "
+            f"{listing(names, 12)}.",
+            *names,
+        )
+    keys, kinds = row_keys(rollout, calendar, design.targets, of_cells[:count])
+    rollout, cross = without_columns(rollout, of_cells), learner.crossfit(design)
+    features = shared_features(rollout, cross.seed, cross.workers)
+    study = run_study(rollout, features.values, keys, cross.workers)
+    if np.isnan(study.average.borrowed):
+        raise InputError(
+            "No two units are seen untreated in the same two periods, so the error cannot be "
+            "measured. Add units, or periods before adoption."
+        )
+    if not len(study.rows.keys):
+        raise InputError(
+            "Every treated unit adopted during a gap in its rows, so none has an event time or a "
+            "cohort. Drop such columns from --target."
+        )
+    report(study, design, findings)
+
+    index, kind = np.divmod(study.rows.keys, keys.kind_count)
+    targets = design.targets[:, index]
+    targets[of_cells[:count]] = kinds[:, kind]
+    tops, bottoms = study.rows.numerator[None], study.rows.denominator[None]
+    rows = ScoredRows(index=index, targets=targets, numerator=tops, denominator=bottoms)
+    fit = fit_of(design, learner, rows, [study.average], 1.0)
+    fit.design.treatment.values = 1.0 * (fit.nuisances.representer[0] > 0)
+    fit.nuisances.choices["adjustment"] = features.learners
+    pools = {f"event_time/{time}": pooled for time, pooled in study.event_times.items()}
+    pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
+    pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
+    fit.own_scores[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
+    sizes = {
+        "units": len(rollout.base),
+        "periods": len(periods),
+        "treated_units": np.sum(rollout.base >= 0),
+        "treated_rows": study.compared,
+        "degrees_of_freedom": study.average.degrees,
+    }
+    fit.own_diagnostics.append({name: float(size) for name, size in sizes.items()})
+    return fit
