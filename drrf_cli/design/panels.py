@@ -151,7 +151,7 @@ def note_gaps(units: Axis, periods: Axis, adoption: Adoption, findings: Findings
     if not seen.all():
         findings.notice(
             "unbalanced_panel",
-            f"The panel is unbalanced: {units.some(~seen.all(axis=1))} lack "
+            f"The panel is unbalanced: {units.some(np.sum(~seen, axis=1))} lack "
             f"{counted(int((~seen).sum()), 'period')} in all. Each comparison uses the units that "
             "are seen in both of its periods.",
             units.name,

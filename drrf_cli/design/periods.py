@@ -13,8 +13,8 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import has_codes
 from drrf_cli.findings import InputError, listing, quote
 
-TWO_PERIODS = (("pre", "post"), ("before", "after"), ("baseline", "endline"))
-TWO_PERIODS += (("baseline", "follow-up"), ("baseline", "followup"), ("baseline", "follow up"))
+TWO_PERIODS = [("pre", "post"), ("before", "after")]
+TWO_PERIODS += [("baseline", later) for later in ("endline", "follow-up", "followup", "follow up")]
 YEAR_FIRST = re.compile(r"\D*(18|19|20)\d\d(?!\d)")
 # A step this many times the shortest has skipped a period. Months and quarters vary by less.
 SKIPPED = 1.5

@@ -171,10 +171,10 @@ def fit_adoption(
     pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
     pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
     fit.own_scores[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
-    sizes = {
+    sizes: dict[str, float] = {
         "units": len(rollout.base),
         "periods": len(periods),
-        "treated_units": np.sum(rollout.base >= 0),
+        "treated_units": int(np.sum(rollout.base >= 0)),
         "treated_rows": study.compared,
         "degrees_of_freedom": study.average.degrees,
     }

@@ -100,7 +100,7 @@ class Panel(Estimand):
 
     @property
     def traits(self) -> Traits:
-        return Traits(has_own_comparison=True, derived_targets=(EVENT_TIME,))
+        return Traits(can_shard=False, has_own_comparison=True, derived_targets=(EVENT_TIME,))
 
     def posed(
         self, columns: RoleColumns, treatment: Treatment, kept: Array, rows_will_do: bool

@@ -41,7 +41,7 @@ def as_score(pooled: Pooled, unit: float) -> Score:
         numerator=(pooled.value + deviations) * unit,
         weights=np.ones(count),
         clusters=np.arange(count),
-        allowance=float(np.sqrt(pooled.borrowed)) * unit,
+        bias_allowance=float(np.sqrt(pooled.borrowed)) * unit,
         degrees=pooled.degrees,
     )
 
@@ -71,12 +71,12 @@ def scored_design(design: Design, rows: ScoredRows) -> Design:
 
 def widened(effect: Score, average: Score) -> tuple[Score, float]:
     """With what few clusters hide of the average's error, and the same for a forest's variance."""
-    own, whole = effect.jackknife().error ** 2, average.jackknife().error ** 2
+    own, whole = effect.jackknife().error ** 2, average.estimate().error ** 2
     stretch = (stdtrit(average.degrees, 0.975) / ndtri(0.975)) ** 2
-    hidden = average.allowance > 0 or len(average.weights) < LEAST_CLUSTERS
+    hidden = average.bias_allowance > 0 or len(average.weights) < LEAST_CLUSTERS
     allowance = float(np.sqrt(max(whole - own, 0))) * hidden
-    inflation = stretch * max(whole / own, 1) if own > 0 else 1.0
-    effect = replace(effect, allowance=allowance, degrees=average.degrees)
+    inflation = stretch * max((whole - allowance**2) / own, 1) if own > 0 else 1.0
+    effect = replace(effect, bias_allowance=allowance, degrees=average.degrees)
     return effect, float(np.clip(inflation, 1, MOST_INFLATION))
 
 

@@ -50,7 +50,7 @@ def fit_variogram(rollout: Rollout, clusters: Array) -> Variogram:
     places, size = clusters[rows] // step * periods + rollout.period[rows], MOST_CLUSTERS * periods
     masses = np.bincount(places, weights, size).reshape(-1, periods)
     means = np.bincount(places, weights * outcome, size).reshape(-1, periods)
-    means /= np.maximum(masses, 1e-300)
+    means = means / np.maximum(masses, 1e-300)
 
     # For every pair of periods: the clusters seen in both, and their changes' squared deviations.
     seen = 1.0 * (masses > 0)

@@ -77,7 +77,7 @@ def pools_of(cells: Cells, clusters: Array, count: int) -> list[Pool]:
 
     def loads_of(masses: Array, most: int, period: int) -> list[Load]:
         present = np.flatnonzero(masses)
-        few = present if len(present) <= most else []
+        few: list[int] = present.tolist() if len(present) <= most else []
         return [Load(cluster, cells.base, period, masses[cluster]) for cluster in few]
 
     net = treated + compared
