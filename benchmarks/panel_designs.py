@@ -1,7 +1,7 @@
 """Panels with a known effect, in all of which the treated differ from the rest in level."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -16,6 +16,7 @@ class Draw:
     effects: np.ndarray  # Of each row that the average is over.
     cohort: np.ndarray | None = None  # Each row's, for the peers. None if there are no cohorts.
     cross_sections: bool = False
+    slope: float = 0.5  # Of the effect in x.
 
 
 def effect(x, event_time, growth):
@@ -73,6 +74,13 @@ def growing(rng, scale=1):
     return long_form(rng, cohort, serial_noise(rng, len(cohort), 10), named(z), growth=0.8)
 
 
+def diverging(rng, scale=1):
+    """Parallel trends fail: those who adopt drift up by a twelfth of the noise in each period."""
+    draw = linear(rng, scale)
+    draw.columns["y"] += (draw.cohort < NEVER) * draw.columns["time"] / 12
+    return draw
+
+
 def nonlinear(rng, scale=1):
     z, time = rng.normal(size=(4, 2000 * scale)), np.arange(6)
     bend, product = np.abs(z[1]) - 0.8, np.tanh(z[0] * z[2])
@@ -90,10 +98,11 @@ def five_treated(rng, scale=1):
 
 
 def one_treated(rng, scale=1):
+    """Of 30 units, all as noisy, and with the same effect."""
     cohort = np.tile([6, *[NEVER] * 29], scale)
     draw = long_form(rng, cohort, serial_noise(rng, len(cohort), 12), {"x": 0.0 * cohort})
     draw.columns["x"] = rng.normal(size=len(cohort))[draw.columns["unit"]]
-    return draw
+    return replace(draw, slope=0.0)
 
 
 def unbalanced(rng, scale=1):
@@ -120,15 +129,16 @@ def sections(rng, scale=1, units=40, periods=6, rows=15, starts=(2, 4), shock=0.
     return Draw(columns, effects[d], cohort[unit], cross_sections=True)
 
 
-def within(rng, scale=1, switching=False):
+def within(rng, scale=1, switching=False, bent=False):
     """The treatment follows each unit's level, each period's shock and a control."""
     unit, time = np.indices((100 * scale, 10))
     level, shock = rng.normal(size=len(unit))[unit], rng.normal(size=10)[time]
     x, w = rng.normal(size=len(unit))[unit], rng.normal(size=unit.shape)
-    d = 0.6 * level + 0.4 * shock + 0.4 * w + serial_noise(rng, *unit.shape)
+    confounder = 1.5 * np.abs(w) + x * time / 5 if bent else w
+    d = 0.6 * level + 0.4 * shock + 0.4 * confounder + serial_noise(rng, *unit.shape)
     d = 1 * (d > 0) if switching else d
     effects = effect(x, 0, 0)
-    y = 2 * level + shock + 0.7 * w + effects * d + serial_noise(rng, *unit.shape)
+    y = 2 * level + shock + 0.7 * confounder + effects * d + serial_noise(rng, *unit.shape)
     columns = {"y": y, "d": d, "unit": unit, "time": time, "x": x, "w1": w}
     return Draw({name: values.ravel() for name, values in columns.items()}, effects.ravel())
 
@@ -142,7 +152,9 @@ DESIGNS: dict[str, Callable[..., Draw]] = {
     "one-treated": one_treated,
     "cross-sections": sections,
     "two-by-two": partial(sections, units=2, periods=2, rows=500, starts=(1,), shock=0.0),
+    "diverging": diverging,
     "dose": within,
+    "dose-nonlinear": partial(within, bent=True),
     "switching": partial(within, switching=True),
 }
 
@@ -155,7 +167,5 @@ def truth(design: str) -> tuple[float, np.ndarray]:
     x = draw.columns["x"]
     if draw.cohort is not None:
         x = x[(draw.columns["d"] == 1) & (draw.columns["time"] < draw.cohort.max())]
-    curve = [np.mean((draw.effects - 0.5 * (x - at))[np.abs(x - at) < 0.15]) for at in GRID]
-    if design == "one-treated":
-        curve = [draw.effects.mean()] * len(GRID)
+    curve = [np.mean((draw.effects - draw.slope * (x - at))[np.abs(x - at) < 0.15]) for at in GRID]
     return float(draw.effects.mean()), np.array(curve)

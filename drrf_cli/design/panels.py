@@ -5,11 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.files.columns import Cells
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import CATEGORY, Cells, read_labels
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.value_labels import label_texts
 from drrf_cli.findings import Findings, InputError, counted, listing, quote
 from drrf_cli.limits import enforce
 
 MUCH_LOST = 0.5  # Of the treated units. Past it, the effect is that of a minority of them.
+
+
+def read_units(sheet: Sheet, column: int) -> Cells:
+    """As labels. Plain whole numbers have one spelling each, which spares comparing them."""
+    spellings, places = arrow.distinct(label_texts(sheet, column))
+    if not arrow.matches(arrow.texts(spellings), r"^(0|[1-9]\d{0,14})$").all():
+        return read_labels(sheet, column)
+    order = np.argsort(np.array(spellings, np.int64))
+    return Cells(CATEGORY, 1.0 * np.argsort(order)[places], [spellings[i] for i in order])
 
 
 @dataclass
@@ -30,6 +42,8 @@ class Axis:
     def take(self, index: Array | slice) -> "Axis":
         places = self.places[index]
         occurs = np.bincount(places, minlength=len(self)) > 0
+        if occurs.all():
+            return replace(self, places=places)
         labels = [self.labels[place] for place in np.flatnonzero(occurs)]
         return replace(self, places=(np.cumsum(occurs) - 1)[places], labels=labels)
 
@@ -82,10 +96,12 @@ def check_axes(units: Axis, periods: Axis) -> None:
 def are_cross_sections(units: Axis, periods: Axis, rows: Array) -> bool:
     """Whether most rows share their unit and period. If only some do, it is an error."""
     cells = units.places * len(periods) + periods.places
+    if np.diff(np.sort(cells)).all():
+        return False
     _, places, sizes = np.unique(cells, return_inverse=True, return_counts=True)
     shared = sizes[places] > 1
-    if not shared.any() or shared.mean() > 0.5:
-        return bool(shared.any())
+    if shared.mean() > 0.5:
+        return True
     first, others = int(np.argmax(shared)), int(np.sum(sizes > 1)) - 1
     unit, period = units.labels[units.places[first]], periods.labels[periods.places[first]]
     raise InputError(

@@ -40,7 +40,7 @@ def draw_event_study(axes: Any, model: Model, level: float) -> None:
 
     margins = np.nan_to_num(band.upper - band.effect)
     margins = np.minimum(margins, WIDEST * np.median(margins))
-    low, high = min(np.min(each.effect - margins), 0), max(np.max(each.effect + margins), 0)
+    low, high = np.min(each.effect - margins, initial=0), np.max(each.effect + margins, initial=0)
     room = 0.06 * (high - low) or 1
     axes.xaxis.set_major_locator(ticker.MaxNLocator(12, integer=True))
     test = p_clause(pretrend_p_value(scores))

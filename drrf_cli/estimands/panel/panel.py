@@ -8,7 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.design import Traits
 from drrf_cli.design.group_evidence import is_nested
-from drrf_cli.design.panels import Axis
+from drrf_cli.design.panels import Axis, read_units
 from drrf_cli.design.periods import read_periods
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import COVARIATES, Role
@@ -17,7 +17,6 @@ from drrf_cli.design.sizes import check_outcome
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
-from drrf_cli.files.columns import read_labels
 from drrf_cli.findings import InputError, counted, quote
 from drrf_cli.scores.linear import Scores
 
@@ -94,7 +93,7 @@ class Panel(Estimand):
         shared = ("--controls", "--exclude", "--cluster")
         why = "An effect for each unit cannot be told from its noise: use what describes the units."
         return {
-            "unit": Role(read_labels, shares_with=(*shared, "--treatment"), why_no_covariate=why),
+            "unit": Role(read_units, shares_with=(*shared, "--treatment"), why_no_covariate=why),
             "time": Role(read_periods, shares_with=(*shared, *COVARIATES)),
         }
 

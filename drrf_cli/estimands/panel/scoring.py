@@ -17,7 +17,9 @@ from drrf_cli.sample import Sample
 from drrf_cli.scores.linear import ATE, EFFECT, Score
 
 LEAST_ROWS, LEAST_CLUSTERS = 40, 10  # That a forest can grow on.
-MOST_INFLATION = 100
+MOST_INFLATION = 100  # As a model file allows.
+CURVE_ROWS, CURVE_CLUSTERS = 10_000, 2000  # More would take time, and leave the scores as they are.
+LARGE_ROWS, LARGE_TREES = 50_000, 200  # On so many rows, further trees add time and little else.
 
 
 @dataclass(kw_only=True)
@@ -88,7 +90,11 @@ def fit_of(
     design, moments = scored_design(design, rows), Moments([slope()] * len(averages), unit=unit)
     task, count = learner.task(design, moments), len(rows.index)
     parts = zip(rows.numerator, rows.denominator, strict=True)
-    curves = [ratio_curves(task, top, bottom, bottom) for top, bottom in parts]
+    # The curves need be only rough, but they must see enough of those who are treated.
+    carrying = len(np.unique(design.sample.clusters[rows.denominator.any(axis=0)]))
+    step = max(min(count // CURVE_ROWS, carrying // CURVE_CLUSTERS), 1)
+    task.trees = task.trees or (LARGE_TREES if count > LARGE_ROWS else None)
+    curves = [ratio_curves(task, top, bottom, bottom, step) for top, bottom in parts]
     size, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
     sign = np.where(rows.denominator > 0, 1.0, -1.0)
     nuisances = Nuisances(

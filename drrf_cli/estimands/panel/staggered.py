@@ -11,12 +11,12 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand, section_lines
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.estimands.panel.event_study import pretrend_p_value
+from drrf_cli.estimands.panel.event_study import pretrend_p_value, section
 from drrf_cli.estimands.panel.panel import EVENT_TIME, Panel, axes
 from drrf_cli.estimands.panel.within import Within
 from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import Scores
+from drrf_cli.scores.linear import ATE, Scores
 
 SECTIONS = {
     "event_time": ("Event study: periods since adoption, against the one before it", {}),
@@ -25,6 +25,7 @@ SECTIONS = {
 }
 # Under the first p-value trends that differed are a warning, and under the second a note.
 CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.01, 0.05
+SLIGHT_LEAD = 0.05  # Of the effect. Many units make clear even a gap that changes nothing.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +85,8 @@ class Staggered(Panel):
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         p_value = pretrend_p_value(scores[0])
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        if p_value < CLEAR_PRETREND:
+        leads = [abs(lead.value) for lead in section(scores[0], "lead").values()]
+        if p_value < CLEAR_PRETREND and max(leads) > SLIGHT_LEAD * abs(scores[0][ATE].value):
             findings.warn(
                 "pretrend",
                 f"Trends were not parallel before adoption ({shown}), so the effect may be only a "
@@ -94,7 +96,7 @@ class Staggered(Panel):
         elif p_value < DOUBTFUL_PRETREND:
             findings.notice(
                 "doubtful_pretrend",
-                f"There is some sign that trends were not parallel before adoption ({shown}). See "
+                f"Trends may not have been quite parallel before adoption ({shown}). See "
                 "`drrf summary --plot`.",
             )
 

@@ -49,8 +49,7 @@ def fit_variogram(rollout: Rollout, clusters: Array) -> Variogram:
     outcome = outcome - group_means(outcome, rollout.unit[rows], weights)
     places, size = clusters[rows] // step * periods + rollout.period[rows], MOST_CLUSTERS * periods
     masses = np.bincount(places, weights, size).reshape(-1, periods)
-    means = np.bincount(places, weights * outcome, size).reshape(-1, periods)
-    means = means / np.maximum(masses, 1e-300)
+    means = np.bincount(places, weights * outcome, size).reshape(-1, periods) / masses.clip(1e-300)
 
     # For every pair of periods: the clusters seen in both, and their changes' squared deviations.
     seen = 1.0 * (masses > 0)
