@@ -15,6 +15,7 @@ from drrf_cli.findings import InputError, listing, quote
 
 TWO_PERIODS = [("pre", "post"), ("before", "after")]
 TWO_PERIODS += [("baseline", later) for later in ("endline", "follow-up", "followup", "follow up")]
+SIGNED = re.compile(r"(\D*?)([-+]?\d{1,30})")
 YEAR_FIRST = re.compile(r"\D*(18|19|20)\d\d(?!\d)")
 # A step this many times the shortest has skipped a period. Months and quarters vary by less.
 SKIPPED = 1.5
@@ -23,6 +24,12 @@ SKIPPED = 1.5
 def counting_keys(labels: list[str]) -> list[tuple[int, ...]] | None:
     """For labels that differ only in their numbers: one number, or a year and then others."""
     keys = [label_key(label) for label in labels]
+    signed = [SIGNED.fullmatch(key) for key in keys]
+    if len({match and match[1] for match in signed}) == 1 and signed[0]:
+        counts = [int(match[2]) for match in signed if match]
+        # A dash in every label only joins the number to its word.
+        counts = counts if max(counts) >= 0 else [-count for count in counts]
+        return [(count,) for count in counts] if len(set(counts)) == len(counts) else None
     if len({re.sub(r"\d+", "0", key) for key in keys}) > 1:
         return None
     numbers = [tuple(int(run[:30]) for run in re.findall(r"\d+", key)) for key in keys]

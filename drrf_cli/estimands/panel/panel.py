@@ -115,7 +115,14 @@ class Panel(Estimand):
         check_outcome(columns.names["outcome"], outcome, columns.findings)
         independent = len(outcome) if self.cross_sections else len(units)
         most_levels = int(np.clip(independent // UNITS_PER_LEVEL, *LEVEL_RANGE))
-        return Posed(treatment, treatment, outcome, clusters[order], most_levels)
+        return Posed(
+            treatment,
+            treatment,
+            outcome,
+            clusters=clusters[order],
+            units=None if self.cross_sections else units.places[order],
+            most_levels=most_levels,
+        )
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         return fits[0].own_scores[contrast]

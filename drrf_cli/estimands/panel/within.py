@@ -17,6 +17,7 @@ from drrf_cli.grouped import group_means
 
 FEW_SWITCH = 0.1  # Of the treated units. So few that switch off are more likely slips.
 FEW_CHANGING = 5  # Clusters that carry the effect, counted by their weight.
+LEAST_UNEXPLAINED = 0.002  # Of the outcome's changes. Only a formula leaves so little.
 LEAST_LEFT = 1e-6  # Of the treatment's variance. Less is only rounding.
 
 
@@ -80,6 +81,13 @@ class Within(Panel):
                 f"Nothing is left of {name} once units, periods and covariates are taken out, so "
                 "there is nothing to compare. It must change differently in different units. Use "
                 "--exclude for any column that is derived from it."
+            )
+        if len(slopes) == 1 and slopes[0].unexplained < LEAST_UNEXPLAINED:
+            findings.warn(
+                "leak",
+                f"The covariates alone explain nearly every change in {quote(design.schema.outcome)}"
+                ", which leaves the treatment nothing to do. Use --exclude for any column that is "
+                "a part or a result of the outcome.",
             )
         if (count := min(slope.average.degrees for slope in slopes) + 1) < FEW_CHANGING:
             findings.warn(

@@ -8,18 +8,25 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.boosting import boost
-from drrf_cli.estimator.auto.features import PRODUCT, Covariates, bent_columns, unit_variance
+from drrf_cli.estimator.auto.features import (
+    CONTROL,
+    PRODUCT,
+    TARGET,
+    Covariates,
+    bent_columns,
+    unit_variance,
+)
 from drrf_cli.estimator.auto.inputs import Inputs, coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.outcome import MAX_BOOSTING_SHARE
 from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.auto.treatment import arm_propensity, regress
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.sample import Sample
+from drrf_cli.sample import Sample, thinned
 
 FOLDS = 4  # The indices only supply shapes, which more folds would hardly sharpen.
 LEAST_ROWS, LEAST_CLUSTERS = 100, 10  # With fewer, no curve could be told from noise.
-LEAST_ADOPTERS = 20  # And as many others, for a propensity of their own.
+LEAST_ADOPTERS = 50  # And as many others. With fewer, an index of adoption is mostly noise.
 MOST_COLUMNS = 24  # Linear terms beside the indices, which carry what the rest would add.
 BOOSTED_ROWS = 1000  # With fewer, boosting finds nothing that the lasso has missed.
 BENT_PRODUCTS, BENDS = 5, 5  # More of either would crowd the lasso.
@@ -63,13 +70,19 @@ class IndexLearner:
         values[:, 0] = 1
         return values
 
+    @cached_property
+    def squares(self) -> list[Array]:
+        """The plain basis clips its own, and both indices would then miss the same far rows."""
+        columns = self.plain.values[:, self.plain.of_kind(TARGET, CONTROL)[:MOST_COLUMNS]].T
+        return [unit_variance(c * c) for c in columns if len(np.unique(thinned(c))) > 2]
+
     def basis(self, pairs: Array) -> Covariates:
         """The clearest products are bent too, as a covariate is."""
-        if not len(pairs):
+        products = list(self.plain.with_products(pairs).extra.T) if len(pairs) else []
+        bends = [b for p in products[:BENT_PRODUCTS] for b in bent_columns(p, False, BENDS)]
+        if not (columns := [*self.squares, *products, *bends]):
             return replace(self.plain, values=self.values)
-        products = self.plain.with_products(pairs).extra
-        bends = [b for p in products.T[:BENT_PRODUCTS] for b in bent_columns(p, False, BENDS)]
-        extra = np.column_stack([products, *bends]).astype(np.float32)
+        extra = np.column_stack(columns).astype(np.float32)
         return replace(
             self.plain,
             values=self.values,

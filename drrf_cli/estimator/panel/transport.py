@@ -11,8 +11,9 @@ ROWS_PER_FEATURE = 6  # With fewer, a regression adds more noise than it removes
 # Both are in rows of evidence. The first shrinks a cohort of four units halfway to equal weights.
 # The second only steadies features that are collinear, or constant among the comparisons.
 ODDS_RIDGE, REGRESSION_RIDGE = 4.0, 0.1
+FEW_SOURCES = 60  # Under about so many, the first ridge grows: odds would leave a handful to count.
 ODDS_ROWS = 5000  # Of each side. The regression balances what a fit on so many leaves over.
-MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9  # A row that alone sets a coefficient would have an infinite error.
 
 
 @dataclass
@@ -32,7 +33,8 @@ def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) 
     rows = np.vstack([source[:: steps[0]], target[:: steps[1]]])
     parts = [m[::step] / m.mean() for m, step in zip((masses, target_masses), steps, strict=True)]
     event = np.repeat([0.0, 1.0], [len(part) for part in parts])
-    ridge = np.append(0, np.full(rows.shape[1], ODDS_RIDGE / len(rows)))
+    doubt = ODDS_RIDGE * (1 + (FEW_SOURCES / len(source)) ** 2)
+    ridge = np.append(0, np.full(rows.shape[1], doubt / len(rows)))
     design = np.column_stack([np.ones(len(rows)), rows])
     return fit_logistic(design, event, np.concatenate(parts), ridge=ridge)[1:]
 

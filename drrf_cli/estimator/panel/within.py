@@ -32,6 +32,7 @@ class Slope:
     numerator: Array
     denominator: Array
     share_left: float  # Of the treatment's variance.
+    unexplained: float  # The share of the outcome's variance within, that the covariates leave.
 
 
 @dataclass
@@ -119,6 +120,7 @@ def fit_within(cross: Crossfit, effects: TwoWay) -> tuple[list[Slope], str]:
                 numerator=(value + shape) * sizes + terms,
                 denominator=sizes,
                 share_left=float(np.mean(sizes) / treatment.var()),
+                unexplained=float(np.var(left + value * dose) / max(responses[0].var(), 1e-30)),
             )
         )
     return slopes, f"linear terms: {linear.shape[1]}; learned indices: {len(indices)}"
