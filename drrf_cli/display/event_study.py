@@ -16,8 +16,8 @@ MARKED_TIMES = 40  # Past so many, whiskers would run together.
 WIDEST = 3  # Times the median margin. A wider one is cut off, or it would flatten the rest.
 
 
-def draw_event_study(axes: Any, model: Model, level: float) -> None:
-    scores = model.training.scores[0]
+def draw(axes: Any, model: Model, contrast: int, level: float) -> None:
+    scores = model.training.scores[contrast]
     lines = section_lines(scores, "event_time", level)
     if not lines:
         axes.text(0.5, 0.5, "No unit's period of adoption is known.", ha="center", color=GREY)
@@ -35,7 +35,7 @@ def draw_event_study(axes: Any, model: Model, level: float) -> None:
     axes.plot(-1, 0, "o", color=GREY, markerfacecolor="white", markersize=size)
     draw_zero(axes)
     axes.axvline(-0.5, color=GREY, linewidth=1)
-    average = model.training.average().value
+    average = model.training.average(contrast).value
     axes.hlines(average, -0.5, times.max() + 0.5, COLOURS[1], linestyle=":", linewidth=1.5)
 
     margins = np.nan_to_num(band.upper - band.effect)

@@ -1,5 +1,7 @@
 """Long files as they come, and every command on a panel."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -109,3 +111,18 @@ def test_every_command_works_or_says_why_not(drrf, dose):
     assert again.estimate["average", "ate"] == pytest.approx(0.85, abs=0.55)
     assert drrf("policy", "m.drrf").refused("whom else")
     assert drrf("sensitivity", "m.drrf").refused("trends")
+
+
+@pytest.mark.parametrize("dose", [False, True])
+def test_several_outcomes_and_no_target(drrf, dose):
+    frame = panel().drop(columns="x").assign(z=lambda f: -2 * f.y)
+    frame.assign(d=frame.d * (1 + dose * frame.unit / 60)).to_csv("old.csv", index=False)
+    options = FIT.replace("--target x", "").replace("outcome y", "outcome y,z").split()
+    assert drrf("fit", "old.csv", *options, "--strict").code == 0
+    summary = drrf("summary", "m.drrf", "--plot", "study.png").table
+    first, second = summary.estimate[summary.section == "average"]
+    assert first == pytest.approx(0.85, abs=0.55)
+    assert second == pytest.approx(-2 * first)
+    effects = drrf("predict", "m.drrf", "old.csv", "--outcome", "y").table.effect
+    assert effects.tolist() == pytest.approx([first] * len(frame))
+    assert Path("study.png").read_bytes().startswith(b"\x89PNG")

@@ -170,13 +170,9 @@ def fit_adoption(
     pools = {f"event_time/{time}": pooled for time, pooled in study.event_times.items()}
     pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
     pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
-    fit.own_scores[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
-    sizes: dict[str, float] = {
-        "units": len(rollout.base),
-        "periods": len(periods),
-        "treated_units": int(np.sum(rollout.base >= 0)),
-        "treated_rows": study.compared,
-        "degrees_of_freedom": study.average.degrees,
-    }
-    fit.own_diagnostics.append({name: float(size) for name, size in sizes.items()})
+    fit.own[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
+    fit.nuisances.choices["panel"] = (
+        f"{len(rollout.base):,} units, of which {np.sum(rollout.base >= 0):,} adopt; "
+        f"{len(periods):,} periods; {counted(study.compared, 'treated row')} compared"
+    )
     return fit

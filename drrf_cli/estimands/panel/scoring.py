@@ -85,7 +85,10 @@ def widened(effect: Score, average: Score) -> tuple[Score, float]:
 def fit_of(
     design: Design, learner: Learner, rows: ScoredRows, averages: list[Pooled], unit: float
 ) -> NuisanceFit:
-    """`unit` turns an effect on the standardised outcome into that of the user's treatment."""
+    """`unit` turns an effect on the standardised outcome into that of the user's treatment.
+
+    The fit's `own` holds each contrast's scores.
+    """
     rows = rows.repeated(-(-LEAST_ROWS // len(rows.index)))
     design, moments = scored_design(design, rows), Moments([slope()] * len(averages), unit=unit)
     task, count = learner.task(design, moments), len(rows.index)
@@ -118,11 +121,11 @@ def fit_of(
         no_overlap=np.zeros(size.shape, bool),
         ratios=curves,
     )
-    nuisances.inflation = []
+    nuisances.inflation, fit.own = [], []
     for contrast, pooled in enumerate(averages):
         effect = replace(fit.score(contrast, fit.pseudo_outcome[contrast]), weights=focus[contrast])
         effect, inflation = widened(effect, average := as_score(pooled, fit.unit))
-        fit.own_scores.append({EFFECT: effect, ATE: average})
+        fit.own.append({EFFECT: effect, ATE: average})
         nuisances.inflation.append(inflation)
     return fit
 

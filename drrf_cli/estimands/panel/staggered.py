@@ -3,18 +3,17 @@ differences in differences (Callaway and Sant'Anna 2021)."""
 
 from dataclasses import dataclass, field, replace
 
-from drrf_cli.design import panels
 from drrf_cli.design.design import Design
-from drrf_cli.design.panels import Adoption
-from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.posing import RoleColumns
 from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand, section_lines
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.arranging import PanelTreatment, arrange
 from drrf_cli.estimands.panel.event_study import pretrend_p_value, section
-from drrf_cli.estimands.panel.panel import EVENT_TIME, Panel, axes
+from drrf_cli.estimands.panel.panel import Panel
 from drrf_cli.estimands.panel.within import Within
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, Scores
 
@@ -32,50 +31,19 @@ SLIGHT_LEAD = 0.05  # Of the effect. Many units make clear even a gap that chang
 class Staggered(Panel):
     periods: list[str] = field(default_factory=list)  # The labels of the file's, in order.
 
-    kind, sections = "staggered", SECTIONS
+    kind, sections, picture = "staggered", SECTIONS, "event_study"
 
     def read_treatment(self, columns: RoleColumns) -> Treatment:
-        """A group that is given as both unit and treatment is treated in the second period."""
-        for option in ("propensity", "counts"):
-            if getattr(columns.spec, option) is not None:
+        for option in ("randomised", "propensity", "counts"):
+            if getattr(columns.spec, option) not in (None, False):
                 raise InputError(f"--{option} does not go with --unit and --time. Drop it.")
-        treatment, (units, periods) = super().read_treatment(columns), axes(columns)
-        panels.check_axes(units, periods)
-        if treatment.name != self.unit:
-            return treatment
-        if len(periods) > 2 or len(treatment.arms) != 2:
-            raise InputError(
-                f"{quote(self.unit)} is both the unit and the treatment, which is clear only for "
-                "two groups and two periods. Give as --treatment a column that is 1 from adoption."
-            )
-        columns.findings.notice(
-            "treated_after",
-            f"{quote(self.unit)} = {treatment.arms[1]} is taken to be treated in period "
-            f"{periods.labels[1]}, and not yet in {periods.labels[0]}.",
-            self.unit,
-        )
-        return replace(treatment, values=treatment.values * periods.places)
+        return arrange(columns, super().read_treatment(columns))
 
-    def settled(self, columns: RoleColumns, treatment: Treatment) -> Estimand:
-        units, periods = axes(columns)
-        sections = panels.are_cross_sections(units, periods, columns.sheet.rows[columns.index])
-        adoption = Adoption.of(units, periods, treatment.values > 0)
-        if len(treatment.arms) != 2 or adoption.switches_off.any():
-            return Within(unit=self.unit, time=self.time, cross_sections=sections)
-        return replace(self, cross_sections=sections, periods=columns.cells["time"].labels)
-
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
-        (units, periods), treated = axes(columns), treatment.values > 0
-        panels.check_comparable(units, periods, treated, treatment.name)
-        adoption = Adoption.of(units, periods, treated)
-        kept = panels.usable_units(units, periods, adoption, columns.findings)[units.places]
-        posed = self.posed(columns, treatment, kept, rows_will_do=self.cross_sections)
-        units, periods = axes(columns)
-        adoption = Adoption.of(units, periods, posed.treatment.values > 0)
-        panels.note_gaps(units, periods, adoption, columns.findings)
-        since = periods.places - adoption.first_treated[units.places]
-        columns.derive(EVENT_TIME, since * posed.treatment.values)
-        return posed
+    def settled(self, treatment: Treatment) -> Estimand:
+        assert isinstance(treatment, PanelTreatment)
+        if not treatment.is_staggered:
+            return Within(unit=self.unit, time=self.time, cross_sections=treatment.cross_sections)
+        return replace(self, cross_sections=treatment.cross_sections, periods=treatment.periods)
 
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
         from drrf_cli.estimands.panel.adopting import fit_adoption
