@@ -41,7 +41,7 @@ REAL = {
 
 
 def fit(data, **options):
-    return fit_table(Specification(**options), Runtime(jobs=1), data, Reading())
+    return fit_table(Specification(**options), Runtime(jobs=1), data, Reading())[0]
 
 
 def ours(draw: Draw, design: str, variant: str) -> dict[str, float]:

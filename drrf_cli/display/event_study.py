@@ -49,5 +49,5 @@ def draw(axes: Any, model: Model, contrast: int, level: float) -> None:
         ylabel=f"effect on {short(model.schema.outcome)}",
         xlim=(min(times.min(), -1) - 0.6, times.max() + 0.6),
         ylim=(low - room, high + room),
-        title=f"{level * 100:g}% uniform band shaded; average dotted",
+        title=f"{level * 100:g}% intervals, with the uniform band shaded; average dotted",
     )

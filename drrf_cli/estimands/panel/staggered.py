@@ -74,7 +74,7 @@ class Staggered(Panel):
         return [*lines, Line("pretrend", "test", p_value=pretrend_p_value(scores))]
 
     def description(self, schema: Schema) -> str:
-        return f"{super().description(schema)}, on the treated, by differences in differences"
+        return f"{super().description(schema)}, by differences in differences"
 
     def population(self, schema: Schema) -> str:
         return "the treated, from adoption on (ATT)"
