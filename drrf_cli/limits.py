@@ -8,6 +8,8 @@ LIMITS = {
     "rows × encoded features": 2_000_000_000,
     "levels": 10_000,
     "arms": 20,
+    "periods": 1_000,
+    "units × periods": 200_000_000,
     "bytes in a line": 16 * 2**20,
     "bytes in a workbook or JSON array": 2**30,
     "cells in a sheet": 30_000_000,

@@ -91,6 +91,10 @@ class Specification:
     bandwidth: Annotated[
         float | None, Option("How far from the cutoff rows count (default: chosen).", "H")
     ] = None
+    unit: Annotated[
+        str | None, Option("With --time: who is followed, or the group that is sampled anew.")
+    ] = None
+    time: Annotated[str | None, Option("With --unit: the period, as a number or a date.")] = None
     shift: Annotated[
         float | None, Option("Add this to every dose, instead of taking a slope.", "AMOUNT")
     ] = None

@@ -71,6 +71,8 @@ def check_groups(design: Design, findings: Findings) -> None:
 
 
 def check_response(design: Design, findings: Findings) -> None:
+    if design.traits.compares_changes:
+        return
     check_one_shard(partial(check_leaks, "outcome"), design, findings)
     if not design.near_copies and not any(found.code == "leak" for found in findings):
         check_one_shard(check_gates, design, findings)
@@ -78,7 +80,7 @@ def check_response(design: Design, findings: Findings) -> None:
 
 def check_assignment(design: Design, findings: Findings) -> list[Violation]:
     """What holds for all the outcomes. The design is the first one's."""
-    if "counts" not in design.roles:
+    if "counts" not in design.roles and not design.traits.compares_changes:
         check_copies(design, findings)
         if "weights" in design.roles:
             check_weights(design, findings)

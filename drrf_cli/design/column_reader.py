@@ -68,6 +68,8 @@ class ColumnReader:
     balance: Balance | None  # In an experiment.
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
+    units: Array | None = None  # These two are as in `Posed`.
+    most_levels: int | None = None
 
     @cached_property
     def name_counts(self) -> Counter[str]:
@@ -109,7 +111,10 @@ class ColumnReader:
             return self.read_id(name, cells)
         if self.is_unbalanced(column, cells, found.findings):
             return found
-        found.grouping = self.find_groups(column, cells, found.findings)
+        if self.most_levels is None:
+            found.grouping = self.find_groups(column, cells, found.findings)
+        elif len(cells.labels) > self.most_levels and not is_target:
+            return self.leave_out_levels(column, len(cells.labels))
         if found.grouping and found.grouping.claim is Claim.CONTROL:
             return found
         remedy = "Group its levels, or leave it out with --exclude."
@@ -148,6 +153,18 @@ class ColumnReader:
         is_measure = cells.kind in (NUMBER, FLAG)
         report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
         return is_left_out
+
+    def leave_out_levels(self, column: int, levels: int) -> Found:
+        if self.is_implied(column):
+            return Found(left_out=f"they have over {self.most_levels} levels")
+        name, found = self.names[column], Found()
+        found.findings.warn(
+            "not_adjusted_for",
+            f"{quote(name)} is not adjusted for: it has {levels:,} levels, and these data allow "
+            f"{self.most_levels}. Use coarser groups, or drop it from --controls.",
+            name,
+        )
+        return found
 
     def read_id(self, name: str, cells: Cells) -> Found:
         """An id that sometimes repeats, as a family's does, may yet mark groups that matter."""
@@ -229,6 +246,10 @@ class ColumnReader:
     def check_for_copy(
         self, column: int, encoding: Encoding, values: Array, findings: Findings
     ) -> bool:
+        if self.units is not None and not np.any(
+            abs(np.diff(values))[np.diff(self.units) == 0] > 0
+        ):
+            return False  # It can copy only the units' levels, which cancel.
         name, responses = quote(encoding.name), [response for _, response in self.responses]
         shares = screening.shares_explained(values, encoding.kind == CATEGORY, responses)
         is_target = column in self.roles.targets

@@ -34,6 +34,8 @@ class Traits:
     has_whole_response: bool = True  # False if some rows' responses are cut short.
     is_one_column: bool = True  # False if the effect is not on the scale of the response.
     assigned_role: str = "treatment"  # The column that is as good as random given the covariates.
+    compares_changes: bool = False  # Levels then cancel, so checks that read them do not apply.
+    derived_targets: tuple[str, ...] = ()  # That it can work out, where the file lacks them.
 
     @property
     def is_plain_contrast(self) -> bool:

@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.counts import deal_copies
@@ -11,8 +12,20 @@ from drrf_cli.design.fixed_roles import read_fixed_roles
 from drrf_cli.design.outcomes import Outcome
 from drrf_cli.design.roles import Roles
 from drrf_cli.design.treatment import Labelled, Treatment, flag_labels
-from drrf_cli.files.sheet import Sheet
-from drrf_cli.specification import Specification
+from drrf_cli.files import arrow
+from drrf_cli.files.sheet import Sheet, fold
+from drrf_cli.specification import Specification, as_list
+
+DERIVED = {b"drrf": b"derived"}
+
+
+def with_derived(sheet: Sheet, spec: Specification, names: tuple[str, ...]) -> Sheet:
+    """With an empty column for each of these that is asked for as a target, and is not there."""
+    asked = {fold(name) for given in as_list(spec.targets) for name in given.split(",")}
+    for name in sorted(asked.intersection(names).difference(map(fold, sheet.names))):
+        field = pa.field(name, pa.null(), metadata=DERIVED)
+        sheet = replace(sheet, table=sheet.table.append_column(field, pa.nulls(len(sheet))))
+    return sheet
 
 
 class RoleColumns:
@@ -32,6 +45,22 @@ class RoleColumns:
             pieces, self.slices, copies["counts"] = deal_copies(counts)
             self.index = self.index[pieces]
         self.values = {role: c.values[self.index] for role, c in self.cells.items()} | copies
+
+    def keep(self, places: Array) -> None:
+        """Only these of the usable rows, in this order."""
+        self.index, self.slices = self.index[places], self.slices[places]
+        self.values = {role: values[places] for role, values in self.values.items()}
+
+    def is_derived(self, name: str) -> bool:
+        """Whether `with_derived` has made room for this target."""
+        return any(f.name == name and f.metadata == DERIVED for f in self.sheet.table.schema)
+
+    def derive(self, name: str, values: Array) -> None:
+        if self.is_derived(name):
+            filled, column = np.full(len(self.sheet), np.nan), self.sheet.names.index(name)
+            filled[self.index] = values
+            table = self.sheet.table.set_column(column, name, arrow.floats(filled))
+            self.sheet = replace(self.sheet, table=table)
 
     def labelled(self, role: str) -> Labelled:
         words = flag_labels(self.sheet, self.roles.single[role], self.cells[role])
@@ -54,3 +83,6 @@ class Posed:
     treatment: Treatment
     assignment: Treatment
     response: Array
+    clusters: Array | None = None  # Labels, where the estimand decides what stays together.
+    units: Array | None = None  # Each row's, rising within a cluster, where their levels cancel.
+    most_levels: int | None = None  # Of a control, where no fixed effects can take its place.

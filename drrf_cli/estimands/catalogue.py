@@ -8,6 +8,8 @@ from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.incremental import Incremental
 from drrf_cli.estimands.instrument import Instrument
 from drrf_cli.estimands.marginal import Marginal
+from drrf_cli.estimands.panel.staggered import Staggered
+from drrf_cli.estimands.panel.within import Within
 from drrf_cli.estimands.ratio import Ratio
 from drrf_cli.estimands.shift import Shift
 from drrf_cli.estimands.survival import Survival
@@ -24,6 +26,8 @@ ESTIMANDS: dict[str, type[Estimand]] = {
         Instrument,
         Before,
         Cutoff,
+        Staggered,
+        Within,
         Shift,
         Incremental,
         Custom,
@@ -44,7 +48,7 @@ def choose(spec: Specification, has_moment: bool = False) -> Estimand:
     estimand: Estimand = Arms()
     earlier = None
     for each in ESTIMANDS.values():
-        if not (option := asking_option(each, spec, has_moment)):
+        if not each.is_asked or not (option := asking_option(each, spec, has_moment)):
             continue
         if earlier and estimand.kind not in each.wraps:
             raise InputError(f"Give {earlier} or {option}, not both: they ask different questions.")

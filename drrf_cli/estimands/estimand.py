@@ -29,6 +29,7 @@ class Estimand:
 
     kind: ClassVar[str]
     wraps: ClassVar[tuple[str, ...]] = ()  # The kinds that it can take as its field `base`.
+    is_asked: ClassVar[bool] = True  # False for one that only another's `settled` leads to.
     needs_auto: ClassVar[bool] = False  # Whether the paper's methods cannot estimate it.
     wants_dose: ClassVar[str] = ""  # Its option, if that needs a dose.
     needs_memory: ClassVar[bool] = False  # Whether it cannot be fitted in shards.

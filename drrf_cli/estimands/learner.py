@@ -44,11 +44,11 @@ class NuisanceFit:
     extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
     own: Any = None  # What else the estimand has worked out along the way.
 
-    @property
+    @cached_property
     def scored(self) -> Array | slice:
         """The design's rows that have scores. A slice spares copies of all of them."""
         index = self.nuisances.index
-        return index if len(index) < len(self.design.sample) else slice(None)
+        return slice(None) if np.array_equal(index, np.arange(len(self.design.sample))) else index
 
     @property
     def unit(self) -> float:

@@ -26,6 +26,8 @@ class Nuisances(Generic[Basis]):
     curved: bool = False  # Whether the outcome model bends in a dose.
     # Contrasts × rows, of mean one: functions of the targets by which the forest weighs rows.
     focus: Array | None = None
+    # For each contrast: widens the forest's variance, where few clusters carry the effect.
+    inflation: list[float] | None = None
     warning: str = ""  # Why the representer is not to be trusted.
 
     @property

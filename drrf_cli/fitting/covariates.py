@@ -28,7 +28,9 @@ def read_covariates(
 ) -> tuple[Gathered, GroupChooser]:
     sheet, roles, values, findings = columns.sheet, columns.roles, columns.values, columns.findings
     declared = as_groups(values["cluster"]) if "cluster" in values else None
-    if declared is not None:
+    if posed[0].clusters is not None:
+        declared = posed[0].clusters
+    elif declared is not None:
         sizes.check_clusters(int(declared.max()) + 1, findings)
     first, compares = posed[0], traits.positivity is not Positivity.NONE
     outcome, assigned = (standardise(v)[0] for v in (first.response, first.assignment.values))
@@ -49,6 +51,8 @@ def read_covariates(
         balance=None if known is None else Balance(treatment, known, counts, declared),
         declared=declared,
         is_called_for=chooser.is_called_for,
+        units=first.units,
+        most_levels=first.most_levels,
     )
     gathered = Gathered(sheet.names, roles, findings)
     if store:
@@ -57,7 +61,7 @@ def read_covariates(
     else:
         found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
         gathered.add_all(found, len(columns.index))
-    if declared is not None and roles.cluster_claim:
+    if first.clusters is None and declared is not None and roles.cluster_claim:
         name = sheet.names[roles.single["cluster"]]
         gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))
     unused = [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]

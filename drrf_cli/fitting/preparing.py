@@ -162,7 +162,8 @@ def build_designs(
     assignment, arms = posed.assignment.take(order), len(posed.assignment.arms)
     if estimand.traits.positivity is not Positivity.NONE:
         sizes.check_treatment(assignment, clusters, "cluster" in used, findings)
-    sizes.check_concentration(clusters, weights, findings)
+    if posed.clusters is None:
+        sizes.check_concentration(clusters, weights, findings)
 
     dose, dose_scaling = (assignment.values, Scaling()) if arms else standardise(assignment.values)
     encodings, unset = [covariate.encoding for covariate in covariates], np.empty(0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
@@ -17,6 +18,7 @@ from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
 from drrf_cli.fitting.table import score_table
 from drrf_cli.model.model import Model, Training
+from drrf_cli.model.results import decode
 from drrf_cli.specification import Columns, Runtime, Specification, as_list
 
 
@@ -62,7 +64,12 @@ def scores_of(
     """The sheet's own scores, with its targets as the model encodes them."""
     schema, scored = score_table(spec, runtime, sheet, sheet.reading)
     reader = QueryReader(model.schema)
-    targets = reader.encode(sheet)[:, np.searchsorted(sheet.rows, scored.rows)]
+    if model.estimand.traits.derived_targets and schema.targets:  # They are not the sheet's.
+        columns = list(map(decode, schema.targets, scored.targets))
+        table = pa.Table.from_arrays(columns, schema.target_names)
+        targets = reader.encode(Sheet(table, scored.rows, replace(sheet.reading, typed=True)))
+    else:
+        targets = reader.encode(sheet)[:, np.searchsorted(sheet.rows, scored.rows)]
     reader.report(sheet.reading.findings)
     return schema, replace(scored, targets=targets)
 

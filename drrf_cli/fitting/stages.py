@@ -143,7 +143,10 @@ class Fit:
             findings.warn("weak_representer", fit.nuisances.warning)
         overlap = map_overlap(design, fit, self.violations, findings)
         self.estimand.check(design, training.scores, findings)
-        if not check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings):
+        wild = check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings)
+        if design.traits.compares_changes:
+            return overlap
+        if not wild:
             check_influence(design, training, findings)
         check_counters(design, training, fit.nuisances.index, findings)
         note_wiped_out(design, training, findings)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
 from drrf_cli.design.outcomes import plain_names
+from drrf_cli.design.posing import with_derived
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.files.reading import read_whole
@@ -77,7 +78,8 @@ def read_table(
     in_memory = spec.method != "auto" or runtime.moment or choose(spec).needs_memory
     if isinstance(data, str | os.PathLike) and not in_memory:
         return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup, inspect)
-    inspect(sheet := read_whole(data, wanted, reading))
+    derived = choose(spec, bool(runtime.moment)).traits.derived_targets
+    inspect(sheet := with_derived(read_whole(data, wanted, reading), spec, derived))
     return sheet
 
 

@@ -96,7 +96,7 @@ def score_columns(training: Training) -> dict[str, Array]:
     names = ("representer", "residual", "effect", "std_error")
     columns = {"score": training.pseudo_outcome} | {name: getattr(training, name) for name in names}
     if len(order) < len(places):  # A counted row was fitted in pieces, and gets their mean.
-        weights = training.average().weights
+        weights = training.score().weights
         for name, values in columns.items():
             columns[name] = np.array([group_means(v, places, weights) for v in values])
     plug_in = columns["score"] - columns["representer"] * columns["residual"]

@@ -43,6 +43,8 @@ FITS = {
     "no-overlap": {"treatment": "gated"},
     "paper": {"method": "paper"},
     "shards": {},
+    "staggered": {"treatment": "adopted", "unit": "school", "time": "year"},
+    "within": {"outcome": "response", "treatment": "dose", "unit": "school", "time": "year"},
 }
 
 
@@ -74,6 +76,8 @@ def study(rows):
         "earlier": 4 + np.sin(school) + hidden / 2,
         "time": np.minimum(time, leaves),
         "seen": 1 * (time <= leaves),
+        "year": np.arange(rows) // 40,
+        "adopted": 1 * (np.arange(rows) // 40 >= 3 + 3 * (school % 4)),
     }
     return pd.DataFrame(columns).round(4)
 

@@ -93,7 +93,9 @@ class ForestStage:
         shrinkage = weight * (1 - weight) * forest_variance[plug_in.anchors]
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
         bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
-        effect = EffectForest(forest, bias, 1.0)
+        effect = EffectForest(
+            forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0
+        )
 
         out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
         out_of_bag = out_of_fold + corrections

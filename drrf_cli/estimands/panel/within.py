@@ -1,0 +1,79 @@
+"""A dose, several arms, or a treatment that switches off: two-way fixed effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.design.design import Design
+from drrf_cli.design.schema import Schema
+from drrf_cli.estimands.estimand import UNCHECKED
+from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.panel import Panel
+from drrf_cli.findings import Findings, InputError, counted, quote
+
+FEW_CHANGING = 5  # Clusters that carry the effect, counted by their weight.
+LEAST_UNEXPLAINED = 0.002  # Of the outcome's changes. Only a formula leaves so little.
+LEAST_LEFT = 1e-6  # Of the treatment's variance. Less is only rounding.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Within(Panel):
+    kind, is_asked = "within", False
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        from drrf_cli.estimands.panel.scoring import ScoredRows, fit_of, profiles
+        from drrf_cli.estimator.panel.two_way import TwoWay
+        from drrf_cli.estimator.panel.within import fit_within
+
+        unit, period = (
+            np.unique(design.roles[r], return_inverse=True)[1] for r in ("unit", "time")
+        )
+        cross, effects = learner.crossfit(design), TwoWay(unit, period, design.sample.weights)
+        name = quote(design.schema.treatment)
+        slopes, learners = fit_within(cross, effects)
+        if min(slope.share_left for slope in slopes) < LEAST_LEFT:
+            raise InputError(
+                f"Nothing is left of {name} once units, periods and covariates are taken out, so "
+                "there is nothing to compare. It must change differently in different units. Use "
+                "--exclude for any column that is derived from it."
+            )
+        if len(slopes) == 1 and slopes[0].unexplained < LEAST_UNEXPLAINED:
+            findings.warn(
+                "leak",
+                f"The covariates explain nearly every change in {quote(design.schema.outcome)}"
+                ", which leaves the treatment nothing to do. Use --exclude for any column that is "
+                "a part or a result of the outcome.",
+            )
+        if (count := min(slope.average.degrees for slope in slopes) + 1) < FEW_CHANGING:
+            findings.warn(
+                "few_treated",
+                f"The changes of {name} come from about {counted(round(count), 'cluster')}, so "
+                "intervals may be too narrow. Add units whose treatment changes.",
+            )
+        runs = profiles(unit, np.vstack([design.sample.clusters, design.targets]))
+        index = np.flatnonzero(np.diff(runs, prepend=-1))
+        rows = ScoredRows(
+            index=index,
+            targets=design.targets[:, index],
+            numerator=np.array([np.add.reduceat(s.numerator, index) for s in slopes]),
+            denominator=np.array([np.add.reduceat(s.denominator, index) for s in slopes]),
+        )
+        averages = [slope.average for slope in slopes]
+        fit = fit_of(design, learner, rows, averages, 1 / design.dose_scaling.scale)
+        fit.nuisances.choices["adjustment"] = learners
+        fit.nuisances.choices["panel"] = f"{unit.max() + 1:,} units, {period.max() + 1:,} periods"
+        return [fit]
+
+    def description(self, schema: Schema) -> str:
+        return f"{super().description(schema)}, within {self.unit} and {self.time}"
+
+    def population(self, schema: Schema) -> str:
+        return f"rows weighted by how far {schema.treatment} moves within unit and period"
+
+    def assumptions(self, schema: Schema) -> str:
+        return (
+            f"These are causal effects only if whatever else drives both {schema.treatment} and "
+            f"{schema.outcome} is fixed for each {self.unit}, shared in each {self.time}, or among "
+            "the targets and controls (parallel trends). The treatment must act in its own period "
+            f"alone, and change no control. {UNCHECKED}"
+        )
