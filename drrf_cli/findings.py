@@ -2,13 +2,34 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 NOTE, WARNING = "note", "warning"
 
 
+@dataclass(frozen=True)
+class Remedy:
+    """Advice as a change to a fit's options, under the names of `Specification`'s fields.
+
+    `remedies.py` applies it, and writes the command that results.
+    """
+
+    set: dict[str, Any] = field(default_factory=dict)  # To values of JSON. None is the default.
+    add: dict[str, list[str]] = field(default_factory=dict)  # Columns, to a list of them.
+    drop: dict[str, list[str]] = field(default_factory=dict)
+
+
+def excluding(*columns: str) -> Remedy:
+    return Remedy(add={"exclude": list(columns)})
+
+
 class InputError(ValueError):
     """The call or its input cannot be used. The message names the cause and the remedy."""
+
+    def __init__(self, message: str, remedy: Remedy | None = None) -> None:
+        super().__init__(message)
+        self.remedy = remedy
 
 
 class DrrfWarning(UserWarning):
@@ -23,16 +44,17 @@ class Finding:
     code: str  # Stable between releases, as the message is not.
     message: str
     columns: list[str]
+    remedy: Remedy | None = None  # What the message advises, where options can say it.
 
 
 class Findings(list[Finding]):
     """In the order in which they were found, each once."""
 
-    def notice(self, code: str, message: str, *columns: str) -> None:
-        self.add([Finding(NOTE, code, message, list(columns))])
+    def notice(self, code: str, message: str, *columns: str, remedy: Remedy | None = None) -> None:
+        self.add([Finding(NOTE, code, message, list(columns), remedy)])
 
-    def warn(self, code: str, message: str, *columns: str) -> None:
-        self.add([Finding(WARNING, code, message, list(columns))])
+    def warn(self, code: str, message: str, *columns: str, remedy: Remedy | None = None) -> None:
+        self.add([Finding(WARNING, code, message, list(columns), remedy)])
 
     def add(self, others: Iterable[Finding]) -> None:
         self.extend(finding for finding in others if finding not in self)

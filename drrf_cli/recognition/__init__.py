@@ -1,0 +1,1 @@
+"""What kind of study a whole file holds, and the command that fits it."""
