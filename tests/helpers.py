@@ -89,7 +89,9 @@ class Outcome:
 
     def refused(self, *words):
         """Exit 2, no output, and one line of error that holds all the words."""
-        (line,) = (line for line in self.err.splitlines() if not line.startswith("warning:"))
+        (line,) = (
+            line for line in self.err.splitlines() if not line.startswith(("warning:", "  try:"))
+        )
         assert (self.code, self.data) == (2, b""), self.err
         assert all(word in line for word in words), line
         return True

@@ -10,6 +10,7 @@ from drrf_cli.commands.lazy import defer_numpy_tools
 from drrf_cli.commands.running import is_terminal, running, say, shown_progress
 from drrf_cli.files.destinations import STANDARD_OUTPUT
 from drrf_cli.findings import InputError
+from drrf_cli.remedies import command, followed
 from drrf_cli.specification import Runtime, Specification
 
 
@@ -25,7 +26,8 @@ def fit(
     messages: o.Messages,
 ) -> None:
     """Print a treatment's effect, learn how it varies, and save the model."""
-    with running([data], messages) as run:
+    others = vars(parsing) | {"output": None if output == "model.drrf" else output}
+    with running([data], messages, lambda r: command(data, followed(spec, r), **others)) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
         destination = run.outputs.add(output, hold=True)

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ import typer
 
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
-from drrf_cli.findings import DrrfWarning, Findings, InputError, printable
+from drrf_cli.findings import WARNING, DrrfWarning, Findings, InputError, Remedy, printable
 
 if TYPE_CHECKING:
     from drrf_cli.aliases import Progress
@@ -110,7 +110,16 @@ def collecting_warnings(findings: Findings) -> Iterator[None]:
 
 
 @contextmanager
-def running(inputs: Sequence[str | None], messages: Messages) -> Iterator[Run]:
+def running(
+    inputs: Sequence[str | None], messages: Messages, advised: Callable[[Remedy], str] | None = None
+) -> Iterator[Run]:
+    """`advised` gives the command that follows a remedy."""
+
+    def advise(remedy: Remedy | None) -> None:
+        if remedy and advised:
+            say(f"  try: {advised(remedy)}")
+
+    remedy = None
     findings, paths, failure = Findings(), [path for path in inputs if path is not None], None
     try:
         if paths.count("-") > 1:
@@ -120,15 +129,18 @@ def running(inputs: Sequence[str | None], messages: Messages) -> Iterator[Run]:
     except BrokenPipeError:
         return  # The reader has all that it wants, as with `| head`.
     except Exception as error:
-        failure = describe(error)
+        failure, remedy = describe(error), error.remedy if isinstance(error, InputError) else None
         if messages.debug:
             import traceback
 
             traceback.print_exc()
     for notice in () if messages.quiet or failure else findings.notices:
         say(f"note: {notice}")
-    for warning in () if failure and not messages.strict else findings.warnings:
-        say(f"warning: {warning}")
+    for found in () if failure and not messages.strict else findings:
+        if found.level == WARNING:
+            say(f"warning: {found.message}")
+            advise(found.remedy)
     if failure:
         say(f"error: {failure[0]}")
+        advise(remedy)
         raise typer.Exit(failure[1])

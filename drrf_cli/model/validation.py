@@ -37,11 +37,13 @@ def restore(kind: Any, value: Any) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is UnionType:
         return None if value is None else restore(arguments[0], value)
+    if kind is Any:
+        return value
     if kind is Specification:
         return checked(Specification(**value))
     if isinstance(kind, type) and is_dataclass(kind):
         return kind(
-            **{name: restore(hint, value[name]) for name, hint in kind.__annotations__.items()}
+            **{name: restore(hint, value.get(name)) for name, hint in kind.__annotations__.items()}
         )
     value = float(value) if kind is float and type(value) is int else value
     require(type(value) is (origin or kind), "a header field is of the wrong type")
