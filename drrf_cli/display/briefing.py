@@ -148,7 +148,8 @@ def detail_sections(lines: list[Line], level: float, model: Model) -> list[Secti
 
 def brief(lines: list[Line], level: float, model: Model) -> list[Section]:
     population = model.estimand.population(model.schema)
+    assumed = model.estimand.assumptions(model.schema)
     return [
-        in_short(effect_sentences(lines, level, population)),
+        in_short([*effect_sentences(lines, level, population), assumed]),
         *detail_sections(lines, level, model),
     ]

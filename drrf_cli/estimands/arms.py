@@ -54,10 +54,10 @@ class Arms(Estimand):
         return Moments([*map(contrast, arms)], [*map(on_treated, arms)])
 
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.estimator.experiment import least_variance
+        from drrf_cli.estimator.experiment import least_variance, looks_randomised
 
         fit = learner.nuisances(design, self.moments)
-        if design.sample.known_propensity is not None:
+        if looks_randomised(fit.nuisances, fit.design.sample) and not fit.no_overlap.any():
             fit = replace(fit, nuisances=least_variance(fit.nuisances, fit.design.sample))
         return [fit]
 

@@ -27,6 +27,8 @@ CLUSTERS_PER_COLUMN, MOST_COLUMNS = 25, 30
 EVIDENCE = 2  # Standard errors of a column's slope. One that has fewer would mostly add noise.
 CHUNK = 8192
 RIDGE = 1e-9
+# Rows × the R² of a learned propensity, under which it has found only noise. That is about χ².
+CHANCE_FIT = 10
 
 
 def inverse_propensities(sample: Sample) -> Array:
@@ -121,6 +123,16 @@ def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:
     return [column for _, column in found]
 
 
+def looks_randomised(nuisances: Nuisances, sample: Sample) -> bool:
+    """Whether it was declared to be, or the treatment model has found nothing."""
+    model, shares = nuisances.treatment_model, sample.arm_shares
+    if model.is_known:
+        return True
+    is_plain = not sample.fixed_effects and np.all(np.any(nuisances.representer, axis=0))
+    explained = len(sample) * model.mean.var(axis=1) / (shares * (1 - shares))
+    return bool(is_plain and len(nuisances.index) == len(sample) and explained.max() < CHANCE_FIT)
+
+
 def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     """Add to the outcome model whatever leaves the scores the least variance (Rubin and van der
     Laan 2008): a level for each arm, and multiples of its own parts and of the covariates.
@@ -131,6 +143,8 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     scores, squares = nuisances.pseudo_outcome, np.sum(alpha**2, axis=0)
     scores -= np.average(scores, axis=1, weights=sample.weights, keepdims=True)
     target, weights = np.sum(alpha * scores, axis=0) / squares, sample.weights * squares
+    if not nuisances.treatment_model.is_known:
+        target = nuisances.residual[0]  # Of mean zero where g is right, so the score stays robust.
 
     own = np.sum((arms == np.arange(1, sample.arms)[:, None]) * nuisances.plug_in, axis=0)
     untreated = sample.outcome - nuisances.residual[0] - own
