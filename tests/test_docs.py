@@ -1,15 +1,17 @@
 import re
 import runpy
 
+import pytest
 from helpers import ROOT
 
 from drrf_cli.limits import LIMITS
 
 
-def test_the_reference_is_current():
+@pytest.mark.parametrize("page", ["reference", "trust"])
+def test_the_generated_docs_are_current(page):
     """If this fails, run `make docs`."""
-    reference = runpy.run_path(ROOT / "docs/make_reference.py")["reference"]()
-    assert (ROOT / "docs/reference.md").read_text().split() == reference.split()
+    made = runpy.run_path(ROOT / "docs/make_reference.py")[page]()
+    assert (ROOT / f"docs/{page}.md").read_text().split() == made.split()
 
 
 def test_every_limit_is_stated():

@@ -18,10 +18,12 @@ from drrf_cli.commands import (
     sensitivity,
     summary,
 )
+from drrf_cli.commands.calls import Command, Program
 from drrf_cli.commands.option_groups import with_option_groups
 
 app = typer.Typer(
     name="drrf",
+    cls=Program,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -41,7 +43,7 @@ for command in (
     sensitivity.sensitivity,
     report.report,
 ):
-    app.command()(with_option_groups(command))
+    app.command(cls=Command)(with_option_groups(command))
 
 
 def show_version(wanted: bool) -> None:

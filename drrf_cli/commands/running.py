@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from drrf_cli.codes import allowed_codes
+from drrf_cli.commands.findings_file import begin_findings, error_finding, write_findings
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
-from drrf_cli.findings import WARNING, DrrfWarning, Findings, InputError, Remedy, printable
+from drrf_cli.findings import NOTE, WARNING, DrrfWarning, Finding, Findings, InputError, Remedy, StrictError, printable
 
 if TYPE_CHECKING:
     from drrf_cli.aliases import Progress
     from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
+
+Advice = Callable[[Remedy], str]  # The command that follows a remedy.
 
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -49,9 +53,10 @@ class Run:
     findings: Findings
     outputs: Outputs
     strict: bool
+    allowed: frozenset[str]
 
     def commit(self) -> None:
-        self.findings.stop_if(self.strict)
+        self.findings.allowing(self.allowed).stop_if(self.strict)
         self.outputs.commit()
 
     def query(
@@ -81,16 +86,21 @@ class Run:
         return Reading(input_label(data), self.findings, **stated)
 
 
-def describe(error: Exception) -> tuple[str, int]:
-    """The message and the exit code."""
+def describe(error: Exception) -> Finding:
+    if isinstance(error, StrictError):
+        return error_finding("strict", str(error))
     if isinstance(error, InputError):
-        return str(error), 2
-    if isinstance(error, OutputError | ConnectionError):
-        return str(error), 1
+        return replace(error_finding("unusable_input", str(error)), remedy=error.remedy)
+    if isinstance(error, OutputError):
+        return error_finding("cannot_write", str(error))
+    if isinstance(error, ConnectionError):
+        return error_finding("no_connection", str(error))
     if isinstance(error, MemoryError):
-        return "Out of memory. Use fewer rows or columns, or fewer --jobs.", 1
+        message = "Out of memory. Use fewer rows or columns, or fewer --jobs."
+        return error_finding("out_of_memory", message)
     cause = str(error).strip().partition("\n")[0]
-    return f"Unexpected {type(error).__name__}: {cause}. Add --debug to see where.", 1
+    message = f"Unexpected {type(error).__name__}: {cause}. Add --debug to see where."
+    return error_finding("unexpected_error", message)
 
 
 @contextmanager
@@ -110,37 +120,51 @@ def collecting_warnings(findings: Findings) -> Iterator[None]:
 
 
 @contextmanager
-def running(
-    inputs: Sequence[str | None], messages: Messages, advised: Callable[[Remedy], str] | None = None
-) -> Iterator[Run]:
-    """`advised` gives the command that follows a remedy."""
-
-    def advise(remedy: Remedy | None) -> None:
-        if remedy and advised:
-            say(f"  try: {advised(remedy)}")
-
-    remedy = None
-    findings, paths, failure = Findings(), [path for path in inputs if path is not None], None
+def catching(failures: list[Exception], debug: bool) -> Iterator[None]:
     try:
-        if paths.count("-") > 1:
-            raise InputError("Only one of MODEL and DATA can come from standard input.")
-        with Outputs(paths) as outputs, collecting_warnings(findings):
-            yield Run(findings, outputs, messages.strict)
-    except BrokenPipeError:
-        return  # The reader has all that it wants, as with `| head`.
+        yield
     except Exception as error:
-        failure, remedy = describe(error), error.remedy if isinstance(error, InputError) else None
-        if messages.debug:
+        failures.append(error)
+        if debug and not isinstance(error, BrokenPipeError):
             import traceback
 
             traceback.print_exc()
-    for notice in () if messages.quiet or failure else findings.notices:
+
+
+def tell(findings: Findings, errors: list[Finding], messages: Messages, advised: Advice | None) -> None:
+    for notice in () if messages.quiet or errors else findings.notices:
         say(f"note: {notice}")
-    for found in () if failure and not messages.strict else findings:
-        if found.level == WARNING:
-            say(f"warning: {found.message}")
-            advise(found.remedy)
-    if failure:
-        say(f"error: {failure[0]}")
-        advise(remedy)
-        raise typer.Exit(failure[1])
+    doubts = [found for found in findings if found.level == WARNING]
+    for found in errors if errors and not messages.strict else doubts + errors:
+        say(f"{found.level}: {found.message}")
+        if found.remedy and advised:
+            say(f"  try: {advised(found.remedy)}")
+
+
+def errors_among(failures: list[Exception]) -> list[Finding]:
+    """A closed pipe is none: its reader has all that it wants, as with `| head`."""
+    return [describe(error) for error in failures if not isinstance(error, BrokenPipeError)]
+
+
+@contextmanager
+def running(inputs: Sequence[str | None], messages: Messages, advised: Advice | None = None) -> Iterator[Run]:
+    findings, paths = Findings(), [path for path in inputs if path is not None]
+    allowed, findings_path = allowed_codes(messages.allow or ()), None
+    failures: list[Exception] = []
+    with catching(failures, messages.debug):
+        if messages.findings is not None:
+            begin_findings(messages.findings, paths)
+            findings_path = messages.findings
+        if paths.count("-") > 1:
+            raise InputError("Only one of MODEL and DATA can come from standard input.")
+        with Outputs(paths) as outputs, collecting_warnings(findings):
+            yield Run(findings, outputs, messages.strict, allowed)
+    findings = findings.allowing(allowed)
+    if findings_path is not None:
+        with catching(failures, messages.debug):
+            write_findings(findings_path, [*findings, *errors_among(failures)])
+    errors = errors_among(failures)
+    if errors or not failures:
+        tell(findings, errors, messages, advised)
+    if errors:
+        raise typer.Exit(2 if isinstance(failures[0], InputError) else 1)
