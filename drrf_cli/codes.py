@@ -93,6 +93,35 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "report the Anderson-Rubin set that it gives",
     ),
     "few_followed": ("few rows stay uncensored until the horizon", "an earlier `--horizon`"),
+    "pretrend": (
+        "a panel's trends were not parallel before adoption",
+        "controls that explain the trend; an earlier start",
+    ),
+    "few_treated": (
+        "a panel has too few treated units to show their own noise",
+        "add units whose treatment changes",
+    ),
+    "most_treated_lost": (
+        "most treated units have no untreated period, and were left out",
+        "add earlier periods",
+    ),
+    "few_switch_off": (
+        "a few units leave the treatment, which changes the estimator",
+        "check those rows",
+    ),
+    "manipulation": (
+        "the density of rows jumps at the cutoff",
+        "find out whether rows could choose their side",
+    ),
+    "heaping": ("many rows share one value at or near the cutoff", "fit without them, and compare"),
+    "few_rows_at_cutoff": (
+        "one side has few rows within the bandwidth",
+        "add data near the cutoff",
+    ),
+    "weak_first_stage": (
+        "the treatment hardly jumps at the cutoff",
+        "check `--cutoff`; report the Anderson-Rubin set",
+    ),
     # The effects
     "constant_target": ("a target has no two common values", "drop it from `--target`"),
     "no_splits": ("the targets are too rare to split on", "use other targets"),
@@ -126,6 +155,10 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     # Files
     "stray_quote": ("a quote seems to have swallowed other rows", "mend the file"),
+    "swapped_dates": (
+        "a spreadsheet seems to have swapped day and month in some dates",
+        "use the file as it was before",
+    ),
     "two_digit_years": ("years from 50 to 68 were read as 2050 to 2068", "write them in full"),
     "missing_value_code": (
         "a labelled code, such as 99, was read as a number",
@@ -141,13 +174,22 @@ WARNINGS: dict[str, tuple[str, str]] = {
 
 NOTES: dict[str, str] = {
     "adjusted_away": "adjusting removed most of the plain difference",
+    "adoption_in_gap": "units that adopted during a gap have no event time",
+    "always_treated": "units with no untreated period were left out",
     "answer": "the result, in a sentence",
     "arm_withheld": "a policy gives no arm where it could not be compared with the baseline",
+    "borrowed_errors": "small cohorts are taken to be as noisy as the untreated",
     "budget_unspent": "a policy tree leaves part of the budget",
+    "clustered_by_unit": "errors are by unit, since units span clusters",
+    "column_not_read": "a column of an R file holds objects, and was not read",
     "controls_left_out": "columns were left out of the default controls",
     "cost_assumed": "an arm with no `--cost` is taken to be free",
+    "doubtful_pretrend": "trends may not have been quite parallel before adoption",
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
+    "few_adopters": "few units adopt, so little is learned of how the effect varies",
     "few_shards": "a large fit uses fewer shards, and so more memory",
+    "few_units": "there are too few units to cluster by",
+    "files_skipped": "some files of a folder were skipped",
     "first_outcome": "of several outcomes, the first was taken",
     "fixed_effects": "how a column of groups was adjusted for",
     "formulas_guarded": "text that a spreadsheet would run got an apostrophe",
@@ -155,6 +197,7 @@ NOTES: dict[str, str] = {
     "lines_skipped": "titles, footnotes or empty rows were skipped",
     "looks_like_codes": "a column that was read as a quantity looks like codes",
     "metric_left_out": "a column of an experiment was taken as measured after the treatment",
+    "no_comparison": "treated rows with no untreated unit in their period were left out",
     "no_projection": "there are too few clusters for the linear projection",
     "old_format": "an old model gives some figures only roughly",
     "outcome_left_out": "the command does not apply to one of the outcomes",
@@ -163,14 +206,22 @@ NOTES: dict[str, str] = {
     "rare_levels": "a column's rare levels were pooled",
     "read_as_categories": "digits that are stored as text were read as categories",
     "read_as_codes": "a labelled column was read by its codes",
+    "read_as_days": "a column of times was read as days",
     "read_as_dose": "a treatment with few values was read as a dose",
     "read_as_percent": "5% was read as 0.05",
     "read_as_quotes": "a backslash and a quote were read as a quote",
     "read_locally": "this machine read the data for the cluster",
     "renamed": "a column is written under another name",
+    "rows_at_cutoff": "rows exactly at the cutoff were counted as below it",
     "rows_dropped": "rows with a blank, or of no weight, were dropped",
+    "seen_once": "units that are seen in one period only were left out",
     "sheet_chosen": "which sheet of a workbook was read",
+    "switches_off": "the treatment also switches off",
+    "target_at_cutoff": "a target does not vary at the cutoff",
     "thin_overlap": "overlap is lacking, but too little to warn of",
+    "treated_after": "a treatment that never changes was taken to begin in the second period",
+    "unbalanced_panel": "some units lack some periods",
+    "uneven_periods": "the periods are unevenly spaced",
     "value_labels": "value labels were taken from a catalogue",
 }
 

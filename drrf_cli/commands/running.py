@@ -13,7 +13,16 @@ from drrf_cli.codes import allowed_codes
 from drrf_cli.commands.findings_file import begin_findings, error_finding, write_findings
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
-from drrf_cli.findings import NOTE, WARNING, DrrfWarning, Finding, Findings, InputError, Remedy, StrictError, printable
+from drrf_cli.findings import (
+    WARNING,
+    DrrfWarning,
+    Finding,
+    Findings,
+    InputError,
+    Remedy,
+    StrictError,
+    printable,
+)
 
 if TYPE_CHECKING:
     from drrf_cli.aliases import Progress
@@ -131,7 +140,9 @@ def catching(failures: list[Exception], debug: bool) -> Iterator[None]:
             traceback.print_exc()
 
 
-def tell(findings: Findings, errors: list[Finding], messages: Messages, advised: Advice | None) -> None:
+def tell(
+    findings: Findings, errors: list[Finding], messages: Messages, advised: Advice | None
+) -> None:
     for notice in () if messages.quiet or errors else findings.notices:
         say(f"note: {notice}")
     doubts = [found for found in findings if found.level == WARNING]
@@ -147,7 +158,9 @@ def errors_among(failures: list[Exception]) -> list[Finding]:
 
 
 @contextmanager
-def running(inputs: Sequence[str | None], messages: Messages, advised: Advice | None = None) -> Iterator[Run]:
+def running(
+    inputs: Sequence[str | None], messages: Messages, advised: Advice | None = None
+) -> Iterator[Run]:
     findings, paths = Findings(), [path for path in inputs if path is not None]
     allowed, findings_path = allowed_codes(messages.allow or ()), None
     failures: list[Exception] = []
