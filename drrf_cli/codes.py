@@ -122,6 +122,14 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "the treatment hardly jumps at the cutoff",
         "check `--cutoff`; report the Anderson-Rubin set",
     ),
+    "covariate_jump": (
+        "a covariate jumps at the cutoff, and so was not adjusted for",
+        "`--exclude` it, if it follows from the treatment",
+    ),
+    "not_converged": (
+        "several lassos did not converge",
+        "leave out controls that nearly repeat others",
+    ),
     # The effects
     "constant_target": ("a target has no two common values", "drop it from `--target`"),
     "no_splits": ("the targets are too rare to split on", "use other targets"),
@@ -149,6 +157,7 @@ WARNINGS: dict[str, tuple[str, str]] = {
     "arms_differ": ("the new rows and the model have different arms", "check the arms' labels"),
     "seen_rows": ("`evaluate` was given the training rows", "give it new rows"),
     "other_rows": ("`--benchmark` was given rows other than the training rows", "give it those"),
+    "over_budget": ("a policy tree would overspend on the new rows", "drop `--depth`"),
     "budget_not_binding": (
         "`--budget` is more than the dearest arm costs",
         "give a mean cost per row, or a share",

@@ -28,15 +28,33 @@ def far():
     return "far.csv"
 
 
+def codes_in(source, kinds):
+    """Each call's kind and code. It may choose between `warn` and `notice`, under another name."""
+
+    def kinds_of(callee):
+        if isinstance(callee, ast.IfExp):
+            return kinds_of(callee.body) | kinds_of(callee.orelse)
+        if isinstance(callee, ast.Name):
+            return aliases.get(callee.id, {callee.id} & kinds)
+        is_ours = isinstance(callee, ast.Attribute) and getattr(callee.value, "id", 0) != "warnings"
+        return {callee.attr} & kinds if is_ours else set()
+
+    aliases, nodes = {}, list(ast.walk(ast.parse(source)))
+    for node in nodes:
+        if isinstance(node, ast.Assign) and kinds_of(node.value):
+            aliases[node.targets[0].id] = kinds_of(node.value)
+    for node in nodes:
+        for kind in kinds_of(node.func) if isinstance(node, ast.Call) else ():
+            assert isinstance(node.args[0], ast.Constant), f"No literal code: {ast.unparse(node)}"
+            yield kind, node.args[0].value
+
+
 def test_the_catalogue_holds_the_codes_in_the_source_and_no_others():
     used = {"warn": {"earlier_fit"}, "notice": set(), "error_finding": set()}  # One is migrated.
     for path in (ROOT / "drrf_cli").rglob("*.py"):
-        text = path.read_text("utf-8")
-        for call in ast.walk(ast.parse(text)) if re.search("|".join(used), text) else ():
-            name = ast.unparse(call.func) if isinstance(call, ast.Call) else ""
-            if name != "warnings.warn" and (kind := name.rpartition(".")[2]) in used:
-                assert isinstance(call.args[0], ast.Constant), (path, call.lineno)
-                used[kind].add(call.args[0].value)
+        source = path.read_text("utf-8")
+        for kind, code in codes_in(source, set(used)) if re.search("|".join(used), source) else ():
+            used[kind].add(code)
     assert used["warn"] == set(WARNINGS)
     assert used["notice"] - used["warn"] == set(NOTES)
     assert used["error_finding"] == set(ERRORS)
