@@ -1,11 +1,11 @@
 """What the library has to tell the user: errors are raised, the rest is collected as values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-NOTE, WARNING = "note", "warning"
+NOTE, WARNING, ERROR = "note", "warning", "error"
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,10 @@ class InputError(ValueError):
     def __init__(self, message: str, remedy: Remedy | None = None) -> None:
         super().__init__(message)
         self.remedy = remedy
+
+
+class StrictError(InputError):
+    """A warning was given, where none was to be."""
 
 
 class DrrfWarning(UserWarning):
@@ -67,10 +71,14 @@ class Findings(list[Finding]):
     def warnings(self) -> list[str]:
         return [finding.message for finding in self if finding.level == WARNING]
 
+    def allowing(self, codes: Container[str]) -> "Findings":
+        """A copy in which the warnings with these codes are notes."""
+        return Findings(replace(f, level=NOTE) if f.code in codes else f for f in self)
+
     def stop_if(self, strict: bool) -> None:
         if strict and self.warnings:
             count = counted(len(self.warnings), "warning")
-            raise InputError(f"Stopped by --strict after {count}. Nothing was written.")
+            raise StrictError(f"Stopped by --strict after {count}. Nothing was written.")
 
 
 def by_outcome(each: dict[str, Findings]) -> Findings:

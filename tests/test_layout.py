@@ -11,6 +11,7 @@ ORDER = [
     *(
         "aliases",
         "findings",
+        "codes",
         "limits",
         "specification",
         "remedies",

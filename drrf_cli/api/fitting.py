@@ -1,6 +1,6 @@
 """A fit, as the command and `DRRF` both ask for it."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import TYPE_CHECKING, Any
 
 from drrf_cli.aliases import Progress
@@ -24,6 +24,7 @@ def fit_table(
     progress: Progress | None = None,
     strict: bool = False,
     method: "Method | None" = None,
+    allowed: Container[str] = (),
 ) -> list[Model]:
     """A model for each outcome. With `strict`, a warning about the input stops it at the start."""
     with prepared_fits(spec, runtime, data, reading, progress, method) as fits:
@@ -32,7 +33,7 @@ def fit_table(
         try:
             for fit in fits:
                 fit.check_inputs()
-            by_outcome(own).stop_if(strict)
+            by_outcome(own).allowing(allowed).stop_if(strict)
             models = [fits.pop(0).model(fits)]
             return models + list(fit_in_turn(fits))
         finally:

@@ -39,7 +39,9 @@ def fit(
         from drrf_cli.model.file import write_model
 
         with shown_progress(messages.quiet) as progress:
-            models = fit_table(spec, runtime, data, reading, progress, messages.strict)
+            models = fit_table(
+                spec, runtime, data, reading, progress, run.strict, allowed=run.allowed
+            )
         write_model(models, destination)
         run.commit()
         for line in () if messages.quiet else readout_lines(models, destination.label):

@@ -82,6 +82,14 @@ Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors."
 Strict = Annotated[
     bool, Option("--strict", help="Treat a warning as a failure, and write nothing.")
 ]
+Allow = Annotated[
+    list[str] | None,
+    Option("--allow", metavar="CODES", help="These warnings become notes, and pass --strict."),
+]
+FindingsPath = Annotated[
+    str | None,
+    Option("--findings", metavar="FILE", help="Write the notes, warnings and any error as JSON."),
+]
 Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
 
 
@@ -109,6 +117,8 @@ class Parsing:
 class Messages:
     quiet: Quiet = False
     strict: Strict = False
+    allow: Allow = None
+    findings: FindingsPath = None
     debug: Debug = False
 
 
