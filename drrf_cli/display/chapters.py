@@ -10,7 +10,7 @@ from drrf_cli.analysis.groups import group_lines
 from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.sensitivity import Sensitivity
-from drrf_cli.display import curve_plots, decision_plots, decisions, sentences
+from drrf_cli.display import curve_plots, decision_plots, decisions, policy_wording, sentences
 from drrf_cli.display.briefing import Section, detail_sections
 from drrf_cli.display.page import box, panel, section_html, tag
 from drrf_cli.display.plots import MOST_DRIVERS, MOST_GROUPS
@@ -81,26 +81,31 @@ def policy_part(policy: Policy, any_varies: bool) -> tuple[list[str], list[str]]
     if valuation.enough_depth:
         policy = policy.varied(valuation.enough_depth, policy.stakes)
         valuation = policy.value(LEVEL)
-    said = [sentences.policy_sentence(schema, policy.stakes, valuation, LEVEL)]
+    said = [policy_wording.policy_sentence(policy, valuation, LEVEL)]
     parts = [tag("h2", "Whom to treat")]
     if any_varies or valuation.gain_is_clear:
-        curve = policy.held_out.gain_curve(policy.stakes, LEVEL)
+        curve = policy.gain_curve(LEVEL)
         picture = panel("Gain against budget", decision_plots.draw_gain, policy, valuation, curve)
         parts += [
-            section_html(decisions.rule_section(schema, valuation)),
+            section_html(policy_wording.rule_section(schema, valuation)),
             box("div", "panels", [picture]),
         ]
-        if not (valuation.gain_is_clear or policy.stakes.costs.any()):
+        if not (valuation.gain_is_clear or any(policy.stakes.costs)):
             # What is free and helps all should go to all. Targeting then pays only under a limit.
-            limited = policy.varied(None, replace(curve.stakes, budget=EXAMPLE_BUDGET))
-            said.append(
-                sentences.policy_sentence(schema, limited.stakes, limited.value(LEVEL), LEVEL)
+            limited = policy.varied(
+                None,
+                replace(
+                    policy.stakes,
+                    costs=[0.0, *[1.0] * len(schema.contrasts)],
+                    budget=EXAMPLE_BUDGET,
+                ),
             )
+            said.append(policy_wording.policy_sentence(limited, limited.value(LEVEL), LEVEL))
     else:
         parts.append(
             tag("p", "No rule is shown: with no clear variation, its splits would be noise.")
         )
-    return said, [*parts, section_html(decisions.value_section(schema, valuation, LEVEL))]
+    return said, [*parts, section_html(policy_wording.value_section(policy, valuation, LEVEL))]
 
 
 def sensitivity_html(found: Sensitivity) -> list[str]:

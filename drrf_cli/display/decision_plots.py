@@ -8,13 +8,13 @@ import numpy as np
 from drrf_cli.analysis.bias_bounds import strength
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.heterogeneity import CURVE_SHARES
-from drrf_cli.analysis.policy.policy import Policy, Valuation
-from drrf_cli.analysis.policy.valuation import GainCurve
+from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.analysis.policy.valuation import GainCurve, Valuation
 from drrf_cli.analysis.sensitivity import Sensitivity
 from drrf_cli.design.schema import Schema
 from drrf_cli.display.drawing import as_band, draw_band, draw_zero, set_heading, short
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
-from drrf_cli.display.sentences import arm_name
+from drrf_cli.display.policy_wording import arm_name
 from drrf_cli.display.wording import percent, rounded
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
@@ -24,23 +24,25 @@ MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
 
 
 def draw_gain(axes: Any, policy: Policy, found: Valuation, curve: GainCurve) -> None:
-    """The gain before cost, so that a budget and a cost can be read off one curve."""
-    stakes, scale = policy.stakes, 100 if curve.stakes.counts_rows else 1
+    """In money, the gain is net. Otherwise it is before cost, which then has a line of its own."""
+    stakes, scale = policy.stakes, 100 if curve.prices.counts_rows else 1
+    is_net, prices = stakes.value is not None, policy.prices
     budgets = scale * curve.budgets
     draw_band(axes, budgets, as_band(curve.targeted), np.arange(len(budgets)), BLUE, "targeted")
     axes.plot(budgets, curve.untargeted, color=GREY, linestyle="--", label=" at random")
     gain = found.policy.estimate
-    if stakes.budget is None:
-        gain += found.shares @ stakes.costs
-        if stakes.costs.any() and stakes.costs.min() >= 0:
+    if not is_net and any(stakes.charges):
+        gain += found.spent
+        if prices.costs.min() >= 0:
             axes.plot(budgets, curve.budgets, color=GREEN, linestyle=":", label=" its cost")
+    spent = 1 - found.shares[0] if curve.prices.counts_rows else found.spent
     label = " the rule" if found.leaves else " the policy"
-    axes.plot(scale * found.shares @ curve.stakes.costs, gain, "o", color=ORANGE, label=label)
+    axes.plot(scale * spent, gain, "o", color=ORANGE, label=label)
     axes.legend(fontsize=11, labelspacing=0.3)
     axes.locator_params(nbins=6)
     axes.set(
         xlabel="budget: rows treated (%)" if scale == 100 else "budget: mean cost per row",
-        ylabel="held-out gain per row",
+        ylabel=f"held-out {'net ' * is_net}gain per row",
     )
 
 
@@ -61,11 +63,12 @@ def draw_leaves(axes: Any, schema: Schema, found: Valuation) -> None:
 def plot_policy(policy: Policy, found: Valuation, *, level: float, kind: str) -> bytes:
     schema, has_rule = policy.model.schema, bool(found.leaves)
     with styled_figure(12.8 if has_rule else 8, max(4.8, 0.85 * len(found.leaves))) as figure:
-        aim = "lower" if policy.stakes.minimize else "raise"
+        aim = "lower" if np.all(policy.prices.worth < 0) else "raise"
         set_heading(figure, f"Whom to give {schema.treatment}, to {aim} {schema.outcome}")
         panels = figure.subplots(1, 1 + has_rule, squeeze=False)[0]
-        draw_gain(panels[0], policy, found, policy.held_out.gain_curve(policy.stakes, level))
-        panels[0].set_title(f"Gain before cost, with its {level * 100:g}% interval")
+        draw_gain(panels[0], policy, found, policy.gain_curve(level))
+        cost = "before" if policy.stakes.value is None else "net of"
+        panels[0].set_title(f"Gain {cost} cost, with its {level * 100:g}% interval")
         if has_rule:
             draw_leaves(panels[1], schema, found)
         return render(figure, kind)

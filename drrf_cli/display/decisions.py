@@ -1,14 +1,11 @@
-"""Briefings of a curve, a policy, an evaluation and a sensitivity analysis."""
+"""Briefings of a curve, an evaluation and a sensitivity analysis."""
 
 import numpy as np
 
 from drrf_cli.analysis.curves import Curve
 from drrf_cli.analysis.evaluation import Evaluation
-from drrf_cli.analysis.policy.policy import Valuation
-from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.sensitivity import Benchmark, Scenario, Sensitivity
 from drrf_cli.analysis.values import value_label
-from drrf_cli.design.schema import Schema
 from drrf_cli.display import sentences
 from drrf_cli.display.briefing import NAMES, Section, estimates, in_short, interval
 from drrf_cli.display.wording import percent, rounded
@@ -41,39 +38,6 @@ def curve_section(curve: Curve, interval_title: str) -> Section:
     if len(shown) < len(curve.values):
         section.notes.append(f"{len(shown)} of {len(curve.values)} values. For all, add -o FILE.")
     return section
-
-
-def value_section(schema: Schema, found: Valuation, level: float) -> Section:
-    names = {
-        "policy": "the rule" if found.leaves else "targeting by the forest",
-        "best_constant": sentences.constant_name(schema, found),
-        "gain": "the difference",
-    }
-    section = estimates(
-        "Held-out value", [found.policy, found.best_constant, found.gain], level, names
-    )
-    section.notes.append(f"Per row, against giving {sentences.arm_name(schema, 0)} to everyone.")
-    return section
-
-
-def rule_section(schema: Schema, found: Valuation) -> Section:
-    rows = [[leaf.condition, schema.arms[leaf.arm], percent(leaf.share)] for leaf in found.leaves]
-    section = Section("The rule", ["where", f"give {schema.treatment}", "rows"], rows)
-    if len(rows) > 1 and not found.gain_is_clear:
-        section.notes.append("Its gain is not clear, so these splits may be noise.")
-    elif found.enough_depth:
-        section.notes.append(sentences.depth_sentence(found.enough_depth))
-    return section
-
-
-def brief_policy(schema: Schema, stakes: Stakes, found: Valuation, level: float) -> list[Section]:
-    shares = [[arm, percent(share)] for arm, share in zip(schema.arms, found.shares, strict=True)]
-    return [
-        in_short([sentences.policy_sentence(schema, stakes, found, level)]),
-        *([rule_section(schema, found)] if found.leaves else []),
-        value_section(schema, found, level),
-        Section("Who gets what", [schema.treatment, "rows"], shares),
-    ]
 
 
 def brief_evaluation(found: Evaluation, level: float) -> list[Section]:
@@ -131,7 +95,7 @@ def sensitivity_sections(found: Sensitivity) -> list[Section]:
             marks,
         ),
     ]
-    return [section for section in sections if section.rows]
+    return [section for section in sections if section.rows and sentences.is_measured(found)]
 
 
 def brief_sensitivity(found: Sensitivity) -> list[Section]:

@@ -1,9 +1,10 @@
 """One page for a colleague: the answer, then curves, the rule, the sensitivity and the details."""
 
+from typing import Any
+
 from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.policy.stakes import Cost
 from drrf_cli.analysis.sensitivity import find_sensitivity
 from drrf_cli.analysis.summary import summarise
 from drrf_cli.design.schema import Schema
@@ -47,26 +48,12 @@ def opening(schema: Schema, found: list[Finding], decision: list[str], warnings:
 
 
 def build_report(
-    model: Model,
-    findings: Findings,
-    *,
-    cost: Cost = None,
-    budget: float | None = None,
-    minimize: bool = False,
-    jobs: int | None = None,
+    models: list[Model], model: Model, findings: Findings, stakes: dict[str, Any], jobs: int | None
 ) -> str:
     schema, record, policy = model.schema, model.record, None
     if not (reason := refusal("policy", model)):
-        policy = Policy(
-            model,
-            findings,
-            cost=cost,
-            budget=budget,
-            minimize=minimize,
-            depth=RULE_DEPTH,
-            jobs=jobs,
-        )
-    elif cost is not None or budget is not None or minimize:
+        policy = Policy(model, findings, **stakes, depth=RULE_DEPTH, jobs=jobs)
+    elif any(x is not None and x is not False for x in stakes.values()):
         raise InputError(reason)
     summary = summarise(model, None, LEVEL, findings, jobs)
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.

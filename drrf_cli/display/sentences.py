@@ -2,10 +2,10 @@
 
 import math
 
+import numpy as np
+
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, variation_p_value, varies
-from drrf_cli.analysis.policy.policy import Valuation
-from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.sensitivity import Sensitivity
 from drrf_cli.design.schema import Schema
 from drrf_cli.display.wording import p_clause, percent, rounded
@@ -19,20 +19,31 @@ def with_interval(line: Line, level: float) -> str:
     return f"{rounded(line.estimate)} ({level * 100:g}% interval {limits})"
 
 
+def is_all_extrapolated(lines: list[Line]) -> bool:
+    """Whether rows lack overlap, and too few are left for an average without them."""
+    lacking = any(line.term == "uncompared_rows" and line.estimate > 0 for line in lines)
+    return lacking and not any(line.section == "overlap" for line in lines)
+
+
 def average_sentence(lines: list[Line], level: float, population: str) -> str:
     ate = next(line for line in lines if (line.section, line.term) == ("average", "ate"))
     doubt = ", which cannot be told from zero" if ate.ci_lower <= 0 <= ate.ci_upper else ""
     whom = "" if population == "everyone" else f", over {population},"
     if any(line.section == "overlap" for line in lines):
         doubt += ". That is partly extrapolated, into rows that lack an arm"
+    elif is_all_extrapolated(lines):
+        doubt += ". That is extrapolated, not measured: hardly any rows could be compared"
     return f"On average{whom} the effect is {with_interval(ate, level)}{doubt}."
 
 
 def variation_sentence(lines: list[Line]) -> str:
+    if is_all_extrapolated(lines):
+        return "These data cannot show whether the effect varies."
     p = p_clause(variation_p_value(lines))
+    where = " among the rows that could be compared" * any(x.section == "overlap" for x in lines)
     if varies(lines):
-        return f"The effect varies with the targets{p}."
-    return f"No clear sign that the effect varies{p}: differences between rows may be noise."
+        return f"The effect varies with the targets{where}{p}."
+    return f"No clear sign that the effect varies{where}{p}: differences between rows may be noise."
 
 
 def effect_sentences(lines: list[Line], level: float, population: str) -> list[str]:
@@ -40,7 +51,7 @@ def effect_sentences(lines: list[Line], level: float, population: str) -> list[s
     sentences = [average_sentence(lines, level, population), variation_sentence(lines)]
     if not any(line.section == "calibration" for line in lines):  # There are no targets.
         return sentences[:1]
-    return sentences if varies(lines) else sentences[::-1]
+    return sentences if varies(lines) or is_all_extrapolated(lines) else sentences[::-1]
 
 
 def driver_sentence(names: list[str], groups: list[Line]) -> str:
@@ -58,44 +69,15 @@ def driver_sentence(names: list[str], groups: list[Line]) -> str:
     )
 
 
-def arm_name(schema: Schema, arm: int) -> str:
-    return f"{schema.treatment} = {schema.arms[arm]}"
-
-
-def stakes_clause(schema: Schema, stakes: Stakes) -> str:
-    costs = stakes.costs[1:]
-    span = " to ".join(dict.fromkeys(f"{cost:g}" for cost in (costs.min(), costs.max())))
-    price = f"treatment costs {span if costs.any() else 'nothing'}"
-    if stakes.budget is not None and stakes.counts_rows:
-        price = f"at most {percent(min(stakes.budget, 1))} of rows can be treated"
-    elif stakes.budget is not None:
-        price += f", within a budget of {stakes.budget:g} a row"
-    direction = "lower" if stakes.minimize else "higher"
-    return f"a {direction} value of {schema.outcome} is better and {price}"
-
-
-def constant_name(schema: Schema, found: Valuation) -> str:
-    whom = "everyone" if found.constant_share == 1 else f"a random {percent(found.constant_share)}"
-    return f"giving {arm_name(schema, found.constant_arm)} to {whom}"
-
-
-def policy_sentence(schema: Schema, stakes: Stakes, found: Valuation, level: float) -> str:
-    how = "a simple rule" if found.leaves else "targeting"
-    start, gain = f"If {stakes_clause(schema, stakes)}, {how}", with_interval(found.gain, level)
-    constant = constant_name(schema, found)
-    if found.gain_is_clear:
-        return f"{start} gains {gain} a row over {constant}."
-    if found.gain.estimate == 0:
-        return f"{start} does no better than {constant}."
-    return f"{start} shows no clear gain over {constant}: {gain} a row."
-
-
-def depth_sentence(depth: int) -> str:
-    return f"On held-out rows, --depth {depth} does as well, so the deeper splits may be noise."
+def is_measured(found: Sensitivity) -> bool:
+    """The bounds rest on the rows that could be compared."""
+    return found.overall.exposure.effect.clusters > 1
 
 
 def sensitivity_sentence(found: Sensitivity) -> str:
     to_zero, to_doubt = found.overall.robustness, found.overall.interval_robustness
+    if not is_measured(found):
+        return "Hardly any rows could be compared, so there is no measured effect to put in doubt."
     if math.isnan(to_zero):
         return "The outcome is explained exactly, so nothing is left for a hidden confounder."
     needed = (
@@ -110,9 +92,11 @@ def sensitivity_sentence(found: Sensitivity) -> str:
 
 def joint_sensitivity_sentence(schema: Schema, results: list[Sensitivity]) -> str:
     values = [found.overall.robustness for found in results]
+    if np.isnan(values).all():
+        return sensitivity_sentence(results[0])
     least, most = (
-        f"{percent(value)} (for {schema.contrasts[values.index(value)]})"
-        for value in (min(values), max(values))
+        f"{percent(values[arm])} (for {schema.contrasts[arm]})"
+        for arm in (np.nanargmin(values), np.nanargmax(values))
     )
     return (
         f"A hidden confounder would have to explain from {least} to {most} of the remaining "

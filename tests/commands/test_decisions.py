@@ -28,7 +28,8 @@ def test_each_has_a_plot_and_a_method(drrf, model, command, arguments, options, 
 
 @pytest.mark.parametrize("model", sorted(RELEASED.glob("format-1/*.drrf")), ids=lambda p: p.stem)
 def test_models_of_the_first_release_serve(drrf, model):
-    ate = drrf("summary", model).table.query("term == 'ate'").estimate.to_numpy()
+    summary = drrf("summary", model).table
+    ate = summary.query("section == 'average' and term == 'ate'").estimate.to_numpy()
     bounds = drrf("sensitivity", model).table.set_index("term").estimate
     assert (bounds[["lower"]].to_numpy() + bounds[["upper"]].to_numpy()) / 2 == pytest.approx(ate)
     curve = drrf("curve", model).table

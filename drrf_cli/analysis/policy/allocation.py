@@ -3,7 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.policy.stakes import Stakes
+from drrf_cli.analysis.policy.prices import Prices, of_arms
 from drrf_cli.model.model import Model
 
 
@@ -16,7 +16,7 @@ def open_arms(model: Model, targets: Array) -> Array:
 
 
 def where_open(arms: Array, allowed: Array) -> Array:
-    return np.where(allowed[arms, np.arange(len(arms))], arms, 0)
+    return np.where(of_arms(allowed, arms), arms, 0)
 
 
 class Upgrades:
@@ -26,16 +26,16 @@ class Upgrades:
     """
 
     def __init__(self, rewards: Array, costs: Array, weights: Array) -> None:
-        self.free = np.where(costs[:, None] == 0, rewards, -np.inf).argmax(axis=0)
+        self.free = np.where(costs == 0, rewards, -np.inf).argmax(axis=0)
         rows, current = np.arange(len(weights)), self.free
         last_rate = np.full(len(rows), np.inf)
         steps = []
         for _ in range(len(costs) - 1):
-            extra = costs[:, None] - costs[current]
+            extra = costs[:, rows] - costs[current, rows]
             gain = rewards[:, rows] - rewards[current, rows]
             rates = np.divide(gain, extra, out=np.zeros_like(gain), where=extra > 0)
             arms, rate = rates.argmax(axis=0), np.minimum(rates.max(axis=0), last_rate)
-            price, pays = weights[rows] * (costs[arms] - costs[current]), rate > 0
+            price, pays = weights[rows] * of_arms(extra, arms), rate > 0
             rows, current, last_rate = rows[pays], arms[pays], rate[pays]
             steps.append((rows, current, last_rate, price[pays]))
         rows, arms, rates, prices = map(np.concatenate, zip(*steps, strict=True))
@@ -59,19 +59,18 @@ class Upgrades:
         return float(np.append(self.rates, 0)[self.bought(limit)])
 
 
-def allocate(rewards: Array, stakes: Stakes, weights: Array) -> Array:
+def allocate(rewards: Array, prices: Prices, weights: Array) -> Array:
     """Each row's arm, from arms × rows of predicted rewards."""
-    if stakes.budget is None:
+    if prices.budget is None:
         return rewards.argmax(axis=0)
-    return Upgrades(rewards, stakes.costs, weights).assign(stakes.limit(weights))
+    return Upgrades(rewards, prices.costs, weights).assign(prices.limit(weights))
 
 
-def cut_to_budget(arms: Array, rewards: Array, stakes: Stakes) -> Array:
+def cut_to_budget(arms: Array, rewards: Array, prices: Prices) -> Array:
     """Take their arm from the rows that gain least for its cost, until the budget holds."""
-    rows, costs = np.arange(len(arms)), stakes.costs[arms]
-    gains = rewards[arms, rows]
+    rows, costs, gains = np.arange(len(arms)), of_arms(prices.costs, arms), of_arms(rewards, arms)
     rates = np.divide(gains, costs, out=np.full(len(arms), np.inf), where=costs > 0)
     order = np.lexsort((np.random.default_rng(0).permutation(rows), -rates))
     kept = np.empty(len(arms), bool)
-    kept[order] = np.cumsum(costs[order]) <= stakes.limit(np.ones(len(arms)))
+    kept[order] = np.cumsum(costs[order]) <= prices.limit(np.ones(len(arms)))
     return np.where(kept, arms, 0)

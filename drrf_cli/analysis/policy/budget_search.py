@@ -11,6 +11,7 @@ from itertools import permutations
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.analysis.policy.prices import of_arms
 from drrf_cli.analysis.policy.search import Problem, best_cut, best_tree, simplest_best
 from drrf_cli.analysis.policy.tree import (
     Branch,
@@ -35,7 +36,7 @@ class Budget:
     limit: float
 
     def spent(self, arms: Array) -> Array:
-        return self.costs[arms, np.arange(len(arms))]
+        return of_arms(self.costs, arms)
 
 
 def best_within(left: Array, right: Array, allowed: Array, room: float) -> tuple[float, int, int]:

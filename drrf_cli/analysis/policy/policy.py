@@ -1,9 +1,10 @@
 """A policy for a model: by its predicted effects, or by a rule of a few splits."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,47 +12,23 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_arms, where_open
-from drrf_cli.analysis.policy.rule import Leaf, Rule
-from drrf_cli.analysis.policy.stakes import Cost, Stakes, read_stakes
-from drrf_cli.analysis.policy.valuation import HeldOut
-from drrf_cli.analysis.tables import joint_table
-from drrf_cli.design.schema import Schema
+from drrf_cli.analysis.policy.amounts import Amount, Amounts, amounts_in_targets
+from drrf_cli.analysis.policy.prices import Prices, of_arms
+from drrf_cli.analysis.policy.rule import Rule
+from drrf_cli.analysis.policy.stakes import Cost, Stakes, check_budget, read_stakes
+from drrf_cli.analysis.policy.valuation import GainCurve, HeldOut, Valuation, single_arm
 from drrf_cli.files import arrow
 from drrf_cli.findings import Findings, InputError, counted
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import Column, result_table
-from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.linear import LEAST_COMPARED
 from drrf_cli.workers.threads import Workers
 
 MOST_DEPTH = 3
 # A rule may overspend by this share on new rows by chance. Past it, the rows differ in kind.
 CHANCE_OVERSPEND = 0.1
 SPENT_SHARE = 0.8  # Of a budget. A rule that spends less, and loses by it, is remarked on.
-
-
-@dataclass
-class Valuation:
-    policy: Line
-    best_constant: Line
-    gain: Line
-    constant_arm: int
-    constant_share: float
-    shares: Array
-    leaves: list[Leaf]
-    enough_depth: int | None  # A smaller depth whose rule does as well on held-out rows.
-
-    @property
-    def gain_is_clear(self) -> bool:
-        return self.gain.ci_lower > 0
-
-    def table(self, schema: Schema) -> pa.Table:
-        arms = schema.arms
-        lines = [
-            *(self.policy, self.best_constant, self.gain),
-            *(Line("share", arm, share) for arm, share in zip(arms, self.shares, strict=True)),
-            *(Line("rule", f"{x.condition} -> {arms[x.arm]}", x.share) for x in self.leaves),
-        ]
-        return joint_table(schema, lines)
+LOTS = 10_000  # Into which rows that are all alike are cut, to share out a budget.
 
 
 class Policy:
@@ -60,6 +37,7 @@ class Policy:
         model: Model,
         findings: Findings,
         *,
+        value: Amount | None = None,
         cost: Cost = None,
         budget: float | None = None,
         depth: int | None = None,
@@ -71,22 +49,45 @@ class Policy:
             raise InputError(
                 f"--depth must be from 1 to {MOST_DEPTH}. Leave it out to assign by the forest."
             )
+        if depth and not model.schema.targets:
+            raise InputError(
+                "A rule splits on targets, and this model has none. Drop --depth, or fit with "
+                "--target."
+            )
         self.model, self.findings, self.jobs = model, findings, jobs
         self.depth: int | None = depth
         self.stakes = read_stakes(
-            model.schema.arms, cost=cost, budget=budget, minimize=minimize, findings=findings
+            model.schema.arms, findings, value=value, cost=cost, budget=budget, minimize=minimize
         )
         self.held_out = HeldOut(model, Workers(jobs))
+
+    def prices_at(self, targets: Array, amounts: Amounts | None = None) -> Prices:
+        """Without `amounts`, any columns of value and cost must be among the targets."""
+        if amounts is None:
+            amounts = amounts_in_targets(self.stakes.columns, self.model.schema, targets)
+        return self.stakes.at(amounts, targets.shape[1])
+
+    @cached_property
+    def prices(self) -> Prices:
+        """At the training rows."""
+        return self.prices_at(self.model.training.targets)
 
     @cached_property
     def rule(self) -> Rule | None:
         everyone = np.ones(len(self.model.training.rows), bool)
-        return self.held_out.learn_rule(everyone, self.stakes, self.depth) if self.depth else None
+        return self.held_out.learn_rule(everyone, self.prices, self.depth) if self.depth else None
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether no arm could be compared with the baseline at more than a few rows."""
+        credited = self.held_out.credited[1:]
+        return not credited.all() and credited.sum(axis=1).max() < LEAST_COMPARED
 
     def varied(self, depth: int | None, stakes: Stakes) -> "Policy":
         """Another policy that shares this one's folds and their forests."""
         other = copy(self)
-        vars(other).pop("rule", None)
+        for cached in ("prices", "rule"):
+            vars(other).pop(cached, None)
         other.depth, other.stakes = depth, stakes
         return other
 
@@ -100,23 +101,24 @@ class Policy:
             )
         return allowed
 
-    def rewards(self, targets: Array) -> Array:
+    def rewards(self, targets: Array, prices: Prices) -> Array:
         effects = self.model.predict(targets, self.jobs)["effect"]
-        return np.where(self.allowed(targets), self.stakes.rewards(effects), -np.inf)
+        return np.where(self.allowed(targets), prices.rewards(effects), -np.inf)
 
-    def choose(self, targets: Array, weights: Array) -> Array:
+    def choose(self, targets: Array, prices: Prices, weights: Array) -> Array:
+        check_budget(self.stakes, prices, self.findings)
         if self.rule is None:
-            return allocate(self.rewards(targets), self.stakes, weights)
+            return allocate(self.rewards(targets, prices), prices, weights)
         return where_open(self.rule.assign(targets), self.allowed(targets))
 
-    def assign(self, targets: Array) -> Array:
+    def assign(self, targets: Array, amounts: Amounts | None = None) -> Array:
         """Each row's arm. A budget holds over these very rows, so give them all at once."""
-        weights = np.ones(targets.shape[1])
-        arms = self.choose(targets, weights)
-        spent = self.stakes.costs[arms].sum()
-        if self.stakes.budget is None or spent <= (limit := self.stakes.limit(weights)):
+        prices, weights = self.prices_at(targets, amounts), np.ones(targets.shape[1])
+        arms = self.choose(targets, prices, weights)
+        spent = of_arms(prices.costs, arms).sum()
+        if prices.budget is None or spent <= (limit := prices.limit(weights)):
             return arms
-        kept = cut_to_budget(arms, self.rewards(targets), self.stakes)
+        kept = cut_to_budget(arms, self.rewards(targets, prices), prices)
         tell = (
             self.findings.warn if spent > limit * (1 + CHANCE_OVERSPEND) else self.findings.notice
         )
@@ -136,7 +138,7 @@ class Policy:
         return table.set_column(len(passed), "assigned", labels)
 
     def note_unspent_budget(self, found: Valuation) -> None:
-        spent, budget = found.shares @ self.stakes.costs, self.stakes.budget
+        spent, budget = found.spent, self.stakes.budget
         if found.leaves and budget and spent < SPENT_SHARE * budget and found.gain.estimate < 0:
             self.findings.notice(
                 "budget_unspent",
@@ -147,35 +149,75 @@ class Policy:
     def enough_depth(self, values: Array) -> int | None:
         """The exact tree uses every split that helps in the sample, even one that is noise."""
         for depth in range(1, self.depth or 0):
-            loss = self.held_out.mean(values - self.held_out.try_rule(self.stakes, depth).values)
+            loss = self.held_out.mean(values - self.held_out.try_rule(self.prices, depth).values)
             if loss.value <= loss.error:
                 return depth
         return None
 
     def value(self, level: float) -> Valuation:
-        training, held_out, stakes = self.model.training, self.held_out, self.stakes
-        targets, weights = training.targets, held_out.rows.weights
-        arms = self.choose(targets, weights)
-        leaves: list[Leaf] = []
-        if self.rule and self.depth:
-            trial = held_out.try_rule(stakes, self.depth)
-            leaves = self.rule.describe(self.model.schema.targets, targets, weights)
-        else:
-            trial = held_out.try_forest(stakes)
-        arm, share, constant = held_out.best_constant(stakes)
-        gain = held_out.mean(trial.values - constant)
-        bias_allowance = gain.error * np.sqrt(held_out.instability(trial, arm, share))
-        found = Valuation(
-            policy=replace(held_out.mean(trial.values), bias_allowance=bias_allowance).line(
-                "value", "policy", level
-            ),
-            best_constant=held_out.mean(constant).line("value", "best_constant", level),
-            gain=replace(gain, bias_allowance=bias_allowance).one_sided("value", "gain", level),
-            constant_arm=arm,
-            constant_share=share,
-            shares=np.bincount(arms, weights, len(stakes.costs)) / weights.sum(),
+        held_out, prices, targets = self.held_out, self.prices, self.model.training.targets
+        if not self.model.schema.targets:
+            return self.value_untargeted(level, self.lottery())
+        weights, count = held_out.rows.weights, len(prices.costs)
+        arms = self.choose(targets, prices, weights)
+        trial = held_out.try_rule(prices, self.depth) if self.depth else held_out.try_forest(prices)
+        leaves = (
+            self.rule.describe(self.model.schema.targets, targets, weights) if self.rule else []
+        )
+        found = self.valuation(
+            trial.values,
+            level,
+            instability=held_out.instability(trial, *held_out.best_constant(prices)[:2]),
+            given=1.0 * (trial.arms == np.arange(count)[:, None]),
+            shares=np.bincount(arms, weights, count) / weights.sum(),
+            spent=float(np.average(of_arms(prices.costs, arms), weights=weights)),
             leaves=leaves,
             enough_depth=self.enough_depth(trial.values) if len(leaves) > 2 else None,
         )
         self.note_unspent_budget(found)
         return found
+
+    def gain_curve(self, level: float) -> GainCurve:
+        """As under any budget, cost is subtracted only if the outcome has a value."""
+        charges = self.prices.charges * (self.stakes.value is not None)
+        return self.held_out.gain_curve(replace(self.prices, charges=charges), level)
+
+    def lottery(self) -> Array:
+        """Each arm's share, where no target tells rows apart."""
+        targets = np.empty((0, LOTS))
+        arms = self.choose(targets, self.prices_at(targets), np.ones(LOTS))
+        return np.bincount(arms, minlength=len(self.stakes.costs)) / LOTS
+
+    def value_untargeted(self, level: float, shares: Array | None = None) -> Valuation:
+        """Arms given at random in these shares, or else the best single arm."""
+        held_out, prices = self.held_out, self.prices
+        arm, share, values = held_out.best_constant(prices)
+        best = single_arm(arm, share, len(prices.costs))
+        if shares is None or np.allclose(shares, best, rtol=0, atol=1 / LOTS):
+            shares = best
+        else:
+            values = shares @ held_out.rewards(prices)
+        costs = shares @ (prices.costs * held_out.allowed)
+        return self.valuation(
+            values,
+            level,
+            instability=0.0,
+            given=shares[:, None] * held_out.allowed,
+            shares=shares,
+            spent=float(np.average(costs, weights=held_out.rows.weights)),
+        )
+
+    def valuation(self, values: Array, level: float, instability: float, **rest: Any) -> Valuation:
+        mean, (arm, share, constant) = self.held_out.mean, self.held_out.best_constant(self.prices)
+        gain = mean(values - constant)
+        allowance = gain.error * np.sqrt(instability)
+        return Valuation(
+            policy=replace(mean(values), bias_allowance=allowance).line("value", "policy", level),
+            best_constant=mean(constant).line("value", "best_constant", level),
+            gain=replace(gain, bias_allowance=allowance).one_sided("value", "gain", level),
+            constant_arm=arm,
+            constant_share=share,
+            values=values,
+            instability=instability,
+            **rest,
+        )

@@ -8,7 +8,6 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy.budget_search import Budget, best_tree_within
 from drrf_cli.analysis.policy.orderings import Ordering, Ranks, Thresholds, encode, find_orderings
 from drrf_cli.analysis.policy.search import Problem, best_tree
-from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.policy.tree import Path, Tree, assign, leaves, reaches
 from drrf_cli.analysis.values import value_label
 from drrf_cli.design.schema import Encoding
@@ -101,10 +100,10 @@ def learn_rule(
     rewards: Array,
     costs: Array,
     weights: Array,
-    stakes: Stakes,
+    limit: float | None,
     depth: int,
 ) -> Rule:
-    """`rewards` and `costs` are arms × rows."""
+    """`rewards` and `costs` are arms × rows, and `limit` is the greatest weighted cost."""
     rewards = rewards * weights
     orderings = find_orderings(encodings, targets, rewards, weights)
     problem = Problem(
@@ -113,7 +112,7 @@ def learn_rule(
         rewards=rewards,
         min_leaf=int(LEAF_SCALE * np.sqrt(len(weights))),
     )
-    if stakes.budget is None:
+    if limit is None:
         return Rule(orderings, best_tree(problem, depth))
-    budget = Budget(costs * weights, stakes.limit(weights))
+    budget = Budget(costs * weights, limit)
     return Rule(orderings, best_tree_within(problem, budget, depth))

@@ -1,6 +1,6 @@
 """What a policy is worth: learned on some folds, and valued by the scores of the others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import held_out_effects
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
-from drrf_cli.analysis.policy.rule import Rule, learn_rule
-from drrf_cli.analysis.policy.stakes import Stakes
+from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
+from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
 from drrf_cli.forest.rows import deal_folds
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Estimate, Line
@@ -27,7 +27,7 @@ class GainCurve:
     budgets: Array
     targeted: list[Line]
     untargeted: Array
-    stakes: Stakes  # Its costs are 1 where none were given.
+    prices: Prices  # Its costs are 1 where none were given.
 
 
 @dataclass
@@ -37,6 +37,42 @@ class Trial:
     values: Array
     arms: Array
     rival_arms: Array
+
+
+@dataclass(kw_only=True)
+class Valuation:
+    policy: Line
+    best_constant: Line
+    gain: Line
+    constant_arm: int
+    constant_share: float
+    shares: Array  # Of the training rows, that get each arm.
+    spent: float  # On them, per row.
+    leaves: list[Leaf] = field(default_factory=list)
+    enough_depth: int | None = None  # A smaller depth whose rule does as well on held-out rows.
+    values: Array  # Each row's, held out.
+    given: Array  # Arms × rows: the probability of each arm, held out.
+    instability: float
+
+    @property
+    def gain_is_clear(self) -> bool:
+        return self.gain.ci_lower > 0
+
+    @property
+    def constant_shares(self) -> Array:
+        return single_arm(self.constant_arm, self.constant_share, len(self.shares))
+
+
+def single_arm(arm: int, share: float, arms: int) -> Array:
+    """Each arm's share, when those who do not get this one get the baseline."""
+    return np.bincount([arm, 0], [share, 1 - share], arms)
+
+
+def mean_of(model: Model, score: Score) -> Estimate:
+    """Rows that stand for several are dealt into folds whole. With no targets, there are none."""
+    return (
+        score.jackknife() if model.schema.targets else replace(score, extrapolated=None).estimate()
+    )
 
 
 @dataclass
@@ -70,68 +106,69 @@ class HeldOut:
         compared = (self.model.training.score(c).compared for c in range(len(self.scores)))
         return self.allowed & np.array([self.allowed[0], *compared])
 
-    def rewards(self, stakes: Stakes) -> Array:
-        return stakes.rewards(self.scores) * self.credited
+    def rewards(self, prices: Prices) -> Array:
+        return prices.rewards(self.scores) * self.credited
 
-    def predicted_rewards(self, stakes: Stakes, rival: bool = False) -> Array:
-        return np.where(self.allowed, stakes.rewards(self.effects[rival]), -np.inf)
+    def predicted_rewards(self, prices: Prices, rival: bool = False) -> Array:
+        return np.where(self.allowed, prices.rewards(self.effects[rival]), -np.inf)
 
     @cached_property
     def effects(self) -> tuple[Array, Array]:
         return held_out_effects(self.model, self.folds, self.workers)
 
     def mean(self, values: Array) -> Estimate:
-        return self.rows.of(values).jackknife()
+        return mean_of(self.model, self.rows.of(values))
 
-    def earned(self, arms: Array, stakes: Stakes) -> Array:
-        return np.take_along_axis(self.rewards(stakes), arms[None], axis=0)[0]
+    def earned(self, arms: Array, prices: Prices) -> Array:
+        return of_arms(self.rewards(prices), arms)
 
-    def learn_rule(self, rows: Array, stakes: Stakes, depth: int) -> Rule:
+    def learn_rule(self, rows: Array, prices: Prices, depth: int) -> Rule:
+        weights = self.rows.weights[rows]
         return learn_rule(
             self.model.schema.targets,
             self.model.training.targets[:, rows],
-            rewards=self.rewards(stakes)[:, rows],
-            costs=stakes.costs[:, None] * self.allowed[:, rows],
-            weights=self.rows.weights[rows],
-            stakes=stakes,
+            rewards=self.rewards(prices)[:, rows],
+            costs=(prices.costs * self.allowed)[:, rows],
+            weights=weights,
+            limit=None if prices.budget is None else prices.limit(weights),
             depth=depth,
         )
 
-    def try_rule(self, stakes: Stakes, depth: int) -> Trial:
+    def try_rule(self, prices: Prices, depth: int) -> Trial:
         targets, folds = self.model.training.targets, self.folds
         arms, rival_arms = np.zeros((2, targets.shape[1]), np.intp)
-        rules = self.workers.map("", self.learn_rule, [~fold for fold in folds], stakes, depth)
+        rules = self.workers.map("", self.learn_rule, [~fold for fold in folds], prices, depth)
         for number, rule in enumerate(rules):
             for given, fold in ((arms, folds[number]), (rival_arms, folds[number - 1])):
                 given[fold] = rule.assign(targets[:, fold])
-        return Trial(self.earned(arms, stakes), arms, rival_arms)
+        return Trial(self.earned(arms, prices), arms, rival_arms)
 
-    def upgrades(self, stakes: Stakes) -> list[Upgrades]:
-        rewards, weights = self.predicted_rewards(stakes), self.rows.weights
-        return [Upgrades(rewards[:, fold], stakes.costs, weights[fold]) for fold in self.folds]
+    def upgrades(self, prices: Prices) -> list[Upgrades]:
+        rewards, weights = self.predicted_rewards(prices), self.rows.weights
+        return [Upgrades(rewards[:, f], prices.costs[:, f], weights[f]) for f in self.folds]
 
-    def values_within(self, stakes: Stakes, upgrades: list[Upgrades]) -> Array:
+    def values_within(self, prices: Prices, upgrades: list[Upgrades]) -> Array:
         """Each fold spends the budget. So the number of rows that qualify is no source of error,
         and taking each row's cost off at the going rate removes it, and leaves the mean alone."""
         arms, charge = np.zeros(self.scores.shape[1], np.intp), np.zeros(self.scores.shape[1])
         for fold, steps in zip(self.folds, upgrades, strict=True):
             weights = self.rows.weights[fold]
-            arms[fold] = steps.assign(stakes.limit(weights))
-            costs = stakes.costs[arms[fold]]
-            rate = steps.next_rate(stakes.limit(weights))
+            arms[fold] = steps.assign(prices.limit(weights))
+            costs = of_arms(prices.costs[:, fold], arms[fold])
+            rate = steps.next_rate(prices.limit(weights))
             charge[fold] = rate * (costs - np.average(costs, weights=weights))
-        return self.earned(arms, stakes) - charge
+        return self.earned(arms, prices) - charge
 
-    def try_forest(self, stakes: Stakes) -> Trial:
+    def try_forest(self, prices: Prices) -> Trial:
         weights = self.rows.weights
         arms, rival_arms = np.zeros((2, len(weights)), np.intp)
         for given, is_rival in ((arms, False), (rival_arms, True)):
-            rewards = self.predicted_rewards(stakes, is_rival)
+            rewards = self.predicted_rewards(prices, is_rival)
             for fold in self.folds:
-                given[fold] = allocate(rewards[:, fold], stakes, weights[fold])
-        if stakes.budget is None:
-            return Trial(self.earned(arms, stakes), arms, rival_arms)
-        return Trial(self.values_within(stakes, self.upgrades(stakes)), arms, rival_arms)
+                given[fold] = allocate(rewards[:, fold], prices.take(fold), weights[fold])
+        if prices.budget is None:
+            return Trial(self.earned(arms, prices), arms, rival_arms)
+        return Trial(self.values_within(prices, self.upgrades(prices)), arms, rival_arms)
 
     def instability(self, trial: Trial, arm: int, share: float) -> float:
         """What the folds' dependence adds to the variance of a gain, as a share of it.
@@ -141,34 +178,33 @@ class HeldOut:
         jackknife variance of the arms given, over their squared distance from the constant policy.
         """
         weights, folds = self.rows.weights, len(self.folds)
-        constant = np.bincount([arm, 0], [share, 1 - share], len(self.allowed))
+        constant = single_arm(arm, share, len(self.allowed))
         distance = np.average(1 - 2 * constant[trial.arms] + constant @ constant, weights=weights)
         disagreement = np.average(trial.arms != trial.rival_arms, weights=weights)
         return float(min(1, (folds - 1) ** 2 / folds * disagreement / distance)) if distance else 0
 
-    def best_constant(self, stakes: Stakes) -> tuple[int, float, Array]:
+    def best_constant(self, prices: Prices) -> tuple[int, float, Array]:
         """The best single arm, the share of rows that can get it, at random, and its values.
 
         It is chosen on all rows. That can only flatter it, and so never the gain over it.
         """
-        shares, weights = np.ones(len(stakes.costs)), self.rows.weights
-        if stakes.budget is not None:
-            costs = stakes.costs * np.average(self.allowed, axis=1, weights=weights)
-            np.divide(stakes.budget, costs, out=shares, where=costs > stakes.budget)
-        values = self.rewards(stakes) * shares[:, None]
+        shares, weights = np.ones(len(prices.costs)), self.rows.weights
+        if prices.budget is not None:
+            costs = np.average(prices.costs * self.allowed, axis=1, weights=weights)
+            np.divide(prices.budget, costs, out=shares, where=costs > prices.budget * ROUNDING)
+        values = self.rewards(prices) * shares[:, None]
         arm = int(np.argmax(values @ weights))
         return arm, float(shares[arm]), values[arm]
 
-    def gain_curve(self, stakes: Stakes, level: float) -> GainCurve:
-        costs = stakes.costs
-        if costs.min() < 0 or not costs.any():
-            costs = 1.0 * (np.arange(len(costs)) > 0)
-        budgets = np.linspace(0, costs.max(), BUDGET_STEPS + 1)
-        each = [replace(stakes, costs=costs, budget=budget) for budget in budgets]
+    def gain_curve(self, prices: Prices, level: float) -> GainCurve:
+        prices = prices.budgeted()
+        most = np.average(prices.costs.max(axis=0), weights=self.rows.weights)
+        budgets = np.linspace(0, most, BUDGET_STEPS + 1)
+        each = [replace(prices, budget=budget) for budget in budgets]
         upgrades = self.upgrades(each[0])
         return GainCurve(
             budgets=budgets,
             targeted=[self.mean(self.values_within(s, upgrades)).line("", "", level) for s in each],
             untargeted=np.array([self.mean(self.best_constant(s)[2]).value for s in each]),
-            stakes=each[-1],
+            prices=each[-1],
         )

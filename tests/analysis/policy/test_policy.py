@@ -181,7 +181,7 @@ def test_errors_grow_as_far_as_the_folds_policies_disagree(model):
     for signal, least, most in ((0, 1.3, 2**0.5), (10, 1, 1.03)):
         scores = noise + signal * np.sign(fitted.training.targets[0] - 0.5)
         policy = Policy(with_scores(fitted, scores), Findings(), depth=2)
-        held_out, stakes = policy.held_out, policy.stakes
+        held_out, stakes = policy.held_out, policy.prices
         plain = held_out.mean(
             held_out.try_rule(stakes, 2).values - held_out.best_constant(stakes)[2]
         )

@@ -89,10 +89,11 @@ def test_a_tree_keeps_to_its_budget(seed, depth, allowed):
 @given(seeds, st.floats(0, 3))
 def test_a_budget_buys_what_a_linear_program_does(seed, allowed):
     rng, rewards = np.random.default_rng(seed), random_problem(seed, arms=4).rewards
-    costs, weights = np.append(0, rng.integers(0, 4, 3)), rng.uniform(0.5, 1.5, 40)
-    prices, upgrades = np.outer(costs, weights), Upgrades(rewards, costs, weights)
+    costs = np.vstack([np.zeros(40), rng.integers(0, 4, (3, 40))])
+    weights, rows = rng.uniform(0.5, 1.5, 40), np.arange(40)
+    prices, upgrades = costs * weights, Upgrades(rewards, costs, weights)
     arms = upgrades.assign(40 * allowed)
-    spent, value = weights @ costs[arms], weights @ rewards[arms, np.arange(40)]
+    spent, value = weights @ costs[arms, rows], weights @ rewards[arms, rows]
     best = linprog(
         -(rewards * weights).ravel(),
         [prices.ravel()],

@@ -1,0 +1,183 @@
+"""A policy's stakes and its value in words, and its briefing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from drrf_cli.analysis.policy.amounts import Amount
+from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.analysis.policy.side_effects import Change
+from drrf_cli.analysis.policy.stakes import Stakes
+from drrf_cli.analysis.policy.valuation import Valuation
+from drrf_cli.design.schema import Schema
+from drrf_cli.display.briefing import Section, estimates, in_short
+from drrf_cli.display.sentences import with_interval
+from drrf_cli.display.wording import percent
+
+BLIND = "These data cannot say whom to treat: hardly any rows could be compared."
+
+
+def arm_name(schema: Schema, arm: int) -> str:
+    return f"{schema.treatment} = {schema.arms[arm]}"
+
+
+def amount_name(amount: Amount) -> str:
+    return f"the row's {amount}" if isinstance(amount, str) else f"{amount:,.10g}"
+
+
+def cost_clause(stakes: Stakes) -> str:
+    if stakes.budget is not None and stakes.counts_rows:
+        return f"at most {percent(min(stakes.budget, 1))} of rows can be treated"
+    costs = dict.fromkeys(stakes.costs[1:])
+    numbers = sorted(cost for cost in costs if not isinstance(cost, str))
+    span = " to ".join(dict.fromkeys(map(amount_name, numbers[:1] + numbers[-1:])))
+    each = [span] * bool(span) + [amount_name(cost) for cost in costs if isinstance(cost, str)]
+    clause = f"treatment costs {' or '.join(each) if any(costs) else 'nothing'}"
+    if stakes.budget is None:
+        return clause
+    clause += f", within a budget of {amount_name(stakes.budget)} a row"
+    return clause + " (the cost is not subtracted)" * (stakes.charges != stakes.costs)
+
+
+def stakes_clause(schema: Schema, stakes: Stakes) -> str:
+    aim = f"a {'lower' if stakes.minimize else 'higher'} value of {schema.outcome} is better"
+    if stakes.value is not None:
+        unit = "unit less" if stakes.minimize else "unit"
+        aim = f"each {unit} of {schema.outcome} is worth {amount_name(stakes.value)}"
+    return f"{aim} and {cost_clause(stakes)}"
+
+
+def random_share(schema: Schema, arm: int, share: float) -> str:
+    return (
+        f"{arm_name(schema, arm)} to {'everyone' if share == 1 else f'a random {percent(share)}'}"
+    )
+
+
+def constant_name(schema: Schema, found: Valuation) -> str:
+    return f"giving {random_share(schema, found.constant_arm, found.constant_share)}"
+
+
+def lottery_name(schema: Schema, found: Valuation) -> str:
+    """Of a policy that looks at no target."""
+    arms = (1 + np.flatnonzero(found.shares[1:])).tolist() or [0]
+    return " and ".join(random_share(schema, arm, found.shares[arm]) for arm in arms)
+
+
+def against(schema: Schema) -> str:
+    return f"giving {arm_name(schema, 0)} to everyone"
+
+
+def nearest_miss(policy: Policy, level: float) -> tuple[str, Valuation]:
+    """Where the baseline is best, the best of the other arms, given to everyone."""
+    held_out, schema = policy.held_out, policy.model.schema
+    totals = held_out.rewards(policy.prices)[1:] @ held_out.rows.weights
+    arm = 1 + int(np.argmax(np.where(held_out.credited[1:].any(axis=1), totals, -np.inf)))
+    found = policy.value_untargeted(level, 1.0 * (np.arange(len(schema.arms)) == arm))
+    return random_share(schema, arm, 1), found
+
+
+def untargeted_sentence(policy: Policy, found: Valuation, level: float) -> str:
+    schema = policy.model.schema
+    start = f"If {stakes_clause(schema, policy.stakes)}, give {lottery_name(schema, found)}."
+    if found.shares[0] == 1:
+        name, other = nearest_miss(policy, level)
+        return f"{start} Giving {name} would gain {with_interval(other.policy, level)} a row."
+    doubt = "" if found.policy.ci_lower > 0 else ", which cannot be told from zero"
+    gain = with_interval(found.policy, level)
+    return f"{start} That gains {gain} a row over {against(schema)}{doubt}."
+
+
+def policy_sentence(policy: Policy, found: Valuation, level: float) -> str:
+    schema, how = policy.model.schema, "a simple rule" if found.leaves else "targeting"
+    if policy.is_blind:
+        return BLIND
+    if not schema.targets:
+        return untargeted_sentence(policy, found, level)
+    start = f"If {stakes_clause(schema, policy.stakes)}, {how}"
+    gain, constant = with_interval(found.gain, level), constant_name(schema, found)
+    if found.gain_is_clear:
+        return f"{start} gains {gain} a row over {constant}."
+    if found.gain.estimate == 0:
+        return f"{start} does no better than {constant}."
+    return f"{start} shows no clear gain over {constant}: {gain} a row."
+
+
+def depth_sentence(depth: int) -> str:
+    return f"On held-out rows, --depth {depth} does as well, so the deeper splits may be noise."
+
+
+def change_sentence(change: Change, level: float) -> str:
+    line = change.line
+    if falls := line.estimate < 0:
+        line = replace(
+            line, estimate=-line.estimate, ci_lower=-line.ci_upper, ci_upper=-line.ci_lower
+        )
+    size = with_interval(line, level) + " a row" * change.adds_up
+    return f"It also {'lowers' if falls else 'raises'} {line.term} by {size}."
+
+
+def policy_remarks(
+    policy: Policy, found: Valuation, others: list[Change], level: float
+) -> list[str]:
+    return [
+        policy_sentence(policy, found, level),
+        *(change_sentence(change, level) for change in others if change.is_clear),
+        *([depth_sentence(found.enough_depth)] if found.enough_depth else []),
+    ]
+
+
+def gain_units(schema: Schema, stakes: Stakes) -> str:
+    units = "in money"
+    if stakes.value is None:
+        units = f"as a fall in {schema.outcome}" if stakes.minimize else f"in {schema.outcome}"
+    if any(stakes.charges):
+        return f"{units}, net of cost"
+    return units + ", before cost" * (any(stakes.costs) and not stakes.counts_rows)
+
+
+def value_section(policy: Policy, found: Valuation, level: float) -> Section:
+    """Only the difference is tested: where the baseline is best, it is the policy's value again."""
+    schema = policy.model.schema
+    names = {
+        "policy": "the rule" if found.leaves else "targeting by the forest",
+        "best_constant": constant_name(schema, found),
+        "gain": "the difference",
+    }
+    lines = [
+        *(replace(x, p_value=math.nan) for x in (found.policy, found.best_constant)),
+        found.gain,
+    ]
+    section = estimates("Held-out value", lines, level, names)
+    if not schema.targets:
+        names["policy"] = f"giving {lottery_name(schema, found)}"
+        section = estimates("Value", [found.policy], level, names)
+    section.notes.append(
+        f"Per row, {gain_units(schema, policy.stakes)}, against {against(schema)}."
+    )
+    return section
+
+
+def rule_section(schema: Schema, found: Valuation) -> Section:
+    rows = [[leaf.condition, schema.arms[leaf.arm], percent(leaf.share)] for leaf in found.leaves]
+    section = Section("The rule", ["where", f"give {schema.treatment}", "rows"], rows)
+    if len(rows) > 1 and not found.gain_is_clear:
+        section.notes.append("Its gain is not clear, so these splits may be noise.")
+    return section
+
+
+def brief_policy(
+    policy: Policy, found: Valuation, others: list[Change], level: float
+) -> list[Section]:
+    schema = policy.model.schema
+    shares = [[arm, percent(share)] for arm, share in zip(schema.arms, found.shares, strict=True)]
+    sections = [
+        rule_section(schema, found),
+        value_section(policy, found, level),
+        estimates("Change in the other outcomes' means", [x.line for x in others], level),
+        Section("Who gets what", [schema.treatment, "rows"], shares),
+    ]
+    return [
+        in_short(policy_remarks(policy, found, others, level)),
+        *(section for section in sections if section.rows),
+    ]
