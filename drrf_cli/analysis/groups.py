@@ -102,6 +102,8 @@ def projection_columns(targets: list[Encoding], by_row: Array) -> dict[str, Arra
 def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
     """The best linear projection, per unit of each target. Redundant columns are left out."""
     score, rows = model.training.score(contrast).compared_part()
+    if not score.compared.all():  # Extrapolated scores have no noise to give an error.
+        return []
     columns = projection_columns(model.schema.targets, model.training.targets[:, rows])
     if 2 * len(columns) >= score.clusters[-1]:
         findings.notice(

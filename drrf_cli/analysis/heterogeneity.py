@@ -71,12 +71,15 @@ def targeting_lines(ranks: Array, centred: Score, level: float) -> list[Line]:
 
 
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
+    untested = [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
     score, kept = model.training.score(contrast).compared_part()
+    if not score.compared.all():  # Extrapolated scores have no noise, so any test would reject.
+        return untested
     rows = scored_rows(model, score, model.training.targets[:, kept])
     folds = deal_folds(score.clusters, FOLDS, np.random.default_rng(model.record.seed))
     judged = [j for j in workers.map("", judge_fold, range(1, FOLDS), model, rows, folds) if j]
     if not any(fold.priorities.any() for fold in judged):
-        return [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
+        return untested
     index = np.concatenate([fold.index for fold in judged])
     priorities = np.concatenate([fold.priorities for fold in judged])
     scores = np.concatenate([fold.scores for fold in judged])
@@ -112,7 +115,7 @@ def calibration_slope(effects: Array, score: Score) -> Estimate:
 def calibration_lines(training: Training, contrast: int, level: float) -> list[Line]:
     score, kept = training.score(contrast).compared_part()
     slope = calibration_slope(training.effect[contrast, kept], score)
-    if np.isnan(slope.value):
+    if np.isnan(slope.value) or not score.compared.all():
         return []
     line = slope.line("calibration", "out_of_bag_slope", level)
     line.p_value = np.nan  # See the module's note: this slope describes, but cannot test.

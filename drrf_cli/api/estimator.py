@@ -13,7 +13,6 @@ from drrf_cli.aliases import Array
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.api.parameters import Parameters
 from drrf_cli.api.shared_name import SharedName
-from drrf_cli.design.queries import QueryReader
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
@@ -123,19 +122,18 @@ class DRRF(Parameters):
         minimize: bool = False,
         level: float = 0.95,
         outcome: str | None = None,
+        value: float | str | None = None,
     ) -> pa.Table:
         """The table of `drrf policy`, or with `data` the column that it adds."""
-        from drrf_cli.api.deciding import choose_policy, value_policy
+        from drrf_cli.api.deciding import assigned_table, choose_policy, value_policy
 
         with warning_of() as findings:
             analysis = self._analysis(findings, outcome)
-            chosen = choose_policy(
-                analysis, level, cost=cost, budget=budget, depth=depth, minimize=minimize
-            )
+            stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
+            chosen = choose_policy(analysis, level, **stakes, depth=depth)
             if data is None:
-                return value_policy(chosen, level).table
-            targets = self._targets(data, analysis, QueryReader(self._model.schema))
-            return chosen.table([], chosen.assign(targets))
+                return value_policy(analysis, chosen, level).table
+            return assigned_table(chosen, data)
 
     def evaluate(self, data: Any, level: float = 0.95, outcome: str | None = None) -> pa.Table:
         """The table of `drrf evaluate`."""
@@ -168,13 +166,15 @@ class DRRF(Parameters):
         budget: float | None = None,
         minimize: bool = False,
         outcome: str | None = None,
+        value: float | str | None = None,
     ) -> None:
         """Write the page of `drrf report`."""
         from drrf_cli.api.deciding import write_report
 
         with warning_of() as findings, Outputs() as outputs:
             destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings, outcome)
-            destination.write(write_report(analysis, cost=cost, budget=budget, minimize=minimize))
+            stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
+            destination.write(write_report(analysis, **stakes))
             outputs.commit()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -217,8 +217,8 @@ class DRRF(Parameters):
         self.notices_, self.warnings_ = found.notices, found.warnings
         return self
 
-    def _targets(self, data: Any, analysis: Analysis, reader: QueryReader | None = None) -> Array:
-        reader, findings = reader or ModelReader(analysis.models), analysis.findings
+    def _targets(self, data: Any, analysis: Analysis) -> Array:
+        reader, findings = ModelReader(analysis.models), analysis.findings
         wanted = analysis.model.schema.target_names
         targets = reader.encode(read_whole(data, wanted, Reading(findings=findings)))
         reader.report(findings)
