@@ -45,7 +45,19 @@ def write_simulation(rows: int = 2000) -> None:
     truth.round(4).to_csv(HERE / "grid.csv", index=False)
 
 
+def write_experiment(rows: int = 8000) -> None:
+    rng = np.random.default_rng(0)
+    variant, device = rng.choice(["control", "new"], rows), rng.choice(["phone", "desktop"], rows)
+    earlier, visits = 1 + rng.poisson(rng.gamma(2, 2, rows), (2, rows))
+    orders = rng.binomial(visits, 0.1 + 0.04 * (variant == "new") * (device == "phone"))
+    columns = {"user_id": 1 + np.arange(rows), "variant": variant, "device": device}
+    columns |= {"earlier_visits": earlier, "visits": visits, "orders": orders}
+    columns["revenue"] = (orders * rng.gamma(6, 6, rows)).round(2)
+    pd.DataFrame(columns).to_csv(HERE / "test.csv", index=False)
+
+
 if __name__ == "__main__":
     write_401k()
     write_nhefs()
     write_simulation()
+    write_experiment()

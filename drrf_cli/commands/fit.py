@@ -35,7 +35,6 @@ def fit(
 
         defer_numpy_tools()
         from drrf_cli.api.fitting import fit_table
-        from drrf_cli.display.readout import readout_lines
         from drrf_cli.model.file import write_model
 
         with shown_progress(messages.quiet) as progress:
@@ -44,5 +43,8 @@ def fit(
             )
         write_model(models, destination)
         run.commit()
-        for line in () if messages.quiet else readout_lines(models, destination.label):
-            say(line)
+        if not messages.quiet:
+            from drrf_cli.display.readout import readout_lines
+
+            for line in readout_lines(models, destination.label):
+                say(line)

@@ -1,7 +1,8 @@
 """What all cross-fitted learners share."""
 
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,21 +27,20 @@ class Crossfit:
     sample: Sample
     seed: np.random.SeedSequence
     workers: Workers
-    given_folds: InitVar[Array | int | None] = None  # Each row's fold, or how many there are to be.
-    folds: Array = field(init=False)
+    given_folds: Array | int | None = None  # Each row's fold, or how many there are to be.
     failures: int = 0
 
-    def __post_init__(self, given_folds: Array | int | None) -> None:
-        if isinstance(given_folds, np.ndarray):
-            self.folds = given_folds
-            return
+    @cached_property
+    def folds(self) -> Array:
+        if isinstance(self.given_folds, np.ndarray):
+            return self.given_folds
         # Small samples and rare arms cannot spare rows. Even counts keep two cores busy.
         rows = len(self.sample)
         arms = np.bincount(self.sample.treatment.astype(np.intp)) if self.sample.arms else [rows]
         scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
-        count = given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
+        count = self.given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
         rng = np.random.default_rng(child_seed(self.seed, Stream.FOLDS))
-        self.folds = deal_folds(self.sample.clusters, count, rng, self.sample.treatment)
+        return deal_folds(self.sample.clusters, count, rng, self.sample.treatment)
 
     @property
     def fold_numbers(self) -> range:
