@@ -2,24 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design import delayed_entry
 from drrf_cli.design.design import Design, Traits
-from drrf_cli.design.fixed_roles import numbers, require_all
+from drrf_cli.design.endings import CENSORED, EVENT, check_name, count_endings, read_flag
+from drrf_cli.design.fixed_roles import numbers
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
+from drrf_cli.design.shards import check_one_shard, in_each_shard
 from drrf_cli.design.sizes import FEW_EVENTS
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.estimands.wrapping import Wrapping
-from drrf_cli.files.columns import FLAG, Cells, read_numbers
-from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.findings import Findings, InputError, Remedy, counted, quote
+from drrf_cli.scores.linear import Scores
 
 # Few are followed if this fraction of the rows had under this probability of staying uncensored.
 THIN_FRACTION, THIN_PROBABILITY = 0.1, 0.1
@@ -27,36 +30,53 @@ THIN_FRACTION, THIN_PROBABILITY = 0.1, 0.1
 AMPLE_PROBABILITY = 0.2
 
 
-def read_event(sheet: Sheet, column: int) -> Cells:
-    values = read_numbers(sheet, column, FLAG, ": 1 or yes for an event, 0 or no for censoring")
-    problem = "is not 1 (the event was seen) or 0 (the row was censored). Recode the column."
-    return require_all(sheet, column, values, lambda seen: np.isin(seen, (0, 1)), problem)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Survival(Wrapping):
-    event: str
+    """A row that ends by a competing event counts as one that never has the event."""
+
+    event: str | None
+    censored: str | None = None
     horizon: float
     survival: str | None
 
     kind, wraps = "survival", ("cate", "marginal", "shift", "policy")
-    why_one_outcome = "--event says how one time ended"
+    why_one_outcome = "--event or --censored says how one time ended"
 
     def __post_init__(self) -> None:
-        if self.event is None:
-            raise InputError("--horizon and --survival need --event, which says who had the event.")
+        if self.event is None and self.censored is None:
+            raise InputError(
+                "--horizon and --survival need --event or --censored to say who had the event."
+            )
+        if self.event is not None and self.censored is not None:
+            raise InputError(
+                "Give --event (1 where the event was seen) or --censored (1 where it was not), "
+                "not both: each says all that the other does."
+            )
         if self.horizon is None:
             raise InputError(
-                "--event needs --horizon, the time up to which the effect is measured."
+                f"--{self.status} needs --horizon, the time up to which the effect is measured."
             )
         if not (isinstance(self.horizon, Real) and 0 < self.horizon < math.inf):
             raise InputError(f"--horizon must be a time above 0, not {quote(self.horizon)}.")
 
     @property
+    def status(self) -> str:
+        """The role of the column that says how each time ended. Either is read as endings."""
+        return "censored" if self.event is None else "event"
+
+    @property
+    def span(self) -> float:
+        """The outcome of a row that does not have the event by the horizon."""
+        return 1.0 if self.survival == "chance" else float(self.horizon)
+
+    @property
     def roles(self) -> dict[str, Role]:
-        problem = "is a negative time. With --event, the outcome is the time from the start."
+        problem = (
+            f"is a negative time. With --{self.status}, the outcome is the time from the start."
+        )
         times = Role(numbers(lambda time: time >= 0, problem))
-        return self.base.roles | {"outcome": times, "event": Role(read_event)}
+        status = Role(partial(read_flag, marks_event=self.status == "event"))
+        return self.base.roles | {"outcome": times, self.status: status}
 
     @property
     def traits(self) -> Traits:
@@ -65,57 +85,74 @@ class Survival(Wrapping):
     def settled(self, treatment: Treatment) -> Estimand:
         return replace(self, base=self.base.settled(treatment), survival=self.survival or "mean")
 
-    def seen(self, roles: dict[str, Array]) -> Array:
-        """The events up to the horizon. A row followed so far is complete without one."""
-        return (roles["event"] == 1) & (roles["outcome"] <= self.horizon)
+    def endings(self, roles: dict[str, Array]) -> Array:
+        """Those up to the horizon. A row followed so far is complete without one."""
+        return np.where(roles["outcome"] <= self.horizon, roles[self.status], CENSORED)
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
         values, times, horizon = columns.values, columns.values["outcome"], self.horizon
-        if horizon > times.max() and not values["event"][times == times.max()].all():
+        name, findings = columns.names[self.status], columns.findings
+        if len((cells := columns.cells[self.status]).labels) == 2:
+            check_name(name, self.status == "event", findings)
+        if horizon > times.max() and not values[self.status][times == times.max()].all():
             raise InputError(
                 f"--horizon {horizon:g} is past the longest follow-up in "
                 f"{quote(columns.names['outcome'])}, {times.max():g}. Give a shorter one, in the "
                 "same unit."
             )
-        if not (events := int(np.sum(self.seen(values) * values.get("counts", 1)))):
+        counts, what = values.get("counts", 1.0), "event" if cells.labels[EVENT] == "events" else ""
+        if not (events := int(np.sum((self.endings(values) == EVENT) * counts))):
             raise InputError(
-                f"No event is seen up to --horizon {horizon:g}. Check --event and the unit."
+                f"No {what or 'row ' + cells.labels[EVENT]} is seen up to --horizon {horizon:g}. "
+                f"Check --{self.status} and the unit."
             )
+        each = count_endings(replace(cells, values=values[self.status]), treatment, counts)
+        findings.notice("endings", f"By {quote(name)}, {each}.", name)
         if events < FEW_EVENTS:
-            columns.findings.warn(
+            findings.warn(
                 "few_events",
                 f"Only {counted(events, 'event')} came by the horizon, so intervals may be too "
                 "narrow. Add data, or use a later --horizon.",
-                self.event,
+                name,
             )
+        delayed_entry.check_unused(columns)
         return replace(self.base.pose(columns, treatment), response=np.minimum(times, horizon))
 
     def informative_rows(self, design: Design) -> Array:
-        return (seen := self.seen(design.roles)) != np.median(seen)
+        return (seen := self.endings(design.roles) == EVENT) != np.median(seen)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.design.shards import in_each_shard
-        from drrf_cli.estimator.auto.censoring import Uncensored, uncensor
+    def uncensored(self, design: Design, learner: Learner, findings: Findings) -> Array:
+        """Each row's pseudo-outcome."""
+        from drrf_cli.estimator.auto.censoring import FollowUp, uncensor
 
         horizon, as_chance = float(self.horizon), self.survival == "chance"
-        crossfit, outcome = learner.crossfit, np.empty(len(design.sample))
+        crossfit, found = learner.crossfit, np.empty((3, len(design.sample)))
 
-        def complete(shard: Design) -> Uncensored:
-            times, seen = shard.response, self.seen(shard.roles)
-            return uncensor(crossfit(shard), times, seen, horizon, as_chance, THIN_FRACTION)
+        def complete(shard: Design) -> tuple[Array, Array, Array]:
+            endings = self.endings(shard.roles)
+            follow_up = FollowUp(shard.response, endings == EVENT, endings > EVENT, horizon)
+            return uncensor(crossfit(shard), follow_up, as_chance, AMPLE_PROBABILITY)
 
-        for rows, whole in in_each_shard("Censoring", complete, design):
-            outcome[rows] = whole.outcome
-        if len(whole.times) and whole.followed[-1] < THIN_PROBABILITY:
-            earlier = whole.times[np.argmax(whole.followed < AMPLE_PROBABILITY)]
+        for rows, parts in in_each_shard("Censoring", complete, design):
+            found[:, rows] = parts
+        followed, earlier = np.quantile(found[1:], THIN_FRACTION, axis=1, method="lower")
+        if followed < THIN_PROBABILITY:
             findings.warn(
                 "few_followed",
                 f"Few are followed to the horizon: {THIN_FRACTION:.0%} of the rows had a "
-                f"probability of {whole.followed[-1]:.0%} or less of staying uncensored until "
+                f"probability of {followed:.0%} or less of staying uncensored until "
                 f"{horizon:g}, so their outcomes are extrapolated. Try --horizon {earlier:g}.",
+                remedy=Remedy(set={"horizon": float(f"{earlier:g}")}) if earlier else None,
             )
-        uncensored = design.with_outcome(outcome, span=1.0 if as_chance else horizon)
-        return self.base.nuisances(uncensored, learner, findings)
+        return found[0]
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        whole = design.with_outcome(self.uncensored(design, learner, findings), self.span)
+        return self.base.nuisances(whole, learner, findings)
+
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        super().check(design, scores, findings)
+        check_one_shard(delayed_entry.check_covariates, design, findings)
 
     def outcome_name(self, schema: Schema) -> str:
         mean = "the restricted mean time without the event, up to"
@@ -125,5 +162,6 @@ class Survival(Wrapping):
     def assumptions(self, schema: Schema) -> str:
         return (
             f"{self.base.assumptions(schema)} Censoring must also say nothing of a row's time to "
-            "the event, given its treatment, targets and controls."
+            "the event, given its treatment, targets and controls, and every row must have been "
+            "followed from time 0."
         )

@@ -4,19 +4,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Traits
-from drrf_cli.design.posing import RoleColumns
+from drrf_cli.design.design import Design, Traits
+from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
+from drrf_cli.findings import Findings
+from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import Scores
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wrapping(Estimand):
     base: Estimand
+
+    @property
+    def plain(self) -> Estimand:
+        """The one whose wording takes `outcome_name`."""
+        return self.base
 
     def outcome_name(self, schema: Schema) -> str:
         """What the effect is on."""
@@ -40,15 +47,30 @@ class Wrapping(Estimand):
     def settled(self, treatment: Treatment) -> Estimand:
         return replace(self, base=self.base.settled(treatment))
 
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        return self.base.pose(columns, treatment)
+
+    def contrasts(self, treatment: Treatment) -> list[str]:
+        return self.base.contrasts(treatment)
+
+    def informative_rows(self, design: Design) -> Array:
+        return self.base.informative_rows(design)
+
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         return self.base.scores(fits, contrast)
+
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        self.base.check(design, scores, findings)
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        return self.base.lines(scores, level)
 
     def reads_between_doses(self, dose: Array) -> bool:
         return self.base.reads_between_doses(dose)
 
     def title(self, schema: Schema, contrast: int) -> str:
-        return self.base.title(replace(schema, outcome=self.outcome_name(schema)), contrast)
+        return self.plain.title(replace(schema, outcome=self.outcome_name(schema)), contrast)
 
     def description(self, schema: Schema) -> str:
-        plain = self.base.description(replace(schema, outcome=self.outcome_name(schema)))
+        plain = self.plain.description(replace(schema, outcome=self.outcome_name(schema)))
         return f"{plain}, on {self.outcome_name(schema)}" if self.traits.compares_arms else plain

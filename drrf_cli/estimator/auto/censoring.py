@@ -1,7 +1,7 @@
 """An outcome that censoring has hidden in some rows, made whole (Cui and others 2023).
 
 The pseudo-outcome has the true outcome's mean if either hazard, of censoring or of the event, is
-modelled rightly. Where an event and a censoring share a time, the event comes first.
+modelled rightly. At a shared time the event comes first, then competing events, then censoring.
 """
 
 from dataclasses import dataclass
@@ -23,10 +23,17 @@ CHUNK = 4096
 
 
 @dataclass
-class Uncensored:
-    outcome: Array
-    times: Array  # At which rows were censored.
-    followed: Array  # A low quantile of the rows' probabilities of being followed past each.
+class FollowUp:
+    """Times that stop at the horizon, and which of them end in the event or in a competing one."""
+
+    times: Array
+    event: Array
+    competing: Array
+    horizon: float
+
+    @property
+    def censored(self) -> Array:
+        return ~self.event & ~self.competing & (self.times < self.horizon)
 
 
 def time_grid(times: Array) -> Array:
@@ -38,11 +45,12 @@ def time_grid(times: Array) -> Array:
     )
 
 
-def spells_on(grid: Array, times: Array, ends: Array, side: str) -> Spells:
-    """A row that ends does so at the nearest time of the grid."""
+def spells_on(grid: Array, times: Array, ends: Array, ended_first: Array) -> Spells:
+    """A row that ends does so at the nearest time of the grid. One that `ended_first`, in another
+    way, is not at risk at its own time."""
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
-    stay = np.where(ends, nearest + 1, np.searchsorted(grid, times, side))  # type: ignore[call-overload]
-    return Spells(stay, ends, len(grid))
+    before, through = (np.searchsorted(grid, times, side) for side in ("left", "right"))
+    return Spells(np.select([ends, ended_first], [nearest + 1, before], through), ends, len(grid))
 
 
 def expected_outcomes(hazards: Array, payoffs: Array, final: float) -> Array:
@@ -72,25 +80,40 @@ def pseudo_outcome(
 
 
 def uncensor(
-    cross: Crossfit, times: Array, seen: Array, horizon: float, as_chance: bool, quantile: float
-) -> Uncensored:
-    """`times` stops at the horizon, and `seen` marks the events up to it."""
-    outcome, censored = 1.0 * ~seen if as_chance else times.copy(), ~seen & (times < horizon)
-    if not censored.any():
-        return Uncensored(outcome, np.empty(0), np.empty(0))
+    cross: Crossfit, follow_up: FollowUp, as_chance: bool, ample: float
+) -> tuple[Array, Array, Array]:
+    """Each row's pseudo-outcome: for its time without the event or, `as_chance`, for having none.
+
+    Also its probability of being followed to the horizon, and when that falls under `ample`.
+    """
+    times, event, censored = follow_up.times, follow_up.event, follow_up.censored
+    final = 1.0 if as_chance else follow_up.horizon
+    outcome = np.where(event, 0 if as_chance else times, final)
+    followed, thinning = np.ones(len(times)), np.full(len(times), follow_up.horizon)
+    if not (censored.any() and event.any()):
+        return outcome, followed, thinning
     covariates = build_covariates(cross.sample, cross.workers)
     trees = tree_inputs(cross, covariates.extra)
-    event_times, censoring_times = time_grid(times[seen]), time_grid(times[censored])
-    censoring = spells_on(censoring_times, times, censored, "left")
-    leaving = fit_hazard(cross, covariates, trees, censoring)
-    failing = fit_hazard(cross, covariates, trees, spells_on(event_times, times, seen, "right"))
-    payoffs, final = (0 * event_times, 1.0) if as_chance else (event_times, horizon)
-    passed, step = np.searchsorted(event_times, censoring_times, "right"), 1 + len(times) // CHUNK
-    parts, some = [], []
+
+    # One hazard for each way of ending, in the order that they take at a tie.
+    grids, models, ended = [], [], np.zeros(len(times), bool)
+    for ends in filter(np.any, (event, follow_up.competing, censored)):
+        grids.append(time_grid(times[ends]))
+        spells = spells_on(grids[-1], times, ends, ended)
+        models.append(fit_hazard(cross, covariates, trees, spells))
+        ended |= ends
+    exits, leaving, censoring = grids.pop(), models.pop(), spells
+
+    steps = np.concatenate(grids)
+    payoffs = np.where(np.arange(len(steps)) < len(grids[0]), 0 if as_chance else steps, final)
+    order = np.argsort(steps, kind="stable")
+    passed = np.searchsorted(steps[order], exits, "right")
     for rows in chunks(len(times), CHUNK):
-        expected = expected_outcomes(failing.hazards(rows), payoffs, final)[:, passed]
-        values, followed = pseudo_outcome(outcome, censoring, rows, leaving.hazards(rows), expected)
-        parts.append(values)
-        some.append(followed[::step])
-    low = np.quantile(np.concatenate(some), quantile, axis=0)
-    return Uncensored(np.concatenate(parts), censoring_times, low)
+        hazards = np.hstack([model.hazards(rows) for model in models])[:, order]
+        expected = expected_outcomes(hazards, payoffs[order], final)[:, passed]
+        outcome[rows], past = pseudo_outcome(
+            outcome, censoring, rows, leaving.hazards(rows), expected
+        )
+        followed[rows] = past[:, -1]
+        thinning[rows] = np.append(exits, follow_up.horizon)[np.sum(past >= ample, axis=1)]
+    return outcome, followed, thinning

@@ -11,6 +11,7 @@ from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.sample import Sample
 
 STAGE = "Hazards"
 NEWTON_STEPS = 3  # From a constant risk, later ones hardly move the fit.
@@ -66,20 +67,25 @@ def newton_step(
     return (spells.ends - exposure) / curvature, weights * curvature / curvature.mean()
 
 
-def fit_hazard(cross: Crossfit, covariates: Covariates, trees: Array, spells: Spells) -> Hazard:
-    sample = cross.sample
+def by_treatment(sample: Sample, covariates: Covariates) -> tuple[Array, Array, Layout]:
+    """For a lasso whose slopes may differ with the treatment: each row's arm (0 for a dose), the
+    functions of the treatment as rows × functions, and their layout."""
     arms = sample.treatment.astype(np.intp) if sample.arms else np.zeros(len(sample), np.intp)
     functions = [(arms == arm) - np.mean(arms == arm) for arm in range(1, sample.arms)]
     basis = np.column_stack([np.ones(len(sample)), *(functions or [sample.treatment])])
-    everything = np.arange(len(covariates.kinds))
-    blocks = [everything] + [everything[: MOST_COLUMNS // (basis.shape[1] - 1)]] * (
-        basis.shape[1] - 1
-    )
+    everything, others = np.arange(len(covariates.kinds)), basis.shape[1] - 1
+    blocks = [everything] + [everything[: MOST_COLUMNS // others]] * others
+    return arms, basis, Layout.of(blocks, basis.shape[1])
+
+
+def fit_hazard(cross: Crossfit, covariates: Covariates, trees: Array, spells: Spells) -> Hazard:
+    sample = cross.sample
+    arms, basis, layout = by_treatment(sample, covariates)
     log_risk = np.zeros(len(sample))
     for _ in range(NEWTON_STEPS):
         residuals, weights = newton_step(cross, spells, arms, log_risk)
         objective = Objective(basis[None], weights, log_risk + residuals)
-        fit = fit_lasso(STAGE, cross, objective, covariates, Layout.of(blocks, basis.shape[1]))
+        fit = fit_lasso(STAGE, cross, objective, covariates, layout)
         log_risk = objective.values(fit.slopes)[0].clip(-MOST_LOG_RISK, MOST_LOG_RISK)
         if not fit.kept:
             break

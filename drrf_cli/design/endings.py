@@ -1,0 +1,133 @@
+"""How each row's follow-up ended: by censoring, by the event, or by a competing event."""
+
+import re
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.treatment import Treatment
+from drrf_cli.files.columns import CATEGORY, TRUTH, Cells, label_key, read_column
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import Findings, InputError, Remedy, listing, quote
+
+CENSORED, EVENT = 0, 1  # Higher codes are competing events.
+MOST_KINDS = 50  # With more values, a column is a time or a measure.
+# "Lost" and "dropout" alone are not here: they are the events of sales and of schools.
+CENSORED_LABEL = re.compile(
+    r"0|no|none|false|alive|no.event|event.free|(.*(?<!not)[\W_])?censor.*|lost.to.follow.*|ltfu"
+)
+# "cens" is not here: as often as not, it is 1 for an event.
+NO_EVENT_NAME = re.compile(r"(?i)cnsr|(?<!un)(?<!no[nt])(?<!no[nt][\W_])censor|alive|survived")
+EVENT_NAME = re.compile(r"(?i)(is.|has.|had.)?(event|died|dead|death|failed|failure|uncensored)")
+
+
+def read_kinds(sheet: Sheet, column: int) -> tuple[Array, list[str], list[set[str]]]:
+    """Each row's kind, and each kind's label, and the keys by which a user may name it."""
+    cells = read_column(sheet, column, numeric_role=True)
+    known = ~np.isnan(cells.values)
+    present, places = np.unique(cells.values[known], return_inverse=True)
+    if len(present) > MOST_KINDS:
+        raise InputError(
+            f"{quote(sheet.names[column])} has {len(present):,} values, so it cannot say how "
+            "follow-up ended. Name the column of the status, and give the time as --outcome."
+        )
+    kinds = np.full(len(known), np.nan)
+    kinds[known] = places
+    labels = [cells.labels[int(v)] if cells.labels else f"{v:g}" for v in present]
+    if cells.kind == CATEGORY:
+        codes = [f"{cells.codes[int(v)]:g}" for v in present] if cells.codes else labels
+    else:
+        codes = [f"{v:g}" for v in present]
+    keys = [set(map(label_key, pair)) for pair in zip(labels, codes, strict=True)]
+    return kinds, labels, [own | {f"{TRUTH[k]:g}" for k in own if k in TRUTH} for own in keys]
+
+
+def recoded(kinds: Array, codes: list[int], labels: list[str]) -> Cells:
+    places = np.nan_to_num(kinds, nan=-1).astype(np.intp)
+    return Cells(CATEGORY, np.array([*codes, np.nan])[places], labels)
+
+
+def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
+    """A column that is 1 for an event or, without `marks_event`, for censoring."""
+    kinds, labels, keys = read_kinds(sheet, column)
+    if all(own & {"0", "1"} for own in keys):
+        return recoded(kinds, [("1" in own) == marks_event for own in keys], ["", "events"])
+    held = f"{quote(sheet.names[column])} holds {listing(labels)}"
+    if not marks_event:
+        raise InputError(
+            f"{held}, but --censored takes 1 (censored) or 0 (the event was seen). If these are "
+            "kinds of event, give the column as --event, and one of them as --cause."
+        )
+    if len(keys) == 2 and {"1", "2"} <= keys[0] | keys[1]:
+        raise InputError(
+            f"{held}, and no 0. If 1 means censored and 2 the event, subtract 1. If both are "
+            "kinds of event, and no row was censored, name one with --cause."
+        )
+    raise InputError(
+        f"{held}, not just 1 (the event was seen) and 0 (censored). Name the event of interest "
+        "with --cause. Do not recode a competing event, such as death, as censoring."
+    )
+
+
+def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
+    kinds, labels, keys = read_kinds(sheet, column)
+    name, wanted = sheet.names[column], label_key(cause)
+    wanted = f"{TRUTH[wanted]:g}" if wanted in TRUTH else wanted
+    chosen = next((kind for kind, own in enumerate(keys) if wanted in own), None)
+    if chosen is None:
+        raise InputError(
+            f"--cause {quote(cause)} never occurs in {quote(name)}, which holds {listing(labels)}."
+        )
+    if "0" in keys[chosen]:
+        raise InputError(
+            f"--cause {quote(cause)} marks the censored rows of {quote(name)}. Name a kind of "
+            f"event: {listing(label for label in labels if label != labels[chosen])}."
+        )
+    codes, shown = [], ["", quote(labels[chosen])]
+    for kind, own in enumerate(keys):
+        if kind == chosen or any(map(CENSORED_LABEL.fullmatch, own)):
+            codes.append(EVENT if kind == chosen else CENSORED)
+        else:
+            codes.append(len(shown))
+            shown.append(quote(labels[kind]))
+    if CENSORED not in codes and shown[2:]:
+        sheet.reading.findings.warn(
+            "none_censored",
+            f"No row of {quote(name)} is 0 or 'censored', so {listing(shown[2:], quoted=False)} "
+            f"counted as competing: {shown[1]} can never follow. Recode as 0 any value that only "
+            "means that follow-up stopped.",
+            name,
+        )
+    return recoded(kinds, codes, ["", *(f"with {label}" for label in shown[1:])])
+
+
+def check_name(name: str, marks_event: bool, findings: Findings) -> None:
+    """A flag that is read the wrong way round gives a plausible number."""
+    if marks_event and NO_EVENT_NAME.search(name):
+        findings.warn(
+            "reversed_flag",
+            f"{quote(name)} was read as 1 for an event, but its name suggests 1 for a censored "
+            "row. If so, give it as --censored instead of --event.",
+            name,
+            remedy=Remedy(set={"event": None, "censored": name}),
+        )
+    elif not marks_event and EVENT_NAME.fullmatch(name):
+        findings.warn(
+            "reversed_flag",
+            f"{quote(name)} was read as 1 for a censored row, but its name suggests 1 for an "
+            "event. If so, give it as --event instead of --censored.",
+            name,
+            remedy=Remedy(set={"censored": None, "event": name}),
+        )
+
+
+def count_endings(endings: Cells, treatment: Treatment, counts: Array | float) -> str:
+    """By arm, over all follow-up, so that they can be held against a study's own table."""
+    arms = [f"arm {quote(arm)}" for arm in treatment.arms] or ["the data"]
+    labels, parts = ["censored", *endings.labels[1:]], []
+    for number, arm in enumerate(arms):
+        own = treatment.values == number if treatment.arms else np.ones(len(treatment.values))
+        totals = np.bincount(endings.values.astype(np.intp), own * counts, len(labels))
+        each = [f"{total:,.0f} {label}" for total, label in zip(totals, labels, strict=True)]
+        parts.append(f"{arm} has {listing(each[1:], quoted=False)} and {each[0]}")
+    return "; ".join(parts)

@@ -1,0 +1,180 @@
+"""The effect on everyone, when some outcomes are missing at random, and Lee bounds in case not."""
+
+from copy import copy
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.design import Design
+from drrf_cli.design.fixed_roles import read_outcome
+from drrf_cli.design.posing import Posed, RoleColumns
+from drrf_cli.design.roles import Role
+from drrf_cli.design.schema import Schema
+from drrf_cli.design.screening import Response, shares_explained
+from drrf_cli.design.shards import in_each_shard, in_one_shard
+from drrf_cli.design.sizes import FEW_ARM_ROWS, LEAST_ARM_ROWS
+from drrf_cli.design.treatment import Treatment
+from drrf_cli.estimands.estimand import section_lines
+from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.wrapping import Wrapping
+from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.lee_bounds import Arm, effect_interval, lee_bounds
+from drrf_cli.scores.linear import ATE, Scores
+
+LOWER, UPPER = "attrition/lower", "attrition/upper"
+# Few are seen if this fraction of the rows had under this probability of it. Any strong predictor
+# of dropout leaves a few in its tail.
+THIN_FRACTION, THIN_PROBABILITY = 0.05, 0.05
+TELLING = 0.3  # The R² from which one covariate is named as marking those rows.
+SECTIONS = {
+    "attrition": (
+        "Lee bounds, for those whose outcome is seen in either arm",
+        {"lower": "lower bound", "upper": "upper bound", "ate": "the effect"},
+    ),
+    "response": ("Fraction whose outcome is seen", {}),
+}
+
+
+def count_seen(
+    name: str, seen: Array, counts: Array, treatment: Treatment, findings: Findings
+) -> None:
+    groups = {
+        f" of arm {quote(label)}": treatment.values == arm
+        for arm, label in enumerate(treatment.arms)
+    } or {"": np.ones(len(seen), bool)}
+    rates = []
+    for whose, own in groups.items():
+        count, size = int(counts @ (own & seen)), int(counts @ own)
+        rates.append(f"{count:,} of {counted(size, 'row')}{whose} ({count / size:.1%})")
+        if count < min(size, LEAST_ARM_ROWS):
+            raise InputError(
+                f"{quote(name)} is seen in {rates[-1]}, and at least {LEAST_ARM_ROWS} are needed "
+                "to stand for the rest. Drop those rows, or add data."
+            )
+        if count < FEW_ARM_ROWS <= size:
+            findings.warn(
+                "small_arm",
+                f"{quote(name)} is seen in only {rates[-1]}, so effects are imprecise and "
+                "intervals may be too narrow. Add data.",
+                name,
+            )
+    findings.notice("response_rates", f"{quote(name)} is seen in {', '.join(rates)}.", name)
+
+
+def marker_of(design: Design, rows: Array) -> list[str]:
+    """The covariate that best tells those rows from the others, if one does."""
+    marked = [Response(1.0 * rows)]
+    shares = {
+        encoding.name: shares_explained(values, bool(encoding.levels), marked)[0]
+        for encoding, values in zip(design.covariates, design.sample.covariates, strict=True)
+    }
+    return [name for name in sorted(shares, key=shares.__getitem__)[-1:] if shares[name] > TELLING]
+
+
+def warn_of_few_seen(design: Design, unlikely: Array, findings: Findings) -> None:
+    names = in_one_shard(marker_of, design, unlikely)
+    marker = "".join(
+        f" {quote(name)} marks them: if it was recorded with the outcome, --exclude it."
+        for name in names
+    )
+    findings.warn(
+        "few_seen",
+        f"{unlikely.mean():.0%} of the rows had under a {THIN_PROBABILITY:.0%} probability of a "
+        f"seen outcome, so theirs are extrapolated, and intervals do not show that.{marker} "
+        "Otherwise keep only the kinds of row that sometimes respond.",
+        *names,
+    )
+
+
+@dataclass(kw_only=True)
+class Respondents(NuisanceFit):
+    """A fit, with what the Lee bounds need beside it."""
+
+    rates: Array  # Arms × rows: the probability of being seen, had the row got each.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attrition(Wrapping):
+    attrition: bool
+
+    kind, wraps = "attrition", ("cate", "marginal", "shift", "policy")
+    needs_auto, sections = True, SECTIONS
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        return self.base.roles | {"outcome": Role(read_outcome, may_be_blank=True)}
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        """Blanks hold a common value in the response, which no learner gives any weight."""
+        name, values = columns.names["outcome"], columns.values["outcome"]
+        seen, counts = ~np.isnan(values), columns.values.get("counts", np.ones(len(values)))
+        count_seen(name, seen, counts, treatment, columns.findings)
+        filled = np.where(seen, values, np.quantile(values[seen], 0.5, method="lower"))
+        view = copy(columns)
+        view.values = columns.values | {"outcome": filled}
+        return self.base.pose(view, treatment)
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        from drrf_cli.estimator.auto.dropout import complete
+
+        crossfit, span = learner.crossfit, design.sample.span
+        found = np.empty((2 + max(design.sample.arms, 1), len(design.sample)))
+
+        def completed(shard: Design) -> Array:
+            return complete(crossfit(shard), shard.outcome, shard.seen)
+
+        for rows, parts in in_each_shard("Attrition", completed, design):
+            found[:, rows] = parts
+        if (unlikely := found[1] < THIN_PROBABILITY).mean() > THIN_FRACTION:
+            warn_of_few_seen(design, unlikely, findings)
+        whole = design.with_outcome(found[0], span and span * design.outcome_scaling.scale)
+        fit, *others = self.base.nuisances(
+            design if design.seen.all() else whole, learner, findings
+        )
+        same = {field.name: getattr(fit, field.name) for field in fields(NuisanceFit)}
+        return [fit, *others, Respondents(**same, rates=found[2:])]
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        *others, fit = fits
+        assert isinstance(fit, Respondents)
+        scores, design = self.base.scores(others, contrast), fit.design
+        if not design.sample.arms:
+            return scores
+        schema, rows, arms = design.schema, scores[ATE].measured(), []
+        for arm, sign in ((0, -1), (contrast + 1, 1)):
+            own = design.sample.treatment == arm
+            scores[f"response/{schema.arms[arm]}"] = rows.of(1.0 * design.seen).within(own)
+            mean = fit.untreated_fit[contrast] + (arm > 0) * fit.plug_in[contrast]
+            mean = (mean - design.outcome_scaling.centre) / design.outcome_scaling.scale
+            predictors = fit.rates[arm] * np.array([np.ones(len(mean)), mean])
+            weights = own * np.maximum(sign * fit.representer[contrast], 0)
+            arms.append(
+                Arm(rows, weights, predictors[: 2 * bool(schema.targets or schema.controls)])
+            )
+        scores[LOWER], scores[UPPER] = lee_bounds(design.response, design.seen, *arms)
+        return scores
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        lines = super().lines(scores, level)
+        if LOWER not in scores:
+            return lines
+        lower, upper = section_lines(scores, "attrition", level)
+        low, high = effect_interval(lower, upper, scores[LOWER].estimate().clusters, level)
+        own = [lower, upper, Line("attrition", "ate", ci_lower=low, ci_upper=high)]
+        own += section_lines(scores, "response", level)
+        return lines + [replace(line, p_value=np.nan) for line in own]
+
+    def description(self, schema: Schema) -> str:
+        return f"{self.base.description(schema)}, for rows with and without an outcome"
+
+    def assumptions(self, schema: Schema) -> str:
+        bounds = (
+            " The Lee bounds need instead that the treatment moves everyone's response one way."
+        )
+        return (
+            f"{self.base.assumptions(schema)} Outcomes must also be missing at random: a blank "
+            "says nothing of its value, given the treatment, targets and controls."
+            + bounds * bool(schema.arms)
+        )

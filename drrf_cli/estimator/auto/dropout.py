@@ -1,0 +1,109 @@
+"""An outcome that is missing in some rows, made whole (Robins, Rotnitzky and Zhao 1994).
+
+With S marking a seen outcome, s its probability and m its mean, both given the treatment and the
+covariates, m + S (Y − m) / s has the outcome's mean if either s or m is modelled rightly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.boosting import boost
+from drrf_cli.estimator.auto.features import Covariates, build_covariates
+from drrf_cli.estimator.auto.global_lasso import fit_lasso
+from drrf_cli.estimator.auto.hazards import by_treatment
+from drrf_cli.estimator.auto.inputs import Inputs, coarsen, tree_inputs
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.outcome import TreatmentBasis, boost_outcome, enrich, fit_one_lasso
+from drrf_cli.estimator.auto.treatment import (
+    MAX_NEWTON_STEPS,
+    MOST_LOG_ODDS,
+    SETTLED_DEVIANCE,
+    calibrate,
+    working,
+)
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.sample import standardise
+
+STAGE = "Response model"
+LEAST_SEEN = 0.02  # A probability of being seen is floored here, to bound a row's weight.
+UNSEEN_WEIGHT = 1e-12  # Such rows keep their place, so that each gets a held-out prediction.
+
+
+def group_shifts(residuals: Array, weights: Array, groups: Array) -> Array:
+    """The mean residual of the other rows in each row's group, shrunk as a random effect is."""
+    sums, sizes = np.bincount(groups, weights * residuals), np.bincount(groups, weights)
+    terms = (weights * residuals) ** 2
+    pairs = np.sum(sizes**2) - weights @ weights
+    between = (sums @ sums - terms.sum()) / pairs if pairs > 0 else 0.0
+    if between <= 0:
+        return np.zeros(len(groups))
+    noise = max(terms.sum() / weights.sum() / between - weights @ weights / weights.sum(), 1e-3)
+    return (sums[groups] - weights * residuals) / (sizes[groups] - weights + noise)
+
+
+def fit_response(
+    cross: Crossfit, covariates: Covariates, trees: Array, seen: Array
+) -> tuple[Array, Array]:
+    """Each row's probability of being seen, and the lasso's own under each arm (arms × rows)."""
+    sample, event, weights = cross.sample, 1.0 * seen, cross.sample.weights
+    arms, basis, layout = by_treatment(sample, covariates)
+    rates = np.bincount(arms, weights * event) / np.bincount(arms, weights)
+    levels = logit(np.clip(rates, 1 / len(seen), 1 - 1 / len(seen)))
+    log_odds, by_arm, deviance = levels[arms], levels[:, None] + np.zeros(len(seen)), np.inf
+    for _ in range(MAX_NEWTON_STEPS):
+        residuals, step_weights = working(log_odds, event, weights)
+        objective = Objective(basis[None], step_weights, log_odds + residuals)
+        fit = fit_lasso(STAGE, cross, objective, covariates, layout)
+        if not fit.kept and sample.arms:
+            break
+        log_odds = calibrate([objective.values(fit.slopes)[0]], event, weights)
+        by_arm = basis[np.unique(arms, return_index=True)[1]] @ fit.slopes.T
+        previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
+        if deviance > SETTLED_DEVIANCE * previous:
+            break
+    if len(sample.levels):
+        given = [coarsen(column.astype(np.float32)) for column in (log_odds, *basis.T[1:])]
+        inputs = Inputs(np.column_stack([*given, trees]))
+        step = boost(STAGE, cross, inputs, *working(log_odds, event, weights), [])
+        if step is not None:
+            log_odds = calibrate([log_odds, step[0]], event, weights)
+    for groups in sample.fixed_effects:
+        log_odds = log_odds + group_shifts(*working(log_odds, event, weights), groups)
+
+    # In each arm, the respondents stand for just as many rows as are missing.
+    odds = np.exp(-np.clip(log_odds, logit(LEAST_SEEN), MOST_LOG_ODDS))
+    lost, carried = (np.bincount(arms, weights * part) for part in (~seen, seen * odds))
+    odds *= (lost / np.maximum(carried, 1e-300))[arms]
+    odds[log_odds < logit(LEAST_SEEN)] = np.inf
+    return np.maximum(1 / (1 + odds), LEAST_SEEN), expit(by_arm)
+
+
+def fit_respondents(
+    cross: Crossfit, covariates: Covariates, trees: Array, outcome: Array, seen: Array, rate: Array
+) -> Array:
+    """Every row's held-out mean outcome, learned from the rows that have one."""
+    scaled, scaling = standardise(np.where(seen, outcome, np.nan))
+    weights = cross.sample.weights * np.where(seen, 1, UNSEEN_WEIGHT)
+    sample = replace(cross.sample, outcome=np.nan_to_num(scaled), weights=weights / weights.mean())
+    cross = Crossfit(sample, cross.seed, cross.workers, cross.folds)
+    model = enrich(cross, fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), []), [], None)
+    if len(sample.levels):
+        boost_outcome(cross, model, trees, rate[None], [], boost)
+    fitted = model.fitted[0]
+    for groups in sample.fixed_effects:
+        fitted = fitted + group_shifts(sample.outcome - fitted, sample.weights, groups)
+    return scaling.undo(fitted)
+
+
+def complete(cross: Crossfit, outcome: Array, seen: Array) -> Array:
+    """As rows of one array: the pseudo-outcome, then what `fit_response` gives."""
+    if seen.all():
+        return np.vstack([outcome, np.ones((1 + max(cross.sample.arms, 1), len(seen)))])
+    covariates = build_covariates(cross.sample, cross.workers)
+    trees = tree_inputs(cross, covariates.extra)
+    rate, by_arm = fit_response(cross, covariates, trees, seen)
+    mean = fit_respondents(cross, covariates, trees, outcome, seen, rate)
+    return np.vstack([mean + np.where(seen, outcome - mean, 0) / rate, rate, by_arm])
