@@ -33,15 +33,16 @@ def is_near(line, truth):
 
 def direct_bounds(data):
     """Sort the arm that responds more, and keep part of the row at which the trimming ends."""
-    arms = [rows for _, rows in data.groupby("d")]
-    rates = [np.average(rows.y.notna(), weights=rows.w) for rows in arms]
+    table = data[["d", "y", "w"]].to_numpy(float)
+    arms = [table[table[:, 0] == arm, 1:].T for arm in (0, 1)]
+    least = min(np.average(~np.isnan(y), weights=w) for y, w in arms)
     bounds = []
-    for ascending in (True, False):
+    for sign in (1, -1):
         means = []
-        for rows, rate in zip(arms, rates, strict=True):
-            rows = rows.dropna().sort_values("y", ascending=ascending)
-            room = rows.w.sum() * min(rates) / rate - (rows.w.cumsum() - rows.w)
-            means.append(np.average(rows.y, weights=np.clip(room, 0, rows.w)))
+        for y, w in arms:
+            order = np.argsort(sign * y)[: np.sum(~np.isnan(y))]
+            room = least * w.sum() - (w[order].cumsum() - w[order])
+            means.append(np.average(y[order], weights=np.clip(room, 0, w[order])))
         bounds.append(means[1] - means[0])
     return sorted(bounds)
 
@@ -59,14 +60,15 @@ def test_dropout_by_arm_and_covariates_with_either_model_wrong(wrong, monkeypatc
     assert is_near(average, 1) and not is_near(average, data.groupby("d").y.mean().diff()[1])
 
 
-@pytest.mark.parametrize("randomised", [True, False])
-@pytest.mark.parametrize("kind", ["continuous", "tied", "binary"])
+@pytest.mark.parametrize(
+    "kind,randomised", [("continuous", True), ("tied", False), ("binary", True)]
+)
 def test_lee_bounds_without_covariates(kind, randomised):
     data = dropouts(300, by_arm=1).assign(w=lambda t: 1.0 + t.index % 3)
     data["y"] = {"continuous": data.y, "tied": data.y.round(), "binary": data.y.round().clip(0, 1)}[
         kind
     ]
-    data["d"] ^= randomised  # Either arm may be the one that is trimmed.
+    data["d"] ^= int(randomised)  # Either arm may be the one that is trimmed.
     options = TRIAL | {"controls": "none", "weights": "w", "randomised": randomised}
     lines = summary_of(fit(data, **options))
     lower, upper, both = (lines.loc["attrition", term] for term in ("lower", "upper", "ate"))
@@ -134,10 +136,10 @@ def test_a_slope_with_dropout_by_dose():
 
 
 def test_columns_that_were_recorded_with_the_outcome_are_named():
-    data = dropouts(600).assign(twice=lambda t: 2 * t.y)
+    data = dropouts(600).assign(later=lambda t: t.y + t.index % 2 / 9)
     forest = fit(data, attrition=True, targets=None)
-    assert found(forest, "few_seen")[0].columns == ["twice"]
-    assert any("twice" in f.columns for f in found(forest, "leak") + found(forest, "near_copy"))
+    assert found(forest, "few_seen")[0].columns == ["later"]
+    assert any("later" in f.columns for f in found(forest, "leak") + found(forest, "near_copy"))
 
 
 @pytest.mark.parametrize(

@@ -17,12 +17,12 @@ def rates(d, x):
     return np.where(d, 0.5, 0.8) * np.exp(x - 0.5), np.where(d, 0.1, 1.2) * np.exp(0.5 - x)
 
 
-def competing(rows=600, seed=0):
+def competing(rows=600, seed=0, dropping=1.7):
     """x drives the arm, both causes and, in one arm, censoring."""
     rng = np.random.default_rng(seed)
     x = rng.random(rows)
     d = rng.binomial(1, expit(2 * x - 1))
-    times = rng.exponential(1 / np.array([0.3 * np.exp(2.5 * x * d), *rates(d, x)]))
+    times = rng.exponential(1 / np.array([0.3 * np.exp(dropping * x * d), *rates(d, x)]))
     return pd.DataFrame({"y": times.min(axis=0), "status": times.argmin(axis=0), "d": d, "x": x})
 
 
@@ -59,14 +59,13 @@ def test_censoring_that_depends_on_arm_and_covariates(kind):
 
 @pytest.mark.parametrize("kind", ["chance", "mean"])
 def test_without_covariates_it_is_aalen_johansen_with_ties_weights_and_arms(kind):
-    data = competing(1500).assign(y=lambda t: np.ceil(5 * t.y), w=lambda t: 1 + t.index % 2)
+    data = competing(300).assign(y=lambda t: np.ceil(5 * t.y), w=lambda t: 1 + t.index % 2)
     data["d"] = np.where(data.d & (data.index % 3 == 0), 2, data.d)
     options = CAUSE | BARE | {"horizon": 4, "survival": kind, "weights": "w", "randomised": True}
     training = fit(data, **options)._model.training
     plain = [aalen_johansen(rows, 4)[kind] for _, rows in data.groupby("d")]
     for arm in (1, 2):
-        average = training.average(arm - 1).estimate()
-        assert abs(average.value - plain[arm] + plain[0]) < 0.1 * average.error
+        assert training.average(arm - 1).value == pytest.approx(plain[arm] - plain[0], abs=1e-5)
 
 
 def test_causes_may_be_text_and_are_counted_aloud(drrf):
@@ -144,12 +143,12 @@ def test_thin_follow_up_is_judged_over_all_shards(small_shards, monkeypatch):
 
     monkeypatch.setattr("drrf_cli.estimator.auto.censoring.uncensor", uncensor)
     competing(2400).to_parquet("large.parquet")
-    forest = fit("large.parquet", **CAUSE, targets=None, randomised=True)
+    forest = fit("large.parquet", **CAUSE, **BARE, randomised=True)
     assert len(shards) > 1 and found(forest, "few_followed")[0].remedy.set == {"horizon": 0.5}
 
 
 def test_the_suggested_horizon_draws_no_warning():
-    data = competing(1000)
+    data = competing(1000, dropping=2.5)
     options = CAUSE | {"targets": None, "horizon": 2}
     (warning,) = found(fit(data, **options), "few_followed")
     assert not found(fit(data, **options | warning.remedy.set), "few_followed")

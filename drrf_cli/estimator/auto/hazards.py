@@ -82,6 +82,10 @@ def fit_hazard(cross: Crossfit, covariates: Covariates, trees: Array, spells: Sp
     sample = cross.sample
     arms, basis, layout = by_treatment(sample, covariates)
     log_risk = np.zeros(len(sample))
+    if sample.arms and not len(sample.levels):  # Nothing can be overfitted, so no row is held out.
+        risk, each = np.ones(len(sample)), range(sample.arms)
+        baselines = [baseline(spells, sample.weights * (arms == arm), risk) for arm in each]
+        return Hazard(np.array(baselines), arms, risk)
     for _ in range(NEWTON_STEPS):
         residuals, weights = newton_step(cross, spells, arms, log_risk)
         objective = Objective(basis[None], weights, log_risk + residuals)
