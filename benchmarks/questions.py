@@ -37,7 +37,7 @@ def blind_hazard(wrong: str):
     """The outcome's side includes the law of the event, and the treatment's that of censoring."""
     from drrf_cli.estimator.auto import censoring, hazards
 
-    calls = iter(("treatment", "outcome"))
+    calls = iter(("outcome", "treatment"))
 
     def fit_hazard(cross, covariates, trees, spells):
         if next(calls) != wrong:

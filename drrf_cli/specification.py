@@ -72,6 +72,12 @@ class Specification:
     event: Annotated[
         str | None, Option("The outcome is a time: 1 if the event was seen, 0 if censored.")
     ] = None
+    censored: Annotated[
+        str | None, Option("In place of --event: 1 if the row was censored, 0 if not.")
+    ] = None
+    cause: Annotated[
+        object, Option("Of several kinds of --event (0 is censored), the one of interest.", "VALUE")
+    ] = None
     horizon: Annotated[
         float | None, Option("With --event, the time up to which effects count.", "T")
     ] = None
@@ -112,6 +118,9 @@ class Specification:
     weights: Annotated[str | None, Option("Sampling weights.")] = None
     drop_missing: Annotated[
         bool, Option("Drop rows that lack an outcome or a treatment.", None)
+    ] = False
+    attrition: Annotated[
+        bool, Option("Keep the rows whose outcome is blank, and answer for everyone.", None)
     ] = False
     trees: Annotated[
         int | None,

@@ -11,7 +11,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.screening import ranks
-from drrf_cli.design.shards import in_one_shard
+from drrf_cli.design.shards import in_one_shard, respondents
 from drrf_cli.findings import Findings, listing, number, quote
 from drrf_cli.model.model import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
@@ -44,6 +44,7 @@ def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
 
 def check_gates(design: Design, findings: Findings) -> None:
     """A control without which the outcome never happens, as a click is to a purchase."""
+    design = respondents(design)
     sample, outcome = design.sample, design.response
     values, counts = np.unique(outcome, return_counts=True)
     if counts.max() < COMMON_OUTCOME * len(outcome) or not design.traits.has_whole_response:
@@ -92,7 +93,7 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
 def note_wiped_out(design: Design, training: Training, findings: Findings) -> None:
     """Say which controls took a clear difference between two arms down to next to nothing."""
     sample = design.sample
-    if sample.arms != 2 or not design.traits.is_plain_contrast:
+    if sample.arms != 2 or not design.traits.is_plain_contrast or not design.seen.all():
         return
     treated, outcome = sample.treatment == 1, design.response
     plain = np.average(outcome, weights=sample.weights * treated)

@@ -14,6 +14,7 @@ from scipy.special import expit
 from drrf_cli.aliases import Array
 from drrf_cli.design.conditions import inside
 from drrf_cli.design.design import Design
+from drrf_cli.design.shards import respondents
 from drrf_cli.findings import Findings, listing
 from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.overlap.rule_tree import grow_rules
@@ -179,6 +180,7 @@ def check_leaks(role: str, design: Design, findings: Findings) -> list[int]:
 
     Targets that decide the arm are left to the checks of overlap.
     """
+    design = respondents(design) if role == "outcome" else design
     count = len(design.targets)
     first = count if role == "treatment" and design.sample.arms else 0
     allowed = [i for i in range(first, len(design.covariates)) if i not in design.near_copies]

@@ -79,10 +79,17 @@ class Design:
     outcome_scaling: Scaling
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None
+    # Where rows were dropped for a blank outcome, about how many rows each of these stands for.
+    response_weights: Array | None = None
     absorbed: Array | float = 0.0  # The fixed effects that were taken off the outcome.
     # Where the controls are, if they are too large to hold. The covariates are then the targets.
     shards: Shards | None = None
     shard_number: int | None = None  # If these rows are one shard of a larger design.
+
+    @property
+    def seen(self) -> Array:
+        """Whether each row has an outcome. Elsewhere, the response only holds its place."""
+        return ~np.isnan(self.roles["outcome"])
 
     def with_outcome(self, values: Array, span: float | None = None) -> "Design":
         """`span` is the range of a bounded outcome for which these are a pseudo-outcome."""

@@ -17,7 +17,7 @@ from drrf_cli.files.columns import (
     read_numbers,
 )
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import Findings, InputError, counted, listing, quote
+from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, quote
 from drrf_cli.limits import LIMITS
 
 # Arms must differ in lost outcomes by this share, and by this many standard errors.
@@ -104,7 +104,9 @@ COMMON_ROLES = {
 }
 
 
-def check_attrition(name: str, outcome: Cells, assigned: Cells, findings: Findings) -> None:
+def check_attrition(
+    name: str, outcome: Cells, assigned: Cells, could_keep: bool, findings: Findings
+) -> None:
     """Outcomes that are missing more often in one arm leave arms that no longer compare."""
     known = ~np.isnan(assigned.values)
     lost, values = np.isnan(outcome.values)[known], assigned.values[known]
@@ -120,8 +122,11 @@ def check_attrition(name: str, outcome: Cells, assigned: Cells, findings: Findin
             "attrition",
             f"{quote(name)} is blank in {shares.max():.0%} of the rows with one treatment and "
             f"{shares.min():.0%} of those with another. Dropping them biases the effect unless the "
-            "covariates explain who is missing. If a blank means zero, fill it in.",
+            "covariates explain who is missing. If a blank means zero, fill it in."
+            + " --attrition keeps them, and bounds the bias."
+            * could_keep,
             name,
+            remedy=Remedy(set={"attrition": True}) if could_keep else None,
         )
 
 
@@ -138,18 +143,22 @@ def read_fixed_roles(
         for role, column in single.items()
     }
     usable = np.ones(len(sheet), bool)
-    for place, column in (*outcomes.items(), *((single[role], c) for role, c in cells.items())):
+    needed = {} if roles.declared["outcome"].may_be_blank else outcomes
+    could_keep = single.keys() <= COMMON_ROLES.keys() and len(outcomes) == len(roles.outcomes)
+    for place, column in (*needed.items(), *((single[role], c) for role, c in cells.items())):
         blank = np.isnan(column.values)
         if not drop_missing:
-            require_filled(sheet, place, column.values, "Fill them in, or add --drop-missing.")
+            keep = " keep them with --attrition," * (could_keep and place in outcomes)
+            remedy = f"Fill them in,{keep} or add --drop-missing."
+            require_filled(sheet, place, column.values, remedy)
         elif blank.any():
             name = quote(sheet.names[place])
             findings.notice(
                 "rows_dropped", f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank."
             )
         usable &= ~blank
-    for place, column in outcomes.items():
-        check_attrition(sheet.names[place], column, cells[assigned_role], findings)
+    for place, column in needed.items():
+        check_attrition(sheet.names[place], column, cells[assigned_role], could_keep, findings)
     if "weights" in cells and (weightless := cells["weights"].values == 0).any():
         findings.notice(
             "rows_dropped", f"Dropped {counted(int(weightless.sum()), 'row')} of weight zero."

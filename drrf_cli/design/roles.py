@@ -23,6 +23,7 @@ class Role:
     is_adjusted_for: bool = False  # The score must then be able to condition on it.
     shares_with: tuple[str, ...] = ()  # Options that may name the same column.
     why_no_covariate: str = ""
+    may_be_blank: bool = False  # For an outcome: whether rows without one are kept.
 
 
 @dataclass(kw_only=True)

@@ -43,9 +43,15 @@ def take_rows(design: Design, rows: Array, number: int) -> Design:
         response=design.response[rows],
         targets=design.targets.take(rows, axis=1),
         counters={},
+        response_weights=None,
         shards=None,
         shard_number=number,
     )
+
+
+def respondents(design: Design) -> Design:
+    """The rows that have an outcome, of a design or shard that is in memory."""
+    return design if design.seen.all() else take_rows(design, np.flatnonzero(design.seen), 0)
 
 
 def with_controls(design: Design, controls: list[Covariate], values: Array) -> Design:

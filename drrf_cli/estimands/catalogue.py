@@ -1,7 +1,9 @@
 """The estimands, and which of them a specification asks for."""
 
 from drrf_cli.estimands.arms import Arms
+from drrf_cli.estimands.attrition import Attrition
 from drrf_cli.estimands.before import Before
+from drrf_cli.estimands.competing import Competing
 from drrf_cli.estimands.custom import Custom
 from drrf_cli.estimands.cutoff.estimand import Cutoff
 from drrf_cli.estimands.estimand import Estimand
@@ -32,13 +34,20 @@ ESTIMANDS: dict[str, type[Estimand]] = {
         Incremental,
         Custom,
         Survival,
+        Competing,
+        Attrition,
     )
 }
 
 
+def is_given(spec: Specification, name: str) -> bool:
+    value = getattr(spec, name)
+    return bool(value) if getattr(Specification, name) is False else value is not None
+
+
 def asking_option(each: type[Estimand], spec: Specification, has_moment: bool) -> str | None:
     """What the user gave that asks for this estimand, if anything."""
-    given = [flag(name) for name in each.option_names() if getattr(spec, name) is not None]
+    given = [flag(name) for name in each.option_names() if is_given(spec, name)]
     given += [f"--estimand {each.kind}"] * (spec.estimand == each.kind and each is Incremental)
     return next(iter(given), "a moment" if has_moment and each is Custom else None)
 

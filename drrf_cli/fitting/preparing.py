@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.checks.respondents import response_weights
 from drrf_cli.design import sizes
 from drrf_cli.design.column_reader import Covariate, as_groups
 from drrf_cli.design.covariates import Gathered
@@ -114,7 +115,7 @@ def for_outcome(design: Design, question: Question, order: Array) -> Design:
     """`order` has each of the design's rows' places among the question's."""
     values = question.columns.values
     own = {role: values[role][order] for role in ("outcome", "denominator") if role in values}
-    is_binary = len(own) == 1 and bool(np.all((own["outcome"] == 0) | (own["outcome"] == 1)))
+    is_binary = len(own) == 1 and bool(np.isin(np.nan_to_num(own["outcome"]), (0, 1)).all())
     response = question.posed.response[order]
     return replace(
         design.with_outcome(response),
@@ -203,6 +204,7 @@ def build_designs(
             i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
         ],
         counters={name: values[order] for name, values in gathered.counters.items()},
+        response_weights=response_weights(columns, covariates, order),
         outcome_scaling=Scaling(),
         dose_scaling=dose_scaling,
         own_moment=data.bind(moment) if moment else None,

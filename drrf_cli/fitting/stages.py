@@ -11,6 +11,7 @@ from drrf_cli.checks.diagnostics import Weighting, diagnose
 from drrf_cli.checks.fit import check_fit
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.inputs import check_response
+from drrf_cli.checks.respondents import check_respondents
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
@@ -149,5 +150,6 @@ class Fit:
         if not wild:
             check_influence(design, training, findings)
         check_counters(design, training, fit.nuisances.index, findings)
+        check_respondents(self.estimand, design, training, fit.nuisances.index, findings)
         note_wiped_out(design, training, findings)
         return overlap

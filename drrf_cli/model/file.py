@@ -88,7 +88,9 @@ def saved_estimand(estimand: Estimand) -> Header:
 def restore_estimand(entry: Header) -> Estimand:
     require(entry["kind"] in ESTIMANDS, "its estimand is unknown")
     each = ESTIMANDS[entry["kind"]]
-    own = {f.name: restore(f.type, entry[f.name]) for f in fields(each) if f.name != "base"}
+    # A field that was added later has a default.
+    saved_fields = (f for f in fields(each) if f.name != "base" and f.name in entry)
+    own = {f.name: restore(f.type, entry[f.name]) for f in saved_fields}
     require(not each.wraps or entry["base"]["kind"] in each.wraps, "its estimand is invalid")
     return each(**own, **{"base": restore_estimand(entry["base"])} if each.wraps else {})
 

@@ -37,6 +37,8 @@ FITS = {
     "survival": {"outcome": "time", "event": "seen", "horizon": 1.5},
     "sharp-cutoff": {"outcome": "grade", "treatment": "passed", "running": "dose", "cutoff": 0},
     "fuzzy-cutoff": {"outcome": "pay", "treatment": "joined", "running": "dose", "cutoff": 0},
+    "competing": {"outcome": "time", "event": "ending", "cause": 1, "horizon": 1.5},
+    "attrition": {"outcome": "answered", "attrition": True},
     "clusters": {"cluster": "school"},
     "fixed-effects": {"controls": "w,school", "categorical": "school"},
     "counts": {"counts": "weight"},
@@ -79,6 +81,8 @@ def study(rows):
         "year": np.arange(rows) // 40,
         "adopted": 1 * (np.arange(rows) // 40 >= 3 + 3 * (school % 4)),
     }
+    columns["ending"] = columns["seen"] * (1 + (hidden > 0.5))
+    columns["answered"] = np.where(leaves * (1 + d) > 1.5 * np.exp(w / 2), columns["y"], np.nan)
     return pd.DataFrame(columns).round(4)
 
 

@@ -70,6 +70,7 @@ def gather_inputs(
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
     summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
     summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
+    summaries += [np.zeros(len(sample))] * (len(covariates.kinds) == 1)  # A chain needs a column.
     rng = np.random.default_rng(child_seed(cross.seed, Stream.ANCHORS))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
     targets = covariates.of_kind(TARGET)

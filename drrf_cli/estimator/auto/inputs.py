@@ -133,7 +133,8 @@ def tree_inputs(cross: Crossfit, products: Array) -> Array:
     """The covariates and some of their products, as rows × columns of small integers."""
     sample, workers = cross.sample, cross.workers.local().unless_small(len(cross.sample))
     parts = workers.map("Features", coarsen_covariate, range(len(sample.levels)), sample)
-    return np.ascontiguousarray(np.vstack([*parts, *map(coarsen, products.T)]).T)
+    columns = [*parts, *map(coarsen, products.T)] or [np.zeros(len(sample), np.uint8)]
+    return np.ascontiguousarray(np.vstack(columns).T)
 
 
 def screen(inputs: Inputs, train: Array, responses: list[Array]) -> Inputs:

@@ -62,7 +62,7 @@ def plan_shards(
 ) -> list[Array]:
     """Each shard's rows. Memory gives way to soundness: there are fewer shards if need be."""
     rows = len(design.sample)
-    size = min(max(SHARD_CELLS // width, LEAST_SHARD_ROWS), MOST_SHARD_ROWS)
+    size = min(max(SHARD_CELLS // max(width, 1), LEAST_SHARD_ROWS), MOST_SHARD_ROWS)
     count = -(-rows // size) if is_large(rows, width) else 1
     rng, reason = np.random.default_rng(child_seed(seed, Stream.DEALING)), None
     shards = np.zeros(rows, np.int32)
