@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from drrf_cli.analysis.applicability import check_level
+from drrf_cli.analysis.applicability import check_level, refusal
 from drrf_cli.analysis.policy.amounts import amounts_in_sheet
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.side_effects import changes
@@ -15,6 +15,7 @@ from drrf_cli.design.queries import QueryReader
 from drrf_cli.display.policy_wording import brief_policy, policy_remarks
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
+from drrf_cli.findings import WARNING, Findings, by_outcome
 from drrf_cli.scores.estimate import Line
 
 
@@ -29,6 +30,13 @@ def choose_policy(analysis: Analysis, level: float, **stakes: Any) -> Policy:
 def value_policy(analysis: Analysis, policy: Policy, level: float) -> Answer:
     model, found = policy.model, policy.value(level)
     others = changes([m for m in analysis.every_model if m is not model], model, found, level)
+    doubts = {
+        m.schema.outcome: Findings(
+            x for x in m.record.findings if x.level == WARNING and x not in analysis.findings
+        )
+        for m in analysis.every_model
+    }
+    analysis.findings.add(by_outcome(doubts))
     schema, arms = model.schema, model.schema.arms
     lines = [
         *(found.policy, found.best_constant, found.gain),
@@ -55,5 +63,7 @@ def assigned_table(policy: Policy, data: Any) -> pa.Table:
 def write_report(analysis: Analysis, **stakes: Any) -> bytes:
     from drrf_cli.display.report import build_report
 
+    if analysis.models[1:] and not refusal("policy", analysis.model):
+        note_first_only("The decision", analysis.model.schema.outcome, analysis.findings)
     models, jobs = analysis.every_model, analysis.runtime.jobs
     return build_report(models, analysis.model, analysis.findings, stakes, jobs).encode()

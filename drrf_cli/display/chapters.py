@@ -1,51 +1,62 @@
 """The chapters of the report, below its opening."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.curves import Curve, curves_along
 from drrf_cli.analysis.groups import group_lines
 from drrf_cli.analysis.heterogeneity import varies
-from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.sensitivity import Sensitivity
-from drrf_cli.display import curve_plots, decision_plots, decisions, policy_wording, sentences
-from drrf_cli.display.briefing import Section, detail_sections
+from drrf_cli.analysis.sensitivity import Sensitivity, find_sensitivity
+from drrf_cli.analysis.summary import summarise
+from drrf_cli.display import curve_plots, decision_plots, decisions, sentences
+from drrf_cli.display.briefing import ALL_AT_ONCE, VARIATION, Section, detail_sections
 from drrf_cli.display.page import box, panel, section_html, tag
 from drrf_cli.display.plots import MOST_DRIVERS, MOST_GROUPS
+from drrf_cli.display.readout import LEVEL
+from drrf_cli.display.summary_plots import draw_design
 from drrf_cli.findings import Findings, number
 from drrf_cli.model.model import Model
+from drrf_cli.model.results import mean_abs_shap
 from drrf_cli.scores.estimate import Line
 
-LEVEL = 0.95
-EXAMPLE_BUDGET = 0.25  # A share of the rows, for a report that was given no costs.
+EXPLAINED_ROWS = 2000  # Enough to rank the targets.
+# Their tests would give a second p-value for the average, or for whether the effect varies.
+RESTATED = (ALL_AT_ONCE, VARIATION)
 # More of each would say more, and bury the finding.
 CURVED_TARGETS, NAMED_TARGETS = 6, 3
 NAMED_IMPORTANCE = 0.33  # Of the leading target's. A weaker one may well be noise.
 
 
 @dataclass
-class Finding:
+class Study:
     """All that the page says of one contrast. It has no drivers unless the effect varies."""
 
-    title: str
+    model: Model
+    contrast: int
     lines: list[Line]
     drivers: dict[str, float]
     answer: list[str]
     curves: list[Curve]
-    sensitivity: Sensitivity | None
+    sensitivity: Sensitivity | None = None
+
+    @property
+    def title(self) -> str:
+        return self.model.title(self.contrast)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether variation was looked for, and not found."""
+        return bool(self.curves and not self.drivers)
 
 
-def study(
-    model: Model,
-    contrast: int,
-    lines: list[Line],
-    importance: Array,
-    sensitivity: Sensitivity | None,
-) -> Finding:
+def study(model: Model, contrast: int, lines: list[Line], importance: Array) -> Study:
     names = model.schema.target_names
     answer = sentences.effect_sentences(lines, LEVEL, model.estimand.population(model.schema))
+    if not names or sentences.is_all_extrapolated(lines):
+        return Study(model, contrast, lines, {}, answer, [])
     order, drivers = list(range(len(names))), {}
     if varies(lines):
         order = np.argsort(-importance, kind="stable").tolist()
@@ -56,11 +67,41 @@ def study(
         answer.append(sentences.driver_sentence([names[target] for target in named], groups[0]))
         lines = lines + [line for own in groups if len(own) <= MOST_GROUPS for line in own]
     curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, Findings())
-    return Finding(model.title(contrast), lines, drivers, answer, curves, sensitivity)
+    return Study(model, contrast, lines, drivers, answer, curves)
 
 
-def curves_html(model: Model, found: Finding) -> list[str]:
-    average = curve_plots.average_of(model, found.curves[0].contrast)
+def studies(
+    model: Model, adjusted: list[list[Line]], findings: Findings, doubts: Findings, jobs: int | None
+) -> list[Study]:
+    """Of each contrast. Arms that were drawn at random have no hidden confounder."""
+    summary = summarise(model, None, LEVEL, findings, jobs, adjusted)
+    importance = np.empty((0, len(summary)))
+    if any(map(varies, summary)):
+        targets = model.training.targets[:, :: 1 + len(model.training.rows) // EXPLAINED_ROWS]
+        importance = mean_abs_shap(model, [model.explain(targets, jobs)])
+    found = [study(model, c, lines, importance[:, c]) for c, lines in enumerate(summary)]
+    is_unmeasured = all(map(sentences.is_all_extrapolated, summary))
+    if not (model.schema.is_experiment or is_unmeasured or refusal("sensitivity", model)):
+        for each, own in zip(found, find_sensitivity(model, doubts, level=LEVEL), strict=True):
+            each.sensitivity = own
+    return found
+
+
+def pictures_html(found: list[Study]) -> list[str]:
+    """The estimand's own, such as an event study."""
+    parts = [
+        [box("div", "panels wide", [panel(x.title, draw_design, x.model, x.contrast, LEVEL)])]
+        if x.model.estimand.picture
+        else []
+        for x in found
+    ]
+    return chapter("What the estimate rests on", found, parts)
+
+
+def curves_html(found: Study, with_answer: bool) -> list[str]:
+    if not found.curves:
+        return []
+    average = curve_plots.average_of(found.model, found.contrast)
     scale = (average, curve_plots.effect_limits(found.curves))
     note = (
         "The mean effect among the rows with each value, with its 95% interval. The dotted line "
@@ -72,43 +113,13 @@ def curves_html(model: Model, found: Finding) -> list[str]:
         panel(f"The effect along {curve.target.name}", curve_plots.draw_curve, curve, *scale)
         for curve in found.curves
     )
-    return [tag("p", note, "aside"), box("div", "panels", panels)]
+    answer = [tag("p", " ".join(found.answer))] * with_answer
+    return [*answer, tag("p", note, "aside"), box("div", "panels", panels)]
 
 
-def policy_part(policy: Policy, any_varies: bool) -> tuple[list[str], list[str]]:
-    """Sentences for the opening, and the chapter, with the shallowest rule that does as well."""
-    schema, valuation = policy.model.schema, policy.value(LEVEL)
-    if valuation.enough_depth:
-        policy = policy.varied(valuation.enough_depth, policy.stakes)
-        valuation = policy.value(LEVEL)
-    said = [policy_wording.policy_sentence(policy, valuation, LEVEL)]
-    parts = [tag("h2", "Whom to treat")]
-    if any_varies or valuation.gain_is_clear:
-        curve = policy.gain_curve(LEVEL)
-        picture = panel("Gain against budget", decision_plots.draw_gain, policy, valuation, curve)
-        parts += [
-            section_html(policy_wording.rule_section(schema, valuation)),
-            box("div", "panels", [picture]),
-        ]
-        if not (valuation.gain_is_clear or any(policy.stakes.costs)):
-            # What is free and helps all should go to all. Targeting then pays only under a limit.
-            limited = policy.varied(
-                None,
-                replace(
-                    policy.stakes,
-                    costs=[0.0, *[1.0] * len(schema.contrasts)],
-                    budget=EXAMPLE_BUDGET,
-                ),
-            )
-            said.append(policy_wording.policy_sentence(limited, limited.value(LEVEL), LEVEL))
-    else:
-        parts.append(
-            tag("p", "No rule is shown: with no clear variation, its splits would be noise.")
-        )
-    return said, [*parts, section_html(policy_wording.value_section(policy, valuation, LEVEL))]
-
-
-def sensitivity_html(found: Sensitivity) -> list[str]:
+def sensitivity_html(study: Study) -> list[str]:
+    if not (found := study.sensitivity) or not sentences.is_measured(found):
+        return []
     picture = panel("The effect under hidden confounding", decision_plots.draw_contours, found)
     return [
         box("div", "panels", [picture]),
@@ -116,8 +127,11 @@ def sensitivity_html(found: Sensitivity) -> list[str]:
     ]
 
 
-def details_html(found: Finding, model: Model) -> list[str]:
-    sections = detail_sections(found.lines, LEVEL, model)
+def details_html(found: Study) -> list[str]:
+    sections = detail_sections(found.lines, LEVEL, found.model)
+    for section in sections:
+        if section.title in RESTATED:
+            section.rows = [[*row[:-1], ""] for row in section.rows]
     if found.drivers:
         rows = [[name, number(value)] for name, value in found.drivers.items()]
         sections.insert(
@@ -126,9 +140,9 @@ def details_html(found: Finding, model: Model) -> list[str]:
     return [tag("h2", f"{found.title}: the details"), *map(section_html, sections)]
 
 
-def chapter(title: str, found: list[Finding], parts: list[list[str]]) -> list[str]:
-    """With a heading for each contrast, if there are several."""
-    html = [tag("h2", title)]
+def chapter(title: str, found: list[Study], parts: list[list[str]]) -> list[str]:
+    """With a heading for each contrast, if there are several. It is left out if it is empty."""
+    html = []
     for each, own in zip(found, parts, strict=True):
-        html += [tag("h3", each.title, "contrast")] * (len(found) > 1) + own
-    return html
+        html += [tag("h3", each.title, "contrast")] * bool(own and found[1:]) + own
+    return [tag("h2", title), *html] if html else []

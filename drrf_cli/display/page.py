@@ -4,6 +4,7 @@ import base64
 from collections.abc import Callable, Iterable
 from html import escape
 from importlib.resources import files
+from itertools import compress
 from typing import Any
 
 from drrf_cli.display.briefing import Section
@@ -26,9 +27,19 @@ def box(name: str, css_class: str, parts: Iterable[str]) -> str:
 
 
 def table(header: list[str], rows: list[list[str]], css_class: str = "") -> str:
+    """Without the columns, and the rows of figures, that are blank."""
+    kept = [any(column) for column in zip(*rows, strict=True)]
+    header = list(compress(header, kept))
+    rows = [list(compress(row, kept)) for row in rows if any(row[1:])]
     lines = ["".join(tag("th", cell) for cell in header)] if header else []
     lines += ["".join(tag("td", cell) for cell in row) for row in rows]
     return box("div", "scroll", [box("table", css_class, (f"<tr>{x}</tr>" for x in lines))])
+
+
+def figure_tile(figure: str, name: str, note: str) -> str:
+    return box(
+        "div", "tile", [tag("strong", figure), tag("span", name), tag("span", note, "aside")]
+    )
 
 
 def panel(description: str, draw: Callable[..., None], *arguments: Any) -> str:
@@ -39,7 +50,10 @@ def panel(description: str, draw: Callable[..., None], *arguments: Any) -> str:
 
 
 def section_html(section: Section) -> str:
-    cells = table(section.header, section.rows, "estimates" * ("std. error" in section.header[2:3]))
+    if not any(any(row[1:]) for row in section.rows):
+        return ""
+    has_errors = "std. error" in section.header[2:3] and any(row[2] for row in section.rows)
+    cells = table(section.header, section.rows, "estimates" * has_errors)
     notes = (tag("p", note, "aside") for note in section.notes)
     return box("div", "together", [tag("h3", section.title), cells, *notes])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from drrf_cli.analysis.policy.amounts import Amount
 from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.analysis.policy.recommendation import is_clear_gain
 from drrf_cli.analysis.policy.side_effects import Change
 from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.policy.valuation import Valuation
@@ -14,8 +15,22 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.display.briefing import Section, estimates, in_short
 from drrf_cli.display.sentences import with_interval
 from drrf_cli.display.wording import percent
+from drrf_cli.scores.estimate import Line
 
 BLIND = "These data cannot say whom to treat: hardly any rows could be compared."
+
+
+def scaled(line: Line, factor: float) -> Line:
+    low, high = np.sort([factor * line.ci_lower, factor * line.ci_upper])
+    error = abs(factor) * line.std_error
+    return replace(
+        line, estimate=factor * line.estimate, std_error=error, ci_lower=low, ci_upper=high
+    )
+
+
+def gain_or_loss(line: Line, rows: int, level: float) -> str:
+    verb, sign = ("lose", -1) if line.estimate < 0 else ("gain", 1)
+    return f"{verb} {with_interval(scaled(line, sign * rows), level)}"
 
 
 def arm_name(schema: Schema, arm: int) -> str:
@@ -82,8 +97,8 @@ def untargeted_sentence(policy: Policy, found: Valuation, level: float) -> str:
     start = f"If {stakes_clause(schema, policy.stakes)}, give {lottery_name(schema, found)}."
     if found.shares[0] == 1:
         name, other = nearest_miss(policy, level)
-        return f"{start} Giving {name} would gain {with_interval(other.policy, level)} a row."
-    doubt = "" if found.policy.ci_lower > 0 else ", which cannot be told from zero"
+        return f"{start} Giving {name} would {gain_or_loss(other.policy, 1, level)} a row."
+    doubt = "" if is_clear_gain(found, level) else ", which may be chance"
     gain = with_interval(found.policy, level)
     return f"{start} That gains {gain} a row over {against(schema)}{doubt}."
 
@@ -108,11 +123,8 @@ def depth_sentence(depth: int) -> str:
 
 
 def change_sentence(change: Change, level: float) -> str:
-    line = change.line
-    if falls := line.estimate < 0:
-        line = replace(
-            line, estimate=-line.estimate, ci_lower=-line.ci_upper, ci_upper=-line.ci_lower
-        )
+    falls = change.line.estimate < 0
+    line = scaled(change.line, -1 if falls else 1)
     size = with_interval(line, level) + " a row" * change.adds_up
     return f"It also {'lowers' if falls else 'raises'} {line.term} by {size}."
 

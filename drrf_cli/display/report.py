@@ -1,89 +1,110 @@
-"""One page for a colleague: the answer, then curves, the rule, the sensitivity and the details."""
+"""One page for a colleague: the decision, the effects, then curves, sensitivity and the details."""
 
 from typing import Any
 
 from drrf_cli.analysis.applicability import refusal
-from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.sensitivity import find_sensitivity
-from drrf_cli.analysis.summary import summarise
-from drrf_cli.design.schema import Schema
+from drrf_cli.analysis.policy.recommendation import recommend
+from drrf_cli.analysis.simultaneous import adjusted_lines
 from drrf_cli.display import sentences
 from drrf_cli.display.chapters import (
-    LEVEL,
-    Finding,
+    Study,
     chapter,
     curves_html,
     details_html,
-    policy_part,
+    pictures_html,
     sensitivity_html,
-    study,
+    studies,
 )
 from drrf_cli.display.page import box, page, table, tag
+from drrf_cli.display.readout import LEVEL, readout_table
+from drrf_cli.display.verdict import Verdict
 from drrf_cli.display.wording import question_facts
-from drrf_cli.findings import WARNING, Findings, InputError
+from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, listing
 from drrf_cli.model.model import Model
-from drrf_cli.model.results import mean_abs_shap
-
-RULE_DEPTH = 2  # The deepest that is exact, and that is read at a glance.
-EXPLAINED_ROWS = 2000  # Enough to rank the targets.
 
 
-def opening(schema: Schema, found: list[Finding], decision: list[str], warnings: list[str]) -> str:
-    """With several arms, what they have in common is said once."""
+def effects_html(models: list[Model], found: list[Study]) -> list[str]:
+    """`found` is of the leading outcome. With several arms, what they share is said once."""
+    schema, title = found[0].model.schema, found[0].title
     fragility = [each.sensitivity for each in found if each.sensitivity]
     if len(found) == 1:
         texts = [" ".join(found[0].answer), *map(sentences.sensitivity_sentence, fragility)]
-        parts = [tag("h3", found[0].title)]
     else:
-        flat = not any(each.drivers for each in found)
+        title = f"The effects on {schema.outcome}"
+        flat = all(each.is_flat for each in found)
         texts = ["No clear sign that the effect varies, for any arm."] * flat
         texts += [f"{each.title}. {' '.join(each.answer[flat:])}" for each in found]
         texts += [sentences.joint_sensitivity_sentence(schema, fragility)] if fragility else []
-        parts = [tag("h3", "The arms compared")]
-    texts.insert(len(texts) - bool(fragility), " ".join(decision))
-    parts += [tag("p", text) for text in texts if text]
-    parts += [tag("p", f"Warning: {message}", "warning") for message in warnings]
-    return box("section", "answer", parts)
+    parts = [tag("h2", title), *(tag("p", text) for text in texts)]
+    if models[1:]:
+        parts += [
+            tag("h3", "The average effect on every outcome"),
+            table(*readout_table(models), "readout"),
+            tag(
+                "p",
+                "Each interval holds by itself. The details have ones that hold all at once.",
+                "aside",
+            ),
+        ]
+    return parts
+
+
+def facts_html(models: list[Model], model: Model, notices: list[str]) -> list[str]:
+    facts = dict(question_facts(model)) | {"outcome": ", ".join(m.schema.outcome for m in models)}
+    return [
+        tag("h2", "The question, and how it was answered"),
+        table([], [list(fact) for fact in facts.items()], "facts"),
+        *(tag("p", notice, "aside") for notice in notices),
+        tag("p", f"Fitted by drrf {model.record.version}.", "aside"),
+    ]
 
 
 def build_report(
     models: list[Model], model: Model, findings: Findings, stakes: dict[str, Any], jobs: int | None
 ) -> str:
-    schema, record, policy = model.schema, model.record, None
-    if not (reason := refusal("policy", model)):
-        policy = Policy(model, findings, **stakes, depth=RULE_DEPTH, jobs=jobs)
-    elif any(x is not None and x is not False for x in stakes.values()):
-        raise InputError(reason)
-    summary = summarise(model, None, LEVEL, findings, jobs)
+    """It shows all of `models`, and decides for `model`, which is one of them."""
+    schema, no_policy = model.schema, refusal("policy", model)
+    if no_policy and any(given is not None and given is not False for given in stakes.values()):
+        raise InputError(no_policy)
+    own = {each.schema.outcome: Findings() for each in models}
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.
-    doubts = Findings(f for f in findings if f.level == WARNING)
-    fragility = (
-        [] if refusal("sensitivity", model) else find_sensitivity(model, doubts, level=LEVEL)
-    )
-    targets = model.training.targets[:, :: 1 + len(model.training.rows) // EXPLAINED_ROWS]
-    importance = mean_abs_shap(model, [model.explain(targets, jobs)])
+    doubts = {each.schema.outcome: Findings(each.record.findings) for each in models}
+    policy = None if no_policy else Policy(model, Findings(), **stakes, jobs=jobs)
+    advice = recommend(policy, LEVEL) if policy else None
     found = [
-        study(model, c, lines, importance[:, c], fragility[c] if fragility else None)
-        for c, lines in enumerate(summary)
+        study
+        for each, adjusted in zip(models, adjusted_lines(models, LEVEL), strict=True)
+        for study in studies(
+            each, adjusted, own[each.schema.outcome], doubts[each.schema.outcome], jobs
+        )
     ]
+    leading = [each for each in found if each.model is model]
+    found = leading + [each for each in found if each.model is not model]
+    findings.add(by_outcome(own))
+    findings.add(x for x in (policy.findings if policy else []) if x not in own[schema.outcome])
+    told = Findings(x for x in findings if x.level == WARNING)
+    told.add(by_outcome(doubts))
 
-    body = chapter("For whom it works", found, [curves_html(model, each) for each in found])
-    decision, whom = policy_part(policy, any(map(varies, summary))) if policy else ([], [])
-    body += whom
-    if fragility:
-        body += chapter("How fragile it is", found, [*map(sensitivity_html, fragility)])
+    warnings = [tag("p", f"Warning: {message}", "warning") for message in told.warnings]
+    effects, whom = effects_html(models, leading), []
+    if policy and advice:
+        verdict = Verdict(policy, advice, models, any(each.drivers for each in leading))
+        decision = [*verdict.headline(), *warnings, *verdict.consequences()]
+        opening, whom = [box("section", "answer", decision), *effects], verdict.chapter()
+    else:
+        opening = [box("section", "answer", [*effects, *warnings])]
     parts = [
-        opening(schema, found, decision, doubts.warnings),
+        *opening,
         tag("p", model.estimand.assumptions(schema), "aside"),
-        *body,
-        *(part for each in found for part in details_html(each, model)),
-        tag("h2", "The question, and how it was answered"),
-        table([], [list(fact) for fact in question_facts(model)], "facts"),
-        *(
-            tag("p", notice, "aside")
-            for notice in (*Findings(record.findings).notices, *doubts.notices)
+        *pictures_html(found),
+        *whom,
+        *chapter("For whom it works", found, [curves_html(x, x.model is not model) for x in found]),
+        *chapter("How fragile it is", found, [*map(sensitivity_html, found)]),
+        *(part for each in found for part in details_html(each)),
+        *facts_html(
+            models, model, told.notices + [f"No decision is shown. {no_policy}"] * bool(no_policy)
         ),
-        tag("p", f"Fitted by drrf {record.version}.", "aside"),
     ]
-    return page(f"How {schema.treatment} affects {schema.outcome}", parts)
+    outcomes = listing((each.schema.outcome for each in models), 4, quoted=False)
+    return page(f"How {schema.treatment} affects {outcomes}", parts)
