@@ -3,10 +3,13 @@
 import time
 
 import numpy as np
+import pandas as pd
 from common import parser, print_table
 from decision_designs import FIRST_SEED, Design, draws
 
+from drrf_cli import DRRF
 from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.analysis.policy.recommendation import is_clear_gain, recommend
 from drrf_cli.findings import Findings
 
 TEST_ROWS = 10_000
@@ -21,6 +24,7 @@ VARYING = {
     "diagonal": Design(lambda x: [x[0] + x[1]]),
     "weak": Design(lambda x: [0.4 * x[1]], rows=2000, heavy_tails=True),
 }
+MONEY_BUDGETS = {"no budget": None, "budget of 0.2": 0.2}
 SMALL = {"rows": 600, "targets": 3}
 CONSTANT = {
     "no effect": (Design(lambda x: [0], **SMALL), {}),
@@ -79,6 +83,56 @@ def measure_claims(design: Design, stakes: dict, seed: int) -> dict:
     return figures
 
 
+def priced_rows(seed: int, rows: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """An experiment with a price and a cost for each row, its effect, and its harm to z."""
+    rng = np.random.default_rng(seed)
+    x, price, cost = rng.uniform([-1, 1, 0.5], [1, 3, 1.5], (rows, 3)).T
+    d, effect, harm = rng.integers(0, 2, rows), 0.5 + x, 0.5 * (x > 0)
+    y, z = np.array([effect, harm]) * d + rng.normal(size=(2, rows))
+    columns = {"y": y, "z": z, "d": d, "x": x, "price": price, "cost": cost}
+    return pd.DataFrame(columns), effect, harm
+
+
+def measure_money(seed: int) -> dict:
+    """The stated gain and harm, against what the policy does to new rows."""
+    data, (test, effect, harm) = priced_rows(seed, 2000)[0], priced_rows(seed + 10**6, TEST_ROWS)
+    options = {"targets": "x,price,cost", "randomised": True, "trees": 40, "seed": seed, "jobs": 1}
+    forest, figures = DRRF(outcome="y,z", treatment="d", **options).fit(data), {}
+    net, cost = (test.price * effect - test.cost).to_numpy(), test.cost.to_numpy()
+    order = np.argsort(-net / cost)
+    for name, budget in MONEY_BUDGETS.items():
+        stakes = {"value": "price", "cost": "cost", "budget": budget}
+        given = forest.policy(test, **stakes)["assigned"].to_numpy().astype(int)
+        stated = forest.policy(**stakes).to_pandas().set_index("term")
+        bought = order[np.cumsum(cost[order]) <= (budget or np.inf) * TEST_ROWS]
+        figures[f"{name}: of the oracle's gain"] = given @ net / net[bought].clip(0).sum()
+        for what, term, each in (("gain", "policy", net), ("harm", "z", harm)):
+            truth, line = np.mean(given * each), stated.loc[term]
+            figures[f"{name}: {what} covered"] = int(line.ci_lower <= truth <= line.ci_upper)
+    return figures
+
+
+def measure_verdict(design: Design, cost: float, seed: int) -> dict:
+    """Whether the report would open with a gain, where every arm only just pays for itself."""
+    model = design.fit(design.draw(seed)[0], seed, 8)._model
+    found = recommend(Policy(model, Findings(), value=1, cost=cost), 0.95)
+    return {"claimed": int(found.is_targeted or is_clear_gain(found.best, 0.95))}
+
+
+def money(seeds: range) -> None:
+    found = draws("money", seeds, measure_money)
+    rows = [[name, f"{own.mean():.1%}", f"{own.min():.0%}"] for name, own in found.items()]
+    print_table(["", "mean", "least"], rows)
+
+
+def verdicts(seeds: range) -> None:
+    cases = zip(CONSTANT.items(), (0, 1, 0.5), strict=False)
+    found = {
+        n: draws(f"verdict {n}", seeds, measure_verdict, d, cost) for (n, (d, _)), cost in cases
+    }
+    print_table(["design", "claimed"], [[n, f"{x.claimed.mean():.1%}"] for n, x in found.items()])
+
+
 def gains(seeds: range) -> None:
     columns = ["forest", "DRPolicyForest", "depth 2", "depth 1", "DRPolicyTree"]
     columns += ["forest stated", "depth 2 stated"]
@@ -115,7 +169,7 @@ def speed(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gains, claims, speed)}
+    parts = {part.__name__: part for part in (gains, claims, money, verdicts, speed)}
     options = parser(__doc__, shared=False)
     options.add_argument("part", choices=parts)
     options.add_argument("--draws", type=int, default=5)

@@ -22,6 +22,7 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.results import mean_abs_shap
 from drrf_cli.scores.estimate import Line
 
+PICTURE = (8.0, 4.8)  # In inches, as in `summary --plot`, for which its labels are made.
 EXPLAINED_ROWS = 2000  # Enough to rank the targets.
 # Their tests would give a second p-value for the average, or for whether the effect varies.
 RESTATED = (ALL_AT_ONCE, VARIATION)
@@ -89,11 +90,12 @@ def studies(
 
 def pictures_html(found: list[Study]) -> list[str]:
     """The estimand's own, such as an event study."""
+
+    def own(x: Study) -> str:
+        return panel(x.title, draw_design, x.model, x.contrast, LEVEL, size=PICTURE)
+
     parts = [
-        [box("div", "panels wide", [panel(x.title, draw_design, x.model, x.contrast, LEVEL)])]
-        if x.model.estimand.picture
-        else []
-        for x in found
+        [box("div", "panels wide", [own(x)])] if x.model.estimand.picture else [] for x in found
     ]
     return chapter("What the estimate rests on", found, parts)
 
@@ -128,7 +130,10 @@ def sensitivity_html(study: Study) -> list[str]:
 
 
 def details_html(found: Study) -> list[str]:
-    sections = detail_sections(found.lines, LEVEL, found.model)
+    schema, lines = found.model.schema, found.lines
+    if schema.is_experiment and not schema.propensity:  # The ATT is then the average again.
+        lines = [line for line in lines if (line.section, line.term) != ("average", "att")]
+    sections = detail_sections(lines, LEVEL, found.model)
     for section in sections:
         if section.title in RESTATED:
             section.rows = [[*row[:-1], ""] for row in section.rows]

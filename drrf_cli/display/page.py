@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable, Iterable
 from html import escape
 from importlib.resources import files
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any
 
 from drrf_cli.display.briefing import Section
@@ -13,7 +13,9 @@ from drrf_cli.findings import printable
 
 CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # In inches. Two panels fit side by side on paper, and one is still legible on a phone.
-PANEL_WIDTH, PANEL_HEIGHT = 5.0, 3.7
+PANEL = (5.0, 3.7)
+# Left out on a phone. The interval says as much as the error, and the details have the means.
+MINOR_COLUMNS = ("std. error", "mean", "baseline mean", "arm's mean")
 
 
 def tag(name: str, text: str, css_class: str = "") -> str:
@@ -31,8 +33,9 @@ def table(header: list[str], rows: list[list[str]], css_class: str = "") -> str:
     kept = [any(column) for column in zip(*rows, strict=True)]
     header = list(compress(header, kept))
     rows = [list(compress(row, kept)) for row in rows if any(row[1:])]
-    lines = ["".join(tag("th", cell) for cell in header)] if header else []
-    lines += ["".join(tag("td", cell) for cell in row) for row in rows]
+    classes = ["minor" * (name in MINOR_COLUMNS) for name in header] or [""] * len(kept)
+    lines = ["".join(map(tag, repeat("th"), header, classes))] if header else []
+    lines += ["".join(map(tag, repeat("td"), row, classes)) for row in rows]
     return box("div", "scroll", [box("table", css_class, (f"<tr>{x}</tr>" for x in lines))])
 
 
@@ -42,8 +45,10 @@ def figure_tile(figure: str, name: str, note: str) -> str:
     )
 
 
-def panel(description: str, draw: Callable[..., None], *arguments: Any) -> str:
-    with styled_figure(PANEL_WIDTH, PANEL_HEIGHT) as figure:
+def panel(
+    description: str, draw: Callable[..., None], *arguments: Any, size: tuple[float, float] = PANEL
+) -> str:
+    with styled_figure(*size) as figure:
         draw(figure.subplots(), *arguments)
         encoded = base64.b64encode(render(figure, "svg")).decode()
     return f'<img alt="{escape(printable(description))}" src="data:image/svg+xml;base64,{encoded}">'
@@ -52,8 +57,7 @@ def panel(description: str, draw: Callable[..., None], *arguments: Any) -> str:
 def section_html(section: Section) -> str:
     if not any(any(row[1:]) for row in section.rows):
         return ""
-    has_errors = "std. error" in section.header[2:3] and any(row[2] for row in section.rows)
-    cells = table(section.header, section.rows, "estimates" * has_errors)
+    cells = table(section.header, section.rows)
     notes = (tag("p", note, "aside") for note in section.notes)
     return box("div", "together", [tag("h3", section.title), cells, *notes])
 

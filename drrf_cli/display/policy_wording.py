@@ -79,6 +79,14 @@ def lottery_name(schema: Schema, found: Valuation) -> str:
     return " and ".join(random_share(schema, arm, found.shares[arm]) for arm in arms)
 
 
+def rule_words(schema: Schema, rule: Valuation) -> str:
+    where: dict[int, list[str]] = {}
+    for leaf in rule.leaves:
+        where.setdefault(leaf.arm, []).append(f"where {leaf.condition}")
+    given = (f"{arm_name(schema, a)} {', or '.join(own)}" for a, own in where.items() if a)
+    return "; and ".join(given)
+
+
 def against(schema: Schema) -> str:
     return f"giving {arm_name(schema, 0)} to everyone"
 
@@ -174,7 +182,8 @@ def rule_section(schema: Schema, found: Valuation) -> Section:
     rows = [[leaf.condition, schema.arms[leaf.arm], percent(leaf.share)] for leaf in found.leaves]
     section = Section("The rule", ["where", f"give {schema.treatment}", "rows"], rows)
     if len(rows) > 1 and not found.gain_is_clear:
-        section.notes.append("Its gain is not clear, so these splits may be noise.")
+        constant = constant_name(schema, found)
+        section.notes.append(f"Its gain over {constant} is not clear, so its splits may be noise.")
     return section
 
 

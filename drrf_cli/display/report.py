@@ -38,9 +38,13 @@ def effects_html(models: list[Model], found: list[Study]) -> list[str]:
         texts += [sentences.joint_sensitivity_sentence(schema, fragility)] if fragility else []
     parts = [tag("h2", title), *(tag("p", text) for text in texts)]
     if models[1:]:
+        header, rows = readout_table(models)
+        if len(found) == 1 and "arm" in header:  # The title names it.
+            for row in rows:
+                row[header.index("arm")] = ""
         parts += [
             tag("h3", "The average effect on every outcome"),
-            table(*readout_table(models), "readout"),
+            table(header, rows, "readout"),
             tag(
                 "p",
                 "Each interval holds by itself. The details have ones that hold all at once.",

@@ -17,11 +17,13 @@ from drrf_cli.display.page import box, figure_tile, panel, section_html, table, 
 from drrf_cli.display.readout import LEVEL
 from drrf_cli.display.sentences import with_interval
 from drrf_cli.display.wording import percent, rounded
+from drrf_cli.findings import WARNING
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
 
 THOUSAND, EACH = 1000, "per 1,000 rows"
 INTERVAL = f"{LEVEL:.0%} interval"
+NO_GAIN = "there is no clear gain from treating"
 EXAMPLE_BUDGET = 0.25  # A share of the rows, for a report that was given no costs.
 
 
@@ -33,14 +35,6 @@ def limits(line: Line) -> str:
 
 def per_thousand(line: Line) -> str:
     return f"{with_interval(words.scaled(line, THOUSAND), LEVEL)} {EACH}"
-
-
-def rule_words(schema: Schema, rule: Valuation) -> str:
-    where: dict[int, list[str]] = {}
-    for leaf in rule.leaves:
-        where.setdefault(leaf.arm, []).append(f"where {leaf.condition}")
-    given = (f"{words.arm_name(schema, a)} {', or '.join(own)}" for a, own in where.items() if a)
-    return "; and ".join(given)
 
 
 def change_cells(change: Change, model: Model) -> list[str]:
@@ -75,12 +69,24 @@ class Verdict:
         is_sound = self.effect_varies or self.found.is_targeted
         return tried.rule if tried and tried.rule.leaves[1:] and is_sound else None
 
+    def treated(self, found: Valuation) -> float:
+        """Their share. Even one arm for all is withheld where it could not be compared."""
+        if found is not self.found.untargeted:
+            return float(1 - found.shares[0])
+        return float(
+            np.average(found.given[1:].sum(axis=0), weights=self.policy.held_out.rows.weights)
+        )
+
     def action(self) -> str:
         best, schema = self.found.best, self.schema
         if not self.found.is_targeted:
-            return words.lottery_name(schema, best)
+            is_withheld = not self.policy.held_out.allowed[best.shares > 0].all()
+            return (
+                words.lottery_name(schema, best)
+                + ", except where it could not be compared" * is_withheld
+            )
         if best.leaves:
-            return rule_words(schema, best)
+            return words.rule_words(schema, best)
         arms = (1 + np.flatnonzero(best.shares[1:])).tolist() or [1]
         each = (f"{words.arm_name(schema, a)} to {percent(best.shares[a])} of rows" for a in arms)
         stakes = self.policy.stakes
@@ -91,7 +97,7 @@ class Verdict:
 
     def tiles(self) -> str:
         best, stakes, rows = self.found.best, self.policy.stakes, self.policy.model.record.rows_used
-        share, gain = 1 - best.shares[0], "net gain" if any(stakes.charges) else "gain"
+        share, gain = self.treated(best), "net gain" if any(stakes.charges) else "gain"
         note = f"{share * rows:,.0f} of {rows:,}"
         if any(stakes.costs) and not stakes.counts_rows:
             note += f", at a cost of {rounded(best.spent * rows)}"
@@ -111,19 +117,18 @@ class Verdict:
         if best.shares[0] == 1:
             name, other = words.nearest_miss(self.policy, LEVEL)
             is_sure = other.policy.ci_upper < 0 or stakes.budget == 0
-            verdict = "Treat nobody." if is_sure else "No clear gain from treating."
-            parts = [
-                tag(
-                    "p",
-                    f"Giving {name} would {words.gain_or_loss(other.policy, THOUSAND, LEVEL)} {EACH}.",
-                )
-            ]
+            verdict = "treat nobody" if is_sure else NO_GAIN
+            result = words.gain_or_loss(other.policy, THOUSAND, LEVEL)
+            parts = [tag("p", f"Giving {name} would {result} {EACH}.")]
         elif self.found.is_targeted or is_clear_gain(best, LEVEL):
-            verdict, parts = f"Give {self.action()}.", [self.tiles()]
+            verdict, parts = f"give {self.action()}", [self.tiles()]
         else:
-            verdict = "No clear gain from treating."
+            verdict = NO_GAIN
             guess = f"The best guess is to give {self.action()}, but its gain may be chance."
             parts = [tag("p", guess), self.tiles()]
+        is_doubted = any(x.level == WARNING for x in self.policy.model.record.findings)
+        verdict = "subject to the warning below, " * is_doubted + verdict
+        verdict = f"{verdict[0].upper()}{verdict[1:]}."
         return [tag("p", verdict, "verdict"), *parts, tag("p", terms, "aside")]
 
     def comparison(self, tried: Targeted) -> list[str]:
@@ -135,7 +140,7 @@ class Verdict:
             amount = f": {per_thousand(gain)}" * (gain.estimate != 0)
             said.append(f"Choosing by the targets shows no clear gain over {constant}{amount}.")
         elif best.constant_arm:  # Otherwise that is the gain above.
-            said.append(f"That is {per_thousand(gain)} more than {constant}.")
+            said.append(f"Choosing by the targets gains {per_thousand(gain)} over {constant}.")
         if self.found.is_targeted and best is not tried.rule:
             said.append(self.rule_sentence(tried))
         elif self.effect_varies and not (self.found.is_targeted or any(self.policy.stakes.costs)):
@@ -145,7 +150,7 @@ class Verdict:
     def rule_sentence(self, tried: Targeted) -> str:
         if not self.shown_rule:
             return "No simple rule was found that stands in for it."
-        rule = f"A simple rule is to give {rule_words(self.schema, tried.rule)}."
+        rule = f"A simple rule is to give {words.rule_words(self.schema, tried.rule)}."
         rule += f" It treats {percent(1 - tried.rule.shares[0])} of rows, and"
         if tried.given_up.estimate <= 0:
             return f"{rule} does as well on held-out rows."
@@ -200,7 +205,7 @@ class Verdict:
         rows = []
         for name, found in options.items():
             line = words.scaled(found.policy, THOUSAND)
-            rows.append([name, percent(1 - found.shares[0]), rounded(line.estimate), limits(line)])
+            rows.append([name, percent(self.treated(found)), rounded(line.estimate), limits(line)])
         note = (
             "Each policy is valued on rows that it was not learned from. To list whom it treats, "
             "run drrf policy MODEL DATA with this report's options"

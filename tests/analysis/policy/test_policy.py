@@ -151,7 +151,12 @@ def test_no_arm_is_given_or_credited_where_it_could_not_be_compared(model, optio
         (["--cost", "pill=1,advice"], "ARM=C"),
         (["--cost", "control=1"], "beyond the baseline"),
         (["--cost", "pill=1", "--budget", 1], "no cost for 'advice'"),
-        (["--budget", -1], "zero or more"),
+        (["--budget", -1], "--budget must be zero or more, not -1"),
+        (["--cost", -1, "--budget", 1], "zero or more"),
+        (["--value", 0], "cannot be 0"),
+        (["--value", -2, "--minimize"], "cancel out"),
+        (["--value", "price"], "'price' is not a target"),
+        (["--value", "region"], "read as a category"),
         (["--keep", "x"], "Give DATA"),
     ],
 )
