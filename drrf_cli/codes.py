@@ -193,6 +193,7 @@ NOTES: dict[str, str] = {
     "column_not_read": "a column of an R file holds objects, and was not read",
     "controls_left_out": "columns were left out of the default controls",
     "cost_assumed": "an arm with no `--cost` is taken to be free",
+    "cost_not_subtracted": "under a budget with no `--value`, cost only counts against the budget",
     "doubtful_pretrend": "trends may not have been quite parallel before adoption",
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
     "few_adopters": "few units adopt, so little is learned of how the effect varies",

@@ -11,7 +11,7 @@ from drrf_cli.findings import Findings, counted, listing, quote
 
 
 def show_value(encoding: Encoding, value: float) -> str:
-    return show_day(value) if encoding.kind == DAY else f"{value:.6g}"
+    return show_day(value) if encoding.kind == DAY else f"{value:z.6g}"
 
 
 class QueryReader:

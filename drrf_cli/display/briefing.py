@@ -14,6 +14,7 @@ from drrf_cli.scores.estimate import Line
 MOST_ROWS = 12  # Of the projection. More would bury the clear terms.
 LARGEST_GAPS = 5
 VARIATION = "Does the effect vary?"
+ALL_AT_ONCE = "The same, holding for all outcomes and arms at once"
 NAMES = {
     "ate": "everyone",
     "att": "the treated (ATT)",
@@ -88,7 +89,7 @@ def average_sections(lines: list[Line], level: float, model: Model) -> list[Sect
     sections = {
         "average": ("Average effect", {}),
         "overlap": ("Without extrapolation", {"ate": "rows that could be compared"}),
-        "adjusted": ("The same, holding for all outcomes and arms at once", {}),
+        "adjusted": (ALL_AT_ONCE, {}),
         "relative": ("Relative effect", {}),
         "arm": ("Arms", arm_names(model)),
     }
