@@ -71,7 +71,13 @@ def note_uneven(sheet: Sheet, name: str, times: Array, labels: list[str]) -> Non
 def read_periods(sheet: Sheet, column: int) -> Cells:
     """Each row's place among the periods, whose labels are in order of time."""
     name, kind = sheet.names[column], column_kind(sheet, column, numeric_role=False)
-    is_text = arrow.is_text(arrow.plain(sheet.table.column(column)).type)
+    stored = sheet.table.column(column)
+    if kind == CATEGORY and getattr(stored.type, "ordered", False):
+        texts = read_labels(sheet, column)
+        declared = arrow.to_text(stored.unify_dictionaries().chunk(0).dictionary).to_pylist()
+        ranks = {label_key(label or ""): rank for rank, label in enumerate(declared)}
+        return reordered(texts, np.argsort([ranks[label_key(label)] for label in texts.labels]))
+    is_text = arrow.is_text(arrow.plain(stored).type)
     if kind in (CATEGORY, DAY) and is_text and not has_codes(sheet, column):
         texts = read_labels(sheet, column)
         # A school year such as 2011-12 looks like a month, and the next one like no date at all.

@@ -48,6 +48,12 @@ def test_periods_are_put_in_order(periods):
     assert np.isnan(blank)
 
 
+def test_an_ordered_category_keeps_its_order():
+    seasons = pd.Categorical(["fall", "spring"], ["spring", "summer", "fall"], ordered=True)
+    cells = read_periods(Sheet(pa.table({"t": seasons}), np.arange(2), Reading()), 0)
+    assert (cells.labels, cells.values.tolist()) == (["spring", "fall"], [1, 0])
+
+
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [
@@ -60,6 +66,7 @@ def test_periods_are_put_in_order(periods):
         (lambda f: f.assign(year=2000), {}, "more than one period"),
         (lambda f: f.assign(d=f.y % 1), {"targets": "event_time"}, "stays on"),
         (lambda f: f.assign(zone=f.unit % 3), {"cluster": "zone"}, "3 clusters"),
+        (lambda f: f[f.unit < 9], {}, "from 9 units. Drop --target"),
         (lambda f: f, {"unit": None}, "--time needs --unit"),
         (lambda f: f, {"time": None}, "--unit needs --time"),
         (lambda f: f, {"targets": "unit"}, "An effect for each unit"),

@@ -1,4 +1,4 @@
-"""A staggered adoption's design, put to the estimator, and what there is to say of the result."""
+"""A staggered adoption's design, put to the estimator."""
 
 from dataclasses import dataclass, replace
 
@@ -8,18 +8,16 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.remarks import report_study
 from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
 from drrf_cli.estimator.panel.features import shared_features
-from drrf_cli.estimator.panel.pooling import FEW_TREATED
 from drrf_cli.estimator.panel.rollout import Rollout
 from drrf_cli.estimator.panel.scored_rows import RowKeys
-from drrf_cli.estimator.panel.study import Study, run_study
+from drrf_cli.estimator.panel.study import run_study
 from drrf_cli.findings import Findings, InputError, counted, listing
 
 # Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
 SPARE_UNITS = 10
-SOME_TREATED = 20  # Clusters. With fewer, little can be learned of how the effect varies.
-MANY_BEYOND = 0.1  # Of the treated rows. Any strong confounder leaves a few in its tail.
 
 
 @dataclass
@@ -92,44 +90,6 @@ def row_keys(
     return RowKeys(own, kinds.reshape(periods, periods)), values[:, first]
 
 
-def report(study: Study, design: Design, findings: Findings) -> None:
-    average, treated = study.average, int(design.sample.treatment.sum())
-    if study.compared < treated:
-        findings.notice(
-            "no_comparison",
-            f"{treated - study.compared:,} of {counted(treated, 'treated row')} had no untreated "
-            "unit to compare with in their period, so the effect is over the others.",
-        )
-    kind = "cluster" if design.schema.cluster else "unit"
-    few = f"Only {counted(average.treated_clusters, kind)} adopted"
-    if average.treated_clusters <= FEW_TREATED:
-        findings.warn(
-            "few_treated",
-            f"{few}, which is too few to show their own noise. Errors take it to be that of the "
-            f"untreated {kind}s, and are too small if the treated are smaller or less steady.",
-        )
-        return
-    if average.treated_clusters < SOME_TREATED:
-        findings.notice(
-            "few_adopters",
-            f"{few}. The intervals allow for that, but little can be learned of how the effect "
-            "varies.",
-        )
-    if any(pooled.borrowed for pooled in (*study.event_times.values(), *study.cohorts.values())):
-        findings.notice(
-            "borrowed_errors",
-            f"Some cohorts or event times rest on one or two {kind}s. Their errors take those to "
-            "be as noisy as the untreated.",
-        )
-    if study.beyond > MANY_BEYOND:
-        findings.warn(
-            "poor_overlap",
-            f"Poor overlap: {study.beyond:.0%} of the treated rows are unlike every untreated unit "
-            "in their covariates, so their trends are extrapolated. Use --exclude for any column "
-            "that only tells who adopts, or keep only the units that could have gone either way.",
-        )
-
-
 def fit_adoption(
     design: Design, learner: Learner, labels: list[str], cross_sections: bool, findings: Findings
 ) -> NuisanceFit:
@@ -157,7 +117,7 @@ def fit_adoption(
             "Every treated unit adopted during a gap in its rows, so none has an event time or a "
             "cohort. Drop such columns from --target."
         )
-    report(study, design, findings)
+    report_study(study, design, findings)
 
     index, kind = np.divmod(study.rows.keys, keys.kind_count)
     targets = design.targets[:, index]

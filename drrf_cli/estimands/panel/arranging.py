@@ -161,7 +161,8 @@ def arrange(columns: RoleColumns, treatment: Treatment) -> PanelTreatment:
     if is_staggered:
         adoption = Adoption.of(units, periods, values > 0)
         panels.note_gaps(units, periods, adoption, findings)
-        columns.derive(EVENT_TIME, values * (periods.places - adoption.first_treated[units.places]))
+        since = periods.places - adoption.first_treated[units.places]
+        columns.derive(EVENT_TIME, np.where(values > 0, since, 0))
     labels = columns.cells["time"].labels
     return PanelTreatment(
         treatment.name, values, treatment.arms, units, labels, clusters, sections, is_staggered

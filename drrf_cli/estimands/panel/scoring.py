@@ -13,6 +13,7 @@ from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.panel.pooling import Pooled
 from drrf_cli.estimator.quotients import ratio_curves
 from drrf_cli.estimator.treatment_model import unconditional
+from drrf_cli.findings import InputError, counted
 from drrf_cli.sample import Sample
 from drrf_cli.scores.linear import ATE, EFFECT, Score
 
@@ -48,9 +49,13 @@ def as_score(pooled: Pooled, unit: float) -> Score:
     )
 
 
-def scored_design(design: Design, rows: ScoredRows) -> Design:
+def scored_design(design: Design, rows: ScoredRows, copies: int) -> Design:
     """It has the targets alone, and no treatment to speak of: its scores are already made."""
     clusters = np.unique(design.sample.clusters[rows.index], return_inverse=True)[1]
+    if clusters[-1] + 1 < LEAST_CLUSTERS:
+        # What the finer clusters hide of the error is put back by `widened`.
+        finer = np.arange(len(clusters)) // copies
+        clusters = finer if finer[-1] + 1 >= LEAST_CLUSTERS else np.arange(len(clusters))
     count, ones = len(rows.targets), np.ones(len(rows.index))
     sample = Sample(
         outcome=design.sample.outcome[rows.index],
@@ -60,7 +65,7 @@ def scored_design(design: Design, rows: ScoredRows) -> Design:
         levels=design.sample.levels[:count],
         target_count=count,
         weights=ones,
-        clusters=clusters if clusters[-1] + 1 >= LEAST_CLUSTERS else np.arange(len(ones)),
+        clusters=clusters,
     )
     return replace(
         design,
@@ -89,8 +94,16 @@ def fit_of(
 
     The fit's `own` holds each contrast's scores.
     """
-    rows = rows.repeated(-(-LEAST_ROWS // len(rows.index)))
-    design, moments = scored_design(design, rows), Moments([slope()] * len(averages), unit=unit)
+    if len(rows.targets) and len(rows.index) < LEAST_CLUSTERS:
+        raise InputError(
+            f"How the effect varies cannot be learned from {counted(len(rows.index), 'unit')}. "
+            "Drop --target, to get the average alone."
+        )
+    rows = rows.repeated(copies := -(-LEAST_ROWS // len(rows.index)))
+    design, moments = (
+        scored_design(design, rows, copies),
+        Moments([slope()] * len(averages), unit=unit),
+    )
     task, count = learner.task(design, moments), len(rows.index)
     parts = zip(rows.numerator, rows.denominator, strict=True)
     # The curves need be only rough, but they must see enough of those who are treated.

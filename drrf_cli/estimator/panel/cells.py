@@ -76,4 +76,5 @@ class PanelCells:
             treated=Side(rows=own, loads=masses, values=effects),
             corrections=[correction],
             beyond=fit.beyond,
+            is_short=fit.is_short,
         )

@@ -78,12 +78,13 @@ class SectionCells:
         then, now = self.masses[:, base], self.masses[:, period]
         own, others = treated * now, comparisons * then * now / np.maximum(then + now, 1e-300)
         rows, masses = self.take(period, own)
-        effects, corrections, beyond = self.outcome[rows, None], [], 0.0
+        effects, corrections, fits = self.outcome[rows, None], [], []
         for when, unit_masses, sign in ((base, own, -1), (period, others, -1), (base, others, 1)):
             source, weights = self.take(when, unit_masses)
             values, features = self.outcome[source, None], self.features[source]
             fit = transport(values, features, weights, self.features[rows], masses)
-            effects, beyond = effects + sign * fit.predicted, max(beyond, fit.beyond)
+            effects = effects + sign * fit.predicted
+            fits.append(fit)
             # The cohort's own mean at its base cancels within each of its clusters.
             clusters = None if unit_masses is own else self.rollout.sample.clusters[source]
             side = Side(
@@ -100,5 +101,6 @@ class SectionCells:
             periods=np.array([period]),
             treated=Side(rows=rows, loads=masses, values=effects),
             corrections=corrections,
-            beyond=beyond,
+            beyond=max(fit.beyond for fit in fits),
+            is_short=any(fit.is_short for fit in fits),
         )

@@ -66,3 +66,4 @@ class Cells:
     treated: Side  # Its values are outcomes less their counterfactuals.
     corrections: list[Side]  # Their values are residuals.
     beyond: float  # The share of the treated that are clearly unlike every comparison.
+    is_short: bool  # Whether the comparisons were too few to adjust for all the features.

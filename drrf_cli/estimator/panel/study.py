@@ -31,7 +31,8 @@ class Tally:
     event_times: dict[int, Pool] = field(default_factory=dict)
     cohorts: dict[int, Pool] = field(default_factory=dict)
     compared: int = 0  # Treated rows.
-    beyond: float = 0.0  # Of those, how many are clearly unlike every comparison.
+    beyond: float = 0.0  # Of those, how many are clearly unlike every comparison,
+    short: int = 0  # and how many had too few comparisons for all the features.
 
     def absorb(self, other: "Tally") -> None:
         for name in ("average", "event_times", "cohorts"):
@@ -40,6 +41,7 @@ class Tally:
                 pools[key] = pools[key] + pool if key in pools else pool
         self.compared += other.compared
         self.beyond += other.beyond
+        self.short += other.short
 
 
 @dataclass(kw_only=True)
@@ -50,7 +52,8 @@ class Study:
     leads: list[Pooled]  # The terms of the test of parallel trends, the latest first.
     rows: RowSums
     compared: int
-    beyond: float
+    beyond: float  # These two are shares of the compared rows.
+    short: float
 
 
 def deal_clusters(rollout: Rollout, clusters: Array) -> Array:
@@ -71,7 +74,7 @@ def tally_cells(cells: Cells, clusters: Array, count: int) -> Tally:
             part.event_times[int(period) - cells.base - 1] = pool
         if period > cells.base:
             part.average[0], part.compared = pool, len(cells.treated.rows)
-            part.beyond = cells.beyond * part.compared
+            part.beyond, part.short = cells.beyond * part.compared, cells.is_short * part.compared
             part.cohorts = {cells.base: pool} if cells.dated else {}
         tally.absorb(part)
     return tally
@@ -116,4 +119,5 @@ def run_study(rollout: Rollout, features: Array, keys: RowKeys, workers: Workers
         rows=rows,
         compared=tally.compared,
         beyond=tally.beyond / tally.compared,
+        short=tally.short / tally.compared,
     )

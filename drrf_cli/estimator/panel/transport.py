@@ -25,6 +25,7 @@ class Transport:
     residuals: Array
     leverage: Array
     beyond: float
+    is_short: bool  # Whether the rows were too few for all the features.
 
 
 def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) -> Array:
@@ -54,6 +55,7 @@ def transport(
     is right if either the odds or the regression is (Sant'Anna and Zhao 2020).
     """
     room = max(len(source) // ROWS_PER_FEATURE - 1, 0)
+    is_short = room < source.shape[1]
     source, target = source[:, :room].astype(float), target[:, :room].astype(float)
     shares, beyond = masses / masses.sum(), 0.0
     if source.shape[1]:
@@ -77,6 +79,7 @@ def transport(
         residuals=values - level - source @ coef,
         leverage=shares + np.einsum("ij,ij->i", influence, source),
         beyond=beyond,
+        is_short=is_short,
     )
 
 
