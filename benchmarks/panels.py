@@ -31,6 +31,8 @@ SPOILED = {
 }
 EVENT_TIMES = np.arange(5.0)
 CASES = [*DESIGNS, *(f"linear, {name}" for name in SPOILED), "linear, by event_time"]
+# The others are fitted for the average alone, with x as a control.
+BY_TARGET = ("linear", "linear, by event_time", "nonlinear", "five-treated", "dose", "two-by-two")
 # Outcome, treatment, unit, time and the covariate; then the reference and its error.
 REAL = {
     "mpdta": ("lemp post countyreal year lpop", -0.040, 0.012),
@@ -44,7 +46,8 @@ def fit(data, **options):
     return fit_table(Specification(**options), Runtime(jobs=1), data, Reading())[0]
 
 
-def ours(draw: Draw, design: str, variant: str) -> dict[str, float]:
+def ours(draw: Draw, case: str) -> dict[str, float]:
+    design, _, variant = case.partition(", ")
     by_time = variant == "by event_time"
     queries, curve = GRID[None], truth(design)[1]
     if by_time:
@@ -52,11 +55,14 @@ def ours(draw: Draw, design: str, variant: str) -> dict[str, float]:
         curve = 1 + 0.5 * queries[0] + 0.2 * queries[1]
     roles = {"outcome": "y", "treatment": "d", "unit": "unit", "time": "time"}
     with SPOILED.get(variant, nullcontext()):
-        model = fit(draw.columns, targets="x,event_time" if by_time else "x", **roles)
-    scores, answer = model.training.scores[0], model.intervals(queries, np.full(1, 1.96))
+        targets = ("x,event_time" if by_time else "x") if case in BY_TARGET else None
+        model = fit(draw.columns, targets=targets, **roles)
+    scores, errors, margins = model.training.scores[0], np.full(1, np.nan), np.full(1, np.nan)
+    if targets:
+        answer = model.intervals(queries, np.ones(1))
+        errors, margins = answer["effect"][0] - curve, 1.96 * answer["std_error"][0]
     average, *lines = model.estimand.lines(scores, 0.95)
     leads = [line for line in uniform_band(scores, 0.95) if int(line.term) < 0]
-    errors = answer["effect"][0] - curve
     return {
         "error": average.estimate - truth(design)[0],
         "std_error": average.std_error,
@@ -64,16 +70,16 @@ def ours(draw: Draw, design: str, variant: str) -> dict[str, float]:
         "pretrend": next((line.p_value for line in lines if line.section == "pretrend"), np.nan),
         "band": float(all(x.ci_lower <= 0 <= x.ci_upper for x in leads)) if leads else np.nan,
         "curve": float(np.mean(errors**2)),
-        "pointwise": (np.abs(errors) <= 1.96 * answer["std_error"][0]).tolist(),
+        "pointwise": np.heaviside(margins - np.abs(errors), 1).tolist(),
         "warned": float(bool(Findings(model.record.findings).warnings)),
     }
 
 
 def measure(case: str, method: str, seed: int) -> dict[str, float]:
-    design, _, variant = case.partition(", ")
+    design = case.partition(", ")[0]
     draw = DESIGNS[design](np.random.default_rng(seed))
     if method == "drrf":
-        return ours(draw, design, variant)
+        return ours(draw, case)
     if method == "diff-diff" and draw.cohort is None:
         return {"error": np.nan}
     return {"error": float(PEERS[method](draw)[0]) - truth(design)[0]}
@@ -111,7 +117,8 @@ def simulate(cases: list[str], seeds: range, deadline: float) -> None:
         rejects = np.mean(np.where(np.isnan(own["pretrend"]), np.nan, own["pretrend"] < 0.05))
         points = own["pointwise"].mean(axis=0)
         shares = (points.mean(), points.min(), own["band"].mean(), rejects, own["warned"].mean())
-        others.append([case, f"{np.sqrt(own['curve'].mean()):.2f}", *map(percent, shares)])
+        curve = f"{np.sqrt(own['curve'].mean()):.2f}" * (case in BY_TARGET)
+        others.append([case, curve, *map(percent, shares)])
     print_table(["design", "plain", "two-way", "drrf", "covers", "RMSE ratio"], averages)
     header = ["curve's RMSE", "pointwise", "worst point", "band", "test rejects", "warned"]
     print_table(["design", *header], others)

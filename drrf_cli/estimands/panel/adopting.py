@@ -18,6 +18,8 @@ from drrf_cli.findings import Findings, InputError, counted, listing
 
 # Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
 SPARE_UNITS = 10
+# So many treated clusters say as much of where the treated lie as their weighted comparisons do.
+STEADY_TREATED = 100
 
 
 @dataclass
@@ -123,7 +125,11 @@ def fit_adoption(
     targets = design.targets[:, index]
     targets[of_cells[:count]] = kinds[:, kind]
     tops, bottoms = study.rows.numerator[None], study.rows.denominator[None]
-    rows = ScoredRows(index=index, targets=targets, numerator=tops, denominator=bottoms)
+    own = study.average.treated_clusters / (study.average.treated_clusters + STEADY_TREATED)
+    steadier = own * bottoms + (1 - own) * study.rows.matched
+    rows = ScoredRows(
+        index=index, targets=targets, numerator=tops, denominator=bottoms, steadier=steadier
+    )
     fit = fit_of(design, learner, rows, [study.average], 1.0)
     fit.design.treatment.values = 1.0 * (fit.nuisances.representer[0] > 0)
     fit.nuisances.choices["adjustment"] = features.learners

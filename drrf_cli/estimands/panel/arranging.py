@@ -11,7 +11,7 @@ from drrf_cli.design.group_evidence import is_nested
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.design.posing import RoleColumns
 from drrf_cli.design.treatment import Treatment
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.findings import Findings, InputError, Remedy, counted, quote
 from drrf_cli.grouped import group_means
 
 EVENT_TIME = "event_time"
@@ -70,7 +70,8 @@ def choose_clusters(columns: RoleColumns, units: Axis, rows_will_do: bool) -> Ar
     if given.max() + 1 < min(LEAST_UNITS, len(units)):
         raise InputError(
             f"--cluster {cluster} gives {counted(int(given.max()) + 1, 'cluster')}, and errors "
-            f"need at least {LEAST_UNITS}. Drop it, to cluster by {name}."
+            f"need at least {LEAST_UNITS}. Drop it, to cluster by {name}.",
+            Remedy(set={"cluster": None}),
         )
     return given
 
@@ -112,7 +113,8 @@ def check_within(columns: RoleColumns, units: Axis, periods: Axis, treatment: Tr
     if columns.is_derived(EVENT_TIME):
         raise InputError(
             f"{EVENT_TIME} needs a treatment of two values that stays on once it starts, and "
-            f"{name} is not one. Drop it from --target."
+            f"{name} is not one. Drop it from --target.",
+            Remedy(drop={"targets": [EVENT_TIME]}),
         )
     moves = np.abs(values - group_means(values, units.places)) > 1e-9 * np.ptp(values)
     steady = np.bincount(units.places, moves) == 0

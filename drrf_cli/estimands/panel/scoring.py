@@ -13,7 +13,7 @@ from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.panel.pooling import Pooled
 from drrf_cli.estimator.quotients import ratio_curves
 from drrf_cli.estimator.treatment_model import unconditional
-from drrf_cli.findings import InputError, counted
+from drrf_cli.findings import InputError, Remedy, counted
 from drrf_cli.sample import Sample
 from drrf_cli.scores.linear import ATE, EFFECT, Score
 
@@ -25,12 +25,13 @@ LARGE_ROWS, LARGE_TREES = 50_000, 200  # On so many rows, further trees add time
 
 @dataclass(kw_only=True)
 class ScoredRows:
-    """The effect at some targets is the ratio of two sums there. Both are contrasts × rows."""
+    """The effect at some targets is the ratio of two sums there. They are contrasts × rows."""
 
     index: Array  # A row of the design that each stands for. They are in order.
     targets: Array
     numerator: Array
     denominator: Array
+    steadier: Array  # Than the denominator, with about its mean at each target.
 
     def repeated(self, times: int) -> "ScoredRows":
         return ScoredRows(**{k: np.repeat(v, times, axis=-1) for k, v in vars(self).items()})
@@ -97,7 +98,8 @@ def fit_of(
     if len(rows.targets) and len(rows.index) < LEAST_CLUSTERS:
         raise InputError(
             f"How the effect varies cannot be learned from {counted(len(rows.index), 'unit')}. "
-            "Drop --target, to get the average alone."
+            "Drop --target, to get the average alone.",
+            Remedy(set={"targets": None}),
         )
     rows = rows.repeated(copies := -(-LEAST_ROWS // len(rows.index)))
     design, moments = (
@@ -105,12 +107,12 @@ def fit_of(
         Moments([slope()] * len(averages), unit=unit),
     )
     task, count = learner.task(design, moments), len(rows.index)
-    parts = zip(rows.numerator, rows.denominator, strict=True)
+    parts = zip(rows.numerator, rows.denominator, rows.steadier, strict=True)
     # The curves need be only rough, but they must see enough of those who are treated.
     carrying = len(np.unique(design.sample.clusters[rows.denominator.any(axis=0)]))
     step = max(min(count // CURVE_ROWS, carrying // CURVE_CLUSTERS), 1)
     task.trees = task.trees or (LARGE_TREES if count > LARGE_ROWS else None)
-    curves = [ratio_curves(task, top, bottom, bottom, step) for top, bottom in parts]
+    curves = [ratio_curves(task, top, bottom, steadier, step) for top, bottom, steadier in parts]
     size, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
     sign = np.where(rows.denominator > 0, 1.0, -1.0)
     nuisances = Nuisances(

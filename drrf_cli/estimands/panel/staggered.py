@@ -13,7 +13,7 @@ from drrf_cli.estimands.panel.arranging import PanelTreatment, arrange
 from drrf_cli.estimands.panel.event_study import pretrend_p_value, section
 from drrf_cli.estimands.panel.panel import Panel
 from drrf_cli.estimands.panel.within import Within
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, Scores
 
@@ -36,7 +36,8 @@ class Staggered(Panel):
     def read_treatment(self, columns: RoleColumns) -> Treatment:
         for option in ("randomised", "propensity", "counts"):
             if getattr(columns.spec, option) not in (None, False):
-                raise InputError(f"--{option} does not go with --unit and --time. Drop it.")
+                message = f"--{option} does not go with --unit and --time. Drop it."
+                raise InputError(message, Remedy(set={option: None}))
         return arrange(columns, super().read_treatment(columns))
 
     def settled(self, treatment: Treatment) -> Estimand:

@@ -52,11 +52,13 @@ class Within(Panel):
             )
         runs = profiles(unit, np.vstack([design.sample.clusters, design.targets]))
         index = np.flatnonzero(np.diff(runs, prepend=-1))
+        sizes = np.array([np.add.reduceat(slope.denominator, index) for slope in slopes])
         rows = ScoredRows(
             index=index,
             targets=design.targets[:, index],
             numerator=np.array([np.add.reduceat(s.numerator, index) for s in slopes]),
-            denominator=np.array([np.add.reduceat(s.denominator, index) for s in slopes]),
+            denominator=sizes,
+            steadier=sizes,
         )
         averages = [slope.average for slope in slopes]
         fit = fit_of(design, learner, rows, averages, 1 / design.dose_scaling.scale)

@@ -32,25 +32,26 @@ class RowKeys:
 
 @dataclass
 class RowSums:
-    """The effect over any set of targets is the ratio of these two sums."""
+    """The effect over any set of targets is the ratio of the first two sums."""
 
     keys: Array  # Profile × the count of kinds + kind, rising.
     numerator: Array
     denominator: Array
+    matched: (
+        Array  # The weight as a comparison, which is spread over the targets as the treated are.
+    )
 
     @classmethod
     def empty(cls) -> "RowSums":
-        return cls(np.empty(0, np.intp), np.empty(0), np.empty(0))
+        return cls(np.empty(0, np.intp), np.empty(0), np.empty(0), np.empty(0))
 
     @classmethod
     def joined(cls, parts: list["RowSums"]) -> "RowSums":
-        keys, tops, bottoms = map(
-            np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)
-        )
+        keys, *sums = map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
         order = np.argsort(keys, kind="stable")  # Fast, since each part is in order.
         keys = keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        return cls(keys[starts], *(np.add.reduceat(v[order], starts) for v in (tops, bottoms)))
+        return cls(keys[starts], *(np.add.reduceat(v[order], starts) for v in sums))
 
 
 def sums_of(cohort: list[Cells], keys: RowKeys) -> RowSums:
@@ -60,7 +61,8 @@ def sums_of(cohort: list[Cells], keys: RowKeys) -> RowSums:
         for kind in np.unique(kinds[kinds >= 0]):
             periods = kinds == kind
             for side in (cells.treated, *cells.corrections):
-                sizes = side.loads * periods.sum() * (side is cells.treated)
+                is_treated, loads = side is cells.treated, side.loads * periods.sum()
+                sizes = loads * is_treated, -loads * (not is_treated and not side.at_base)
                 terms = side.loads * (side.values @ periods)
-                parts.append(RowSums(keys.profiles[side.rows] * count + kind, terms, sizes))
+                parts.append(RowSums(keys.profiles[side.rows] * count + kind, terms, *sizes))
     return RowSums.joined(parts)

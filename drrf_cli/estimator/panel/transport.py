@@ -13,6 +13,7 @@ ROWS_PER_FEATURE = 6  # With fewer, a regression adds more noise than it removes
 ODDS_RIDGE, REGRESSION_RIDGE = 4.0, 0.1
 FEW_SOURCES = 60  # Under about so many, the first ridge grows: odds would leave a handful to count.
 ODDS_ROWS = 5000  # Of each side. The regression balances what a fit on so many leaves over.
+LEAST_BEYOND = 10  # Target rows. With fewer, one or two far ones would pass for poor overlap.
 MOST_LEVERAGE = 0.9  # A row that alone sets a coefficient would have an infinite error.
 
 
@@ -42,8 +43,10 @@ def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) 
 
 def share_beyond(source: Array, target: Array, features: int) -> float:
     """The share of the target's odds above all the source's, less what chance would put there."""
-    by_chance = 2 * (features + 1) / len(source)
-    return max(float(np.mean(target > source.max())) - by_chance, 0.0)
+    by_chance = 2 * (features + 1)
+    if len(target) < max(by_chance, LEAST_BEYOND):  # So few rows can be set apart in any case.
+        return 0.0
+    return max(float(np.mean(target > source.max())) - by_chance / len(source), 0.0)
 
 
 def transport(
