@@ -30,9 +30,9 @@ SPOILED = {
     "wrong propensity": patch.object(transport, "ODDS_RIDGE", 1e9),
 }
 EVENT_TIMES = np.arange(5.0)
-CASES = [*DESIGNS, *(f"linear, {name}" for name in SPOILED), "linear, by event_time"]
+CASES = [*(f"linear, {name}" for name in SPOILED), *DESIGNS, "linear, by event_time"]
 # The others are fitted for the average alone, with x as a control.
-BY_TARGET = ("linear", "linear, by event_time", "nonlinear", "five-treated", "dose", "two-by-two")
+BY_TARGET = ("linear", "linear, by event_time", "five-treated", "dose")
 # Outcome, treatment, unit, time and the covariate; then the reference and its error.
 REAL = {
     "mpdta": ("lemp post countyreal year lpop", -0.040, 0.012),

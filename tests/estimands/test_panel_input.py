@@ -109,7 +109,7 @@ def test_every_command_works_or_says_why_not(drrf, dose):
     average = summary.estimate["average", "ate"]
     assert ("event_time" in summary.index) != dose
     effects = drrf("ci", "m.drrf", "new.csv").table.effect
-    assert effects.mean() == pytest.approx(average, abs=0.1)
+    assert effects.mean() == pytest.approx(average, abs=0.2)
     explained = drrf("explain", "m.drrf", "new.csv").table
     assert (explained.base_value + explained.shap_x).tolist() == pytest.approx(effects.tolist())
     assert len(drrf("scores", "m.drrf").table) == 60

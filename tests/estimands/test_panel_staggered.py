@@ -68,7 +68,12 @@ def test_every_pool_is_that_of_plain_differences_in_differences(gaps):
     wanted = {"average/ate": after}
     wanted |= {f"event_time/{k}": part for k, part in cells[cells.dated].groupby("time")}
     wanted |= {f"cohort/{k}": part for k, part in after[after.dated].groupby("cohort")}
-    assert {label for label in scores if label[:4] not in ("lead", "effe")} == set(wanted)
+    assert {label for label in scores if label[:4] not in ("lead", "effe", "rela")} == set(wanted)
+    treated = frame[frame.d == 1]
+    mean = np.average(treated.y, weights=treated.weight)
+    assert scores["relative/baseline_mean"].value + scores["average/ate"].value == pytest.approx(
+        mean
+    )
     for label, part in wanted.items():
         assert scores[label].value == pytest.approx(np.average(part.gap, weights=part.weight), 1e-4)
 
@@ -187,6 +192,18 @@ def test_coarser_clusters_widen_the_error():
     )
     assert by_state.estimate == pytest.approx(by_unit.estimate, abs=0.02)
     assert by_state.std_error > 2 * by_unit.std_error
+
+
+@pytest.mark.parametrize(("states", "dose"), [(12, False), (60, False), (12, True)])
+def test_groups_that_adopt_together_are_advised_as_clusters(states, dose):
+    frame = rollout(240).assign(state=lambda f: (f.unit % states).map("s{}".format))
+    frame["d"] *= 1 + dose * (frame.unit % states)
+    forest = fit(frame, **PANEL, targets=None)
+    (warning,) = forest.warnings_
+    assert f"{states} groups of 'state'" in warning
+    without = average_of(fit(frame, **PANEL, targets=None, exclude="state"))
+    assert average_of(forest).estimate == pytest.approx(without.estimate, abs=0.01)
+    assert not fit(frame, **PANEL, targets=None, cluster="state").warnings_
 
 
 def two_by_two(rows=1600, shift=0.0):

@@ -8,13 +8,15 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
 from drrf_cli.estimands.panel.remarks import report_study
 from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
 from drrf_cli.estimator.panel.features import shared_features
 from drrf_cli.estimator.panel.rollout import Rollout
 from drrf_cli.estimator.panel.scored_rows import RowKeys
 from drrf_cli.estimator.panel.study import run_study
-from drrf_cli.findings import Findings, InputError, counted, listing
+from drrf_cli.findings import Findings, InputError, counted
+from drrf_cli.scores.linear import BASELINE
 
 # Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
 SPARE_UNITS = 10
@@ -66,17 +68,6 @@ def rollout_of(design: Design, labels: list[str], cross_sections: bool) -> tuple
     return rollout, periods
 
 
-def without_columns(rollout: Rollout, dropped: Array) -> Rollout:
-    sample = rollout.sample
-    sample = replace(
-        sample,
-        covariates=sample.covariates[~dropped] if dropped.any() else sample.covariates,
-        levels=sample.levels[~dropped],
-        target_count=int(np.sum(~dropped[: sample.target_count])),
-    )
-    return replace(rollout, sample=sample)
-
-
 def row_keys(
     rollout: Rollout, calendar: Calendar, targets: Array, of_cells: Array
 ) -> tuple[RowKeys, Array]:
@@ -98,15 +89,11 @@ def fit_adoption(
     rollout, periods = rollout_of(design, labels, cross_sections)
     calendar, count = Calendar.of(rollout), len(design.targets)
     of_cells = np.array([calendar.holds(column) for column in design.sample.covariates], bool)
-    if names := [design.covariates[i].name for i in np.flatnonzero(of_cells) if i >= count]:
-        findings.notice(
-            "controls_left_out",
-            "Left out of the controls, since they tell only the period or when a unit adopts: "
-            f"{listing(names, 12)}.",
-            *names,
-        )
+    cohorts = len(np.unique(rollout.base))
+    unused = of_cells | check_assignment(design, rollout.unit, rollout.period, cohorts, findings)
     keys, kinds = row_keys(rollout, calendar, design.targets, of_cells[:count])
-    rollout, cross = without_columns(rollout, of_cells), learner.crossfit(design)
+    rollout = replace(rollout, sample=leave_out(design, unused, findings))
+    cross = learner.crossfit(design)
     features = shared_features(rollout, cross.seed, cross.workers)
     study = run_study(rollout, features.values, keys, cross.workers)
     if np.isnan(study.average.borrowed):
@@ -137,6 +124,7 @@ def fit_adoption(
     pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
     pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
     fit.own[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
+    fit.own[0][BASELINE] = as_score(study.baseline, fit.unit) + design.outcome_scaling.centre
     fit.nuisances.choices["panel"] = (
         f"{len(rollout.base):,} units, of which {np.sum(rollout.base >= 0):,} adopt; "
         f"{len(periods):,} periods; {counted(study.compared, 'treated row')} compared"

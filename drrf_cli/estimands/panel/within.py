@@ -1,6 +1,6 @@
 """A dose, several arms, or a treatment that switches off: two-way fixed effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.estimand import UNCHECKED
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
 from drrf_cli.estimands.panel.panel import Panel
 from drrf_cli.findings import Findings, InputError, counted, quote
 
@@ -28,7 +29,9 @@ class Within(Panel):
         unit, period = (
             np.unique(design.roles[r], return_inverse=True)[1] for r in ("unit", "time")
         )
-        cross, effects = learner.crossfit(design), TwoWay(unit, period, design.sample.weights)
+        sample = leave_out(design, check_assignment(design, unit, period, 0, findings), findings)
+        cross = learner.crossfit(replace(design, sample=sample))
+        effects = TwoWay(unit, period, sample.weights)
         name = quote(design.schema.treatment)
         slopes, learners = fit_within(cross, effects)
         if min(slope.share_left for slope in slopes) < LEAST_LEFT:

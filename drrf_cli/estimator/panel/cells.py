@@ -74,6 +74,7 @@ class PanelCells:
             dated=dated,
             periods=periods,
             treated=Side(rows=own, loads=masses, values=effects),
+            outcomes=self.outcomes[periods].take(treated, axis=1).T,
             corrections=[correction],
             beyond=fit.beyond,
             is_short=fit.is_short,

@@ -100,6 +100,7 @@ class SectionCells:
             dated=dated,
             periods=np.array([period]),
             treated=Side(rows=rows, loads=masses, values=effects),
+            outcomes=self.rollout.sample.outcome[rows, None],
             corrections=corrections,
             beyond=max(fit.beyond for fit in fits),
             is_short=any(fit.is_short for fit in fits),

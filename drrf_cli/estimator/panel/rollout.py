@@ -64,6 +64,7 @@ class Cells:
     dated: bool
     periods: Array
     treated: Side  # Its values are outcomes less their counterfactuals.
+    outcomes: Array  # Of the treated, as rows × periods.
     corrections: list[Side]  # Their values are residuals.
     beyond: float  # The share of the treated that are clearly unlike every comparison.
     is_short: bool  # Whether the comparisons were too few to adjust for all the features.

@@ -1,6 +1,6 @@
 """All the cells of a rollout, pooled into an average, an event study, cohorts and scored rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 
@@ -30,6 +30,7 @@ class Tally:
     average: dict[int, Pool] = field(default_factory=dict)  # Under the one key 0.
     event_times: dict[int, Pool] = field(default_factory=dict)
     cohorts: dict[int, Pool] = field(default_factory=dict)
+    outcomes: Array | float = 0.0  # Of the treated rows, summed by cluster.
     compared: int = 0  # Treated rows.
     beyond: float = 0.0  # Of those, how many are clearly unlike every comparison,
     short: int = 0  # and how many had too few comparisons for all the features.
@@ -39,6 +40,7 @@ class Tally:
             pools = getattr(self, name)
             for key, pool in getattr(other, name).items():
                 pools[key] = pools[key] + pool if key in pools else pool
+        self.outcomes = self.outcomes + other.outcomes
         self.compared += other.compared
         self.beyond += other.beyond
         self.short += other.short
@@ -47,6 +49,7 @@ class Tally:
 @dataclass(kw_only=True)
 class Study:
     average: Pooled
+    baseline: Pooled  # The mean outcome that the treated rows would have had untreated.
     event_times: dict[int, Pooled]
     cohorts: dict[int, Pooled]  # By first treated period.
     leads: list[Pooled]  # The terms of the test of parallel trends, the latest first.
@@ -67,7 +70,8 @@ def deal_clusters(rollout: Rollout, clusters: Array) -> Array:
 
 
 def tally_cells(cells: Cells, clusters: Array, count: int) -> Tally:
-    tally = Tally()
+    after = cells.treated.loads * (cells.outcomes @ (cells.periods > cells.base))
+    tally = Tally(outcomes=np.bincount(clusters[cells.treated.rows], after, count))
     for period, pool in zip(cells.periods, pools_of(cells, clusters, count), strict=True):
         part = Tally()
         if cells.dated:
@@ -111,8 +115,11 @@ def run_study(rollout: Rollout, features: Array, keys: RowKeys, workers: Workers
     variogram = fit_variogram(rollout, rollout.sample.clusters)
     leads = [tally.event_times[time] for time in sorted(tally.event_times)[::-1] if time < 0]
     degrees = reduce(add, leads).pooled(variogram).degrees if leads else 0
+    whole = tally.average[0]
+    total, terms = float(np.sum(tally.outcomes)) - whole.total, tally.outcomes - whole.terms
     return Study(
-        average=tally.average[0].pooled(variogram),
+        average=whole.pooled(variogram),
+        baseline=replace(whole, total=total, terms=terms).pooled(variogram),
         event_times={t: pool.pooled(variogram) for t, pool in sorted(tally.event_times.items())},
         cohorts={base + 1: pool.pooled(variogram) for base, pool in sorted(tally.cohorts.items())},
         leads=[pool.pooled(variogram) for pool in gather_leads(leads, degrees)],
