@@ -81,9 +81,10 @@ class Staggered(Panel):
         return "the treated, from adoption on (ATT)"
 
     def assumptions(self, schema: Schema) -> str:
+        sampled = " The treatment must not change who is sampled, nor their covariates."
         return (
             "These are causal effects only under parallel trends: without the treatment, each "
             f"cohort's {schema.outcome} would have changed as much as that of untreated units with "
             "the same targets and controls. Units must also not react before they adopt, nor to "
             "others' adoption. The data can check the trends only before adoption."
-        )
+        ) + sampled * self.cross_sections
