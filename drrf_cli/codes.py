@@ -197,6 +197,7 @@ NOTES: dict[str, str] = {
     "doubtful_pretrend": "trends may not have been quite parallel before adoption",
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
     "few_adopters": "few units adopt, so little is learned of how the effect varies",
+    "few_comparisons": "some cells had too few comparisons to adjust for all the covariates",
     "few_shards": "a large fit uses fewer shards, and so more memory",
     "few_units": "there are too few units to cluster by",
     "files_skipped": "some files of a folder were skipped",

@@ -114,7 +114,7 @@ class ColumnReader:
         if self.most_levels is None:
             found.grouping = self.find_groups(column, cells, found.findings)
         elif len(cells.labels) > self.most_levels and not is_target:
-            return self.leave_out_levels(column, len(cells.labels))
+            return self.leave_out_levels(column, cells)
         if found.grouping and found.grouping.claim is Claim.CONTROL:
             return found
         remedy = "Group its levels, or leave it out with --exclude."
@@ -154,10 +154,10 @@ class ColumnReader:
         report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
         return is_left_out
 
-    def leave_out_levels(self, column: int, levels: int) -> Found:
+    def leave_out_levels(self, column: int, cells: Cells) -> Found:
         if self.is_implied(column):
-            return Found(left_out=f"they have over {self.most_levels} levels")
-        name, found = self.names[column], Found()
+            return Found(left_out=f"they have over {self.most_levels} levels", counter=cells.values)
+        name, levels, found = self.names[column], len(cells.labels), Found(counter=cells.values)
         found.findings.warn(
             "not_adjusted_for",
             f"{quote(name)} is not adjusted for: it has {levels:,} levels, and these data allow "

@@ -1,4 +1,4 @@
-"""A staggered adoption's design, put to the estimator, and what there is to say of the result."""
+"""A staggered adoption's design, put to the estimator."""
 
 from dataclasses import dataclass, replace
 
@@ -8,18 +8,20 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
+from drrf_cli.estimands.panel.remarks import report_study
 from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
 from drrf_cli.estimator.panel.features import shared_features
-from drrf_cli.estimator.panel.pooling import FEW_TREATED
 from drrf_cli.estimator.panel.rollout import Rollout
 from drrf_cli.estimator.panel.scored_rows import RowKeys
-from drrf_cli.estimator.panel.study import Study, run_study
-from drrf_cli.findings import Findings, InputError, counted, listing
+from drrf_cli.estimator.panel.study import run_study
+from drrf_cli.findings import Findings, InputError, counted
+from drrf_cli.scores.linear import BASELINE
 
 # Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
 SPARE_UNITS = 10
-SOME_TREATED = 20  # Clusters. With fewer, little can be learned of how the effect varies.
-MANY_BEYOND = 0.1  # Of the treated rows. Any strong confounder leaves a few in its tail.
+# So many treated clusters say as much of where the treated lie as their weighted comparisons do.
+STEADY_TREATED = 100
 
 
 @dataclass
@@ -66,17 +68,6 @@ def rollout_of(design: Design, labels: list[str], cross_sections: bool) -> tuple
     return rollout, periods
 
 
-def without_columns(rollout: Rollout, dropped: Array) -> Rollout:
-    sample = rollout.sample
-    sample = replace(
-        sample,
-        covariates=sample.covariates[~dropped] if dropped.any() else sample.covariates,
-        levels=sample.levels[~dropped],
-        target_count=int(np.sum(~dropped[: sample.target_count])),
-    )
-    return replace(rollout, sample=sample)
-
-
 def row_keys(
     rollout: Rollout, calendar: Calendar, targets: Array, of_cells: Array
 ) -> tuple[RowKeys, Array]:
@@ -92,59 +83,17 @@ def row_keys(
     return RowKeys(own, kinds.reshape(periods, periods)), values[:, first]
 
 
-def report(study: Study, design: Design, findings: Findings) -> None:
-    average, treated = study.average, int(design.sample.treatment.sum())
-    if study.compared < treated:
-        findings.notice(
-            "no_comparison",
-            f"{treated - study.compared:,} of {counted(treated, 'treated row')} had no untreated "
-            "unit to compare with in their period, so the effect is over the others.",
-        )
-    kind = "cluster" if design.schema.cluster else "unit"
-    few = f"Only {counted(average.treated_clusters, kind)} adopted"
-    if average.treated_clusters <= FEW_TREATED:
-        findings.warn(
-            "few_treated",
-            f"{few}, which is too few to show their own noise. Errors take it to be that of the "
-            f"untreated {kind}s, and are too small if the treated are smaller or less steady.",
-        )
-        return
-    if average.treated_clusters < SOME_TREATED:
-        findings.notice(
-            "few_adopters",
-            f"{few}. The intervals allow for that, but little can be learned of how the effect "
-            "varies.",
-        )
-    if any(pooled.borrowed for pooled in (*study.event_times.values(), *study.cohorts.values())):
-        findings.notice(
-            "borrowed_errors",
-            f"Some cohorts or event times rest on one or two {kind}s. Their errors take those to "
-            "be as noisy as the untreated.",
-        )
-    if study.beyond > MANY_BEYOND:
-        findings.warn(
-            "poor_overlap",
-            f"Poor overlap: {study.beyond:.0%} of the treated rows are unlike every untreated unit "
-            "in their covariates, so their trends are extrapolated. Use --exclude for any column "
-            "that only tells who adopts, or keep only the units that could have gone either way.",
-        )
-
-
 def fit_adoption(
     design: Design, learner: Learner, labels: list[str], cross_sections: bool, findings: Findings
 ) -> NuisanceFit:
     rollout, periods = rollout_of(design, labels, cross_sections)
     calendar, count = Calendar.of(rollout), len(design.targets)
     of_cells = np.array([calendar.holds(column) for column in design.sample.covariates], bool)
-    if names := [design.covariates[i].name for i in np.flatnonzero(of_cells) if i >= count]:
-        findings.notice(
-            "controls_left_out",
-            "Left out of the controls, since they tell only the period or when a unit adopts: "
-            f"{listing(names, 12)}.",
-            *names,
-        )
+    cohorts = len(np.unique(rollout.base))
+    unused = of_cells | check_assignment(design, rollout.unit, rollout.period, cohorts, findings)
     keys, kinds = row_keys(rollout, calendar, design.targets, of_cells[:count])
-    rollout, cross = without_columns(rollout, of_cells), learner.crossfit(design)
+    rollout = replace(rollout, sample=leave_out(design, unused, findings))
+    cross = learner.crossfit(design)
     features = shared_features(rollout, cross.seed, cross.workers)
     study = run_study(rollout, features.values, keys, cross.workers)
     if np.isnan(study.average.borrowed):
@@ -157,13 +106,17 @@ def fit_adoption(
             "Every treated unit adopted during a gap in its rows, so none has an event time or a "
             "cohort. Drop such columns from --target."
         )
-    report(study, design, findings)
+    report_study(study, design, findings)
 
     index, kind = np.divmod(study.rows.keys, keys.kind_count)
     targets = design.targets[:, index]
     targets[of_cells[:count]] = kinds[:, kind]
     tops, bottoms = study.rows.numerator[None], study.rows.denominator[None]
-    rows = ScoredRows(index=index, targets=targets, numerator=tops, denominator=bottoms)
+    own = study.average.treated_clusters / (study.average.treated_clusters + STEADY_TREATED)
+    steadier = own * bottoms + (1 - own) * study.rows.matched
+    rows = ScoredRows(
+        index=index, targets=targets, numerator=tops, denominator=bottoms, steadier=steadier
+    )
     fit = fit_of(design, learner, rows, [study.average], 1.0)
     fit.design.treatment.values = 1.0 * (fit.nuisances.representer[0] > 0)
     fit.nuisances.choices["adjustment"] = features.learners
@@ -171,6 +124,7 @@ def fit_adoption(
     pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
     pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
     fit.own[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
+    fit.own[0][BASELINE] = as_score(study.baseline, fit.unit) + design.outcome_scaling.centre
     fit.nuisances.choices["panel"] = (
         f"{len(rollout.base):,} units, of which {np.sum(rollout.base >= 0):,} adopt; "
         f"{len(periods):,} periods; {counted(study.compared, 'treated row')} compared"

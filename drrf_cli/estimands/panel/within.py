@@ -1,6 +1,6 @@
 """A dose, several arms, or a treatment that switches off: two-way fixed effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.estimand import UNCHECKED
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
 from drrf_cli.estimands.panel.panel import Panel
 from drrf_cli.findings import Findings, InputError, counted, quote
 
@@ -28,7 +29,9 @@ class Within(Panel):
         unit, period = (
             np.unique(design.roles[r], return_inverse=True)[1] for r in ("unit", "time")
         )
-        cross, effects = learner.crossfit(design), TwoWay(unit, period, design.sample.weights)
+        sample = leave_out(design, check_assignment(design, unit, period, 0, findings), findings)
+        cross = learner.crossfit(replace(design, sample=sample))
+        effects = TwoWay(unit, period, sample.weights)
         name = quote(design.schema.treatment)
         slopes, learners = fit_within(cross, effects)
         if min(slope.share_left for slope in slopes) < LEAST_LEFT:
@@ -52,11 +55,13 @@ class Within(Panel):
             )
         runs = profiles(unit, np.vstack([design.sample.clusters, design.targets]))
         index = np.flatnonzero(np.diff(runs, prepend=-1))
+        sizes = np.array([np.add.reduceat(slope.denominator, index) for slope in slopes])
         rows = ScoredRows(
             index=index,
             targets=design.targets[:, index],
             numerator=np.array([np.add.reduceat(s.numerator, index) for s in slopes]),
-            denominator=np.array([np.add.reduceat(s.denominator, index) for s in slopes]),
+            denominator=sizes,
+            steadier=sizes,
         )
         averages = [slope.average for slope in slopes]
         fit = fit_of(design, learner, rows, averages, 1 / design.dose_scaling.scale)

@@ -13,6 +13,7 @@ ROWS_PER_FEATURE = 6  # With fewer, a regression adds more noise than it removes
 ODDS_RIDGE, REGRESSION_RIDGE = 4.0, 0.1
 FEW_SOURCES = 60  # Under about so many, the first ridge grows: odds would leave a handful to count.
 ODDS_ROWS = 5000  # Of each side. The regression balances what a fit on so many leaves over.
+LEAST_BEYOND = 10  # Target rows. With fewer, one or two far ones would pass for poor overlap.
 MOST_LEVERAGE = 0.9  # A row that alone sets a coefficient would have an infinite error.
 
 
@@ -25,6 +26,7 @@ class Transport:
     residuals: Array
     leverage: Array
     beyond: float
+    is_short: bool  # Whether the rows were too few for all the features.
 
 
 def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) -> Array:
@@ -41,8 +43,10 @@ def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) 
 
 def share_beyond(source: Array, target: Array, features: int) -> float:
     """The share of the target's odds above all the source's, less what chance would put there."""
-    by_chance = 2 * (features + 1) / len(source)
-    return max(float(np.mean(target > source.max())) - by_chance, 0.0)
+    by_chance = 2 * (features + 1)
+    if len(target) < max(by_chance, LEAST_BEYOND):  # So few rows can be set apart in any case.
+        return 0.0
+    return max(float(np.mean(target > source.max())) - by_chance / len(source), 0.0)
 
 
 def transport(
@@ -54,6 +58,7 @@ def transport(
     is right if either the odds or the regression is (Sant'Anna and Zhao 2020).
     """
     room = max(len(source) // ROWS_PER_FEATURE - 1, 0)
+    is_short = room < source.shape[1]
     source, target = source[:, :room].astype(float), target[:, :room].astype(float)
     shares, beyond = masses / masses.sum(), 0.0
     if source.shape[1]:
@@ -77,6 +82,7 @@ def transport(
         residuals=values - level - source @ coef,
         leverage=shares + np.einsum("ij,ij->i", influence, source),
         beyond=beyond,
+        is_short=is_short,
     )
 
 
