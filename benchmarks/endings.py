@@ -41,11 +41,11 @@ def blinded(side: str) -> ExitStack:
         ones = np.ones(len(cross.sample))
         return hazards.Hazard(hazards.baseline(spells, ones, ones)[None], 0 * cross.folds, ones)
 
-    def fit_response(cross, covariates, trees, seen):
+    def fit_response(cross, predictors, seen):
         rates = np.full((cross.sample.arms, len(seen)), seen.mean())
         return rates[0], rates
 
-    def fit_respondents(cross, covariates, trees, outcome, seen, rate):
+    def fit_respondents(cross, predictors, outcome, seen, rate):
         return np.full(len(seen), outcome[seen].mean())
 
     blind = fit_respondents if side == "outcome" else fit_response

@@ -21,7 +21,7 @@ from drrf_cli.estimands.wrapping import Wrapping
 from drrf_cli.findings import Findings, InputError, counted, quote
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.lee_bounds import Arm, effect_interval, lee_bounds
-from drrf_cli.scores.linear import ATE, Scores
+from drrf_cli.scores.linear import ATE, Score, Scores
 
 LOWER, UPPER = "attrition/lower", "attrition/upper"
 # Few are seen if this fraction of the rows had under this probability of it. Any strong predictor
@@ -94,6 +94,16 @@ class Respondents(NuisanceFit):
 
     rates: Array  # Arms × rows: the probability of being seen, had the row got each.
 
+    def arm(self, rows: Score, contrast: int, arm: int) -> Arm:
+        """The baseline, or the contrast's own."""
+        design, signed = self.design, self.representer[contrast] * (1 if arm else -1)
+        weights = (design.sample.treatment == arm) * np.maximum(signed, 0)
+        if not (design.schema.targets or design.schema.controls):
+            return Arm(rows, weights, [])
+        mean = self.untreated_fit[contrast] + (arm > 0) * self.plug_in[contrast]
+        mean = (mean - design.outcome.mean()) / design.outcome.std()
+        return Arm(rows, weights, [self.rates[arm], self.rates[arm] * mean])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Attrition(Wrapping):
@@ -123,7 +133,8 @@ class Attrition(Wrapping):
         found = np.empty((2 + max(design.sample.arms, 1), len(design.sample)))
 
         def completed(shard: Design) -> Array:
-            return complete(crossfit(shard), shard.outcome, shard.seen)
+            groupings = shard.sample.fixed_effects + shard.idle_groups
+            return complete(crossfit(shard), shard.outcome, shard.seen, groupings)
 
         for rows, parts in in_each_shard("Attrition", completed, design):
             found[:, rows] = parts
@@ -142,27 +153,19 @@ class Attrition(Wrapping):
         scores, design = self.base.scores(others, contrast), fit.design
         if not design.sample.arms:
             return scores
-        schema, rows, arms = design.schema, scores[ATE].measured(), []
-        for arm, sign in ((0, -1), (contrast + 1, 1)):
-            own = design.sample.treatment == arm
-            scores[f"response/{schema.arms[arm]}"] = rows.of(1.0 * design.seen).within(own)
-            mean = fit.untreated_fit[contrast] + (arm > 0) * fit.plug_in[contrast]
-            mean = (mean - design.outcome_scaling.centre) / design.outcome_scaling.scale
-            predictors = fit.rates[arm] * np.array([np.ones(len(mean)), mean])
-            weights = own * np.maximum(sign * fit.representer[contrast], 0)
-            arms.append(
-                Arm(rows, weights, predictors[: 2 * bool(schema.targets or schema.controls)])
-            )
-        scores[LOWER], scores[UPPER] = lee_bounds(design.response, design.seen, *arms)
-        return scores
+        rows, pair = replace(scores[ATE], extrapolated=None, spread=0.0), (0, contrast + 1)
+        for arm in pair:
+            rate = rows.of(1.0 * design.seen).within(design.sample.treatment == arm)
+            scores[f"response/{design.schema.arms[arm]}"] = rate
+        arms = [fit.arm(scores[ATE].measured(), contrast, arm) for arm in pair]
+        bounds = lee_bounds(design.response, design.seen, *arms)
+        return scores | dict(zip((LOWER, UPPER), bounds, strict=False))
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
-        lines = super().lines(scores, level)
-        if LOWER not in scores:
-            return lines
-        lower, upper = section_lines(scores, "attrition", level)
-        low, high = effect_interval(lower, upper, scores[LOWER].estimate().clusters, level)
-        own = [lower, upper, Line("attrition", "ate", ci_lower=low, ci_upper=high)]
+        lines, own = super().lines(scores, level), section_lines(scores, "attrition", level)
+        if own:
+            low, high = effect_interval(own[0], own[1], scores[LOWER].estimate().clusters, level)
+            own.append(Line("attrition", "ate", ci_lower=low, ci_upper=high))
         own += section_lines(scores, "response", level)
         return lines + [replace(line, p_value=np.nan) for line in own]
 

@@ -20,13 +20,13 @@ class Arm:
 
     rows: Score  # Any score over the rows.
     weights: Array  # Inverse propensities in the arm, and 0 outside it.
-    predictors: Array  # Columns × rows: functions of the covariates, to adjust for.
+    predictors: list[Array]  # Functions of the covariates, to adjust for.
 
     def mean(self, values: Array) -> Score:
         """Doubly robust, and linear in the values. With no predictors it is their weighted mean."""
         fitted = np.zeros(len(values))
-        if len(self.predictors):
-            columns = np.vstack([np.ones(len(values)), self.predictors])
+        if self.predictors:
+            columns = np.vstack([np.ones(len(values)), *self.predictors])
             weighted = columns * self.weights * self.rows.weights
             fitted = np.linalg.lstsq(weighted @ columns.T, weighted @ values, 1e-9)[0] @ columns
         return self.rows.of(fitted) + self.rows.of(self.weights * (values - fitted), self.weights)
@@ -41,9 +41,13 @@ def lowest(values: Array, weights: Array, fraction: float) -> float:
 
 
 def lee_bounds(outcome: Array, seen: Array, baseline: Arm, arm: Arm) -> list[Score]:
-    """The lower bound, and the upper."""
+    """The lower bound and the upper, or none if no respondents can be compared."""
+    if not all(np.any(each.weights * each.rows.weights * seen) for each in (baseline, arm)):
+        return []
     rates = [(each.mean(1.0 * seen), each) for each in (baseline, arm)]
     (least, kept), (most, trimmed) = sorted(rates, key=lambda pair: pair[0].value)
+    if not least.value > 0:
+        return []
     weights, bounds = trimmed.weights * trimmed.rows.weights * seen, []
     for sign in (1, -1):
         point = lowest(sign * outcome, weights, least.value / most.value)

@@ -127,6 +127,14 @@ def test_outcomes_keep_their_own_rows_with_clusters_and_arms(drrf):
         assert [*own.estimate] == pytest.approx([*alone.estimate])
 
 
+@pytest.mark.parametrize("randomised", [True, False])
+def test_dropout_by_site_where_sites_are_too_many_to_be_covariates(randomised):
+    data = dropouts(2400, varies=2).sort_values("x").assign(site=np.arange(2400) // 20)
+    options = {"controls": "site", "categorical": "site", "randomised": randomised}
+    average = average_of(fit(data, **TRIAL | options))
+    assert is_near(average, 1) and not is_near(average, data.groupby("d").y.mean().diff()[1])
+
+
 def test_a_slope_with_dropout_by_dose():
     rng = np.random.default_rng(0)
     x, d, noise = rng.normal(size=(3, 1200))

@@ -4,7 +4,7 @@ With S marking a seen outcome, s its probability and m its mean, both given the 
 covariates, m + S (Y − m) / s has the outcome's mean if either s or m is modelled rightly.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -29,7 +29,17 @@ from drrf_cli.sample import standardise
 
 STAGE = "Response model"
 LEAST_SEEN = 0.02  # A probability of being seen is floored here, to bound a row's weight.
+LARGE_GROUP = 10  # Rows. A smaller group often has no respondent, or no blank, by chance.
 UNSEEN_WEIGHT = 1e-12  # Such rows keep their place, so that each gets a held-out prediction.
+
+
+@dataclass
+class Predictors:
+    """The covariates for lassos and for trees, and groups that are too many to be covariates."""
+
+    covariates: Covariates
+    trees: Array
+    groupings: list[Array]
 
 
 def group_shifts(residuals: Array, weights: Array, groups: Array) -> Array:
@@ -44,19 +54,17 @@ def group_shifts(residuals: Array, weights: Array, groups: Array) -> Array:
     return (sums[groups] - weights * residuals) / (sizes[groups] - weights + noise)
 
 
-def fit_response(
-    cross: Crossfit, covariates: Covariates, trees: Array, seen: Array
-) -> tuple[Array, Array]:
+def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[Array, Array]:
     """Each row's probability of being seen, and the lasso's own under each arm (arms × rows)."""
     sample, event, weights = cross.sample, 1.0 * seen, cross.sample.weights
-    arms, basis, layout = by_treatment(sample, covariates)
+    arms, basis, layout = by_treatment(sample, predictors.covariates)
     rates = np.bincount(arms, weights * event) / np.bincount(arms, weights)
     levels = logit(np.clip(rates, 1 / len(seen), 1 - 1 / len(seen)))
     log_odds, by_arm, deviance = levels[arms], levels[:, None] + np.zeros(len(seen)), np.inf
     for _ in range(MAX_NEWTON_STEPS):
         residuals, step_weights = working(log_odds, event, weights)
         objective = Objective(basis[None], step_weights, log_odds + residuals)
-        fit = fit_lasso(STAGE, cross, objective, covariates, layout)
+        fit = fit_lasso(STAGE, cross, objective, predictors.covariates, layout)
         if not fit.kept and sample.arms:
             break
         log_odds = calibrate([objective.values(fit.slopes)[0]], event, weights)
@@ -66,44 +74,57 @@ def fit_response(
             break
     if len(sample.levels):
         given = [coarsen(column.astype(np.float32)) for column in (log_odds, *basis.T[1:])]
-        inputs = Inputs(np.column_stack([*given, trees]))
+        inputs = Inputs(np.column_stack([*given, predictors.trees]))
         step = boost(STAGE, cross, inputs, *working(log_odds, event, weights), [])
         if step is not None:
             log_odds = calibrate([log_odds, step[0]], event, weights)
-    for groups in sample.fixed_effects:
+    for groups in predictors.groupings:
         log_odds = log_odds + group_shifts(*working(log_odds, event, weights), groups)
 
-    # In each arm, the respondents stand for just as many rows as are missing.
+    return balanced(log_odds, seen, weights, [arms, *predictors.groupings]), expit(by_arm)
+
+
+def balanced(log_odds: Array, seen: Array, weights: Array, groupings: list[Array]) -> Array:
+    """Probabilities by which each large group's respondents stand for as many rows as it lacks."""
+    is_rare = log_odds < logit(LEAST_SEEN)
     odds = np.exp(-np.clip(log_odds, logit(LEAST_SEEN), MOST_LOG_ODDS))
-    lost, carried = (np.bincount(arms, weights * part) for part in (~seen, seen * odds))
-    odds *= (lost / np.maximum(carried, 1e-300))[arms]
-    odds[log_odds < logit(LEAST_SEEN)] = np.inf
-    return np.maximum(1 / (1 + odds), LEAST_SEEN), expit(by_arm)
+    for groups in groupings:
+        lost, carried = (np.bincount(groups, weights * part) for part in (~seen, seen * odds))
+        large = np.bincount(groups) >= LARGE_GROUP
+        odds *= np.divide(lost, carried, out=np.ones(len(lost)), where=large & (carried > 0))[
+            groups
+        ]
+        is_rare |= (large & (np.bincount(groups, seen) == 0))[groups]
+    return np.maximum(~is_rare / (1 + odds), LEAST_SEEN)
 
 
 def fit_respondents(
-    cross: Crossfit, covariates: Covariates, trees: Array, outcome: Array, seen: Array, rate: Array
+    cross: Crossfit, predictors: Predictors, outcome: Array, seen: Array, rate: Array
 ) -> Array:
     """Every row's held-out mean outcome, learned from the rows that have one."""
     scaled, scaling = standardise(np.where(seen, outcome, np.nan))
     weights = cross.sample.weights * np.where(seen, 1, UNSEEN_WEIGHT)
     sample = replace(cross.sample, outcome=np.nan_to_num(scaled), weights=weights / weights.mean())
     cross = Crossfit(sample, cross.seed, cross.workers, cross.folds)
-    model = enrich(cross, fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), []), [], None)
+    model = fit_one_lasso(cross, predictors.covariates, TreatmentBasis.of(sample), [])
+    model = enrich(cross, model, [], None)
     if len(sample.levels):
-        boost_outcome(cross, model, trees, rate[None], [], boost)
+        boost_outcome(cross, model, predictors.trees, rate[None], [], boost)
     fitted = model.fitted[0]
-    for groups in sample.fixed_effects:
+    for groups in predictors.groupings:
         fitted = fitted + group_shifts(sample.outcome - fitted, sample.weights, groups)
     return scaling.undo(fitted)
 
 
-def complete(cross: Crossfit, outcome: Array, seen: Array) -> Array:
+def complete(cross: Crossfit, outcome: Array, seen: Array, groupings: list[Array]) -> Array:
     """As rows of one array: the pseudo-outcome, then what `fit_response` gives."""
     if seen.all():
         return np.vstack([outcome, np.ones((1 + max(cross.sample.arms, 1), len(seen)))])
     covariates = build_covariates(cross.sample, cross.workers)
-    trees = tree_inputs(cross, covariates.extra)
-    rate, by_arm = fit_response(cross, covariates, trees, seen)
-    mean = fit_respondents(cross, covariates, trees, outcome, seen, rate)
+    if arms := cross.sample.arms:  # A group may also differ in one arm alone.
+        own = cross.sample.treatment.astype(np.intp)
+        groupings = groupings + [groups * arms + own for groups in groupings]
+    predictors = Predictors(covariates, tree_inputs(cross, covariates.extra), groupings)
+    rate, by_arm = fit_response(cross, predictors, seen)
+    mean = fit_respondents(cross, predictors, outcome, seen, rate)
     return np.vstack([mean + np.where(seen, outcome - mean, 0) / rate, rate, by_arm])
