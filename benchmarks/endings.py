@@ -133,6 +133,31 @@ def bounds_table(seeds: range) -> None:
     print_table(["randomised", "`ate`'s bias / SE", "lower bound's", "interval covers"], rows)
 
 
+def warnings_table(seeds: range) -> None:
+    """Dropout and the time always follow x. Only in the faulty files does that bias the effect."""
+
+    def codes(seed: int, is_faulty: bool) -> set[str]:
+        x, noise = (rng := np.random.default_rng(seed)).normal(size=(2, ROWS))
+        d, entry, time = rng.integers(0, 2, ROWS), rng.random(ROWS), rng.exponential(np.exp(x / 2))
+        y = np.where(rng.random(ROWS) < expit(1 + x), x + d * (1 + is_faulty * x) + noise, np.nan)
+        rows, reading = pd.DataFrame({"y": y, "d": d, "x": x}), Reading()
+        timed = rows.assign(y=time, seen=1, entry=entry)[time > entry * is_faulty]
+        for data, options in (
+            (rows, {"drop_missing": True}),
+            (timed, {"event": "seen", "horizon": 1}),
+        ):
+            spec = Specification(outcome="y", treatment="d", randomised=True, **options)
+            fit_table(spec, Runtime(jobs=1), data, reading)
+        return {finding.code for finding in reading.findings}
+
+    runs = [[codes(seed, is_faulty) for seed in seeds] for is_faulty in (False, True)]
+    rows = [
+        [f"`{code}`", *(f"{np.mean([code in each for each in run]):.0%}" for run in runs)]
+        for code in ("respondents_differ", "delayed_entry")
+    ]
+    print_table(["warning", "sound files", "faulty files"], rows)
+
+
 def cost(path: Path, options: dict) -> np.ndarray:
     """The CPU seconds and the peak memory of a whole command."""
     spec = Specification(outcome="y", treatment="d", **options)
@@ -171,7 +196,7 @@ def cost_table(rows: int) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, shared=False)
-    options.add_argument("table", choices=["coverage", "robustness", "bounds", "cost"])
+    options.add_argument("table", choices=["coverage", "robustness", "bounds", "warnings", "cost"])
     options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--draws", type=int, default=100)
     options.add_argument("--rows", type=int, default=20_000, help="for the cost")
@@ -181,7 +206,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if given.table == "cost":
         cost_table(given.rows)
-    elif given.table == "bounds":
-        bounds_table(seeds)
+    elif given.table in ("bounds", "warnings"):
+        (bounds_table if given.table == "bounds" else warnings_table)(seeds)
     else:
         (coverage_table if given.table == "coverage" else robustness_table)(given.designs, seeds)

@@ -10,10 +10,12 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.posing import RoleColumns
 from drrf_cli.estimands.attrition import Attrition
 from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings, Remedy, number, quote
 from drrf_cli.model.model import Training
 from drrf_cli.sample import thinned
 
+LEAST_DROPPED = 0.005  # Of the rows kept. Fewer are not worth reading every covariate again.
 # A term predicts dropout if its means differ by this many standard errors. The clearest are kept.
 PREDICTS, MOST_TERMS = 3, 20
 COMMON_LEVELS = 10
@@ -33,40 +35,52 @@ def terms_of(covariate: Covariate, values: Array) -> list[Array]:
     return [line, line**2]
 
 
+def dropout_gap(term: Array, kept: Array, dropped: Array) -> float:
+    """In standard errors. `kept` and `dropped` are the rows' counts on either side."""
+    sizes, both = np.array([kept.sum(), dropped.sum()]), kept + dropped
+    variance = np.average((term - np.average(term, weights=both)) ** 2, weights=both)
+    gap = abs(term @ (kept / sizes[0] - dropped / sizes[1]))
+    return float(gap / np.sqrt(variance * np.sum(1 / sizes))) if variance > 1e-12 else 0.0
+
+
 def response_weights(
-    columns: RoleColumns, covariates: list[Covariate], order: Array
+    columns: RoleColumns, covariates: list[Covariate], order: Array, table: StoredTable | None
 ) -> Array | None:
     """How many rows each one in `order` stands for, among those that lack nothing but an outcome.
 
     None if no covariate predicts who was dropped. A rough logistic model will do for a warning.
+    `table` has the controls that the sheet lacks.
     """
     lost = np.any([np.isnan(cells.values) for cells in columns.outcomes.values()], axis=0)
     lost &= ~np.any([np.isnan(cells.values) for cells in columns.cells.values()], axis=0)
     lost[columns.index] = False
-    if not lost.any():
+    rows, counts = columns.sheet.rows, columns.cells.get("counts")
+    dropped = lost * (np.nan_to_num(counts.values) if counts else 1.0)
+    kept = np.bincount(columns.index, columns.values.get("counts"), len(rows))
+    if dropped.sum() < LEAST_DROPPED * kept.sum():
         return None
     from drrf_cli.lasso.logistic import fit_logistic
 
-    kept, dropped = np.unique(columns.index), np.flatnonzero(lost)
-    sheet = replace(columns.sheet, reading=replace(columns.sheet.reading, findings=Findings()))
     found: list[tuple[float, Array]] = []
     for covariate in covariates:
-        values, blank, _ = covariate.encoding.read(sheet, covariate.column)
-        if blank[dropped].mean() > MOSTLY_BLANK:
+        sheet = table.sheet([covariate.column]) if table else columns.sheet
+        sheet = replace(sheet, reading=replace(sheet.reading, findings=Findings()))
+        places = np.searchsorted(sheet.rows, rows)
+        values, blank, _ = (v[places] for v in covariate.encoding.read(sheet, covariate.column))
+        if np.average(blank, weights=dropped) > MOSTLY_BLANK:
             continue
         for term in terms_of(covariate, values):
-            error = term.std() * np.sqrt(1 / len(kept) + 1 / len(dropped))
-            if (gap := abs(term[kept].mean() - term[dropped].mean())) > PREDICTS * error > 0:
-                found.append((gap / error, ((term - term.mean()) / term.std()).astype(np.float32)))
+            if (gap := dropout_gap(term, kept, dropped)) > PREDICTS:
+                found.append((gap, ((term - term.mean()) / term.std()).astype(np.float32)))
         found = sorted(found, key=lambda pair: -np.float32(pair[0]))[:MOST_TERMS]
     if not found:
         return None
-    terms = np.column_stack([np.ones(len(sheet), np.float32), *(term for _, term in found)])
-    counts = columns.cells["counts"].values if "counts" in columns.cells else np.ones(len(sheet))
-    some = thinned(np.concatenate([kept, dropped]))
-    coef = fit_logistic(terms[some].astype(float), lost[some], counts[some], ridge=1 / len(some))
+    terms = np.column_stack([np.ones(len(rows), np.float32), *(term for _, term in found)])
+    both = kept + dropped
+    some = thinned(np.concatenate([np.flatnonzero(kept), np.flatnonzero(dropped)]))
+    coef = fit_logistic(terms[some].astype(float), lost[some], both[some], ridge=1 / both.sum())
     odds = np.exp(np.minimum(terms @ coef, np.log(1 / LEAST_SEEN - 1)))
-    return 1 + odds[columns.index[order]] * counts[dropped].sum() / (counts[kept] @ odds[kept])
+    return 1 + odds[columns.index[order]] * dropped.sum() / (kept @ odds)
 
 
 def check_respondents(

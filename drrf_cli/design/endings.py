@@ -16,6 +16,7 @@ MOST_KINDS = 50  # With more values, a column is a time or a measure.
 CENSORED_LABEL = re.compile(
     r"0|no|none|false|alive|no.event|event.free|(.*(?<!not)[\W_])?censor.*|lost.to.follow.*|ltfu"
 )
+DOUBTFUL_LABEL = re.compile(r"-\d+|9+[789]|unknown|missing|withdr.*|ongoing|active|end.of.*")
 # "cens" is not here: as often as not, it is 1 for an event.
 NO_EVENT_NAME = re.compile(r"(?i)cnsr|(?<!un)(?<!no[nt])(?<!no[nt][\W_])censor|alive|survived")
 EVENT_NAME = re.compile(r"(?i)(is.|has.|had.)?(event|died|dead|death|failed|failure|uncensored)")
@@ -51,6 +52,7 @@ def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
     """A column that is 1 for an event or, without `marks_event`, for censoring."""
     kinds, labels, keys = read_kinds(sheet, column)
     if all(own & {"0", "1"} for own in keys):
+        check_name(sheet.names[column], marks_event, sheet.reading.findings)
         return recoded(kinds, [("1" in own) == marks_event for own in keys], ["", "events"])
     held = f"{quote(sheet.names[column])} holds {listing(labels)}"
     if not marks_event:
@@ -71,6 +73,8 @@ def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
 
 def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
     kinds, labels, keys = read_kinds(sheet, column)
+    if not labels:
+        return recoded(kinds, [], [])  # Its blanks are reported as any role's are.
     name, wanted = sheet.names[column], label_key(cause)
     wanted = f"{TRUTH[wanted]:g}" if wanted in TRUTH else wanted
     chosen = next((kind for kind, own in enumerate(keys) if wanted in own), None)
@@ -83,22 +87,21 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
             f"--cause {quote(cause)} marks the censored rows of {quote(name)}. Name a kind of "
             f"event: {listing(label for label in labels if label != labels[chosen])}."
         )
-    codes, shown = [], ["", quote(labels[chosen])]
-    for kind, own in enumerate(keys):
-        if kind == chosen or any(map(CENSORED_LABEL.fullmatch, own)):
-            codes.append(EVENT if kind == chosen else CENSORED)
-        else:
-            codes.append(len(shown))
-            shown.append(quote(labels[kind]))
-    if CENSORED not in codes and shown[2:]:
+    others = [kind for kind in range(len(keys)) if kind != chosen]
+    competing = [kind for kind in others if not any(map(CENSORED_LABEL.fullmatch, keys[kind]))]
+    doubtful = [kind for kind in competing if any(map(DOUBTFUL_LABEL.fullmatch, keys[kind]))]
+    if doubtful := doubtful or (competing if competing == others else []):
+        lead = "No row is 0 or 'censored'. " * (competing == others)
         sheet.reading.findings.warn(
-            "none_censored",
-            f"No row of {quote(name)} is 0 or 'censored', so {listing(shown[2:], quoted=False)} "
-            f"counted as competing: {shown[1]} can never follow. Recode as 0 any value that only "
-            "means that follow-up stopped.",
+            "doubtful_cause",
+            f"{lead}In {quote(name)}, {listing(labels[kind] for kind in doubtful)} counted as a "
+            f"competing event, after which {quote(labels[chosen])} can never happen. Recode as 0 "
+            "any value that only means that follow-up stopped.",
             name,
         )
-    return recoded(kinds, codes, ["", *(f"with {label}" for label in shown[1:])])
+    causes = [chosen, *competing]
+    codes = [EVENT + causes.index(k) if k in causes else CENSORED for k in range(len(keys))]
+    return recoded(kinds, codes, ["", *(f"events of cause {quote(labels[k])}" for k in causes)])
 
 
 def check_name(name: str, marks_event: bool, findings: Findings) -> None:

@@ -82,8 +82,8 @@ def warn_of_few_seen(design: Design, unlikely: Array, findings: Findings) -> Non
     findings.warn(
         "few_seen",
         f"{unlikely.mean():.0%} of the rows had under a {THIN_PROBABILITY:.0%} probability of a "
-        f"seen outcome, so theirs are extrapolated, and intervals do not show that.{marker} "
-        "Otherwise keep only the kinds of row that sometimes respond.",
+        "seen outcome, so theirs are extrapolated, and intervals do not show that. Keep only the "
+        f"kinds of row, or the groups, that sometimes respond.{marker}",
         *names,
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design import delayed_entry
 from drrf_cli.design.design import Design, Traits
-from drrf_cli.design.endings import CENSORED, EVENT, check_name, count_endings, read_flag
+from drrf_cli.design.endings import CENSORED, EVENT, count_endings, read_flag
 from drrf_cli.design.fixed_roles import numbers
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
@@ -91,19 +91,18 @@ class Survival(Wrapping):
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
         values, times, horizon = columns.values, columns.values["outcome"], self.horizon
-        name, findings = columns.names[self.status], columns.findings
-        if len((cells := columns.cells[self.status]).labels) == 2:
-            check_name(name, self.status == "event", findings)
+        name, cells = columns.names[self.status], columns.cells[self.status]
+        counts, findings = values.get("counts", 1.0), columns.findings
         if horizon > times.max() and not values[self.status][times == times.max()].all():
             raise InputError(
                 f"--horizon {horizon:g} is past the longest follow-up in "
                 f"{quote(columns.names['outcome'])}, {times.max():g}. Give a shorter one, in the "
                 "same unit."
             )
-        counts, what = values.get("counts", 1.0), "event" if cells.labels[EVENT] == "events" else ""
         if not (events := int(np.sum((self.endings(values) == EVENT) * counts))):
+            which = cells.labels[EVENT].removeprefix("events")
             raise InputError(
-                f"No {what or 'row ' + cells.labels[EVENT]} is seen up to --horizon {horizon:g}. "
+                f"No event{which} is seen up to --horizon {horizon:g}. "
                 f"Check --{self.status} and the unit."
             )
         each = count_endings(replace(cells, values=values[self.status]), treatment, counts)

@@ -108,6 +108,14 @@ def test_following_the_warning_of_drop_missing_gives_everyones_effect(targets):
         assert everyone.predict({"x": [-1, 1]}) == pytest.approx([0, 2], abs=0.3)
 
 
+@pytest.mark.parametrize("counts", ["count", None])
+def test_that_warning_also_comes_from_counts_and_from_shards(counts, small_shards):
+    data = dropouts(2400).round(0 if counts else 4)
+    (data.value_counts(dropna=False).reset_index() if counts else data).to_parquet("t.parquet")
+    forest = fit("t.parquet", **TRIAL | {"attrition": False}, drop_missing=True, counts=counts)
+    assert found(forest, "respondents_differ")
+
+
 def test_dropout_that_leaves_the_effect_alone_draws_no_warning():
     assert not fit(dropouts(varies=0), drop_missing=True, targets=None, randomised=True).warnings_
 

@@ -75,15 +75,19 @@ def test_causes_may_be_text_and_are_counted_aloud(drrf):
     call = "fit t.csv --outcome y --treatment d --event status --horizon 1 --controls none"
     said = drrf(*call.split(), "--randomised", "--cause", "Relapse").err
     censored, relapses, deaths = np.bincount(data.status[data.d == 1])
-    assert f"arm '1' has {relapses} with 'relapse', {deaths} with 'death' and {censored} c" in said
+    assert f"arm '1' has {relapses} events of cause 'relapse', {deaths} events of" in said
+    assert f"cause 'death' and {censored} censored." in said
     assert "time lost to status = Relapse" in said
     by_number = fit(data, **CAUSE, **BARE, randomised=True)
     assert average_of(DRRF.load("model.drrf")).estimate == average_of(by_number).estimate
 
 
-def test_a_status_with_no_censored_value_is_warned_of():
-    data = competing(200).assign(status=lambda t: t.status + 1)
-    assert found(fit(data, **CAUSE | {"cause": 2}, **BARE, randomised=True), "none_censored")
+@pytest.mark.parametrize(
+    ("codes", "is_doubtful"), [([3, 1, 2], True), ([0, 1, -9], True), ([0, 1, 9], False)]
+)
+def test_a_cause_that_may_be_censoring_is_warned_of(codes, is_doubtful):
+    data = competing(200).assign(status=lambda t: np.array(codes)[t.status])
+    assert bool(found(fit(data, **CAUSE, **BARE, randomised=True), "doubtful_cause")) == is_doubtful
 
 
 def test_following_the_warning_of_a_reversed_flag_gives_the_effect():
@@ -105,7 +109,7 @@ def test_following_the_warning_of_a_reversed_flag_gives_the_effect():
         ({"cause": None, "event": "one_two"}, "subtract 1"),
         ({"cause": 3}, "never occurs in 'status', which holds '0', '1', '2'"),
         ({"cause": 0}, "marks the censored rows"),
-        ({"horizon": 1e-9}, "No row with '1' is seen"),
+        ({"horizon": 1e-9}, "No event of cause '1' is seen"),
         ({"event": "x"}, "cannot say how follow-up ended"),
         ({"event": None, "horizon": None}, "--cause needs"),
         ({"event": None, "censored": "status"}, "--cause needs"),
