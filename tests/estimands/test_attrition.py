@@ -116,6 +116,12 @@ def test_that_warning_also_comes_from_counts_and_from_shards(counts, small_shard
     assert found(forest, "respondents_differ")
 
 
+def test_arms_that_dropout_has_made_unlike_are_warned_of():
+    data = dropouts(1000).assign(y=lambda t: (t.x + t.d).where((t.x > 0) == (t.d == 1)))
+    forest = fit(data, drop_missing=True, targets=None, randomised=True)
+    assert found(forest, "imbalance") and not found(forest, "attrition")
+
+
 def test_dropout_that_leaves_the_effect_alone_draws_no_warning():
     assert not fit(dropouts(varies=0), drop_missing=True, targets=None, randomised=True).warnings_
 
