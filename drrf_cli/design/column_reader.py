@@ -10,7 +10,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import screening
-from drrf_cli.design.balance import LEAVING_OUT, Balance, report_imbalance
+from drrf_cli.design.balance import LEAVING_OUT, WARNING, Balance, report_imbalance
 from drrf_cli.design.groups import Claim, Grouping, are_groups
 from drrf_cli.design.outliers import name_cells, wild_cells
 from drrf_cli.design.roles import Roles
@@ -66,6 +66,7 @@ class ColumnReader:
     index: Array
     responses: list[tuple[str, screening.Response]]  # By role.
     balance: Balance | None  # In an experiment.
+    loses_outcomes: bool  # To censoring, or to more than a few blanks.
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
     units: Array | None = None  # These two are as in `Posed`.
@@ -149,8 +150,10 @@ class ColumnReader:
             return False
         tests = len(self.roles.targets + self.roles.controls)
         p_value = tests * self.balance.p_value(cells.values, cells.kind == CATEGORY)
-        is_left_out = p_value < LEAVING_OUT and self.is_implied(column)
-        is_measure = cells.kind in (NUMBER, FLAG)
+        # Where it may explain who has no outcome, leaving it out costs more than precision.
+        least = WARNING if self.loses_outcomes else LEAVING_OUT
+        is_left_out = p_value < least and self.is_implied(column)
+        is_measure = cells.kind in (NUMBER, FLAG) and not self.loses_outcomes
         report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
         return is_left_out
 

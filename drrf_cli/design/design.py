@@ -1,7 +1,7 @@
 """A question's data as numbers, with what is needed to speak of them in the user's terms."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, Protocol
 
@@ -81,6 +81,8 @@ class Design:
     own_moment: Callable[..., Array] | None
     # Where rows were dropped for a blank outcome, about how many rows each of these stands for.
     response_weights: Array | None = None
+    # Groups among the controls that get no fixed effects, as in an experiment.
+    idle_groups: list[Array] = field(default_factory=list)
     absorbed: Array | float = 0.0  # The fixed effects that were taken off the outcome.
     # Where the controls are, if they are too large to hold. The covariates are then the targets.
     shards: Shards | None = None

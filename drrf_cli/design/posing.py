@@ -62,6 +62,12 @@ class RoleColumns:
             table = self.sheet.table.set_column(column, name, arrow.floats(filled))
             self.sheet = replace(self.sheet, table=table)
 
+    @property
+    def blank_outcomes(self) -> float:
+        """The largest fraction, among the rows that have a treatment."""
+        known = ~np.isnan(self.cells["treatment"].values)
+        return max(float(np.isnan(cells.values[known]).mean()) for cells in self.outcomes.values())
+
     def labelled(self, role: str) -> Labelled:
         words = flag_labels(self.sheet, self.roles.single[role], self.cells[role])
         return Labelled(

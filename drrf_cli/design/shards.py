@@ -44,6 +44,7 @@ def take_rows(design: Design, rows: Array, number: int) -> Design:
         targets=design.targets.take(rows, axis=1),
         counters={},
         response_weights=None,
+        idle_groups=[as_groups(groups[rows]) for groups in design.idle_groups],
         shards=None,
         shard_number=number,
     )

@@ -8,6 +8,7 @@ from drrf_cli.design.balance import Balance
 from drrf_cli.design.column_reader import ColumnReader, as_groups
 from drrf_cli.design.covariates import Gathered
 from drrf_cli.design.design import Positivity, Traits
+from drrf_cli.design.fixed_roles import UNEVEN_LOSS
 from drrf_cli.design.groups import Claim, GroupChooser, Grouping
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.screening import Response
@@ -49,6 +50,7 @@ def read_covariates(
         index=columns.index,
         responses=[(role, Response(column)) for role, column in responses],
         balance=None if known is None else Balance(treatment, known, counts, declared),
+        loses_outcomes=not traits.has_whole_response or columns.blank_outcomes > UNEVEN_LOSS,
         declared=declared,
         is_called_for=chooser.is_called_for,
         units=first.units,

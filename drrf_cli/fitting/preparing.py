@@ -12,7 +12,7 @@ from drrf_cli.design.column_reader import Covariate, as_groups
 from drrf_cli.design.covariates import Gathered
 from drrf_cli.design.design import Design, Positivity, unit_weights
 from drrf_cli.design.fixed_roles import COMMON_ROLES, find_total_row
-from drrf_cli.design.groups import GroupChooser
+from drrf_cli.design.groups import Claim, GroupChooser
 from drrf_cli.design.moment_data import MomentData
 from drrf_cli.design.outcomes import Outcome
 from drrf_cli.design.posing import Posed, RoleColumns
@@ -204,7 +204,14 @@ def build_designs(
             i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
         ],
         counters={name: values[order] for name, values in gathered.counters.items()},
-        response_weights=response_weights(columns, covariates, order),
+        response_weights=response_weights(
+            columns, gathered.covariates, order, store.table if store else None
+        ),
+        idle_groups=[
+            as_groups(grouping.groups[order])
+            for grouping in gathered.groupings
+            if known is not None and grouping.claim is Claim.CONTROL
+        ],
         outcome_scaling=Scaling(),
         dose_scaling=dose_scaling,
         own_moment=data.bind(moment) if moment else None,

@@ -108,6 +108,20 @@ def test_following_the_warning_of_drop_missing_gives_everyones_effect(targets):
         assert everyone.predict({"x": [-1, 1]}) == pytest.approx([0, 2], abs=0.3)
 
 
+@pytest.mark.parametrize("counts", ["count", None])
+def test_that_warning_also_comes_from_counts_and_from_shards(counts, small_shards):
+    data = dropouts(2400).round(0 if counts else 4)
+    (data.value_counts(dropna=False).reset_index() if counts else data).to_parquet("t.parquet")
+    forest = fit("t.parquet", **TRIAL | {"attrition": False}, drop_missing=True, counts=counts)
+    assert found(forest, "respondents_differ")
+
+
+def test_arms_that_dropout_has_made_unlike_are_warned_of():
+    data = dropouts(1000).assign(y=lambda t: (t.x + t.d).where((t.x > 0) == (t.d == 1)))
+    forest = fit(data, drop_missing=True, targets=None, randomised=True)
+    assert found(forest, "imbalance") and not found(forest, "attrition")
+
+
 def test_dropout_that_leaves_the_effect_alone_draws_no_warning():
     assert not fit(dropouts(varies=0), drop_missing=True, targets=None, randomised=True).warnings_
 
@@ -125,6 +139,14 @@ def test_outcomes_keep_their_own_rows_with_clusters_and_arms(drrf):
         alone = drrf("summary", "model.drrf").table.query("section == 'average' and term == 'ate'")
         own = both.loc["ate", "average"].query(f"outcome == '{name}'")
         assert [*own.estimate] == pytest.approx([*alone.estimate])
+
+
+@pytest.mark.parametrize("randomised", [True, False])
+def test_dropout_by_site_where_sites_are_too_many_to_be_covariates(randomised):
+    data = dropouts(2400, varies=2).sort_values("x").assign(site=np.arange(2400) // 20)
+    options = {"controls": "site", "categorical": "site", "randomised": randomised}
+    average = average_of(fit(data, **TRIAL | options))
+    assert is_near(average, 1) and not is_near(average, data.groupby("d").y.mean().diff()[1])
 
 
 def test_a_slope_with_dropout_by_dose():
