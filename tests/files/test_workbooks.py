@@ -56,6 +56,11 @@ def test_the_table_is_found(read, in_process, layout, wanted):
     assert read(workbook(data=LAYOUTS[layout]), wanted).table.to_pylist() == ROWS
 
 
+def test_a_column_may_be_named_by_a_number(read, in_process):
+    rows = [["Sales", "by year"], [2023, 2024], [1.5, 2.5]]
+    assert read(workbook(data=rows), ["2024"]).table.to_pylist() == [{"2023": 1.5, "2024": 2.5}]
+
+
 def test_a_last_row_of_blanks_is_no_note(read, in_process):
     assert read(workbook(data=[*TABLE, ["d"]]), ["x"]).table["id"].to_pylist() == list("abcd")
     single = read(workbook(data=[["x"], ["north"], [], ["south"]]), ["x"])

@@ -28,12 +28,14 @@ class Header:
 def find_header(grid: Grid, wanted: Sequence[str]) -> Header:
     """The row with most of the wanted names, or else the first that is about as full as any."""
     names = set(map(fold, wanted))
+    wants_a_number = any(name.lstrip("-")[:1].isdigit() for name in names)  # Such as a year.
     rows = ((line, cells) for line, row in enumerate(grid) if (cells := filled(row)))
     first = list(islice(rows, MAX_TITLE_LINES + SAMPLE_ROWS))
     fullest = max(len(cells) for _, cells in first)
 
     def merit(line: int, cells: list[Any]) -> tuple[int, int, int]:
-        known = len(names.intersection(fold(show_cell(cell)) for cell in cells))
+        possible = (cell for cell in cells if wants_a_number or type(cell) is not float)
+        known = len(names.intersection(fold(show_cell(cell)) for cell in possible))
         return known, len(cells) if known else len(cells) > fullest / 2, -line
 
     known, _, line = max(merit(*row) for row in first[: MAX_TITLE_LINES + 1])
