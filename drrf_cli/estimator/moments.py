@@ -47,8 +47,8 @@ def probe(moment: Moment, treatment: Array, answers: Array) -> tuple[Array, list
 def tabulate(moment: Moment, treatment: Array) -> Stencil:
     """Find where a linear moment evaluates g, and with what weight."""
     points = probe(moment, treatment, np.zeros(1))[1]
-    units: Array = np.eye(len(points))
-    weights = [probe(moment, treatment, units[k])[0] for k in range(len(points))]
+    units = np.eye(len(points)).tolist()
+    weights = [probe(moment, treatment, np.array(unit))[0] for unit in units]
     return Stencil(np.array(points), np.array(weights))
 
 

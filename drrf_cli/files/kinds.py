@@ -51,6 +51,13 @@ def are_postcodes(digits: pa.Array) -> bool:
     return bool(is_even) and len(arrow.call("unique", digits)) < len(digits) / 2
 
 
+def has_leading_zero(digits: pa.Array) -> bool:
+    """A pattern would do, but takes several times as long as all else for a column."""
+    widths = arrow.to_floats(arrow.call("binary_length", digits)).astype(np.intp)
+    firsts = np.frombuffer(arrow.text_bytes(digits), np.uint8)[np.cumsum(widths) - widths]
+    return bool(np.any((firsts == ord("0")) & (widths > 1)))
+
+
 def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
     """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
     cells = arrow.call("drop_null", tidy(written))
@@ -66,10 +73,10 @@ def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
         return NUMBER  # The commonest case, settled without patterns.
     if np.mean(are_numbers(subset)) < 0.5:
         return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
-    if numeric_role or not all(arrow.matches(part, r"^\d+$").all() for part in (subset, cells)):
+    if numeric_role or not arrow.text_bytes(cells).isdigit():
         return NUMBER
     is_text_on_purpose = typed and (few or are_postcodes(cells))
-    return CATEGORY if is_text_on_purpose or arrow.matches(cells, r"^0\d").any() else NUMBER
+    return CATEGORY if is_text_on_purpose or has_leading_zero(cells) else NUMBER
 
 
 def column_kind(sheet: Sheet, column: int, numeric_role: bool) -> str:
