@@ -7,6 +7,25 @@ from typing import Any
 
 NOTE, WARNING, ERROR = "note", "warning", "error"
 
+OF_OVERLAP = {"poor_overlap", "thin_overlap", "influential_rows", "weak_representer"}
+# Warnings that the command misreads the study, so that none of its numbers stand. Each has the
+# symptoms that it explains. Their advice, to exclude a column or drop rows, would hide the cause.
+WRONG_DESIGN: dict[str, set[str]] = {
+    "cutoff_ignored": OF_OVERLAP,
+    "panel_ignored": OF_OVERLAP | {"assigned_by_cluster", "duplicate_rows"},
+    "censoring_ignored": set(),
+    "cells_ignored": {"weights_are_counts"},
+    "spread_needed": set(),
+    "allocation_changed": {"sample_ratio_mismatch"},
+    "repeated_rows": {"sample_ratio_mismatch", "imbalance", "duplicate_rows"},
+}
+# Any of them also explains these, where they are said of its own columns.
+COLUMN_SYMPTOMS = {
+    *("leak", "near_copy", "mediator", "adjusted_away", "drifting_id", "looks_like_codes"),
+    *("assigned_by_cluster", "cluster_confounds", "not_adjusted_for", "most_rows_lost"),
+    *("imbalance", "metric_left_out"),
+}
+
 
 @dataclass(frozen=True)
 class Remedy:
@@ -50,9 +69,15 @@ class Finding:
     columns: list[str]
     remedy: Remedy | None = None  # What the message advises, where options can say it.
 
+    def explains(self, other: "Finding") -> bool:
+        if self.code not in WRONG_DESIGN:
+            return False
+        is_of_its_columns = other.code in COLUMN_SYMPTOMS and {*self.columns} & {*other.columns}
+        return bool(is_of_its_columns) or other.code in WRONG_DESIGN[self.code]
+
 
 class Findings(list[Finding]):
-    """In the order in which they were found, each once."""
+    """In the order in which they were found, each once, and none that another explains."""
 
     def notice(self, code: str, message: str, *columns: str, remedy: Remedy | None = None) -> None:
         self.add([Finding(NOTE, code, message, list(columns), remedy)])
@@ -61,7 +86,9 @@ class Findings(list[Finding]):
         self.add([Finding(WARNING, code, message, list(columns), remedy)])
 
     def add(self, others: Iterable[Finding]) -> None:
-        self.extend(finding for finding in others if finding not in self)
+        for new in list(others):
+            if not any(old == new or old.explains(new) for old in self):
+                self[:] = [*(old for old in self if not new.explains(old)), new]
 
     @property
     def notices(self) -> list[str]:

@@ -8,6 +8,8 @@ from drrf_cli.grouped import group_means
 # Values in each stretch over which a number's smooth trend is taken off. With fewer, the trend
 # would absorb the differences between codes; with more, it would leave a true quantity's curve.
 TREND_VALUES = 6
+# A calendar's ends have this share of the usual period's rows, and no period has more than this.
+THINNEST_END, BUSIEST = 0.25, 3
 
 
 def treatment_columns(treatment: Array, arms: int) -> list[Array]:
@@ -20,6 +22,14 @@ def is_nested(fine: Array, coarse: Array) -> bool:
     example = np.zeros(fine.max() + 1, coarse.dtype)
     example[fine] = coarse
     return bool(np.array_equal(example[fine], coarse))
+
+
+def is_calendar(groups: Array) -> bool:
+    """Whether the ranked values are about equally common, as periods are. A measure has tails."""
+    sizes = np.bincount(groups)
+    usual = np.median(sizes)
+    is_flat = min(sizes[0], sizes[-1]) >= THINNEST_END * usual and sizes.max() <= BUSIEST * usual
+    return bool(is_flat and usual >= 1 / THINNEST_END)
 
 
 def offers_comparison(groups: Array, treatment: Array, arms: int, kept: Array) -> Array:

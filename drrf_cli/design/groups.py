@@ -1,7 +1,7 @@
 """Columns whose levels are groups, such as schools or firms, and which of them are adjusted for.
 
 Indicators cannot adjust for many small levels, nor for a level that a fold holds out whole. Rows
-are compared within their groups instead. docs/trust.md has the rules.
+are compared within their groups instead. docs/recognition.md has the rules.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import group_evidence as evidence
-from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.design.names import names_a_label
+from drrf_cli.findings import Findings, Remedy, counted, quote
+from drrf_cli.grouped import group_means
 
 # A category is a column of groups past this many levels, or past a third as many if they are small.
 # Indicators keep each level's own effect, but need many rows for each.
@@ -20,7 +22,8 @@ LEAST_GROUPS = 10  # That offer a comparison, for errors to rest on.
 LEAST_COMPARED_ROWS = 40
 WHOLE_GROUP_SHARE = 0.1  # With less of their variance within groups, arms go to whole groups.
 QUANTITY_KEEPS = 0.3  # Of the rows. A number that leaves fewer is heaped, and stays a quantity.
-MUCH_LEFT_OUT = 0.8  # Of the rows. Confounded pairs lose two thirds, and are sound.
+# Of the rows. Past it, the effect is a minority's. Pairs are meant to lose up to the second share.
+MUCH_LEFT_OUT, PAIRS_LEFT_OUT = 0.5, 0.8
 # In standard errors. A needless adjustment costs only precision, so it takes less than a warning.
 ADJUSTING_EVIDENCE, WARNING_EVIDENCE = 2.3, 3.5
 # A group stays whole in folds and errors up to this many rows, or this share of them. Larger ones
@@ -78,7 +81,7 @@ class GroupChooser:
         for grouping in sorted(groupings, key=lambda g: -g.groups.max()):
             if any(evidence.is_nested(finer.groups, grouping.groups) for finer in self.chosen):
                 self.adjusted += [grouping.name] * (grouping.claim is Claim.CONTROL)
-            elif self.is_called_for(grouping):
+            elif self.differ(grouping) or self.are_periods(grouping):
                 self.take_up(grouping)
 
     def find_assigned(self, groupings: list[Grouping]) -> None:
@@ -89,6 +92,26 @@ class GroupChooser:
                 self.given_whole(grouping, exactly=True)
 
     def is_called_for(self, grouping: Grouping) -> bool:
+        """As far as one column tells. Periods show only beside their units."""
+        return self.differ(grouping) or self.may_be_periods(grouping)
+
+    def may_be_periods(self, grouping: Grouping) -> bool:
+        is_number = grouping.claim in (Claim.CODE, Claim.NUMBER)
+        return is_number and evidence.is_calendar(grouping.groups)
+
+    def are_periods(self, grouping: Grouping) -> bool:
+        """Whether it makes a panel with chosen groups, and their treatments move together.
+
+        A slope in time would leave each period's own shock in both treatment and outcome.
+        """
+        groups = grouping.groups
+        for units in (g.groups for g in self.chosen if self.may_be_periods(grouping)):
+            if np.diff(np.sort(units * (groups.max() + 1) + groups)).all():
+                within = [column - group_means(column, units) for column in self.columns]
+                return evidence.shares_differ(groups, within, self.counts) > WARNING_EVIDENCE
+        return False
+
+    def differ(self, grouping: Grouping) -> bool:
         groups, claim = grouping.groups, grouping.claim
         if claim is Claim.CONTROL:
             return True
@@ -126,6 +149,7 @@ class GroupChooser:
                 f"{name} out, so what else differs between them may pass for an effect. Add it "
                 "to --controls or, if the controls account for it, to --exclude.",
                 grouping.name,
+                remedy=Remedy(add={"controls": [grouping.name]}),
             )
         elif len(np.unique(clusters[kept])) < LEAST_GROUPS or kept.sum() < LEAST_COMPARED_ROWS:
             self.findings.warn(
@@ -153,14 +177,18 @@ class GroupChooser:
             if groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET:
                 self.assigned = grouping
             remedy = f"If it was assigned that way, say so with --cluster {grouping.name}"
-            if grouping.claim is Claim.NUMBER:
+            options = None if grouping.claim is Claim.TARGET else Remedy({"cluster": grouping.name})
+            # As the cluster, a measure would no longer be adjusted for.
+            if grouping.claim is Claim.NUMBER and not names_a_label(grouping.name):
                 remedy = "Delete such rows if they are copies, or else give their id in --cluster"
+                options = None
             self.findings.warn(
                 "assigned_by_cluster",
                 f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
                 f"{name}, so they cannot be adjusted for. {remedy}; if the column follows from "
                 "the treatment, --exclude it.",
                 grouping.name,
+                remedy=options,
             )
         elif not exactly:
             self.findings.notice(
@@ -184,7 +212,8 @@ class GroupChooser:
             f" {counted(count - len(np.unique(groups[kept])), 'group')} ({counted(lost, 'row')}) "
             "offered no comparison, so the effect is over the others."
         )
-        if lost > MUCH_LEFT_OUT * len(kept):
+        are_pairs = np.mean(np.bincount(groups)[groups] == 2) > PAIRS_LEFT_OUT
+        if lost > (PAIRS_LEFT_OUT if are_pairs else MUCH_LEFT_OUT) * len(kept):
             self.findings.warn(
                 "most_rows_lost",
                 f"{message} That leaves out most rows. Use coarser groups or, if these cannot "

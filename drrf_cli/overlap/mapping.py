@@ -8,10 +8,10 @@ from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.shards import in_one_shard
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings, listing, quote
 from drrf_cli.grouped import group_means
 from drrf_cli.model.overlap import Overlap, Region
-from drrf_cli.overlap.positivity import Violation
+from drrf_cli.overlap.positivity import ADVICE, Violation, columns_named
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import Sample
 
@@ -58,20 +58,25 @@ def poor_rows(design: Design, nuisances: Nuisances, contrast: int) -> tuple[Arra
     return rows, rows[sample.treatment == contrast + 1].mean()
 
 
-def main_place(design: Design, unlikely: Array) -> str:
+def main_place(design: Design, unlikely: Array) -> tuple[str, list[str]]:
+    """In words, and its columns."""
     columns = covariate_columns(design)
     nodes = grow_rules(
         columns, design.sample.levels, range(len(columns)), unlikely, DESCRIBING_LEAVES
     )
     best = max(nodes, key=lambda node: node.share * (node.mean - LACKING_SHARE))
-    is_telling = best.conditions and best.mean > LACKING_SHARE
-    return f", above all where {describe_region(design, best.conditions)}" if is_telling else ""
+    if best.conditions and best.mean > LACKING_SHARE:
+        place = f", above all where {describe_region(design, best.conditions)}"
+        return place, columns_named(design, best.conditions)
+    first = columns_named(design, nodes[1].conditions) if len(nodes) > 1 else []
+    return f", mostly by their {listing(first)}" * bool(first), first
 
 
 def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    place, arms = in_one_shard(main_place, design, unlikely), design.assignment.arms
+    (place, named), arms = in_one_shard(main_place, design, unlikely), design.assignment.arms
     treated = design.sample.treatment[unlikely] == contrast + 1
-    remedy = "Keep only rows that could get either arm"
+    remedy = f"{ADVICE} keep" if named else "Keep"
+    remedy += " only rows that could get either arm"
     if treated.mean() < POOR_SHARE and design.traits.compares_arms:
         remedy += ", or use the effect on the treated in `drrf summary`"
     findings.warn(
@@ -79,6 +84,7 @@ def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: F
         f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
         f"almost no probability of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
         f"Their effects are extrapolated, and so is their part in the average. {remedy}.",
+        *named,
     )
 
 

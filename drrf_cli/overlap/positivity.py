@@ -28,6 +28,11 @@ EDGE_ROWS = 20  # Of those that the tree saw, by which its cut may have missed t
 STUCK_DOSES, STUCK_SHARE = 3, 0.02  # The commonest doses, if as common as this, may fill a region.
 NEARLY_ALL = 0.98
 SLIGHT_SHARE = 0.02  # Of the rows. A smaller violation among the controls is only noted.
+# The data cannot tell which holds, so this advice has no command to paste.
+ADVICE = (
+    "If a column named here follows from the treatment, --exclude it. If it came first, leaving it "
+    "out would only hide the bias:"
+)
 
 
 @dataclass
@@ -210,6 +215,12 @@ def describe_violations(design: Design, violations: list[Violation]) -> str:
     )
 
 
+def columns_named(design: Design, conditions: list[Condition]) -> list[str]:
+    in_shards = design.shards.controls if design.shards else []
+    covariates = [*design.covariates, *(control.encoding for control in in_shards)]
+    return list(dict.fromkeys(covariates[condition.column].name for condition in conditions))
+
+
 def report_violations(design: Design, violations: list[Violation], findings: Findings) -> None:
     serious = []
     for value in dict.fromkeys(violation.value for violation in violations):
@@ -242,6 +253,6 @@ def report_violations(design: Design, violations: list[Violation], findings: Fin
         "poor_overlap",
         f"Poor overlap (a positivity violation): "
         f"{'; '.join(describe_violations(design, own) for own in serious)}. "
-        f"{consequence}. If a column named here follows from the treatment, --exclude it; "
-        f"otherwise {remedy}.",
+        f"{consequence}. {ADVICE} {remedy}.",
+        *columns_named(design, [c for own in serious for v in own for c in v.conditions]),
     )

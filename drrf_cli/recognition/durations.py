@@ -1,0 +1,103 @@
+"""An outcome that is a time, beside a column that says whether it was cut short."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import names
+from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.findings import Findings, Remedy, quote
+from drrf_cli.recognition.survey import Column, Survey
+
+LEAST_TIMES, MOST_ENDINGS = 10, 4  # Distinct values of a time, and of its status.
+RARE = 0.03  # Of the rows. Less censoring hardly shortens a mean.
+PILE_ROWS = 20  # At the longest time, where a study ended. A chance tie has far fewer.
+LONGEST = 0.05  # Of the rows, whose status hints at which value means censored,
+CLEAR = 3  # if it differs from the others' by so many standard errors.
+HORIZON = 0.75  # The quantile of each arm's times. A quarter are then followed to the horizon.
+
+
+def status_at_close(times: Array, status: Array) -> float | None:
+    """The status of all the rows that are piled at the longest time, as at a study's end."""
+    piled = status[times == times.max()]
+    if len(piled) < max(PILE_ROWS, RARE * len(times)) or np.ptp(piled) != 0:
+        return None
+    earlier, ended = times < times.max(), status != piled[0]
+    # A pass mark also gives all full scores one value, but has the other at low scores only.
+    is_spread = ended.any() and np.mean(times[earlier] <= times[ended].max()) > 0.95
+    is_common = ended[earlier & (times >= np.median(times[earlier]))].mean() > 0.2
+    # Nor may the other value be as rare at long times as it is among the piled by chance.
+    return float(piled[0]) if is_spread and is_common else None
+
+
+def marks_censoring(column: Column, times: Array, at_close: float | None) -> bool:
+    """Whether 1 means censored. `cens` is as often an event, so the times are asked first."""
+    if at_close is not None:
+        return at_close == 1
+    if not names.names_censoring(column.name):
+        return False
+    longest = column.values[times >= np.quantile(times, 1 - LONGEST)]
+    error = np.nanstd(column.values) / math.sqrt(len(longest))
+    return bool(np.nanmean(longest) > np.nanmean(column.values) - CLEAR * error)
+
+
+def horizon(survey: Survey, times: Array) -> float:
+    """Rounded down to two digits."""
+    arms = survey.treatment if survey.design.sample.arms else np.zeros(len(times))
+    reach = min(np.quantile(times[arms == arm], HORIZON) for arm in np.unique(arms))
+    reach = reach or times[times > 0].min()
+    unit = 10.0 ** (math.floor(math.log10(reach)) - 1)
+    return float(f"{math.floor(reach / unit + 1e-9) * unit:.2g}")
+
+
+def recognise_duration(survey: Survey, findings: Findings) -> bool:
+    design, name = survey.design, survey.design.schema.outcome
+    times = design.response[survey.index]
+    if times.min() < 0 or len(np.unique(times)) < LEAST_TIMES:
+        return False
+    found = []
+    for column in survey.columns:
+        if column.kind == DAY or column.levels > MOST_ENDINGS or not column.is_filled:
+            continue
+        if np.bincount(column.groups).max() > (1 - RARE) * len(times):
+            continue
+        at_close, is_status = (
+            status_at_close(times, column.values),
+            names.names_a_status(column.name),
+        )
+        is_named = is_status and (
+            names.names_a_duration(name) or names.has("cens.*|cnsr", column.name)
+        )
+        # Where all were followed to the end, the plain mean is the restricted mean.
+        is_complete = at_close is not None and not np.any(
+            (column.values == at_close) & (times < times.max())
+        )
+        if (is_named or at_close is not None) and (
+            column.name in survey.covariates or not is_complete
+        ):
+            is_flag = column.kind != CATEGORY and set(column.distinct) == {0, 1}
+            found.append(((at_close is None, not is_flag, not is_status), column, at_close))
+    if not found:
+        return False
+    _, column, at_close = min(found, key=lambda each: each[0])
+    is_reversed = set(column.distinct) == {0, 1} and column.kind != CATEGORY
+    role = "censored" if is_reversed and marks_censoring(column, times, at_close) else "event"
+    options: dict[str, Any] = {role: column.name, "horizon": horizon(survey, times)}
+    others = [each.name for _, each, _ in found if each is not column]
+    remedy = Remedy(
+        options,
+        add={"exclude": others} if others else {},
+        drop={each: [column.name] for each in ("exclude", "controls", "targets")},
+    )
+    findings.warn(
+        "censoring_ignored",
+        f"{quote(name)} looks like a time to an event, and {quote(column.name)} like whether that "
+        "was seen. A censored time is too short, so the plain mean understates any effect. Give "
+        f"that column as --{role}, with a --horizon.",
+        column.name,
+        *others,
+        remedy=remedy if hasattr(survey.spec, role) else None,
+    )
+    return True

@@ -1,0 +1,94 @@
+"""The order in which designs are recognised. The first that fits gives the only advice."""
+
+from drrf_cli.design.design import Design, Positivity
+from drrf_cli.design.group_evidence import is_nested
+from drrf_cli.design.roles import Roles
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.stored import StoredTable
+from drrf_cli.findings import Findings
+from drrf_cli.recognition import panels, periods, units
+from drrf_cli.recognition.cells import recognise_cells
+from drrf_cli.recognition.dependence import Suspect, Suspects
+from drrf_cli.recognition.durations import recognise_duration
+from drrf_cli.recognition.survey import Column, Survey
+from drrf_cli.recognition.thresholds import recognise_cutoff
+from drrf_cli.specification import Specification
+
+EARLIER_OUTCOME = "before"
+
+
+def is_allowed_for(survey: Survey, time: Column) -> bool:
+    """Whether the fit compares within its periods, or it is a covariate that may be no time."""
+    schema = survey.design.schema
+    levelled = [*schema.categorical, *(each.name for each in schema.targets if each.levels)]
+    if time.name not in survey.covariates:
+        return False
+    return time.name in levelled or time.levels == 2 or not periods.has_periods(time)
+
+
+def panel_suspects(survey: Survey, panel: panels.Panel, findings: Findings) -> Suspects:
+    remedy, found = panel.remedy(survey, findings, []), Suspects()
+    if time := survey.in_full(panel.time):
+        found.periods.append(Suspect(time.name, periods.spans(time), remedy))
+    if unit := units.read_units(survey, panel.unit):
+        found.units.append(Suspect(unit.name, unit.groups, remedy))
+    return found
+
+
+def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
+    design, found = survey.design, Suspects()
+    times = periods.moving_times(survey)
+    if design.schema.is_experiment:
+        periods.check_allocation(survey, times, findings)
+    else:
+        found.periods = [
+            Suspect(time.name, periods.spans(time), periods.adjusting_for(survey, time, findings))
+            for time in times
+            if not is_allowed_for(survey, time)
+        ]
+    people = units.find_units(survey)
+    for each in people:
+        units.check_crossing(survey, each, findings)
+    if any(units.check_assigned(survey, each, findings) for each in people):
+        return Suspects()
+    for each in people:
+        is_held = each.name in design.schema.fixed_effects
+        is_cluster = is_nested(each.groups, design.sample.clusters)
+        remedy = units.clustering_by(survey, each)
+        if not is_held and (not is_cluster or "controls" in remedy.add):
+            found.units.append(Suspect(each.name, each.groups, remedy))
+    return found
+
+
+def recognise(
+    table: Sheet | StoredTable,
+    design: Design,
+    roles: Roles,
+    spec: Specification,
+    findings: Findings,
+) -> Suspects:
+    """Warn of a design that the command ignores. What only the scores can judge is given back."""
+    traits = design.traits
+    if traits.positivity is Positivity.NONE:
+        return Suspects()
+    survey = Survey(table, design, roles, spec)
+    if EARLIER_OUTCOME in design.roles:
+        panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME, findings)
+    is_levels = traits.positivity is Positivity.EVERY_ARM and traits.has_whole_response
+    is_plain = is_levels and traits.is_one_column and traits.assigned_role == "treatment"
+    is_alone = is_plain and len(roles.outcome_columns) == 1
+    pairs = list(panels.candidates(survey)) if is_plain else []
+    wider = survey.with_rows_left_out() if is_plain and design.sample.arms == 2 else survey
+    wider_pairs = pairs if wider is survey else list(panels.candidates(wider))
+    if (
+        panels.recognise_adoption(wider, wider_pairs, findings)
+        or (is_levels and recognise_cutoff(survey, findings))
+        or (is_plain and panels.recognise_two_periods(survey, findings))
+        or (is_alone and recognise_duration(survey, findings))
+        or (is_alone and recognise_cells(survey, findings))
+    ):
+        return Suspects()
+    is_drawn = design.schema.is_experiment or "counts" in design.roles
+    if not is_drawn and (panel := panels.find_long_panel(survey, pairs)):
+        return panel_suspects(survey, panel, findings)
+    return loose_suspects(survey, findings)

@@ -1,0 +1,183 @@
+"""Every column of a file at a sample of a design's rows, whether or not the command uses it."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import names
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import treatment_columns
+from drrf_cli.design.roles import Roles
+from drrf_cli.design.screening import INDEX_NAME
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, read_numbers
+from drrf_cli.files.kinds import column_kind
+from drrf_cli.files.numbers import BLANKS, first_texts
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.stored import StoredTable
+from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.specification import Specification
+
+# Of n rows, c√n are surveyed: where each unit has two rows, that meets c²/2 units twice.
+LEAST_ROWS, ROWS_PER_ROOT = 10_000, 25
+MOST_CELLS, LEAST_WIDE_ROWS = 2_000_000, 1000  # A wide file is surveyed at fewer rows.
+FEW_BLANKS = 0.05  # A design's own columns are filled in. A date of purchase is not.
+MOST_LABELS = 1000  # Of a category whose labels are kept, to be put in order.
+
+
+@dataclass
+class Column:
+    place: int
+    name: str
+    kind: str
+    values: Array  # Numbers, days, or places in `labels`. NaN is a blank.
+    labels: list[str]
+
+    @cached_property
+    def groups(self) -> Array:
+        """Each row's rank among the distinct values. The blanks come last, as one."""
+        return np.unique(self.values, return_inverse=True)[1]
+
+    @cached_property
+    def distinct(self) -> Array:
+        return np.unique(self.values[~np.isnan(self.values)])
+
+    @property
+    def levels(self) -> int:
+        return len(self.distinct)
+
+    @cached_property
+    def is_filled(self) -> bool:
+        return bool(np.isnan(self.values).mean() <= FEW_BLANKS)
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """Whether its values could be labels."""
+        return not (np.any(self.values[:100] % 1 > 0) or np.any(self.values % 1 > 0))
+
+
+def places_of(cells: pa.Array) -> tuple[Array, pa.Array]:
+    """Each cell's place among the distinct ones, with NaN for a blank, and those."""
+    encoded = arrow.call("dictionary_encode", cells)
+    places, texts = arrow.to_floats(encoded.indices), encoded.dictionary
+    if arrow.is_text(texts.type):
+        blanks = arrow.is_among(arrow.call("ascii_lower", texts), BLANKS)
+        places[np.isin(places, np.flatnonzero(blanks))] = np.nan
+    return places, texts
+
+
+def read_cells(sheet: Sheet, place: int, kind: str | None = None) -> Column:
+    """Labels are taken as spelled, and a labelled code as its number: only structure is sought."""
+    name = sheet.names[place]
+    if has_codes(sheet, place):
+        return Column(place, name, NUMBER, stored_codes(sheet, place), [])
+    # A long id loses its last digits as a number.
+    kind = kind or (CATEGORY if names.names_a_label(name) else column_kind(sheet, place, False))
+    if kind != CATEGORY:
+        with suppress(InputError):
+            return Column(place, name, kind, read_numbers(sheet, place, kind), [])
+    cells = arrow.plain(sheet.table.column(place))
+    places, texts = places_of(
+        cells if pa.types.is_integer(cells.type) else label_texts(sheet, place)
+    )
+    labels = [*map(str, texts.to_pylist())] if len(texts) <= MOST_LABELS else []
+    return Column(place, name, CATEGORY, places, labels)
+
+
+class Survey:
+    """`columns` has those with no role of their own, such as the outcome's.
+
+    It is of the design's rows, unless others are given by their places and treatments.
+    """
+
+    def __init__(
+        self,
+        table: Sheet | StoredTable,
+        design: Design,
+        roles: Roles,
+        spec: Specification,
+        rows: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.table, self.design, self.roles, self.spec = table, design, roles, spec
+        whole = table if isinstance(table, Sheet) else table.sheet([])
+        self.whole, self.names, self.settled = whole, whole.names, dict(whole.reading.settled)
+        rows = rows or (np.searchsorted(whole.rows, design.rows), design.assignment.values)
+        self.places: Array = rows[0]  # In the file.
+        self.index = self.sampled(len(self.names))
+        self.treatment = rows[1][self.index]
+        self.arms = treatment_columns(self.treatment, design.sample.arms)
+        self.covariates = {encoding.name for encoding in design.schema.targets}
+        self.covariates |= set(design.schema.controls)
+
+        taken = {*roles.outcome_columns, *roles.single.values()}
+        taken -= {roles.single.get("cluster")} - {roles.single["treatment"]}
+        repeats = Counter(self.names)
+        self.columns = [
+            column
+            for place, name in enumerate(self.names)
+            if place not in taken and repeats[name] == 1 and not INDEX_NAME.fullmatch(name)
+            if (column := self.read(place, self.index)) and column.levels > 1
+        ]
+
+    def with_rows_left_out(self) -> "Survey":
+        """Fixed effects leave out the groups that were never treated, which a panel needs."""
+        design = self.design
+        if not design.schema.fixed_effects or len(design.rows) >= len(self.whole):
+            return self
+        cells = read_cells(self.alone(self.roles.single["treatment"]), 0, CATEGORY).groups
+        arms = np.full(cells.max() + 1, np.nan)
+        arms[cells[self.places]] = design.assignment.values
+        known = np.flatnonzero(~np.isnan(arms[cells]))
+        return Survey(self.table, design, self.roles, self.spec, (known, arms[cells[known]]))
+
+    def sampled(self, width: int) -> Array:
+        """Places among the design's rows. A counted row stands once, however many its pieces."""
+        index = np.arange(len(self.places))
+        if "counts" in self.design.roles:
+            index = np.sort(np.unique(self.places, return_index=True)[1])
+        size = max(LEAST_ROWS, ROWS_PER_ROOT * math.isqrt(len(index)))
+        size = min(size, max(MOST_CELLS // width, LEAST_WIDE_ROWS))
+        if len(index) <= size:
+            return index
+        return index[np.sort(np.random.default_rng(0).choice(len(index), size, replace=False))]
+
+    @cached_property
+    def first_texts(self) -> list[pa.Array]:
+        return self.whole.reading.first_texts or first_texts(self.whole.table)
+
+    def alone(self, place: int, rows: Array | None = None) -> Sheet:
+        table = self.table
+        cells = table.table.column(place) if isinstance(table, Sheet) else table.column(place)
+        cells = cells if rows is None else arrow.take(cells, rows)
+        reading = copy(self.whole.reading)  # What is found here is not the fit's to report.
+        reading.findings, reading.no_answers = Findings(), {}
+        reading.settled, reading.first_texts = self.settled, self.first_texts
+        only = pa.Table.from_arrays([cells], [self.names[place]])
+        return Sheet(only, np.arange(len(cells)), reading)
+
+    def read(self, place: int, index: Array | None, kind: str | None = None) -> Column | None:
+        """At these of the rows, or at all. None if it cannot be read."""
+        try:
+            sheet = self.alone(place, None if index is None else self.places[index])
+            column = read_cells(sheet, 0, kind)
+        except (InputError, pa.ArrowException):
+            return None
+        values = column.values[self.places] if index is None else column.values
+        return replace(column, place=place, values=values)
+
+    def in_full(self, column: Column) -> Column | None:
+        """The same column, at all of the design's rows."""
+        if len(self.index) == len(self.places):
+            return column
+        return self.read(column.place, None, column.kind)
+
+    def numbers(self) -> list[Column]:
+        return [column for column in self.columns if column.kind in (NUMBER, DAY)]
