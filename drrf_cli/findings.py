@@ -12,7 +12,7 @@ OF_OVERLAP = {"poor_overlap", "thin_overlap", "influential_rows", "weak_represen
 # symptoms that it explains. Their advice, to exclude a column or drop rows, would hide the cause.
 WRONG_DESIGN: dict[str, set[str]] = {
     "cutoff_ignored": OF_OVERLAP,
-    "panel_ignored": OF_OVERLAP | {"assigned_by_cluster", "duplicate_rows"},
+    "panel_ignored": OF_OVERLAP | {"assigned_by_cluster", "duplicate_rows", "most_rows_lost"},
     "censoring_ignored": set(),
     "cells_ignored": {"weights_are_counts"},
     "spread_needed": set(),
