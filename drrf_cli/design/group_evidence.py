@@ -24,6 +24,10 @@ def is_nested(fine: Array, coarse: Array) -> bool:
     return bool(np.array_equal(example[fine], coarse))
 
 
+def has_one_row_each(units: Array, periods: Array) -> bool:
+    return bool(np.diff(np.sort(units * (periods.max() + 1) + periods)).all())
+
+
 def is_calendar(groups: Array) -> bool:
     """Whether the ranked values are about equally common, as periods are. A measure has tails."""
     sizes = np.bincount(groups)

@@ -106,7 +106,7 @@ class GroupChooser:
         """
         groups = grouping.groups
         for units in (g.groups for g in self.chosen if self.may_be_periods(grouping)):
-            if np.diff(np.sort(units * (groups.max() + 1) + groups)).all():
+            if evidence.has_one_row_each(units, groups):
                 within = [column - group_means(column, units) for column in self.columns]
                 return evidence.shares_differ(groups, within, self.counts) > WARNING_EVIDENCE
         return False

@@ -29,6 +29,7 @@ EXIT = (
 NUMBERED = r"( ?(id|uid|uuid|key|code|no|nr|num|number|index|idx|name|hash))?"
 HEADS = rf"({PERSON}|people|trial|recipient|impression|send|ob|observation|row|unit)s|people|obs"
 EVENTS = r"event|status|died|dead|death|deceased|fail\w*|churn\w*|relapse\w*|observed|fustat|delta"
+CENSORED = r"cens|censor\w*|cnsr"
 DURATION = (
     r"\w*time|duration|dur|tenure|surv\w*|follow\w*|fu|spell|tte|aval|os|pfs|"
     r"days|weeks|months|years"
@@ -93,7 +94,11 @@ def names_a_duration(name: str) -> bool:
 
 
 def names_censoring(name: str) -> bool:
-    return has(r"cens\w*|cnsr|alive|(is|still) active", name)
+    return has(rf"{CENSORED}|alive|(is|still) active", name)
+
+
+def is_an_ending(label: str) -> bool:
+    return label.isdigit() or has(rf"{EVENTS}|{CENSORED}|alive|active|cancel\w*", label)
 
 
 def names_a_status(name: str) -> bool:

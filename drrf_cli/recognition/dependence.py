@@ -5,14 +5,17 @@ treatment and the outcome. If both have a level of their own in each group, the 
 If their product has, its standard error is too small.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import in_errors, is_nested, pair_sums, shares_differ
 from drrf_cli.findings import Findings, Remedy, quote
+from drrf_cli.grouped import centre_in_groups
 from drrf_cli.model.model import Training
 
 CLEAR = 3.5  # Standard errors, of the evidence.
@@ -29,15 +32,12 @@ class Suspect:
     groups: Array
     remedy: Remedy
 
-    @property
-    def is_panel(self) -> bool:
-        return "unit" in self.remedy.set
-
 
 @dataclass
 class Suspects:
     periods: list[Suspect] = field(default_factory=list)
     units: list[Suspect] = field(default_factory=list)
+    is_panel: bool = False  # There is then one of each, with the same remedy.
 
 
 @dataclass
@@ -49,10 +49,20 @@ class Parts:
     weights: Array
     clusters: Array
 
-    @property
+    @classmethod
+    def of(cls, representer: Array, residual: Array, weights: Array, clusters: Array) -> "Parts":
+        """Centred, and with the residual's slope in the representer taken off."""
+        first, second = (v - np.average(v, weights=weights) for v in (representer, residual))
+        second = second - first * (weights * first @ second) / (weights * first @ first or 1)
+        return cls(weights * first, weights * second, weights, clusters)
+
+    @cached_property
     def products(self) -> Array:
-        products = self.representer * self.residual / self.weights
-        return products - self.weights * products.sum() / self.weights.sum()
+        return self.representer * self.residual / self.weights
+
+    @cached_property
+    def error(self) -> float:
+        return float(np.sqrt(self.variance(self.clusters)))
 
     def variance(self, groups: Array) -> float:
         """Of the sum of the products."""
@@ -89,9 +99,33 @@ class Parts:
         within = 1 - between / np.sum(self.representer**2 / self.weights)
         return float(each.sum() / max(within, LEAST_WITHIN)) if evidence > CLEAR else 0.0
 
+    def two_way_bias(self, units: Array, periods: Array) -> float:
+        """The same for both at once, as in Hausman's test. It shows where little is left within."""
+        first, second = (
+            centre_in_groups(part / self.weights, [units, periods], self.weights)
+            for part in (self.representer, self.residual)
+        )
+        left = self.weights * first @ first
+        slope = self.weights * first @ second / (left or 1)
+        sums = np.bincount(units, self.weights * first * (second - slope * first))
+        is_clear = abs(in_errors(slope * left, sums @ sums)) > CLEAR
+        return float(slope * np.sum(self.representer**2 / self.weights)) if is_clear else 0.0
 
-def warn_of_panel(design: Design, remedy: Remedy, findings: Findings) -> None:
-    unit, time = remedy.set["unit"], remedy.set["time"]
+
+def check_panel(
+    design: Design, parts: Parts, units: Suspect, periods: Suspect, findings: Findings
+) -> bool:
+    biases = (
+        parts.bias(periods.groups, is_by_cluster=True),
+        parts.bias(units.groups, is_by_cluster=False),
+        parts.two_way_bias(units.groups, periods.groups),
+    )
+    if (
+        max(map(abs, biases)) <= MATTERS * parts.error
+        and parts.inflation(units.groups) <= INFLATION
+    ):
+        return False
+    unit, time = units.name, periods.name
     findings.warn(
         "panel_ignored",
         f"The rows follow units of {quote(unit)} over {quote(time)}, and what a unit's or a "
@@ -99,19 +133,16 @@ def warn_of_panel(design: Design, remedy: Remedy, findings: Findings) -> None:
         f"{quote(design.schema.outcome)}. Give both fixed effects, with --unit and --time.",
         unit,
         time,
-        remedy=remedy,
+        remedy=units.remedy,
     )
+    return True
 
 
 def check_periods(design: Design, parts: Parts, periods: list[Suspect], findings: Findings) -> bool:
-    error = np.sqrt(parts.variance(parts.clusters))
     biases = [abs(parts.bias(each.groups, is_by_cluster=True)) for each in periods]
-    if not periods or max(biases) <= MATTERS * error:
+    if not periods or max(biases) <= MATTERS * parts.error:
         return False
     worst = periods[int(np.argmax(biases))]
-    if worst.is_panel:
-        warn_of_panel(design, worst.remedy, findings)
-        return True
     findings.warn(
         "allocation_changed",
         f"{quote(design.assignment.name)} and {quote(design.schema.outcome)} both change with "
@@ -126,12 +157,9 @@ def check_periods(design: Design, parts: Parts, periods: list[Suspect], findings
 
 def check_units(design: Design, parts: Parts, units: Suspect, findings: Findings) -> bool:
     name, inflation = quote(units.name), parts.inflation(units.groups)
-    may_adjust = units.is_panel or "controls" in units.remedy.add
-    bias = abs(parts.bias(units.groups, is_by_cluster=False)) if may_adjust else 0.0
-    is_biased = bias > MATTERS * np.sqrt(parts.variance(parts.clusters))
-    if units.is_panel and (is_biased or inflation > INFLATION):
-        warn_of_panel(design, units.remedy, findings)
-    elif is_biased:
+    may_adjust = "controls" in units.remedy.add
+    is_biased = may_adjust and abs(parts.bias(units.groups, False)) > MATTERS * parts.error
+    if is_biased:
         findings.warn(
             "cluster_confounds",
             f"The groups of {name} differ in both treatment and outcome, beyond what the controls "
@@ -159,16 +187,21 @@ def check_dependence(
     if not (suspects.periods or suspects.units):
         return
     periods, units = (
-        [Suspect(each.name, each.groups[index], each.remedy) for each in group]
+        [replace(each, groups=as_groups(each.groups[index])) for each in group]
+        if not isinstance(index, slice)
+        else group
         for group in (suspects.periods, suspects.units)
     )
     weights, clusters = design.sample.weights[index], design.sample.clusters[index]
     for representer, residual in zip(training.representer, training.residual, strict=True):
-        centred = (weights * (v - np.average(v, weights=weights)) for v in (representer, residual))
-        parts = Parts(next(centred), next(centred), weights, clusters)
-        if not parts.products.any():
+        parts = Parts.of(representer, residual, weights, clusters)
+        if not parts.error:
             continue
-        if check_periods(design, parts, periods, findings):
-            return
-        if any(check_units(design, parts, each, findings) for each in units):
+        if suspects.is_panel:
+            is_found = check_panel(design, parts, units[0], periods[0], findings)
+        else:
+            is_found = check_periods(design, parts, periods, findings) or any(
+                check_units(design, parts, each, findings) for each in units
+            )
+        if is_found:
             return

@@ -1,6 +1,7 @@
 """An outcome that is a time, beside a column that says whether it was cut short."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -52,40 +53,44 @@ def horizon(survey: Survey, times: Array) -> float:
     return float(f"{math.floor(reach / unit + 1e-9) * unit:.2g}")
 
 
-def recognise_duration(survey: Survey, findings: Findings) -> bool:
-    design, name = survey.design, survey.design.schema.outcome
-    times = design.response[survey.index]
-    if times.min() < 0 or len(np.unique(times)) < LEAST_TIMES:
+def is_named_as_status(column: Column, outcome: str) -> bool:
+    """A status such as gold or silver is none."""
+    if column.kind == CATEGORY and not any(map(names.is_an_ending, column.labels)):
         return False
-    found = []
+    is_of_a_time = names.names_a_duration(outcome) and names.names_a_status(column.name)
+    return is_of_a_time or names.has(names.CENSORED, column.name)
+
+
+def is_flag(column: Column) -> bool:
+    return column.kind != CATEGORY and set(column.distinct) == {0, 1}
+
+
+def statuses(survey: Survey, times: Array) -> Iterator[tuple[Column, float | None]]:
+    """Each with its value at the study's end, if that shows."""
     for column in survey.columns:
         if column.kind == DAY or column.levels > MOST_ENDINGS or not column.is_filled:
             continue
         if np.bincount(column.groups).max() > (1 - RARE) * len(times):
             continue
-        at_close, is_status = (
-            status_at_close(times, column.values),
-            names.names_a_status(column.name),
-        )
-        is_named = is_status and (
-            names.names_a_duration(name) or names.has("cens.*|cnsr", column.name)
-        )
+        at_close = status_at_close(times, column.values)
+        if at_close is None:
+            if is_named_as_status(column, survey.design.schema.outcome):
+                yield column, None
         # Where all were followed to the end, the plain mean is the restricted mean.
-        is_complete = at_close is not None and not np.any(
-            (column.values == at_close) & (times < times.max())
-        )
-        if (is_named or at_close is not None) and (
-            column.name in survey.covariates or not is_complete
-        ):
-            is_flag = column.kind != CATEGORY and set(column.distinct) == {0, 1}
-            found.append(((at_close is None, not is_flag, not is_status), column, at_close))
-    if not found:
+        elif column.name in survey.covariates or at_close in column.values[times < times.max()]:
+            yield column, at_close
+
+
+def recognise_duration(survey: Survey, findings: Findings) -> bool:
+    name, times = survey.design.schema.outcome, survey.design.response[survey.index]
+    if times.min() < 0 or len(np.unique(times)) < LEAST_TIMES:
         return False
-    _, column, at_close = min(found, key=lambda each: each[0])
-    is_reversed = set(column.distinct) == {0, 1} and column.kind != CATEGORY
-    role = "censored" if is_reversed and marks_censoring(column, times, at_close) else "event"
+    if not (found := list(statuses(survey, times))):
+        return False
+    column, at_close = min(found, key=lambda each: (each[1] is None, not is_flag(each[0])))
+    role = "censored" if is_flag(column) and marks_censoring(column, times, at_close) else "event"
     options: dict[str, Any] = {role: column.name, "horizon": horizon(survey, times)}
-    others = [each.name for _, each, _ in found if each is not column]
+    others = [each.name for each, _ in found if each is not column]
     remedy = Remedy(
         options,
         add={"exclude": others} if others else {},
@@ -98,6 +103,6 @@ def recognise_duration(survey: Survey, findings: Findings) -> bool:
         f"that column as --{role}, with a --horizon.",
         column.name,
         *others,
-        remedy=remedy if hasattr(survey.spec, role) else None,
+        remedy=remedy,
     )
     return True

@@ -8,13 +8,13 @@ from scipy.special import gammaln
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import names
-from drrf_cli.design.group_evidence import is_calendar, is_nested, shares_differ
+from drrf_cli.design.group_evidence import has_one_row_each, is_calendar, is_nested, shares_differ
 from drrf_cli.design.periods import TWO_PERIODS
 from drrf_cli.design.sizes import LEAST_CLUSTERS
-from drrf_cli.files.columns import CATEGORY, DAY, label_key
+from drrf_cli.files.columns import CATEGORY, label_key
 from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.recognition.advice import redesign
-from drrf_cli.recognition.periods import in_order, is_time
+from drrf_cli.recognition.periods import in_order, is_dated, is_time
 from drrf_cli.recognition.survey import Column, Survey
 
 MOST_TRIED = 8  # Columns as the unit, and as the time.
@@ -50,12 +50,13 @@ def candidates(survey: Survey) -> Iterator[tuple[Panel, Array]]:
         linked = shares_differ(column.groups, survey.arms, 1.0) if is_label else 0.0
         is_many = is_label and column.levels >= LEAST_CLUSTERS
         is_flat = is_label and is_calendar(column.groups)
-        is_dated = column.kind == DAY or names.names_a_period(column.name)
-        if is_label and not is_dated and (is_named or is_many or linked > LINKED):
-            units.append(((not is_named, -column.levels if is_many else 0, -linked), column))
-        if is_timed or (not is_named and (is_flat or (column.levels == 2 and linked > LINKED))):
-            is_dated |= names.names_the_later_period(column.name)
-            times.append(((not is_dated, -column.levels * is_dated, -linked), column))
+        has_date = is_dated(column)
+        if is_label and not has_date and (is_named or is_many or linked > LINKED):
+            units.append(((not is_named, -column.levels * is_many, -linked), column))
+        is_coded = column.kind == CATEGORY and 2 < column.levels <= len(column.labels)
+        is_sides = column.levels == 2 and linked > LINKED
+        if is_timed or (not is_named and (is_flat or is_sides or is_coded)):
+            times.append(((not has_date, -column.levels * has_date, -linked), column))
     units, times = (sorted(each, key=lambda pair: pair[0])[:MOST_TRIED] for each in (units, times))
     for _, time in times:
         if (periods := in_order(time)) is not None:
@@ -103,25 +104,31 @@ def spoilers(survey: Survey, panel: Panel, periods: Array) -> list[str]:
 def recognise_adoption(
     survey: Survey, pairs: list[tuple[Panel, Array]], findings: Findings
 ) -> bool:
-    treated = survey.treatment > 0
+    treated, found = survey.treatment > 0, []
     for panel, periods in pairs if survey.design.sample.arms == 2 else ():
         ways = [periods, periods.max() - periods][: 1 + (panel.time.levels == 2)]
-        if not any(is_adoption(panel.unit.groups, way, treated) for way in ways):
-            continue
-        others = spoilers(survey, panel, periods)
-        findings.warn(
-            "panel_ignored",
-            f"Units of {quote(panel.unit.name)} adopt {quote(survey.design.assignment.name)} over "
-            f"{quote(panel.time.name)}: a difference-in-differences design. Comparing rows mixes "
-            "the effect up with who adopted and when, whether or not those columns are adjusted "
-            "for. Compare changes instead, with --unit and --time.",
-            panel.unit.name,
-            panel.time.name,
-            *others,
-            remedy=panel.remedy(survey, findings, others),
-        )
-        return True
-    return False
+        if any(is_adoption(panel.unit.groups, way, treated) for way in ways):
+            is_repeated = not has_one_row_each(panel.unit.groups, periods)
+            is_wide = panel.time.levels > panel.unit.levels
+            found.append(((not is_dated(panel.time), is_repeated, is_wide), panel, periods))
+    if not found:
+        return False
+    _, panel, periods = min(found, key=lambda each: each[0])
+    name, unit, time = map(quote, (survey.design.assignment.name, panel.unit.name, panel.time.name))
+    seen, others = f"Units of {unit} adopt {name} over {time}:", spoilers(survey, panel, periods)
+    if panel.unit.levels == 2 and not is_time(panel.time):
+        seen = f"{name} is on in one cell of {unit} by {time}. If either is a period, that is"
+    findings.warn(
+        "panel_ignored",
+        f"{seen} a difference-in-differences design. Comparing rows mixes the effect up with who "
+        "adopted and when, whether or not those columns are adjusted for. Compare changes "
+        "instead, with --unit and --time.",
+        panel.unit.name,
+        panel.time.name,
+        *others,
+        remedy=panel.remedy(survey, findings, others),
+    )
+    return True
 
 
 def is_long(panel: Panel, periods: Array, is_whole: bool) -> bool:
@@ -136,7 +143,7 @@ def is_long(panel: Panel, periods: Array, is_whole: bool) -> bool:
     is_named = names.names_a_label(panel.unit.name) and is_time(panel.time)
     if is_whole and not is_named and len(units) < FULL_GRID * len(sizes) * count:
         return False
-    return bool(np.diff(np.sort(units * count + periods)).all())
+    return has_one_row_each(units, periods)
 
 
 def find_long_panel(survey: Survey, pairs: list[tuple[Panel, Array]]) -> Panel | None:

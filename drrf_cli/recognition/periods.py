@@ -24,21 +24,28 @@ FALSE_ALARMS = 0.001  # Of sound experiments.
 LATER_SHARE = 0.95  # Of the rows, in which one date follows another, for it to be a later step.
 
 
-def is_time(column: Column) -> bool:
-    """Whether it looks like a time that the treatment cannot have moved."""
+def is_dated(column: Column) -> bool:
+    """Whether its type, its name or its range says that it is a time."""
     name = column.name
-    if not column.is_filled or names.names_an_ending(name):
-        return False
     if column.kind == DAY or names.names_a_period(name) or names.names_the_later_period(name):
         return True
     if column.kind == CATEGORY or not column.is_discrete:
         return False
-    distinct, is_named = column.distinct, names.may_name_a_period(name)
-    stamps = STAMPS if is_named else STAMPS[:3]
-    if any(low <= distinct[0] and distinct[-1] <= high for low, high in stamps):
+    stamps = STAMPS if names.may_name_a_period(name) else STAMPS[:3]
+    return any(low <= column.distinct[0] and column.distinct[-1] <= high for low, high in stamps)
+
+
+def is_time(column: Column) -> bool:
+    """Whether it looks like a time that the treatment cannot have moved."""
+    name, distinct = column.name, column.distinct
+    if not column.is_filled or names.names_an_ending(name):
+        return False
+    if is_dated(column):
         return True
+    if column.kind == CATEGORY or not column.is_discrete or names.has("age", name):
+        return False
     is_even = np.median(np.diff(distinct)) == np.ptp(distinct) // (len(distinct) - 1)
-    is_long = is_named or len(distinct) >= UNNAMED_PERIODS
+    is_long = names.may_name_a_period(name) or len(distinct) >= UNNAMED_PERIODS
     return bool(is_even and is_long and is_calendar(column.groups))
 
 

@@ -22,17 +22,18 @@ def is_allowed_for(survey: Survey, time: Column) -> bool:
     schema = survey.design.schema
     levelled = [*schema.categorical, *(each.name for each in schema.targets if each.levels)]
     if time.name not in survey.covariates:
-        return False
+        return time.name in survey.design.counters  # These have a check of their own.
     return time.name in levelled or time.levels == 2 or not periods.has_periods(time)
 
 
 def panel_suspects(survey: Survey, panel: panels.Panel, findings: Findings) -> Suspects:
-    remedy, found = panel.remedy(survey, findings, []), Suspects()
-    if time := survey.in_full(panel.time):
-        found.periods.append(Suspect(time.name, periods.spans(time), remedy))
-    if unit := units.read_units(survey, panel.unit):
-        found.units.append(Suspect(unit.name, unit.groups, remedy))
-    return found
+    time, unit = survey.in_full(panel.time), units.read_units(survey, panel.unit)
+    if not (time and unit):
+        return Suspects()
+    remedy = panel.remedy(survey, findings, [])
+    return Suspects(
+        [Suspect(time.name, time.groups, remedy)], [Suspect(unit.name, unit.groups, remedy)], True
+    )
 
 
 def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
@@ -55,6 +56,7 @@ def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
         is_held = each.name in design.schema.fixed_effects
         is_cluster = is_nested(each.groups, design.sample.clusters)
         remedy = units.clustering_by(survey, each)
+        is_held |= any(f.code == "cluster_confounds" and each.name in f.columns for f in findings)
         if not is_held and (not is_cluster or "controls" in remedy.add):
             found.units.append(Suspect(each.name, each.groups, remedy))
     return found

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
+from scipy.special import expit
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.column_reader import as_groups
 from drrf_cli.estimands.cutoff.sides import LEAST_ROWS, LEAST_VALUES, roundest, spelled
 from drrf_cli.files.columns import DAY
 from drrf_cli.findings import Findings, quote
@@ -16,6 +18,7 @@ from drrf_cli.recognition.periods import is_time
 from drrf_cli.recognition.survey import Column, Survey
 
 STRAYS = 0.03  # Of the smaller side's rows. So few may break a rule that is still sharp.
+ORDERS = 2000  # In which the values could have been dealt to the arms.
 GAP = 3  # Values this many times sparser at the cut than beside it are two clumps, not one scale.
 FUZZY_VALUES, FUZZY_ROWS = 5, 50  # On each side, to tell a jump from a steep climb.
 LEAST_JUMP = 0.25
@@ -23,7 +26,7 @@ LEAST_JUMP = 0.25
 RULE_JUMP = 0.45
 JUMP_EVIDENCE = 25  # Twice the log likelihood that a step gains, with the search for it allowed.
 NEAR_SHARE, STILL_THERE = 0.05, 0.6  # Among so few rows at the cut, this much of a jump remains.
-PLAUSIBLE = 7.35  # Cuts within so much of the best are a 95% set (Hansen 2000).
+PLAUSIBLE = 15  # Cuts whose squared error is within so many variances of the best may be the rule.
 SCREEN_ROWS = 4000
 COUNTER_TREND = 4  # Standard errors of the outcome's trend, for a row counter to be a ranking.
 
@@ -51,8 +54,13 @@ def is_one_scale(below: Array, above: Array) -> bool:
     return bool(across <= GAP * beside)
 
 
-def step_in_logit(values: Array, treated: Array, above: Array) -> tuple[float, tuple[float, float]]:
-    """What a step adds to a smooth curve, and the shares treated on its two sides."""
+def step_in_logit(
+    values: Array, treated: Array, above: Array, clusters: Array
+) -> tuple[float, tuple[float, float]]:
+    """What a step adds to a smooth curve, and the shares treated on its two sides.
+
+    Rows of one cluster or one value count for less, as far as they share their treatment.
+    """
     offsets = values - (values[above].min() + values[~above].max()) / 2
     offsets = offsets / np.quantile(np.abs(offsets), 0.9)
     smooth = np.vander(np.clip(offsets, -2, 2), 4, increasing=True)
@@ -60,11 +68,15 @@ def step_in_logit(values: Array, treated: Array, above: Array) -> tuple[float, t
     for terms in (smooth, np.column_stack([smooth, above])):
         coef = fit_logistic(terms, treated, weights, ridge=1e-6 / len(values))
         losses.append(np.logaddexp(0, (1 - 2 * treated) * (terms @ coef)).sum())
-    low, high = ((1 + math.tanh(odds / 2)) / 2 for odds in (coef[0], coef[0] + coef[-1]))
-    return 2 * (losses[0] - losses[1]), (low, high)
+    misses = treated - expit(terms @ coef)
+    sums = (np.bincount(as_groups(labels), misses) for labels in (values, clusters))
+    alike = max(1.0, *(each @ each / (misses @ misses) for each in sums))
+    return 2 * (losses[0] - losses[1]) / alike, (expit(coef[0]), expit(coef[0] + coef[-1]))
 
 
-def fuzzy_shares(values: Array, treated: Array, at: int) -> tuple[float, float] | None:
+def fuzzy_shares(
+    values: Array, treated: Array, clusters: Array, at: int
+) -> tuple[float, float] | None:
     """None unless the share treated jumps between the sorted rows `at` - 1 and `at`."""
     if min(at, len(values) - at) < FUZZY_ROWS:
         return None
@@ -77,7 +89,7 @@ def fuzzy_shares(values: Array, treated: Array, at: int) -> tuple[float, float] 
     some = np.arange(0, len(values), 1 + len(values) // SCREEN_ROWS)
     if not 0 < np.mean(some >= at) < 1 or np.ptp(np.quantile(values[some], [0.1, 0.9])) == 0:
         return None
-    gain, (low, high) = step_in_logit(values[some], treated[some], some >= at)
+    gain, (low, high) = step_in_logit(values[some], treated[some], some >= at, clusters[some])
     jump = abs(high - low)
     is_jump = gain > JUMP_EVIDENCE and jump >= LEAST_JUMP and close > STILL_THERE * jump
     return (low, high) if is_jump else None
@@ -95,7 +107,8 @@ def roundest_cut(values: Array, treated: Array, at: int) -> float:
     return roundest(float(values[cuts[0]]), float(values[cuts[-1] + 1]))
 
 
-def find_threshold(column: Column, treatment: Array, may_be_fuzzy: bool) -> Threshold | None:
+def find_threshold(column: Column, treatment: Array, clusters: Array | None) -> Threshold | None:
+    """Without `clusters`, only a sharp one."""
     known = np.flatnonzero(~np.isnan(column.values))
     order = known[np.argsort(column.values[known])]
     values, treated = column.values[order], treatment[order]
@@ -109,11 +122,16 @@ def find_threshold(column: Column, treatment: Array, may_be_fuzzy: bool) -> Thre
         return None
     rule = treated == (np.arange(len(values)) >= at)
     if min(rule.sum(), (~rule).sum()) <= STRAYS * smaller:
+        # A measure of a few groups that were treated whole can part them by chance.
+        is_even = np.ptp(np.diff(column.distinct)) < 1e-9
+        if not is_even and math.comb(column.levels, min(fewest, 10)) < ORDERS:
+            return None
         shares = (0.0, 1.0) if rule.mean() > 0.5 else (1.0, 0.0)
         return Threshold(column, roundest_cut(values, treated, at), shares, True)
-    if may_be_fuzzy and fewest >= FUZZY_VALUES and (found := fuzzy_shares(values, treated, at)):
-        return Threshold(column, roundest_cut(values, treated, at), found, False)
-    return None
+    if clusters is None or fewest < FUZZY_VALUES:
+        return None
+    found = fuzzy_shares(values, treated, clusters[order], at)
+    return found and Threshold(column, roundest_cut(values, treated, at), found, False)
 
 
 def only_numbers_rows(survey: Survey, column: Column) -> bool:
@@ -143,10 +161,11 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
     may_be_fuzzy = role == "treatment" and not (design.schema.is_experiment or survey.spec.counts)
     for column in survey.numbers():
         # A share that steps up on some day is a ramp, and adjusting for the day is enough.
-        is_fuzzy = may_be_fuzzy and not is_time(column)
-        if column.is_filled and find_threshold(column, survey.treatment, is_fuzzy):
+        clusters = design.sample.clusters if may_be_fuzzy and not is_time(column) else None
+        some = None if clusters is None else clusters[survey.index]
+        if column.is_filled and find_threshold(column, survey.treatment, some):
             whole = None if only_numbers_rows(survey, column) else survey.in_full(column)
-            found += [whole and find_threshold(whole, design.assignment.values, is_fuzzy)]
+            found += [whole and find_threshold(whole, design.assignment.values, clusters)]
     if not (thresholds := [each for each in found if each]):
         return False
     best = max(thresholds, key=lambda t: (round(np.ptp(t.shares), 1), -len(cutoff_text(t))))
@@ -156,7 +175,9 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
     remedy = redesign(survey.spec, findings, options, twins)
     assigned, place = quote(design.assignment.name), f"where {quote(name)} reaches {cutoff}"
     jump = f"The share with {assigned} jumps from {low:.0%} to {high:.0%} {place}"
-    if not best.is_sharp and name in survey.covariates and abs(high - low) < RULE_JUMP:
+    # Where one side lacks an arm, the check of overlap says so, and the other side compares.
+    is_step = abs(high - low) < RULE_JUMP or min(low, high, 1 - low, 1 - high) < STRAYS
+    if not best.is_sharp and name in survey.covariates and is_step:
         findings.notice(
             "step_in_propensity",
             f"{jump}. If a rule does that, --running and --cutoff give the effect there, even "

@@ -155,11 +155,8 @@ def check_assigned(survey: Survey, units: Units, findings: Findings) -> bool:
         is_repeated = bool(sizes @ sizes > INFLATION * (held @ held))
     else:
         arm = treatment_columns(design.assignment.values, design.sample.arms)[0]
-        arm, outcome = arm - arm.mean(), design.response - design.response.mean()
-        residual = outcome - arm * (arm @ outcome) / (arm @ arm)
-        is_repeated = (
-            Parts(arm, residual, np.ones(len(arm)), clusters).inflation(groups) > INFLATION
-        )
+        parts = Parts.of(arm, design.response, design.sample.weights, clusters)
+        is_repeated = parts.inflation(groups) > INFLATION
     if is_repeated:
         findings.warn(
             "repeated_rows",
