@@ -277,7 +277,9 @@ def draw(design: str, seed: int) -> Study:
     rng = np.random.default_rng([seed, *design.encode()])
     study = DESIGNS[design](rng)
     data = study.data if rng.random() < 0.5 else study.data.sample(frac=1, random_state=seed)
-    data = data.assign(**bystanders(rng, len(data))).reset_index(drop=True)
+    owners = np.asarray(data.get("batch", range(len(data))))  # Cells have no people's columns.
+    others = {name: v[owners] for name, v in bystanders(rng, owners.max() + 1).items()}
+    data = data.assign(**others).reset_index(drop=True)
     if data["d"].nunique() == 2:
         coding = [(0, 1), ("control", "treatment"), (False, True), ("no", "yes")][rng.integers(4)]
         data["d"] = np.array(coding)[data["d"]]

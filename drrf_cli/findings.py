@@ -14,8 +14,8 @@ WRONG_DESIGN: dict[str, set[str]] = {
     "cutoff_ignored": OF_OVERLAP,
     "panel_ignored": OF_OVERLAP | {"assigned_by_cluster", "duplicate_rows", "most_rows_lost"},
     "censoring_ignored": set(),
-    "cells_ignored": {"weights_are_counts"},
-    "spread_needed": set(),
+    "cells_ignored": {"weights_are_counts", "small_arm"},
+    "spread_needed": {"assigned_by_cluster", "poor_overlap"},
     "allocation_changed": {"sample_ratio_mismatch"},
     "repeated_rows": {"sample_ratio_mismatch", "imbalance", "duplicate_rows"},
 }

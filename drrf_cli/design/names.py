@@ -28,7 +28,10 @@ EXIT = (
 )
 NUMBERED = r"( ?(id|uid|uuid|key|code|no|nr|num|number|index|idx|name|hash))?"
 HEADS = rf"({PERSON}|people|trial|recipient|impression|send|ob|observation|row|unit)s|people|obs"
-EVENTS = r"event|status|died|dead|death|deceased|fail\w*|churn\w*|relapse\w*|observed|fustat|delta"
+EVENTS = (
+    r"event|status|died|dead|death|deceased|fail\w*|churn\w*|relapse\w*|recur\w*|progress\w*|"
+    r"observed|fustat|delta|arrest\w*|default\w*|cancel\w*|quit|left|exited|attrit\w*"
+)
 CENSORED = r"cens|censor\w*|cnsr"
 DURATION = (
     r"\w*time|duration|dur|tenure|surv\w*|follow\w*|fu|spell|tte|aval|os|pfs|"
@@ -98,7 +101,7 @@ def names_censoring(name: str) -> bool:
 
 
 def is_an_ending(label: str) -> bool:
-    return label.isdigit() or has(rf"{EVENTS}|{CENSORED}|alive|active|cancel\w*", label)
+    return label.isdigit() or has(rf"{EVENTS}|{CENSORED}|alive|active", label)
 
 
 def names_a_status(name: str) -> bool:

@@ -58,7 +58,9 @@ def is_named_as_status(column: Column, outcome: str) -> bool:
     if column.kind == CATEGORY and not any(map(names.is_an_ending, column.labels)):
         return False
     is_of_a_time = names.names_a_duration(outcome) and names.names_a_status(column.name)
-    return is_of_a_time or names.has(names.CENSORED, column.name)
+    return (
+        is_of_a_time or names.has(names.CENSORED, column.name) or names.is_all("event", column.name)
+    )
 
 
 def is_flag(column: Column) -> bool:

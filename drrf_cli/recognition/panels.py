@@ -110,7 +110,9 @@ def recognise_adoption(
         if any(is_adoption(panel.unit.groups, way, treated) for way in ways):
             is_repeated = not has_one_row_each(panel.unit.groups, periods)
             is_wide = panel.time.levels > panel.unit.levels
-            found.append(((not is_dated(panel.time), is_repeated, is_wide), panel, periods))
+            is_unnamed = not names.may_name_a_period(panel.time.name)
+            doubts = (not is_dated(panel.time), is_repeated, is_unnamed, is_wide)
+            found.append((doubts, panel, periods))
     if not found:
         return False
     _, panel, periods = min(found, key=lambda each: each[0])
