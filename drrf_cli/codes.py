@@ -6,6 +6,36 @@ from drrf_cli.findings import InputError, quote
 
 # When each is given, and what to do. The docs print both as Markdown.
 WARNINGS: dict[str, tuple[str, str]] = {
+    # The study's design
+    "cutoff_ignored": (
+        "a threshold on some column decides the treatment, wholly or in large part",
+        "`--running` and `--cutoff`",
+    ),
+    "panel_ignored": (
+        "units adopt the treatment over time, or share shocks that the fit leaves in",
+        "`--unit` and `--time`",
+    ),
+    "censoring_ignored": (
+        "the outcome looks like a time, and another column like its status",
+        "`--event` or `--censored`, and `--horizon`",
+    ),
+    "cells_ignored": (
+        "the outcome is a rate, a total or a mean over a count in each row",
+        "`--counts`, a ratio as the outcome, or `--weights`",
+    ),
+    "spread_needed": (
+        "`--counts` is given with a mean or a total, which hides the spread within cells",
+        "a row for each person; or `--weights`, or a ratio",
+    ),
+    "allocation_changed": (
+        "the share treated changed over time, in an experiment or together with the outcome",
+        "adjust for the time, without `--randomised`",
+    ),
+    "repeated_rows": ("several rows of one unit are counted as independent", "`--cluster`"),
+    "in_both_arms": (
+        "over 0.2% of the users were seen in more than one arm",
+        "give them their first arm; `--cluster`, if each row was drawn by itself",
+    ),
     # The controls
     "leak": (
         "a few columns all but determine the outcome or the treatment",
@@ -25,19 +55,19 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "coarser groups; plain numbers",
     ),
     "many_rare_levels": ("a column's pooled rare levels hold over 20% of the rows", "merge levels"),
-    "most_rows_lost": ("groups without a comparison hold over 80% of the rows", "coarser groups"),
+    "most_rows_lost": ("groups without a comparison hold most of the rows", "coarser groups"),
     "assigned_by_cluster": (
         "the treatment goes to whole groups that are not the cluster",
         "`--cluster`",
     ),
     "cluster_confounds": (
-        "clusters differ in treatment, and `--controls` leaves the cluster out",
+        "groups differ in treatment, and the controls leave them out",
         "add it, or `--exclude` it",
     ),
     "poor_overlap": (
         "a region lacks an arm; over 10% of rows had a propensity (probability of an arm) under a "
         "twentieth of that arm's overall rate; or 99.9% of a dose is explained",
-        "keep only comparable rows, or use `att`",
+        "`--exclude` a column only if it follows from the treatment; else keep comparable rows",
     ),
     "weak_representer": (
         "the rows' weights (the Riesz representer) are poorly estimated",
@@ -189,6 +219,7 @@ NOTES: dict[str, str] = {
     "arm_withheld": "a policy gives no arm where it could not be compared with the baseline",
     "borrowed_errors": "small cohorts are taken to be as noisy as the untreated",
     "budget_unspent": "a policy tree leaves part of the budget",
+    "cells_expanded": "a rate or a total was read as yes-or-no outcomes, one for each count",
     "clustered_by_unit": "errors are by unit, since units span clusters",
     "column_not_read": "a column of an R file holds objects, and was not read",
     "controls_left_out": "columns were left out of the default controls",
@@ -198,6 +229,7 @@ NOTES: dict[str, str] = {
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
     "few_adopters": "few units adopt, so little is learned of how the effect varies",
     "few_comparisons": "some cells had too few comparisons to adjust for all the covariates",
+    "few_in_both_arms": "a few users were seen in more than one arm",
     "few_shards": "a large fit uses fewer shards, and so more memory",
     "few_units": "there are too few units to cluster by",
     "files_skipped": "some files of a folder were skipped",
@@ -227,6 +259,7 @@ NOTES: dict[str, str] = {
     "rows_dropped": "rows with a blank, or of no weight, were dropped",
     "seen_once": "units that are seen in one period only were left out",
     "sheet_chosen": "which sheet of a workbook was read",
+    "step_in_propensity": "the share treated has a step at one value of a control",
     "switches_off": "the treatment also switches off",
     "target_at_cutoff": "a target does not vary at the cutoff",
     "thin_overlap": "overlap is lacking, but too little to warn of",

@@ -94,5 +94,6 @@ def test_commands_leave_the_orchestration_to_the_library():
     ],
 )
 def test_an_estimand_is_hardly_known_outside_its_module(mention):
-    others = (path for path in PACKAGE.rglob("*.py") if "estimands" not in path.parts)
+    homes = {"estimands", "recognition"}  # The second advises each by its options.
+    others = (path for path in PACKAGE.rglob("*.py") if not homes & {*path.parts})
     assert len([path for path in others if re.search(mention, path.read_text("utf-8"))]) <= 5

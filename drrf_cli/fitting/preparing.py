@@ -19,6 +19,7 @@ from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.propensities import known_propensities
 from drrf_cli.design.roles import Roles, assign_roles
 from drrf_cli.design.schema import Schema
+from drrf_cli.design.summaries import expand_summaries
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.estimands.estimand import Estimand
@@ -145,9 +146,9 @@ def build_designs(
     )
     if (total_row := find_total_row(sheet, roles)) is not None:
         sheet = sheet.without(total_row)
-    questions = pose_questions(sheet, roles, spec, bool(moment))
+    questions = pose_questions(expand_summaries(sheet, roles, not store), roles, spec, bool(moment))
     estimand, columns, posed = questions[0].estimand, questions[0].columns, questions[0].posed
-    known, rows = None, sheet.rows[columns.index]
+    known, rows = None, columns.sheet.rows[columns.index]
     if is_experiment(spec):
         known = known_propensities(roles.stated, columns.values, posed.assignment, rows)
     each = [question.posed for question in questions]
@@ -181,7 +182,7 @@ def build_designs(
         known_propensity=None if known is None else known[:, order],
         counts=used.get("counts"),
     )
-    data = MomentData(sheet, encodings, columns.index[order])
+    data = MomentData(columns.sheet, encodings, columns.index[order])
     common = Design(
         schema=build_schema(columns, estimand, posed.treatment, gathered, chooser),
         traits=estimand.traits,

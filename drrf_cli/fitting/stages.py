@@ -28,6 +28,7 @@ from drrf_cli.model.overlap import Overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
+from drrf_cli.recognition.dependence import Suspects, check_dependence
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
 from drrf_cli.workers.threads import Workers, allowed_cores
 
@@ -47,6 +48,7 @@ class Fit:
     estimand: Estimand
     design: Design
     violations: list[Violation]
+    suspects: Suspects
     method: Method
     workers: Workers
     findings: Findings
@@ -152,4 +154,5 @@ class Fit:
         check_counters(design, training, fit.nuisances.index, findings)
         check_respondents(self.estimand, design, training, fit.nuisances.index, findings)
         note_wiped_out(design, training, findings)
+        check_dependence(design, training, fit.scored, self.suspects, findings)
         return overlap

@@ -111,21 +111,23 @@ def prepared_fits(
     with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
         if progress:
             progress("Reading", 0, 0)
-        sheet = read_table(spec, runtime, data, reading, cleanup)
+        sheet = table = read_table(spec, runtime, data, reading, cleanup)
+        roles = find_roles(sheet if isinstance(sheet, Sheet) else sheet.sheet([]), spec, runtime)
         if isinstance(sheet, StoredTable):
             store = open_store(sheet, spec.seed, runtime, workers, cleanup)
-            roles = find_roles(sheet.sheet([]), spec, runtime)
             sheet = sheet.sheet([*roles.outcome_columns, *roles.single.values(), *roles.targets])
         readers = workers.local().unless_small(len(sheet))
         designs = build_designs(sheet, spec, runtime, readers, store)
-        del sheet
-        pa.default_memory_pool().release_unused()
 
         from drrf_cli.checks.inputs import check_assignment
         from drrf_cli.fitting.stages import Fit, choose_method
+        from drrf_cli.recognition.study import recognise
 
         # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
         with threadpool_limits(limits=1):
+            suspects = recognise(table, designs[0][1], roles, spec, reading.findings)
+            del sheet, table
+            pa.default_memory_pool().release_unused()
             violations = check_assignment(designs[0][1], reading.findings)
             method = method or choose_method(spec, runtime, designs[0][0])
             yield [
@@ -134,6 +136,7 @@ def prepared_fits(
                     estimand=estimand,
                     design=design,
                     violations=violations,
+                    suspects=suspects,
                     method=method,
                     workers=workers,
                     findings=Findings(reading.findings),

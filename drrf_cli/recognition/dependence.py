@@ -1,0 +1,207 @@
+"""Whether the periods and units that a fit passed over have changed its answer.
+
+The scores tell, since the representer α and the residual ε are what the covariates leave of the
+treatment and the outcome. If both have a level of their own in each group, the average is biased.
+If their product has, its standard error is too small.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design.column_reader import as_groups
+from drrf_cli.design.design import Design
+from drrf_cli.design.group_evidence import in_errors, is_nested, pair_sums, shares_differ
+from drrf_cli.findings import Findings, Remedy, quote
+from drrf_cli.grouped import centre_in_groups
+from drrf_cli.model.model import Training
+
+CLEAR = 3.5  # Standard errors, of the evidence.
+MATTERS = 1.0  # Standard errors of the average, that a bias must reach.
+INFLATION = 1.3  # Of the variance. Under it, a 95% interval still covers 91% of the time.
+LEAST_WITHIN = 0.1
+
+
+@dataclass
+class Suspect:
+    """Groups of the design's rows, and the options that would allow for them."""
+
+    name: str
+    groups: Array
+    remedy: Remedy
+
+
+@dataclass
+class Suspects:
+    periods: list[Suspect] = field(default_factory=list)
+    units: list[Suspect] = field(default_factory=list)
+    is_panel: bool = False  # There is then one of each, with the same remedy.
+
+
+@dataclass
+class Parts:
+    """Of one contrast's scores, each times its row's weight."""
+
+    representer: Array
+    residual: Array
+    weights: Array
+    clusters: Array
+
+    @classmethod
+    def of(cls, representer: Array, residual: Array, weights: Array, clusters: Array) -> "Parts":
+        """Centred, and with the residual's slope in the representer taken off."""
+        first, second = (v - np.average(v, weights=weights) for v in (representer, residual))
+        second = second - first * (weights * first @ second) / (weights * first @ first or 1)
+        return cls(weights * first, weights * second, weights, clusters)
+
+    @cached_property
+    def products(self) -> Array:
+        return self.representer * self.residual / self.weights
+
+    @cached_property
+    def error(self) -> float:
+        return float(np.sqrt(self.variance(self.clusters)))
+
+    def variance(self, groups: Array) -> float:
+        """Of the sum of the products."""
+        return float(np.sum(np.bincount(groups, self.products) ** 2))
+
+    def inflation(self, groups: Array) -> float:
+        """The variance by these groups over that by the clusters, if it is clearly larger."""
+        if not is_nested(self.clusters, groups):
+            return 1.0
+        sums, owners = np.bincount(self.clusters, self.products), np.zeros(self.clusters.max() + 1)
+        owners[self.clusters] = groups
+        is_clear = shares_differ(owners.astype(np.intp), [sums], 1.0) > CLEAR
+        return self.variance(groups) / float(sums @ sums) if is_clear else 1.0
+
+    def bias(self, groups: Array, is_by_cluster: bool) -> float:
+        """What fixed effects would take off the sum of the products, or 0 if that may be chance.
+
+        With `is_by_cluster`, a cluster's rows in one group count as one.
+        """
+        representer, residual, weights = self.representer, self.residual, self.weights
+        if is_by_cluster and self.clusters.max() + 1 < len(groups):
+            count = groups.max() + 1
+            keys, cells = np.unique(self.clusters * count + groups, return_inverse=True)
+            parts = (np.bincount(cells, part) for part in (representer, residual, weights))
+            groups, (representer, residual, weights) = keys % count, parts
+        pairs = np.maximum(pair_sums(weights, weights, groups), 1e-300)
+        scale = np.bincount(groups, weights) / pairs * (np.bincount(groups) > 1)
+        each = scale * pair_sums(representer, residual, groups)
+        if is_by_cluster:  # A few periods cannot show the link itself, only that both ends exist.
+            evidence = min(shares_differ(groups, [part], 1.0) for part in (representer, residual))
+        else:
+            evidence = abs(in_errors(each.sum(), each @ each))
+        between = scale @ pair_sums(representer, representer, groups)
+        within = 1 - between / np.sum(self.representer**2 / self.weights)
+        return float(each.sum() / max(within, LEAST_WITHIN)) if evidence > CLEAR else 0.0
+
+    def two_way_bias(self, units: Array, periods: Array) -> float:
+        """The same for both at once, as in Hausman's test. It shows where little is left within."""
+        first, second = (
+            centre_in_groups(part / self.weights, [units, periods], self.weights)
+            for part in (self.representer, self.residual)
+        )
+        left = self.weights * first @ first
+        slope = self.weights * first @ second / (left or 1)
+        sums = np.bincount(units, self.weights * first * (second - slope * first))
+        is_clear = abs(in_errors(slope * left, sums @ sums)) > CLEAR
+        return float(slope * np.sum(self.representer**2 / self.weights)) if is_clear else 0.0
+
+
+def check_panel(
+    design: Design, parts: Parts, units: Suspect, periods: Suspect, findings: Findings
+) -> bool:
+    biases = (
+        parts.bias(periods.groups, is_by_cluster=True),
+        parts.bias(units.groups, is_by_cluster=False),
+        parts.two_way_bias(units.groups, periods.groups),
+    )
+    if (
+        max(map(abs, biases)) <= MATTERS * parts.error
+        and parts.inflation(units.groups) <= INFLATION
+    ):
+        return False
+    unit, time = units.name, periods.name
+    findings.warn(
+        "panel_ignored",
+        f"The rows follow units of {quote(unit)} over {quote(time)}, and what a unit's or a "
+        f"period's rows share still moves both {quote(design.assignment.name)} and "
+        f"{quote(design.schema.outcome)}. Give both fixed effects, with --unit and --time.",
+        unit,
+        time,
+        remedy=units.remedy,
+    )
+    return True
+
+
+def check_periods(design: Design, parts: Parts, periods: list[Suspect], findings: Findings) -> bool:
+    biases = [abs(parts.bias(each.groups, is_by_cluster=True)) for each in periods]
+    if not periods or max(biases) <= MATTERS * parts.error:
+        return False
+    worst = periods[int(np.argmax(biases))]
+    findings.warn(
+        "allocation_changed",
+        f"{quote(design.assignment.name)} and {quote(design.schema.outcome)} both change with "
+        f"{quote(worst.name)}, beyond what the fit adjusts for, so what changed meanwhile "
+        "passes for an effect (Simpson's paradox). Unless the treatment can change that column, "
+        "compare rows within its periods.",
+        worst.name,
+        remedy=worst.remedy,
+    )
+    return True
+
+
+def check_units(design: Design, parts: Parts, units: Suspect, findings: Findings) -> bool:
+    name, inflation = quote(units.name), parts.inflation(units.groups)
+    may_adjust = "controls" in units.remedy.add
+    is_biased = may_adjust and abs(parts.bias(units.groups, False)) > MATTERS * parts.error
+    if is_biased:
+        findings.warn(
+            "cluster_confounds",
+            f"The groups of {name} differ in both treatment and outcome, beyond what the controls "
+            "account for, and that passes for an effect. Compare rows within them.",
+            units.name,
+            remedy=units.remedy,
+        )
+    elif inflation > INFLATION:
+        findings.warn(
+            "repeated_rows",
+            f"Rows with the same {name} are alike, but are counted as independent: "
+            f"{len(units.groups):,} rows come from {len(np.unique(units.groups)):,} of them. "
+            f"Standard errors should be about {np.sqrt(inflation):.1f} times as large. Say so "
+            "with --cluster.",
+            units.name,
+            remedy=units.remedy,
+        )
+    return bool(is_biased or inflation > INFLATION)
+
+
+def check_dependence(
+    design: Design, training: Training, index: Array | slice, suspects: Suspects, findings: Findings
+) -> None:
+    """`index` has the rows that were scored. One warning at most, so that the advice agrees."""
+    if not (suspects.periods or suspects.units):
+        return
+    periods, units = (
+        [replace(each, groups=as_groups(each.groups[index])) for each in group]
+        if not isinstance(index, slice)
+        else group
+        for group in (suspects.periods, suspects.units)
+    )
+    weights, clusters = design.sample.weights[index], design.sample.clusters[index]
+    for representer, residual in zip(training.representer, training.residual, strict=True):
+        parts = Parts.of(representer, residual, weights, clusters)
+        if not parts.error:
+            continue
+        if suspects.is_panel:
+            is_found = check_panel(design, parts, units[0], periods[0], findings)
+        else:
+            is_found = check_periods(design, parts, periods, findings) or any(
+                check_units(design, parts, each, findings) for each in units
+            )
+        if is_found:
+            return
