@@ -12,6 +12,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import scored_rows, small_forest
 from drrf_cli.analysis.regression import regression
+from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
 from drrf_cli.forest.rows import Rows, deal_folds
 from drrf_cli.model.model import Model, Training
 from drrf_cli.scores.estimate import Estimate, Line
@@ -20,7 +21,6 @@ from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # The first is never judged, so more would waste fewer rows, at more time.
-CURVE_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 SIGNIFICANCE = 0.05
 
 
@@ -45,31 +45,6 @@ def judge_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Judged | No
     return Judged(index, centred, scores - np.average(scores, weights=weights))
 
 
-def rank_weights(priorities: Array, weights: Array) -> Array:
-    """Each row's weight in the AUTOC, then in each point of the curve. Ties share theirs.
-
-    A row spans [low, high] of the ranking from the top, and gets the mean over that span of
-    -log(u) - 1, or of 1{u ≤ share} / share - 1.
-    """
-    ties = np.unique(-priorities, return_inverse=True)[1]
-    mass = np.bincount(ties, weights) / weights.sum()
-    high = np.cumsum(mass)
-    low = np.append(0, high[:-1])
-    area = low * np.log(np.maximum(low, 1e-300)) - high * np.log(high)
-    points = [np.clip(share - low, 0, mass) / share - mass for share in CURVE_SHARES]
-    return (np.array([area, *points]) / mass)[:, ties]
-
-
-def targeting_lines(ranks: Array, centred: Score, level: float) -> list[Line]:
-    """The AUTOC and its curve, from `rank_weights` and scores less their mean."""
-    area, *points = (centred.of(rank * centred.numerator).jackknife() for rank in ranks)
-    lines = [area.one_sided("targeting", "autoc", level)]
-    for share, point in zip(CURVE_SHARES, points, strict=True):
-        lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))
-        lines[-1].p_value = np.nan
-    return lines
-
-
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
     untested = [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
     score, kept = model.training.score(contrast).compared_part()
@@ -85,9 +60,9 @@ def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Work
     scores = np.concatenate([fold.scores for fold in judged])
     centred = Score(numerator=scores, weights=score.weights[index], clusters=score.clusters[index])
     slope = centred.of(priorities * scores, priorities**2).jackknife()
-    ranks = np.hstack([rank_weights(fold.priorities, score.weights[fold.index]) for fold in judged])
+    terms = [targeting_scores(f.priorities, f.scores, score.weights[f.index]) for f in judged]
     test = slope.one_sided("calibration", "heterogeneity", level)
-    return [test, *targeting_lines(ranks, centred, level)]
+    return [test, *targeting_lines(np.hstack(terms), centred, level)]
 
 
 def variation_p_value(lines: list[Line]) -> float:
