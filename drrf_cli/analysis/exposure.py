@@ -1,10 +1,12 @@
 """σ² and ν² from a model's stored scores, and when ν² is not to be trusted."""
 
+import numpy as np
+
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.bias_bounds import Exposure
+from drrf_cli.design.design import Positivity
 from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model, Training
-from drrf_cli.scores.estimate import Estimate
 from drrf_cli.scores.linear import NU2, Score
 
 # Floors and ridges shrink the representer. Past this share of rows, or this shortfall of α² from
@@ -18,16 +20,45 @@ def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
 
 
 def exposure_of(training: Training, contrast: int, inside: Array | None = None) -> Exposure:
-    """NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the representer's error."""
+    """NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the representer's error.
 
-    def mean(score: Score) -> Estimate:
-        return (score if inside is None else score.within(inside)).measured().jackknife()
+    An effect on the treated has their flag as NU2's denominator. Its representer is then over their
+    share of the rows, so ν² is over that share squared.
+    """
 
-    sigma2, squares = training.squares(contrast)
+    def mean(score: Score) -> Score:
+        return (score if inside is None else score.within(inside)).measured()
+
+    own = training.score(contrast, NU2)
     effect = training.average(contrast) if inside is None else training.score(contrast)
-    nu2 = mean(training.score(contrast, NU2))
-    # Where the representer is worse than none, only its size is left.
-    return Exposure(mean(effect), mean(sigma2), nu2 if nu2.value > 0 else mean(squares))
+    sigma2, nu2 = mean(own.of(training.residual[contrast] ** 2)), mean(own)
+    if np.ndim(own.denominator):
+        share = mean(own.of(np.asarray(own.denominator)))
+        nu2 = mean(own.of(own.numerator)) / (share * share) if share.value > 0 else nu2
+    elif not nu2.value > 0:  # Where the representer is worse than none, only its size is left.
+        nu2 = mean(own.of(training.representer[contrast] ** 2))
+    return Exposure(mean(effect).jackknife(), sigma2.jackknife(), nu2.jackknife())
+
+
+def shrinkage_cause(model: Model, contrast: int) -> str | None:
+    """Known propensities need no floor, and an effect on the treated needs no row to be treated."""
+    training, most = model.training, LIMITED_SHARE * model.record.rows_used
+    if stored_diagnostic(model, contrast, "limited_rows") > most:
+        return "Overlap is poor, so the largest weights were limited"
+    if model.schema.is_experiment:
+        return None
+    if model.estimand.traits.positivity is Positivity.BASELINE:
+        is_poor = any(found.code == "poor_overlap" for found in model.record.findings)
+    else:
+        is_poor = stored_diagnostic(model, contrast, "poor_overlap_rows") > most
+    if is_poor:
+        return "Overlap is poor, so the largest weights are seldom seen"
+    own = training.score(contrast, NU2).measured()
+    squares = own.of(training.representer[contrast] ** 2).value
+    applied = (own.value + squares) / 2
+    if not np.ndim(own.denominator) and abs(squares - applied) > SHORTFALL * max(squares, applied):
+        return "The representer fits held-out rows poorly"
+    return None
 
 
 def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
@@ -38,17 +69,9 @@ def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
             "errors of bounds, and the figures of groups, are therefore approximate. A new fit "
             "has them all.",
         )
-    counts = (stored_diagnostic(model, contrast, t) for t in ("poor_overlap_rows", "limited_rows"))
-    squares = model.training.squares(contrast)[1].measured().value
-    applied = (model.training.score(contrast, NU2).measured().value + squares) / 2
-    if max(counts) > LIMITED_SHARE * model.record.rows_used:
-        cause = "Overlap is poor, so the largest weights were limited"
-    elif abs(squares - applied) > SHORTFALL * max(squares, applied):
-        cause = "The representer fits held-out rows poorly"
-    else:
-        return
-    findings.warn(
-        "weak_representer",
-        f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
-        "confounder may be enough. Keep only rows that could get either treatment.",
-    )
+    if cause := shrinkage_cause(model, contrast):
+        findings.warn(
+            "weak_representer",
+            f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
+            "confounder may be enough. Keep only rows that could get either treatment.",
+        )

@@ -114,3 +114,25 @@ def test_wrong_calls(drrf, dose_model):
     assert drrf("sensitivity", dose_model, "--benchmark", "y", "--data", "other.csv").refused("'y'")
     done = drrf("sensitivity", dose_model, "--benchmark", "w0", "--data", "other.csv")
     assert "does not hold the rows that the model was fitted on" in done.err
+
+
+@pytest.mark.parametrize("target", ["x", "w"])
+def test_on_the_treated_nu_has_its_closed_form_whatever_the_target(target):
+    rng = np.random.default_rng(0)
+    w, x, draw, pre, noise = rng.random(1500) < 0.5, *rng.random((4, 1500))
+    chance = np.where(w, 0.6, 0.01)
+    d = draw < chance
+    data = pd.DataFrame({"y": pre + d + noise, "pre": pre, "d": d, "w": w, "x": x})
+    model, findings = fit(data, before="pre", targets=target, trees=8)._model, Findings()
+    nu2 = find_sensitivity(model, findings)[0].overall.exposure.nu2.value
+    chance = data.groupby("w").d.transform("mean")
+    assert nu2 == pytest.approx(np.mean(chance / (1 - chance)) / d.mean() ** 2, rel=0.06)
+    assert not findings.warnings
+
+
+def test_small_known_propensities_are_not_said_to_be_limited():
+    data = simulate()
+    data["p"] = np.where(data.x < 0.1, 0.01, 0.5)
+    data["d"] = np.random.default_rng(1).random(600) < data.p
+    find_sensitivity(fit(data, propensity="p", trees=8)._model, findings := Findings())
+    assert not findings.warnings
