@@ -6,18 +6,21 @@ import numpy as np
 from scipy.special import stdtr
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.heterogeneity import calibration_slope, rank_weights, targeting_lines
+from drrf_cli.analysis.heterogeneity import calibration_slope
+from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
 from drrf_cli.findings import Findings, quote
 from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.model.model import Model, Training
 from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import Score
 
 GROUPS = 5
-# Drift is checked run after run, so a false alarm must be rare.
-ALARM_LEVEL = 0.99
+# For each of the two tests, over all contrasts. Drift is checked run after run.
+FALSE_ALARMS = 0.004
 # A calibration slope in this range is as good as a fit gives, however surely it differs from one.
 FAIR_SLOPES = (0.7, 2.0)
+# Predictions may miss by this many of their own standard errors, as a root mean square, with no
+# drift. So a model that follows a little noise, where the effect is constant, has not drifted.
+OWN_ERRORS = 1.5
 BAGGED_ROWS = 2000  # Enough to tell how the bags' mean predictions differ.
 
 
@@ -67,32 +70,45 @@ def fifths(effects: Array, weights: Array) -> Array:
     return (GROUPS * (np.cumsum(mass) - mass / 2)).astype(np.intp)[ties]
 
 
+def is_miscalibrated(slope: Estimate, effects: Array, errors: Array, chance: float) -> bool:
+    """Surely, and by more than the model's own standard errors admit."""
+    surely = slope.line("", "", 1 - chance)
+    is_unfair = surely.ci_upper < FAIR_SLOPES[0] or surely.ci_lower > FAIR_SLOPES[1]
+    miss = max(1 - surely.ci_upper, surely.ci_lower - 1) * effects.std()
+    return bool(is_unfair and miss > OWN_ERRORS * np.sqrt(np.mean(errors**2)))
+
+
 def evaluate_contrast(
-    model: Model, contrast: int, score: Score, effects: Array, targets: Array, level: float
+    model: Model, contrast: int, rows: Training, place: int, effects: Array, level: float
 ) -> Evaluation:
-    """`targets` are the new rows', as the model encodes them."""
-    weights, ate = score.weights, score.jackknife()
+    """The new `rows` have the model's contrast at `place`, and targets as the model encodes them.
+
+    Their average is the one that a fit would give. The tests use their scores of the effect by
+    targets, whose mean the predictions estimate even where the average is a ratio.
+    """
+    score, kept = rows.score(place).compared_part()
+    effects, targets, weights = effects[kept], rows.targets[:, kept], score.weights
     predicted = replace(prediction_error(model, contrast, targets), value=score.of(effects).value)
-    compared = compare_averages(ate, predicted, level)
-    slope = calibration_slope(effects, score)
-    surely = slope.line("", "", ALARM_LEVEL)
-    ranks, numbers = rank_weights(effects, weights), fifths(effects, weights)
-    if np.isnan(slope.value):
-        ranks = np.zeros_like(ranks)
+    compared = compare_averages(score.jackknife(), predicted, level)
+    slope, numbers = calibration_slope(effects, score), fifths(effects, weights)
+    priorities = np.zeros_like(effects) if np.isnan(slope.value) else effects
     members = {f"fifth_{number + 1}": numbers == number for number in np.unique(numbers)}
+    chance, errors = FALSE_ALARMS / len(model.effects), model.training.std_error[contrast]
     return Evaluation(
         contrast=contrast,
-        ate=ate.line("average", "ate", level),
+        ate=rows.average(place).estimate().line("average", "ate", level),
         mean_prediction=compared,
         slope=slope.one_sided("calibration", "slope", level),
-        targeting=targeting_lines(ranks, score - ate.value, level),
+        targeting=targeting_lines(
+            targeting_scores(priorities, score.numerator, weights), score, level
+        ),
         groups=[
             score.within(inside).jackknife().line("group", name, level)
             for name, inside in members.items()
         ],
         predicted=[float(np.average(effects, weights=weights * m)) for m in members.values()],
-        average_drifted=compared.p_value < 1 - ALARM_LEVEL,
-        slope_drifted=surely.ci_upper < FAIR_SLOPES[0] or surely.ci_lower > FAIR_SLOPES[1],
+        average_drifted=compared.p_value < chance,
+        slope_drifted=is_miscalibrated(slope, effects, errors, chance),
     )
 
 
@@ -117,18 +133,18 @@ def evaluate_scores(
     model: Model,
     rows: Training,
     matches: dict[int, int],
-    findings: Findings,
-    *,
     level: float,
     jobs: int | None,
+    seen_effects: Array | None = None,
 ) -> list[Evaluation]:
-    """`matches` gives, for each of the model's contrasts that the rows have, its place in them."""
-    effects, found = model.predict(rows.targets, jobs)["effect"], []
-    for c, place in matches.items():
-        score, kept = rows.score(place).compared_part()
-        found.append(
-            evaluate_contrast(model, c, score, effects[c, kept], rows.targets[:, kept], level)
-        )
-    for each in found:
-        warn_of_drift(model, each, findings)
-    return found
+    """`matches` gives, for each of the model's contrasts that the rows have, its place in them.
+
+    Training rows come with their out-of-bag `seen_effects`, and can show no drift.
+    """
+    if seen_effects is None:
+        effects = model.predict(rows.targets, jobs)["effect"]
+        return [evaluate_contrast(model, c, rows, p, effects[c], level) for c, p in matches.items()]
+    each = (
+        evaluate_contrast(model, c, rows, p, seen_effects[c], level) for c, p in matches.items()
+    )
+    return [replace(found, average_drifted=False, slope_drifted=False) for found in each]

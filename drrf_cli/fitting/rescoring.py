@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores
+from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores, warn_of_drift
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.design.schema import Schema
@@ -16,10 +16,13 @@ from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.fitting.seen_rows import Seen, find_seen
 from drrf_cli.fitting.table import score_table
 from drrf_cli.model.model import Model, Training
 from drrf_cli.model.results import decode
 from drrf_cli.specification import Columns, Runtime, Specification, as_list
+
+LEAST_NEW_ROWS = 100  # Fewer could not show a fault in a model.
 
 
 def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specification:
@@ -74,41 +77,48 @@ def scores_of(
     return schema, replace(scored, targets=targets)
 
 
-def holds_training_rows(model: Model, scored: Training) -> bool:
-    """Whether the model's rows are all there, with their targets and treatments, in any order."""
-
-    def fingerprints(rows: Training) -> np.ndarray:
-        columns = np.nan_to_num(np.vstack([rows.targets, rows.treatment]), nan=np.inf)
-        return np.ascontiguousarray(columns.T, np.float32).view(f"V{4 * len(columns)}").ravel()
-
-    ours, theirs = fingerprints(model.training), fingerprints(scored)
-    if 2 * len(np.unique(ours)) > len(ours):
-        return bool(np.isin(ours, theirs).mean() > 0.99)
-    # Few kinds of row would all occur in new data too, so they must also be in the same places.
-    order = np.argsort(scored.rows)
-    places = order[np.searchsorted(scored.rows[order], model.training.rows).clip(0, len(order) - 1)]
-    return bool(np.mean(ours == theirs[places]) > 0.99)
+def seen_rows(model: Model, schema: Schema, scored: Training) -> Seen:
+    return find_seen(model.training, scored, arm_keys(schema) == arm_keys(model.schema))
 
 
 def evaluate_table(
     model: Model, runtime: Runtime, data: Any, reading: Reading, level: float, drop_missing: bool
 ) -> list[Evaluation]:
+    """Training rows would flatter the model. They are left out, if enough others remain."""
     if reason := model.estimand.refusal("evaluate", model.schema):
         raise InputError(reason)
-    findings = reading.findings
+    findings, label = reading.findings, reading.label
     spec = rescoring(model, runtime, drop_missing)
     sheet = read_whole(data, [], reading)
     if fold(str(spec.propensity)) not in map(fold, sheet.names):
         spec = replace(spec, propensity=None)  # One experiment's is not the next's.
-    schema, scored = scores_of(model, spec, runtime, sheet)
-    if holds_training_rows(model, scored):
-        findings.warn(
-            "seen_rows",
-            f"{reading.label} seems to hold the rows that the model was fitted on, which flatter "
-            "it. Evaluate on new rows only.",
+    apart = replace(sheet.reading, findings=Findings())
+    schema, scored = scores_of(model, spec, runtime, replace(sheet, reading=apart))
+    seen, effects = seen_rows(model, schema, scored), None
+    rows = f"{seen.count:,} of the {len(scored.rows):,} rows in {label}"
+    if seen.count and seen.are_known and len(scored.rows) - seen.count >= LEAST_NEW_ROWS:
+        findings.notice(
+            "seen_rows", f"Left out {rows}, as they are rows that the model was fitted on."
         )
-    matches = match_contrasts(model, schema, reading.label, findings)
-    return evaluate_scores(model, scored, matches, findings, level=level, jobs=runtime.jobs)
+        new = np.flatnonzero(~np.isin(sheet.rows, scored.rows[seen.places >= 0]))
+        sheet = replace(sheet, table=arrow.take(sheet.table, new), rows=sheet.rows[new])
+        schema, scored = scores_of(model, spec, runtime, sheet)
+    else:
+        findings.add(apart.findings)
+        if seen.count:
+            findings.warn(
+                "seen_rows",
+                f"{'About ' * (not seen.are_known)}{rows} are rows that the model was fitted on, "
+                "so this is no test of it. Evaluate on new rows only.",
+            )
+            effects = model.predict(scored.targets, runtime.jobs)["effect"]
+            is_seen = (seen.places >= 0) & seen.are_known
+            effects = np.where(is_seen, model.training.effect[:, seen.places], effects)
+    matches = match_contrasts(model, schema, label, findings)
+    found = evaluate_scores(model, scored, matches, level, runtime.jobs, effects)
+    for each in found:
+        warn_of_drift(model, each, findings)
+    return found
 
 
 def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specification, Sheet]:
@@ -151,7 +161,7 @@ def add_benchmarks(
     schema, long = scores_of(model, spec, runtime, sheet)
     if arm_keys(schema) != arm_keys(model.schema):
         raise InputError(f"{reading.label} has other arms than the model. Give the training file.")
-    if not holds_training_rows(model, long):
+    if not seen_rows(model, schema, long).is_whole:
         reading.findings.warn(
             "other_rows",
             f"{reading.label} does not hold the rows that the model was fitted on, so the "

@@ -1,8 +1,9 @@
 """A saved model against new rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import fit, simulate
+from helpers import average_of, fit, simulate
 from scored import arms_data, dose_data, terms
 
 from drrf_cli import DRRF, DrrfWarning, InputError
@@ -89,3 +90,45 @@ def test_a_known_chance_is_not_carried_over_to_the_next_experiment(drrf):
     fit(trial(0.5, 0), propensity=0.5, trees=8).save("model.drrf")
     done = evaluated(drrf, "model.drrf", trial(0.8, 5), "--strict")
     assert terms(done.table).estimate["ate"] == pytest.approx(2, abs=0.25)
+
+
+def coarse(rows, seed):
+    """No target tells its rows apart."""
+    return simulate(rows, seed).assign(
+        x=lambda data: (data.x * 4).round() / 4, y=lambda data: data.y + data.w1 / 7
+    )
+
+
+def test_training_rows_are_counted_and_left_out(drrf):
+    old, new = coarse(400, 0), coarse(200, 1)
+    fit(old, trees=8).save("model.drrf")
+    mixed = evaluated(drrf, "model.drrf", pd.concat([old[::3], new]), "--strict")
+    assert "Left out 134 of the 334 rows" in mixed.err
+    pd.testing.assert_frame_equal(mixed.table, evaluated(drrf, "model.drrf", new).table)
+
+
+def test_a_part_of_the_training_rows_is_warned_of_and_judged_out_of_bag(drrf, model):
+    done = evaluated(drrf, model, simulate()[::2])
+    assert done.err.count("warning") == 1 and "300 of the 300 rows" in done.err
+    own = DRRF.load(model).scores().to_pandas().effect[::2]
+    assert terms(done.table).estimate["predicted"] == pytest.approx(own.mean())
+
+
+def test_rows_that_are_alike_by_chance_are_not_taken_for_training_rows(drrf):
+    old, new = (coarse(400, seed).assign(y=lambda data: data.y.round()) for seed in (0, 1))
+    fit(old, trees=8).save("model.drrf")
+    assert evaluated(drrf, "model.drrf", new, "--strict").code == 0
+    assert "fitted on" in evaluated(drrf, "model.drrf", old).err
+
+
+@pytest.mark.parametrize("option", ["instrument", "before"])
+def test_the_average_is_the_one_that_a_fit_of_the_new_rows_gives(option):
+    def draw(seed):
+        data, rng = simulate(400, seed), np.random.default_rng(seed + 9)
+        if option == "before":
+            return data.assign(z=data.w1 + rng.normal(size=400))
+        return data.assign(z=np.where(rng.random(400) < 0.85, data.d, 1 - data.d))
+
+    old, new = (fit(draw(seed), trees=8, **{option: "z"}) for seed in (0, 1))
+    found, own = terms(old.evaluate(draw(1))).loc["ate"], average_of(new)
+    assert (found.estimate, found.std_error) == pytest.approx((own.estimate, own.std_error))
