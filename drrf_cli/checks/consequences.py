@@ -3,16 +3,19 @@
 The data cannot tell a cause of the treatment from a consequence. These are the signs that remain.
 """
 
+from functools import partial
 from shlex import quote as shell_quote
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.copies import PILE
 from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import treatment_columns
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.screening import ranks
-from drrf_cli.design.shards import in_one_shard, respondents
-from drrf_cli.findings import Findings, listing, number, quote
+from drrf_cli.design.shards import in_one_shard, respondents, take_rows
+from drrf_cli.findings import Findings, Remedy, excluding, listing, number, quote
 from drrf_cli.model.model import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
 from drrf_cli.overlap.rule_tree import covariate_columns
@@ -20,7 +23,7 @@ from drrf_cli.sample import thinned
 
 CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
 STACKED_FILES = 20
-COMMON_OUTCOME = 0.3  # The share of rows at one value, from which an outcome can be gated.
+CHECKED_ROWS = 50_000  # A link that so many do not show is too slight to matter.
 # A gate is shut at so few values, or else the rate just past it is this share of that further on.
 GATE_VALUES, ABRUPT = 3, 0.5
 WIPED_OUT = 0.25  # Of the plain difference. A smaller effect is worth a second look.
@@ -42,32 +45,47 @@ def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
     return near > ABRUPT * far
 
 
-def check_gates(design: Design, findings: Findings) -> None:
-    """A control without which the outcome never happens, as a click is to a purchase."""
-    design = respondents(design)
-    sample, outcome = design.sample, design.response
+def find_gate(design: Design, outcome: Array) -> tuple[Violation, float] | None:
+    """A region of one control that goes with the treatment, and the outcome's one value there."""
+    sample = design.sample
     values, counts = np.unique(outcome, return_counts=True)
-    if counts.max() < COMMON_OUTCOME * len(outcome) or not design.traits.has_whole_response:
-        return
-    usual, count = values[np.argmax(counts)], len(design.targets)
-    for value in values if len(values) == 2 else [usual]:
+    if counts.max() < PILE * len(outcome) or len(values) == 1:
+        return None
+    for value in values if len(values) == 2 else [values[np.argmax(counts)]]:
         for gate in search(design, value, outcome != value):
             columns = {c.column for c in gate.conditions}
             linked = max(
                 association(1.0 * gate.rows, column, sample.clusters)
                 for column in treatment_columns(sample.treatment, sample.arms)
             )
-            is_suspect = len(columns) == 1 and (column := columns.pop()) >= count and linked > CLEAR
-            if is_suspect and is_abrupt(design, gate, outcome != value):
-                name = design.covariates[column].name
-                findings.warn(
-                    "mediator",
-                    f"The outcome is {value:g} wherever {gate.place}"
-                    ", and that goes with the treatment. If it is a step on the way to the "
-                    f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}.",
-                    name,
-                )
-                return
+            is_suspect = len(columns) == 1 and columns.pop() >= len(design.targets)
+            if is_suspect and linked > CLEAR and is_abrupt(design, gate, outcome != value):
+                return gate, value
+    return None
+
+
+def check_gates(design: Design, findings: Findings) -> None:
+    """A control without which an outcome never happens, as a click is to a purchase."""
+    design = respondents(design)
+    if len(design.sample) > CHECKED_ROWS:
+        design = take_rows(design, thinned(np.arange(len(design.sample)), CHECKED_ROWS), 0)
+    for role, part in design.parts.items():
+        # A time piles up at the end of follow-up, which says nothing of a step on the way.
+        is_whole = part.kind is Kind.OUTCOME and design.traits.has_whole_response
+        if (is_whole or part.kind is Kind.STATUS) and (
+            found := find_gate(design, design.roles[role])
+        ):
+            gate, value = found
+            name = design.covariates[gate.conditions[0].column].name
+            findings.warn(
+                "mediator",
+                f"T{part.called(design.parts.values())[1:]} is {value:g} wherever {gate.place}"
+                ", and that goes with the treatment. If it is a step on the way to the "
+                f"outcome, adjusting hides the effect: try --exclude {shell_quote(name)}.",
+                name,
+                remedy=excluding(name),
+            )
+            return
 
 
 def blamed_controls(design: Design, plain: float) -> list[str]:
@@ -96,12 +114,14 @@ def note_wiped_out(design: Design, training: Training, findings: Findings) -> No
     if sample.arms != 2 or not design.traits.is_plain_contrast or not design.seen.all():
         return
     treated, outcome = sample.treatment == 1, design.response
-    plain = np.average(outcome, weights=sample.weights * treated)
-    plain -= np.average(outcome, weights=sample.weights * ~treated)
-    adjusted = training.average().jackknife()
-    is_clear = association(outcome, sample.treatment, sample.clusters) > CLEAR
-    if not (is_clear and abs(adjusted.value) < WIPED_OUT * abs(plain)):
+    theirs = sample.weights * treated
+    plain = np.average(outcome, weights=theirs)
+    plain -= np.average(outcome, weights=sample.weights - theirs)
+    if not abs(training.average().value) < WIPED_OUT * abs(plain):
         return
+    if association(outcome, sample.treatment, sample.clusters) <= CLEAR:
+        return
+    adjusted = training.average().jackknife()
     if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
         findings.notice(
             "adjusted_away",
@@ -115,14 +135,15 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
     """A column that counts the rows may be time, along which treatment and outcome both drift."""
     if design.traits.positivity is Positivity.NONE:
         return
+    some = partial(thinned, most=CHECKED_ROWS)
     for name, values in design.counters.items():
-        order = np.argsort(values)
+        order = np.argsort(some(values))
         # A file that was sorted by either, and then numbered, shows a link that means nothing.
-        if any(is_sorted(column[order]) for column in (design.response, design.assignment.values)):
+        if any(is_sorted(some(v)[order]) for v in (design.response, design.assignment.values)):
             continue
-        place = ranks(values)[index]
+        place, clusters = ranks(values[some(index)]), some(training.score().clusters)
         linked = (
-            association(place, part[0], training.score().clusters)
+            association(place, some(part[0]), clusters)
             for part in (training.representer, training.residual)
         )
         if min(linked) > CLEAR:
@@ -132,6 +153,7 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
                 "drift along it. If it counts time, name it in --controls with the others; if the "
                 "file was only sorted, --exclude it.",
                 name,
+                remedy=Remedy(set={"controls": [*design.schema.controls, name]}),
             )
 
 

@@ -8,7 +8,7 @@ from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.features import effective_values
 from drrf_cli.estimator.task import SecondStage, Task
-from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.model.model import Training
 
 # A dose is piled if it has fewer common values than this, and each holds this many rows.
@@ -32,6 +32,7 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
             "no_splits",
             f"{np.sum(honest == 1):,} of {honest.size:,} trees did not split, so all rows get "
             "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf.",
+            remedy=Remedy(set={"min_leaf": None}) if varying > RARE_TARGETS else None,
         )
 
 

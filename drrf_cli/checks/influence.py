@@ -7,14 +7,18 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.outliers import name_cells, name_rows, wild_cells
-from drrf_cli.findings import Findings, quote
+from drrf_cli.design.kinds import Kind
+from drrf_cli.design.outliers import coded_cells, name_cells, name_rows, wild_cells
+from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.model.model import Training
 from drrf_cli.sample import standardise
 from drrf_cli.scores.estimate import Estimate
 from drrf_cli.scores.linear import Score
 
 MOST_ROWS = 3  # A few such rows would each hide the others, by inflating the error.
+# Cells do not matter if they move the average by under this part of its standard error, and widen
+# that by less than this factor.
+SAME_VALUE, SAME_ERROR = 0.5, 1.2
 
 
 def subject(design: Design, contrast: int) -> str:
@@ -22,55 +26,95 @@ def subject(design: Design, contrast: int) -> str:
     return "the average" + f" of arm {quote(design.schema.contrasts[contrast])}" * several
 
 
+def amounts(design: Design) -> dict[str, Array]:
+    """By role, the raw columns in which a code can pass for a value."""
+    found = {role: design.roles[role] for role, part in design.parts.items() if part.kind.is_amount}
+    found.pop("treatment")
+    return found if design.treatment.arms else found | {"treatment": design.treatment.values}
+
+
 def without_rows(design: Design, rows: Array) -> Design:
     """With those rows made ordinary and weightless, which keeps every other row in its place."""
-    outcome, dose = (
-        np.where(rows, np.median(values[~rows]), values)
-        for values in (design.response, design.assignment.values)
-    )
-    design = design.with_outcome(outcome).with_weights(~rows)
+
+    def ordinary(values: Array, kind: Kind = Kind.OUTCOME) -> Array:
+        rest = values[~rows & ~np.isnan(values)]
+        if kind is Kind.RUNNING:  # A row keeps its side.
+            return values.clip(rest.min(), rest.max())
+        return np.where(rows, np.median(rest), values)
+
+    roles = {role: ordinary(v, design.parts[role].kind) for role, v in amounts(design).items()}
+    design = replace(design, roles=design.roles | roles, response=ordinary(design.response))
+    design = design.with_outcome(design.response).with_weights(~rows)
+    if not design.treatment.arms:
+        design = replace(design, treatment=replace(design.treatment, values=roles["treatment"]))
     if design.assignment.arms:
         return design
-    dose, scaling = standardise(dose)
-    return replace(design, sample=replace(design.sample, treatment=dose), dose_scaling=scaling)
+    dose, scaling = standardise(roles["treatment"])
+    sample = replace(design.sample, treatment=dose)
+    return replace(design, sample=sample, assignment=design.treatment, dose_scaling=scaling)
+
+
+def suspect_cells(design: Design, name: str, values: Array) -> tuple[Array, str]:
+    """The cells of a role's column that may not be data, and why."""
+    wild, coded = wild_cells(values), coded_cells(values)
+    if (marked := np.isin(values, design.no_answers.get(name, []))).any():
+        return marked | wild | coded, "marked as no answer"
+    return wild | coded, "far from all other values" if wild.any() else "off its scale"
+
+
+def is_changed(before: Estimate, after: Estimate) -> bool:
+    is_near = abs(before.value - after.value) < SAME_VALUE * after.error
+    return not (is_near and before.error < SAME_ERROR * after.error)
 
 
 def check_wild_cells(
     design: Design, training: Training, rescore: Callable[[Design], Training], findings: Findings
 ) -> bool:
-    """A wild outcome or dose spoils every row's score, so the average without it needs new ones."""
-    columns = {design.schema.outcome: design.response}
-    columns |= {} if design.sample.arms else {design.assignment.name: design.assignment.values}
-    coded = {name: np.isin(v, design.no_answers.get(name, [])) for name, v in columns.items()}
-    wild = {n: found for n, v in columns.items() if (found := wild_cells(v) | coded[n]).any()}
-    cause = "marked as no answer" if np.any([*coded.values()]) else "far from all other values"
-    rows = np.any(list(wild.values()), axis=0)
-    if not (wild and design.traits.has_whole_response):
+    """Whether it warned. Such a cell spoils every row's score, so the average without it needs new
+    ones."""
+    rows, places, names = np.zeros(len(design.sample), bool), [], []
+    for role, values in amounts(design).items():
+        found, cause = suspect_cells(design, name := design.parts[role].name, values)
+        if found.any() and len(np.unique(values[~found & ~np.isnan(values)])) > 1:
+            cells = name_cells(values[found], design.rows[found])
+            places.append(f"{quote(name)} is {cells}, {cause}")
+            names.append(name)
+            rows |= found
+    if not names or rows.all() or np.ptp(design.response[~rows]) == 0:
         return False
-    if any(np.ptp(values[~rows]) == 0 for values in columns.values()):
-        return False
-    cells = " and ".join(
-        f"{quote(name)} is {name_cells(columns[name][found], design.rows[found])}"
-        for name, found in wild.items()
-    )
-    before, after = (
-        t.average().jackknife() for t in (training, rescore(without_rows(design, rows)))
-    )
-    findings.warn(
+    remedy = "If it is a slip or a code for missing, leave it blank and add --drop-missing."
+    try:
+        both = (training, rescore(without_rows(design, rows)))
+    except InputError:  # The other rows cannot answer the question alone.
+        findings.warn("outliers", f"{', and '.join(places)}. {remedy}", *names)
+        return True
+    pairs = [[t.average(c).jackknife() for t in both] for c in range(len(training.scores))]
+    contrast = int(np.argmax(changed := [is_changed(*pair) for pair in pairs]))
+    before, after = pairs[contrast]
+    (findings.warn if any(changed) else findings.notice)(
         "outliers",
-        f"{cells}, {cause}. Without that, {subject(design, 0)} is {after} "
-        f"instead of {before}. If it is a slip or a code for missing, leave it blank and "
-        "add --drop-missing.",
+        f"{', and '.join(places)}. Without that, {subject(design, contrast)} is {after} instead "
+        f"of {before}. {remedy}",
+        *names,
     )
-    return True
+    return any(changed)
 
 
 def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate] | None:
     """The rows that each move the average one way by more than its standard error without them."""
-    rows = np.arange(len(score.weights))
-    shifts = replace(score, clusters=rows).jackknife().shifts / copies
-    shifts = shifts * np.sign(shifts[np.argmax(np.abs(shifts))])
-    order = np.argsort(-shifts, kind="stable")[:MOST_ROWS]
+    sizes = score.weights * score.denominator
+    if not (total := sizes.sum()) > 0 or len(sizes) <= MOST_ROWS:
+        return None
+    whole = score.weights * score.numerator - score.value * sizes
+    whole /= np.maximum(total - sizes, 1e-12 * total)
+    shifts = whole / copies
+    shifts *= 1 if shifts.max() >= -shifts.min() else -1
+    order = np.argpartition(-shifts, MOST_ROWS)[:MOST_ROWS]
+    order = order[np.argsort(-shifts[order], kind="stable")]
+    whole[order] = 0
+    if shifts[order[0]] < np.linalg.norm(np.bincount(score.clusters, whole)) / 2:
+        return None  # Far short of the standard error, so no exact one is needed.
+    rows = np.arange(len(sizes))
     for count in range(len(order), 0, -1):
         rest = score.within(~np.isin(rows, order[:count])).jackknife()
         if shifts[order[count - 1]] > rest.error:
@@ -79,11 +123,13 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
 
 
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
+    """In an experiment such rows are a long tail, and the tests hold all the same."""
+    report = findings.notice if design.schema.is_experiment else findings.warn
     for contrast in range(len(training.scores)):
         average = training.average(contrast)
         if found := deciding_rows(average, design.roles.get("counts", 1.0)):
             rows, rest = found
-            findings.warn(
+            report(
                 "influential_rows",
                 f"Alone, {name_rows(training.rows[rows])} move{'s' * (len(rows) == 1)} "
                 f"{subject(design, contrast)} by more than its standard error: it is "

@@ -1,16 +1,14 @@
 """Checks of a design that need no fit."""
 
-from functools import partial
-
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.checks.consequences import check_gates
-from drrf_cli.checks.leaks import check_leaks
+from drrf_cli.checks.leaks import check_response_leaks, check_treatment_leaks
 from drrf_cli.checks.repeats import check_copies, check_weights
 from drrf_cli.checks.split import check_split
 from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.outliers import name_cells
+from drrf_cli.design.outliers import coded_cells, name_cells
 from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.grouped import group_means
@@ -31,27 +29,33 @@ def mostly_untreated(dose: Array) -> bool:
     return bool(none >= MOSTLY * len(dose) or towers)
 
 
-def check_dose(design: Design, findings: Findings) -> None:
-    dose, name = design.assignment.values, quote(design.schema.treatment)
+def check_stray_doses(design: Design, findings: Findings) -> bool:
+    dose, name = design.treatment.values, design.treatment.name
     doses, counts = np.unique(dose, return_counts=True)
     stray = ~np.isin(dose, doses[np.argsort(counts)[-2:]])
     is_code = len(doses) == 3 and np.diff(doses).max() >= CODE_GAP * np.diff(doses).min()
-    if 0 < stray.sum() < STRAY_DOSES or (is_code and stray.mean() < OFTEN):
+    is_code |= np.array_equal(stray, coded_cells(dose))
+    if is_stray := 0 < stray.sum() < STRAY_DOSES or (is_code and 0 < stray.mean() < OFTEN):
         findings.warn(
             "stray_doses",
-            f"{name} was read as a dose only because it is "
+            f"{quote(name)} was read as a dose only because it is "
             f"{name_cells(dose[stray], design.rows[stray])}; all other rows have one of two "
             "values. If those are slips, totals or a code for unknown, mend or delete them.",
-            design.schema.treatment,
+            name,
         )
-    elif mostly_untreated(dose):
+    return bool(is_stray)
+
+
+def check_zero_doses(design: Design, findings: Findings) -> None:
+    dose, name = design.assignment.values, design.assignment.name
+    if mostly_untreated(dose):
         findings.warn(
             "mostly_zero_doses",
-            f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {name} is 0 in "
-            f"{np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for a "
-            "slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
+            f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {quote(name)} "
+            f"is 0 in {np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for "
+            "a slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
             "rows with a dose.",
-            design.schema.treatment,
+            name,
         )
 
 
@@ -73,7 +77,7 @@ def check_groups(design: Design, findings: Findings) -> None:
 def check_response(design: Design, findings: Findings) -> None:
     if design.traits.compares_changes:
         return
-    check_one_shard(partial(check_leaks, "outcome"), design, findings)
+    check_one_shard(check_response_leaks, design, findings)
     if not design.near_copies and not any(found.code == "leak" for found in findings):
         check_one_shard(check_gates, design, findings)
 
@@ -84,11 +88,12 @@ def check_assignment(design: Design, findings: Findings) -> list[Violation]:
         check_copies(design, findings)
         if "weights" in design.roles:
             check_weights(design, findings)
+    has_strays = not design.treatment.arms and check_stray_doses(design, findings)
     if design.traits.positivity is Positivity.NONE:
         return []
-    leaks = check_one_shard(partial(check_leaks, "treatment"), design, findings)
-    if not design.sample.arms:
-        check_dose(design, findings)
+    leaks = check_one_shard(check_treatment_leaks, design, findings)
+    if not (design.sample.arms or has_strays):
+        check_zero_doses(design, findings)
     if design.schema.is_experiment:
         check_split(design, findings)
     check_groups(design, findings)

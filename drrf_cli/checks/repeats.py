@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.shards import at_every_row
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings, Remedy, quote
 
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
 SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.
@@ -52,6 +52,7 @@ def check_weights(design: Design, findings: Findings) -> None:
             f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
             "two rows alike. As sampling weights they make the errors far too large. If each row "
             "stands for that many, give it as --counts instead.",
+            remedy=Remedy(set={"weights": None, "counts": design.schema.weights}),
         )
 
 

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design import screening
+from drrf_cli.design import copies, screening
 from drrf_cli.design.balance import LEAVING_OUT, WARNING, Balance, report_imbalance
+from drrf_cli.design.drift import find_distribution
 from drrf_cli.design.groups import Claim, Grouping, are_groups
 from drrf_cli.design.outliers import name_cells, wild_cells
 from drrf_cli.design.roles import Roles
@@ -19,12 +20,10 @@ from drrf_cli.design.treatment import flag_labels
 from drrf_cli.files.columns import CATEGORY, FLAG, NUMBER, Cells, read_column
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.stored import StoredTable
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.findings import Findings, InputError, counted, excluding, quote
 from drrf_cli.limits import enforce
 from drrf_cli.sample import Scaling, standardise
 
-# Shares of the outcome or treatment that one column explains. Last year's score can reach 0.9.
-COPY, NEAR_COPY = 0.9999, 0.96
 MUCH_POOLED = 0.2  # Of the rows. Past it, pooling rare levels takes away much of a column.
 LIKE_IDS = "they look like ids (name one in --controls to keep it)"
 
@@ -64,7 +63,7 @@ class ColumnReader:
     roles: Roles
     total_row: int | None  # Left out of the sheet, before `index` picks the rows in use.
     index: Array
-    responses: list[tuple[str, screening.Response]]  # By role.
+    responses: list[copies.Response]
     balance: Balance | None  # In an experiment.
     loses_outcomes: bool  # To censoring, or to more than a few blanks.
     declared: Array | None
@@ -98,9 +97,9 @@ class ColumnReader:
         name, found = self.names[column], Found()
         if self.is_implied(column) and screening.INDEX_NAME.fullmatch(name):
             return Found(left_out="they have no name")
-        if (copies := self.name_counts[name]) > 1:
+        if (count := self.name_counts[name]) > 1:
             raise InputError(
-                f"{sheet.reading.label} has {copies} columns named {quote(name)}. "
+                f"{sheet.reading.label} has {count} columns named {quote(name)}. "
                 "Rename them, or leave them out with --exclude."
             )
         sheet = replace(sheet, reading=replace(sheet.reading, findings=found.findings))
@@ -136,9 +135,14 @@ class ColumnReader:
                 f"The target {quote(name)} has no two common values, so the effect cannot vary "
                 "with it. Drop it from --target.",
                 name,
+                remedy=excluding(name),
             )
         self.describe(column, encoding, values, found.findings)
         is_near_copy = self.check_for_copy(column, encoding, tamed, found.findings)
+        if is_target:
+            encoding.distribution = find_distribution(
+                values, bool(encoding.levels), self.declared if self.units is None else self.units
+            )
         found.digest = hashlib.sha256(standard.data).digest() + bytes([bool(encoding.levels)])
         raw = values if is_target else None
         found.covariate = Covariate(column, encoding, scaling, standard, raw, is_near_copy)
@@ -253,22 +257,7 @@ class ColumnReader:
             abs(np.diff(values))[np.diff(self.units) == 0] > 0
         ):
             return False  # It can copy only the units' levels, which cancel.
-        name, responses = quote(encoding.name), [response for _, response in self.responses]
-        shares = screening.shares_explained(values, encoding.kind == CATEGORY, responses)
-        is_target = column in self.roles.targets
-        remedy = (
-            "drop it from --target and --exclude it" if is_target else "leave it out with --exclude"
-        )
-        for (role, _), share in zip(self.responses, shares, strict=True):
-            if share > COPY and self.is_implied(column):
-                raise InputError(
-                    f"Column {name} is a copy of the {role}. Leave it out with --exclude."
-                )
-            if share > NEAR_COPY:
-                findings.warn(
-                    "near_copy",
-                    f"{name} nearly reproduces the {role} (R² {share:.3f}). If it is not known "
-                    f"before the treatment, {remedy}.",
-                    encoding.name,
-                )
-        return max(shares) > NEAR_COPY
+        if copy := copies.find_copy(values, encoding.kind == CATEGORY, self.responses):
+            is_target = column in self.roles.targets
+            copies.report_copy(encoding.name, copy, is_target, self.is_implied(column), findings)
+        return copy is not None

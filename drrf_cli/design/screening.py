@@ -1,4 +1,4 @@
-"""Columns that should not be adjusted for: ids, and copies of the outcome or the treatment."""
+"""Columns that tell rows or groups apart, and measure nothing: ids and codes."""
 
 import re
 
@@ -21,8 +21,7 @@ GROUP_NAME = re.compile(
 MEASURE = re.compile(r".*\d:\d\d.*|[<>~]?\s*-?[\d.,]+\s*[^\d\s]{1,12}")
 ID_SHARE = 0.8  # Of the rows. With more distinct values than this, a column tells rows apart.
 COUNTER_SPAN = 5  # A row counter spans at most this many times the rows, after some were dropped.
-# With fewer rows than these, a fit or a repeat says nothing.
-LEAST_FILLED, ROWS_PER_LEVEL, ROWS_PER_CODE = 20, 4, 3
+ROWS_PER_CODE = 3  # With fewer, a repeat says nothing.
 MEASURE_SHARE = 0.25  # With more distinct values, a fraction's ties are rounding and not groups.
 LEAST_CODES = 10  # Trees and hinges can follow a number with fewer values wherever it goes.
 UNROUNDED_SHARE = 0.7  # Nine codes in ten end in another digit than 0; few prices do.
@@ -81,41 +80,3 @@ def look_like_codes(name: str, distinct: Array, rows: int) -> bool:
 def ranks(values: Array) -> Array:
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[places]
-
-
-class Response:
-    """The outcome or the treatment, at the rows that are looked at."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = thinned(values).copy()
-        self.ranks = ranks(self.values)
-
-
-def r_squared(first: Array, second: Array) -> float:
-    if not (len(first) and np.ptp(first) > 0 and np.ptp(second) > 0):
-        return 0.0
-    a, b = ((values - values.mean()) / np.ptp(values) for values in (first, second))
-    return float((a @ b) ** 2 / (a @ a) / (b @ b))
-
-
-def shares_explained(values: Array, is_category: bool, responses: list[Response]) -> list[float]:
-    """How much of each response one column reproduces: by a line, by ranks, or by its levels."""
-    values = thinned(values)
-    filled = ~np.isnan(values)
-    known, shares = values[filled], []
-    ranked = ranks(known)
-    for response in responses:
-        # A column that is filled only for the treated gives the treatment away like a copy.
-        pairs = [(1.0 * filled, response.values)]
-        if is_category and len(np.unique(known)) < len(known) / ROWS_PER_LEVEL:
-            codes = known.astype(np.intp)
-            means = np.bincount(codes, response.values) / np.maximum(np.bincount(codes), 1)
-            pairs.append((means[codes], response.values))
-        elif not is_category and len(known) > max(LEAST_FILLED, len(values) / 2):
-            # Two months' spending are both zero for most people, which says nothing of a copy.
-            own = response.ranks[filled]
-            apart = (ranked != np.median(ranked)) | (own != np.median(own))
-            pairs.append((known, response.values[filled]))
-            pairs += [(ranked[apart], own[apart])] * int(apart.sum() > LEAST_FILLED)
-        shares.append(max(r_squared(*pair) for pair in pairs))
-    return shares

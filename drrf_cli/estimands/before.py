@@ -1,11 +1,15 @@
 """Differences in differences: the effect, on the treated, on the change since an earlier time."""
 
+import re
 from dataclasses import dataclass, replace
+from shlex import quote as shell_quote
 
 import numpy as np
 
+from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Positivity, Traits
 from drrf_cli.design.fixed_roles import read_outcome
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
@@ -14,8 +18,24 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.arms import Arms, treated_terms
 from drrf_cli.estimands.estimand import UNCHECKED, Estimand, weighted_by
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError, Remedy, listing, number, quote
 from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Scores
+
+PERIOD_NAME = re.compile(r"(is_?)?(post|after)(_?(period|treat\w*|\d+))?|period|time|wave|year")
+MOST_PERIODS = 12
+FINER = 6  # An outcome with this many times the values of another is not the same measure.
+
+
+def is_period(name: str, earlier: Array, outcome: Array) -> bool:
+    """A few values that the outcome could not have had, or that are named as a period is."""
+    periods, values = np.unique(earlier), np.unique(outcome)
+    if not 1 < len(periods) <= MOST_PERIODS:
+        return False
+    is_apart = periods[0] > values[-1] or periods[-1] < values[0]
+    is_counted = not (np.any(periods % 1) or np.ptp(np.diff(periods)))
+    is_coarser = len(values) > FINER * len(periods) and (len(periods) == 2 or np.any(values % 1))
+    is_named = PERIOD_NAME.fullmatch(name.strip().lower())
+    return bool(is_named or (is_counted and (is_coarser or (is_apart and len(values) > 1))))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +48,8 @@ class Before(Estimand):
     @property
     def roles(self) -> dict[str, Role]:
         why = "Adjusting for the earlier outcome would undo the comparison of changes."
-        return {"before": Role(read_outcome, shares_with=("--exclude",), why_no_covariate=why)}
+        earlier = Role(read_outcome, Kind.EARLIER, shares_with=("--exclude",), why_no_covariate=why)
+        return {"before": earlier}
 
     @property
     def traits(self) -> Traits:
@@ -38,6 +59,16 @@ class Before(Estimand):
         if not treatment.arms:
             name = quote(treatment.name)
             raise InputError(f"--before compares arms, but {name} is a dose. Group it into arms.")
+        if is_period(self.before, columns.values["before"], columns.values["outcome"]):
+            values = listing(
+                map(number, np.unique(columns.values["before"]).tolist()), quoted=False
+            )
+            raise InputError(
+                f"--before takes each row's earlier outcome, but {quote(self.before)} looks like "
+                f"a period ({values}). If each row is one period's, drop --before and give "
+                f"--time {shell_quote(self.before)} --unit {shell_quote(treatment.name)}.",
+                Remedy(set={"before": None, "time": self.before, "unit": treatment.name}),
+            )
         change = columns.values["outcome"] - columns.values["before"]
         check_outcome(f"{columns.names['outcome']} less {self.before}", change, columns.findings)
         return Posed(treatment, treatment, change)
@@ -57,6 +88,7 @@ class Before(Estimand):
             plug_in=pilot + treated * (own.plug_in - pilot) / propensity,
             representer=own.treated_representer / propensity,
             applied=(own.treated_representer / propensity) ** 2,
+            limited=own.limited & ~treated.any(axis=0),  # The treated all weigh the same.
             focus=propensity / propensity.mean(axis=1, keepdims=True),
         )
         return [replace(plain, nuisances=on_treated, ratios=curves), plain]
@@ -68,8 +100,12 @@ class Before(Estimand):
             plain.treated[contrast]
         )
         propensity = fit.ratios[contrast].denominator
-        by_targets = {label: weighted_by(scores[label], propensity) for label in (EFFECT, NU2)}
-        return by_targets | {ATE: att, BASELINE: after - att}
+        return {
+            EFFECT: weighted_by(scores[EFFECT], propensity),
+            NU2: att.of(plain.nuisances.treated_representer[contrast] ** 2, att.denominator),
+            ATE: att,
+            BASELINE: after - att,
+        }
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         return {

@@ -10,6 +10,8 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Traits
 from drrf_cli.design.fixed_roles import read_assigned
+from drrf_cli.design.kinds import Kind
+from drrf_cli.design.outliers import name_rows
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
@@ -25,6 +27,7 @@ from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, Scores
 
 FIRST_STAGE = "first_stage/ate"
 WEAK_F = 16.4  # Under this, a 5% test can reject one time in ten (Stock and Yogo 2005).
+STRAY_LABELS = 5  # With more values, a column is not two and some strays.
 RATIO_SECTIONS = {
     "first_stage": ("First stage", {"ate": "the instrument's effect on the treatment"}),
     "anderson_rubin": ("Anderson-Rubin set, which holds for a weak instrument too", {}),
@@ -39,7 +42,7 @@ class Instrument(Estimand):
 
     @property
     def roles(self) -> dict[str, Role]:
-        return {"instrument": Role(read_assigned)}
+        return {"instrument": Role(read_assigned, Kind.INSTRUMENT)}
 
     @property
     def traits(self) -> Traits:
@@ -55,11 +58,12 @@ class Instrument(Estimand):
                 if labels[1:]
                 else f"is {quote(labels[0])} in all rows"
             )
-            raise InputError(f"The instrument {name} {held}. It must take exactly two.")
+            stray = stray_label(labels, places, columns)
+            raise InputError(f"The instrument {name} {held}. It must take exactly two.{stray}")
         if len(treatment.arms) > 2:
             raise InputError(
                 f"One instrument cannot tell {len(treatment.arms)} arms apart. Keep two arms, or "
-                "use a dose."
+                f"use a dose.{stray_label(treatment.arms, treatment.values, columns)}"
             )
         if all(np.ptp(treatment.values[places == side]) == 0 for side in (0, 1)):
             raise InputError(
@@ -92,7 +96,7 @@ class Instrument(Estimand):
             left / compliance + pilot * offered, span and span * design.outcome_scaling.scale
         )
         effect = learner.nuisances(pseudo.with_weights(np.abs(compliance)), self.moments)
-        return [replace(effect, ratios=[curves]), outcome, uptake]
+        return [replace(effect, ratios=[curves], observed=outcome), outcome, uptake]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         effect, outcome, uptake = fits
@@ -151,6 +155,18 @@ def ratio_lines(scores: Scores, level: float) -> list[Line]:
         scores[FIRST_STAGE].measured().estimate().line("first_stage", "ate", level),
         Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high),
     ]
+
+
+def stray_label(labels: list[str], places: Array, columns: RoleColumns) -> str:
+    """A sentence on the rarest of a few values, which may be a slip or a code for unknown."""
+    if not 2 < len(labels) <= STRAY_LABELS:
+        return ""
+    rarest = int(np.argmin(np.bincount(places.astype(np.intp))))
+    rows = np.unique(columns.sheet.rows[columns.index[places == rarest]])
+    return (
+        f" If {quote(labels[rarest])} in {name_rows(rows)} means unknown, leave it blank and add "
+        "--drop-missing."
+    )
 
 
 def wald_terms(outcome: NuisanceFit, uptake: NuisanceFit) -> tuple[Array, Array]:

@@ -10,19 +10,20 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.treatment import Treatment
+from drrf_cli.design.treatment import FEW_DOSES, Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError, Remedy, quote
 
 # Doses are rare past this fraction of the rows at either end, so outcomes there are extrapolated.
 EDGE = 0.002
 MOST_OUTSIDE = 0.05  # Of the rows, past which that part of the effect is too large to pass over.
+SMALLER = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4)  # Parts of a shift, to suggest.
 
 
-def fraction_outside(values: Array, step: Array | float) -> float:
+def fraction_outside(values: Array, step: Array | float, slack: Array | float) -> float:
     low, high = np.quantile(values, [EDGE, 1 - EDGE])
-    return float(np.mean((values + step < low) | (values + step > high)))
+    return float(np.mean((values + step < low - slack) | (values + step > high + slack)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,18 +53,32 @@ class Shift(Estimand):
         dose, step = design.sample.treatment, self.shift / design.dose_scaling.scale
         model, name = fit.nuisances.treatment_model, design.treatment.name
         assert model.spread is not None
-        residuals = (dose - model.mean[0]) / model.spread
-        outside = max(
-            fraction_outside(dose, step), fraction_outside(residuals, step / model.spread)
-        )
-        if outside > MOST_OUTSIDE:
-            findings.warn(
-                "shift_leaves_data",
-                f"--shift takes {outside:.0%} of the rows to doses of {quote(name)} that hardly "
-                "any row like them had, so that part of the effect is extrapolated. Use a smaller "
-                "shift.",
-                name,
+        spread, residuals = model.spread, (dose - model.mean[0]) / model.spread
+        # Doses come in steps, so one that lands within half a step of the edge is on it.
+        slack = np.median(np.diff(np.unique(dose))) / 2
+
+        def outside(part: float) -> float:
+            return max(
+                fraction_outside(dose, part * step, min(slack, abs(part * step) / 2)),
+                fraction_outside(residuals, part * step / spread, slack / spread),
             )
+
+        if (fraction := outside(1)) > MOST_OUTSIDE:
+            # The margin allows for another fit's noise.
+            part = next((p for p in SMALLER if outside(p) < 0.8 * MOST_OUTSIDE), None)
+            smaller = part and float(f"{part * self.shift:.6g}")
+            message = (
+                f"--shift takes {fraction:.0%} of the rows to doses of {quote(name)} that hardly "
+                "any row like them had, so that part of the effect is extrapolated. "
+            )
+            advice, remedy = "Use a smaller shift, or one the other way.", None
+            if smaller:
+                advice = f"Use a smaller shift, such as --shift {smaller:g}."
+                remedy = Remedy(set={"shift": smaller})
+            elif len(np.unique(dose)) <= FEW_DOSES:
+                advice = f"Drop --shift, and compare the doses with --categorical {name}."
+                remedy = Remedy(set={"shift": None}, add={"categorical": [name]})
+            findings.warn("shift_leaves_data", message + advice, name, remedy=remedy)
         return [fit]
 
     def reads_between_doses(self, dose: Array) -> bool:
