@@ -51,7 +51,11 @@ class Found:
 
 
 def as_groups(values: Array) -> Array:
-    """Blanks are a group of their own."""
+    """Blanks are a group of their own. Whole numbers of a short range need no sorting."""
+    if len(values) and np.ptp(values.astype(float, copy=False)) <= 2 * len(values):
+        steps = (offsets := values - float(values.min())).astype(np.intp)
+        if np.array_equal(steps, offsets):
+            return (np.cumsum(np.bincount(steps) > 0) - 1)[steps]
     return np.unique(np.nan_to_num(values, nan=np.inf, posinf=np.inf), return_inverse=True)[1]
 
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from drrf_cli import InputError
 from drrf_cli.api.fitting import fit_table
+from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.outliers import coded_cells
 from drrf_cli.files.sheet import Reading
 from drrf_cli.remedies import followed
@@ -247,3 +248,10 @@ def test_an_outcome_with_blanks_is_checked_where_it_is_seen():
 def test_two_rare_flags_that_never_meet_are_no_copies():
     data = pd.DataFrame({"d": COIN, "y": DRAW < 0.05, "rare": DRAW > 0.95})
     assert not fit(data, targets=None, randomised=True).warnings_
+
+
+@pytest.mark.parametrize(
+    "values", [VISITS - 3, VISITS / 3, COIN > 0, np.where(COIN, VISITS, np.nan)]
+)
+def test_groups_are_numbered_in_order_with_or_without_sorting(values):
+    assert np.array_equal(as_groups(values), np.unique(values, return_inverse=True)[1])
