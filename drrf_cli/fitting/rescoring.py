@@ -96,7 +96,9 @@ def evaluate_table(
     schema, scored = scores_of(model, spec, runtime, replace(sheet, reading=apart))
     seen, effects = seen_rows(model, schema, scored), None
     rows = f"{seen.count:,} of the {len(scored.rows):,} rows in {label}"
-    if seen.count and seen.are_known and len(scored.rows) - seen.count >= LEAST_NEW_ROWS:
+    # A panel's new rows need their units' earlier ones.
+    can_spare = seen.are_known and not model.estimand.traits.compares_changes
+    if seen.count and can_spare and len(scored.rows) - seen.count >= LEAST_NEW_ROWS:
         findings.notice(
             "seen_rows", f"Left out {rows}, as they are rows that the model was fitted on."
         )
