@@ -95,7 +95,10 @@ def evaluate_table(
     apart = replace(sheet.reading, findings=Findings())
     schema, scored = scores_of(model, spec, runtime, replace(sheet, reading=apart))
     seen, effects = seen_rows(model, schema, scored), None
-    rows = f"{seen.count:,} of the {len(scored.rows):,} rows in {label}"
+    total = len(np.unique(scored.rows))  # A counted row is scored in pieces.
+    rows = (
+        f"{round(seen.count * total / len(scored.rows)):,} of the {total:,} rows scored in {label}"
+    )
     # A panel's new rows need their units' earlier ones.
     can_spare = seen.are_known and not model.estimand.traits.compares_changes
     if seen.count and can_spare and len(scored.rows) - seen.count >= LEAST_NEW_ROWS:
