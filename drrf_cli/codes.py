@@ -38,10 +38,13 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     # The controls
     "leak": (
-        "a few columns all but determine the outcome or the treatment",
+        "a few columns all but determine a role's column, such as the outcome",
         "the `--exclude` that it gives",
     ),
-    "near_copy": ("one column explains over 96% of the outcome or the treatment", "`--exclude` it"),
+    "near_copy": (
+        "one column explains over 96% of a role's column, or is bands of it",
+        "`--exclude` it",
+    ),
     "mediator": (
         "the outcome never varies at one value of a control, which goes with the treatment",
         "`--exclude` it, if it follows from the treatment",
@@ -78,7 +81,10 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "up to three rows each move the average by more than its standard error without them",
         "check them; report both figures",
     ),
-    "outliers": ("an outcome or a dose lies far from all the others", "mend the file"),
+    "outliers": (
+        "a value in a role's column lies far from the others, or is a code for no answer",
+        "mend the file",
+    ),
     "row_of_totals": ("a row is the sum of all the others, and was left out", "delete it"),
     "attrition": (
         "`--drop-missing` drops more outcomes from one arm",
@@ -171,7 +177,7 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     # New rows
     "out_of_range": (
-        "a target lies outside the training range, by more than 1% of that range",
+        "a target lies outside the training range, more often or further than chance allows",
         "check the units",
     ),
     "new_level": ("a target has a level that training never saw", "check the spelling"),
@@ -181,11 +187,11 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "mark them with `--overlap`, and do not act on them",
     ),
     "drift": (
-        "in new rows, the average effect or the calibration slope is not what the model says",
+        "in new rows, a target's distribution, the average effect or the calibration has moved",
         "fit again on recent data",
     ),
     "arms_differ": ("the new rows and the model have different arms", "check the arms' labels"),
-    "seen_rows": ("`evaluate` was given the training rows", "give it new rows"),
+    "seen_rows": ("`evaluate` was given training rows", "give it new rows"),
     "other_rows": ("`--benchmark` was given rows other than the training rows", "give it those"),
     "over_budget": ("a policy tree would overspend on the new rows", "drop `--depth`"),
     "budget_not_binding": (

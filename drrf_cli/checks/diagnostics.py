@@ -88,7 +88,9 @@ def diagnose(
     sample, nuisances = fit.task.cross.sample, fit.nuisances
     index, found = fit.scored, []
     weights = sample.weights[index]
-    fits = [held_out_r2(own, sample.outcome[index], weights) for own in nuisances.residual]
+    seen = fit.observed or fit
+    outcome = seen.task.cross.sample.outcome[index]
+    fits = [held_out_r2(own, outcome, weights) for own in seen.nuisances.residual]
     if earlier and np.array_equal(earlier[0], nuisances.representer):
         return [
             replace(d, value=fits[d.contrast]) if d.term == R2 and d.section == "diagnostics" else d

@@ -10,6 +10,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import Covariate
 from drrf_cli.design.group_evidence import is_nested
+from drrf_cli.design.kinds import Part
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.sample import Sample, Scaling, standardise
@@ -68,6 +69,7 @@ class Design:
     rows_read: int
     no_answers: dict[str, list[float]]  # By column: the codes that its file labels as no answer.
     roles: dict[str, Array]  # Each column that has a role of its own, as it was read.
+    parts: dict[str, Part] = field(default_factory=dict)  # Those of them that get checks.
     treatment: Treatment
     assignment: Treatment  # What the sample has as its treatment,
     response: Array  # and as its outcome, in the user's units.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.outliers import find_total
 from drrf_cli.design.roles import Role, Roles
 from drrf_cli.files.columns import (
@@ -87,7 +88,7 @@ def read_counts(sheet: Sheet, column: int) -> Cells:
 
 COMMON_ROLES = {
     "outcome": Role(read_outcome),
-    "treatment": Role(read_assigned),
+    "treatment": Role(read_assigned, Kind.TREATMENT),
     "weights": Role(
         numbers(lambda w: w >= 0, "is a negative weight. Weights must be zero or more."),
         shares_with=("--exclude",),

@@ -9,6 +9,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.design.counts import deal_copies
 from drrf_cli.design.fixed_roles import read_fixed_roles
+from drrf_cli.design.kinds import Kind, Part
 from drrf_cli.design.outcomes import Outcome
 from drrf_cli.design.roles import Roles
 from drrf_cli.design.treatment import Labelled, Treatment, flag_labels
@@ -67,6 +68,15 @@ class RoleColumns:
         """The largest fraction, among the rows that have a treatment."""
         known = ~np.isnan(self.cells["treatment"].values)
         return max(float(np.isnan(cells.values[known]).mean()) for cells in self.outcomes.values())
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """The roles that declare a kind. Whatever `--outcome` names is an outcome."""
+        kinds = {role: declared.kind for role, declared in self.roles.declared.items()}
+        kinds |= dict.fromkeys(("outcome", "denominator"), Kind.OUTCOME)
+        return {
+            role: Part(name, kind) for role, name in self.names.items() if (kind := kinds[role])
+        }
 
     def labelled(self, role: str) -> Labelled:
         words = flag_labels(self.sheet, self.roles.single[role], self.cells[role])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from drrf_cli.design.groups import Claim
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.outcomes import Outcome, find_outcomes
 from drrf_cli.design.propensities import Stated, parse_propensity, role_of
 from drrf_cli.files.columns import Cells
@@ -20,6 +21,7 @@ class Role:
     """A part that one column plays."""
 
     read: Callable[[Sheet, int], Cells]
+    kind: Kind | None = None  # It gives the column the checks of that kind.
     is_adjusted_for: bool = False  # The score must then be able to condition on it.
     shares_with: tuple[str, ...] = ()  # Options that may name the same column.
     why_no_covariate: str = ""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.drift import Distribution
 from drrf_cli.files.columns import CATEGORY, Cells, label_key, read_labels, read_numbers
 from drrf_cli.files.sheet import Sheet
 
@@ -25,6 +26,7 @@ class Encoding:
     high: float = 0.0
     labels: list[str] = field(default_factory=list)
     rare: list[str] = field(default_factory=list)  # Seen, but pooled with the other levels.
+    distribution: Distribution = field(default_factory=Distribution)  # Kept for a target.
 
     @property
     def code_labels(self) -> list[str]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from drrf_cli.analysis.bias_bounds import strength
 from drrf_cli.analysis.evaluation import Evaluation
-from drrf_cli.analysis.heterogeneity import CURVE_SHARES
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.valuation import GainCurve, Valuation
 from drrf_cli.analysis.sensitivity import Sensitivity
+from drrf_cli.analysis.targeting import CURVE_SHARES
 from drrf_cli.design.schema import Schema
 from drrf_cli.display.drawing import as_band, draw_band, draw_zero, set_heading, short
 from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure

@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.copies import Response, shares_explained
 from drrf_cli.design.design import Design
 from drrf_cli.design.fixed_roles import read_outcome
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.screening import Response, shares_explained
 from drrf_cli.design.shards import in_each_shard, in_one_shard
 from drrf_cli.design.sizes import FEW_ARM_ROWS, LEAST_ARM_ROWS
 from drrf_cli.design.treatment import Treatment

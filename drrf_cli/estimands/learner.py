@@ -42,6 +42,7 @@ class NuisanceFit:
     no_overlap: Array  # Contrasts × the design's rows.
     ratios: list["RatioCurves"] = field(default_factory=list)  # Where the effect is a ratio.
     extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
+    observed: "NuisanceFit | None" = None  # The outcome's own, if this is of a pseudo-outcome.
     own: Any = None  # What else the estimand has worked out along the way.
 
     @cached_property

@@ -69,7 +69,7 @@ class Ratio(Estimand):
             pseudo[own] = parts[own]
             curves.append(found)
         (effect,) = arms.nuisances(design.with_outcome(pseudo), learner, findings)
-        return [replace(effect, ratios=curves[:1] * len(curves[1:])), top, bottom]
+        return [replace(effect, ratios=curves[:1] * len(curves[1:]), observed=top), top, bottom]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         fit, top, bottom = fits

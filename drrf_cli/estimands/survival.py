@@ -12,6 +12,7 @@ from drrf_cli.design import delayed_entry
 from drrf_cli.design.design import Design, Traits
 from drrf_cli.design.endings import CENSORED, EVENT, count_endings, read_flag
 from drrf_cli.design.fixed_roles import numbers
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
@@ -75,7 +76,7 @@ class Survival(Wrapping):
             f"is a negative time. With --{self.status}, the outcome is the time from the start."
         )
         times = Role(numbers(lambda time: time >= 0, problem))
-        status = Role(partial(read_flag, marks_event=self.status == "event"))
+        status = Role(partial(read_flag, marks_event=self.status == "event"), Kind.STATUS)
         return self.base.roles | {"outcome": times, self.status: status}
 
     @property

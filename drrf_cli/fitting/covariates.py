@@ -11,7 +11,7 @@ from drrf_cli.design.design import Positivity, Traits
 from drrf_cli.design.fixed_roles import UNEVEN_LOSS
 from drrf_cli.design.groups import Claim, GroupChooser, Grouping
 from drrf_cli.design.posing import Posed, RoleColumns
-from drrf_cli.design.screening import Response
+from drrf_cli.design.responses import responses_of
 from drrf_cli.findings import listing
 from drrf_cli.fitting.sharding.stores import BaseStore
 from drrf_cli.sample import standardise
@@ -35,11 +35,6 @@ def read_covariates(
         sizes.check_clusters(int(declared.max()) + 1, findings)
     first, compares = posed[0], traits.positivity is not Positivity.NONE
     outcome, assigned = (standardise(v)[0] for v in (first.response, first.assignment.values))
-    responses = [("outcome", outcome), *(("outcome", each.response) for each in posed[1:])]
-    if compares:
-        responses += (
-            {"treatment": first.treatment.values} | {traits.assigned_role: assigned}
-        ).items()
     arms, counts = len(first.assignment.arms), values.get("counts", 1.0)
     treatment = first.assignment.values if arms else assigned
     chooser = GroupChooser(treatment, arms, outcome, declared, counts, findings)
@@ -48,7 +43,7 @@ def read_covariates(
         roles=roles,
         total_row=total_row,
         index=columns.index,
-        responses=[(role, Response(column)) for role, column in responses],
+        responses=responses_of(columns, posed, compares),
         balance=None if known is None else Balance(treatment, known, counts, declared),
         loses_outcomes=not traits.has_whole_response or columns.blank_outcomes > UNEVEN_LOSS,
         declared=declared,

@@ -123,6 +123,7 @@ def for_outcome(design: Design, question: Question, order: Array) -> Design:
         schema=replace(design.schema, outcome=question.outcome.name, is_binary=is_binary),
         traits=question.estimand.traits,
         roles=design.roles | own,
+        parts=question.columns.parts,
         response=response,
     )
 

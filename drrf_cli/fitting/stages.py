@@ -82,6 +82,7 @@ class Fit:
             scores=[self.estimand.scores([fit, *others], contrast) for contrast in contrasts],
             rows=fit.design.rows[index],
             treatment=fit.design.treatment.values[index],
+            outcome=fit.design.response[index],
             targets=fit.design.targets[:, index],
             representer=fit.representer,
             residual=fit.residual,

@@ -45,6 +45,7 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
     "training": {
         "rows": ("<i8", 1),
         "treatment": ("<f8", 1),
+        "outcome": ("<f8", 1),
         **dict.fromkeys(("targets", "representer", "residual", "effect", "std_error"), ("<f8", 2)),
     },
     "score": {  # It leaves out the arrays that it lacks.

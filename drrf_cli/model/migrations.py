@@ -1,10 +1,12 @@
 """Bringing an older model file's header and arrays up to the current format."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.drift import find_distribution
 from drrf_cli.findings import NOTE, WARNING
 
 Header = dict[str, Any]
@@ -60,6 +62,9 @@ def linear_scores(old: Arrays, c: int, kind: str) -> dict[str, Arrays]:
     if kind == "instrument":
         scores["first_stage/ate"] = rows | {"numerator": old["denominator"][c] * old["reach"][c]}
     nu2 = effect | {"numerator": 2 * old["applied"][c] - representer**2}
+    if kind == "before":  # Its representer was over the propensity by targets.
+        treated = 1.0 * (old["treatment"] == c + 1)
+        nu2 = rows | {"numerator": nu2["numerator"] * size**2, "denominator": treated}
     return {"effect": effect, "average/ate": average, "nu2": nu2} | scores
 
 
@@ -101,6 +106,10 @@ def from_format_2(header: Header, arrays: Arrays) -> None:
     header["overlap"] = overlap and {"violations": overlap["gaps"], "spread": spread}
 
     old = {name.removeprefix("training/"): array for name, array in arrays.items()}
+    arrays["training/outcome"] = np.full(len(old["rows"]), np.nan)
+    for target, values in zip(schema["targets"], old["targets"], strict=True):
+        is_category = target["kind"] == "category"
+        target["distribution"] = asdict(find_distribution(values, is_category, old["units"]))
     for contrast, entry in enumerate(header["effects"]):
         scores = linear_scores(old, contrast, kind)
         entry["scores"] = dict.fromkeys(scores, spread)

@@ -56,6 +56,7 @@ class Training:
     scores: list[Scores]  # Of each contrast.
     rows: Array
     treatment: Array
+    outcome: Array  # By which, with the targets, a row is known again. NaN before format 3.
     targets: Array  # Targets × rows.
     representer: Array
     residual: Array

@@ -74,6 +74,7 @@ def check_schema(schema: Schema, contrasts: int) -> None:
     for target in schema.targets:
         valid = target.kind in KINDS and -LARGEST < target.low <= target.high < LARGEST
         require(valid and len(target.labels) <= MAX_KEPT_LEVELS, "a target's encoding is invalid")
+        require(target.distribution.is_valid(target.levels), "a target's distribution is invalid")
 
 
 def check_bins(bins: Bins, schema: Schema) -> None:
@@ -147,7 +148,7 @@ def check_training(training: Training, schema: Schema) -> None:
     rows, contrasts = len(training.rows), len(schema.contrasts)
     parts = (training.representer, training.residual, training.effect, training.std_error)
     require(
-        training.treatment.shape == (rows,)
+        training.treatment.shape == training.outcome.shape == (rows,)
         and all(array.shape == (contrasts, rows) for array in parts)
         and training.targets.shape == (len(schema.targets), rows),
         "its training arrays differ in shape",

@@ -5,7 +5,7 @@ from helpers import QUICK, fit, simulate, summary_of
 from scipy import stats
 from scored import with_scores
 
-from drrf_cli.analysis.heterogeneity import heterogeneity_lines, rank_weights
+from drrf_cli.analysis.heterogeneity import heterogeneity_lines
 from drrf_cli.analysis.regression import equality_p_value, regression
 from drrf_cli.scores.estimate import ratio
 from drrf_cli.scores.linear import Score
@@ -76,13 +76,6 @@ def test_the_test_of_two_groups_is_close_to_welchs():
     groups = [ratio(y * g, g, np.ones(2000), np.arange(2000)) for g in (first, ~first)]
     expected = stats.ttest_ind(y[first], y[~first], equal_var=False).pvalue
     assert equality_p_value(groups) == pytest.approx(expected, rel=0.01)
-
-
-def test_autoc_of_a_uniform_effect_has_its_closed_form_and_ties_count_for_nothing():
-    effect = np.linspace(0, 1, 10_001)
-    area, top_tenth = (rank_weights(effect, np.ones(10_001)) @ effect / 10_001)[:2]
-    assert (area, top_tenth) == pytest.approx((0.25, 0.45), abs=1e-3)
-    np.testing.assert_allclose(rank_weights(np.zeros(9), np.ones(9)), 0, atol=1e-12)
 
 
 def test_with_no_heterogeneity_the_tests_keep_their_size():

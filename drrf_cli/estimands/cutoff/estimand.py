@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.design.design import Design, Positivity, Traits
+from drrf_cli.design.kinds import Kind
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
@@ -66,7 +67,7 @@ class Cutoff(Estimand):
     @property
     def roles(self) -> dict[str, Role]:
         others = ("--exclude", "--controls", "--target", "--cluster")
-        return {"running": Role(read_running, shares_with=others)}
+        return {"running": Role(read_running, Kind.RUNNING, shares_with=others)}
 
     @property
     def traits(self) -> Traits:

@@ -73,6 +73,7 @@ def scored_design(design: Design, rows: ScoredRows, copies: int) -> Design:
         sample=sample,
         rows=design.rows[rows.index],
         treatment=design.treatment.take(rows.index),
+        response=design.response[rows.index],
         targets=rows.targets,
     )
 
