@@ -13,6 +13,7 @@ OF_OVERLAP = {"poor_overlap", "thin_overlap", "influential_rows", "weak_represen
 WRONG_DESIGN: dict[str, set[str]] = {
     "cutoff_ignored": OF_OVERLAP,
     "panel_ignored": OF_OVERLAP | {"assigned_by_cluster", "duplicate_rows", "most_rows_lost"},
+    "offer_ignored": OF_OVERLAP | {"sample_ratio_mismatch"},
     "censoring_ignored": set(),
     "cells_ignored": {"weights_are_counts", "small_arm"},
     "spread_needed": {"assigned_by_cluster", "poor_overlap"},

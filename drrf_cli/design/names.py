@@ -83,6 +83,13 @@ def names_an_ending(name: str) -> bool:
     return has(EXIT, name)
 
 
+def names_an_offer(name: str) -> bool:
+    offer = r"assign(ed|ment)|offered|invited|encouraged|encouragement|lottery|randomi[sz]\w+|itt"
+    return is_all(
+        rf"((was|is|won|treatment|random) )?({offer})( (arm|group|treatment|winner))?", name
+    )
+
+
 def names_a_head_count(name: str) -> bool:
     lead = r"(n|num|number of|total|unique|nb) ?"
     return is_all(rf"({lead})?({HEADS})|n|count|cnt|freq|frequency|({PERSON}) count", name)

@@ -6,7 +6,7 @@ from drrf_cli.design.roles import Roles
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings
-from drrf_cli.recognition import panels, periods, units
+from drrf_cli.recognition import draws, panels, periods, units
 from drrf_cli.recognition.cells import recognise_cells
 from drrf_cli.recognition.dependence import Suspect, Suspects
 from drrf_cli.recognition.durations import recognise_duration
@@ -86,6 +86,8 @@ def recognise(
         panels.recognise_adoption(wider, wider_pairs, findings)
         or (is_levels and recognise_cutoff(survey, findings))
         or (is_plain and panels.recognise_two_periods(survey, findings))
+        or (is_plain and draws.recognise_offer(survey, findings))
+        or draws.recognise_propensity(survey, findings)
         or (is_alone and recognise_duration(survey, findings))
         or (is_alone and recognise_cells(survey, findings))
     ):

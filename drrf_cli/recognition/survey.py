@@ -109,7 +109,9 @@ class Survey:
         self.table, self.design, self.roles, self.spec = table, design, roles, spec
         whole = table if isinstance(table, Sheet) else table.sheet([])
         self.whole, self.names, self.settled = whole, whole.names, dict(whole.reading.settled)
-        rows = rows or (np.searchsorted(whole.rows, design.rows), design.assignment.values)
+        is_counted = whole.rows[0] == 1 and whole.rows[-1] == len(whole)
+        places = design.rows - 1 if is_counted else np.searchsorted(whole.rows, design.rows)
+        rows = rows or (places, design.assignment.values)
         self.places: Array = rows[0]  # In the file.
         self.index = self.sampled(len(self.names))
         self.treatment = rows[1][self.index]

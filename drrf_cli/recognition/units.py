@@ -6,6 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import names
+from drrf_cli.design.distinct import are_surely_distinct
 from drrf_cli.design.group_evidence import is_nested, shares_differ, treatment_columns
 from drrf_cli.design.groups import WHOLE_GROUP_SHARE
 from drrf_cli.design.sizes import LEAST_CLUSTERS
@@ -77,6 +78,9 @@ def looks_like_units(survey: Survey, column: Column) -> bool:
 def read_units(survey: Survey, column: Column) -> Units | None:
     """None if no unit has several rows."""
     design = survey.design
+    is_sample = len(survey.index) < len(survey.places)
+    if is_sample and are_surely_distinct(survey.alone(column.place).table.column(0)):
+        return None
     if not (whole := survey.in_full(column)):
         return None
     if (groups := own_groups(whole)).max() + 1 == len(groups):

@@ -2,9 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import expit
 
+from drrf_cli.design.distinct import are_surely_distinct
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import WARNING, Findings, InputError
 from drrf_cli.fitting.table import prepared_fits, score_table
@@ -169,6 +173,23 @@ def test_a_ramp_that_is_stated_and_a_date_that_the_treatment_moves_are_sound(rng
     later = start + pd.to_timedelta(rng.poisson(5 + 3 * data.d), "D")
     dated = data.assign(a=start, b=later, spend_week=rng.poisson(3 + data.d))
     assert codes(dated, randomised=True, controls="none") == []
+
+
+def test_an_offer_that_only_some_take_up(rng):
+    offered, keen = rng.integers(2, size=1000), rng.normal(size=1000)
+    data = study(offered * (keen > 0), keen, invited=offered)
+    assert follow(data, "offer_ignored")[0].instrument == "invited"
+
+
+def test_an_experiment_with_a_column_of_its_probabilities(rng):
+    chance = rng.uniform(0.1, 0.9, 1000)
+    data = study(rng.random(1000) < chance, 3 * chance, v=chance)
+    assert follow(data, "allocation_changed", randomised=True)[0].propensity == "v"
+
+
+@given(st.lists(st.text("ab0é", min_size=1, max_size=20), min_size=1, max_size=8))
+def test_distinct_cells_are_told_by_their_hashes(cells):
+    assert are_surely_distinct(pa.chunked_array([cells])) == (len(set(cells)) == len(cells))
 
 
 def sessions(rng, name="user_id"):
