@@ -163,7 +163,7 @@ def survival(rng: Rng) -> Study:
 
 
 def cells(rng: Rng, uneven: float = 1) -> tuple[pd.DataFrame, np.ndarray]:
-    shape = [range(rng.integers(10, 25)), list("abc"), [0, 1]]
+    shape = [range(rng.integers(17, 40)), list("abc"), [0, 1]]
     data = pd.MultiIndex.from_product(shape, names=["batch", "x", "d"]).to_frame(index=False)
     counts = size(rng, 100, 1000) * rng.uniform(0.5, 1.5, len(data)) * uneven ** data["d"]
     data["count"] = counts.astype(int)

@@ -59,7 +59,9 @@ def candidates(survey: Survey) -> Iterator[tuple[Panel, Array]]:
             times.append(((not has_date, -column.levels * has_date, -linked), column))
     units, times = (sorted(each, key=lambda pair: pair[0])[:MOST_TRIED] for each in (units, times))
     for _, time in times:
-        if (periods := in_order(time)) is not None:
+        periods = in_order(time)
+        periods = time.groups if periods is None and time.levels == 2 else periods
+        if periods is not None:
             yield from ((Panel(unit, time), periods) for _, unit in units if unit is not time)
 
 
@@ -111,7 +113,8 @@ def recognise_adoption(
             is_repeated = not has_one_row_each(panel.unit.groups, periods)
             is_wide = panel.time.levels > panel.unit.levels
             is_unnamed = not names.may_name_a_period(panel.time.name)
-            doubts = (not is_dated(panel.time), is_repeated, is_unnamed, is_wide)
+            is_unordered = in_order(panel.time) is None
+            doubts = (not is_dated(panel.time), is_unordered, is_repeated, is_unnamed, is_wide)
             found.append((doubts, panel, periods))
     if not found:
         return False

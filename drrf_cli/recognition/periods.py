@@ -42,7 +42,7 @@ def is_time(column: Column) -> bool:
         return False
     if is_dated(column):
         return True
-    if column.kind == CATEGORY or not column.is_discrete or names.has("age", name):
+    if column.kind == CATEGORY or not column.is_discrete or names.names_a_measure(name):
         return False
     is_even = np.median(np.diff(distinct)) == np.ptp(distinct) // (len(distinct) - 1)
     is_long = names.may_name_a_period(name) or len(distinct) >= UNNAMED_PERIODS
@@ -57,7 +57,7 @@ def in_order(column: Column) -> Array | None:
         labels = [column.labels[int(value)] for value in column.distinct if column.labels]
         order = order_of_labels(column.name, labels) if labels else []
         return np.append(np.argsort(order), len(order))[column.groups] if order else None
-    return column.groups if column.levels == 2 else None
+    return None
 
 
 def entry_times(survey: Survey) -> list[Column]:

@@ -14,7 +14,7 @@ from drrf_cli.files.columns import DAY
 from drrf_cli.findings import Findings, quote
 from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.recognition.advice import redesign
-from drrf_cli.recognition.periods import is_time
+from drrf_cli.recognition.periods import is_dated, is_time
 from drrf_cli.recognition.survey import Column, Survey
 
 STRAYS = 0.03  # Of the smaller side's rows. So few may break a rule that is still sharp.
@@ -161,7 +161,7 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
     may_be_fuzzy = role == "treatment" and not (design.schema.is_experiment or survey.spec.counts)
     for column in survey.numbers():
         # A share that steps up on some day is a ramp, and adjusting for the day is enough.
-        clusters = design.sample.clusters if may_be_fuzzy and not is_time(column) else None
+        clusters = design.sample.clusters if may_be_fuzzy and not is_dated(column) else None
         some = None if clusters is None else clusters[survey.index]
         if column.is_filled and find_threshold(column, survey.treatment, some):
             whole = None if only_numbers_rows(survey, column) else survey.in_full(column)
@@ -177,7 +177,7 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
     jump = f"The share with {assigned} jumps from {low:.0%} to {high:.0%} {place}"
     # Where one side lacks an arm, the check of overlap says so, and the other side compares.
     is_step = abs(high - low) < RULE_JUMP or min(low, high, 1 - low, 1 - high) < STRAYS
-    if not best.is_sharp and name in survey.covariates and is_step:
+    if not best.is_sharp and is_step and (name in survey.covariates or is_time(best.column)):
         findings.notice(
             "step_in_propensity",
             f"{jump}. If a rule does that, --running and --cutoff give the effect there, even "
