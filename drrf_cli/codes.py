@@ -15,6 +15,10 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "units adopt the treatment over time, or share shocks that the fit leaves in",
         "`--unit` and `--time`",
     ),
+    "offer_ignored": (
+        "a column is named as the assignment, and some rows took the other arm",
+        "`--instrument`",
+    ),
     "censoring_ignored": (
         "the outcome looks like a time, and another column like its status",
         "`--event` or `--censored`, and `--horizon`",
@@ -29,7 +33,7 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     "allocation_changed": (
         "the share treated changed over time, in an experiment or together with the outcome",
-        "adjust for the time, without `--randomised`",
+        "adjust for the time, without `--randomised`; or give `--propensity`",
     ),
     "repeated_rows": ("several rows of one unit are counted as independent", "`--cluster`"),
     "in_both_arms": (

@@ -11,6 +11,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design import copies, screening
 from drrf_cli.design.balance import LEAVING_OUT, WARNING, Balance, report_imbalance
+from drrf_cli.design.distinct import first_of_text_ids
 from drrf_cli.design.drift import find_distribution
 from drrf_cli.design.groups import Claim, Grouping, are_groups
 from drrf_cli.design.outliers import name_cells, wild_cells
@@ -108,6 +109,12 @@ class ColumnReader:
             )
         sheet = replace(sheet, reading=replace(sheet.reading, findings=found.findings))
         categorical, is_target = column in self.roles.categorical, column in self.roles.targets
+        if (
+            self.is_implied(column)
+            and not categorical
+            and (ids := first_of_text_ids(sheet, column))
+        ):
+            return self.read_id(name, ids)
         cells = read_column(sheet, column, categorical)
         words = flag_labels(sheet, column, cells) if is_target and cells.kind == FLAG else []
         cells = replace(cells, values=cells.values[self.index])

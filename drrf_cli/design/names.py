@@ -79,8 +79,20 @@ def names_the_later_period(name: str) -> bool:
     return is_all(r"(is )?(post|after)( ?(period|treatment|policy|launch|reform|change))?", name)
 
 
+def names_a_measure(name: str) -> bool:
+    """Of those that can be as evenly spread as days are."""
+    return has(r"age|score|result|grade|points|rating|rank\w*|\w*centile|pct\w*|level", name)
+
+
 def names_an_ending(name: str) -> bool:
     return has(EXIT, name)
+
+
+def names_an_offer(name: str) -> bool:
+    offer = r"assign(ed|ment)|offered|invited|encouraged|encouragement|lottery|randomi[sz]\w+|itt"
+    return is_all(
+        rf"((was|is|won|treatment|random) )?({offer})( (arm|group|treatment|winner))?", name
+    )
 
 
 def names_a_head_count(name: str) -> bool:

@@ -7,7 +7,7 @@ from html import escape
 from drrf_cli.analysis.arms import arm_means
 from drrf_cli.analysis.for_whom import clear_difference
 from drrf_cli.display.wording import p_clause, p_value, question_facts, rounded
-from drrf_cli.findings import printable
+from drrf_cli.findings import WARNING, WRONG_DESIGN, printable
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
 
@@ -59,6 +59,10 @@ def readout_title(model: Model) -> str:
 
 def readout_remarks(models: list[Model]) -> list[str]:
     """For whom, where that is clear."""
+    if any(
+        x.level == WARNING and x.code in WRONG_DESIGN for m in models for x in m.record.findings
+    ):
+        return ["Do not use these figures: the command does not fit the study. See the warning."]
     remarks, count = [], len(models) * len(models[0].effects)
     for model in models:
         for contrast, arm in enumerate(model.schema.contrasts):
