@@ -198,6 +198,14 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "`--budget` is more than the dearest arm costs",
         "give a mean cost per row, or a share",
     ),
+    "needs_python": (
+        "`info` cannot give a `moment` or an `outcome_model`",
+        "fit again from Python",
+    ),
+    "sql_inaccurate": (
+        "the SQL strays by over a fifth of a standard error, or loses over 1% of a policy's gain",
+        "export one `--outcome` at a time, or use `predict`",
+    ),
     # Files
     "stray_quote": ("a quote seems to have swallowed other rows", "mend the file"),
     "swapped_dates": (
@@ -265,6 +273,8 @@ NOTES: dict[str, str] = {
     "rows_dropped": "rows with a blank, or of no weight, were dropped",
     "seen_once": "units that are seen in one period only were left out",
     "sheet_chosen": "which sheet of a workbook was read",
+    "sql_approximate": "the SQL is a smaller model, and differs from `predict` by this much",
+    "sql_extrapolates": "the SQL does not mark the rows at which overlap was lacking",
     "step_in_propensity": "the share treated has a step at one value of a control",
     "switches_off": "the treatment also switches off",
     "target_at_cutoff": "a target does not vary at the cutoff",

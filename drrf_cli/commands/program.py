@@ -10,7 +10,9 @@ from drrf_cli.commands import (
     curve,
     evaluate,
     explain,
+    export,
     fit,
+    info,
     policy,
     predict,
     report,
@@ -42,6 +44,8 @@ for command in (
     evaluate.evaluate,
     sensitivity.sensitivity,
     report.report,
+    export.export,
+    info.info,
 ):
     app.command(cls=Command)(with_option_groups(command))
 

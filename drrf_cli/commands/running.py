@@ -169,7 +169,7 @@ def running(
             begin_findings(messages.findings, paths)
             findings_path = messages.findings
         if paths.count("-") > 1:
-            raise InputError("Only one of MODEL and DATA can come from standard input.")
+            raise InputError("Only one input can come from standard input. Name a file.")
         with Outputs(paths) as outputs, collecting_warnings(findings):
             yield Run(findings, outputs, messages.strict, allowed)
     findings = findings.allowing(allowed)

@@ -1,0 +1,51 @@
+"""drrf export"""
+
+from typing import Annotated
+
+from typer import Option
+
+from drrf_cli.commands import options as o
+from drrf_cli.commands.policy import Deciding
+from drrf_cli.commands.running import running
+
+
+def export(
+    model: o.ModelPath,
+    *,
+    output: Annotated[
+        str,
+        Option(
+            "-o", "--output", metavar="FILE", show_default=False,
+            help="A .sql file, or a .drrf file without the training rows (default: print SQL).",
+        ),
+    ] = "-",
+    outcome: o.Outcome = None,
+    table: Annotated[
+        str | None,
+        Option("--table", metavar="NAME", help="The table that the SQL reads (default: data)."),
+    ] = None,
+    dialect: Annotated[
+        str | None,
+        Option(
+            "--dialect", metavar="NAME",
+            help="bigquery, snowflake or spark. The default runs in sqlite, duckdb and postgresql.",
+        ),
+    ] = None,
+    deciding: Deciding,
+    depth: Annotated[
+        int | None,
+        Option("--depth", metavar="N", help="Assign by a readable tree of 1 to 3 levels."),
+    ] = None,
+    messages: o.Messages,
+) -> None:  # fmt: skip
+    """Write the model as SQL, or without its data. With policy's options, SQL also assigns arms."""
+    with running([model], messages) as run:
+        from drrf_cli.api.analysis import Analysis
+        from drrf_cli.api.exporting import write_export
+        from drrf_cli.model.file import read_model
+        from drrf_cli.specification import Runtime
+
+        destination = run.outputs.add(output, hold=True)
+        analysis = Analysis(read_model(model), run.findings, Runtime(), outcome)
+        write_export(analysis, destination, table, dialect, vars(deciding) | {"depth": depth})
+        run.commit()

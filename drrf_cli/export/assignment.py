@@ -1,0 +1,159 @@
+"""A policy as the SQL of the column `assigned`, over a row's effects and targets.
+
+Under a budget, each row asks for one arm, and a running total of costs grants those that gain most
+for their cost. That is what `policy` does, except where arms differ in cost: then a row chooses
+among them at the price that a unit of the budget had in the training rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.policy import tree as policy_tree
+from drrf_cli.analysis.policy.allocation import Upgrades, cut_to_budget, open_arms
+from drrf_cli.analysis.policy.amounts import Amount
+from drrf_cli.analysis.policy.orderings import Ordering, Ranks
+from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
+from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.export.columns import ROW
+from drrf_cli.export.dialects import literal
+from drrf_cli.export.expressions import Writer
+from drrf_cli.export.formula import Among, AtMost, Branch, Tree
+from drrf_cli.files.columns import LARGEST
+from drrf_cli.files.sheet import fold
+
+
+def rule_tree(node: policy_tree.Tree, orderings: list[Ordering]) -> Tree:
+    if not isinstance(node, policy_tree.Branch):
+        return str(node)
+    own = orderings[node.column]
+    sides = (rule_tree(node.left, orderings), rule_tree(node.right, orderings))
+    if isinstance(own, Ranks):
+        codes = frozenset(np.flatnonzero(own.ranks <= node.cut).tolist())
+        return Branch(Among(own.target, codes), *sides)
+    test = AtMost(own.target, float(own.edges[node.cut]), bool(own.blank_code <= node.cut))
+    return Branch(test, *sides)
+
+
+def region_tree(conditions: list[Condition]) -> Tree:
+    """1 inside the region, and 0 outside."""
+    tree: Tree = "1"
+    for each in reversed(conditions):
+        yes, no = (tree, "0") if each.holds else ("0", tree)
+        if each.level == NUMERIC:
+            tree = Branch(AtMost(each.column, each.cut, passes_blanks=True), no, yes)
+        elif each.level == BLANK:
+            tree = Branch(AtMost(each.column, np.inf), no, yes)
+        else:
+            tree = Branch(Among(each.column, frozenset([each.level])), yes, no)
+    return tree
+
+
+@dataclass
+class Assignment:
+    policy: Policy
+    writer: Writer
+    effects: list[str]  # The cell of each arm's effect.
+
+    @property
+    def needs_price(self) -> bool:
+        stakes = self.policy.stakes
+        return stakes.budget is not None and not self.policy.rule and len({*stakes.costs[1:]}) > 1
+
+    @cached_property
+    def price(self) -> float:
+        training, prices = self.policy.model.training, self.policy.prices
+        rewards, weights = self.policy.rewards(training.targets, prices), training.score().weights
+        upgrades = Upgrades(rewards, prices.costs, weights)
+        # Just above the first step that is not bought, so that no rounding buys it.
+        return upgrades.next_rate(prices.limit(weights)) * (1 + 1e-9)
+
+    def amount(self, amount: Amount) -> str:
+        if not isinstance(amount, str):
+            return f"({literal(amount)})" if amount < 0 else literal(amount)
+        names = {fold(name): name for name in self.policy.model.schema.target_names}
+        return f"{ROW}.{self.writer.dialect.name(names.get(fold(amount), amount))}"
+
+    def reward(self, arm: int) -> str:
+        stakes, gain = self.policy.stakes, self.effects[arm - 1]
+        gain = gain if stakes.value is None else f"{gain} * {self.amount(stakes.value)}"
+        charge = f" - {self.amount(stakes.charges[arm])}" if stakes.charges[arm] else ""
+        return f"({'-' * stakes.minimize}{gain}{charge})"
+
+    def rate(self, arm: int) -> str:
+        """A free arm comes first of all."""
+        cost = self.amount(self.policy.stakes.costs[arm])
+        return f"COALESCE({self.reward(arm)} / NULLIF({cost} + 0, 0), {literal(LARGEST)})"
+
+    def merit(self, arm: int) -> str:
+        """Where no arm is worth its price, the one that comes nearest is asked for all the same."""
+        if not self.needs_price:
+            return self.reward(arm)
+        price, cost = literal(self.price), self.amount(self.policy.stakes.costs[arm])
+        net = f"{self.reward(arm)} - {price} * {cost}"
+        return f"CASE WHEN {net} > 0 THEN {net} ELSE {self.rate(arm)} - {price} END"
+
+    def is_open(self, arm: int) -> list[str]:
+        overlap = self.policy.model.overlap
+        regions = [r for r in overlap.violations if r.contrast == arm - 1] if overlap else []
+        return [f"{self.writer.tree(region_tree(r.conditions))} = 0" for r in regions]
+
+    def asks_for(self, arm: int) -> str:
+        """Given that it asks for no earlier arm."""
+        if rule := self.policy.rule:
+            tree = self.writer.tree(rule_tree(rule.tree, rule.orderings))
+            return " AND ".join([f"{tree} = {arm}", *self.is_open(arm)])
+
+        def pays(arm: int) -> str:
+            return " AND ".join([f"{self.reward(arm)} > 0", *self.is_open(arm)])
+
+        later = range(arm + 1, len(self.effects) + 1)
+        beats = (f"NOT ({pays(b)} AND {self.merit(b)} > {self.merit(arm)})" for b in later)
+        return " AND ".join([pays(arm), *beats])
+
+    def sql(self) -> str:
+        """NULL where an effect, a value or a cost is unknown."""
+        stakes, arms = self.policy.stakes, range(1, len(self.effects) + 1)
+        baseline, *labels = map(self.writer.dialect.text, self.policy.model.schema.arms)
+        largest = f"CAST({literal(LARGEST)} AS {self.writer.dialect.real_type})"
+        cells = [*self.effects, *map(self.amount, stakes.columns)]
+        known = " AND ".join(f"{cell} <= {largest}" for cell in cells)
+
+        def by_arm(values: list[str], otherwise: str, unknown: str) -> str:
+            whens = "".join(f"\n    WHEN {self.asks_for(a)} THEN {values[a - 1]}" for a in arms)
+            first = f"WHEN NOT COALESCE({known}, FALSE) THEN {unknown}"
+            return f"CASE\n    {first}{whens}\n    ELSE {otherwise} END"
+
+        if stakes.budget is None:
+            return by_arm(labels, baseline, "NULL")
+        costs = by_arm([self.amount(stakes.costs[arm]) for arm in arms], "0", "0")
+        rates = by_arm([self.rate(arm) for arm in arms], "0", "0")
+        spent = f"SUM({costs})\n  OVER (ORDER BY {rates} DESC ROWS UNBOUNDED PRECEDING)"
+        limit = f"{literal(stakes.budget * ROUNDING)} * COUNT(*) OVER ()"
+        granted = by_arm(labels, baseline, "NULL")
+        return f"CASE WHEN {spent}\n  <= {limit} THEN {granted}\n  WHEN {known} THEN {baseline} END"
+
+    def arms(self, effects: Array, targets: Array, prices: Prices) -> Array:
+        """What the SQL gives to rows that have these effects."""
+        policy, rewards = self.policy, prices.rewards(effects)
+        rewards = np.where(open_arms(policy.model, targets), rewards, -np.inf)
+        merits = rewards
+        if self.needs_price:
+            net = rewards - self.price * prices.costs
+            merits = np.where(net > 0, net, net / np.where(prices.costs > 0, prices.costs, 1))
+        arms = np.where(rewards > 0, merits, -np.inf).argmax(axis=0)
+        return arms if prices.budget is None else cut_to_budget(arms, rewards, prices)
+
+    def gains(self, effects: Array, targets: Array) -> tuple[float, float]:
+        """By the model's own effects, what the policy and the SQL gain on the best single arm."""
+        prices, weights = self.policy.prices_at(targets), np.ones(targets.shape[1])
+        rewards = self.policy.rewards(targets, prices)
+        chosen = (self.policy.choose(targets, prices, weights), self.arms(effects, targets, prices))
+        singles = np.where(np.isfinite(rewards), rewards, 0).mean(axis=1)
+        if prices.budget is not None:
+            singles *= prices.budget / np.maximum(prices.costs.mean(axis=1), prices.budget or 1)
+        full, own = (float(of_arms(rewards, arms).mean() - singles.max()) for arms in chosen)
+        return full, own

@@ -1,0 +1,143 @@
+"""A target's tests in SQL, which read its cells as `predict` does.
+
+A blank fails every test here, be it NULL, NaN or text such as NA. So the side of a split that takes
+the blanks is always the one that is left over.
+"""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from drrf_cli.design.schema import Encoding
+from drrf_cli.export.dialects import Dialect, literal
+from drrf_cli.files.columns import CATEGORY, DAY, FLAG, LARGEST, NUMBER, TRUTH, Cells, label_key
+from drrf_cli.files.numbers import BLANKS
+
+ROW = "t"  # The table's alias. Without one, SQLite would take a missing column's name for text.
+MICROSECONDS = 86_400e6  # In a day.
+ZEROS = ("", ".0", ".00")  # A whole number may be stored as a float or a decimal.
+
+
+class Column:
+    def __init__(self, encoding: Encoding, dialect: Dialect) -> None:
+        self.encoding, self.dialect = encoding, dialect
+        self.cell = f"{ROW}.{dialect.name(encoding.name)}"
+        self.text = f"CAST({self.cell} AS {dialect.text_type})"
+        self.word = f"LOWER(TRIM({self.text}))"
+
+    def listed(self, texts: Iterable[str]) -> str:
+        return f"({','.join(map(self.dialect.text, texts))})"
+
+    def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
+        """Whether it is above the cut, or else at most that. None if no value is."""
+        raise NotImplementedError
+
+    def unreadable(self) -> str | None:
+        """Whether it holds something that SQL cannot read, and that is not a blank."""
+        return None
+
+
+class Number(Column):
+    """SQLite may hold numbers as text, which is compared as text unless it is summed or meets a
+    cast. In a sum a blank text is 0, and against a cast it is above all numbers, as NaN is."""
+
+    def real(self, value: float) -> str:
+        return f"CAST({literal(value)} AS {self.dialect.real_type})"
+
+    def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
+        if math.isinf(cut):
+            return None if above else f"{self.cell}<={self.real(LARGEST)}"
+        if above:
+            test = f"{literal(cut)}-{self.cell}<0"
+            return test if is_known or cut >= 0 else f"{test} AND {self.cell}<={self.real(LARGEST)}"
+        if is_known or cut < 0:
+            return f"{self.cell}+0<={literal(cut)}"
+        return f"{self.cell}<={self.real(cut)}"
+
+    def unreadable(self) -> str:
+        blanks = self.listed([*BLANKS, "none"])
+        return f"{self.cell}>{self.real(LARGEST)} AND {self.word} NOT IN {blanks}"
+
+
+class Flag(Column):
+    """As text, since it may be a number, a boolean or a word."""
+
+    def spellings(self, values: list[float]) -> list[str]:
+        words = [word for word, value in TRUTH.items() if value in values]
+        return [word + zeros for word in words for zeros in (ZEROS if word.isdigit() else [""])]
+
+    def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
+        values = [value for value in (0.0, 1.0) if (value > cut) == above]
+        return f"{self.word} IN {self.listed(self.spellings(values))}" if values else None
+
+    def unreadable(self) -> str:
+        return f"{self.word} NOT IN {self.listed([*self.spellings([0, 1]), *BLANKS, 'none'])}"
+
+
+class Day(Column):
+    """As ISO text, which sorts by time, since the engines share no function of dates."""
+
+    def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
+        text = f"REPLACE(TRIM({self.text}),'T',' ')"
+        if math.isinf(cut):
+            return None if above else f"{text} BETWEEN '0' AND '9999-99'"
+        last = round(cut * MICROSECONDS) + 64  # Far from 1970, a day's float spans several.
+        while last / MICROSECONDS > cut:
+            last -= 1
+        day, _, time = str(np.datetime64(last + above, "us")).partition("T")
+        if above:  # Without its last zeros, so that a cell which omits them is not below it.
+            first = f"{day} {time.rstrip('0:.')}".strip()
+            return f"{text} BETWEEN '{first}' AND '9999-99'"
+        return f"{text} BETWEEN '0' AND '{day} {time}'"
+
+    def unreadable(self) -> str:
+        blanks = self.listed([*BLANKS, "none"])
+        return f"{self.word} NOT LIKE '____-__-__%' AND {self.word} NOT IN {blanks}"
+
+
+class Category(Column):
+    @cached_property
+    def key(self) -> str:
+        text = self.text
+        if any(" " in label for label in self.encoding.labels):
+            for space in ("\t", "\n", "\xa0", "  ", "  "):
+                text = f"REPLACE({text},{self.dialect.text(space)},' ')"
+        return f"LOWER(TRIM({text}))"
+
+    def variants(self, label: str) -> list[str]:
+        key = label_key(label)
+        if key.lstrip("-").isdigit():
+            return [code + zeros for code in (key, key.lstrip("0") or "0") for zeros in ZEROS]
+        if label.isascii():
+            return [key, label.lower()]
+        # SQLite lowers only ASCII, and the others differ from Python in a few letters.
+        cases = [label, key, label.lower(), label.upper(), label.title(), label.capitalize()]
+        return cases + [unicodedata.normalize(form, label) for form in ("NFC", "NFD")]
+
+    @cached_property
+    def spellings(self) -> list[list[str]]:
+        """For each code but that of the other levels, the literals that `predict` reads as it."""
+        encoding, literal = self.encoding, self.dialect.text
+        texts = [*dict.fromkeys(text for label in encoding.labels for text in self.variants(label))]
+        codes = encoding.codes(Cells(CATEGORY, np.arange(float(len(texts))), texts))[0]
+        found: list[dict[str, str]] = [{} for _ in range(encoding.levels)]
+        for text, code in zip(texts, codes.astype(int), strict=True):
+            same = text.encode().lower().decode()
+            found[code][same] = literal(same) if text.isascii() else f"LOWER({literal(text)})"
+        if encoding.has_blanks:
+            seen = set(map(label_key, encoding.labels + encoding.rare))
+            found[-2] = {text: literal(text) for text in BLANKS if text not in seen}
+        return [list(own.values()) for own in found[:-1]]
+
+    def among(self, codes: frozenset[int]) -> str | None:
+        """The codes must not hold that of the other levels."""
+        texts = ",".join(text for code in sorted(codes) for text in self.spellings[code])
+        has_blank = self.encoding.has_blanks and len(self.encoding.labels) in codes
+        key = f"COALESCE({self.key},'')" if has_blank else self.key
+        return f"{key} IN ({texts})" if codes else None
+
+
+KINDS = {NUMBER: Number, FLAG: Flag, DAY: Day, CATEGORY: Category}

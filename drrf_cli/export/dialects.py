@@ -1,0 +1,86 @@
+"""How each engine spells names, text and types."""
+
+import csv
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+from drrf_cli.findings import InputError, quote
+
+
+@dataclass(frozen=True)
+class Dialect:
+    text_type: str = "TEXT"
+    real_type: str = "FLOAT8"  # SQLite, DuckDB and PostgreSQL all take it for double precision.
+    once: str = "MATERIALIZED "  # What keeps a WITH from being inlined.
+    name_quote: str = '"'
+    escapes_text: bool = False  # Whether a backslash starts an escape.
+    escapes_names: bool = False
+    has_upper_names: bool = False  # Whether a table that was made without quotes has them.
+
+    def name(self, name: str) -> str:
+        mark = self.name_quote
+        if self.has_upper_names and re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+            name = name.upper()
+        inner = escaped(name) if self.escapes_names else name.replace(mark, 2 * mark)
+        return f"{mark}{writable(inner)}{mark}"
+
+    def text(self, text: str) -> str:
+        inner = escaped(text) if self.escapes_text else text.replace("'", "''")
+        return f"'{writable(inner)}'"
+
+    def table(self, path: str) -> str:
+        """Dots part a schema from its table, unless they are within double quotes."""
+        try:
+            (parts,) = csv.reader([path], delimiter=".", strict=True)
+        except csv.Error:
+            parts = []
+        if not (parts and all(parts)):
+            raise InputError(
+                f"--table takes a name, such as customers or crm.customers, not {quote(path)}."
+            )
+        return ".".join(map(self.name, parts))
+
+
+def escaped(text: str) -> str:
+    """Spark would also put a variable in the place of ${...}."""
+    return re.sub(r"""[\\'"`$\x00-\x1f]""", lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def writable(text: str) -> str:
+    if "\0" in text:
+        raise InputError(f"SQL cannot hold the NUL in {quote(text)}. Remove it, and fit again.")
+    return text
+
+
+DIALECTS = {
+    **dict.fromkeys(("sqlite", "duckdb", "postgresql", "postgres"), Dialect()),
+    "bigquery": Dialect("STRING", "FLOAT64", "", "`", escapes_text=True, escapes_names=True),
+    "snowflake": Dialect("TEXT", "FLOAT8", "", escapes_text=True, has_upper_names=True),
+    "spark": Dialect("STRING", "DOUBLE", "", "`", escapes_text=True),
+}
+
+
+def find_dialect(name: str | None) -> Dialect:
+    if name is not None and str(name).lower() not in DIALECTS:
+        raise InputError(f"--dialect must be one of {', '.join(DIALECTS)}, not {quote(name)}.")
+    return Dialect() if name is None else DIALECTS[name.lower()]
+
+
+def literal(value: float) -> str:
+    """With an exponent, since DuckDB would take it for a decimal.
+
+    One that needs over 15 digits gets all 17, which even SQLite's parser rounds rightly.
+    """
+    mantissa, _, power = f"{value:.14e}".partition("e")
+    if float(f"{mantissa}e{power}") != value:
+        mantissa, _, power = f"{value:.16e}".partition("e")
+    whole, _, fraction = mantissa.rstrip("0").partition(".")
+    short = f"{whole}{fraction}e{int(power) - len(fraction)}"
+    plain = f"{Decimal(short):f}e0"
+    return plain if len(plain) <= len(short) + 1 else short
+
+
+def added(value: float) -> str:
+    """With its sign, since a minus before a negative number would start a comment."""
+    return literal(value) if value < 0 else f"+{literal(abs(value))}"

@@ -1,0 +1,85 @@
+"""The formulas that equal a forest: a table of all its values, or its own terms and trees."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.export.formula import Formula, Tree, from_trees
+from drrf_cli.export.tables import axes_of, rounded, tabulate
+from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.trees import LEAF
+from drrf_cli.model.model import Model
+
+MOST_CELLS = 50_000  # In a table of all the values. Each is one prediction.
+ROUNDING = 1e-12  # Of the effect's size, in each term.
+LEAST_LEAF_CHARACTERS = 25  # For its test and its value.
+
+
+class Parts:
+    """A forest, taken apart."""
+
+    def __init__(self, model: Model, forest: Forest) -> None:
+        self.bins, self.forest, self.axes = model.bins, forest, axes_of(model)
+        self.table_axes = sorted(self.axes, key=lambda axis: len(axis.examples))
+
+    @cached_property
+    def term(self) -> list[Array]:
+        """The additive term, at each target's cells."""
+        term, heights = self.forest.term, self.forest.mean_heights[:, 0]
+        targets = np.zeros((len(self.axes), max(len(axis.examples) for axis in self.axes)))
+        for axis in self.axes:
+            targets[axis.target, : len(axis.examples)] = axis.examples
+        knots, shares = term.locate(self.bins.encode(targets))
+        low, high = heights[knots], heights[np.minimum(knots + 1, len(heights) - 1)]
+        values = np.zeros(targets.shape)
+        np.add.at(values, self.bins.target[term.columns], low + shares * (high - low))
+        return [values[axis.target, : len(axis.examples)] for axis in self.axes]
+
+    @cached_property
+    def leaf_values(self) -> Array:
+        """What each node adds to the effect, if it is a leaf."""
+        trees = self.forest.trees
+        weights = np.repeat(self.forest.tree_weights(), trees.sizes)
+        return np.where(trees.cut == LEAF, trees.value * weights, 0)
+
+    @cached_property
+    def reach(self) -> float:
+        """No effect is larger than this."""
+        sizes = self.forest.trees.sizes
+        trees = np.maximum.reduceat(abs(self.leaf_values), np.cumsum(sizes) - sizes).sum()
+        term = sum(abs(values).max() for values in self.term)
+        return float(abs(self.forest.intercepts.mean()) + trees + term) or 1.0
+
+    @cached_property
+    def table(self) -> Array | None:
+        """The effect in every cell, if they are few, with the longest axis last."""
+        if math.prod(len(axis.examples) for axis in self.axes) > MOST_CELLS:
+            return None
+        grid = np.meshgrid(*(axis.examples for axis in self.table_axes), indexing="ij")
+        order = np.argsort([axis.target for axis in self.table_axes])
+        codes = self.bins.encode(np.array([grid[place].ravel() for place in order]))
+        values = rounded(self.forest.predict(codes), ROUNDING * self.reach)
+        return values.reshape(grid[0].shape)
+
+    def as_table(self, tolerance: float = 0.0) -> Formula:
+        assert self.table is not None
+        return Formula([tabulate(self.table_axes, self.table, tolerance)])
+
+    def exact(self, room: int) -> Iterator[Formula]:
+        """Those that have a chance of fitting in so many characters."""
+        most, unit = room // LEAST_LEAF_CHARACTERS, ROUNDING * self.reach
+        if self.table is not None and len(np.unique(self.table)) <= most:
+            yield self.as_table()
+        forest, values = self.forest, self.leaf_values
+        if np.count_nonzero(values) > most:
+            return
+        term = [rounded(own, unit) for own in self.term]
+        if np.count_nonzero(values) + sum(len(np.unique(own)) for own in term) <= most:
+            terms: list[Tree] = [float(forest.intercepts.mean())]
+            terms += [tabulate([a], own, 0.0) for a, own in zip(self.axes, term, strict=True)]
+            terms += from_trees(forest.trees, rounded(values, unit), self.bins)
+            may_bind = forest.limit is not None and self.reach > forest.limit
+            yield Formula(terms, forest.limit if may_bind else None)

@@ -1,0 +1,90 @@
+"""Trees and formulas as SQL expressions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from drrf_cli.design.schema import Encoding
+from drrf_cli.export.columns import KINDS, Category
+from drrf_cli.export.dialects import Dialect, added, literal
+from drrf_cli.export.formula import Among, Branch, Formula, Line, Tree
+
+# Of CASE within CASE. SQLite before 3.45 has a parser stack of 100, of which each takes up to 6.
+MOST_NESTING = 6
+TERMS_IN_A_SUM = 40  # SQLite and DuckDB allow an expression a depth of 1,000.
+
+
+@dataclass(frozen=True)
+class Path:
+    """What the tests above a node have shown."""
+
+    known: frozenset[int] = frozenset()  # The targets that are not blank.
+    levels: dict[int, frozenset[int]] = field(default_factory=dict)  # Those still possible.
+    nesting: int = 0
+
+
+class Writer:
+    def __init__(self, targets: list[Encoding], dialect: Dialect) -> None:
+        self.dialect = dialect
+        self.columns = [KINDS[target.kind](target, dialect) for target in targets]
+
+    def sides(self, tree: Branch, path: Path) -> tuple[str | None, Tree, Path, Tree, Path]:
+        """A test, the side that it leads to, and the other side, each with its path."""
+        test, column = tree.test, self.columns[tree.test.target]
+        if isinstance(test, Among):
+            assert isinstance(column, Category)
+            count = column.encoding.levels
+            possible = path.levels.get(test.target, frozenset(range(count)))
+            both = [(possible & test.codes, tree.passed), (possible - test.codes, tree.failed)]
+            (codes, first), (rest, other) = both[::-1] if count - 1 in both[0][0] else both
+            narrow = [replace(path, levels=path.levels | {test.target: c}) for c in (codes, rest)]
+            return column.among(codes), first, narrow[0], other, narrow[1]
+        is_known = test.target in path.known
+        above = test.passes_blanks and not is_known
+        first, other = (tree.failed, tree.passed) if above else (tree.passed, tree.failed)
+        known = replace(path, known=path.known | {test.target})
+        return column.compared(test.cut, above, is_known), first, known, other, path
+
+    def clauses(self, tree: Tree, path: Path, tests: list[str]) -> Iterator[str]:
+        """Where no more nesting is allowed, a subtree's tests are joined to those above it."""
+        while isinstance(tree, Branch):
+            test, first, inside, tree, path = self.sides(tree, path)
+            if test and path.nesting < MOST_NESTING:
+                value = self.tree(first, replace(inside, nesting=path.nesting + 1))
+                yield f"WHEN {test} THEN {value}"
+            elif test:
+                yield from self.clauses(first, inside, [*tests, test])
+        value = self.tree(tree, path)
+        yield f"WHEN {' AND '.join(tests)} THEN {value}" if tests else f"ELSE {value}"
+
+    def tree(self, tree: Tree, path: Path | None = None) -> str:
+        if isinstance(tree, Line):
+            cell = self.columns[tree.target].cell
+            return f"({cell}{added(-tree.origin)})*{literal(tree.slope)}{added(tree.height)}"
+        if not isinstance(tree, Branch):
+            return tree if isinstance(tree, str) else literal(tree)
+        *whens, last = self.clauses(tree, path or Path(nesting=1), [])
+        # Short lines, for the editors and consoles that a query is pasted into.
+        space = "\n" if sum(map(len, whens)) > 500 else " "
+        return f"CASE {space.join([*whens, last])} END" if whens else last.removeprefix("ELSE ")
+
+    def formula(self, formula: Formula) -> str:
+        """NULL where a cell cannot be read, as no guess is safe."""
+        constant = sum(term for term in formula.terms if isinstance(term, float))
+        trees = [term for term in formula.terms if not isinstance(term, float)]
+        total = summed([literal(float(constant)), *map(self.tree, trees)])
+        if formula.limit is not None:  # The engines share no LEAST or GREATEST.
+            total = f"(ABS({total}{added(formula.limit)})\n-ABS({total}{added(-formula.limit)}))/2"
+        return f"CAST({self.if_readable(total)} AS {self.dialect.real_type})"
+
+    def if_readable(self, value: str) -> str:
+        used = (column for column in self.columns if column.cell in value)
+        tests = [test for column in used if (test := column.unreadable())]
+        whens = "".join(f"WHEN {test} THEN NULL\n" for test in tests)
+        return f"CASE\n{whens}ELSE {value} END" if tests else value
+
+
+def summed(terms: list[str]) -> str:
+    if len(terms) <= TERMS_IN_A_SUM:
+        return "\n+ ".join(terms)
+    starts = range(0, len(terms), TERMS_IN_A_SUM)
+    return summed([f"({summed(terms[at : at + TERMS_IN_A_SUM])})" for at in starts])

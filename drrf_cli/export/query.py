@@ -1,0 +1,178 @@
+"""One SELECT that gives a table's rows their effects, and perhaps their arms."""
+
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drrf_cli import __version__
+from drrf_cli.export.columns import ROW
+from drrf_cli.export.dialects import find_dialect
+from drrf_cli.export.exact import Parts
+from drrf_cli.export.expressions import Writer
+from drrf_cli.export.formula import Formula
+from drrf_cli.export.likely_rows import LikelyRows, likely_rows
+from drrf_cli.export.smaller import root_mean_square, smaller
+from drrf_cli.files.sheet import fold
+from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.forest.effect import ConstantEffect
+from drrf_cli.model.model import NO_SCORES, Model
+from drrf_cli.model.results import labels_of
+
+if TYPE_CHECKING:
+    from drrf_cli.analysis.policy.policy import Policy
+    from drrf_cli.export.assignment import Assignment
+
+MOST_BYTES = 256_000  # What a BigQuery view holds.
+SPARE_BYTES = 1000  # For the comment at the top, and a CREATE VIEW before it.
+LARGEST_GAP = 0.2  # Of the mean standard error. It adds 2% to the error of an effect.
+LEAST_GAIN_KEPT = 0.99
+FAINT_GAIN = 0.05  # Of the mean standard error. The share that is kept of less is noise.
+
+
+class Query:
+    def __init__(
+        self, models: list[Model], findings: Findings, table: str | None, dialect: str | None
+    ) -> None:
+        self.models, self.findings, self.dialect = models, findings, find_dialect(dialect)
+        self.table = self.dialect.table("data" if table is None else table)
+        self.writer = Writer(models[0].schema.targets, self.dialect)
+        self.effects = [(model, effect) for model in models for effect in model.effects]
+        self.taken = set(map(fold, models[0].schema.target_names))
+        labels = zip(["effect"] * len(self.effects), *labels_of(models).values(), strict=True)
+        self.names = [self.free_name("_".join(parts)) for parts in labels]
+        self.assignment: Assignment | None = None
+        self.remarks: list[str] = []
+
+    def free_name(self, wanted: str) -> str:
+        name = wanted
+        while fold(name) in self.taken:
+            name += "_model"
+        if name != wanted:
+            self.findings.notice("renamed", f"{quote(wanted)} is taken, so it is {quote(name)}.")
+        self.taken.add(fold(name))
+        return name
+
+    def assign_by(self, policy: "Policy") -> None:
+        from drrf_cli.export.assignment import Assignment
+
+        cells = [f"{ROW}.{self.dialect.name(n)}" for n in self.names[: len(policy.model.effects)]]
+        self.assignment = Assignment(policy, self.writer, cells)
+
+    @cached_property
+    def assigned(self) -> str:
+        if self.assignment is None:
+            return ""
+        return f"{self.assignment.sql()} AS {self.dialect.name(self.free_name('assigned'))}"
+
+    def select(self, expressions: list[str]) -> str:
+        named = (
+            f"{e} AS {self.dialect.name(n)}" for e, n in zip(expressions, self.names, strict=True)
+        )
+        scored = ",\n".join([f"SELECT {ROW}.*", *named]) + f"\nFROM {self.table} AS {ROW}"
+        if not self.assigned:
+            return scored
+        # Else SQLite and PostgreSQL would work out an effect anew at each mention.
+        return (
+            f"WITH drrf_effects AS {self.dialect.once}(\n{scored}\n)\n"
+            f"SELECT {ROW}.*,\n  {self.assigned}\nFROM drrf_effects AS {ROW}"
+        )
+
+    def size(self, formula: Formula) -> int:
+        return len(self.writer.formula(formula).encode())
+
+    @cached_property
+    def rows(self) -> LikelyRows:
+        return likely_rows(self.models[0])
+
+    @cached_property
+    def answers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each effect at the judged rows, and its mean standard error there."""
+        each = [m.intervals(self.rows.judged, np.ones(len(m.effects))) for m in self.models]
+        effects, errors = (np.vstack([own[k] for own in each]) for k in ("effect", "std_error"))
+        return effects, errors.mean(axis=1)
+
+    def formulas(self, room: int) -> Iterator[tuple[int, Formula, bool]]:
+        """Each effect's place and formula, and whether that is exact. The shortest come first, and
+        leave the others what they do not need of an equal share."""
+        parts, exact = {}, {}
+        for i, (model, effect) in enumerate(self.effects):
+            if isinstance(effect, ConstantEffect):
+                candidates = [Formula([effect.base_value])]
+            else:
+                parts[i] = Parts(model, effect.forest)
+                candidates = list(parts[i].exact(room))
+            sized = [(self.size(formula), formula) for formula in candidates]
+            exact[i] = min(sized, key=lambda pair: pair[0], default=(room + 1, Formula([])))
+        do_all_fit = sum(size for size, _ in exact.values()) <= room
+        for done, i in enumerate(sorted(exact, key=lambda i: exact[i][0])):
+            share, (size, formula) = room // (len(exact) - done), exact[i]
+            is_exact = do_all_fit or size <= share or i not in parts
+            if not is_exact and self.models[0].is_slim:
+                raise InputError(f"The forest must be made smaller to fit in a query. {NO_SCORES}")
+            if not is_exact:
+                formula = smaller(parts[i], self.rows, self.answers[1][i], self.size, share)
+            room -= size if is_exact else self.size(formula)
+            yield i, formula, is_exact
+
+    def tell(self, message: str, is_close: bool) -> None:
+        self.remarks.append(message)
+        if is_close:
+            self.findings.notice("sql_approximate", message)
+        else:
+            remedy = "Export one --outcome at a time" if self.models[1:] else "Fit on fewer targets"
+            self.findings.warn("sql_inaccurate", f"{message} {remedy}, or run drrf on the rows.")
+
+    def judge_effects(self, formulas: dict[int, Formula]) -> None:
+        effects, errors = self.answers
+        gaps = {i: root_mean_square(f(self.rows.judged) - effects[i]) for i, f in formulas.items()}
+        worst = max(gaps, key=lambda i: gaps[i] / (errors[i] or 1))
+        share = gaps[worst] / (errors[worst] or 1)
+        self.tell(
+            f"To fit in {MOST_BYTES:,} characters, the query holds a smaller model. On rows like "
+            f"the training rows it differs from `drrf predict` by {gaps[worst]:.2g} (root mean "
+            f"square), or {share:.2g} of the mean standard error"
+            + (", in the column that differs most." if len(gaps) > 1 else "."),
+            share < LARGEST_GAP,
+        )
+
+    def judge_policy(self, assignment: "Assignment", formulas: list[Formula]) -> None:
+        """It can be judged only if the training rows hold its values and costs."""
+        policy, targets = assignment.policy, self.rows.judged
+        try:
+            worth = abs(policy.prices_at(targets).worth).mean()
+        except InputError:
+            return
+        full, own = assignment.gains(np.array([f(targets) for f in formulas]), targets)
+        kept = 1 - (full - own) / max(full, FAINT_GAIN * worth * self.answers[1][0], 1e-300)
+        self.tell(
+            f"Judged by the full model, `assigned` keeps {min(kept, 1):.1%} of what `drrf "
+            "policy` gains over the best single arm.",
+            kept >= LEAST_GAIN_KEPT,
+        )
+
+    def text(self) -> str:
+        room = MOST_BYTES - SPARE_BYTES - len(self.select([""] * len(self.names)).encode())
+        found = sorted(self.formulas(room), key=lambda each: each[0])
+        formulas = [formula for _, formula, _ in found]
+        body = self.select([*map(self.writer.formula, formulas)])
+        if len(body.encode()) > MOST_BYTES - SPARE_BYTES:
+            raise InputError(
+                f"With so many arms and outcomes, the query cannot fit in {MOST_BYTES:,} "
+                "characters. Choose one --outcome, or run drrf on the rows."
+            )
+        if inexact := {i: formula for i, formula, is_exact in found if not is_exact}:
+            self.judge_effects(inexact)
+        own = self.assignment
+        if own and not own.policy.rule and (inexact or own.needs_price):
+            self.judge_policy(own, formulas[: len(own.effects)])
+        if any(model.overlap and model.overlap.violations for model in self.models):
+            self.findings.notice(
+                "sql_extrapolates",
+                "At some targets the arms could not be compared, and the query does not mark the "
+                "effects that are extrapolated there. `drrf predict --overlap` does.",
+            )
+        remarks = " ".join([f"Written by drrf {__version__}.", *self.remarks]).replace("`", "")
+        return "".join(f"-- {line}\n" for line in textwrap.wrap(remarks, 96)) + f"{body}\n"

@@ -1,0 +1,123 @@
+"""A smaller model that follows a forest: its additive term in fewer pieces, and fewer trees.
+
+The forest's shared trees are kept, boosting takes up what they leave, and then the weakest splits
+are undone until the query fits.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.export.ensemble import Ensemble
+from drrf_cli.export.exact import Parts
+from drrf_cli.export.formula import Formula, column_edges, from_trees
+from drrf_cli.export.likely_rows import LikelyRows
+from drrf_cli.export.tables import rounded, tabulate
+from drrf_cli.forest.bins import Bins
+from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.trees import LEAF, Trees
+
+# Gaps are in standard errors, or in the effects' own deviation if that is less, since a policy
+# ranks the rows however little they differ.
+CLOSE = 0.02  # The gap that is aimed at. A smaller one would slow the query for nothing.
+TABLE_SLACK = 8  # A table's largest error may be so many times that, or else trees serve better.
+TERM_SHARE = 0.3  # Of the characters, at most.
+MOST_BATCHES, LEAST_GAIN = 20, 0.03  # Of boosting, and the share of the gap that each must close.
+KEPT = 0.6  # Of the splits, at least, from one refit to the next.
+NEAR_LIMIT = 0.8  # If no row comes so near to the limit on effects, the query leaves it out.
+CROSSED_SHARE = 2e-4  # Of the rows, past which a cut may move to get fewer digits.
+
+Size = Callable[[Formula], int]
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def coarsened(
+    build: Callable[[float], Formula], tolerance: float, size: Size, room: float
+) -> tuple[Formula, float]:
+    while size(formula := build(tolerance)) > room:
+        if all(isinstance(term, float) for term in formula.terms):
+            break
+        tolerance *= 2
+    return formula, tolerance
+
+
+def shared_trees(forest: Forest) -> Trees:
+    """A copy, or else a tree of one leaf."""
+    trees, count = forest.trees, max(forest.shared, 1)
+    nodes = int(trees.sizes[:count].sum()) if forest.shared else 1
+    own = {
+        name: getattr(trees, name)[:nodes].copy()
+        for name in ("child", "column", "cut", "value", "cover")
+    }
+    if not forest.shared:
+        own["child"][0], own["cut"][0], own["value"][0] = 0, LEAF, 0
+    sizes = np.minimum(trees.sizes[:count], nodes)
+    return replace(trees, sizes=sizes, ranks=trees.ranks[:count], **own)
+
+
+def with_short_edges(bins: Bins, trees: Trees, targets: Array) -> Bins:
+    """The trees' cuts, with no more digits than it takes to part the same rows."""
+    edges = [own.copy() for own in column_edges(bins)]
+    for column, own in enumerate(edges):
+        values = targets[bins.target[column]]
+        known = np.sort(values[~np.isnan(values)])
+        cuts = np.unique(trees.cut[(trees.column == column) & (trees.cut < len(own))])
+        if not (len(known) and len(cuts)):
+            continue
+        above, crossed = np.searchsorted(known, own[cuts]), int(CROSSED_SHARE * len(known))
+        low, high = (known.take(at, mode="clip") for at in (above - 1 - crossed, above + crossed))
+        for cut, slack in zip(cuts, np.minimum(own[cuts] - low, high - own[cuts]), strict=True):
+            own[cut] = rounded(own[cut : cut + 1], slack)[0] if slack > 0 else own[cut]
+    return replace(bins, edges=np.concatenate(edges))
+
+
+def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int) -> Formula:
+    """`error` is the mean standard error, and `room` what `size` may come to."""
+    forest, bins = replace(parts.forest, limit=None), parts.bins
+    judged_codes = bins.encode(rows.judged)
+    judged = forest.predict(judged_codes)
+    tolerance = CLOSE * max(min(error, float(judged.std())), 1e-3 * error, 1e-9 * parts.reach)
+    if parts.table is not None:
+        table, needed = coarsened(parts.as_table, tolerance, size, room)
+        if needed <= TABLE_SLACK * tolerance:
+            return table
+
+    def additive(tolerance: float) -> Formula:
+        each = zip(parts.axes, parts.term, strict=True)
+        return Formula([tabulate([axis], values, tolerance) for axis, values in each])
+
+    codes = bins.encode(rows.fitted)
+    labels, limit = forest.predict(codes), parts.forest.limit
+    limit = limit if limit and abs(labels).max() > NEAR_LIMIT * limit else None
+    term, _ = coarsened(additive, tolerance, size, TERM_SHARE * room / (2 if limit else 1))
+    labels, judged, count = labels - term(rows.fitted), judged - term(rows.judged), len(labels)
+    fitted = Rows(codes, bins.levels, labels, np.ones(count), np.arange(count))
+    ensemble = Ensemble(fitted, shared_trees(forest))
+
+    def gap() -> float:
+        return float(np.std(judged - ensemble(judged_codes)))
+
+    before = np.inf
+    for _ in range(MOST_BATCHES):
+        if not tolerance < (now := gap()) < (1 - LEAST_GAIN) * before:
+            break
+        before = now
+        ensemble.boost()
+    short = with_short_edges(bins, ensemble.trees, rows.training)
+    while True:
+        trees, level = ensemble.trees, float(ensemble.residuals.mean())
+        values = rounded(trees.value, tolerance / np.sqrt(len(trees)))
+        formula = Formula([level, *term.terms, *from_trees(trees, values, short)], limit)
+        if (length := size(formula)) <= room or not ensemble.splits:
+            return formula
+        fixed = size(replace(term, limit=limit))
+        splits = max(int(0.98 * ensemble.splits * (room - fixed) / (length - fixed)), 0)
+        while ensemble.splits > splits:
+            ensemble.prune(max(splits, int(KEPT * ensemble.splits)))
+            ensemble.refit()
