@@ -166,6 +166,26 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "several lassos did not converge",
         "leave out controls that nearly repeat others",
     ),
+    "respondents_differ": (
+        "rows with a blank outcome were dropped, and differ in what the effect varies with",
+        "`--attrition`",
+    ),
+    "few_seen": (
+        "some kinds of row hardly ever have a seen outcome",
+        "keep only those that sometimes respond",
+    ),
+    "delayed_entry": (
+        "a column looks like the time at which rows entered the study",
+        "keep rows that entered at 0, or count time from entry",
+    ),
+    "doubtful_cause": (
+        "a value that may mean censoring was taken for a competing event",
+        "recode it as 0",
+    ),
+    "reversed_flag": (
+        "the name of `--event` or `--censored` suggests the other",
+        "give it as the other",
+    ),
     # The effects
     "constant_target": ("a target has no two common values", "drop it from `--target`"),
     "no_splits": ("the targets are too rare to split on", "use other targets"),
@@ -241,6 +261,7 @@ NOTES: dict[str, str] = {
     "cost_not_subtracted": "under a budget with no `--value`, cost only counts against the budget",
     "doubtful_pretrend": "trends may not have been quite parallel before adoption",
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
+    "endings": "how the rows' follow-up ended",
     "few_adopters": "few units adopt, so little is learned of how the effect varies",
     "few_comparisons": "some cells had too few comparisons to adjust for all the covariates",
     "few_in_both_arms": "a few users were seen in more than one arm",
@@ -269,6 +290,7 @@ NOTES: dict[str, str] = {
     "read_as_quotes": "a backslash and a quote were read as a quote",
     "read_locally": "this machine read the data for the cluster",
     "renamed": "a column is written under another name",
+    "response_rates": "in what share of each arm the outcome is seen",
     "rows_at_cutoff": "rows exactly at the cutoff were counted as below it",
     "rows_dropped": "rows with a blank, or of no weight, were dropped",
     "seen_once": "units that are seen in one period only were left out",
