@@ -28,7 +28,7 @@ def export(
         str | None,
         Option(
             "--dialect", metavar="NAME",
-            help="bigquery, snowflake or spark. The default runs in sqlite, duckdb and postgresql.",
+            help="duckdb, bigquery, snowflake or spark (default: SQLite, DuckDB and PostgreSQL).",
         ),
     ] = None,
     deciding: Deciding,

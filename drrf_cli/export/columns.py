@@ -27,6 +27,7 @@ class Column:
         self.cell = f"{ROW}.{dialect.name(encoding.name)}"
         self.text = f"CAST({self.cell} AS {dialect.text_type})"
         self.word = f"LOWER(TRIM({self.text}))"
+        self.code: str | None = None  # The cell that holds its code, if a subquery has read it.
 
     def listed(self, texts: Iterable[str]) -> str:
         return f"({','.join(map(self.dialect.text, texts))})"
@@ -71,6 +72,8 @@ class Flag(Column):
 
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
         values = [value for value in (0.0, 1.0) if (value > cut) == above]
+        if self.code and values:
+            return f"{self.code}>=0" if values[1:] else f"{self.code}={values[0]:.0f}"
         return f"{self.word} IN {self.listed(self.spellings(values))}" if values else None
 
     def unreadable(self) -> str:
@@ -80,8 +83,12 @@ class Flag(Column):
 class Day(Column):
     """As ISO text, which sorts by time, since the engines share no function of dates."""
 
+    @property
+    def key(self) -> str:
+        return f"REPLACE(TRIM({self.text}),'T',' ')"
+
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
-        text = f"REPLACE(TRIM({self.text}),'T',' ')"
+        text = self.code or self.key
         if math.isinf(cut):
             return None if above else f"{text} BETWEEN '0' AND '9999-99'"
         last = round(cut * MICROSECONDS) + 64  # Far from 1970, a day's float spans several.
@@ -134,6 +141,8 @@ class Category(Column):
 
     def among(self, codes: frozenset[int]) -> str | None:
         """The codes must not hold that of the other levels."""
+        if self.code and codes:
+            return f"{self.code} IN ({','.join(map(str, sorted(codes)))})"
         texts = ",".join(text for code in sorted(codes) for text in self.spellings[code])
         has_blank = self.encoding.has_blanks and len(self.encoding.labels) in codes
         key = f"COALESCE({self.key},'')" if has_blank else self.key

@@ -17,6 +17,7 @@ class Dialect:
     escapes_text: bool = False  # Whether a backslash starts an escape.
     escapes_names: bool = False
     has_upper_names: bool = False  # Whether a table that was made without quotes has them.
+    leave_out: str = ""  # The word that takes columns out of a `*`, if there is one.
 
     def name(self, name: str) -> str:
         mark = self.name_quote
@@ -54,9 +55,14 @@ def writable(text: str) -> str:
 
 
 DIALECTS = {
-    **dict.fromkeys(("sqlite", "duckdb", "postgresql", "postgres"), Dialect()),
-    "bigquery": Dialect("STRING", "FLOAT64", "", "`", escapes_text=True, escapes_names=True),
-    "snowflake": Dialect("TEXT", "FLOAT8", "", escapes_text=True, has_upper_names=True),
+    **dict.fromkeys(("sqlite", "postgresql", "postgres"), Dialect()),
+    "duckdb": Dialect(leave_out="EXCLUDE"),
+    "bigquery": Dialect(
+        "STRING", "FLOAT64", "", "`", escapes_text=True, escapes_names=True, leave_out="EXCEPT"
+    ),
+    "snowflake": Dialect(
+        "TEXT", "FLOAT8", "", escapes_text=True, has_upper_names=True, leave_out="EXCLUDE"
+    ),
     "spark": Dialect("STRING", "DOUBLE", "", "`", escapes_text=True),
 }
 

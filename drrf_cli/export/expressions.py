@@ -1,12 +1,13 @@
 """Trees and formulas as SQL expressions."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from drrf_cli.design.schema import Encoding
-from drrf_cli.export.columns import KINDS, Category
+from drrf_cli.export.columns import KINDS, Category, Day, Flag
 from drrf_cli.export.dialects import Dialect, added, literal
-from drrf_cli.export.formula import Among, Branch, Formula, Line, Tree
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup
 
 # Of CASE within CASE. SQLite before 3.45 has a parser stack of 100, of which each takes up to 6.
 MOST_NESTING = 6
@@ -26,6 +27,18 @@ class Writer:
     def __init__(self, targets: list[Encoding], dialect: Dialect) -> None:
         self.dialect = dialect
         self.columns = [KINDS[target.kind](target, dialect) for target in targets]
+
+    def reading(self, target: int) -> str | None:
+        """A target's code, for a subquery to work out once. A number needs none."""
+        column = self.columns[target]
+        if isinstance(column, Category):
+            codes = range(column.encoding.levels)
+            tests = [Among(target, frozenset([code])) for code in codes]
+            return self.tree(lookup(tests, [*map(str, codes)]))
+        if isinstance(column, Flag):
+            known = Branch(AtMost(target, 0.5), "0", "1")
+            return self.tree(Branch(AtMost(target, math.inf), known, "-1"))
+        return column.key if isinstance(column, Day) else None
 
     def sides(self, tree: Branch, path: Path) -> tuple[str | None, Tree, Path, Tree, Path]:
         """A test, the side that it leads to, and the other side, each with its path."""
@@ -77,7 +90,7 @@ class Writer:
         return f"CAST({self.if_readable(total)} AS {self.dialect.real_type})"
 
     def if_readable(self, value: str) -> str:
-        used = (column for column in self.columns if column.cell in value)
+        used = (column for column in self.columns if (column.code or column.cell) in value)
         tests = [test for column in used if (test := column.unreadable())]
         whens = "".join(f"WHEN {test} THEN NULL\n" for test in tests)
         return f"CASE\n{whens}ELSE {value} END" if tests else value

@@ -45,6 +45,20 @@ class Query:
         self.names = [self.free_name("_".join(parts)) for parts in labels]
         self.assignment: Assignment | None = None
         self.remarks: list[str] = []
+        self.star, self.source = f"{ROW}.*", self.table
+        if self.dialect.leave_out:
+            self.read_once()
+
+    def read_once(self) -> None:
+        """Where a subquery's columns can be kept out of the result, one turns text into codes."""
+        each = {i: self.writer.reading(i) for i in range(len(self.writer.columns))}
+        names = {i: self.dialect.name(self.free_name(f"drrf_{i}")) for i in each if each[i]}
+        codes = "".join(f",\n{each[i]} AS {name}" for i, name in names.items())
+        if 0 < len(codes) < MOST_BYTES / 2:
+            self.source = f"(SELECT {ROW}.*{codes}\nFROM {self.table} AS {ROW})"
+            self.star += f" {self.dialect.leave_out} ({', '.join(names.values())})"
+            for i, name in names.items():
+                self.writer.columns[i].code = f"{ROW}.{name}"
 
     def free_name(self, wanted: str) -> str:
         name = wanted
@@ -59,7 +73,9 @@ class Query:
         from drrf_cli.export.assignment import Assignment
 
         cells = [f"{ROW}.{self.dialect.name(n)}" for n in self.names[: len(policy.model.effects)]]
-        self.assignment = Assignment(policy, self.writer, cells)
+        self.assignment = Assignment(
+            policy, Writer(policy.model.schema.targets, self.dialect), cells
+        )
 
     @cached_property
     def assigned(self) -> str:
@@ -71,7 +87,7 @@ class Query:
         named = (
             f"{e} AS {self.dialect.name(n)}" for e, n in zip(expressions, self.names, strict=True)
         )
-        scored = ",\n".join([f"SELECT {ROW}.*", *named]) + f"\nFROM {self.table} AS {ROW}"
+        scored = ",\n".join([f"SELECT {self.star}", *named]) + f"\nFROM {self.source} AS {ROW}"
         if not self.assigned:
             return scored
         # Else SQLite and PostgreSQL would work out an effect anew at each mention.
