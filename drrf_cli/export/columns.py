@@ -22,9 +22,11 @@ ZEROS = ("", ".0", ".00")  # A whole number may be stored as a float or a decima
 
 
 class Column:
-    def __init__(self, encoding: Encoding, dialect: Dialect) -> None:
+    def __init__(self, encoding: Encoding, dialect: Dialect, terse: bool) -> None:
         self.encoding, self.dialect = encoding, dialect
         self.cell = f"{ROW}.{dialect.name(encoding.name)}"
+        is_clear = terse and encoding.name.lower() != ROW
+        self.short = dialect.name(encoding.name) if is_clear else self.cell
         self.text = f"CAST({self.cell} AS {dialect.text_type})"
         self.word = f"LOWER(TRIM({self.text}))"
         self.code: str | None = None  # The cell that holds its code, if a subquery has read it.
@@ -50,13 +52,15 @@ class Number(Column):
 
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
         if math.isinf(cut):
-            return None if above else f"{self.cell}<={self.real(LARGEST)}"
+            return None if above else f"{self.short}<={self.real(LARGEST)}"
         if above:
-            test = f"{literal(cut)}-{self.cell}<0"
-            return test if is_known or cut >= 0 else f"{test} AND {self.cell}<={self.real(LARGEST)}"
+            test = f"{literal(cut)}-{self.short}<0"
+            return (
+                test if is_known or cut >= 0 else f"{test} AND {self.short}<={self.real(LARGEST)}"
+            )
         if is_known or cut < 0:
-            return f"{self.cell}+0<={literal(cut)}"
-        return f"{self.cell}<={self.real(cut)}"
+            return f"{self.short}+0<={literal(cut)}"
+        return f"{self.short}<={self.real(cut)}"
 
     def unreadable(self) -> str:
         blanks = self.listed([*BLANKS, "none"])

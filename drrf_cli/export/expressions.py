@@ -24,9 +24,10 @@ class Path:
 
 
 class Writer:
-    def __init__(self, targets: list[Encoding], dialect: Dialect) -> None:
+    def __init__(self, targets: list[Encoding], dialect: Dialect, terse: bool = False) -> None:
+        """A `terse` one writes only whole formulas, whose first lines name each column in full."""
         self.dialect = dialect
-        self.columns = [KINDS[target.kind](target, dialect) for target in targets]
+        self.columns = [KINDS[target.kind](target, dialect, terse) for target in targets]
 
     def reading(self, target: int) -> str | None:
         """A target's code, for a subquery to work out once. A number needs none."""
@@ -71,10 +72,10 @@ class Writer:
 
     def tree(self, tree: Tree, path: Path | None = None) -> str:
         if isinstance(tree, Line):
-            cell = self.columns[tree.target].cell
+            cell = self.columns[tree.target].short
             return f"({cell}{added(-tree.origin)})*{literal(tree.slope)}{added(tree.height)}"
         if not isinstance(tree, Branch):
-            return tree if isinstance(tree, str) else literal(tree)
+            return tree if isinstance(tree, str) else leaf(tree)
         *whens, last = self.clauses(tree, path or Path(nesting=1), [])
         # Short lines, for the editors and consoles that a query is pasted into.
         space = "\n" if sum(map(len, whens)) > 500 else " "
@@ -85,15 +86,22 @@ class Writer:
         constant = sum(term for term in formula.terms if isinstance(term, float))
         trees = [term for term in formula.terms if not isinstance(term, float)]
         total = summed([literal(float(constant)), *map(self.tree, trees)])
+        total = total if formula.unit == 1 else f"({total})*{literal(formula.unit)}"
         if formula.limit is not None:  # The engines share no LEAST or GREATEST.
             total = f"(ABS({total}{added(formula.limit)})\n-ABS({total}{added(-formula.limit)}))/2"
         return f"CAST({self.if_readable(total)} AS {self.dialect.real_type})"
 
     def if_readable(self, value: str) -> str:
-        used = (column for column in self.columns if (column.code or column.cell) in value)
+        used = (c for c in self.columns if (c.code or self.dialect.name(c.encoding.name)) in value)
         tests = [test for column in used if (test := column.unreadable())]
         whens = "".join(f"WHEN {test} THEN NULL\n" for test in tests)
         return f"CASE\n{whens}ELSE {value} END" if tests else value
+
+
+def leaf(value: float) -> str:
+    """No sum of whole numbers may pass 32 bits."""
+    is_whole = value.is_integer() and abs(value) * TERMS_IN_A_SUM**2 < 2**31
+    return str(int(value)) if is_whole else literal(value)
 
 
 def summed(terms: list[str]) -> str:

@@ -73,11 +73,13 @@ def value_of(tree: Tree, targets: Array, rows: Array) -> Array:
 @dataclass
 class Formula:
     terms: list[Tree]
-    limit: float | None = None  # On the size of their sum.
+    limit: float | None = None  # On the size of the result.
+    unit: float = 1.0  # Of the terms. Whole numbers of a small unit are the shortest in print.
 
     def __call__(self, targets: Array) -> Array:
         rows = np.arange(targets.shape[1])
         total = sum((value_of(term, targets, rows) for term in self.terms), np.zeros(len(rows)))
+        total *= self.unit
         return total if self.limit is None else np.clip(total, -self.limit, self.limit)
 
 

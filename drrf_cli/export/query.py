@@ -38,7 +38,7 @@ class Query:
     ) -> None:
         self.models, self.findings, self.dialect = models, findings, find_dialect(dialect)
         self.table = self.dialect.table("data" if table is None else table)
-        self.writer = Writer(models[0].schema.targets, self.dialect)
+        self.writer = Writer(models[0].schema.targets, self.dialect, terse=True)
         self.effects = [(model, effect) for model in models for effect in model.effects]
         self.taken = set(map(fold, models[0].schema.target_names))
         labels = zip(["effect"] * len(self.effects), *labels_of(models).values(), strict=True)

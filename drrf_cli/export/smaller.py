@@ -24,7 +24,8 @@ from drrf_cli.forest.trees import LEAF, Trees
 # ranks the rows however little they differ.
 CLOSE = 0.02  # The gap that is aimed at. A smaller one would slow the query for nothing.
 TABLE_SLACK = 8  # A table's largest error may be so many times that, or else trees serve better.
-TERM_SHARE = 0.3  # Of the characters, at most.
+TERM_SHARES = (0.1, 0.7)  # Of the characters. Within these, it gets what the shared trees leave.
+SPLIT_CHARACTERS = 40  # About what one takes.
 MOST_BATCHES, LEAST_GAIN = 20, 0.03  # Of boosting, and the share of the gap that each must close.
 KEPT = 0.6  # Of the splits, at least, from one refit to the next.
 NEAR_LIMIT = 0.8  # If no row comes so near to the limit on effects, the query leaves it out.
@@ -88,17 +89,23 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
         if needed <= TABLE_SLACK * tolerance:
             return table
 
+    own = shared_trees(forest)
+    unit = float(f"{2 * tolerance / np.sqrt(len(own) + 100):.2g}")  # Rounding errors add in square.
+
     def additive(tolerance: float) -> Formula:
         each = zip(parts.axes, parts.term, strict=True)
-        return Formula([tabulate([axis], values, tolerance) for axis, values in each])
+        terms = [tabulate([axis], values / unit, tolerance / unit) for axis, values in each]
+        return Formula(terms, unit=unit)
 
     codes = bins.encode(rows.fitted)
     labels, limit = forest.predict(codes), parts.forest.limit
     limit = limit if limit and abs(labels).max() > NEAR_LIMIT * limit else None
-    term, _ = coarsened(additive, tolerance, size, TERM_SHARE * room / (2 if limit else 1))
+    copies = 2 if limit else 1
+    share = np.clip(1 - copies * SPLIT_CHARACTERS * np.sum(own.cut != LEAF) / room, *TERM_SHARES)
+    term, _ = coarsened(additive, tolerance, size, share * room / copies)
     labels, judged, count = labels - term(rows.fitted), judged - term(rows.judged), len(labels)
     fitted = Rows(codes, bins.levels, labels, np.ones(count), np.arange(count))
-    ensemble = Ensemble(fitted, shared_trees(forest))
+    ensemble = Ensemble(fitted, own)
 
     def gap() -> float:
         return float(np.std(judged - ensemble(judged_codes)))
@@ -111,9 +118,9 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
         ensemble.boost()
     short = with_short_edges(bins, ensemble.trees, rows.training)
     while True:
-        trees, level = ensemble.trees, float(ensemble.residuals.mean())
-        values = rounded(trees.value, tolerance / np.sqrt(len(trees)))
-        formula = Formula([level, *term.terms, *from_trees(trees, values, short)], limit)
+        trees, level = ensemble.trees, float(np.round(ensemble.residuals.mean() / unit))
+        steps = from_trees(trees, np.round(trees.value / unit), short)
+        formula = Formula([level, *term.terms, *steps], limit, unit)
         if (length := size(formula)) <= room or not ensemble.splits:
             return formula
         fixed = size(replace(term, limit=limit))
