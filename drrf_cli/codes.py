@@ -211,6 +211,10 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "fit again on recent data",
     ),
     "arms_differ": ("the new rows and the model have different arms", "check the arms' labels"),
+    "ranking_confounds": (
+        "the column of `--ranking` goes with the treatment, beyond the controls",
+        "fit with it among the controls",
+    ),
     "seen_rows": ("`evaluate` was given training rows", "give it new rows"),
     "other_rows": ("`--benchmark` was given rows other than the training rows", "give it those"),
     "over_budget": ("a policy tree would overspend on the new rows", "drop `--depth`"),

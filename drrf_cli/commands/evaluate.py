@@ -13,6 +13,12 @@ def evaluate(
     data: o.DataPath,
     *,
     outcome: o.Outcome = None,
+    ranking: Annotated[
+        str | None,
+        Option(
+            "--ranking", metavar="COL", help="Compare with this column's ranking, greatest first."
+        ),
+    ] = None,
     level: o.Level = 0.95,
     drop_missing: Annotated[
         bool, Option("--drop-missing", help="Drop rows that lack an outcome or a treatment.")
@@ -26,4 +32,4 @@ def evaluate(
     """Check the model against new rows that have outcomes."""
     with running([model, data], messages) as run:
         query, reading = run.query(model, outcome, writing, plot, jobs), run.reading(data, parsing)
-        query.deliver(query.analysis.evaluate(data, reading, level, drop_missing))
+        query.deliver(query.analysis.evaluate(data, reading, level, drop_missing, ranking))

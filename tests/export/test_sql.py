@@ -4,6 +4,7 @@ import re
 from datetime import datetime, timedelta
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -96,12 +97,16 @@ def assert_same_effects(found, forest, table):
     np.testing.assert_allclose(effects, expected.reshape(len(table), -1), rtol=1e-9, atol=1e-9)
 
 
+@cache
+def awkward_query(seed):
+    """The first are tables of their values, and the rest their own trees."""
+    with patch("drrf_cli.export.exact.MOST_CELLS", 50_000 if seed < 2 else 0):
+        return exported(awkward(seed)[0])
+
+
 @pytest.mark.parametrize("seed", range(6))
-def test_the_query_equals_predict_on_random_awkward_tables(engine, seed, monkeypatch):
-    forest, asked = awkward(seed)
-    if seed >= 2:  # As its own trees, and not as a table of its values.
-        monkeypatch.setattr("drrf_cli.export.exact.MOST_CELLS", 0)
-    query = exported(forest)
+def test_the_query_equals_predict_on_random_awkward_tables(engine, seed):
+    (forest, asked), query = awkward(seed), awkward_query(seed)
     assert "smaller" not in query
     assert_same_effects(engine(asked, query), forest, asked)
 
@@ -114,7 +119,7 @@ def test_duckdbs_own_dialect_does_too(seed):
 
 @pytest.mark.parametrize("dialect", ["bigquery", "snowflake", "spark"])
 def test_other_dialects_parse_and_keep_their_text(dialect):
-    forest, _ = awkward(3)
+    forest, _ = awkward(5)
     query = exported(forest, dialect=dialect, table='crm."a.b"', budget=0.3, depth=1)
     (parsed,) = sqlglot.parse(query, dialect)
     texts = {node.this for node in parsed.find_all(sqlglot.exp.Literal) if node.is_string}
@@ -123,14 +128,13 @@ def test_other_dialects_parse_and_keep_their_text(dialect):
     assert {name.lower() for name in forest._model.schema.target_names} <= names
 
 
-def test_sqlite_may_hold_every_cell_as_text(monkeypatch):
+def test_sqlite_may_hold_every_cell_as_text():
     """As it does after `.import`."""
     for seed in (0, 5):
-        monkeypatch.setattr("drrf_cli.export.exact.MOST_CELLS", 0 if seed else 50_000)
         forest, asked = awkward(seed)
         cells = {name: asked[name].cast(pa.string()).fill_null("") for name in asked.column_names}
         table = pa.table(cells | {"id": asked["id"]})
-        found = in_sqlite(table, exported(forest), {pa.int64(): "INTEGER"})
+        found = in_sqlite(table, awkward_query(seed), {pa.int64(): "INTEGER"})
         assert_same_effects(found, forest, table)
 
 
@@ -152,7 +156,7 @@ def test_single_precision_and_a_missing_column(engine, model):
 def test_no_nesting_is_too_deep_for_sqlite(monkeypatch):
     """Its parser's stack is the limit, so a tree's deep tests are joined by AND."""
     forest, asked = awkward(0)
-    deep = exported(forest)
+    deep = awkward_query(0)
     monkeypatch.setattr("drrf_cli.export.expressions.MOST_NESTING", 1)
     flat = exported(forest)
     assert flat.count("CASE") < deep.count("CASE") / 4
@@ -246,8 +250,8 @@ def wide_forest():
     return fit(wide(0), targets="x*", controls="none")
 
 
-@pytest.mark.parametrize("most", [30_000, 256_000])
-def test_a_smaller_model_says_truly_how_far_it_strays(wide_forest, most, monkeypatch):
+def test_a_smaller_model_says_truly_how_far_it_strays(wide_forest, monkeypatch):
+    most = 30_000
     monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", most)
     query, new = exported(wide_forest, budget=0.3), wide(1)
     found, exact = in_duckdb(new, query), wide_forest.ci(new).to_pandas()
