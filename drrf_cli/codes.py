@@ -170,6 +170,26 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "several lassos did not converge",
         "leave out controls that nearly repeat others",
     ),
+    "respondents_differ": (
+        "rows with a blank outcome were dropped, and differ in what the effect varies with",
+        "`--attrition`",
+    ),
+    "few_seen": (
+        "some kinds of row hardly ever have a seen outcome",
+        "keep only those that sometimes respond",
+    ),
+    "delayed_entry": (
+        "a column looks like the time at which rows entered the study",
+        "keep rows that entered at 0, or count time from entry",
+    ),
+    "doubtful_cause": (
+        "a value that may mean censoring was taken for a competing event",
+        "recode it as 0",
+    ),
+    "reversed_flag": (
+        "the name of `--event` or `--censored` suggests the other",
+        "give it as the other",
+    ),
     # The effects
     "constant_target": ("a target has no two common values", "drop it from `--target`"),
     "no_splits": ("the targets are too rare to split on", "use other targets"),
@@ -195,12 +215,24 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "fit again on recent data",
     ),
     "arms_differ": ("the new rows and the model have different arms", "check the arms' labels"),
+    "ranking_confounds": (
+        "the column of `--ranking` goes with the treatment, beyond the controls",
+        "fit with it among the controls",
+    ),
     "seen_rows": ("`evaluate` was given training rows", "give it new rows"),
     "other_rows": ("`--benchmark` was given rows other than the training rows", "give it those"),
     "over_budget": ("a policy tree would overspend on the new rows", "drop `--depth`"),
     "budget_not_binding": (
         "`--budget` is more than the dearest arm costs",
         "give a mean cost per row, or a share",
+    ),
+    "needs_python": (
+        "`info` cannot give a `moment` or an `outcome_model`",
+        "fit again from Python",
+    ),
+    "sql_inaccurate": (
+        "the SQL strays by over a fifth of a standard error, or loses over 1% of a policy's gain",
+        "export one `--outcome` at a time, or use `predict`",
     ),
     # Files
     "stray_quote": ("a quote seems to have swallowed other rows", "mend the file"),
@@ -237,6 +269,7 @@ NOTES: dict[str, str] = {
     "cost_not_subtracted": "under a budget with no `--value`, cost only counts against the budget",
     "doubtful_pretrend": "trends may not have been quite parallel before adoption",
     "encoding_guessed": "the text is not UTF-8, and was read as Windows-1252",
+    "endings": "how the rows' follow-up ended",
     "few_adopters": "few units adopt, so little is learned of how the effect varies",
     "few_comparisons": "some cells had too few comparisons to adjust for all the covariates",
     "few_in_both_arms": "a few users were seen in more than one arm",
@@ -265,10 +298,13 @@ NOTES: dict[str, str] = {
     "read_as_quotes": "a backslash and a quote were read as a quote",
     "read_locally": "this machine read the data for the cluster",
     "renamed": "a column is written under another name",
+    "response_rates": "in what share of each arm the outcome is seen",
     "rows_at_cutoff": "rows exactly at the cutoff were counted as below it",
     "rows_dropped": "rows with a blank, or of no weight, were dropped",
     "seen_once": "units that are seen in one period only were left out",
     "sheet_chosen": "which sheet of a workbook was read",
+    "sql_approximate": "the SQL is a smaller model, and differs from `predict` by this much",
+    "sql_extrapolates": "the SQL does not mark the rows at which overlap was lacking",
     "step_in_propensity": "the share treated has a step at one value of a control",
     "switches_off": "the treatment also switches off",
     "target_at_cutoff": "a target does not vary at the cutoff",

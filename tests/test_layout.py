@@ -35,6 +35,7 @@ ORDER = [
         "recognition",
         "fitting",
         "display",
+        "export",
     ),
     *("api", "commands"),
 ]

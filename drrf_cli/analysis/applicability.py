@@ -1,7 +1,7 @@
 """Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
 
 from drrf_cli.findings import WARNING, Findings, InputError
-from drrf_cli.model.model import Model
+from drrf_cli.model.model import NO_SCORES, Model
 
 NO_TARGETS = "This model holds the average alone. To see how the effect varies, fit with --target."
 
@@ -13,6 +13,8 @@ def check_level(level: float) -> None:
 
 def refusal(command: str, model: Model) -> str | None:
     """Why the command does not apply to this model's estimand, if it does not."""
+    if model.is_slim:
+        return NO_SCORES
     if command == "curve" and not model.schema.targets:
         return NO_TARGETS
     return model.estimand.refusal(command, model.schema)

@@ -1,6 +1,6 @@
 """Whether a model's predictions hold on new rows, whose scores owe nothing to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import stdtr
@@ -37,9 +37,11 @@ class Evaluation:
     predicted: list[float]
     average_drifted: bool
     slope_drifted: bool
+    ranking: list[Line] = field(default_factory=list)  # Of another column, and the differences.
 
     def lines(self) -> list[Line]:
-        return [self.ate, self.mean_prediction, self.slope, *self.targeting, *self.groups]
+        own = [self.ate, self.mean_prediction, self.slope, *self.targeting, *self.groups]
+        return own + self.ranking
 
 
 def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:

@@ -17,7 +17,7 @@ from drrf_cli.api.answers import Answer, drawn, joined
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading, find_column
 from drrf_cli.findings import Findings, InputError, by_outcome, quote
-from drrf_cli.model.model import Model
+from drrf_cli.model.model import NO_SCORES, Model
 from drrf_cli.model.results import importance_table, mean_abs_shap, stacked, with_outcomes
 from drrf_cli.specification import Columns, Runtime
 
@@ -41,6 +41,8 @@ class Analysis:
 
     def each(self, command: str, answer: Callable[[Model, Findings], Answer]) -> Answer:
         """An outcome that the command refuses is passed over, unless it refuses them all."""
+        if self.model.is_slim:
+            raise InputError(NO_SCORES)
         able = [model for model in self.models if not refusal(command, model)] or self.models
         for model in self.models:
             if able is not self.models and (reason := refusal(command, model)):
@@ -164,7 +166,14 @@ class Analysis:
 
         return for_outcome
 
-    def evaluate(self, data: Any, reading: Reading, level: float, drop_missing: bool) -> Answer:
+    def evaluate(
+        self,
+        data: Any,
+        reading: Reading,
+        level: float,
+        drop_missing: bool,
+        ranking: str | None = None,
+    ) -> Answer:
         from drrf_cli.display.decisions import brief_evaluation
         from drrf_cli.fitting.rescoring import evaluate_table
 
@@ -172,7 +181,9 @@ class Analysis:
         table = self.read_again(data, reading)
 
         def answer(model: Model, findings: Findings) -> Answer:
-            results = evaluate_table(model, self.runtime, *table(findings), level, drop_missing)
+            results = evaluate_table(
+                model, self.runtime, *table(findings), level, drop_missing, ranking
+            )
             return Answer(
                 lines_table(model.schema, {found.contrast: found.lines() for found in results}),
                 [(model.title(f.contrast), brief_evaluation(f, level)) for f in results],

@@ -135,11 +135,13 @@ class DRRF(Parameters):
                 return value_policy(analysis, chosen, level).table
             return assigned_table(chosen, data)
 
-    def evaluate(self, data: Any, level: float = 0.95, outcome: str | None = None) -> pa.Table:
+    def evaluate(
+        self, data: Any, level: float = 0.95, outcome: str | None = None, ranking: str | None = None
+    ) -> pa.Table:
         """The table of `drrf evaluate`."""
         with warning_of() as findings:
             analysis, reading = self._analysis(findings, outcome), Reading(findings=findings)
-            return analysis.evaluate(data, reading, level, self.drop_missing).table
+            return analysis.evaluate(data, reading, level, self.drop_missing, ranking).table
 
     def sensitivity(
         self,
@@ -177,6 +179,30 @@ class DRRF(Parameters):
             destination.write(write_report(analysis, **stakes))
             outputs.commit()
 
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        table: str | None = None,
+        dialect: str | None = None,
+        outcome: str | None = None,
+        **policy: Any,
+    ) -> None:
+        """Write the .sql or .drrf file of `drrf export`. It also takes `policy`'s options."""
+        from drrf_cli.api.exporting import write_export
+
+        with warning_of() as findings, Outputs() as outputs:
+            destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings, outcome)
+            write_export(analysis, destination, table, dialect, policy)
+            outputs.commit()
+
+    def info(self, outcome: str | None = None) -> str:
+        """The TOML of `drrf info`."""
+        from drrf_cli.api.exporting import describe_fit
+
+        with warning_of() as findings:
+            return describe_fit(self._analysis(findings, outcome))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         with Outputs() as outputs:
             write_model(self._models, outputs.add(os.fspath(path)))
@@ -194,7 +220,8 @@ class DRRF(Parameters):
         """In a notebook, a fitted estimator shows as the table that `drrf fit` prints."""
         from drrf_cli.display.readout import readout_html
 
-        return readout_html(self._models, self.warnings_) if hasattr(self, "_fitted") else None
+        has_scores = hasattr(self, "_fitted") and not self._model.is_slim
+        return readout_html(self._models, self.warnings_) if has_scores else None
 
     def _analysis(self, findings: Findings, outcome: str | None) -> Analysis:
         return Analysis(self._models, findings, replace(self._runtime, scheduler=None), outcome)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from drrf_cli.aliases import Progress
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import by_outcome
+from drrf_cli.fitting.source import source_of
 from drrf_cli.fitting.table import prepared_fits
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Runtime, Specification
@@ -34,8 +35,11 @@ def fit_table(
             for fit in fits:
                 fit.check_inputs()
             by_outcome(own).allowing(allowed).stop_if(strict)
-            models = [fits.pop(0).model(fits)]
-            return models + list(fit_in_turn(fits))
+            sources = [source_of(fit.design, reading, runtime) for fit in fits]
+            models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
+            for model, source in zip(models, sources, strict=True):
+                model.record.source = source
+            return models
         finally:
             findings.add(by_outcome(own))
 

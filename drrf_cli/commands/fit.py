@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from drrf_cli.commands import options as o
+from drrf_cli.commands.config import Config
 from drrf_cli.commands.lazy import defer_numpy_tools
 from drrf_cli.commands.running import is_terminal, running, say, shown_progress
 from drrf_cli.files.destinations import STANDARD_OUTPUT
@@ -17,6 +18,7 @@ from drrf_cli.specification import Runtime, Specification
 def fit(
     data: o.DataPath,
     *,
+    config: Config = None,
     spec: Specification,
     runtime: Runtime,
     output: Annotated[
@@ -27,7 +29,9 @@ def fit(
 ) -> None:
     """Print a treatment's effect, learn how it varies, and save the model."""
     others = vars(parsing) | {"output": None if output == "model.drrf" else output}
-    with running([data], messages, lambda r: command(data, followed(spec, r), **others)) as run:
+    with running(
+        [data, config], messages, lambda r: command(data, followed(spec, r), **others)
+    ) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
         destination = run.outputs.add(output, hold=True)

@@ -1,5 +1,7 @@
 """Briefings of a curve, an evaluation and a sensitivity analysis."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drrf_cli.analysis.curves import Curve
@@ -55,7 +57,15 @@ def brief_evaluation(found: Evaluation, level: float) -> list[Section]:
         average,
         estimates("Does the ranking hold?", [found.slope, found.targeting[0]], level, names),
         Section("By fifths of the predicted effect, from the lowest", header, groups),
+        *([ranking_section(found, level)] if found.ranking else []),
     ]
+
+
+def ranking_section(found: Evaluation, level: float) -> Section:
+    areas = [found.targeting[0], *(line for line in found.ranking if line.term == "autoc")]
+    names = ("the model", "--ranking", "the model's lead")
+    lines = [replace(line, term=name) for line, name in zip(areas, names, strict=True)]
+    return estimates("Which ranks better? Area under the targeting curve", lines, level)
 
 
 def bounds_cells(found: Scenario | Benchmark) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores, warn_of_drift
+from drrf_cli.analysis.ranking import Ranking
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.design.schema import Schema
@@ -82,7 +83,13 @@ def seen_rows(model: Model, schema: Schema, scored: Training) -> Seen:
 
 
 def evaluate_table(
-    model: Model, runtime: Runtime, data: Any, reading: Reading, level: float, drop_missing: bool
+    model: Model,
+    runtime: Runtime,
+    data: Any,
+    reading: Reading,
+    level: float,
+    drop_missing: bool,
+    ranking: str | None = None,
 ) -> list[Evaluation]:
     """Training rows would flatter the model. They are left out, if enough others remain."""
     if reason := model.estimand.refusal("evaluate", model.schema):
@@ -90,6 +97,7 @@ def evaluate_table(
     findings, label = reading.findings, reading.label
     spec = rescoring(model, runtime, drop_missing)
     sheet = read_whole(data, [], reading)
+    rival = None if ranking is None else Ranking.read(ranking, sheet, model)
     if fold(str(spec.propensity)) not in map(fold, sheet.names):
         spec = replace(spec, propensity=None)  # One experiment's is not the next's.
     apart = replace(sheet.reading, findings=Findings())
@@ -123,7 +131,14 @@ def evaluate_table(
     found = evaluate_scores(model, scored, matches, level, runtime.jobs, effects)
     for each in found:
         warn_of_drift(model, each, findings)
-    return found
+    if rival is None:
+        return found
+    effects = model.predict(scored.targets, runtime.jobs)["effect"] if effects is None else effects
+    for place in matches.values() if model.estimand.traits.compares_arms else ():
+        rival.check(scored, place, findings)
+    return [
+        rival.compare(f, scored, matches[f.contrast], effects[f.contrast], level) for f in found
+    ]
 
 
 def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specification, Sheet]:

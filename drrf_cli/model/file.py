@@ -17,7 +17,7 @@ from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
 from drrf_cli.model.container import read_container, write_container
 from drrf_cli.model.migrations import Arrays, Header
-from drrf_cli.model.model import Model, Record, Training
+from drrf_cli.model.model import Model, NoTraining, Record, Training
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.model.validation import Damaged, check_models, require, restore
 from drrf_cli.scores.linear import Score, Scores
@@ -56,11 +56,13 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
 }
 
 
+def scores_of(model: Model) -> list[Scores]:
+    return [{} for _ in model.effects] if model.is_slim else model.training.scores
+
+
 def named_arrays(model: Model) -> Arrays:
-    groups: list[tuple[str, str, object]] = [
-        ("bins", "bins", model.bins),
-        ("training", "training", model.training),
-    ]
+    groups: list[tuple[str, str, object]] = [("bins", "bins", model.bins)]
+    groups += [] if model.is_slim else [("training", "training", model.training)]
     for number, effect in enumerate(model.effects):
         own = (
             {}
@@ -71,7 +73,7 @@ def named_arrays(model: Model) -> Arrays:
             if forest:
                 parts = {"trees": forest.trees, "term": forest.term, "bags": forest}
                 groups += [(f"{number}/{role}/{kind}", kind, part) for kind, part in parts.items()]
-        scores = model.training.scores[number]
+        scores = scores_of(model)[number]
         groups += [(f"{number}/scores/{label}", "score", s) for label, s in scores.items()]
     return {
         f"{prefix}/{name}": np.ascontiguousarray(getattr(holder, name), dtype)
@@ -120,7 +122,7 @@ def model_header(model: Model) -> Header:
         "record": asdict(model.record) | {"specification": saved(model.record.specification)},
         "effects": [
             effect_header(e) | scores_header(scores)
-            for e, scores in zip(model.effects, model.training.scores, strict=True)
+            for e, scores in zip(model.effects, scores_of(model), strict=True)
         ],
         "overlap": model.overlap and asdict(model.overlap),
     }
@@ -181,7 +183,7 @@ def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
         restore(Record, header["record"]),
         bins,
         effects,
-        Training(scores=scores, **group("training", "training")),
+        Training(scores=scores, **group("training", "training")) if any(scores) else NoTraining(),
         restore(Overlap | None, header["overlap"]),
     )
 

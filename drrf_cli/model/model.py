@@ -23,6 +23,10 @@ BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by ab
 LEAST_TAIL_DRAWS = 5  # With fewer beyond the quantile, Bonferroni's bound serves instead.
 LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
 THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
+NO_SCORES = (
+    "This model was exported without its training rows and their scores, so it serves only "
+    "predict, ci and explain on new rows. Use the model that `drrf fit` wrote."
+)
 
 
 @dataclass
@@ -31,6 +35,15 @@ class Diagnostic:
     section: str
     term: str
     value: float
+
+
+@dataclass
+class Source:
+    """What a fit was given beside its specification."""
+
+    digest: str  # Of the values that it used.
+    reading: dict[str, str]  # What the user said of the file, such as its decimal mark.
+    callables: list[str]  # The names of parameters that no file can keep.
 
 
 @dataclass(kw_only=True)
@@ -43,6 +56,7 @@ class Record:
     choices: dict[str, str]
     findings: list[Finding]
     diagnostics: list[Diagnostic]
+    source: Source | None = None  # None before format 3.
 
     @property
     def seed(self) -> int:
@@ -79,6 +93,19 @@ class Training:
         return np.array([scores[EFFECT].numerator for scores in self.scores])
 
 
+class NoTraining(Training):
+    """A slim model's. Whatever asks for its rows is refused, so no command can forget to check."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return "NoTraining()"
+
+    def __getattr__(self, name: str) -> Any:
+        raise InputError(NO_SCORES) if name in Training.__annotations__ else AttributeError(name)
+
+
 @dataclass
 class Model:
     """Methods take targets × rows, and answer with contrasts × rows for each quantity."""
@@ -90,6 +117,10 @@ class Model:
     effects: list[Effect]
     training: Training
     overlap: Overlap | None  # None in format 1.
+
+    @property
+    def is_slim(self) -> bool:
+        return isinstance(self.training, NoTraining)
 
     def title(self, contrast: int) -> str:
         return self.estimand.title(self.schema, contrast)

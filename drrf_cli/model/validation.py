@@ -196,7 +196,8 @@ def check_model(model: Model) -> None:
         require(1 <= effect.inflation <= 100, "its bias allowance is invalid")
         for forest in filter(None, (effect.forest, effect.bias)):
             check_forest(forest, model.bins)
-    check_training(model.training, model.schema)
+    if not model.is_slim:
+        check_training(model.training, model.schema)
     if model.overlap:
         check_overlap(model.overlap, model.schema)
     record, contrasts = model.record, range(len(model.effects))
