@@ -28,6 +28,7 @@ from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "endings"
 ROWS, TREES = 2000, 200
+SIDES = ("", "outcome", "treatment")  # Whose nuisances are made wrong.
 
 
 def blinded(side: str) -> ExitStack:
@@ -54,15 +55,20 @@ def blinded(side: str) -> ExitStack:
     return stack
 
 
-def measure(design: str, wrong: str, seed: int) -> np.ndarray:
+def measure(design: str, wrong: str, seed: int, known: bool = False) -> np.ndarray:
     """The plain estimate, ours and its error, whether it warned, and the curve and its errors.
 
+    `known` gives the propensity, and asks for the average alone, which is much faster.
     Kept in results/, so that a run can resume.
     """
-    path = RESULTS / f"{design}-{wrong}-{seed}.npy"
+    path = RESULTS / f"{design}-{wrong}{'known' * known}-{seed}.npy"
     if not path.exists():
         draw = DESIGNS[design](np.random.default_rng(seed), ROWS)
         targets, method = (None, spoiled(wrong)) if wrong else ("x", None)
+        if known:
+            targets, method = None, None
+            if draw.propensity is not None:
+                draw.columns["p"], draw.options["propensity"] = draw.propensity, "p"
         spec = Specification(
             outcome="y", treatment="d", targets=targets, trees=TREES, **draw.options
         )
@@ -106,9 +112,18 @@ def robustness_table(designs: list[str], seeds: range) -> None:
     rows = [
         [design, side, *average_cells(design, np.array([measure(design, side, s) for s in seeds]))]
         for design in designs
-        for side in ("outcome", "treatment")
+        for side in SIDES[1:]
     ]
     print_table(["design", "side that is wrong", "bias / SE", "average covers"], rows)
+
+
+def known_table(designs: list[str], seeds: range) -> None:
+    rows = []
+    for design in designs:
+        runs = [np.array([measure(design, side, s, True) for s in seeds]) for side in SIDES]
+        plain = (runs[0][:, 0].mean() - truth(design)[0]) / runs[0][:, 2].mean()
+        rows.append([design, f"{plain:+.1f}", *(", ".join(average_cells(design, r)) for r in runs)])
+    print_table(["design", "plain", *(f"{side or 'none'} wrong" for side in SIDES)], rows)
 
 
 def bounds_table(seeds: range) -> None:
@@ -196,7 +211,9 @@ def cost_table(rows: int) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, shared=False)
-    options.add_argument("table", choices=["coverage", "robustness", "bounds", "warnings", "cost"])
+    options.add_argument(
+        "table", choices=["coverage", "robustness", "known", "bounds", "warnings", "cost"]
+    )
     options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--draws", type=int, default=100)
     options.add_argument("--rows", type=int, default=20_000, help="for the cost")
@@ -209,4 +226,5 @@ if __name__ == "__main__":
     elif given.table in ("bounds", "warnings"):
         (bounds_table if given.table == "bounds" else warnings_table)(seeds)
     else:
-        (coverage_table if given.table == "coverage" else robustness_table)(given.designs, seeds)
+        tables = {"coverage": coverage_table, "robustness": robustness_table, "known": known_table}
+        tables[given.table](given.designs, seeds)

@@ -16,6 +16,7 @@ class Draw:
     options: dict[str, object]
     effects: np.ndarray  # Each row's own, for the first arm.
     plain: float  # What the usual shortcut gives, without covariates.
+    propensity: np.ndarray | None = None  # None where the arms were drawn at random.
 
 
 def covariates(rng: np.random.Generator, rows: int, x: float | None) -> dict[str, np.ndarray]:
@@ -35,7 +36,7 @@ def kaplan_meier(times: np.ndarray, event: np.ndarray, kind: str) -> float:
 def competing(kind: str, rng: np.random.Generator, rows: int, x: float | None = None) -> Draw:
     """The treatment prevents the other cause most. Censoring depends on the arm and on risk."""
     c = covariates(rng, rows, x)
-    d = rng.binomial(1, expit(0.3 * c["w1"] - 0.6 * c["w0"]))
+    d = rng.binomial(1, propensity := expit(0.3 * c["w1"] - 0.6 * c["w0"]))
 
     def rates(d: np.ndarray | int) -> list[np.ndarray]:
         own = 0.8 * np.exp(0.6 * c["w0"] + 0.3 * np.abs(c["w2"]) - d * (0.1 + 1.2 * c["x"]))
@@ -52,18 +53,19 @@ def competing(kind: str, rng: np.random.Generator, rows: int, x: float | None = 
     without, given = (kaplan_meier(y[d == arm], status[d == arm] == 1, kind) for arm in (0, 1))
     options = {"event": "status", "cause": 1, "horizon": 1, "survival": kind}
     columns = c | {"y": y, "d": d, "status": status}
-    return Draw(columns, options, mean(1) - mean(0), given - without)
+    return Draw(columns, options, mean(1) - mean(0), given - without, propensity)
 
 
 def attrition(rng: np.random.Generator, rows: int, x: float | None = None) -> Draw:
     """Confounded. Dropout follows the outcome's predictors, and differently in the two arms."""
     c = covariates(rng, rows, x)
-    d, effects = rng.binomial(1, expit(0.6 * c["w0"] - 0.3 * c["w1"])), 2 * c["x"] + c["w1"]
+    propensity = expit(0.6 * c["w0"] - 0.3 * c["w1"])
+    d, effects = rng.binomial(1, propensity), 2 * c["x"] + c["w1"]
     y = d * effects + c["w0"] + np.abs(c["w2"]) + rng.normal(size=rows)
     odds = 0.3 + c["x"] + 0.6 * c["w1"] + d * (0.4 + 0.7 * c["w0"]) - 0.4 * (1 - d) * c["w2"] ** 2
     y[rng.random(rows) > expit(odds.clip(-2))] = np.nan
     plain = np.nanmean(y[d == 1]) - np.nanmean(y[d == 0])
-    return Draw(c | {"y": y, "d": d}, {"attrition": True}, effects, plain)
+    return Draw(c | {"y": y, "d": d}, {"attrition": True}, effects, plain, propensity)
 
 
 def villages(rng: np.random.Generator, rows: int, x: float | None = None) -> Draw:
