@@ -3,7 +3,7 @@
 Only true dropouts are censored. To censor a competing event would describe a world without it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from drrf_cli.design.design import Design
@@ -35,7 +35,8 @@ class Competing(Wrapping):
 
     @property
     def roles(self) -> dict[str, Role]:
-        return self.base.roles | {"event": Role(partial(read_causes, cause=self.cause))}
+        roles, read = self.base.roles, partial(read_causes, cause=self.cause)
+        return roles | {"event": replace(roles["event"], read=read)}
 
     @property
     def plain(self) -> Estimand:

@@ -117,7 +117,8 @@ def test_that_warning_also_comes_from_counts_and_from_shards(counts, small_shard
 
 
 def test_arms_that_dropout_has_made_unlike_are_warned_of():
-    data = dropouts(1000).assign(y=lambda t: (t.x + t.d).where((t.x > 0) == (t.d == 1)))
+    data, draws = dropouts(1000), np.random.default_rng(1).random(1000)
+    data["y"] = (data.x + data.d).where(draws < expit(data.x * (2 * data.d - 1)))
     forest = fit(data, drop_missing=True, targets=None, randomised=True)
     assert found(forest, "imbalance") and not found(forest, "attrition")
 
