@@ -19,6 +19,7 @@ from drrf_cli.files.numbers import BLANKS
 ROW = "t"  # The table's alias. Without one, SQLite would take a missing column's name for text.
 MICROSECONDS = 86_400e6  # In a day.
 ZEROS = ("", ".0", ".00")  # A whole number may be stored as a float or a decimal.
+FEW_CODES = 10
 
 
 class Column:
@@ -111,8 +112,16 @@ class Day(Column):
 
 class Category(Column):
     @cached_property
+    def has_many_codes(self) -> bool:
+        """Then it is shorter to take the .0 off the cell than to list each code with it."""
+        labels = self.encoding.labels
+        return len(labels) > FEW_CODES and all(label.lstrip("-").isdigit() for label in labels)
+
+    @cached_property
     def key(self) -> str:
         text = self.text
+        if self.has_many_codes:
+            text = f"REPLACE(REPLACE({text}||' ','.00 ',''),'.0 ','')"
         if any(" " in label for label in self.encoding.labels):
             for space in ("\t", "\n", "\xa0", "  ", "  "):
                 text = f"REPLACE({text},{self.dialect.text(space)},' ')"
@@ -121,7 +130,8 @@ class Category(Column):
     def variants(self, label: str) -> list[str]:
         key = label_key(label)
         if key.lstrip("-").isdigit():
-            return [code + zeros for code in (key, key.lstrip("0") or "0") for zeros in ZEROS]
+            endings = [""] if self.has_many_codes else ZEROS
+            return [code + zeros for code in (key, key.lstrip("0") or "0") for zeros in endings]
         if label.isascii():
             return [key, label.lower()]
         # SQLite lowers only ASCII, and the others differ from Python in a few letters.

@@ -13,8 +13,10 @@ STEADYING_ROWS = 3  # Added to each leaf's count, so that a few rows do not move
 
 
 class Ensemble:
-    def __init__(self, rows: Rows, trees: Trees) -> None:
-        self.rows, self.trees, self.rng = rows, trees, np.random.default_rng(0)
+    def __init__(self, rows: Rows, trees: Trees, prices: Array) -> None:
+        """`prices` has the characters that a split on each column takes."""
+        self.rows, self.trees, self.prices = rows, trees, prices
+        self.rng = np.random.default_rng(0)
         self.leaves = list(np.asarray(trees.walker().leaves(rows.codes)))  # Each tree's, by row.
         self.update()
 
@@ -28,16 +30,18 @@ class Ensemble:
         return self.trees.value[np.asarray(self.trees.walker().leaves(codes))].sum(axis=0)
 
     @property
-    def splits(self) -> int:
-        return int(np.sum(self.trees.cut != LEAF))
+    def cost(self) -> int:
+        return int(self.prices[self.trees.column[self.trees.cut != LEAF]].sum())
 
     def boost(self) -> None:
         from drrf_cli.forest.growing import Bag, Rules  # It loads SciPy.
 
         tries = max(10, len(self.rows.levels) // 2)
         rules = Rules(LEAF_ROWS, 1, tries, share=1, balance=0, random_share=0, max_depth=DEPTH)
-        bag = Bag(replace(self.rows, labels=self.residuals), self.rows.clusters, self.rng)
-        new = Ensemble(replace(self.rows, labels=self.residuals), bag.boost(BATCH, rules, RATE))
+        left = replace(self.rows, labels=self.residuals)
+        new = Ensemble(
+            left, Bag(left, left.clusters, self.rng).boost(BATCH, rules, RATE), self.prices
+        )
         self.leaves += [leaves + len(self.counts) for leaves in new.leaves]
         self.trees, self.residuals = join_trees([self.trees, new.trees]), new.residuals
         self.counts = np.append(self.counts, new.counts)
@@ -50,18 +54,21 @@ class Ensemble:
             self.trees.value += steps
             self.residuals -= steps.take(leaves)
 
-    def prune(self, splits: int) -> None:
-        """Down to so many, by undoing the last splits that matter least."""
+    def prune(self, cost: int) -> None:
+        """Down to this cost, by undoing the last splits that matter least for their price."""
         trees, owner = self.trees, np.arange(len(self.counts), dtype=np.int32)
         roots = np.repeat(np.cumsum(trees.sizes) - trees.sizes, trees.sizes)
         mass = self.counts + 0.5  # New rows reach the leaves that these rows missed.
-        while (excess := self.splits - splits) > 0:
+        while (excess := self.cost - cost) > 0:
             nodes = np.flatnonzero(trees.cut != LEAF)
             pairs = roots[nodes] + trees.child[nodes] + np.array([[0], [1]])
             is_last = np.all(trees.cut[pairs] == LEAF, axis=0)
             nodes, pairs = nodes[is_last], pairs[:, is_last]
             losses = np.diff(trees.value[pairs], axis=0)[0] ** 2 / np.sum(1 / mass[pairs], axis=0)
-            weakest = np.argsort(losses, kind="stable")[: 1 + min(excess, len(nodes)) // 4]
+            prices = self.prices[trees.column[nodes]]
+            order = np.argsort(losses / prices, kind="stable")
+            # A few at a time, since each that is undone lays bare its parent.
+            weakest = order[: 1 + np.sum(np.cumsum(prices[order]) < min(excess, prices.sum()) / 4)]
             nodes, pairs = nodes[weakest], pairs[:, weakest]
             trees.value[nodes] = np.average(trees.value[pairs], axis=0, weights=mass[pairs])
             mass[nodes], owner[pairs] = mass[pairs].sum(axis=0), nodes

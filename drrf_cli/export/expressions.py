@@ -10,7 +10,8 @@ from drrf_cli.export.dialects import Dialect, added, literal
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup
 
 # Of CASE within CASE. SQLite before 3.45 has a parser stack of 100, of which each takes up to 6.
-MOST_NESTING = 6
+# The longest test, the sums and a view around the query take the rest.
+MOST_NESTING = 5
 TERMS_IN_A_SUM = 40  # SQLite and DuckDB allow an expression a depth of 1,000.
 
 

@@ -138,7 +138,11 @@ class Query:
         if is_close:
             self.findings.notice("sql_approximate", message)
         else:
+            has_levels = any(target.levels for target in self.models[0].schema.targets)
             remedy = "Export one --outcome at a time" if self.models[1:] else "Fit on fewer targets"
+            remedy += ", try your engine's own --dialect" * (
+                has_levels and not self.dialect.leave_out
+            )
             self.findings.warn("sql_inaccurate", f"{message} {remedy}, or run drrf on the rows.")
 
     def judge_effects(self, formulas: dict[int, Formula]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.export.ensemble import Ensemble
 from drrf_cli.export.exact import Parts
-from drrf_cli.export.formula import Formula, column_edges, from_trees
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, column_edges, from_trees
 from drrf_cli.export.likely_rows import LikelyRows
 from drrf_cli.export.tables import rounded, tabulate
 from drrf_cli.forest.bins import Bins
@@ -25,10 +25,10 @@ from drrf_cli.forest.trees import LEAF, Trees
 CLOSE = 0.02  # The gap that is aimed at. A smaller one would slow the query for nothing.
 TABLE_SLACK = 8  # A table's largest error may be so many times that, or else trees serve better.
 TERM_SHARES = (0.1, 0.7)  # Of the characters. Within these, it gets what the shared trees leave.
-SPLIT_CHARACTERS = 40  # About what one takes.
 MOST_BATCHES, LEAST_GAIN = 20, 0.03  # Of boosting, and the share of the gap that each must close.
 KEPT = 0.6  # Of the splits, at least, from one refit to the next.
-NEAR_LIMIT = 0.8  # If no row comes so near to the limit on effects, the query leaves it out.
+# The limit on effects takes the whole sum twice, so it is left out if it moves them by less.
+FAINT_LIMIT = 0.1
 CROSSED_SHARE = 2e-4  # Of the rows, past which a cut may move to get fewer digits.
 
 Size = Callable[[Formula], int]
@@ -78,6 +78,16 @@ def with_short_edges(bins: Bins, trees: Trees, targets: Array) -> Bins:
     return replace(bins, edges=np.concatenate(edges))
 
 
+def split_prices(parts: Parts, size: Size) -> Array:
+    """The characters of a typical split on each column. A category's names many levels."""
+    prices = []
+    for axis in parts.axes:
+        some = Among(axis.target, frozenset(range(1 + axis.levels // 3)))
+        split = Branch(some if axis.levels else AtMost(axis.target, 0.25), 1.0, 2.0)
+        prices.append(size(Formula([split, split])) - size(Formula([split])))
+    return np.array(prices)[parts.bins.target]
+
+
 def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int) -> Formula:
     """`error` is the mean standard error, and `room` what `size` may come to."""
     forest, bins = replace(parts.forest, limit=None), parts.bins
@@ -99,13 +109,14 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
 
     codes = bins.encode(rows.fitted)
     labels, limit = forest.predict(codes), parts.forest.limit
-    limit = limit if limit and abs(labels).max() > NEAR_LIMIT * limit else None
-    copies = 2 if limit else 1
-    share = np.clip(1 - copies * SPLIT_CHARACTERS * np.sum(own.cut != LEAF) / room, *TERM_SHARES)
+    if root_mean_square(labels - parts.forest.within_limit(labels)) <= FAINT_LIMIT * error:
+        limit = None
+    copies, prices = 2 if limit else 1, split_prices(parts, size)
+    share = np.clip(1 - copies * prices[own.column[own.cut != LEAF]].sum() / room, *TERM_SHARES)
     term, _ = coarsened(additive, tolerance, size, share * room / copies)
     labels, judged, count = labels - term(rows.fitted), judged - term(rows.judged), len(labels)
     fitted = Rows(codes, bins.levels, labels, np.ones(count), np.arange(count))
-    ensemble = Ensemble(fitted, own)
+    ensemble = Ensemble(fitted, own, prices)
 
     def gap() -> float:
         return float(np.std(judged - ensemble(judged_codes)))
@@ -121,10 +132,10 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
         trees, level = ensemble.trees, float(np.round(ensemble.residuals.mean() / unit))
         steps = from_trees(trees, np.round(trees.value / unit), short)
         formula = Formula([level, *term.terms, *steps], limit, unit)
-        if (length := size(formula)) <= room or not ensemble.splits:
+        if (length := size(formula)) <= room or not ensemble.cost:
             return formula
         fixed = size(replace(term, limit=limit))
-        splits = max(int(0.98 * ensemble.splits * (room - fixed) / (length - fixed)), 0)
-        while ensemble.splits > splits:
-            ensemble.prune(max(splits, int(KEPT * ensemble.splits)))
+        cost = int(0.98 * ensemble.cost * max(room - fixed, 0) / max(length - fixed, 1))
+        while ensemble.cost > cost:
+            ensemble.prune(max(cost, int(KEPT * ensemble.cost)))
             ensemble.refit()

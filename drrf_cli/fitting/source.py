@@ -12,7 +12,12 @@ from drrf_cli.specification import Runtime, declared
 STATED = ("encoding", "delimiter", "decimal", "date_order", "sheet")
 
 
-def source_of(design: Design, reading: Reading, runtime: Runtime) -> Source:
+def stated_of(reading: Reading) -> dict[str, str]:
+    """Ask before the file is read, which fills in what it detects."""
+    return {name: getattr(reading, name) for name in STATED if getattr(reading, name) is not None}
+
+
+def source_of(design: Design, stated: dict[str, str], runtime: Runtime) -> Source:
     """The digest is of the values in use, so that a file's format cannot change a model."""
     digest, sample = sha256(), design.sample
     roles = [design.roles[role] for role in sorted(design.roles)]
@@ -21,6 +26,6 @@ def source_of(design: Design, reading: Reading, runtime: Runtime) -> Source:
     given = (name for name, value in vars(runtime).items() if value is not None)
     return Source(
         digest.hexdigest()[:16],
-        {name: getattr(reading, name) for name in STATED if getattr(reading, name) is not None},
+        stated,
         [name for name in given if name not in declared(Runtime)],
     )

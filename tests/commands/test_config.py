@@ -53,12 +53,12 @@ def test_the_command_line_wins(drrf, data):
 
 
 def test_the_digest_follows_the_values_and_not_their_file():
-    def digest(rows):
-        return fit(rows, targets=None, randomised=True).info().splitlines()[2]
+    def info(rows):
+        return fit(rows, targets=None, randomised=True).info()
 
     rows = simulate(200)
-    rows.to_parquet("rows.parquet")
-    assert digest(rows) == digest("rows.parquet") != digest(rows.assign(w1=rows.w1[::-1].values))
+    rows.to_csv("rows.csv", index=False)
+    assert info(rows) == info("rows.csv") != info(rows.assign(w1=rows.w1[::-1].values))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The query against `predict` and `policy`, in real engines."""
 
 import re
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import cache
 from pathlib import Path
@@ -15,7 +16,10 @@ from engines import in_duckdb, in_sqlite
 from helpers import RELEASED, fit, simulate
 
 from drrf_cli import DRRF, DrrfWarning
-from drrf_cli.export.formula import column_edges
+from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, column_edges
+from drrf_cli.export.query import Query
+from drrf_cli.findings import Findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
 
@@ -27,7 +31,7 @@ START = datetime(2020, 1, 1)
 
 def column(kind, rng, rows):
     """Cells with blanks and ties, and numbers that rise with them."""
-    steps = rng.integers(0, {"flag": 2, "word": 2, "code": 4, "label": 5}.get(kind, 12), rows)
+    steps = rng.integers(0, {"flag": 2, "word": 2, "code": 30, "label": 5}.get(kind, 12), rows)
     labels, scale = rng.permutation(LABELS), rng.choice([1e-7, 0.1, 1e9])
     cell = {
         "real": lambda step: (step - rng.choice([4, 4.3])) * scale,
@@ -59,7 +63,7 @@ def odd_cells(kind, cells, edges):
         return ["unseen", "", "NA", *(change(cell) for cell in known[:12] for change in respelt)]
     return {
         "whole": range(-35, 99),
-        "code": ["1", "2.0", "7", "n/a"],
+        "code": ["1", "2.0", "7.00", "99", "n/a"],
         "word": ["y", "0", "NA"],
     }.get(kind, [])
 
@@ -153,8 +157,23 @@ def test_single_precision_and_a_missing_column(engine, model):
         engine(table.rename_columns(["id", "z"]), exported(forest))
 
 
-def test_no_nesting_is_too_deep_for_sqlite(monkeypatch):
-    """Its parser's stack is the limit, so a tree's deep tests are joined by AND."""
+def test_the_deepest_query_is_within_sqlites_limits():
+    """The longest test at the bottom of a deep tree, in a long sum, under a limit and a policy."""
+    forest, asked = awkward(0)
+    model, findings = forest._model, Findings()
+    query = Query([model], findings, None, None)
+    query.assign_by(Policy(model, findings, budget=0.5))
+    query.writer.columns[2].encoding = replace(model.schema.targets[2], has_blanks=True)
+    levels = frozenset([0, len(model.schema.targets[2].labels)])
+    tree = Branch(Among(2, frozenset([1])), 0.0, Branch(Among(2, levels), 1.0, 1.0))
+    for _ in range(20):
+        tree = Branch(AtMost(1, 0.0), 0.0, Branch(AtMost(1, 1e9), tree, 0.0))
+    formula = Formula([*[Branch(AtMost(1, 0.0), 0.0, 1e-4)] * 1700, tree], limit=0.5, unit=0.9)
+    found = in_sqlite(asked[:20], query.select([query.writer.formula(formula)]))
+    assert found.effect.max() == pytest.approx(0.5)
+
+
+def test_deep_tests_are_joined_by_and(monkeypatch):
     forest, asked = awkward(0)
     deep = awkward_query(0)
     monkeypatch.setattr("drrf_cli.export.expressions.MOST_NESTING", 1)
