@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from drrf_cli.aliases import Progress
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import by_outcome
-from drrf_cli.fitting.source import source_of
+from drrf_cli.fitting.source import source_of, stated_of
 from drrf_cli.fitting.table import prepared_fits
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Runtime, Specification
@@ -28,6 +28,7 @@ def fit_table(
     allowed: Container[str] = (),
 ) -> list[Model]:
     """A model for each outcome. With `strict`, a warning about the input stops it at the start."""
+    stated = stated_of(reading)
     with prepared_fits(spec, runtime, data, reading, progress, method) as fits:
         names, findings = [fit.design.schema.outcome for fit in fits], reading.findings
         own = dict(zip(names, (fit.findings for fit in fits), strict=True))
@@ -35,7 +36,7 @@ def fit_table(
             for fit in fits:
                 fit.check_inputs()
             by_outcome(own).allowing(allowed).stop_if(strict)
-            sources = [source_of(fit.design, reading, runtime) for fit in fits]
+            sources = [source_of(fit.design, stated, runtime) for fit in fits]
             models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
             for model, source in zip(models, sources, strict=True):
                 model.record.source = source
