@@ -1,0 +1,75 @@
+"""The dose-response curve: the mean outcome had everyone got each dose, with a uniform band."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from drrf_cli.aliases import Array
+from drrf_cli.analysis.simultaneous import LargestError
+from drrf_cli.display.drawing import Band, as_band, draw_band, short
+from drrf_cli.display.figures import COLOURS, GREY
+from drrf_cli.estimands.doses.estimand import Doses
+from drrf_cli.model.model import Model
+from drrf_cli.scores.estimate import Estimate
+from drrf_cli.scores.linear import ATE, BASELINE
+
+BARS = 60  # Of the histogram under the curve,
+BAR_HEIGHT = 0.12  # which takes this part of the plot.
+
+
+def dose_means(model: Model) -> list[Estimate]:
+    """At each asked dose, as `summary` gives them."""
+    scores = model.training.scores
+    means = [scores[0][BASELINE], *(own[BASELINE] + own[ATE] for own in scores)]
+    return [mean.estimate() for mean in means]
+
+
+def uniform_band(model: Model, level: float) -> tuple[Array, Band]:
+    """Where rows lack overlap, the curve follows the asked doses' means and bias allowances."""
+    assert isinstance(model.estimand, Doses)
+    curve, asked = model.estimand.curve, np.array(model.schema.arms, float)
+    assert curve is not None
+    doses, order, found = np.array(curve.doses), np.argsort(asked), dose_means(model)
+
+    def between(values: Array) -> Array:
+        return np.interp(doses, asked[order], values[order])
+
+    gaps = np.array([mean.value for mean in found]) - np.interp(asked, doses, curve.means)
+    means, covariance = curve.means + between(gaps), np.array(curve.covariance)
+    allowances = between(np.array([mean.bias_allowance for mean in found]))
+    miss = LargestError(covariance).pointwise_miss(1 - level)
+    errors = np.hypot(np.sqrt(np.diag(covariance)), allowances)
+    margins = -stdtrit(found[0].clusters - 1, miss / 2) * errors
+    return doses, Band(means, means - margins, means + margins)
+
+
+def draw_rows(axes: Any, dose: Array, low: float, high: float) -> None:
+    counts, edges = np.histogram(dose, BARS, (low, high))
+    heights, place = BAR_HEIGHT * np.sqrt(counts / max(counts.max(), 1)), axes.get_xaxis_transform()
+    axes.bar(
+        edges[:-1], heights, np.diff(edges), align="edge", color=GREY, alpha=0.3, transform=place
+    )
+
+
+def draw(axes: Any, model: Model, contrast: int, level: float) -> None:
+    doses, band = uniform_band(model, level)
+    curve = model.estimand.curve
+    jumps = curve.has_pile and doses[0] <= 0 <= doses[-1]
+    for rows in (doses < 0, doses > 0) if jumps else (np.ones(len(doses), bool),):
+        draw_band(axes, doses[rows], band, rows, COLOURS[0])
+    if jumps and (zero := doses == 0).any():
+        axes.vlines(0, band.lower[zero], band.upper[zero], COLOURS[0], alpha=0.18, linewidth=8)
+    asked = np.array(model.schema.arms, float)
+    each = as_band([mean.line("", "", level) for mean in dose_means(model)])
+    axes.vlines(asked, each.lower, each.upper, COLOURS[0], linewidth=1.8)
+    axes.plot(asked, each.effect, "o", color=COLOURS[0], markersize=6)
+    axes.plot(asked[0], each.effect[0], "o", color=COLOURS[0], markerfacecolor="white")
+    low, high = axes.get_ylim()
+    draw_rows(axes, model.training.treatment, doses[0], doses[-1])
+    axes.set(
+        xlabel=f"{short(model.schema.treatment)}; the bars show where the rows are",
+        ylabel=f"mean {short(model.schema.outcome)}",
+        ylim=(low - BAR_HEIGHT * (high - low), high),
+        title=f"{level * 100:g}% intervals, with the uniform band shaded; baseline hollow",
+    )

@@ -1,0 +1,1 @@
+"""The effect of setting a dose to each of several values."""

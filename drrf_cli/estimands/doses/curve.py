@@ -1,0 +1,13 @@
+"""What a model keeps of its dose-response curve besides the scores: enough to draw it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseCurve:
+    """The mean outcome had everyone got each dose, over the range that was asked."""
+
+    doses: list[float]  # Rising.
+    means: list[float]
+    covariance: list[list[float]]
+    has_pile: bool  # Whether the curve may jump at zero.

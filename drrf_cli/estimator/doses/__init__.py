@@ -1,0 +1,1 @@
+"""Dose-response curves, on arrays: density ratios, and a spline across the doses."""
