@@ -9,6 +9,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.simultaneous import LargestError
 from drrf_cli.display.drawing import Band, as_band, draw_band, short
 from drrf_cli.display.figures import COLOURS, GREY
+from drrf_cli.estimands.doses.curve import ResponseCurve
 from drrf_cli.estimands.doses.estimand import Doses
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Estimate
@@ -16,6 +17,12 @@ from drrf_cli.scores.linear import ATE, BASELINE
 
 BARS = 60  # Of the histogram under the curve,
 BAR_HEIGHT = 0.12  # which takes this part of the plot.
+
+
+def curve_of(model: Model) -> ResponseCurve:
+    assert isinstance(model.estimand, Doses)
+    assert model.estimand.curve is not None
+    return model.estimand.curve
 
 
 def dose_means(model: Model) -> list[Estimate]:
@@ -27,9 +34,7 @@ def dose_means(model: Model) -> list[Estimate]:
 
 def uniform_band(model: Model, level: float) -> tuple[Array, Band]:
     """Where rows lack overlap, the curve follows the asked doses' means and bias allowances."""
-    assert isinstance(model.estimand, Doses)
-    curve, asked = model.estimand.curve, np.array(model.schema.arms, float)
-    assert curve is not None
+    curve, asked = curve_of(model), np.array(model.schema.arms, float)
     doses, order, found = np.array(curve.doses), np.argsort(asked), dose_means(model)
 
     def between(values: Array) -> Array:
@@ -54,8 +59,7 @@ def draw_rows(axes: Any, dose: Array, low: float, high: float) -> None:
 
 def draw(axes: Any, model: Model, contrast: int, level: float) -> None:
     doses, band = uniform_band(model, level)
-    curve = model.estimand.curve
-    jumps = curve.has_pile and doses[0] <= 0 <= doses[-1]
+    jumps = curve_of(model).has_pile and doses[0] <= 0 <= doses[-1]
     for rows in (doses < 0, doses > 0) if jumps else (np.ones(len(doses), bool),):
         draw_band(axes, doses[rows], band, rows, COLOURS[0])
     if jumps and (zero := doses == 0).any():

@@ -41,7 +41,7 @@ def out_of_reach(design: Design, violations: list[Violation], ratios: Array) -> 
     unlikely = (ratios < POOR_PROPENSITY) & ~rows
     if unlikely.mean() <= POOR_SHARE:
         return rows, f", {places}" * bool(places)
-    return rows | unlikely, f", above all {places}" if places else main_place(design, unlikely)
+    return rows | unlikely, f", above all {places}" if places else main_place(design, unlikely)[0]
 
 
 def closed_regions(

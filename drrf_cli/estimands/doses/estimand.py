@@ -75,8 +75,12 @@ class Doses(Estimand):
         return [fit_doses(design, learner)]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
-        scores = super().scores(fits, contrast)
-        return scores | {BASELINE: scores[ATE].of(fits[0].own.baseline_terms)}
+        fit, scores = fits[0], super().scores(fits, contrast)
+        lacking = np.min(fit.no_overlap, axis=0)  # Without the baseline, a row has no contrast.
+        baseline = scores[ATE].of(fit.own.baseline_terms)
+        return scores | {
+            BASELINE: replace(baseline, extrapolated=lacking if lacking.any() else None)
+        }
 
     def fitted(self, fit: NuisanceFit) -> Estimand:
         return replace(self, curve=fit.own.curve)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.features import effective_values
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.representer import FLOOR_SCALE, MOST_FLOOR
 from drrf_cli.estimator.doses.density import DensityRatios
@@ -17,10 +18,11 @@ from drrf_cli.estimator.doses.spline import Spline, spaced
 
 # Knots grow as this power of the rows. There are more than the outcome model has, so that the
 # smoothing bias is small beside the noise.
-KNOT_SCALE, KNOT_POWER = 1.4, 0.2
+KNOT_SCALE, KNOT_POWER = 2.0, 0.2
 FINER = (1, 1.5, 2.25, 3.4)  # Times as many knots, where the residuals show finer bends,
 EVIDENCE = 1.0  # by a gain of so many standard errors in leave-one-out loss.
-ROWS_PER_KNOT = 10  # At the least.
+# At the least. Each common value, such as a price, has quirks that a finer spline would chase.
+ROWS_PER_KNOT, VALUES_PER_KNOT = 10, 2
 MOST_LEVERAGE = 0.75  # A row with more is alone at its dose, and its residual says nothing.
 
 
@@ -67,7 +69,9 @@ def choose_spline(
     values: Array, has_pile: bool, dose: Array, weights: Array, residual: Array, rows: float
 ) -> Spline:
     """One step finer than the residuals call for, if they call for more than the least."""
-    counts = [round(min(knot_count(rows) * t, max(rows / ROWS_PER_KNOT, 3))) for t in FINER]
+    least, common = knot_count(rows), effective_values(dose[dose != 0] if has_pile else dose)
+    most = max(least, min(rows / ROWS_PER_KNOT, common / VALUES_PER_KNOT))
+    counts = [round(min(least * times, most)) for times in FINER]
     splines = [Spline(spaced(values, count), has_pile) for count in counts]
     fits = [
         residual - Smoother(spline, dose, weights, np.ones(len(dose))).left(residual)
