@@ -124,6 +124,11 @@ WARNINGS: dict[str, tuple[str, str]] = {
         "the response bends, and the dose sits on under 100 common values",
         "group the doses into arms",
     ),
+    "rare_dose": ("hardly any row had a dose near one of `--doses`", "ask for commoner doses"),
+    "baseline_out_of_reach": (
+        "some kinds of row could not have had the baseline of `--doses`, so `policy` refuses",
+        "another `--baseline`",
+    ),
     "shift_leaves_data": (
         "`--shift` takes many rows to doses that hardly any row like them had",
         "a smaller shift",

@@ -26,6 +26,7 @@ class Sample:
     known_propensity: Array | None = None  # Arms × rows, in an experiment.
     # The treatment model of an earlier outcome: the propensities, or a dose's mean and spread.
     shared_treatment: Array | None = None
+    pile: float | None = None  # A dose at which the outcome may jump.
     counts: Array | None = None  # How many rows each stands for. `weights` includes them.
     no_overlap: Array | None = None  # Whether each row lies in a region that lacks an arm.
     # The range of a bounded outcome that this one was made from, as by taking off groups' levels.

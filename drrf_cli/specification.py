@@ -104,6 +104,10 @@ class Specification:
     shift: Annotated[
         float | None, Option("Add this to every dose, instead of taking a slope.", "AMOUNT")
     ] = None
+    doses: Annotated[
+        str | Sequence[float] | None,
+        Option("Compare these doses, as arms, instead of taking a slope.", "A,B,...|auto"),
+    ] = None
     randomised: Annotated[
         bool,
         Option("The arms were drawn at random: an experiment.", None, "--randomised --randomized"),
@@ -138,9 +142,11 @@ def is_experiment(spec: Specification) -> bool:
 
 
 def as_text(value: object) -> str:
-    """A mapping is written as on the command line."""
+    """A mapping or a list is written as on the command line."""
     if isinstance(value, Mapping):
         return ",".join(f"{key}={item}" for key, item in value.items())
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return ",".join(map(str, value))
     return str(value)
 
 

@@ -17,6 +17,9 @@ def refusal(command: str, model: Model) -> str | None:
         return NO_SCORES
     if command == "curve" and not model.schema.targets:
         return NO_TARGETS
+    for finding in model.record.findings if command == "policy" else ():
+        if finding.code == "baseline_out_of_reach":  # A policy falls back on the baseline.
+            return finding.message
     return model.estimand.refusal(command, model.schema)
 
 

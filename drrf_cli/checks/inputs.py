@@ -12,6 +12,7 @@ from drrf_cli.design.outliers import coded_cells, name_cells
 from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, counted, quote
 from drrf_cli.grouped import group_means
+from drrf_cli.overlap.doses import find_dose_violations
 from drrf_cli.overlap.positivity import Violation, find_violations, report_violations
 
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
@@ -92,6 +93,9 @@ def check_assignment(design: Design, findings: Findings) -> list[Violation]:
     if design.traits.positivity is Positivity.NONE:
         return []
     leaks = check_one_shard(check_treatment_leaks, design, findings)
+    if design.assignment.doses:  # They are reported with what the treatment model adds.
+        everywhere = Violation(0, [], np.ones(len(design.sample), bool))
+        return [everywhere] if leaks else find_dose_violations(design)
     if not (design.sample.arms or has_strays):
         check_zero_doses(design, findings)
     if design.schema.is_experiment:

@@ -1,7 +1,7 @@
 """Reading the treatment: arms with a baseline, or a dose."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class Treatment:
     name: str
     values: Array  # A dose, or the arm's number with the baseline as 0.
     arms: list[str]
+    doses: list[float] = field(default_factory=list, kw_only=True)  # Those that act as arms.
 
     def take(self, rows: Array) -> "Treatment":
         return replace(self, values=self.values[rows])

@@ -91,13 +91,13 @@ def studies(
 def pictures_html(found: list[Study]) -> list[str]:
     """The estimand's own, such as an event study."""
 
-    def own(x: Study) -> str:
-        return panel(x.title, draw_design, x.model, x.contrast, LEVEL, size=PICTURE)
-
-    parts = [
-        [box("div", "panels wide", [own(x)])] if x.model.estimand.picture else [] for x in found
+    pictures = [
+        panel(title, draw_design, x.model, x.contrast, LEVEL, size=PICTURE)
+        for x in found
+        if (title := x.model.estimand.picture_titles(x.model.schema).get(x.contrast))
     ]
-    return chapter("What the estimate rests on", found, parts)
+    boxes = [box("div", "panels wide", [picture]) for picture in pictures]
+    return [tag("h2", "What the estimate rests on"), *boxes] if boxes else []
 
 
 def curves_html(found: Study, with_answer: bool) -> list[str]:

@@ -28,11 +28,13 @@ def draw_design(axes: Any, model: Model, contrast: int, level: float) -> None:
 def plot_summary(models: list[Model], *, level: float, kind: str) -> bytes:
     first, contrasts = models[0], range(len(models[0].effects))
     if first.estimand.picture:
-        panels = [(model, contrast) for model in models for contrast in contrasts]
+        panels = [
+            (m, *pair) for m in models for pair in m.estimand.picture_titles(m.schema).items()
+        ]
         with styled_figure(8, 4.8 * len(panels)) as figure:
             parts = figure.subfigures(len(panels), squeeze=False)[:, 0]
-            for part, (model, contrast) in zip(parts, panels, strict=True):
-                set_heading(part, model.title(contrast))
+            for part, (model, contrast, title) in zip(parts, panels, strict=True):
+                set_heading(part, title)
                 draw_design(part.subplots(), model, contrast, level)
             return render(figure, kind)
     with styled_figure(8, 1 + len(models) * (0.9 + 0.35 * len(contrasts))) as figure:

@@ -6,6 +6,7 @@ from drrf_cli.estimands.before import Before
 from drrf_cli.estimands.competing import Competing
 from drrf_cli.estimands.custom import Custom
 from drrf_cli.estimands.cutoff.estimand import Cutoff
+from drrf_cli.estimands.doses.estimand import Doses
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.incremental import Incremental
 from drrf_cli.estimands.instrument import Instrument
@@ -31,6 +32,7 @@ ESTIMANDS: dict[str, type[Estimand]] = {
         Staggered,
         Within,
         Shift,
+        Doses,
         Incremental,
         Custom,
         Survival,

@@ -139,6 +139,11 @@ class Estimand:
         baseline, arm = schema.arms[0], schema.arms[contrast + 1]
         return f"Effect of {schema.treatment} = {arm}, against {baseline}, on {schema.outcome}"
 
+    def picture_titles(self, schema: Schema) -> dict[int, str]:
+        """For each contrast that has a picture of its own."""
+        contrasts = range(len(schema.contrasts) if self.picture else 0)
+        return {contrast: self.title(schema, contrast) for contrast in contrasts}
+
     def description(self, schema: Schema) -> str:
         """All the contrasts, in a phrase."""
         return self.title(schema, 0).replace("Effect", "effect", 1)

@@ -26,6 +26,7 @@ class Moments:
     main: list[Moment]
     on_treated: list[Moment] = field(default_factory=list)
     unit: float = 1.0  # Turns the moment of an outcome in the user's units into their answer.
+    wants_representers: bool = True  # If not, they come back as zeros, for the estimand to fill in.
 
 
 @dataclass(kw_only=True)

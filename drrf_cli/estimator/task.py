@@ -25,6 +25,7 @@ class Task:
     treated_moments: list[Moment]
     trees: int | None
     min_leaf: int | None
+    wants_representers: bool = True
 
 
 @dataclass

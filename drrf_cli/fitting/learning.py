@@ -37,6 +37,7 @@ def pose_task(design: Design, moments: Moments, spec: Specification, cross: Cros
         treated_moments=moments.on_treated,
         trees=spec.trees,
         min_leaf=spec.min_leaf,
+        wants_representers=moments.wants_representers,
     )
 
 

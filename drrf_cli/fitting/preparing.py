@@ -69,9 +69,10 @@ def build_schema(
     if spec.propensity is not None:
         names.setdefault("propensity", as_text(spec.propensity))
     counts = kept * columns.values.get("counts", 1)
+    arms = 0 if treatment.doses else len(treatment.arms)
     return Schema(
         arms=treatment.arms,
-        arm_rows=[int(counts[treatment.values == arm].sum()) for arm in range(len(treatment.arms))],
+        arm_rows=[int(counts[treatment.values == arm].sum()) for arm in range(arms)],
         contrasts=estimand.contrasts(treatment),
         targets=encodings[:count],
         controls=read[count:] + only_groups,

@@ -25,6 +25,7 @@ from drrf_cli.fitting.sharding.learning import ShardLearner
 from drrf_cli.forest.effect import ConstantEffect, Effect
 from drrf_cli.model.model import Model, Record, Training
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.overlap.doses import map_dose_overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
@@ -145,7 +146,8 @@ class Fit:
         design, findings = self.design, self.findings
         if fit.nuisances.warning:
             findings.warn("weak_representer", fit.nuisances.warning)
-        overlap = map_overlap(design, fit, self.violations, findings)
+        mapper = map_dose_overlap if design.assignment.doses else map_overlap
+        overlap = mapper(design, fit, self.violations, findings)
         self.estimand.check(design, training.scores, findings)
         wild = check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings)
         if design.traits.compares_changes:

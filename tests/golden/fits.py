@@ -31,6 +31,7 @@ FITS = {
     "marginal": {"outcome": "response", "treatment": "dose"},
     "policy": {"outcome": "response", "treatment": "dose", "policy": "direction"},
     "shift": {"outcome": "response", "treatment": "dose", "shift": 0.3},
+    "doses": {"outcome": "response", "treatment": "dose", "doses": "0,-0.5,0.5"},
     "custom": {"moment": lambda g, treatment, data: (data["w"] > 0) * (g(1) - g(0))},
     "instrument": {"outcome": "earned", "treatment": "took", "instrument": "d"},
     "before": {"before": "earlier"},

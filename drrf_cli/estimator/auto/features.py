@@ -154,12 +154,14 @@ class DoseCurves:
 
     knots: Array
     mixing: Array
+    pile: float | None = None  # A dose with a term of its own.
 
     def raw(self, dose: Array) -> Array:
         cubes = np.maximum(dose[:, None] - self.knots, 0)
         cubes *= cubes * cubes
         slopes = (cubes[:, :-1] - cubes[:, -1:]) / (self.knots[-1] - self.knots[:-1])
-        return np.column_stack([np.ones(len(dose)), dose, slopes[:, :-1] - slopes[:, -1:]])
+        jump = [] if self.pile is None else [dose == self.pile]
+        return np.column_stack([np.ones(len(dose)), dose, slopes[:, :-1] - slopes[:, -1:], *jump])
 
     def __call__(self, dose: Array) -> Array:
         return self.raw(dose) @ self.mixing
@@ -186,11 +188,12 @@ def dose_knots(dose: Array, most: float) -> Array:
     return (1 - even) * knots + even * np.linspace(low, high, count)
 
 
-def fit_dose_curves(dose: Array) -> DoseCurves | None:
+def fit_dose_curves(dose: Array, pile: float | None = None) -> DoseCurves | None:
     """None if the dose takes too few values to bend. Knots too close to tell apart are thinned."""
     most = min(len(dose) ** KNOT_POWER, MAX_KNOTS)
-    while len(knots := dose_knots(dose, most)) >= LEAST_KNOTS:
-        curves = DoseCurves(knots, np.empty(0))
+    rest = dose if pile is None else dose[dose != pile]
+    while len(knots := dose_knots(rest, most)) >= LEAST_KNOTS:
+        curves = DoseCurves(knots, np.empty(0), pile)
         triangle = np.asarray(np.linalg.qr(curves.raw(dose) / np.sqrt(len(dose)), mode="r"))
         if np.abs(triangle.diagonal()).min() >= 1e-6:
             curves.mixing = np.linalg.inv(triangle)[:, 2:]

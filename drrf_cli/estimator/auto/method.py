@@ -22,7 +22,7 @@ from drrf_cli.estimator.auto.outcome import (
 )
 from drrf_cli.estimator.auto.plug_in import PilotBasis
 from drrf_cli.estimator.auto.regions import Region, find_regions
-from drrf_cli.estimator.auto.representer import first_guess, improve
+from drrf_cli.estimator.auto.representer import first_guess, improve, no_representer
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
 from drrf_cli.estimator.moments import tabulate
@@ -85,7 +85,12 @@ class AutoMethod:
             np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
         )
 
-        main = [first_guess(sample, treatment, moment, outcome.curved) for moment in moments]
+        main = [
+            first_guess(sample, treatment, moment, outcome.curved)
+            if task.wants_representers
+            else no_representer(sample)
+            for moment in moments
+        ]
         treated = [first_guess(sample, treatment, moment) for moment in task.treated_moments]
         for representer in main + treated:
             self.improve_representer(cross, covariates, outcome.lasso.columns, representer)

@@ -153,7 +153,7 @@ def enrich(
         )
         if model.objective.gain(model.fitted, richer.fitted) > 0:
             model = richer
-    curves = None if sample.arms else fit_dose_curves(sample.treatment)
+    curves = None if sample.arms else fit_dose_curves(sample.treatment, sample.pile)
     if curves:
         bent = fit_one_lasso(
             cross, model.covariates, replace(model.basis, curves=curves), stencils, exempt

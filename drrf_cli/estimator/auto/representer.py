@@ -35,6 +35,11 @@ class Representer:
     learners: str = "treatment model"
 
 
+def no_representer(sample: Sample) -> Representer:
+    objective = Objective(np.empty(0), sample.weights, is_exact=True)
+    return Representer(objective, np.zeros((2, len(sample))), np.zeros(len(sample), bool))
+
+
 def propensity_floors(sample: Sample) -> Array:
     """The least propensity of each arm that a weight may divide by. It falls as the rows grow."""
     rows = len(sample)
