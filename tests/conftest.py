@@ -1,9 +1,12 @@
 import pytest
+import typer.main
 from helpers import Outcome, fit, simulate
 from hypothesis import HealthCheck, settings
 from scored import arms_data, dose_data
 
 from drrf_cli.commands.program import app
+
+PROGRAM = typer.main.get_command(app)  # Once, since Typer would build it for every call.
 
 settings.register_profile(
     "seeded",
@@ -26,7 +29,7 @@ def drrf(capfdbinary):
 
     def run(*arguments):
         with pytest.raises(SystemExit) as end:
-            app([str(argument) for argument in arguments], prog_name="drrf")
+            PROGRAM([str(argument) for argument in arguments], prog_name="drrf")
         out, err = capfdbinary.readouterr()
         return Outcome(end.value.code, out, err.decode())
 

@@ -5,6 +5,8 @@ import re
 import pytest
 from helpers import ROOT
 
+from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
+
 PACKAGE = ROOT / "drrf_cli"
 # Each may import only from itself and from those before it.
 ORDER = [
@@ -98,3 +100,7 @@ def test_an_estimand_is_hardly_known_outside_its_module(mention):
     homes = {"estimands", "recognition"}  # The second advises each by its options.
     others = (path for path in PACKAGE.rglob("*.py") if not homes & {*path.parts})
     assert len([path for path in others if re.search(mention, path.read_text("utf-8"))]) <= 5
+
+
+def test_each_estimand_is_listed_under_its_kind():
+    assert [estimand_class(kind).kind for kind in ESTIMANDS] == list(ESTIMANDS)

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import Covariate
 from drrf_cli.design.group_evidence import is_nested
 from drrf_cli.design.kinds import Part
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.sample import Sample, Scaling, standardise
+
+if TYPE_CHECKING:  # A query loads the design, and reads no covariates.
+    from drrf_cli.design.column_reader import Covariate
 
 
 class Positivity(Enum):
@@ -54,7 +56,7 @@ class Store(Protocol):
 @dataclass
 class Shards:
     store: Store
-    controls: list[Covariate]
+    controls: list["Covariate"]
     rows: list[Array]  # Of the design, rising.
 
 

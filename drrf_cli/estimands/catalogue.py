@@ -1,45 +1,35 @@
 """The estimands, and which of them a specification asks for."""
 
-from drrf_cli.estimands.arms import Arms
-from drrf_cli.estimands.attrition import Attrition
-from drrf_cli.estimands.before import Before
-from drrf_cli.estimands.competing import Competing
-from drrf_cli.estimands.custom import Custom
-from drrf_cli.estimands.cutoff.estimand import Cutoff
-from drrf_cli.estimands.doses.estimand import Doses
+from importlib import import_module
+
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.incremental import Incremental
-from drrf_cli.estimands.instrument import Instrument
-from drrf_cli.estimands.marginal import Marginal
-from drrf_cli.estimands.panel.staggered import Staggered
-from drrf_cli.estimands.panel.within import Within
-from drrf_cli.estimands.ratio import Ratio
-from drrf_cli.estimands.shift import Shift
-from drrf_cli.estimands.survival import Survival
 from drrf_cli.findings import InputError
 from drrf_cli.specification import Specification, flag
 
-# One that wraps another comes after it.
-ESTIMANDS: dict[str, type[Estimand]] = {
-    each.kind: each
-    for each in (
-        Arms,
-        Marginal,
-        Ratio,
-        Instrument,
-        Before,
-        Cutoff,
-        Staggered,
-        Within,
-        Shift,
-        Doses,
-        Incremental,
-        Custom,
-        Survival,
-        Competing,
-        Attrition,
-    )
+# Each kind's class, which a query loads only if its model needs it. One that wraps another comes
+# after it.
+ESTIMANDS = {
+    "cate": "arms.Arms",
+    "marginal": "marginal.Marginal",
+    "ratio": "ratio.Ratio",
+    "instrument": "instrument.Instrument",
+    "before": "before.Before",
+    "cutoff": "cutoff.estimand.Cutoff",
+    "staggered": "panel.staggered.Staggered",
+    "within": "panel.within.Within",
+    "shift": "shift.Shift",
+    "doses": "doses.estimand.Doses",
+    "policy": "incremental.Incremental",
+    "custom": "custom.Custom",
+    "survival": "survival.Survival",
+    "competing": "competing.Competing",
+    "attrition": "attrition.Attrition",
 }
+
+
+def estimand_class(kind: str) -> type[Estimand]:
+    module, _, name = ESTIMANDS[kind].rpartition(".")
+    return getattr(import_module(f"drrf_cli.estimands.{module}"), name)
 
 
 def is_given(spec: Specification, name: str) -> bool:
@@ -50,15 +40,15 @@ def is_given(spec: Specification, name: str) -> bool:
 def asking_option(each: type[Estimand], spec: Specification, has_moment: bool) -> str | None:
     """What the user gave that asks for this estimand, if anything."""
     given = [flag(name) for name in each.option_names() if is_given(spec, name)]
-    given += [f"--estimand {each.kind}"] * (spec.estimand == each.kind and each is Incremental)
-    return next(iter(given), "a moment" if has_moment and each is Custom else None)
+    given += [f"--estimand {each.kind}"] * (spec.estimand == each.kind == "policy")
+    return next(iter(given), "a moment" if has_moment and each.kind == "custom" else None)
 
 
 def choose(spec: Specification, has_moment: bool = False) -> Estimand:
     """Whether the plain effect is of arms or of a dose is `settled` by the data."""
-    estimand: Estimand = Arms()
+    estimand = estimand_class("cate")()
     earlier = None
-    for each in ESTIMANDS.values():
+    for each in map(estimand_class, ESTIMANDS):
         if not each.is_asked or not (option := asking_option(each, spec, has_moment)):
             continue
         if earlier and estimand.kind not in each.wraps:

@@ -9,14 +9,14 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Moment
 from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.task import Task
 from drrf_cli.scores.linear import Score
 
 if TYPE_CHECKING:  # A query loads the estimands, and needs no forest's growing.
+    from drrf_cli.estimator.crossfit import Crossfit
     from drrf_cli.estimator.quotients import RatioCurves
+    from drrf_cli.estimator.task import Task
 
 
 @dataclass
@@ -38,7 +38,7 @@ class NuisanceFit:
 
     design: Design
     moments: Moments
-    task: Task
+    task: "Task"
     nuisances: Nuisances
     no_overlap: Array  # Contrasts × the design's rows.
     ratios: list["RatioCurves"] = field(default_factory=list)  # Where the effect is a ratio.
@@ -121,9 +121,9 @@ def sharing_treatment(design: Design, fit: NuisanceFit) -> Design:
 class Learner(Protocol):
     def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit: ...
 
-    def task(self, design: Design, moments: Moments) -> Task:
+    def task(self, design: Design, moments: Moments) -> "Task":
         """Folds and binned targets, for an estimand that makes its own nuisances in memory."""
 
     @property
-    def crossfit(self) -> Callable[[Design], Crossfit]:
+    def crossfit(self) -> Callable[[Design], "Crossfit"]:
         """Gives one shard's sample and folds, for an estimand that has learners of its own."""

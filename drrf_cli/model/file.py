@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.catalogue import ESTIMANDS
+from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.files.destinations import Destination
 from drrf_cli.files.streams import input_label, open_input
@@ -90,7 +90,7 @@ def saved_estimand(estimand: Estimand) -> Header:
 
 def restore_estimand(entry: Header) -> Estimand:
     require(entry["kind"] in ESTIMANDS, "its estimand is unknown")
-    each = ESTIMANDS[entry["kind"]]
+    each = estimand_class(entry["kind"])
     # A field that was added later has a default.
     saved_fields = (f for f in fields(each) if f.name != "base" and f.name in entry)
     own = {f.name: restore(f.type, entry[f.name]) for f in saved_fields}

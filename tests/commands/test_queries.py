@@ -176,7 +176,7 @@ def test_several_arms_in_every_command(drrf, grid):
         ]
         np.testing.assert_allclose(table.effect, [-1.5, 1.5, -0.5, 2.5], atol=0.2)
     averages = (
-        drrf("summary", "model.drrf").table.query("term == 'ate'").set_index("contrast").estimate
+        drrf("summary", "model.drrf").table.query("section == 'average' and term == 'ate'").estimate
     )
     means = drrf("scores", "model.drrf").table.groupby("contrast").score.mean()
     np.testing.assert_allclose(averages, means)

@@ -85,7 +85,7 @@ def test_refusals_name_the_cause_and_write_nothing(fit_file, data, options, word
         (DATA.assign(d=ROW % 5, y=DATA.y + (ROW % 5) ** 2), [], ["Piled doses", "about 5"]),
         (DATA.assign(k=np.minimum(ROW, 40)), ["--cluster", "k"], ["warning", "count as about 1,"]),
         (DATA.assign(d=ROW < 30), [], ["warning", "only 30 rows of 600"]),
-        (DATA.assign(d=DATA.x > 0.5), [], ["warning: Poor overlap", "of 600 rows"]),
+        (DATA.assign(d=DATA.x > 0.5), [], ["warning", "regression discontinuity", "--running x"]),
         (DATA.assign(d=DATA.w0 + DATA.w1 + DATA.x / 50), [], ["warning: Poor overlap"]),
         (
             DATA.assign(d=DATA.w0 + DATA.w1 / 2 + np.sin(ROW) > 1),

@@ -77,7 +77,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(drrf, nasty):
 
 def test_the_report_and_the_summary_repeat_the_fits_warnings(drrf):
     data = simulate()
-    fit(data.assign(d=data.x > 0.5)).save("model.drrf")
+    fit(data.assign(d=data.d * (data.x > 0.5) * (data.x < 0.8))).save("model.drrf")
     assert b"Warning: Poor overlap" in drrf("report", "model.drrf", "-o", "-").data
     assert "warning: Poor overlap" in drrf("summary", "model.drrf").err
 

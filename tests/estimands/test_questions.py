@@ -280,7 +280,7 @@ def test_each_question_adjusts_for_groups(question):
         (offered(), {"instrument": "z", "before": "w"}, "not both"),
         (offered(), {"instrument": "z", "method": "paper"}, "--method auto"),
         (followed().eval("y = y - 0.1"), {"event": "seen", "horizon": 1}, "negative time"),
-        (followed().eval("seen = seen + 1"), {"event": "seen", "horizon": 1}, "not 1 .* or 0"),
+        (followed().eval("seen = seen + 1"), {"event": "seen", "horizon": 1}, "and no 0.*--cause"),
         (followed(), {"event": "seen"}, "needs --horizon"),
         (followed(), {"horizon": 1}, "need --event"),
         (followed(), {"event": "seen", "horizon": 0}, "above 0"),

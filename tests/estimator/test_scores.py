@@ -58,7 +58,7 @@ def test_score_is_unbiased_when_the_outcome_model_is_wrong():
     assert forest_scores.score.mean() == pytest.approx(2, abs=0.08)
 
 
-def test_score_needs_only_one_nuisance_right():
+def test_score_needs_only_one_nuisance_right(monkeypatch):
     """With both wrong, the confounding shows, so the right answers here mean something."""
     data = simulate(8000)
 
@@ -72,6 +72,8 @@ def test_score_needs_only_one_nuisance_right():
         return fit_with(method, data, trees=8).training.pseudo_outcome.mean()
 
     assert average() == pytest.approx(2, abs=0.05)
+    # A flat propensity would bring in a last regression, which is a right outcome model here.
+    monkeypatch.setattr("drrf_cli.estimator.experiment.CHANCE_FIT", 0)
     assert average(outcome_model=DummyRegressor()) > 2.5
 
 
@@ -96,4 +98,4 @@ def test_moments_apply_to_any_function():
 )
 def test_a_moment_that_is_not_linear_row_by_row_is_refused(moment):
     with pytest.raises(InputError, match="moment"):
-        moments.tabulate(moment, np.arange(10.0))
+        moments.check_linear(moment, np.arange(10.0))

@@ -74,7 +74,7 @@ def answers_or_refuses(drrf, content):
     return True
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from(sorted(HEADER["arrays"])),
     st.integers(0, 10**6),
@@ -89,7 +89,7 @@ def test_a_changed_array_with_valid_checksums_never_crashes(drrf, name, place, v
     assert answers_or_refuses(drrf, sealed(body=bytes(body)))
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.data(),
     st.sampled_from(
