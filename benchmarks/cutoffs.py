@@ -27,7 +27,7 @@ def fit(data: object, **options: object):
     from drrf_cli.specification import Runtime, Specification
 
     roles = {"outcome": "y", "treatment": "d", "running": "r", "cutoff": 0} | options
-    return fit_table(Specification(**roles), Runtime(jobs=1), data, Reading())
+    return fit_table(Specification(**roles), Runtime(jobs=1), data, Reading())[0]
 
 
 def ours(draw: Draw) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Regression discontinuity from end to end: the answer, the findings and the errors."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import GRID, QUICK, average_of, fit, summary_of
 from numpy.testing import assert_allclose
 
-from drrf_cli import InputError
+from drrf_cli import DrrfWarning, InputError
 
 CUTOFF = {"running": "r", "cutoff": 0, "trees": 40}
 
@@ -54,6 +56,9 @@ def test_a_sharp_design_by_the_commands(drrf, grid):
     found = drrf("ci", "model.drrf", grid).table
     assert_allclose(found.effect, 1 + 2 * found.x, atol=0.2)
     assert (found.std_error > cutoff.estimate.bias_allowance).all()
+    assert drrf("summary", "model.drrf", "--plot", "cutoff.svg").code == 0
+    picture = Path("cutoff.svg").read_text()
+    assert "r (bandwidth shaded)" in picture and f"Effect {average.estimate:.3g}" in picture
     assert drrf("policy", "model.drrf").refused("only where 'r' is at its cutoff")
     assert drrf("sensitivity", "model.drrf").refused("density test")
 
@@ -73,7 +78,7 @@ def test_with_no_covariate_it_is_the_ratio_of_two_local_linear_jumps():
 
 
 def test_a_fuzzy_design_gives_the_compliers_effect_by_targets():
-    forest = fit(study(5000, treat=lambda r, luck: luck < 0.1 + 0.7 * (r >= 0)), **CUTOFF)
+    forest = fit(study(2500, treat=lambda r, luck: luck < 0.1 + 0.7 * (r >= 0)), **CUTOFF)
     average, found = average_of(forest), forest.ci(GRID).to_pandas()
     assert abs(average.estimate - 2) < 2.5 * average.std_error and not codes(forest)
     assert (abs(found.effect - 1 - 2 * GRID["x"]) < 3 * found.std_error).all()
@@ -86,6 +91,18 @@ def test_the_running_variable_as_a_target_shows_no_variation():
     assert_allclose(effects, average_of(forest).estimate, atol=0.02)
     assert not codes(forest) and "target_at_cutoff" in codes(forest, "note")
     assert not (summary_of(forest).p_value.get("calibration", pd.Series()) < 0.05).any()
+
+
+def test_curves_allow_for_the_bias_and_a_level_far_from_the_cutoff_lacks_overlap():
+    data = study(800, step=0.2)
+    site = np.where((data.r.abs() > 0.7) & (data.x < 0.5), "far", np.where(data.w > 0, "a", "b"))
+    forest = fit(data.assign(site=site), **CUTOFF, targets="site", controls="none", bandwidth=0.7)
+    with pytest.warns(DrrfWarning, match="Poor overlap in 1 of 2 rows"):
+        errors = forest.ci({"site": ["a", "far"]}).to_pandas().std_error
+    assert errors[1] > data.y.std() / 2 > errors[0]
+    groups = summary_of(forest, by="site").loc["group"].std_error.dropna()
+    assert_allclose(forest.curve().to_pandas().std_error.dropna(), groups, rtol=0.02)
+    assert (groups > lines_of(forest)["cutoff/bias_allowance"].estimate).all()
 
 
 def test_dates_the_other_side_and_rows_at_the_cutoff_give_the_same_answer():

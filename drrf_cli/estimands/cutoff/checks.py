@@ -11,7 +11,7 @@ from drrf_cli.estimands.cutoff.sides import LEAST_ROWS, SIDES
 from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns
 from drrf_cli.estimator.cutoff.density import DensityJump, density_jump, find_heap
 from drrf_cli.estimator.cutoff.local_linear import Running, Window
-from drrf_cli.findings import Findings, InputError, counted, listing, number, quote
+from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, number, quote
 
 LEAST_CLUSTERS = 4  # On each side, within the bandwidth.
 FEW_ROWS = 20  # Of a side. Its height rests on the nearest quarter or so of them.
@@ -30,7 +30,8 @@ def require_rows(design: Design, running: Running, bandwidth: float, is_given: b
                 f"{counted(len(near), 'row')}{among}, at {counted(values, 'value')} of "
                 f"{quote(design.assignment.name)}. Each side needs {LEAST_ROWS} rows"
                 f"{f', {LEAST_CLUSTERS} clusters' * bool(among)} and 2 values. "
-                + ("Widen --bandwidth, or drop it." if is_given else "Add data near the cutoff.")
+                + ("Widen --bandwidth, or drop it." if is_given else "Add data near the cutoff."),
+                Remedy(set={"bandwidth": None}) if is_given else None,
             )
 
 
@@ -126,16 +127,18 @@ def unusable_covariates(
     jumping = [int(others[jump.column]) for jump in jumps]
     if jumps:
         names, size = [design.covariates[c].name for c in jumping], max(abs(j.size) for j in jumps)
-        remedy = (
+        targets = [design.covariates[c].name for c in jumping if c < len(design.targets)]
+        advice = (
             "drop it from --target and --exclude it, since effects by it mean nothing"
-            if min(jumping) < len(design.targets)
+            if targets
             else f"add --exclude {shell_quote(','.join(names))}"
         )
         (findings.warn if size > LARGE_JUMP else findings.notice)(
             "covariate_jump",
             f"Not adjusted for, because of a jump at the cutoff of up to {size:.2f} standard "
             f"deviations: {listing(names)}. If such a column was fixed before the treatment, the "
-            f"two sides are not alike, and the effect may be biased. If it came after, {remedy}.",
+            f"two sides are not alike, and the effect may be biased. If it came after, {advice}.",
             *names,
+            remedy=Remedy(add={"exclude": names}, drop={"targets": targets} if targets else {}),
         )
     return determined, jumping

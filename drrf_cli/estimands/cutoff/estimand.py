@@ -22,7 +22,7 @@ from drrf_cli.estimands.cutoff.sides import (
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.instrument import FIRST_STAGE, RATIO_SECTIONS, WEAK_F, ratio_lines
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.findings import Findings, InputError, number, quote
+from drrf_cli.findings import Findings, InputError, Remedy, number, quote
 from drrf_cli.scores.anderson_rubin import anderson_rubin
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, Scores
@@ -79,8 +79,9 @@ class Cutoff(Estimand):
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
         if is_experiment(columns.spec):
-            option = "--randomised" if columns.spec.propensity is None else "--propensity"
-            raise InputError(f"At a cutoff, the side decides the treatment. Drop {option}.")
+            option = "randomised" if columns.spec.propensity is None else "propensity"
+            message = f"At a cutoff, the side decides the treatment. Drop --{option}."
+            raise InputError(message, Remedy(set={option: None}))
         if columns.spec.counts is not None:
             raise InputError("--counts does not go with --running. Give one row for each unit.")
         if len(treatment.arms) > 2:

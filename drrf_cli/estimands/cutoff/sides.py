@@ -10,7 +10,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.files.columns import CATEGORY, DAY, Cells, read_column
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import Findings, InputError, counted, listing, quote
+from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, quote
 
 SIDES = ["below", "above"]
 LEAST_ROWS = 10  # On each side.
@@ -88,7 +88,8 @@ def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment)
         place = spelled(roundest(float(low), float(high)), cells.kind == DAY)
         raise InputError(
             f"{quote(treatment.name)} changes where {quote(name)} reaches {place}, and not at the "
-            f"cutoff that was given. Try --cutoff {place}."
+            f"cutoff that was given. Try --cutoff {place}.",
+            Remedy(set={"cutoff": place}),
         )
 
 
