@@ -157,12 +157,13 @@ def test_schools_that_pass_whole_are_clusters():
         ({"cutoff": "soon"}, "--cutoff must be a number"),
         ({"cutoff": 0.99, "treatment": "w"}, "Too few rows above the cutoff 0.99: 5 rows"),
         ({"bandwidth": 0.005}, "Too few rows below the cutoff: a bandwidth of 0.005 leaves"),
+        ({"cluster": "band", "bandwidth": 0.3}, "leaves 1.. rows in 6 clusters"),
         ({"bandwidth": 0}, "--bandwidth must be above zero"),
         ({"propensity": 0.5}, "Drop --propensity"),
         ({"treatment": "far", "exclude": "d"}, "'far' does not jump at the cutoff"),
     ],
 )
 def test_errors(options, words):
-    data = study().assign(far=lambda rows: rows.r.abs() > 0.99)
+    data = study().assign(far=lambda rows: rows.r.abs() > 0.99, band=lambda rows: rows.r // 0.05)
     with pytest.raises(InputError, match=words):
         fit(data, **CUTOFF | {"controls": "none"} | options)

@@ -13,8 +13,8 @@ from drrf_cli.estimator.cutoff.density import DensityJump, density_jump, find_he
 from drrf_cli.estimator.cutoff.local_linear import Running, Window
 from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, number, quote
 
-LEAST_CLUSTERS = 4  # On each side, within the bandwidth.
-FEW_ROWS = 20  # Of a side. Its height rests on the nearest quarter or so of them.
+LEAST_CLUSTERS = 8  # On each side, within the bandwidth. With fewer, no error can be measured.
+FEW_ROWS = 15  # Of a side. Its height rests on the nearest quarter or so of them.
 MANIPULATED, DENSITY_GAP = 0.01, 1.1  # A p-value, and a ratio that could change the answer.
 LARGE_JUMP = 0.1  # Of a covariate, in standard deviations: the usual mark of imbalance.
 
