@@ -71,7 +71,7 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
         return score.numerator[rows], score.weights[rows], score.clusters[rows]
 
     parts, grouped, fitted = [], grouped & used, layout.fitted & used
-    allowance = np.diag(lacking * score.spread**2)
+    allowance = np.diag(lacking * score.spread**2) + score.bias_allowance**2
     if len(layout.own):
         parts.append(group_means(layout.groups[grouped], *of(grouped)))
     if len(layout.grid):

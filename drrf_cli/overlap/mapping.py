@@ -120,11 +120,12 @@ def share_by_targets(design: Design, flagged: Array) -> list[tuple[list[Conditio
 
 
 def emptied_levels(design: Design) -> list[list[Condition]]:
-    """A target's levels that were left out as groups with no comparison."""
+    """A target's levels that were left out as groups with no comparison, or that none scored."""
+    may_lack = design.schema.fixed_effects or design.traits.positivity is Positivity.NONE
     return [
         [Condition(number, int(level))]
         for number, target in enumerate(design.schema.targets)
-        if target.levels and design.schema.fixed_effects
+        if target.levels and may_lack
         for level in np.setdiff1d(range(len(target.labels)), design.targets[number])
     ]
 
@@ -138,6 +139,8 @@ def map_overlap(
         for contrast, curves in enumerate(fit.ratios if count else []):
             shares = share_by_targets(fit.design, curves.is_empty)
             found += [Region(contrast, c) for c, share in shares if share > LACKING_SHARE]
+        emptied = emptied_levels(fit.design)
+        found += [Region(contrast, c) for contrast in range(contrasts) for c in emptied]
         return Overlap(found, fit.spread)
     if all(violation.conditions for violation in violations) and is_dose_explained(
         design, nuisances, findings
