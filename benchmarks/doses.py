@@ -10,10 +10,9 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+from common import in_processes, parser, print_table
 from dose_designs import DESIGNS, EVERY_X
 from problems import FIRST_REPORT_SEED
-from sklearn.ensemble import HistGradientBoostingRegressor
 
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.display.dose_response import uniform_band
@@ -73,7 +72,7 @@ def kept(function, *key) -> dict[str, np.ndarray]:
 
 
 def stacked(function, seeds: range, *key) -> dict[str, np.ndarray]:
-    draws = [kept(function, *key, seed) for seed in seeds]
+    draws = in_processes(kept, [(function, *key, seed) for seed in seeds])
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
 
 
@@ -116,6 +115,8 @@ def coverage_table(names: list[str], seeds: range, sides: list[str]) -> None:
 
 
 def boosted_curve(columns: dict, doses: np.ndarray, seed: int) -> np.ndarray:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
     rows = pd.DataFrame(columns).filter(regex=r"^(d|x|w\d)$")
     weights = columns.get("weight", np.ones(len(rows)))
     model = HistGradientBoostingRegressor(max_iter=500, early_stopping=True, random_state=seed)

@@ -23,6 +23,9 @@ FINER = (1, 1.5, 2.25, 3.4)  # Times as many knots, where the residuals show fin
 EVIDENCE = 1.0  # by a gain of so many standard errors in leave-one-out loss.
 # At the least. Each common value, such as a price, has quirks that a finer spline would chase.
 ROWS_PER_KNOT, VALUES_PER_KNOT = 10, 2
+# Of the floor on an arm's propensity, over its share. One dose's estimate is noisier than an arm's,
+# so it can bear more bias.
+FLOOR_TIMES = 2
 MOST_LEVERAGE = 0.75  # A row with more is alone at its dose, and its residual says nothing.
 
 
@@ -31,8 +34,8 @@ def knot_count(rows: float) -> int:
 
 
 def least_ratio(rows: float) -> float:
-    """That a weight may divide by. It is the floor on an arm's propensity, over the arm's share."""
-    return min(MOST_FLOOR, FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
+    """That a weight may divide by."""
+    return min(MOST_FLOOR, FLOOR_TIMES * FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
 
 
 @dataclass
