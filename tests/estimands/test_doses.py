@@ -134,6 +134,21 @@ def test_a_dose_in_a_gap_is_warned_of_and_the_remedy_cures_it():
     assert "rare_dose" not in [f.code for f in models_of(data, **options)[1]]
 
 
+def test_a_slope_across_a_pile_of_zeros_is_sent_to_the_curve():
+    data = study(300).assign(d=lambda t: t.d * t.x)
+    (found,) = [f for f in models_of(data)[1] if f.code == "mostly_zero_doses"]
+    (model,), _ = models_of(data, **vars(followed(Specification(**ROLES), found.remedy)))
+    assert model.schema.arms[0] == "0"
+    assert "mostly_zero_doses" not in [f.code for f in model.record.findings]
+
+
+def test_a_code_for_missing_among_the_doses_is_named():
+    data = study(300).assign(d=lambda t: t.d.where(t.index != 3, 9999))
+    (model,), _ = models_of(data, doses="1,20")
+    (found,) = [f for f in model.record.findings if f.code == "outliers"]
+    assert found.columns == ["d"]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -146,6 +161,7 @@ def test_a_dose_in_a_gap_is_warned_of_and_the_remedy_cures_it():
         ({"doses": "1,2", "baseline": "none"}, "--baseline takes numbers"),
         ({"doses": np.linspace(1, 3, 21)}, "limit of 20"),
         ({"doses": "0,1", "treatment": "x"}, "just two values"),
+        ({"doses": "0,1", "treatment": "x", "categorical": "x"}, "holds text or is named"),
         ({"doses": "1,2", "shift": 1}, "not both"),
         ({"doses": "1,2", "method": "paper", "targets": "x"}, "only with --method auto"),
     ],

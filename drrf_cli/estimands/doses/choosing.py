@@ -38,7 +38,7 @@ def typed_labels(text: str) -> list[str]:
 
 def rounded_label(dose: float, room: float, low: float, high: float) -> str:
     """With the fewest digits that keep it within `room`, and within the data."""
-    labels = (f"{float(f'{dose:.{digits}g}'):.15g}" for digits in range(1, 16))
+    labels = ["0", *(f"{float(f'{dose:.{digits}g}'):.15g}" for digits in range(1, 16))]
     near = (x for x in labels if abs(float(x) - dose) <= room and low <= float(x) <= high)
     return next(near, repr(dose))
 
@@ -61,7 +61,7 @@ def auto_labels(dose: Array, weights: Array) -> list[str]:
         rounded_label(value, room, distinct[0], distinct[-1])
         for value, room in zip(chosen.tolist(), rooms, strict=True)
     ]
-    return ["0"] * bool(pile.any()) + labels
+    return list(dict.fromkeys(["0"] * bool(pile.any()) + labels))
 
 
 def with_baseline(labels: list[str], baseline: object) -> list[str]:

@@ -20,6 +20,7 @@ from drrf_cli.estimands.doses.choosing import (
 from drrf_cli.estimands.doses.curve import ResponseCurve
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.files.columns import CATEGORY
 from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.scores.linear import ATE, BASELINE, Scores
 from drrf_cli.specification import as_text
@@ -48,6 +49,11 @@ class Doses(Estimand):
 
     def read_treatment(self, columns: RoleColumns) -> Treatment:
         column, findings = columns.labelled("treatment"), columns.findings
+        if column.cells.as_numbers().kind == CATEGORY:
+            raise InputError(
+                f"--doses needs a numeric dose, but {quote(column.name)} holds text or is named in "
+                "--categorical. Give it as plain numbers, or drop --doses."
+            )
         spec = replace(columns.spec, baseline=None)
         dose = read_treatment(column, spec, findings, self.wants_dose).values
         if len(np.unique(dose)) < 3:

@@ -44,7 +44,8 @@ def spanned(dose: Array, weights: Array, asked: Array) -> Array:
     if values[0] == values[-1]:
         return np.unique(dose)
     below, above = asked[asked < values[0]], asked[asked > values[-1]]
-    ends = [dose[dose <= d].max() for d in below] + [dose[dose >= d].min() for d in above]
+    ends = [dose[dose <= d].max(initial=dose.min()) for d in below]
+    ends += [dose[dose >= d].min(initial=dose.max()) for d in above]
     return np.sort(np.append(values, ends))
 
 
