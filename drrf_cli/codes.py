@@ -114,7 +114,7 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     "mostly_zero_doses": (
         "half of the doses are zero, or a fifth and five times any other value",
-        "compare any against none",
+        "`--doses`, or compare any against none",
     ),
     "stray_doses": (
         "all rows have one of two treatments, but for under ten or a rare, far code",
@@ -122,7 +122,7 @@ WARNINGS: dict[str, tuple[str, str]] = {
     ),
     "piled_doses": (
         "the response bends, and the dose sits on under 100 common values",
-        "group the doses into arms",
+        "`--doses`",
     ),
     "rare_dose": ("hardly any row had a dose near one of `--doses`", "ask for commoner doses"),
     "baseline_out_of_reach": (

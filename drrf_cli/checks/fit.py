@@ -36,7 +36,7 @@ def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
         )
 
 
-def warn_of_piles(design: Design, findings: Findings) -> None:
+def warn_of_piles(design: Design, findings: Findings, remedy: Remedy | None) -> None:
     dose = design.assignment.values
     values = effective_values(dose)
     if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
@@ -44,8 +44,10 @@ def warn_of_piles(design: Design, findings: Findings) -> None:
             "piled_doses",
             f"Piled doses: {quote(design.schema.treatment)} sits on about {values:.0f} common "
             "values, and the response bends. The slope at those values rests on the curve drawn "
-            "between them, and intervals do not show that. To avoid it, group the doses into arms.",
+            "between them, and intervals do not show that. To avoid it, "
+            + ("compare doses with --doses." if remedy else "group the doses into arms."),
             design.schema.treatment,
+            remedy=remedy,
         )
 
 
@@ -76,7 +78,7 @@ def check_fit(
             "limited_weights", f"Limited the extreme weights of {counted(limited, 'row')}."
         )
     if nuisances.curved and estimand.reads_between_doses(design.assignment.values):
-        warn_of_piles(design, findings)
+        warn_of_piles(design, findings, estimand.as_curve)
     for stage in stages:
         warn_of_forest(task, stage, findings)
     warn_of_impossible(design, training, findings)

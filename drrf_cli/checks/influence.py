@@ -30,7 +30,7 @@ def amounts(design: Design) -> dict[str, Array]:
     """By role, the raw columns in which a code can pass for a value."""
     found = {role: design.roles[role] for role, part in design.parts.items() if part.kind.is_amount}
     found.pop("treatment")
-    return found if design.treatment.arms else found | {"treatment": design.treatment.values}
+    return found | {"treatment": design.treatment.values} if design.treatment.is_dose else found
 
 
 def without_rows(design: Design, rows: Array) -> Design:
@@ -45,13 +45,14 @@ def without_rows(design: Design, rows: Array) -> Design:
     roles = {role: ordinary(v, design.parts[role].kind) for role, v in amounts(design).items()}
     design = replace(design, roles=design.roles | roles, response=ordinary(design.response))
     design = design.with_outcome(design.response).with_weights(~rows)
-    if not design.treatment.arms:
+    if design.treatment.is_dose:
         design = replace(design, treatment=replace(design.treatment, values=roles["treatment"]))
     if design.assignment.arms:
         return design
     dose, scaling = standardise(roles["treatment"])
     sample = replace(design.sample, treatment=dose)
-    return replace(design, sample=sample, assignment=design.treatment, dose_scaling=scaling)
+    assignment = replace(design.treatment, arms=[])
+    return replace(design, sample=sample, assignment=assignment, dose_scaling=scaling)
 
 
 def suspect_cells(design: Design, name: str, values: Array) -> tuple[Array, str]:

@@ -10,7 +10,7 @@ from drrf_cli.checks.split import check_split
 from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.outliers import coded_cells, name_cells
 from drrf_cli.design.shards import check_one_shard
-from drrf_cli.findings import Findings, counted, quote
+from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.grouped import group_means
 from drrf_cli.overlap.doses import find_dose_violations
 from drrf_cli.overlap.positivity import Violation, find_violations, report_violations
@@ -47,7 +47,7 @@ def check_stray_doses(design: Design, findings: Findings) -> bool:
     return bool(is_stray)
 
 
-def check_zero_doses(design: Design, findings: Findings) -> None:
+def check_zero_doses(design: Design, findings: Findings, remedy: Remedy | None) -> None:
     dose, name = design.assignment.values, design.assignment.name
     if mostly_untreated(dose):
         findings.warn(
@@ -55,8 +55,9 @@ def check_zero_doses(design: Design, findings: Findings) -> None:
             f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {quote(name)} "
             f"is 0 in {np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for "
             "a slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
-            "rows with a dose.",
+            "rows with a dose." + " With --doses, the curve may jump." * bool(remedy),
             name,
+            remedy=remedy,
         )
 
 
@@ -83,13 +84,15 @@ def check_response(design: Design, findings: Findings) -> None:
         check_one_shard(check_gates, design, findings)
 
 
-def check_assignment(design: Design, findings: Findings) -> list[Violation]:
+def check_assignment(
+    design: Design, findings: Findings, as_curve: Remedy | None = None
+) -> list[Violation]:
     """What holds for all the outcomes. The design is the first one's."""
     if "counts" not in design.roles and not design.traits.compares_changes:
         check_copies(design, findings)
         if "weights" in design.roles:
             check_weights(design, findings)
-    has_strays = not design.treatment.arms and check_stray_doses(design, findings)
+    has_strays = design.treatment.is_dose and check_stray_doses(design, findings)
     if design.traits.positivity is Positivity.NONE:
         return []
     leaks = check_one_shard(check_treatment_leaks, design, findings)
@@ -97,7 +100,7 @@ def check_assignment(design: Design, findings: Findings) -> list[Violation]:
         everywhere = Violation(0, [], np.ones(len(design.sample), bool))
         return [everywhere] if leaks else find_dose_violations(design)
     if not (design.sample.arms or has_strays):
-        check_zero_doses(design, findings)
+        check_zero_doses(design, findings, as_curve)
     if design.schema.is_experiment:
         check_split(design, findings)
     check_groups(design, findings)

@@ -42,6 +42,10 @@ class Treatment:
     arms: list[str]
     doses: list[float] = field(default_factory=list, kw_only=True)  # Those that act as arms.
 
+    @property
+    def is_dose(self) -> bool:
+        return bool(self.doses) or not self.arms
+
     def take(self, rows: Array) -> "Treatment":
         return replace(self, values=self.values[rows])
 

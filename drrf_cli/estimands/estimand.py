@@ -13,7 +13,7 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.sizes import check_outcome
 from drrf_cli.design.treatment import Treatment, read_treatment
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Score, Scores
 from drrf_cli.specification import Runtime, Specification, declared
@@ -34,6 +34,7 @@ class Estimand:
     wants_dose: ClassVar[str] = ""  # Its option, if that needs a dose.
     needs_memory: ClassVar[bool] = False  # Whether it cannot be fitted in shards.
     why_one_outcome: ClassVar[str] = ""  # If it cannot take several.
+    as_curve: ClassVar[Remedy | None] = None  # How to ask for a dose-response curve instead.
     # Its picture for `summary --plot` and the report: a module of `display/`, which has a function
     # `draw(axes, model, contrast, level)`. Without one, the averages are drawn.
     picture: ClassVar[str] = ""
@@ -122,10 +123,11 @@ class Estimand:
     def refusal(self, command: str, schema: Schema) -> str | None:
         """Why a command cannot be used on such a model, if it cannot."""
         if command == "policy" and not self.traits.compares_arms:
+            instead = f"{quote(schema.treatment)} grouped into arms"
             return (
                 "A policy chooses among arms, and this model compares none: it holds the "
                 f"{self.description(schema)}. Use `drrf curve` to see where that is "
-                f"large, or fit with {quote(schema.treatment)} grouped into arms."
+                f"large, or fit with {'--doses auto' if self.as_curve else instead}."
             )
         return None
 

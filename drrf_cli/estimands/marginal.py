@@ -7,6 +7,7 @@ from drrf_cli.design.design import Design
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Moments
 from drrf_cli.estimator.moments import Moment
+from drrf_cli.findings import Remedy
 
 # Of a central difference, in standard deviations of the dose. A smaller one would magnify rounding.
 STEP = 1e-3
@@ -19,6 +20,7 @@ def slope(direction: Array | float = 1.0) -> Moment:
 @dataclass(frozen=True, kw_only=True)
 class Marginal(Estimand):
     kind = "marginal"
+    as_curve = Remedy(set={"doses": "auto", "estimand": None, "method": None})
 
     def moments(self, design: Design) -> Moments:
         return Moments([slope()], unit=1 / design.dose_scaling.scale)

@@ -69,7 +69,7 @@ def build_schema(
     if spec.propensity is not None:
         names.setdefault("propensity", as_text(spec.propensity))
     counts = kept * columns.values.get("counts", 1)
-    arms = 0 if treatment.doses else len(treatment.arms)
+    arms = 0 if treatment.is_dose else len(treatment.arms)
     return Schema(
         arms=treatment.arms,
         arm_rows=[int(counts[treatment.values == arm].sum()) for arm in range(arms)],

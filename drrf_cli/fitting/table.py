@@ -128,7 +128,7 @@ def prepared_fits(
             suspects = recognise(table, designs[0][1], roles, spec, reading.findings)
             del sheet, table
             pa.default_memory_pool().release_unused()
-            violations = check_assignment(designs[0][1], reading.findings)
+            violations = check_assignment(designs[0][1], reading.findings, designs[0][0].as_curve)
             method = method or choose_method(spec, runtime, designs[0][0])
             yield [
                 Fit(
