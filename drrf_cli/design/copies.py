@@ -89,7 +89,8 @@ def is_banding(codes: Array, response: Response) -> bool:
     used, sizes = np.flatnonzero(counts := np.bincount(codes)), counts[counts > 0]
     distinct, rises = response.rises.sum() + 1, response.rises
     least = 2 * len(sizes) if response.kind.is_response else max(2 * len(sizes), LEAST_BANDED_DOSES)
-    if distinct < least or len(codes) - sizes.max() < LEAST_FILLED:
+    is_label = response.kind is Kind.STATUS  # Its values have no order, so any merger will do.
+    if (distinct < least and not is_label) or len(codes) - sizes.max() < LEAST_FILLED:
         return False
     may_be_gate = len(sizes) == 2 and response.kind is Kind.OUTCOME and response.has_pile
     if may_be_gate and any(np.ptp(response.values[codes == code]) == 0 for code in used):
@@ -97,7 +98,7 @@ def is_banding(codes: Array, response: Response) -> bool:
     changes = np.diff(codes[response.order]) != 0
     slips = (1 - NEAR_COPY) * (1 - np.sum((sizes / len(codes)) ** 2))
     between, within = changes[rises].sum() - (len(sizes) - 1), changes[~rises].sum()
-    return bool(between <= slips * rises.sum() and within <= slips * (~rises).sum())
+    return bool((is_label or between <= slips * rises.sum()) and within <= slips * (~rises).sum())
 
 
 def find_copy(values: Array, is_category: bool, responses: list[Response]) -> Copy | None:

@@ -245,6 +245,13 @@ def test_an_outcome_with_blanks_is_checked_where_it_is_seen():
     assert "copy of the outcome" in str(run(copied, replace(spec, randomised=False))[1][0])
 
 
+def test_a_flag_for_any_of_several_causes_is_named():
+    data, spec, _ = study("survival")
+    data = data.assign(a=data.died, died=data.died * np.where(DRAW < 0.5, 1, 2))
+    (warning,) = run(data, replace(spec, cause="1"), strict=True)[1]
+    assert warning.remedy.add == {"exclude": ["a"]}
+
+
 def test_two_rare_flags_that_never_meet_are_no_copies():
     data = pd.DataFrame({"d": COIN, "y": DRAW < 0.05, "rare": DRAW > 0.95})
     assert not fit(data, targets=None, randomised=True).warnings_
