@@ -3,12 +3,13 @@
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
-from experiment_designs import ADJUSTED, NULLS, Columns, metrics
+from common import in_processes, parser, print_table
+from experiment_designs import ADJUSTED, NULLS, Columns, Draw, metrics
 from processes import DRRF as PROGRAM
 from processes import in_turns
 from scipy import stats
@@ -19,26 +20,36 @@ ROWS = 1_000_000
 
 
 def read_out(columns: Columns | Path, **options: object) -> tuple[pd.DataFrame, DRRF]:
+    warnings.simplefilter("ignore")
     forest = DRRF(**{"treatment": "variant", "randomised": True, "jobs": 1} | options)
     return forest.fit(columns).summary().to_pandas(), forest
+
+
+def drawn(design: Callable[..., Draw], seed: int, targets: bool) -> Draw:
+    columns, options = design(rng := np.random.default_rng(seed))
+    if targets:
+        columns["x"], options["targets"] = rng.integers(3, size=len(columns["variant"])), "x"
+    return columns, options
 
 
 def average(table: pd.DataFrame) -> pd.Series:
     return table.query("section == 'average' and term == 'ate'").iloc[0]
 
 
-def nulls(seeds: range, designs: list[str]) -> None:
+def null_draw(name: str, seed: int, targets: bool) -> tuple[bool, bool, bool]:
+    columns, options = drawn(NULLS[name], seed, targets)
+    table, forest = read_out(columns, **options)
+    joint = table.query("section == 'adjusted'")
+    holds = ((joint.ci_lower <= 0) & (joint.ci_upper >= 0)).all()
+    return average(table).p_value < 0.05, holds, not forest.warnings_
+
+
+def nulls(seeds: range, designs: list[str], targets: bool) -> None:
     rows = []
     for name in designs or NULLS:
-        found = []
-        for seed in seeds:
-            columns, options = NULLS[name](np.random.default_rng(seed))
-            table, forest = read_out(columns, **options)
-            joint = table.query("section == 'adjusted'")
-            holds = ((joint.ci_lower <= 0) & (joint.ci_upper >= 0)).all()
-            found.append((average(table).p_value < 0.05, holds, not forest.warnings_))
-        rejects, holds, passes = np.mean(found, axis=0)
-        rows.append((name, f"{rejects:.1%}", f"{holds:.1%}" * bool(len(joint)), f"{passes:.1%}"))
+        found = in_processes(null_draw, [(name, seed, targets) for seed in seeds])
+        rejects, holds, passes = (f"{rate:.1%}" for rate in np.mean(found, axis=0))
+        rows.append((name, rejects, holds * (name == "metrics"), passes))
     print_table(["design", "false positives", "all intervals hold", "passes --strict"], rows)
 
 
@@ -53,21 +64,21 @@ def tea(columns: Columns, outcome: str, adjusted: bool) -> tuple[float, float]:
     return found.effect_size, margin / stats.norm.ppf(0.975)
 
 
+def peer_draw(design: Callable[..., Draw], seed: int, targets: bool) -> list[float]:
+    columns, options = drawn(design, seed, targets)
+    plain = {"outcome": options["outcome"], "controls": "none"}
+    ours = [average(read_out(columns, **own)[0]) for own in (plain, options)]
+    theirs = [tea(columns, str(options["outcome"]), own) for own in (False, True)]
+    gap = abs(ours[0].estimate - theirs[0][0]) / theirs[0][1]
+    errors = [a.std_error / b[1] for a, b in zip(ours, theirs, strict=True)]
+    return [gap, *errors, ours[1].std_error / ours[0].std_error]
+
+
 def peer(seeds: range, targets: bool) -> None:
-    rows = []
-    for design in ADJUSTED:
-        found = []
-        for seed in seeds:
-            columns, options = design(rng := np.random.default_rng(seed))
-            if targets:
-                columns["x"], options["targets"] = rng.random(len(columns["variant"])), "x"
-            plain = {"outcome": options["outcome"], "controls": "none"}
-            ours = [average(read_out(columns, **own)[0]) for own in (plain, options)]
-            theirs = [tea(columns, str(options["outcome"]), own) for own in (False, True)]
-            gap = abs(ours[0].estimate - theirs[0][0]) / theirs[0][1]
-            errors = [a.std_error / b[1] for a, b in zip(ours, theirs, strict=True)]
-            found.append((gap, *errors, ours[1].std_error / ours[0].std_error))
-        gaps, plain_errors, errors, gains = np.transpose(found)
+    rows, calls = [], [(design, seed, targets) for design in ADJUSTED for seed in seeds]
+    every = np.reshape(in_processes(peer_draw, calls), (len(ADJUSTED), len(seeds), -1))
+    for design, found in zip(ADJUSTED, every, strict=True):
+        gaps, plain_errors, errors, gains = found.T
         spans = f"{plain_errors.min():.3f} to {plain_errors.max():.3f}"
         adjusted = f"{errors.mean():.3f}; {errors.max():.3f}"
         rows.append((design.__name__, f"{gaps.max():.0e}", spans, adjusted, f"{gains.max():.3f}"))
@@ -139,12 +150,11 @@ if __name__ == "__main__":
     options.add_argument("designs", nargs="*")
     options.add_argument("--draws", type=int, default=500)
     options.add_argument("--first-seed", type=int, default=1000)
-    options.add_argument("--targets", action="store_true", help="give `peer` a target too")
+    options.add_argument("--targets", action="store_true", help="give each fit a target too")
     given = options.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.draws)
-    warnings.simplefilter("ignore")
     {
-        "nulls": lambda: nulls(seeds, given.designs),
+        "nulls": lambda: nulls(seeds, given.designs, given.targets),
         "peer": lambda: peer(seeds, given.targets),
         "real": lambda: real(given.data),
         "speed": lambda: speed(seeds[0]),

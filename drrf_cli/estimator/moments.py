@@ -47,8 +47,7 @@ def probe(moment: Moment, treatment: Array, answers: Array) -> tuple[Array, list
 def tabulate(moment: Moment, treatment: Array) -> Stencil:
     """Find where a linear moment evaluates g, and with what weight."""
     points = probe(moment, treatment, np.zeros(1))[1]
-    units = np.eye(len(points)).tolist()
-    weights = [probe(moment, treatment, np.array(unit))[0] for unit in units]
+    weights = [probe(moment, treatment, unit)[0] for unit in np.eye(len(points))]
     return Stencil(np.array(points), np.array(weights))
 
 
@@ -60,7 +59,7 @@ def check_linear(moment: Moment, treatment: Array) -> Stencil:
     stencil = tabulate(moment, treatment)
     if not (np.isfinite(stencil.points).all() and np.isfinite(stencil.weights).all()):
         raise InputError("The moment gives a blank or infinite value for some rows.")
-    trial = np.random.default_rng(0).uniform(-2, 2, stencil.points.shape)
+    trial: Array = np.random.default_rng(0).uniform(-2, 2, stencil.points.shape)
     value, again = probe(moment, treatment, trial)
     error = np.abs(value - np.sum(stencil.weights * trial, axis=0)) + np.abs(offset)
     is_exact = np.all(error <= 1e-9 * np.abs(stencil.weights).sum(axis=0))
