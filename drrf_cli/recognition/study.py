@@ -8,7 +8,7 @@ from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings
 from drrf_cli.recognition import draws, panels, periods, units
 from drrf_cli.recognition.cells import recognise_cells
-from drrf_cli.recognition.dependence import Suspect, Suspects
+from drrf_cli.recognition.dependence import Suspect, Suspects, are_units_ignored, warn_of_panel
 from drrf_cli.recognition.durations import recognise_duration
 from drrf_cli.recognition.survey import Column, Survey
 from drrf_cli.recognition.thresholds import recognise_cutoff
@@ -31,9 +31,11 @@ def panel_suspects(survey: Survey, panel: panels.Panel, findings: Findings) -> S
     if not (time and unit):
         return Suspects()
     remedy = panel.remedy(survey, findings, [])
-    return Suspects(
-        [Suspect(time.name, time.groups, remedy)], [Suspect(unit.name, unit.groups, remedy)], True
-    )
+    who, when = Suspect(unit.name, unit.groups, remedy), Suspect(time.name, time.groups, remedy)
+    if are_units_ignored(survey.design, who, when):
+        warn_of_panel(survey.design, who, when, findings)
+        return Suspects()
+    return Suspects([when], [who], is_panel=True)
 
 
 def loose_suspects(survey: Survey, findings: Findings) -> Suspects:

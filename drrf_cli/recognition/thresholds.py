@@ -19,7 +19,7 @@ from drrf_cli.recognition.survey import Column, Survey
 
 STRAYS = 0.03  # Of the smaller side's rows. So few may break a rule that is still sharp.
 ORDERS = 2000  # In which the values could have been dealt to the arms.
-GAP = 3  # Values this many times sparser at the cut than beside it are two clumps, not one scale.
+VALLEY = 1.7  # Times as sparse at the cut as beside it. Normal clumps that part the arms have 2.4.
 FUZZY_VALUES, FUZZY_ROWS = 5, 50  # On each side, to tell a jump from a steep climb.
 LEAST_JUMP = 0.25
 # A control whose propensity merely has a step is adjusted for. This much looks like a rule.
@@ -46,12 +46,17 @@ def split_gains(values: Array, treated: Array) -> Array:
     return np.where(np.diff(values) > 0, sums**2 * len(values) / (left * left[::-1]), 0)
 
 
-def is_one_scale(below: Array, above: Array) -> bool:
-    """A cost that the treatment raises also parts the arms, but leaves a gap between them."""
-    reach = max(1, min(len(below), len(above)) // 5)
-    across = (above[reach - 1] - below[-reach]) / (2 * reach - 1)
-    beside = max(below[-reach] - below[-2 * reach], above[2 * reach - 1] - above[reach - 1]) / reach
-    return bool(across <= GAP * beside)
+def is_valley(below: Array, above: Array) -> bool:
+    """Whether the values thin out toward the cut from both sides.
+
+    A cost that the treatment raises also parts the arms, but into two clumps.
+    """
+    cut, ratios = (below[-1] + above[0]) / 2, []
+    for distances in (cut - below[::-1], above - cut):
+        reach = max(1, len(distances) // 5)
+        near, further = distances[reach - 1], distances[2 * reach - 1]
+        ratios.append(near / (reach - 0.5) / ((further - near) / reach))
+    return bool(min(ratios) > VALLEY)
 
 
 def step_in_logit(
@@ -118,7 +123,7 @@ def find_threshold(column: Column, treatment: Array, clusters: Array | None) -> 
     at = int(np.argmax(gains)) + 1
     below, above = np.split(column.distinct, [np.searchsorted(column.distinct, values[at])])
     fewest, smaller = min(len(below), len(above)), min(at, len(values) - at)
-    if fewest < LEAST_VALUES or smaller < LEAST_ROWS or not is_one_scale(below, above):
+    if fewest < LEAST_VALUES or smaller < LEAST_ROWS or is_valley(below, above):
         return None
     rule = treated == (np.arange(len(values)) >= at)
     if min(rule.sum(), (~rule).sum()) <= STRAYS * smaller:

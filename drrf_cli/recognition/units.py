@@ -13,7 +13,8 @@ from drrf_cli.design.sizes import LEAST_CLUSTERS
 from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.recognition.dependence import INFLATION, Parts
+from drrf_cli.recognition.dependence import INFLATION
+from drrf_cli.recognition.parts import Parts
 from drrf_cli.recognition.survey import Column, Survey
 
 ALIKE = 3.5  # Standard errors, by which a unit's rows are more alike in treatment than by chance.

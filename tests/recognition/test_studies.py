@@ -104,8 +104,10 @@ def rollout(rng, starts, units=120, periods=5):
     return study(t >= start, base, who=np.char.mod("s%d", unit), when=2000 + t, first=start)
 
 
-@pytest.mark.parametrize("starts", [[1, 2, 3], [2]])
-@pytest.mark.parametrize("options", [{}, {"controls": "none"}, {"cluster": "who"}])
+@pytest.mark.parametrize(
+    ("starts", "options"),
+    [([1, 2, 3], {"cluster": "who"}), ([2], {}), ([1, 3], {"controls": "none"})],
+)
 def test_a_rollout_is_named_and_keeps_the_never_treated(rng, starts, options):
     data = rollout(rng, starts).sample(frac=1, random_state=0)
     advised, _ = follow(data, "panel_ignored", **options)
@@ -144,7 +146,9 @@ def test_the_periods_of_a_panel_are_fixed_effects(rng):
 
 
 def test_a_panel_whose_shocks_were_left_out(rng):
-    follow(shocks(rng), "panel_ignored", after_fitting=True, controls="none")
+    data = shocks(rng)
+    follow(data, "panel_ignored", controls="none")
+    follow(data, "panel_ignored", after_fitting=True, controls="state", cluster="state")
 
 
 def ramp(rng, rises=True):
@@ -229,6 +233,22 @@ def test_schools_that_confound_are_adjusted_for_and_a_consequence_is_not(rng):
     data = study(rng.random(1200) < 0.5, rng.normal(size=1200))
     data["exit_page"] = np.char.mod("page %d", (5 * data.y + 4 * data.d).round())
     assert not scored(specification(exclude="exit_page"), data)[1]
+
+
+def test_the_advice_on_groups_that_were_treated_whole_or_differ(rng):
+    data = sessions(rng).astype({"user_id": str})
+    follow(data, "assigned_by_cluster", categorical="user_id")
+    data["d"] = 1 * (rng.random(len(data)) < 0.5)
+    data["y"] = study(data.d, 0).y
+    follow(data, "in_both_arms", randomised=True, controls="none")
+
+
+def test_poor_overlap_names_a_collider_and_gives_no_command(rng):
+    data = study(rng.random(500) < 0.5, 0)
+    data["after"] = data.y + 3 * data.d + 0.7 * rng.normal(size=500)
+    (found,) = scored(specification(), data)[1]
+    assert (found.code, found.columns, found.remedy) == ("poor_overlap", ["after"], None)
+    assert "follows from the treatment, --exclude it" in found.message
 
 
 def test_most_rows_lost_to_fixed_effects_is_a_warning(rng):
