@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+from common import in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED
 from study_designs import DESIGNS, HELD_OUT, SOUND, TUNED, Study, draw
 from study_files import REAL
@@ -60,7 +60,7 @@ def is_right(result: Result, study: Study, spec: Specification) -> bool:
 
 def one_study(design: str, seed: int, folder: Path) -> dict[str, Any]:
     study = draw(design, seed)
-    path = folder / ("study.csv" if seed % 2 else "study.parquet")
+    path = folder / f"{design}{seed}.{'csv' if seed % 2 else 'parquet'}"
     study.data.to_csv(path, index=False) if seed % 2 else study.data.to_parquet(path)
     spec = Specification(**study.careless, trees=TREES)
     careless = result = run(spec, path)
@@ -75,6 +75,24 @@ def one_study(design: str, seed: int, folder: Path) -> dict[str, Any]:
             record["advised_codes"] = [each.code for each in result.warnings]
     sound = run(Specification(**study.fitting, trees=TREES), path)
     return record | {"sound": sound.passes, "sound_codes": [w.code for w in sound.warnings]}
+
+
+def log_study(design: str, seed: int, log: Path, folder: Path, end: float) -> None:
+    if time.time() < end:
+        line = json.dumps(one_study(design, seed, folder))
+        with log.open("a") as file:
+            file.write(line + "\n")
+
+
+def run_studies(
+    designs: list[str], seeds: range, log: Path, folder: Path, end: float
+) -> list[dict[str, Any]]:
+    """With those that the log already has."""
+    log.touch()
+    done = {(r["design"], r["seed"]) for r in map(json.loads, log.read_text().splitlines())}
+    left = [(design, seed) for seed in seeds for design in designs if (design, seed) not in done]
+    in_processes(log_study, [(*each, log, folder, end) for each in left])
+    return [*map(json.loads, log.read_text().splitlines())]
 
 
 def tally(name: str, records: list[dict[str, Any]]) -> list[object]:
@@ -98,16 +116,20 @@ def studies_table(records: list[dict[str, Any]]) -> None:
     print("Sound commands:", dict(Counter(c for r in records for c in r["sound_codes"])))
 
 
-def steadiness_table(folder: Path, files: list[str], seeds: range) -> None:
-    rows = []
-    for name in files:
-        file, options = REAL[name]
-        specs = (Specification(**options, trees=TREES, seed=seed) for seed in seeds)
-        results = [run(spec, folder / file) for spec in specs]
-        codes = Counter(code for r in results for code in {each.code for each in r.warnings})
-        warned = ", ".join(f"{code} ({count})" for code, count in codes.items())
-        rows.append([name, f"{sum(r.passes for r in results)} of {len(seeds)}", warned])
-    print_table(["file", "passes --strict", "warnings"], rows)
+def steadiness(name: str, folder: Path, seeds: range, end: float) -> list[str] | None:
+    (file, options), results = REAL[name], []
+    for seed in seeds:
+        if time.time() > end:
+            return None
+        results.append(run(Specification(**options, trees=TREES, seed=seed), folder / file))
+    codes = Counter(code for r in results for code in {each.code for each in r.warnings})
+    warned = ", ".join(f"{code} ({count})" for code, count in codes.items())
+    return [name, f"{sum(r.passes for r in results)} of {len(seeds)}", warned]
+
+
+def steadiness_table(folder: Path, files: list[str], seeds: range, end: float) -> None:
+    rows = in_processes(steadiness, [(name, folder, seeds, end) for name in files])
+    print_table(["file", "passes --strict", "warnings"], filter(None, rows))
 
 
 def large_experiment(rows: int, path: Path) -> Path:
@@ -161,23 +183,16 @@ if __name__ == "__main__":
     options.add_argument("--first-seed", type=int, default=FIRST_REPORT_SEED)
     options.add_argument("--rows", type=int, default=1_000_000)
     options.add_argument("--log", type=Path, help="keeps each study's result, to run in pieces")
+    options.add_argument("--seconds", type=float, default=170, help="then start no more fits")
     arguments = options.parse_args()
+    end = time.time() + arguments.seconds
     draws = arguments.draws or (20 if arguments.table == "studies" else 5)
     seeds = range(arguments.first_seed, arguments.first_seed + draws)
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.table == "steadiness":
-            steadiness_table(arguments.data, arguments.files, seeds)
+            steadiness_table(arguments.data, arguments.files, seeds, end)
         elif arguments.table == "time":
             time_table(Path(scratch), arguments.rows)
         else:
             log = arguments.log or Path(scratch, "log")
-            with log.open("a+") as file:
-                done = {(r["design"], r["seed"]) for r in map(json.loads, log.open())}
-                for seed in seeds:
-                    for design in (d for d in arguments.designs if (d, seed) not in done):
-                        print(
-                            json.dumps(one_study(design, seed, Path(scratch))),
-                            file=file,
-                            flush=True,
-                        )
-            studies_table([*map(json.loads, log.read_text().splitlines())])
+            studies_table(run_studies(arguments.designs, seeds, log, Path(scratch), end))
