@@ -13,6 +13,7 @@ from drrf_cli.recognition.durations import recognise_duration
 from drrf_cli.recognition.survey import Column, Survey
 from drrf_cli.recognition.thresholds import recognise_cutoff
 from drrf_cli.specification import Specification
+from drrf_cli.workers.threads import Workers
 
 EARLIER_OUTCOME = "before"
 
@@ -70,12 +71,13 @@ def recognise(
     roles: Roles,
     spec: Specification,
     findings: Findings,
+    readers: Workers | None = None,
 ) -> Suspects:
     """Warn of a design that the command ignores. What only the scores can judge is given back."""
     traits = design.traits
     if traits.positivity is Positivity.NONE:
         return Suspects()
-    survey = Survey(table, design, roles, spec)
+    survey = Survey(table, design, roles, spec, readers or Workers(1))
     if EARLIER_OUTCOME in design.roles:
         panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME, findings)
     is_levels = traits.positivity is Positivity.EVERY_ARM and traits.has_whole_response

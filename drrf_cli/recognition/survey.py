@@ -25,6 +25,7 @@ from drrf_cli.files.stored import StoredTable
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.specification import Specification
+from drrf_cli.workers.threads import Workers
 
 # Of n rows, c√n are surveyed: where each unit has two rows, that meets c²/2 units twice.
 LEAST_ROWS, ROWS_PER_ROOT = 10_000, 25
@@ -92,6 +93,14 @@ def read_cells(sheet: Sheet, place: int, kind: str | None = None) -> Column:
     return Column(place, name, CATEGORY, places, labels)
 
 
+def cells_at(place: int, table: Sheet | StoredTable, rows: Array | None) -> pa.ChunkedArray | None:
+    """None if Arrow cannot pick rows of such a type."""
+    cells = table.table.column(place) if isinstance(table, Sheet) else table.column(place)
+    with suppress(pa.ArrowException):
+        return cells if rows is None else arrow.take(cells, rows)
+    return None
+
+
 class Survey:
     """`columns` has those with no role of their own, such as the outcome's.
 
@@ -104,8 +113,10 @@ class Survey:
         design: Design,
         roles: Roles,
         spec: Specification,
+        readers: Workers,
         rows: tuple[Array, Array] | None = None,
     ) -> None:
+        self.readers = readers  # A cluster's workers, where they alone read the controls.
         self.table, self.design, self.roles, self.spec = table, design, roles, spec
         whole = table if isinstance(table, Sheet) else table.sheet([])
         self.whole, self.names, self.settled = whole, whole.names, dict(whole.reading.settled)
@@ -122,23 +133,29 @@ class Survey:
         taken = {*roles.outcome_columns, *roles.single.values()}
         taken -= {roles.single.get("cluster")} - {roles.single["treatment"]}
         repeats = Counter(self.names)
-        self.columns = [
-            column
+        others = [
+            place
             for place, name in enumerate(self.names)
             if place not in taken and repeats[name] == 1 and not INDEX_NAME.fullmatch(name)
-            if (column := self.read(place, self.index)) and column.levels > 1
         ]
+        found = readers.map("Reading", cells_at, others, table, self.places[self.index])
+        read = (self.read(place, cells) for place, cells in zip(others, found, strict=True))
+        self.columns = [column for column in read if column and column.levels > 1]
 
     def with_rows_left_out(self) -> "Survey":
         """Fixed effects leave out the groups that were never treated, which a panel needs."""
         design = self.design
         if not design.schema.fixed_effects or len(design.rows) >= len(self.whole):
             return self
-        cells = read_cells(self.alone(self.roles.single["treatment"]), 0, CATEGORY).groups
+        place = self.roles.single["treatment"]
+        if not (treatment := self.read(place, self.all_cells(place), CATEGORY)):
+            return self
+        cells = treatment.groups
         arms = np.full(cells.max() + 1, np.nan)
         arms[cells[self.places]] = design.assignment.values
         known = np.flatnonzero(~np.isnan(arms[cells]))
-        return Survey(self.table, design, self.roles, self.spec, (known, arms[cells[known]]))
+        rows = (known, arms[cells[known]])
+        return Survey(self.table, design, self.roles, self.spec, self.readers, rows)
 
     def sampled(self, width: int) -> Array:
         """Places among the design's rows. A counted row stands once, however many its pieces."""
@@ -155,31 +172,30 @@ class Survey:
     def first_texts(self) -> list[pa.Array]:
         return self.whole.reading.first_texts or first_texts(self.whole.table)
 
-    def alone(self, place: int, rows: Array | None = None) -> Sheet:
-        table = self.table
-        cells = table.table.column(place) if isinstance(table, Sheet) else table.column(place)
-        cells = cells if rows is None else arrow.take(cells, rows)
+    def all_cells(self, place: int) -> pa.ChunkedArray:
+        (cells,) = self.readers.map("Reading", cells_at, [place], self.table, None)
+        return cells
+
+    def read(
+        self, place: int, cells: pa.ChunkedArray | None, kind: str | None = None
+    ) -> Column | None:
+        """None if it cannot be read."""
         reading = copy(self.whole.reading)  # What is found here is not the fit's to report.
         reading.findings, reading.no_answers = Findings(), {}
         reading.settled, reading.first_texts = self.settled, self.first_texts
-        only = pa.Table.from_arrays([cells], [self.names[place]])
-        return Sheet(only, np.arange(len(cells)), reading)
-
-    def read(self, place: int, index: Array | None, kind: str | None = None) -> Column | None:
-        """At these of the rows, or at all. None if it cannot be read."""
-        try:
-            sheet = self.alone(place, None if index is None else self.places[index])
-            column = read_cells(sheet, 0, kind)
-        except (InputError, pa.ArrowException):
-            return None
-        values = column.values[self.places] if index is None else column.values
-        return replace(column, place=place, values=values)
+        if cells is not None:
+            alone = pa.Table.from_arrays([cells], [self.names[place]])
+            with suppress(InputError, pa.ArrowException):
+                sheet = Sheet(alone, np.arange(len(cells)), reading)
+                return replace(read_cells(sheet, 0, kind), place=place)
+        return None
 
     def in_full(self, column: Column) -> Column | None:
         """The same column, at all of the design's rows."""
         if len(self.index) == len(self.places):
             return column
-        return self.read(column.place, None, column.kind)
+        whole = self.read(column.place, self.all_cells(column.place), column.kind)
+        return whole and replace(whole, values=whole.values[self.places])
 
     def numbers(self) -> list[Column]:
         return [column for column in self.columns if column.kind in (NUMBER, DAY)]

@@ -80,7 +80,7 @@ def read_units(survey: Survey, column: Column) -> Units | None:
     """None if no unit has several rows."""
     design = survey.design
     is_sample = len(survey.index) < len(survey.places)
-    if is_sample and are_surely_distinct(survey.alone(column.place).table.column(0)):
+    if is_sample and are_surely_distinct(survey.all_cells(column.place)):
         return None
     if not (whole := survey.in_full(column)):
         return None
