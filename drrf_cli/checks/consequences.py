@@ -121,7 +121,7 @@ def note_wiped_out(design: Design, training: Training, findings: Findings) -> No
         return
     if association(outcome, sample.treatment, sample.clusters) <= CLEAR:
         return
-    adjusted = training.average().jackknife()
+    adjusted = training.average().estimate()
     if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
         findings.notice(
             "adjusted_away",

@@ -89,7 +89,7 @@ def check_wild_cells(
     except InputError:  # The other rows cannot answer the question alone.
         findings.warn("outliers", f"{', and '.join(places)}. {remedy}", *names)
         return True
-    pairs = [[t.average(c).jackknife() for t in both] for c in range(len(training.scores))]
+    pairs = [[t.average(c).estimate() for t in both] for c in range(len(training.scores))]
     contrast = int(np.argmax(changed := [is_changed(*pair) for pair in pairs]))
     before, after = pairs[contrast]
     (findings.warn if any(changed) else findings.notice)(
@@ -117,7 +117,7 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
         return None  # Far short of the standard error, so no exact one is needed.
     rows = np.arange(len(sizes))
     for count in range(len(order), 0, -1):
-        rest = score.within(~np.isin(rows, order[:count])).jackknife()
+        rest = score.within(~np.isin(rows, order[:count])).estimate()
         if shifts[order[count - 1]] > rest.error:
             return order[:count], rest
     return None
@@ -134,6 +134,6 @@ def check_influence(design: Design, training: Training, findings: Findings) -> N
                 "influential_rows",
                 f"Alone, {name_rows(training.rows[rows])} move{'s' * (len(rows) == 1)} "
                 f"{subject(design, contrast)} by more than its standard error: it is "
-                f"{average.jackknife()}, and {rest} without. Check for a slip, a far outcome "
+                f"{average.estimate()}, and {rest} without. Check for a slip, a far outcome "
                 "or a very unlikely treatment there, and report both figures.",
             )

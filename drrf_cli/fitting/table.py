@@ -125,7 +125,14 @@ def prepared_fits(
 
         # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
         with threadpool_limits(limits=1):
-            suspects = recognise(table, designs[0][1], roles, spec, reading.findings)
+            suspects = recognise(
+                table,
+                designs[0][1],
+                roles,
+                spec,
+                reading.findings,
+                store.readers if store else None,
+            )
             del sheet, table
             pa.default_memory_pool().release_unused()
             violations = check_assignment(designs[0][1], reading.findings, designs[0][0].as_curve)

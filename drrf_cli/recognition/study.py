@@ -8,11 +8,12 @@ from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings
 from drrf_cli.recognition import draws, panels, periods, units
 from drrf_cli.recognition.cells import recognise_cells
-from drrf_cli.recognition.dependence import Suspect, Suspects
+from drrf_cli.recognition.dependence import Suspect, Suspects, are_units_ignored, warn_of_panel
 from drrf_cli.recognition.durations import recognise_duration
 from drrf_cli.recognition.survey import Column, Survey
 from drrf_cli.recognition.thresholds import recognise_cutoff
 from drrf_cli.specification import Specification
+from drrf_cli.workers.threads import Workers
 
 EARLIER_OUTCOME = "before"
 
@@ -31,9 +32,11 @@ def panel_suspects(survey: Survey, panel: panels.Panel, findings: Findings) -> S
     if not (time and unit):
         return Suspects()
     remedy = panel.remedy(survey, findings, [])
-    return Suspects(
-        [Suspect(time.name, time.groups, remedy)], [Suspect(unit.name, unit.groups, remedy)], True
-    )
+    who, when = Suspect(unit.name, unit.groups, remedy), Suspect(time.name, time.groups, remedy)
+    if are_units_ignored(survey.design, who, when):
+        warn_of_panel(survey.design, who, when, findings)
+        return Suspects()
+    return Suspects([when], [who], is_panel=True)
 
 
 def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
@@ -68,12 +71,13 @@ def recognise(
     roles: Roles,
     spec: Specification,
     findings: Findings,
+    readers: Workers | None = None,
 ) -> Suspects:
     """Warn of a design that the command ignores. What only the scores can judge is given back."""
     traits = design.traits
     if traits.positivity is Positivity.NONE:
         return Suspects()
-    survey = Survey(table, design, roles, spec)
+    survey = Survey(table, design, roles, spec, readers or Workers(1))
     if EARLIER_OUTCOME in design.roles:
         panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME, findings)
     is_levels = traits.positivity is Positivity.EVERY_ARM and traits.has_whole_response

@@ -30,7 +30,7 @@ def stack_pieces(size: int, *pieces: Array) -> Array:
 class ClusterStore(BaseStore):
     def __init__(self, table: ParquetTable, seed: int, cluster: ClusterWorkers) -> None:
         super().__init__(table, seed, cluster, Workers(1))
-        self.futures = Futures(cluster.client)
+        self.futures, self.readers = Futures(cluster.client), cluster
         self.columns: dict[int, Any] = {}
         self.blocks: list[Any] = []
 

@@ -40,6 +40,7 @@ class BaseStore:
 
     def __init__(self, table: StoredTable, seed: int, outer: Workers, workers: Workers) -> None:
         self.table, self.seed, self.outer, self.workers = table, seed, outer, workers
+        self.readers = Workers(1)  # That can open the table.
 
     def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
         """Read each control, and keep its values."""
