@@ -147,15 +147,15 @@ DESIGNS: dict[str, Callable[..., Draw]] = {
     "linear": linear,
     "growing": growing,
     "nonlinear": nonlinear,
-    "unbalanced": unbalanced,
     "five-treated": five_treated,
-    "one-treated": one_treated,
+    "dose": within,
+    "unbalanced": unbalanced,
     "cross-sections": sections,
     "two-by-two": partial(sections, units=2, periods=2, rows=500, starts=(1,), shock=0.0),
-    "diverging": diverging,
-    "dose": within,
-    "dose-nonlinear": partial(within, bent=True),
     "switching": partial(within, switching=True),
+    "one-treated": one_treated,
+    "dose-nonlinear": partial(within, bent=True),
+    "diverging": diverging,
 }
 
 

@@ -11,7 +11,7 @@ def covariates_of(draw: Draw) -> list[str]:
     return [name for name in draw.columns if name[0] in "xw"]
 
 
-def callaway_santanna(frame: pd.DataFrame, covariates: list[str], is_panel: bool = True):
+def callaway_santanna(frame: pd.DataFrame, covariates: list[str], is_panel: bool = True, **options):
     """diff-diff's doubly robust estimator, against the never and the not yet treated."""
     from diff_diff import CallawaySantAnna
 
@@ -22,7 +22,7 @@ def callaway_santanna(frame: pd.DataFrame, covariates: list[str], is_panel: bool
         pscore_fallback="unconditional",
     )
     with warnings.catch_warnings(action="ignore"):
-        fit = model.fit(frame, "y", "unit", "time", "first", covariates, aggregate="event_study")
+        fit = model.fit(frame, "y", "unit", "time", "first", covariates, **options)
     return fit.overall_att, fit.overall_se
 
 

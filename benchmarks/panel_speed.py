@@ -26,7 +26,10 @@ def csdid(frame: pd.DataFrame) -> None:
     model.fit(est_method="dr", base_period="universal", bstrap=False).aggte("dynamic")
 
 
-PEERS = {"diff-diff": lambda frame: callaway_santanna(frame, COVARIATES), "csdid": csdid}
+PEERS = {
+    "diff-diff": lambda frame: callaway_santanna(frame, COVARIATES, aggregate="event_study"),
+    "csdid": csdid,
+}
 
 
 def measured(*command: str) -> tuple[float, float]:

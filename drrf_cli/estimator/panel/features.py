@@ -17,6 +17,8 @@ from drrf_cli.estimator.panel.rollout import Rollout
 from drrf_cli.estimator.panel.trends import Spells, cut_into_spells
 from drrf_cli.workers.threads import Workers
 
+LARGE_ROWS = 20_000  # From here a control's hinges are enough for a target too, and far fewer.
+
 
 @dataclass
 class Features:
@@ -47,6 +49,7 @@ def shared_features(rollout: Rollout, seed: np.random.SeedSequence, workers: Wor
         outcome=drift,
         treatment=spells.adopts,
         covariates=sample.covariates.take(rows, axis=1),
+        target_count=sample.target_count * (len(rows) < LARGE_ROWS),
         weights=sample.weights[rows] / sample.weights[rows].mean(),
         clusters=sample.clusters[rows],
     )
