@@ -18,20 +18,6 @@ from panel_peers import callaway_santanna, frame_of
 COVARIATES = ["x", "w1", "w2", "w3"]
 
 
-def csdid(frame: pd.DataFrame) -> None:
-    from csdid.att_gt import ATTgt
-
-    formula = f"y~{'+'.join(COVARIATES)}"
-    model = ATTgt("y", "time", "unit", "first", frame, "notyettreated", formula)
-    model.fit(est_method="dr", base_period="universal", bstrap=False).aggte("dynamic")
-
-
-PEERS = {
-    "diff-diff": lambda frame: callaway_santanna(frame, COVARIATES, aggregate="event_study"),
-    "csdid": csdid,
-}
-
-
 def measured(*command: str) -> tuple[float, float]:
     """CPU seconds, and the most memory in gigabytes."""
     threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")
@@ -46,16 +32,15 @@ def measured(*command: str) -> tuple[float, float]:
 def main() -> None:
     options = parser(__doc__, shared=False)
     options.add_argument("--units", type=int, nargs="+", default=[10_000, 100_000])
-    options.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
     options.add_argument("--write", help="write the file of --units here, and stop")
-    options.add_argument("--read", help="run the first peer on this file, and stop")
+    options.add_argument("--read", help="run the peer on this file, and stop")
     given = options.parse_args()
     if given.write:
         draw = linear(np.random.default_rng(1000), 1, given.units[0], 12, range(3, 11))
         frame_of(draw).round(5).to_csv(given.write, index=False)
         return
     if given.read:
-        PEERS[given.peers[0]](pd.read_csv(given.read))
+        callaway_santanna(pd.read_csv(given.read), COVARIATES, aggregate="event_study")
         return
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -67,7 +52,8 @@ def main() -> None:
             commands = {
                 "drrf, with a target": ["-m", "drrf_cli", *fit.split(), "--target", "x"],
                 "drrf, the average alone": ["-m", "drrf_cli", *fit.split()],
-            } | {peer: [__file__, "--peers", peer, "--read", data] for peer in given.peers}
+                "diff-diff": [__file__, "--read", data],
+            }
             for name, command in commands.items():
                 seconds, memory = measured(*command)
                 rows.append([f"{int(units):,}", name, f"{seconds:.1f}", f"{memory:.2f}"])
