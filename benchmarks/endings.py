@@ -1,6 +1,5 @@
 """Competing events and attrition: bias, coverage, double robustness and cost."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -28,6 +27,11 @@ from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "endings"
 ROWS, TREES = 2000, 200
+# A child's peak memory starts at its parent's, so a small process stands between.
+METER = """import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)"""
 SIDES = ("", "outcome", "treatment")  # Whose nuisances are made wrong.
 
 
@@ -177,10 +181,8 @@ def cost(path: Path, options: dict) -> np.ndarray:
     """The CPU seconds and the peak memory of a whole command."""
     spec = Specification(outcome="y", treatment="d", **options)
     words = arguments(spec, jobs=1, quiet=True, output=path.with_suffix(".drrf"))
-    child = subprocess.Popen([sys.executable, "-m", "drrf_cli", "fit", path, *words])
-    _, status, used = os.wait4(child.pid, 0)
-    assert not status
-    return np.array([used.ru_utime + used.ru_stime, used.ru_maxrss])
+    command = [sys.executable, "-c", METER, sys.executable, "-m", "drrf_cli", "fit", path, *words]
+    return np.array(subprocess.check_output(command).split(), float)
 
 
 def cost_table(rows: int) -> None:
