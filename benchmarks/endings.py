@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+from common import in_processes, parser, print_table
 from endings_designs import DESIGNS, GRID, truth
 from problems import FIRST_REPORT_SEED
 from questions import spoiled
@@ -91,6 +91,10 @@ def measure(design: str, wrong: str, seed: int, known: bool = False) -> np.ndarr
     return np.load(path)
 
 
+def measured(design: str, wrong: str, seeds: range, known: bool = False) -> np.ndarray:
+    return np.array(in_processes(measure, [(design, wrong, seed, known) for seed in seeds]))
+
+
 def average_cells(design: str, found: np.ndarray) -> list[str]:
     errors, spreads = found[:, 1] - truth(design)[0], found[:, 2]
     return [
@@ -102,7 +106,7 @@ def average_cells(design: str, found: np.ndarray) -> list[str]:
 def coverage_table(designs: list[str], seeds: range) -> None:
     rows = []
     for design in designs:
-        (average, curve), found = truth(design), np.array([measure(design, "", s) for s in seeds])
+        (average, curve), found = truth(design), measured(design, "", seeds)
         curves, bands = np.split(found[:, 4:], 2, axis=1)
         covered = np.mean(np.abs(curves - curve) <= 1.96 * bands, axis=0)
         plain = f"{(found[:, 0].mean() - average) / found[:, 2].mean():+.1f}"
@@ -114,7 +118,7 @@ def coverage_table(designs: list[str], seeds: range) -> None:
 
 def robustness_table(designs: list[str], seeds: range) -> None:
     rows = [
-        [design, side, *average_cells(design, np.array([measure(design, side, s) for s in seeds]))]
+        [design, side, *average_cells(design, measured(design, side, seeds))]
         for design in designs
         for side in SIDES[1:]
     ]
@@ -124,7 +128,7 @@ def robustness_table(designs: list[str], seeds: range) -> None:
 def known_table(designs: list[str], seeds: range) -> None:
     rows = []
     for design in designs:
-        runs = [np.array([measure(design, side, s, True) for s in seeds]) for side in SIDES]
+        runs = [measured(design, side, seeds, known=True) for side in SIDES]
         plain = (runs[0][:, 0].mean() - truth(design)[0]) / runs[0][:, 2].mean()
         rows.append([design, f"{plain:+.1f}", *(", ".join(average_cells(design, r)) for r in runs)])
     print_table(["design", "plain", *(f"{side or 'none'} wrong" for side in SIDES)], rows)
