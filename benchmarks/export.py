@@ -81,9 +81,9 @@ def gap_row(folder, forest, new):
     return query.stat().st_size, share, own / full, exporting / predicting
 
 
-def gaps(folder, names):
+def gaps(folder, asked):
     rows = []
-    for name in names:
+    for name in asked.designs:
         forest = fitted(folder, FIRST_REPORT_SEED, DESIGNS[name])
         new = simulate(FIRST_REPORT_SEED + 1, NEW_ROWS, *DESIGNS[name][1:])
         size, share, kept, ratio = gap_row(folder, forest, new)
@@ -91,12 +91,12 @@ def gaps(folder, names):
     print_table(["design", "characters", "gap / std. error", "gain kept", "export / predict"], rows)
 
 
-def speed(folder, names):
+def speed(folder, asked):
     """Both read the rows from Parquet, on one thread."""
     rows, path = [], folder / "new.parquet"
-    for name in (name for name in names if DESIGNS[name][1] == 20):
+    for name in (name for name in asked.designs if DESIGNS[name][1] == 20):
         forest = fitted(folder, FIRST_REPORT_SEED, DESIGNS[name])
-        new = simulate(FIRST_REPORT_SEED + 1, MILLION, *DESIGNS[name][1:])
+        new = simulate(FIRST_REPORT_SEED + 1, asked.rows, *DESIGNS[name][1:])
         pyarrow.parquet.write_table(new, path)
         database = duckdb.connect(config={"threads": 1})
         database.read_parquet(str(path)).create_view("data")
@@ -109,7 +109,7 @@ def speed(folder, names):
     print_table(["design", "predict, s", "default / predict", "duckdb / predict"], rows)
 
 
-def slim(folder, names):
+def slim(folder, asked):
     design = (MILLION, 5, 2, 0, "interacting")
     forest = fitted(folder, FIRST_REPORT_SEED, design)
     forest.export(folder / "slim.drrf")
@@ -128,7 +128,8 @@ if __name__ == "__main__":
     options = parser(__doc__, shared=False)
     options.add_argument("part", choices=parts)
     options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    options.add_argument("--rows", type=int, default=MILLION, help="that `speed` scores")
     asked = options.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
-        parts[asked.part](Path(scratch), asked.designs)
+        parts[asked.part](Path(scratch), asked)

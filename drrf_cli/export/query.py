@@ -55,7 +55,9 @@ class Query:
         names = {i: self.dialect.name(self.free_name(f"drrf_{i}")) for i in each if each[i]}
         codes = "".join(f",\n{each[i]} AS {name}" for i, name in names.items())
         if 0 < len(codes) < MOST_BYTES / 2:
-            self.source = f"(SELECT {ROW}.*{codes}\nFROM {self.table} AS {ROW})"
+            # Under an aggregate, DuckDB would else inline the codes, and take twenty times as long.
+            coded = f"{self.dialect.once}(SELECT {ROW}.*{codes}\nFROM {self.table} AS {ROW})"
+            self.source = f"(WITH drrf_codes AS {coded}\nSELECT * FROM drrf_codes)"
             self.star += f" {self.dialect.leave_out} ({', '.join(names.values())})"
             for i, name in names.items():
                 self.writer.columns[i].code = f"{ROW}.{name}"

@@ -26,6 +26,7 @@ CLOSE = 0.02  # The gap that is aimed at. A smaller one would slow the query for
 TABLE_SLACK = 8  # A table's largest error may be so many times that, or else trees serve better.
 TERM_SHARES = (0.1, 0.7)  # Of the characters. Within these, it gets what the shared trees leave.
 MOST_BATCHES, LEAST_GAIN = 20, 0.03  # Of boosting, and the share of the gap that each must close.
+MORE_TREES = 100  # About what boosting adds.
 KEPT = 0.6  # Of the splits, at least, from one refit to the next.
 # The limit on effects takes the whole sum twice, so it is left out if it moves them by less.
 FAINT_LIMIT = 0.1
@@ -100,7 +101,7 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
             return table
 
     own = shared_trees(forest)
-    unit = float(f"{2 * tolerance / np.sqrt(len(own) + 100):.2g}")  # Rounding errors add in square.
+    unit = float(f"{2 * tolerance / np.sqrt(len(own) + MORE_TREES):.2g}")  # Errors add in square.
 
     def additive(tolerance: float) -> Formula:
         each = zip(parts.axes, parts.term, strict=True)
