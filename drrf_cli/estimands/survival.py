@@ -29,6 +29,10 @@ from drrf_cli.scores.linear import Scores
 THIN_FRACTION, THIN_PROBABILITY = 0.1, 0.1
 # A suggested horizon keeps a wider margin, so that it does not draw the same warning.
 AMPLE_PROBABILITY = 0.2
+STILL_AT_RISK = (
+    " Censored rows are taken to be still at risk. If some could no longer have the event, as "
+    "after a death, give those a code of their own and use --cause."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +111,10 @@ class Survival(Wrapping):
                 f"Check --{self.status} and the unit."
             )
         each = count_endings(replace(cells, values=values[self.status]), treatment, counts)
-        findings.notice("endings", f"By {quote(name)}, {each}.", name)
+        # No data can tell a dropout from a competing event that was coded as one.
+        is_cut_short = (values[self.status] == CENSORED) & (times < horizon)
+        may_hide = bool(is_cut_short.any() and values[self.status].max() <= EVENT)
+        findings.notice("endings", f"By {quote(name)}, {each}.{STILL_AT_RISK * may_hide}", name)
         if events < FEW_EVENTS:
             findings.warn(
                 "few_events",

@@ -59,7 +59,7 @@ def check_linear(moment: Moment, treatment: Array) -> Stencil:
     stencil = tabulate(moment, treatment)
     if not (np.isfinite(stencil.points).all() and np.isfinite(stencil.weights).all()):
         raise InputError("The moment gives a blank or infinite value for some rows.")
-    trial: Array = np.random.default_rng(0).uniform(-2, 2, stencil.points.shape)
+    trial = np.asarray(np.random.default_rng(0).uniform(-2, 2, stencil.points.shape))
     value, again = probe(moment, treatment, trial)
     error = np.abs(value - np.sum(stencil.weights * trial, axis=0)) + np.abs(offset)
     is_exact = np.all(error <= 1e-9 * np.abs(stencil.weights).sum(axis=0))

@@ -68,6 +68,13 @@ def test_without_covariates_it_is_aalen_johansen_with_ties_weights_and_arms(kind
         assert training.average(arm - 1).value == pytest.approx(plain[arm] - plain[0], abs=1e-5)
 
 
+def test_a_status_of_two_values_is_told_what_censoring_means():
+    data, options = competing(200), BARE | {"randomised": True}
+    recoded = fit(data.assign(status=data.status == 1), event="status", horizon=1, **options)
+    assert any("use --cause" in note for note in recoded.notices_)
+    assert not any("use --cause" in note for note in fit(data, **CAUSE, **options).notices_)
+
+
 def test_causes_may_be_text_and_are_counted_aloud(drrf):
     data = competing(200)
     labels = np.array(["Censored", "relapse", "death"])
