@@ -15,7 +15,10 @@ demo: $(VENV)/installed
 	$(BIN)/drrf report demo/401k.drrf --budget 0.3 -o demo/report.html
 	@echo "Now open demo/report.html."
 
+# Many tests start the program, which would otherwise compile itself each time where Python is
+# told to write no bytecode.
 test: $(VENV)/installed-test
+	$(BIN)/python -m compileall -q drrf_cli
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/installed-test

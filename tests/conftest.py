@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import typer.main
 from helpers import Outcome, fit, simulate
@@ -16,6 +18,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk every library that the tests import.
 
 
 @pytest.fixture(autouse=True)

@@ -87,7 +87,7 @@ def postgres_server():
             )
             options = ("-XqvON_ERROR_STOP=1", "--csv", "-h", folder, "-U", "drrf", "postgres")
             answer = io.StringIO(run("psql", *options, input=script))
-            return pd.read_csv(answer, dtype={"assigned": str}, float_precision="round_trip")
+            return pd.read_csv(answer, dtype={"assigned": str})
 
         run("initdb", "-Ddata", "-Udrrf", "-Atrust", "-EUTF8", "--locale=C", "--no-sync", **user)
         settings = f"-c listen_addresses= -k {folder} -c fsync=off -c jit=off"

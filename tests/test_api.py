@@ -30,6 +30,8 @@ def test_the_public_names_are_deliberate():
         "curve",
         "policy",
         "evaluate",
+        "export",
+        "info",
         "sensitivity",
         "report",
         "save",

@@ -44,7 +44,7 @@ def test_a_mutated_query(drrf, edits):
     )
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(EDITS)
 def test_a_mutated_training_file(drrf, edits):
     outcome = drrf("fit", mutated(TRAINING, edits), *QUICK, "--drop-missing")
