@@ -183,7 +183,7 @@ if __name__ == "__main__":
     options.add_argument("--first-seed", type=int, default=FIRST_REPORT_SEED)
     options.add_argument("--rows", type=int, default=1_000_000)
     options.add_argument("--log", type=Path, help="keeps each study's result, to run in pieces")
-    options.add_argument("--seconds", type=float, default=170, help="then start no more fits")
+    options.add_argument("--seconds", type=float, default=np.inf, help="then start no more fits")
     arguments = options.parse_args()
     end = time.time() + arguments.seconds
     draws = arguments.draws or (20 if arguments.table == "studies" else 5)

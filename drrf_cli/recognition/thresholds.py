@@ -27,7 +27,7 @@ RULE_JUMP = 0.45
 JUMP_EVIDENCE = 25  # Twice the log likelihood that a step gains, with the search for it allowed.
 NEAR_SHARE, STILL_THERE = 0.05, 0.6  # Among so few rows at the cut, this much of a jump remains.
 PLAUSIBLE = 15  # Cuts whose squared error is within so many variances of the best may be the rule.
-SCREEN_ROWS = 4000
+SCREEN_ROWS = 40_000  # That the logit is fitted to. A discrete score needs many.
 COUNTER_TREND = 4  # Standard errors of the outcome's trend, for a row counter to be a ranking.
 
 
