@@ -9,9 +9,12 @@ from drrf_cli.aliases import Array
 from drrf_cli.findings import Findings, quote
 from drrf_cli.sample import thinned
 
-# The chance that a sound experiment has any covariate left out, which costs only precision, or
+# The chance that a sound experiment has any covariate left out, which costs precision, or
 # warned of, which fails --strict.
 LEAVING_OUT, WARNING = 0.01, 0.002
+# The same for one named like `pre_revenue`. Its chance imbalance is just what adjusting mends, so
+# it stays unless chance is out of the question, as it is for a metric such as `pre_tax_revenue`.
+LEAVING_OUT_EARLIER = 1e-6
 TAIL = 0.01  # Clipped at each end, so that a few large values cannot hide a shift in the rest.
 LEAST_EXPECTED = 2  # The variance of a level's count in an arm, for the count to be near normal.
 

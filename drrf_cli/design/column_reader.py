@@ -10,10 +10,17 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import copies, screening
-from drrf_cli.design.balance import LEAVING_OUT, WARNING, Balance, report_imbalance
+from drrf_cli.design.balance import (
+    LEAVING_OUT,
+    LEAVING_OUT_EARLIER,
+    WARNING,
+    Balance,
+    report_imbalance,
+)
 from drrf_cli.design.distinct import first_of_text_ids
 from drrf_cli.design.drift import find_distribution
 from drrf_cli.design.groups import Claim, Grouping, are_groups
+from drrf_cli.design.names import names_an_earlier_value
 from drrf_cli.design.outliers import name_cells, wild_cells
 from drrf_cli.design.roles import Roles
 from drrf_cli.design.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
@@ -167,8 +174,11 @@ class ColumnReader:
         p_value = tests * self.balance.p_value(cells.values, cells.kind == CATEGORY)
         # Where it may explain who has no outcome, leaving it out costs more than precision.
         least = WARNING if self.loses_outcomes else LEAVING_OUT
-        is_left_out = p_value < least and self.is_implied(column)
-        is_measure = cells.kind in (NUMBER, FLAG) and not self.loses_outcomes
+        is_earlier = names_an_earlier_value(self.names[column])
+        is_left_out = self.is_implied(column) and p_value < (
+            LEAVING_OUT_EARLIER if is_earlier else least
+        )
+        is_measure = cells.kind in (NUMBER, FLAG) and not (self.loses_outcomes or is_earlier)
         report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
         return is_left_out
 

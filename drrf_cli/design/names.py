@@ -79,6 +79,10 @@ def names_the_later_period(name: str) -> bool:
     return is_all(r"(is )?(post|after)( ?(period|treatment|policy|launch|reform|change))?", name)
 
 
+def names_an_earlier_value(name: str) -> bool:
+    return has(r"pre|preperiod|pretest|prior|prev|previous|before|baseline|lag|lagged|past", name)
+
+
 def names_a_measure(name: str) -> bool:
     """Of those that can be as evenly spread as days are."""
     return has(r"age|score|result|grade|points|rating|rank\w*|\w*centile|pct\w*|level", name)

@@ -110,6 +110,22 @@ def test_another_metric_is_no_control_unless_named_and_then_is_warned_of():
     assert "'orders'" in read_out(data, controls="orders").warnings_[0]
 
 
+@pytest.mark.parametrize(
+    ("name", "errors", "is_kept", "is_warned"),
+    [("pre_y", 2.8, True, False), ("pre_y", 4, True, True), ("pre_tax", 9, False, True)],
+)
+def test_a_column_named_as_earlier_stays_where_chance_could_have_unbalanced_it(
+    name, errors, is_kept, is_warned
+):
+    rng, treated = np.random.default_rng(0), np.arange(2000) % 2
+    column = np.repeat(rng.uniform(-1, 1, 1000), 2) * 3**0.5 + treated * errors * 2 / 2000**0.5
+    y = column + 0.1 * rng.normal(size=2000)
+    forest = read_out({"y": y, "variant": treated, name: column}, "y", controls=None)
+    found = lines(forest).estimate["average", "ate"]
+    assert found == pytest.approx(0 if is_kept else errors * 2 / 2000**0.5, abs=0.015)
+    assert any("The arms differ" in each for each in forest.warnings_) == is_warned
+
+
 def test_a_stratum_with_its_own_allocation_is_warned_of():
     data = pd.concat([export(p=(0.8, 0.2)).assign(site="a"), export(p=(0.4, 0.6)).assign(site="b")])
     (warning,) = read_out(data[["variant", "revenue", "site"]], controls=None).warnings_
