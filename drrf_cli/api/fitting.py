@@ -38,6 +38,7 @@ def fit_table(
             by_outcome(own).allowing(allowed).stop_if(strict)
             sources = [source_of(fit.design, stated, runtime) for fit in fits]
             models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
+            models.sort(key=lambda model: names.index(model.schema.outcome))
             for model, source in zip(models, sources, strict=True):
                 model.record.source = source
             return models
@@ -46,7 +47,11 @@ def fit_table(
 
 
 def fit_in_turn(fits: "list[Fit]") -> Iterator[Model]:
-    """Two at once, so that one fills the other's serial steps. Each is let go when it is done."""
+    """Two at once, so that one fills the other's serial steps. Each is let go when it is done.
+
+    Ratios take the longest, so they come first, lest one end up alone.
+    """
+    fits.sort(key=lambda fit: "denominator" not in fit.design.roles)
     waiting = (fits.pop(0) for _ in range(len(fits)))
     if not (fits and fits[0].may_run_beside_another):
         return (fit.model() for fit in waiting)

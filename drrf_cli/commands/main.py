@@ -1,5 +1,6 @@
 """The `drrf` process: signals, threads and the exit."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -19,6 +20,7 @@ QUIET_OBJECTS = 500_000  # Between collections. Imports make many objects and li
 # Once a block this large has been freed, glibc reuses smaller ones instead of mapping fresh pages
 # for each. It learns from none over 32 MiB. A small fit gains about 3%, and peaks 25 MB higher.
 HEAP_BYTES = 30_000_000
+M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 
 def stop(number: int, frame: object) -> NoReturn:
@@ -26,6 +28,14 @@ def stop(number: int, frame: object) -> NoReturn:
     if is_terminal(sys.stderr):
         os.write(2, b"\x1b[?25h\n")  # A progress bar hides the cursor.
     os._exit(128 + number)
+
+
+def reuse_memory() -> None:
+    """By default glibc gives each thread heaps of its own, and unmaps each as soon as it is empty.
+    With one heap for all, a fit of a million rows touches half as many fresh pages."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_ARENA_MAX, 1)
+    bytes(HEAP_BYTES)
 
 
 def main() -> NoReturn:
@@ -40,7 +50,7 @@ def main() -> NoReturn:
         os.environ.setdefault(name, "1")
     forgive_encodings()
     gc.set_threshold(QUIET_OBJECTS)
-    bytes(HEAP_BYTES)
+    reuse_memory()
     status = 1
 
     def work() -> None:
