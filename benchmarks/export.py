@@ -48,7 +48,7 @@ def simulate(seed, rows, targets, arms, discrete, form):
 
 def fitted(folder, seed, design):
     pyarrow.parquet.write_table(simulate(seed, *design), folder / "train.parquet")
-    forest = DRRF(outcome="y", treatment="d", targets="x*", jobs=1).fit(folder / "train.parquet")
+    forest = DRRF(outcome="y", treatment="d", targets="x*").fit(folder / "train.parquet")
     forest.save(folder / "model.drrf")
     return forest
 
