@@ -17,7 +17,7 @@ from drrf_cli.findings import Findings
 Result = TypeVar("Result")
 
 
-def take_rows(design: Design, rows: Array, number: int) -> Design:
+def take_rows(design: Design, rows: Array, number: int | None) -> Design:
     def at(values: Array | None) -> Array | None:
         return None if values is None else values[..., rows]
 

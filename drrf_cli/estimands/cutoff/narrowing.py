@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design, unit_weights
+from drrf_cli.design.design import Design
+from drrf_cli.design.shards import take_rows
 from drrf_cli.estimands.arms import contrast
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
 from drrf_cli.estimator.cutoff.local_linear import Running
@@ -22,25 +23,7 @@ def running_of(design: Design) -> Running:
 
 
 def within(design: Design, index: Array) -> Design:
-    sample = design.sample
-    sample = replace(
-        sample,
-        outcome=sample.outcome[index],
-        treatment=sample.treatment[index],
-        covariates=sample.covariates.take(index, axis=1),
-        weights=unit_weights(sample.weights[index]),
-        clusters=np.unique(sample.clusters[index], return_inverse=True)[1],
-    )
-    return replace(
-        design,
-        sample=sample,
-        rows=design.rows[index],
-        roles={role: values[index] for role, values in design.roles.items()},
-        treatment=design.treatment.take(index),
-        assignment=design.assignment.take(index),
-        response=design.response[index],
-        targets=design.targets.take(index, axis=1),
-    )
+    return take_rows(design, index, design.shard_number)
 
 
 def held_fixed(design: Design, columns: list[int]) -> Design:
