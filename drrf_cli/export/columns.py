@@ -35,6 +35,10 @@ class Column:
     def listed(self, texts: Iterable[str]) -> str:
         return f"({','.join(map(self.dialect.text, texts))})"
 
+    def is_not_blank(self, *words: str) -> str:
+        """Whether its text is neither a word for a blank nor one of these."""
+        return f"{self.word} NOT IN {self.listed([*words, *BLANKS, 'none'])}"
+
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
         """Whether it is above the cut, or else at most that. None if no value is."""
         raise NotImplementedError
@@ -64,8 +68,7 @@ class Number(Column):
         return f"{self.short}<={self.real(cut)}"
 
     def unreadable(self) -> str:
-        blanks = self.listed([*BLANKS, "none"])
-        return f"{self.cell}>{self.real(LARGEST)} AND {self.word} NOT IN {blanks}"
+        return f"{self.cell}>{self.real(LARGEST)} AND {self.is_not_blank()}"
 
 
 class Flag(Column):
@@ -82,7 +85,7 @@ class Flag(Column):
         return f"{self.word} IN {self.listed(self.spellings(values))}" if values else None
 
     def unreadable(self) -> str:
-        return f"{self.word} NOT IN {self.listed([*self.spellings([0, 1]), *BLANKS, 'none'])}"
+        return self.is_not_blank(*self.spellings([0, 1]))
 
 
 class Day(Column):
@@ -106,8 +109,7 @@ class Day(Column):
         return f"{text} BETWEEN '0' AND '{day} {time}'"
 
     def unreadable(self) -> str:
-        blanks = self.listed([*BLANKS, "none"])
-        return f"{self.word} NOT LIKE '____-__-__%' AND {self.word} NOT IN {blanks}"
+        return f"{self.word} NOT LIKE '____-__-__%' AND {self.is_not_blank()}"
 
 
 class Category(Column):
