@@ -19,22 +19,23 @@ def propensity(x: np.ndarray, d: np.ndarray) -> np.ndarray:
 
 
 def posterior_effects(
-    name: str, x: np.ndarray, d: np.ndarray, y: np.ndarray, seed: int
+    name: str, x: np.ndarray, d: np.ndarray, y: np.ndarray, queries: int, seed: int
 ) -> np.ndarray:
-    """Training rows × draws."""
+    """The first training rows × draws."""
     from stochtree import BARTModel, BCFModel
 
     chance, settings = propensity(x, d), {"random_seed": seed, "num_threads": 1}
+    asked = slice(queries)
     if name == "bcf":
         model = BCFModel()
         model.sample(
             X_train=x, Z_train=d, y_train=y, propensity_train=chance, general_params=settings
         )
-        return model.predict(X=x, Z=d, propensity=chance, terms="cate")
+        return model.predict(X=x[asked], Z=d[asked], propensity=chance[asked], terms="cate")
     model = BARTModel()
     model.sample(X_train=np.column_stack([x, chance, d]), y_train=y, general_params=settings)
     control, treated = (
-        model.predict(np.column_stack([x, chance, np.full(len(x), arm)]), terms="y_hat")
+        model.predict(np.column_stack([x, chance, np.full(len(x), arm)])[asked], terms="y_hat")
         for arm in (0.0, 1.0)
     )
     return treated - control

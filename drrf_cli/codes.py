@@ -285,6 +285,7 @@ NOTES: dict[str, str] = {
     "fixed_effects": "how a column of groups was adjusted for",
     "formulas_guarded": "text that a spreadsheet would run got an apostrophe",
     "limited_weights": "extreme weights were capped",
+    "unlearned_confounding": "intervals were widened for confounding that the rows show in part",
     "lines_skipped": "titles, footnotes or empty rows were skipped",
     "looks_like_codes": "a column that was read as a quantity looks like codes",
     "metric_left_out": "a column of an experiment was taken as measured after the treatment",

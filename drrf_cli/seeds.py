@@ -9,13 +9,14 @@ class Stream(IntEnum):
     """Under the user's seed. An analysis runs apart from a fit, and so may reuse a number."""
 
     FOLDS, LEARNERS, REGIONS, EFFECT, PAPER, CHAINS, ANCHORS, CURVES, SHARD, DEALING = range(10)
+    NETWORKS = 10
     RANKING, VALUATION = 5, 6
 
 
 class Effect(IntEnum):
     """Under `Stream.EFFECT`."""
 
-    TERM, LEAF, FOREST, PILOT, BIAS, TRENDS = 0, 2, 3, 4, 5, 6
+    TERM, LEAF, FOREST, PILOT, BIAS, TRENDS, DIRECTIONS = 0, 2, 3, 4, 5, 6, 7
 
 
 class Paper(IntEnum):

@@ -53,7 +53,7 @@ def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
     if isinstance(effect := model.effects[contrast], ConstantEffect):
         return own
     codes = model.bins.encode(targets[:, :: 1 + targets.shape[1] // BAGGED_ROWS])
-    between_bags = effect.forest.bag_values(codes)[1].mean(axis=1).std()
+    between_bags = effect.forest.bag_values(effect.columns(codes))[1].mean(axis=1).std()
     factor = max(1.0, between_bags / own.error) if own.error > 0 else 1.0
     return replace(own, shifts=own.shifts * factor)
 

@@ -74,9 +74,9 @@ def group_lines(
     for group in np.flatnonzero(counts):
         estimate = score.within(groups == group).estimate()
         lines.append(estimate.line("group", names[group], level))
-        is_sound = (
-            counts[group] >= SMALL_GROUP and estimate.clusters > 2 and not estimate.bias_allowance
-        )
+        # A small allowance that all groups share leaves their differences alone.
+        is_measured = estimate.bias_allowance <= min(score.bias_allowance, estimate.error / 2**0.5)
+        is_sound = counts[group] >= SMALL_GROUP and estimate.clusters > 2 and is_measured
         if is_sound and len(tested) <= TESTED_GROUPS:
             tested.append(estimate)
     warn_of_small_groups(encoding, counts, findings)

@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
 from drrf_cli.aliases import Array
+from drrf_cli.analysis.jumps import jump_variance
 from drrf_cli.forest.rows import deal_folds
 
 MOST_KNOTS = 40  # More would follow a jump more closely, at more time.
@@ -114,8 +115,18 @@ def smooth_means(
     shifts = members @ (weighted * residuals[:, None])
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
     smoother = at_grid @ inverse
+    jumps = jump_variance(
+        values=values,
+        residuals=scores - basis @ coef,
+        weights=weights,
+        basis=basis,
+        inverse=inverse,
+        grid=grid,
+        smoother=smoother,
+        size=float(np.ptp(at_grid @ coef)),
+    )
     return Means(
         values=centre + at_grid @ coef,
-        covariance=smoother @ (shifts.T @ shifts).toarray() @ smoother.T,
+        covariance=smoother @ (shifts.T @ shifts).toarray() @ smoother.T + np.diag(jumps),
         freedom=informing_clusters(members @ weighted, smoother),
     )

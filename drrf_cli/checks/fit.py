@@ -77,6 +77,13 @@ def check_fit(
         findings.notice(
             "limited_weights", f"Limited the extreme weights of {counted(limited, 'row')}."
         )
+    average = training.average().estimate()
+    if nuisances.bias is not None and average.bias_allowance > average.error / 2:
+        findings.notice(
+            "unlearned_confounding",
+            "The confounding follows a surface that these rows show only in part, so the intervals "
+            "are widened for a bias that may remain. More rows would shrink it.",
+        )
     if nuisances.curved and estimand.reads_between_doses(design.assignment.values):
         warn_of_piles(design, findings, estimand.as_curve)
     for stage in stages:

@@ -28,6 +28,7 @@ class Nuisances(Generic[Basis]):
     focus: Array | None = None
     # For each contrast: widens the forest's variance, where few clusters carry the effect.
     inflation: list[float] | None = None
+    bias: Array | None = None  # For each contrast: the size of one that its scores may still have.
     warning: str = ""  # Why the representer is not to be trusted.
 
     @property

@@ -30,6 +30,7 @@ from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
 from drrf_cli.recognition.dependence import Suspects, check_dependence
+from drrf_cli.scores.linear import allowing_for
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
 from drrf_cli.workers.threads import Workers, allowed_cores
 
@@ -78,9 +79,12 @@ class Fit:
         fit, *others = self.estimand.nuisances(design, self.learner, findings)
         fit, index = extrapolate(fit), fit.scored
         contrasts = range(len(design.schema.contrasts))
+        scores = [self.estimand.scores([fit, *others], contrast) for contrast in contrasts]
+        if fit.nuisances.bias is not None and not others:
+            scores = list(map(allowing_for, scores, fit.nuisances.bias * abs(fit.unit)))
         unknown = np.broadcast_to(np.nan, fit.nuisances.plug_in.shape)
         return fit, Training(
-            scores=[self.estimand.scores([fit, *others], contrast) for contrast in contrasts],
+            scores=scores,
             rows=fit.design.rows[index],
             treatment=fit.design.treatment.values[index],
             outcome=fit.design.response[index],

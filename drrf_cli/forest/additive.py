@@ -6,17 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.forest import Term
 from drrf_cli.forest.rows import Rows, deal_folds
 from drrf_cli.lasso._solver import Solver
 from drrf_cli.lasso.path import Quadratic, cross_validate
-from drrf_cli.workers.threads import Workers, chunks
+from drrf_cli.workers.threads import Workers
 
 FOLDS = 6
 # A target's hinges: more with the units' cube root, and fewer as more targets share them. More
 # follow finer bends, and give the lasso more chances to fit noise.
 BEND_SCALE, SHARING_POWER, MAX_BENDS = 3.5, 0.7, 80
+LEARNED_KNOTS, LEARNED_BENDS = 240, (8, 30)  # The hinges of all learned directions, and of each.
 FREE_SWING = 3.0  # A hinge that reaches further than this many of its deviations is penalised more.
 # A target is on a straight scale between these quantiles, and a margin beyond. Further out it is
 # drawn in, at this strength, so that a slope cannot carry a long tail far.
@@ -67,13 +69,16 @@ class TermPlan:
         weighted = np.zeros(len(self.residuals))
         residuals = self.residuals[index]
         weighted[index] = weights * (residuals - np.average(residuals, weights=weights))
-        gradient = self.dictionary.features.T @ (self.interpolation.T @ weighted)
-        linear_term = self.gram @ self.coef + gradient / weights.sum()
+        heights = self.solve(self.interpolation.T @ weighted / weights.sum())
+        return heights, self.interpolation @ heights
+
+    def solve(self, gradient: Array) -> Array:
+        """The heights for another mean of the residuals at each knot."""
+        linear_term = self.gram @ self.coef + self.dictionary.features.T @ gradient
         coef, solver = self.coef.copy(), Solver(len(self.coef))
         solver.solve(self.gram, linear_term, self.penalty, coef, tolerance=1e-10)
         coef += self.relaxation * (solver.relaxed(self.gram, coef) - coef)
-        heights = self.dictionary.features @ coef
-        return heights, self.interpolation @ heights
+        return self.dictionary.features @ coef
 
 
 def numeric_features(values: Array, mass: Array, bends: int) -> tuple[Array, Array]:
@@ -112,7 +117,9 @@ def code_values(edges: Array, mass: Array) -> Array:
     return inner + np.arcsinh(TAIL_STRENGTH * (scaled - inner)) / TAIL_STRENGTH
 
 
-def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
+def build_dictionary(bins: Bins, rows: Rows, directions: int = 0) -> Dictionary:
+    """The last `directions` columns are learned ones."""
+    first_learned = len(bins.levels) - directions
     masses = [
         np.bincount(codes, rows.weights, size)
         for codes, size in zip(rows.codes, bins.sizes, strict=True)
@@ -122,9 +129,10 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
         first = np.zeros(1, np.int32)
         layout = Term(first, first, np.zeros(bins.sizes[0]), np.empty((1, 0)))
         return Dictionary(layout, sparse.csr_array((1, 1)), np.ones(1), np.zeros(1, bool))
-    continuous = max(1, int(np.sum(bins.edge_counts > 1)))
+    continuous = max(1, int(np.sum(bins.edge_counts[:first_learned] > 1)))
     wanted = BEND_SCALE * rows.cluster_count ** (1 / 3) / continuous**SHARING_POWER
     bends = int(np.clip(wanted, 1, MAX_BENDS))
+    learned_bends = int(np.clip(LEARNED_KNOTS / max(directions, 1), *LEARNED_BENDS))
     edges = np.split(bins.edges, np.cumsum(bins.edge_counts)[:-1])
     positions, blocks, factors, trends, first_knot = [], [], [], [], 0
     for column in columns:
@@ -134,10 +142,11 @@ def build_dictionary(bins: Bins, rows: Rows) -> Dictionary:
             block = (np.eye(len(mass)) - mass / mass.sum())[:, mass > 0]
             factors.append(np.ones(block.shape[1]))
         else:
-            position, block = numeric_features(code_values(edges[column], mass), mass, bends)
+            count = bends if column < first_learned else learned_bends
+            position, block = numeric_features(code_values(edges[column], mass), mass, count)
             factors.append(bend_factors(position, block, mass))
         broad = np.isin(np.arange(block.shape[1]), [0, block.shape[1] // 2])
-        trends.append(broad | (bins.levels[column] > 0))
+        trends.append((broad | (bins.levels[column] > 0)) & (column < first_learned))
         positions.append(position + first_knot)
         blocks.append(sparse.csr_array(block))
         first_knot += len(block)
@@ -157,14 +166,10 @@ def fold_loss(
 ) -> Quadratic:
     """The squared error on one fold, with a constant as the first feature."""
     index = np.flatnonzero(folds == fold)
-    gram, linear_term = np.zeros((features.shape[0],) * 2), np.zeros(features.shape[0])
-    for chunk in chunks(len(index), 4096):
-        root = np.sqrt(rows.weights[index[chunk]])
-        block = interpolation[index[chunk]].toarray() * root[:, None]
-        block = np.column_stack([root, block])
-        gram += block.T @ block
-        linear_term += block.T @ (root * rows.labels[index[chunk]])
-    weight = float(rows.weights[index].sum())
+    design, weights, labels = interpolation[index], rows.weights[index], rows.labels[index]
+    weight, mass = float(weights.sum()), design.T @ weights
+    gram = np.block([[weight, mass], [mass[:, None], sparse_gram(design, weights)]])
+    linear_term = np.append(weights @ labels, design.T @ (weights * labels))
     gram = np.ascontiguousarray(features.T @ (features.T @ gram).T)
     return Quadratic(gram, features.T @ linear_term, weight, len(index))
 

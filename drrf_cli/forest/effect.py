@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.forest import Forest
 
 
@@ -19,6 +20,7 @@ class EffectForest:
     forest: Forest
     bias: Forest | None
     inflation: float
+    directions: Directions | None = None  # Both forests take them as their last columns.
 
     def scaled(self, factor: float) -> "EffectForest":
         bias = self.bias and self.bias.scaled(factor)
@@ -36,13 +38,17 @@ class EffectForest:
     def bags(self) -> int:
         return self.forest.bags
 
+    def columns(self, codes: Array) -> Array:
+        return self.directions.extend(codes) if self.directions else codes
+
     def predict(self, codes: Array) -> Array:
-        return self.forest.predict(codes)
+        return self.forest.predict(self.columns(codes))
 
     def shap(self, codes: Array, players: Array) -> Array:
         return self.forest.shap(codes, players)
 
     def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
+        codes = self.columns(codes)
         effect, variance = self.forest.predict_with_variance(codes)
         bias = self.bias.predict(codes) if self.bias else 0.0
         return effect, self.error(variance, bias)
@@ -55,7 +61,7 @@ class EffectForest:
 
         The bags' deviations have the correlation that the forest's errors have across queries.
         """
-        effect, deviations, _ = self.forest.bag_values(codes)
+        effect, deviations, _ = self.forest.bag_values(self.columns(codes))
         deviations -= effect
         lengths = np.linalg.norm(deviations, axis=0)
         directions = (deviations / np.where(lengths > 0, lengths, 1)).astype(np.float32)

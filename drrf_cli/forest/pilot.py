@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.additive import Dictionary, TermPlan, fit_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
@@ -123,29 +124,25 @@ def try_boosting(
 
 def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
     """Heights at the knots, in columns, that come closest to each row of `values`."""
-    weighted = design.T.multiply(weights).tocsr()
-    gram = sum(
-        weighted[:, chunk] @ design[chunk].toarray() for chunk in chunks(len(weights), 4096)
-    ) + np.zeros((design.shape[1],) * 2)
+    gram = sparse_gram(design, weights)
     gram[np.diag_indices_from(gram)] += PROJECTION_RIDGE * gram.diagonal() + 0.1 * weights.mean()
-    return np.linalg.solve(gram, weighted @ values.T)
+    return np.linalg.solve(gram, design.T @ (weights * values).T)
 
 
 def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """How the term would move with another sample, given what it leaves in `rows.labels`.
 
     The labels vary with controls too, so other rows would give another mean at the same targets.
+    The lasso is solved afresh for each, since it would also choose other bends.
     """
-    used = np.flatnonzero(plan.coef)
-    features = plan.dictionary.features[:, used].toarray()
-    terms = plan.interpolation.multiply((rows.weights * rows.labels / rows.weights.sum())[:, None])
-    owners = sparse.csr_array((np.ones(len(rows)), (rows.clusters, np.arange(len(rows)))))
-    sums = owners @ terms.tocsr()
-    values, vectors = np.linalg.eigh(features.T @ (sums.T @ sums).toarray() @ features)
+    weights = rows.weights / rows.weights.sum()
+    places = (rows.clusters, np.arange(len(rows)))
+    sums = sparse.csr_array((weights * rows.labels, places)) @ plan.interpolation
+    values, vectors = np.linalg.eigh(sparse_gram(sums, np.ones(sums.shape[0])))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    gram = plan.gram[np.ix_(used, used)]
-    gram[np.diag_indices_from(gram)] *= 1 + 1e-6
-    return features @ np.linalg.solve(gram, root @ rng.standard_normal((len(used), count)))
+    gradient = plan.interpolation.T @ (weights * plan.residuals)
+    moved = gradient + rng.standard_normal((count, len(root))) @ root
+    return np.column_stack([*map(plan.solve, moved)]) - (plan.dictionary.features @ plan.coef)[:, None]
 
 
 def fit_pilot(

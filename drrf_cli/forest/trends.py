@@ -7,24 +7,26 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.additive import Dictionary
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.shrinkage import centred
+from drrf_cli.forest.shrinkage import SCEPTICAL_CLUSTERS, centred
 
 SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's variance.
 # The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
 # has found what there is, and narrows the intervals.
 SCEPTICISM = 3
+POW=1
 
 
-def expected_squares(evidence: Array) -> Array:
+def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
     """Each true trend's expected square, given its estimate's, both in units of its variance.
 
     Many small trends are taken to share one normal law, of unknown spread. One large trend would
     be lost among them, so it counts by how far it passes the largest that chance would give.
     """
     shares, count = SIGNAL_SHARES, len(evidence)
-    logs = (count / 2 + SCEPTICISM) * np.log(1 - shares) - (1 - shares) * evidence.sum() / 2
+    logs = (count / 2 + scepticism) * np.log(1 - shares) - (1 - shares) * evidence.sum() / 2
     posterior = np.exp(logs - logs.max())
     posterior /= posterior.sum()
     together = posterior @ shares + posterior @ shares**2 * evidence
@@ -42,8 +44,9 @@ def missed_trends(
     design, residuals = dictionary.interpolation(rows.codes), centred(rows.labels, rows.weights)
     places = (rows.clusters, np.arange(len(rows)))
     sums = sparse.csr_array((rows.weights * residuals, places)) @ design
-    squares = design.T @ design.multiply(rows.weights[:, None]).tocsr()
-    sizes, noise = (features.multiply(m @ features).sum(axis=0) for m in (squares, sums.T @ sums))
+    grams = sparse_gram(design, rows.weights), sparse_gram(sums, np.ones(sums.shape[0]))
+    sizes, noise = (features.multiply(gram @ features).sum(axis=0) for gram in grams)
     evidence = (features.T @ sums.sum(axis=0)) ** 2 / np.maximum(noise, 1e-100)
-    slopes = np.sqrt(expected_squares(evidence) * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
+    scepticism = SCEPTICISM * min(rows.cluster_count / SCEPTICAL_CLUSTERS, 1) ** POW
+    slopes = np.sqrt(expected_squares(evidence, scepticism) * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
     return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))

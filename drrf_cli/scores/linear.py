@@ -1,5 +1,6 @@
 """The one form that scores take. Arithmetic on scores keeps their influence functions."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -81,12 +82,12 @@ class Score:
         counted = np.broadcast_to(self.denominator != 0, len(self.weights))
         rows, compared = counted.sum(), np.count_nonzero(counted & self.compared)
         if compared == rows:
-            return everyone
+            return replace(everyone, bias_allowance=self.bias_allowance)
         if compared < min(LEAST_COMPARED, rows / 2):
             return replace(everyone, bias_allowance=self.spread)
         measured = self.measured().estimate()
         unseen = self.spread * (1 - compared / rows) ** VIOLATION_POWER
-        allowance = float(np.hypot(everyone.value - measured.value, unseen))
+        allowance = math.hypot(everyone.value - measured.value, unseen, self.bias_allowance)
         return replace(measured, value=everyone.value, bias_allowance=allowance)
 
     def linearised(self, weights: Array) -> "Score":
@@ -130,3 +131,12 @@ class Score:
         a, b = self.aligned(other)
         sign = np.sign(b.value)
         return a.of(sign * a.numerator, sign * b.numerator).with_allowances(1 / abs(b.value or 1))
+
+
+def allowing_for(scores: Scores, bias: float) -> Scores:
+    """With a further bias allowance in the effect and its averages."""
+    return scores | {
+        label: replace(score, bias_allowance=float(np.hypot(score.bias_allowance, bias)))
+        for label, score in scores.items()
+        if label == EFFECT or label.startswith("average/")
+    }

@@ -1,4 +1,4 @@
-"""Blending MARS with the other outcome learners, and the plug-in that results."""
+"""Blending Bayesian MARS with the other outcome learners, and the plug-in that results."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,12 @@ from drrf_cli.estimator.auto.features import CONTROL, TARGET, unit_variance
 from drrf_cli.estimator.auto.mars.chain import LEAST_NOISE, NOISE_POWER
 from drrf_cli.estimator.auto.mars.links import Link, suitable_links
 from drrf_cli.estimator.auto.mars.model import (
-    MarsFit,
     MarsInputs,
     code_treatment,
-    join_chains,
     run_chains,
 )
 from drrf_cli.estimator.auto.outcome import OutcomeModel
+from drrf_cli.estimator.auto.posterior import Fit, Inputs, join_folds, mix
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import rounded
@@ -39,14 +38,26 @@ LEAST_LOG_SHARE, TRIAL_FOLDS = 0.1, 2
 
 
 @dataclass
-class Posterior:
-    """Bayesian MARS's fit, its share in the blend, and the blend's held-out values."""
+class Ramps:
+    """Bayesian MARS's fit, and the weights under which other fits are compared with it."""
 
-    fit: MarsFit
+    fit: Fit
+    anchors: Array
+    weights: Array
+    scale: str  # Its link, in words.
+
+
+@dataclass
+class Posterior:
+    """The Bayesian learners' fit, its share in the blend, and the blend's held-out values."""
+
+    fit: Fit
     anchors: Array
     share: float
+    network_share: float  # Of the fit.
     blend: Array
     learners: str
+    bends: bool = False  # Whether much of the fit varies along directions among the columns.
 
 
 def clustering(sample: Sample, scores: Array) -> float:
@@ -62,52 +73,46 @@ def evidence_weights(sample: Sample, scores: Array) -> Array:
 
 
 def gather_inputs(
-    cross: Crossfit, model: OutcomeModel, propensity: Array, stencils: list[Stencil], scores: Array
-) -> MarsInputs:
-    """Ramps also see the treatment model's fit, or their shrinkage would be credited to it."""
-    sample, covariates = cross.sample, model.covariates
-    summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
-    crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
-    summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
-    summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
-    summaries += [np.zeros(len(sample))] * (len(covariates.kinds) == 1)  # A chain needs a column.
-    rng = np.random.default_rng(child_seed(cross.seed, Stream.ANCHORS))
+    cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], scores: Array
+) -> Inputs:
+    """`scores` are rough ones, from which the design effect is read."""
+    sample, rng = cross.sample, np.random.default_rng(child_seed(cross.seed, Stream.ANCHORS))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
-    targets = covariates.of_kind(TARGET)
-    return MarsInputs(
+    return Inputs(
         sample=sample,
         folds=cross.folds,
-        covariates=covariates,
-        candidates=np.append(targets, covariates.of_kind(CONTROL)),
-        targets=len(targets),
-        slopes=model.lasso.coefs / max(np.std(sample.outcome - model.fitted[0]), LEAST_NOISE),
-        summaries=np.array(summaries, np.float32).reshape(-1, len(sample)),
+        covariates=model.covariates,
         basis=model.basis,
-        mixing=code_treatment(sample, model.basis),
         stencils=stencils,
         weights=evidence_weights(sample, scores),
         anchors=np.sort(anchors),
     )
 
 
-def mix(first: MarsFit, second: MarsFit, share: float) -> MarsFit:
-    """`share` of the second fit. Draws are taken from each in proportion, not averaged."""
-    count = first.draws.shape[1]
-    from_second = np.diff(np.floor(share * np.arange(count + 1) + 0.5)) > 0
-    return MarsFit(
-        held_out=first.held_out + share * (second.held_out - first.held_out),
-        fold_means=first.fold_means + share * (second.fold_means - first.fold_means),
-        draws=np.where(from_second[:, None], second.draws, first.draws),
-        products=first.products + share * (second.products - first.products),
-        seen=first.seen,
+def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsInputs:
+    """Ramps also see the treatment model's fit, or their shrinkage would be credited to it."""
+    sample, covariates = inputs.sample, inputs.covariates
+    summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
+    crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
+    summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
+    summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
+    summaries += [np.zeros(len(sample))] * (len(covariates.kinds) == 1)  # A chain needs a column.
+    targets = covariates.of_kind(TARGET)
+    return MarsInputs(
+        **vars(inputs),
+        candidates=np.append(targets, covariates.of_kind(CONTROL)),
+        targets=len(targets),
+        slopes=model.lasso.coefs / max(np.std(sample.outcome - model.fitted[0]), LEAST_NOISE),
+        summaries=np.array(summaries, np.float32).reshape(-1, len(sample)),
+        mixing=code_treatment(sample, model.basis),
     )
 
 
-def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
+def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample, presumed: float | None = None) -> float:
     """How far a held-out fit should move toward another."""
     gap, residuals = other - own, sample.outcome - own
     return shrinkage_weight(
-        gap, residuals, weights=weights, clusters=sample.clusters, presumed=None
+        gap, residuals, weights=weights, clusters=sample.clusters, presumed=presumed
     )
 
 
@@ -116,7 +121,7 @@ def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
     return sample.weights / np.maximum(link.response(fitted), LEAST_LEVEL) ** (2 * NOISE_POWER)
 
 
-def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -> MarsFit | None:
+def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -> Fit | None:
     """None if the first folds show that it has nothing to add to the plain fit."""
     sample, numbers = cross.sample, cross.fold_numbers
     chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[:TRIAL_FOLDS])
@@ -126,34 +131,39 @@ def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -
     if shrinkage_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_LOG_SHARE:
         return None
     chains += run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[TRIAL_FOLDS:])
-    return join_chains(cross, inputs, chains)
+    return join_folds(inputs, chains)
 
 
-def blend_mars(
-    cross: Crossfit, model: OutcomeModel, propensity: Array, stencils: list[Stencil], scores: Array
-) -> Posterior:
-    """Bayesian MARS, moved toward the other model's fit by the share that this earns.
-
-    `scores` are rough ones, from which the design effect is read.
-    """
+def fit_ramps(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: Array) -> Ramps:
+    """`treatment` has the arms' propensities, or the dose's mean."""
     sample, weights = cross.sample, cross.sample.weights
-    inputs = gather_inputs(cross, model, propensity, stencils, scores)
+    inputs = mars_inputs(shared, model, treatment[int(sample.arms > 0) :])
     link, *logs = suitable_links(sample.outcome)
     chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT if logs else 1.0, cross.fold_numbers)
-    fit = join_chains(cross, inputs, chains)
-    scale = "" if link.name == "identity" else f", in {link.name}"
+    fit = join_folds(inputs, chains)
+    scale = "" if link.name == "identity" else f" (in {link.name})"
     if logs:
         in_logs = fit_in_logs(cross, inputs, logs[0], fit.held_out[0])
         weights = level_weights(sample, logs[0], (in_logs or fit).held_out[0])
         if in_logs:
             share = shrinkage_of(in_logs.held_out[0], fit.held_out[0], weights, sample)
-            fit, scale = mix(fit, in_logs, share), f", {share:.0%} in logs"
+            fit, scale = mix(fit, in_logs, share), f" ({share:.0%} in logs)"
+    return Ramps(fit, inputs.anchors, weights, scale)
+
+
+def blend(cross: Crossfit, model: OutcomeModel, ramps: Ramps, network: Fit | None) -> Posterior:
+    """Bayesian MARS, moved toward the network and then the lasso by the shares that they earn."""
+    sample, fit, weights = cross.sample, ramps.fit, ramps.weights
+    dense = shrinkage_of(network.held_out[0], fit.held_out[0], weights, sample) if network else 0.0
+    fit = mix(fit, network, dense) if network else fit
     share = 1 - shrinkage_of(model.fitted[0], fit.held_out[0], weights, sample)
     return Posterior(
         fit=fit,
-        anchors=inputs.anchors,
+        anchors=ramps.anchors,
         share=share,
+        network_share=dense,
         blend=model.fitted + share * (fit.held_out - model.fitted),
-        learners=f"{share:.2f} × Bayesian MARS ({fit.products:.0f} products{scale}) + "
-        f"{1 - share:.2f} × ({model.learners})",
+        learners=f"{share * (1 - dense):.2f} × Bayesian MARS{ramps.scale} + "
+        + f"{share * dense:.2f} × network + " * bool(network)
+        + f"{1 - share:.2f} × ({model.learners})",
     )

@@ -54,6 +54,11 @@ class Covariates:
         kinds = np.append(self.kinds, [PRODUCT] * len(pairs))
         return replace(self, kinds=kinds, extra=np.column_stack(products))
 
+    def with_summary(self, fit: Array) -> "Covariates":
+        """With another learner's held-out fit as the first of the further columns."""
+        extra = np.column_stack([unit_variance(fit), *self.extra.T]).astype(np.float32)
+        return replace(self, kinds=np.append(self.kinds, PRODUCT), extra=extra)
+
 
 def unit_variance(column: Array) -> Array:
     centred = column - column.mean()

@@ -10,8 +10,8 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import Posterior, clustering
-from drrf_cli.estimator.auto.mars.model import MarsFit
 from drrf_cli.estimator.auto.plug_in import PilotBasis
+from drrf_cli.estimator.auto.posterior import Fit
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.sample import Sample
 
@@ -50,6 +50,7 @@ def take_apart(whole: Nuisances, sample: Sample, scale: float, shards: int) -> S
         **dict.fromkeys((*BY_ROW, "index"), none),  # type: ignore[arg-type]
         treatment_model=replace(model, mean=none, spread=None),
         basis=basis,
+        bias=None if whole.bias is None else whole.bias * scale,
     )
     return ShardPart(by_row, rest, clustering(sample, whole.pseudo_outcome[0]))
 
@@ -83,6 +84,8 @@ class Joiner:
             ),
             curved=any(part.curved for part in each),
         )
+        if biases := [part.bias for part in each if part.bias is not None]:
+            joined.bias = np.sum(biases, axis=0) / len(each)
         if not first.basis:
             return joined
         # A cluster that spans shards gives them all the same error, which no averaging takes off.
@@ -106,12 +109,12 @@ class Joiner:
         def in_order(arrays: list[Array]) -> Array:
             return np.concatenate(arrays, axis=-1).take(order, axis=-1)
 
-        fit = MarsFit(
+        fit = Fit(
             held_out=self.by_row["mars"],
             fold_means=in_order([p.fit.fold_means for p in each]),
             draws=in_order([p.fit.draws[:, :count] for p in each]) * np.float32(widening),
-            products=each[0].fit.products,
             seen=float(np.mean([p.fit.seen for p in each])),
         )
         share = float(np.mean([p.share for p in each]))
-        return replace(each[0], fit=fit, anchors=anchors[order], share=share)
+        bends = any(p.bends for p in each)
+        return replace(each[0], fit=fit, anchors=anchors[order], share=share, bends=bends)

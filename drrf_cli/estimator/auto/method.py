@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.blending import Posterior, blend_mars
+from drrf_cli.estimator.auto.blending import blend, fit_ramps, gather_inputs
 from drrf_cli.estimator.auto.boosting import Booster, boost
+from drrf_cli.estimator.auto.dense import find_density
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.inputs import tree_inputs
+from drrf_cli.estimator.auto.networks import NetworkFit, fit_networks
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
     TreatmentBasis,
@@ -21,16 +23,20 @@ from drrf_cli.estimator.auto.outcome import (
     use_own_model,
 )
 from drrf_cli.estimator.auto.plug_in import PilotBasis
+from drrf_cli.estimator.auto.products import screen_products
 from drrf_cli.estimator.auto.regions import Region, find_regions
+from drrf_cli.estimator.auto.remainder import Stage, remaining_bias
 from drrf_cli.estimator.auto.representer import first_guess, improve, no_representer
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
+from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
 # With fewer rows, boosting cannot find what the ramps have missed, and takes a third of the time.
+LEAST_NETWORK = 0.15  # Of the plug-in. With less, trees on the targets copy it well enough.
 BOOSTED_ROWS = 2000
 
 
@@ -44,7 +50,7 @@ class AutoMethod:
     enrich: Callable[..., OutcomeModel] = enrich
     find_regions: Callable[..., list[Region]] = find_regions
     fit_treatment: Callable[..., TreatmentModel] = fit_treatment
-    blend_mars: Callable[..., Posterior] = blend_mars
+    fit_networks: Callable[..., NetworkFit | None] = fit_networks
     boost: Booster = boost
     boost_outcome: Callable[..., None] = boost_outcome
     improve_representer: Callable[..., None] = improve
@@ -53,14 +59,23 @@ class AutoMethod:
     def effect(self, task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> SecondStage:
         return self.forest(task, nuisances, contrast)
 
+    def treatment(
+        self, cross: Crossfit, covariates: Covariates, regions: list[Region]
+    ) -> tuple[TreatmentModel, Array]:
+        """Also the covariates as boosting sees them."""
+        trees = tree_inputs(cross, covariates.extra)
+        return self.fit_treatment(cross, covariates, regions, trees, self.boost), trees
+
     def nuisances(self, task: Task) -> Nuisances[PilotBasis]:
         cross, sample, moments = task.cross, task.cross.sample, task.moments
         stencils = [tabulate(moment, sample.treatment) for moment in moments]
         covariates = self.build_covariates(sample, cross.workers)
         exempt = self.treatment_predictors(cross, covariates)
         outcome = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), stencils, exempt)
-        outcome = self.enrich(cross, outcome, stencils, exempt)
-        covariates = outcome.covariates
+        additive = (outcome.objective, outcome.fitted, outcome.lasso.slopes)
+        products = screen_products(cross, covariates, *additive)
+        density = find_density(products, *additive)
+        outcome = self.enrich(cross, outcome, products.clearest, stencils, exempt)
         if self.outcome_model is not None:
             use_own_model(cross, outcome, stencils, self.outcome_model)
 
@@ -73,14 +88,33 @@ class AutoMethod:
 
         if self.outcome_model is not None:
             localise(cross, regions, outcome)
-        trees = tree_inputs(cross, covariates.extra)
-        treatment = self.fit_treatment(cross, covariates, regions, trees, self.boost)
-        propensity = treatment.mean[int(sample.arms > 0) :]
-        posterior = self.blend_mars(cross, outcome, propensity, stencils, rough_scores)
+        inputs = gather_inputs(cross, outcome, stencils, rough_scores)
+        treatment, trees = self.treatment(cross, inputs.covariates, regions)
+        ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
+        posterior = blend(cross, outcome, ramps, None)
+        network, bias = self.fit_networks(cross, outcome, inputs, density, posterior), None
+        if network and network.baseline is not None:  # It may be a confounder that they missed.
+            before = Stage(posterior.blend, treatment)
+            inputs = replace(inputs, covariates=inputs.covariates.with_summary(network.baseline))
+            treatment, trees = self.treatment(cross, inputs.covariates, regions)
+            ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
+            posterior = blend(cross, outcome, ramps, network.fit)
+            after, uncertainty = Stage(posterior.blend, treatment), network.fit.draws[0].var(axis=0)
+            bias = remaining_bias(sample, moments, before, after, uncertainty)
+            posterior.bends = posterior.network_share > LEAST_NETWORK
+        elif network:
+            posterior = blend(cross, outcome, ramps, network.fit)
         if self.outcome_model is None:
             outcome.fitted, outcome.learners = posterior.blend, posterior.learners
             if len(sample) > BOOSTED_ROWS:
-                self.boost_outcome(cross, outcome, trees, propensity, stencils, self.boost)
+                self.boost_outcome(
+                    cross,
+                    outcome,
+                    trees,
+                    treatment.mean[int(sample.arms > 0) :],
+                    stencils,
+                    self.boost,
+                )
         noise, mars_noise = (
             np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
         )
@@ -93,7 +127,7 @@ class AutoMethod:
         ]
         treated = [first_guess(sample, treatment, moment) for moment in task.treated_moments]
         for representer in main + treated:
-            self.improve_representer(cross, covariates, outcome.lasso.columns, representer)
+            self.improve_representer(cross, outcome.covariates, outcome.lasso.columns, representer)
 
         return Nuisances(
             index=np.arange(len(sample)),
@@ -105,6 +139,7 @@ class AutoMethod:
             treated_representer=np.array([r.fitted[0] for r in treated]).reshape(-1, len(sample)),
             treatment_model=treatment,
             curved=outcome.curved,
+            bias=bias,
             basis=PilotBasis(
                 posterior=posterior,
                 beyond_mars=outcome.fitted[1:] - posterior.fit.held_out[1:],

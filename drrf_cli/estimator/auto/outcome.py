@@ -20,7 +20,6 @@ from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
 from drrf_cli.estimator.auto.inputs import Inputs, coarsen, learner_knots
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.products import find_products
 from drrf_cli.estimator.auto.regions import Region
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
@@ -142,11 +141,14 @@ def fit_one_lasso(
 
 
 def enrich(
-    cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], exempt: Array | None
+    cross: Crossfit,
+    model: OutcomeModel,
+    pairs: Array,
+    stencils: list[Stencil],
+    exempt: Array | None,
 ) -> OutcomeModel:
     """Refit with products of covariates, and with a curved dose response, where they show."""
     sample, covariates = cross.sample, model.covariates
-    pairs = find_products(cross, covariates, model.objective, model.fitted)
     if len(pairs):
         richer = fit_one_lasso(
             cross, covariates.with_products(pairs), model.basis, stencils, exempt

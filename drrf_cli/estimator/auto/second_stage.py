@@ -10,11 +10,14 @@ from drrf_cli.estimator.auto.plug_in import gather_plug_in
 from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
+from drrf_cli.findings import counted
 from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
+from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
-from drrf_cli.forest.pilot import Pilot, fit_pilot, no_pilot
+from drrf_cli.forest.pilot import Pilot, PlugIn, fit_pilot, no_pilot
+from drrf_cli.forest.pursuit import find_directions
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
@@ -42,11 +45,21 @@ def predict_in_parts(forest: Forest, codes: Array) -> Array:
     return np.concatenate([forest.predict(codes[:, p].copy()) for p in chunks(len(codes.T), CHUNK)])
 
 
+def pursue(
+    task: Task, rows: Rows, plug_in: PlugIn, seed: np.random.SeedSequence
+) -> Directions | None:
+    targets, bins = task.cross.sample.covariates[task.bins.target], task.bins
+    targets = np.where(bins.marks_blank[:, None], np.isnan(targets), targets)
+    noise, labelled = float(np.mean(plug_in.errors**2)), replace(rows, labels=plug_in.values)
+    return find_directions(labelled, targets, bins.sizes, noise, np.random.default_rng(seed))
+
+
 @dataclass(frozen=True)
 class ForestStage:
     """Its fields are parts that a benchmark can swap."""
 
     shrinkage_of: Callable[[Array, Rows, float], float] = shrink_variation
+    pursue: Callable[..., Directions | None] = pursue
     fit_pilot: Callable[..., Pilot] = fit_pilot
     fit_term: Callable[..., TermPlan | None] = fit_term
     choose_leaf: Callable[..., int] = choose_leaf
@@ -58,15 +71,21 @@ class ForestStage:
         cross, rows = task.cross, replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
         if nuisances.focus is not None:
             rows = replace(rows, weights=rows.weights * nuisances.focus[contrast])
-        seed, columns = child_seed(cross.seed, Stream.EFFECT), len(rows.levels)
-        workers = cross.workers.unless_small(len(rows) * columns)
-        dictionary = build_dictionary(task.bins, rows)
+        seed, bins, directions = child_seed(cross.seed, Stream.EFFECT), task.bins, None
+        workers = cross.workers.unless_small(rows.codes.size)
         if nuisances.basis:
             plug_in = gather_plug_in(task, rows, nuisances, contrast, self.shrinkage_of)
+            if nuisances.basis.posterior.bends:
+                directions = self.pursue(task, rows, plug_in, child_seed(seed, Effect.DIRECTIONS))
+            if directions:
+                bins = directions.appended_to(bins)
+                rows = replace(rows, codes=directions.extend(rows.codes), levels=bins.levels)
+            dictionary = build_dictionary(bins, rows, len(directions or ()))
             pilot = self.fit_pilot(
                 dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers
             )
         else:
+            dictionary = build_dictionary(bins, rows)
             plug_in, pilot = no_pilot(dictionary, len(rows), len(cross.fold_numbers), BAGS)
 
         rows = replace(rows, labels=rows.labels - pilot.values)
@@ -74,7 +93,10 @@ class ForestStage:
         leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, Effect.LEAF), workers)
         bags, size = bag_layout(task.trees or TREES, BAGS)
         presumed = 0 if nuisances.basis else 0.5
-        recipe, has_term = Recipe(honest_rules(leaf, columns), size, term), term is not None
+        recipe, has_term = (
+            Recipe(honest_rules(leaf, len(rows.levels)), size, term),
+            term is not None,
+        )
         honest, left_out = grow_forest(
             "Forest", rows, recipe, bags, child_seed(seed, Effect.FOREST), workers
         )
@@ -94,7 +116,7 @@ class ForestStage:
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
         bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
         effect = EffectForest(
-            forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0
+            forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0, directions
         )
 
         out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
@@ -105,7 +127,8 @@ class ForestStage:
             "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
             + (", over an additive lasso" if has_term else ""),
             "under the forest": "the plug-in, as an additive term" * bool(nuisances.basis)
-            + (" and boosted trees" if forest.shared else ""),
+            + (" and boosted trees" if forest.shared else "")
+            + (f", over {counted(len(directions), 'learned direction')}" if directions else ""),
             "shrinkage weights": f"plug-in {plug_in.share:.2f}, forest {weight:.2f}",
         }
         return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)

@@ -6,40 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import Covariates
 from drrf_cli.estimator.auto.mars.chain import Problem, sample_posterior
 from drrf_cli.estimator.auto.mars.links import Link
 from drrf_cli.estimator.auto.mars.walk import Terms
+from drrf_cli.estimator.auto.posterior import MAX_ROWS, STATES, Fit, Inputs
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Stencil
 from drrf_cli.sample import Sample
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
-STATES = 100  # Kept over all folds. More lower the chains' own noise, and cost time in proportion.
-MAX_ROWS = 100_000  # That one chain learns from. On more it could afford too few moves to gain.
 MAX_COLUMNS = 120  # With more, a chain would seldom propose the ones that matter.
 CHUNK = 8192
 TURNED_ROWS = 256  # Transposed at a time, so that they stay in the cache.
 
 
-@dataclass
-class MarsInputs:
+@dataclass(kw_only=True)
+class MarsInputs(Inputs):
     """What the chains of all folds share."""
 
-    sample: Sample
-    folds: Array
-    covariates: Covariates
     candidates: Array  # Those columns that ramps may use, the targets' first.
     targets: int  # How many of the candidates come from targets.
     slopes: Array  # Folds × columns: the lasso's along each, in units of the noise.
     summaries: Array  # Other learners' held-out fits, as further columns × rows.
-    basis: Callable[[Array], Array]  # Functions of the treatment, the constant first.
     mixing: Array  # Codings × basis functions.
-    stencils: list[Stencil]
-    weights: Array  # Each row's worth as independent evidence.
-    anchors: Array  # The rows at which every chain gives its draws.
 
     def columns(self, index: Array, chosen: Array) -> Array:
         columns = np.empty((len(chosen) + len(self.summaries), len(index)))
@@ -47,17 +37,6 @@ class MarsInputs:
             columns[: len(chosen), chunk] = self.covariates.rows(index[chunk], chosen).T
         columns[len(chosen) :] = self.summaries[:, index]
         return columns
-
-
-@dataclass
-class MarsFit:
-    """`held_out` has g at the observed treatment, then each moment of g, at every row."""
-
-    held_out: Array
-    fold_means: Array  # Each chain's posterior mean, as moments × folds × anchors.
-    draws: Array  # g and each moment × draws × anchors, with the folds taking turns.
-    products: float  # In a typical state.
-    seen: float  # The share of the other folds' rows that a chain learned from.
 
 
 def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
@@ -69,16 +48,6 @@ def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
     if not sample.arms:
         return np.eye(size)
     return np.vstack([np.eye(size), np.linalg.inv(basis(np.arange(sample.arms))).T])
-
-
-def training_rows(inputs: MarsInputs, fold: int, rng: np.random.Generator) -> Array:
-    """In a random order, in which a rare arm's rows come early, so that any subset has them."""
-    rows, sample = np.flatnonzero(inputs.folds != fold), inputs.sample
-    places = rng.random(len(rows))
-    if sample.arms:
-        arms = sample.treatment[rows].astype(np.intp)
-        places *= np.bincount(arms)[arms]
-    return rows[np.argsort(places, kind="stable")[:MAX_ROWS]]
 
 
 def screen_columns(inputs: MarsInputs, train: Array) -> tuple[Array, int]:
@@ -100,16 +69,12 @@ def apply_states(
     inputs: MarsInputs, link: Link, states: list[Terms], index: Array, chosen: Array
 ) -> tuple[Array, Array]:
     """The posterior mean of g and its moments at some rows, and each state's draw of those."""
-    columns, stencils = inputs.columns(index, chosen), [s.take(index) for s in inputs.stencils]
-    points = np.vstack([inputs.sample.treatment[index], *(s.points for s in stencils)])
-    bases = np.array([inputs.basis(point).T for point in points])
-    weights = np.vstack([np.ones(len(index)), *(s.weights for s in stencils)])
-    starts = np.cumsum([0, 1, *(len(s.points) for s in stencils[:-1])])
-    total, draws = np.zeros((len(starts), len(index))), []
+    columns, moments = inputs.columns(index, chosen), inputs.moments_at(index, link)
+    total, draws = np.zeros((1 + len(inputs.stencils), len(index))), []
     for state in states:
-        slopes = inputs.mixing.T @ state.slopes(columns, len(inputs.mixing))
-        terms = weights * link.outcome(np.einsum("sqi,pqi->spi", slopes, bases))
-        mean, draw = np.stack([part.sum(axis=1) for part in np.split(terms, starts[1:], 1)], 1)
+        mean, draw = moments(inputs.mixing.T @ state.slopes(columns, len(inputs.mixing))).swapaxes(
+            0, 1
+        )
         total += mean
         draws.append(draw.astype(np.float32))
     return total / len(states), np.stack(draws, axis=1)
@@ -117,9 +82,9 @@ def apply_states(
 
 def fit_fold(
     fold: int, inputs: MarsInputs, link: Link, effort: float, seed: np.random.SeedSequence
-) -> MarsFit:
+) -> Fit:
     rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
-    train = training_rows(inputs, fold, rng)
+    train = inputs.training_rows(fold, rng)
     chosen, targets = screen_columns(inputs, train)
     problem = Problem(
         columns=inputs.columns(train, chosen),
@@ -131,47 +96,30 @@ def fit_fold(
         link=link,
         slopes=inputs.slopes[fold, chosen],
     )
-    rounds = -(-STATES // (int(inputs.folds.max()) + 1))
+    rounds = -(-STATES // inputs.fold_count)
     rounds = rounds // 2 if len(train) == MAX_ROWS else rounds
     states = sample_posterior(problem, rounds, effort, rng)
     del problem
 
     means, draws = apply_states(inputs, link, states, inputs.anchors, chosen)
-    held = np.flatnonzero(inputs.folds == fold)
+    held = inputs.held_rows(fold)
     if len(inputs.anchors) == len(sample):
         held_out = means[:, held]
     else:
         parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
         held_out = np.hstack([apply_states(inputs, link, states, p, chosen)[0] for p in parts])
-    return MarsFit(
+    return Fit(
         held_out=held_out,
         fold_means=means[1:, None],
         draws=draws,
-        products=float(np.mean([len(state.products) for state in states])),
+        interactions=float(np.mean([state.interactions for state in states])),
         seen=len(train) / (len(sample) - len(held)),
     )
 
 
 def run_chains(
     cross: Crossfit, inputs: MarsInputs, link: Link, effort: float, folds: range
-) -> list[MarsFit]:
+) -> list[Fit]:
     """`effort` scales the number of moves."""
     shared = (inputs, link, effort, child_seed(cross.seed, Stream.CHAINS))
     return list(cross.workers.map(STAGE, fit_fold, folds, *shared))
-
-
-def join_chains(cross: Crossfit, inputs: MarsInputs, fits: list[MarsFit]) -> MarsFit:
-    """From one chain for each fold."""
-    held_out = np.empty((1 + len(inputs.stencils), len(cross.folds)))
-    for fold, fit in enumerate(fits):
-        held_out[:, cross.folds == fold] = fit.held_out
-    # In one memory order wherever the chains ran, since later sums would follow that order.
-    draws = np.ascontiguousarray(np.stack([fit.draws for fit in fits], axis=2))
-    means = np.ascontiguousarray(np.concatenate([fit.fold_means for fit in fits], axis=1))
-    return MarsFit(
-        held_out=held_out,
-        fold_means=means,
-        draws=draws.reshape(len(draws), -1, len(inputs.anchors)),
-        products=float(np.mean([fit.products for fit in fits])),
-        seen=float(np.mean([fit.seen for fit in fits])),
-    )

@@ -23,6 +23,11 @@ class Terms:
     products: Array
     coefs: Array
 
+    @property
+    def interactions(self) -> int:
+        """The products of the treatment and two ramps or more."""
+        return int(np.sum((self.products["order"] > 1) & (self.products["coding"] > 0)))
+
     def slopes(self, columns: Array, codings: int) -> Array:
         """2 × codings × rows: what multiplies each function of the treatment."""
         table = np.zeros((2, codings, len(self.products)))

@@ -1,0 +1,136 @@
+"""The outcome's network, cross-fitted: one for each fold, on the rows of the other folds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.estimator.auto.blending import TRIAL_FOLDS, Posterior, shrinkage_of
+from drrf_cli.estimator.auto.dense import Density
+from drrf_cli.estimator.auto.features import unit_variance
+from drrf_cli.estimator.auto.mars.links import Link, suitable_links
+from drrf_cli.estimator.auto.outcome import OutcomeModel
+from drrf_cli.estimator.auto.posterior import STATES, Fit, Inputs, join_folds
+from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.network.layers import Shape, suited_shape
+from drrf_cli.network.training import Network, Regression, train
+from drrf_cli.seeds import Stream, child_seed
+
+STAGE = "Outcome model"
+LEAST_ROWS = 1000  # On fewer, a network finds nothing that ramps do not.
+MOST_BENDING, FEW_LEVELS = 60, 8  # Columns for the directions, and the largest category among them.
+TELLING, FEW_COLUMNS = 2.0, 16  # Past so many columns, each must show so many standard errors.
+MOST_LINES = 300  # Over all functions of the treatment. A step takes time in the weights' square.
+LOG = []
+MANY_INTERACTIONS = 2.0  # In the ramps' effect. With so many, it may be a surface that they patch.
+LEAST_SHARE = 0.35  # Of a blend with the others. With less, it costs more time than it is worth.
+REACH = 3.0  # Deviations, beyond which an input is drawn in, so that a wild cell has little pull.
+
+
+@dataclass
+class NetworkFit:
+    fit: Fit
+    baseline: Array | None  # Held out: its part that is free of the treatment, if that bends.
+
+
+@dataclass
+class Columns:
+    """The covariates' columns that a network sees, the bending ones first."""
+
+    chosen: Array
+    groups: Array
+    shape: Shape
+    additive: Array  # The lasso's held-out baseline, for what single columns do sharply.
+
+
+def choose_columns(cross: Crossfit, model: OutcomeModel, density: Density, bends: int) -> Columns:
+    outputs, order = model.lasso.slopes.shape[1], np.argsort(-density.strength, kind="stable")
+    count = len(order) if density.slopes else max(np.sum(density.strength > TELLING), FEW_COLUMNS)
+    columns = density.columns[order[: min(count, MOST_LINES // outputs)]]
+    sources = model.covariates.sources[columns]
+    is_pooled = cross.sample.levels[sources] > FEW_LEVELS
+    bending = np.flatnonzero(~is_pooled)[: bends]
+    order = np.append(bending, np.setdiff1d(np.arange(len(columns)), bending))
+    return Columns(
+        chosen=columns[order],
+        groups=np.append(np.where(is_pooled, sources, -1)[order], -2),
+        shape=suited_shape(len(cross.sample), len(columns) + 1, len(bending), outputs),
+        additive=unit_variance(model.lasso.slopes[:, 0]).astype(np.float32),
+    )
+
+
+def network_inputs(inputs: Inputs, columns: Columns, index: Array) -> Array:
+    values = np.vstack([inputs.covariates.rows(index, columns.chosen).T, columns.additive[index]])
+    values = np.ascontiguousarray(values, np.float32)
+    numbers = np.flatnonzero(columns.groups == -1)
+    inner = np.clip(values[numbers], -REACH, REACH)
+    values[numbers] = inner + np.arcsinh(values[numbers] - inner)
+    return values
+
+
+def fit_fold(
+    fold: int, inputs: Inputs, columns: Columns, link: Link, seed: np.random.SeedSequence
+) -> tuple[Fit, Array]:
+    rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
+    rows, held = inputs.training_rows(fold, rng, rare_first=False), inputs.held_rows(fold)
+    problem = Regression(
+        inputs=network_inputs(inputs, columns, rows),
+        groups=columns.groups,
+        basis=np.ascontiguousarray(inputs.basis(sample.treatment[rows]).T, np.float32),
+        response=link.response(sample.outcome[rows]),
+        weights=inputs.weights[rows],
+        is_binary=link.name == "log-odds",
+    )
+    network: Network = train(problem, columns.shape, rng)
+    at_anchors = network_inputs(inputs, columns, inputs.anchors)
+    slopes, own = map(network.slopes, (at_anchors, network_inputs(inputs, columns, held)))
+    departures = network.departures(at_anchors, -(-STATES // inputs.fold_count), rng)
+    moments = inputs.moments_at(inputs.anchors, link)
+    fit = Fit(
+        held_out=inputs.moments_at(held, link)(own[None])[:, 0],
+        fold_means=moments(slopes[None])[1:],
+        draws=moments(slopes + departures).astype(np.float32),
+        seen=len(rows) / (len(sample) - len(held)),
+    )
+    return fit, own[0]
+
+
+def run_folds(
+    cross: Crossfit, inputs: Inputs, columns: Columns, folds: range
+) -> list[tuple[Fit, Array]]:
+    link, seed = suitable_links(cross.sample.outcome)[0], child_seed(cross.seed, Stream.NETWORKS)
+    return list(cross.workers.map(STAGE, fit_fold, folds, inputs, columns, link, seed))
+
+
+def try_network(
+    cross: Crossfit, inputs: Inputs, columns: Columns, rival: Array
+) -> NetworkFit | None:
+    sample, numbers = cross.sample, cross.fold_numbers
+    fits, tried, baseline = [], rival.copy(), np.empty(len(sample))
+    for folds, presumed in ((numbers[:TRIAL_FOLDS], None), (numbers[TRIAL_FOLDS:], 0.0)):
+        for fold, (fit, own) in zip(folds, run_folds(cross, inputs, columns, folds), strict=True):
+            fits.append(fit)
+            tried[cross.folds == fold], baseline[cross.folds == fold] = fit.held_out[0], own
+        LOG.append(round(shrinkage_of(tried, rival, sample.weights, sample, presumed),2))
+        if shrinkage_of(tried, rival, sample.weights, sample, presumed) < LEAST_SHARE:
+            return None
+    return NetworkFit(join_folds(inputs, fits), baseline)
+
+
+def fit_networks(
+    cross: Crossfit, model: OutcomeModel, inputs: Inputs, density: Density, rival: Posterior
+) -> NetworkFit | None:
+    """A network that bends must beat the `rival`, on the first folds and then plainly on all.
+    Failing that, a ridge regression serves an effect that has many small slopes."""
+    if len(cross.sample) < LEAST_ROWS:
+        return None
+    LOG[:]=[density.bends,round(rival.fit.interactions,1),density.slopes]
+    is_patched = cross.sample.target_count > 1 and rival.fit.interactions > MANY_INTERACTIONS
+    if density.bends or is_patched:
+        columns = choose_columns(cross, model, density, MOST_BENDING)
+        if columns.shape.units and (found := try_network(cross, inputs, columns, rival.blend[0])):
+            return found
+    if not density.slopes:
+        return None
+    results = run_folds(cross, inputs, choose_columns(cross, model, density, 0), cross.fold_numbers)
+    return NetworkFit(join_folds(inputs, [fit for fit, _ in results]), None)

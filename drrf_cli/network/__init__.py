@@ -1,0 +1,1 @@
+"""A small Bayesian neural network, for functions of a few directions among many columns."""

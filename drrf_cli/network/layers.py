@@ -1,0 +1,116 @@
+"""A network's value, and its derivatives in the weights.
+
+    f(x) = outputs · σ(units · [directions · x, 1]) + lines · [x, 1]
+
+Each row of f is the slope on one function of the treatment. Inputs are columns × rows, in single
+precision. The directions see only the first columns, and the lines see all.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+
+# More directions and units follow richer surfaces. A step takes time in the square of the weights.
+DIRECTIONS = 6
+UNIT_SCALE, UNIT_POWER, UNIT_RANGE = 5.0, 0.2, (16, 52)  # Units grow as this power of the rows.
+FLAT_TAIL = 40.0  # Of a bell's exponent. Further out its values are denormal, and slow.
+
+
+class Layers(NamedTuple):
+    """Views of one vector, which has an entry for each weight."""
+
+    directions: Array
+    units: Array
+    outputs: Array
+    lines: Array
+
+
+def activate(levels: Array) -> Array:
+    """Units are bells and sigmoids in turn, so that humps and trends each need few."""
+    heights = np.empty_like(levels)
+    bells = np.square(levels[::2])
+    bells *= -0.5
+    np.exp(np.maximum(bells, -FLAT_TAIL, out=bells), out=heights[::2])
+    np.tanh(levels[1::2], out=heights[1::2])
+    return heights
+
+
+def with_constant(columns: Array) -> Array:
+    return np.vstack([columns, np.ones((1, columns.shape[1]), columns.dtype)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    inputs: int
+    bending: int  # How many of the first inputs the directions see.
+    directions: int
+    units: int
+    outputs: int
+
+    @property
+    def sizes(self) -> list[tuple[int, int]]:
+        return [
+            (self.directions, self.bending),
+            (self.units, self.directions + 1),
+            (self.outputs, self.units),
+            (self.outputs, self.inputs + 1),
+        ]
+
+    def __len__(self) -> int:
+        return sum(rows * columns for rows, columns in self.sizes)
+
+    def layers(self, vector: Array) -> Layers:
+        parts, start = [], 0
+        for rows, columns in self.sizes:
+            parts.append(vector[start : start + rows * columns].reshape(rows, columns))
+            start += rows * columns
+        return Layers(*parts)
+
+    def slopes(self, weights: Array, inputs: Array) -> Array:
+        """Outputs × rows, in the precision of the inputs."""
+        own = self.layers(weights.astype(inputs.dtype))
+        heights = activate(own.units @ with_constant(own.directions @ inputs[: self.bending]))
+        return own.outputs @ heights + own.lines[:, :-1] @ inputs + own.lines[:, -1:]
+
+    def factors(self, weights: Array, inputs: Array, basis: Array) -> list[tuple[Array, Array]]:
+        """For each layer, what flows back into it and what flows in. A weight's derivative of
+        Σ basis × slopes, at a row, is the product of the two."""
+        own = self.layers(weights.astype(inputs.dtype))
+        along = with_constant(own.directions @ inputs[: self.bending])
+        back = own.units @ along
+        heights = activate(back)
+        back[::2] *= -heights[::2]
+        back[1::2] = 1 - np.square(heights[1::2])
+        back *= own.outputs.T @ basis
+        return [
+            (own.units[:, :-1].T @ back, inputs[: self.bending]),
+            (back, along),
+            (basis, heights),
+            (basis, with_constant(inputs)),
+        ]
+
+    def gradient(self, weights: Array, inputs: Array, basis: Array) -> Array:
+        pairs = self.factors(weights, inputs, basis)
+        return np.concatenate([(back @ forth.T).ravel() for back, forth in pairs])
+
+    def jacobian(self, weights: Array, inputs: Array, basis: Array) -> Array:
+        """Weights × rows."""
+        matrix, start = np.empty((len(self), inputs.shape[1]), inputs.dtype), 0
+        for back, forth in self.factors(weights, inputs, basis):
+            block = matrix[start : start + len(back) * len(forth)]
+            np.multiply(back[:, None], forth, out=block.reshape(len(back), *forth.shape))
+            start += len(block)
+        return matrix
+
+
+def suited_shape(rows: int, inputs: int, bending: int, outputs: int) -> Shape:
+    """With fewer than two columns to bend in, it is a ridge regression."""
+    bending *= bending > 1
+    units = int(np.clip(UNIT_SCALE * rows**UNIT_POWER, *UNIT_RANGE)) if bending else 0
+    directions = min(bending, DIRECTIONS)
+    return Shape(
+        inputs=inputs, bending=bending, directions=directions, units=units, outputs=outputs
+    )

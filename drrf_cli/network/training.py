@@ -1,0 +1,158 @@
+"""Fitting a network by Levenberg-Marquardt steps, with a Laplace approximation of its posterior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from drrf_cli.aliases import Array
+from drrf_cli.network.curvature import Curvature
+from drrf_cli.network.layers import Shape, with_constant
+from drrf_cli.network.prior import Prior
+from drrf_cli.workers.threads import chunks
+
+STEPS = 36  # More gain about 1% for each ten.
+FREE_STEPS = 8  # Before the prior is first learned, in which the units find what there is.
+CURVATURE_ROWS = 5000  # For each step's Gauss-Newton matrix. The gradient is always of all rows.
+CHUNK = 2048  # Rows at a time, so that the units' values stay in the cache.
+# The damping, in units of the prior's precision: it eases after a step, and grows after a miss.
+EASING, LEAST_DAMPING, STIFFENING, MISSES = 2.5, 0.02, 4.0, 8
+FIRST_OUTPUTS = 0.01  # Their deviation. The network starts as a linear regression.
+
+
+@dataclass(kw_only=True)
+class Regression:
+    """The response is Σ basis × slopes, or has that as its log-odds. Rows are in a random order."""
+
+    inputs: Array  # Columns × rows.
+    groups: Array  # See `Prior`.
+    basis: Array  # Outputs × rows.
+    response: Array
+    weights: Array
+    is_binary: bool = False
+    least_noise: float = 1e-4  # Variance. A network that chases an exact fit swings between rows.
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def index(self, shape: Shape, weights: Array) -> Array:
+        parts = chunks(len(self), CHUNK)
+        each = (shape.slopes(weights, self.inputs[:, p]) * self.basis[:, p] for p in parts)
+        return np.concatenate([terms.sum(axis=0) for terms in each], dtype=float)
+
+    def deviance(self, index: Array) -> float:
+        if self.is_binary:
+            return float(-2 * self.weights @ log_expit((2 * self.response - 1) * index))
+        return float(self.weights @ np.square(self.response - index))
+
+    def noise(self, index: Array, freedom: float) -> float:
+        if self.is_binary:
+            return 1.0
+        left = self.weights.sum() * max(1 - freedom / len(self), 0.5)
+        return max(self.deviance(index) / left, self.least_noise)
+
+    def derivatives(
+        self, shape: Shape, weights: Array, index: Array, step: int
+    ) -> tuple[Array, Array]:
+        """Minus the gradient of half the deviance, and the root of its Gauss-Newton matrix."""
+        mean = expit(index) if self.is_binary else index
+        pull = self.basis * (self.weights * (self.response - mean)).astype(np.float32)
+        gradient = np.zeros(len(shape))
+        for part in chunks(len(self), CHUNK):
+            gradient += shape.gradient(weights, self.inputs[:, part], pull[:, part])
+        count = min(len(self), CURVATURE_ROWS)
+        rows = (step * count + np.arange(count)) % len(self)
+        precision = self.weights[rows] * (mean[rows] * (1 - mean[rows]) if self.is_binary else 1)
+        basis = self.basis[:, rows] * np.sqrt(precision * len(self) / count).astype(np.float32)
+        return gradient, shape.jacobian(weights, self.inputs.take(rows, axis=1), basis)
+
+
+@dataclass
+class Network:
+    shape: Shape
+    weights: Array
+    deviations: Array  # Of the prior.
+    curvature: Curvature
+
+    def slopes(self, inputs: Array) -> Array:
+        parts = chunks(inputs.shape[1], CHUNK)
+        return np.hstack(
+            [self.shape.slopes(self.weights, inputs[:, p]) for p in parts], dtype=float
+        )
+
+    def departures(self, inputs: Array, count: int, rng: np.random.Generator) -> Array:
+        """Draws × outputs × rows, from the posterior of the network made linear in its weights."""
+        moves = self.curvature.draws(self.deviations, count, rng)
+        draws = np.empty((count, self.shape.outputs, inputs.shape[1]), np.float32)
+        for part in chunks(inputs.shape[1], CHUNK):
+            for output, basis in enumerate(np.eye(self.shape.outputs, dtype=np.float32)):
+                own = np.repeat(basis[:, None], part.stop - part.start, axis=1)
+                jacobian = self.shape.jacobian(self.weights, inputs[:, part], own)
+                draws[:, output, part] = moves.astype(np.float32) @ jacobian
+        return draws
+
+    def ridges(self) -> Array:
+        """Units × bending inputs: the direction along which each unit varies."""
+        own = self.shape.layers(self.weights)
+        return own.units[:, :-1] @ own.directions
+
+
+def linear_start(problem: Regression, shape: Shape) -> tuple[Array, Array]:
+    """The lines of a ridge regression, and the directions in which it slopes or misses a bend.
+
+    Those are the principal Hessian directions (Li 1992). From random ones, the prior would often
+    close in before a hump along many columns was found.
+    """
+    rows = slice(4 * CURVATURE_ROWS)
+    inputs, basis = problem.inputs[:, rows], problem.basis[:, rows]
+    response, count = problem.response[rows], len(problem.response[rows])
+    design = (basis[:, None] * with_constant(inputs)).reshape(-1, count)
+    gram = (design @ design.T).astype(float)
+    gram += np.diag(1 + 1e-4 * gram.diagonal())
+    lines = np.linalg.solve(gram, design @ response.astype(np.float32))
+    residuals, bending = response - lines.astype(np.float32) @ design, inputs[: shape.bending]
+    lines, evidence = lines.reshape(len(basis), -1), np.zeros((shape.bending,) * 2)
+    for function, line in zip(basis, lines[:, : shape.bending], strict=True):
+        pull = residuals * function
+        pull = ((pull - pull.mean()) / (np.linalg.norm(pull) + 1e-12)).astype(np.float32)
+        values, vectors = np.linalg.eigh(((bending * pull) @ bending.T).astype(float))
+        evidence += (vectors * np.abs(values) / np.sqrt(2)) @ vectors.T
+        size = np.linalg.norm(function) / (residuals.std() + 1e-12)
+        evidence += size * np.outer(line, line) / (np.linalg.norm(line) + 1e-12)
+    return lines, np.linalg.eigh(evidence)[1].T[::-1][: shape.directions]
+
+
+def first_weights(problem: Regression, shape: Shape, rng: np.random.Generator) -> Array:
+    weights = np.zeros(len(shape))
+    own, level = shape.layers(weights), np.clip(problem.response.mean(), 1e-4, 1 - 1e-4)
+    if problem.is_binary:  # Log-odds, to the first order.
+        around = np.log(level / (1 - level)) + (problem.response - level) / (level * (1 - level))
+        problem = replace(problem, response=around)
+    own.lines[:], own.directions[:] = linear_start(problem, shape)
+    own.units[:] = rng.standard_normal(own.units.shape)
+    own.units[:, :-1] /= np.sqrt(max(shape.directions, 1))
+    own.outputs[:] = FIRST_OUTPUTS * rng.standard_normal(own.outputs.shape)
+    return weights
+
+
+def train(problem: Regression, shape: Shape, rng: np.random.Generator) -> Network:
+    weights, prior = first_weights(problem, shape, rng), Prior(shape, problem.groups)
+    index, damping, freedom = problem.index(shape, weights), 1.0, np.zeros(1)
+    for step in range(STEPS if shape.units else STEPS // 2):
+        noise = problem.noise(index, freedom.sum())
+        gradient, jacobian = problem.derivatives(shape, weights, index, step)
+        curvature = Curvature.of(jacobian, 1 / noise, np.sqrt(prior.variances))
+        if step >= FREE_STEPS and step % 2 == 0:
+            freedom = curvature.freedom(np.sqrt(prior.variances))
+            prior.learn(weights, freedom)
+        deviations = np.sqrt(prior.variances)
+        pull = deviations * gradient / noise - weights / deviations
+        loss = problem.deviance(index) / noise + np.sum(weights**2 / prior.variances)
+        for _ in range(MISSES):
+            moved = weights + curvature.step(deviations, pull, damping)
+            at = problem.index(shape, moved)
+            if problem.deviance(at) / noise + np.sum(moved**2 / prior.variances) < loss:
+                weights, index, damping = moved, at, max(damping / EASING, LEAST_DAMPING)
+                break
+            damping = STIFFENING * damping + 0.5
+    return Network(shape, weights, deviations, curvature)
