@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,22 @@ def fit(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DrrfWarning)
         return DRRF(**DEFAULTS | options).fit(data)
+
+
+def bump(rows=2000, seed=0):
+    """A trial whose effect is a bump along a score of mixed columns, and that effect."""
+    rng = np.random.default_rng(seed)
+    x, plan, d = rng.normal(size=(5, rows)), rng.integers(2, size=rows), rng.integers(2, size=rows)
+    effect = 2 * np.exp(-(((x[0] - x[1] + x[2] + x[3] + plan - 0.5) / 2) ** 2))
+    x[0, rng.random(rows) < 0.01] = np.nan
+    table = {f"x{j}": own for j, own in enumerate(x)} | {"xplan": np.array(["a", "b"])[plan]}
+    y = x[4] + d * effect + 0.5 * rng.normal(size=rows)
+    return pd.DataFrame(table | {"d": d, "y": y}), effect
+
+
+@cache
+def bump_forest():
+    return fit(bump()[0], targets="x*", trees=40)
 
 
 def fit_with(method, data, **options):

@@ -23,6 +23,7 @@ ORDER = [
         "grouped",
         "workers",
         "lasso",
+        "network",
         "forest",
         "estimator",
     ),
@@ -41,7 +42,7 @@ ORDER = [
     ),
     *("api", "commands"),
 ]
-NUMERIC = {"lasso", "forest", "estimator"}
+NUMERIC = {"lasso", "network", "forest", "estimator"}
 
 
 def source_of(part):

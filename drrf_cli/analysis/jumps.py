@@ -38,7 +38,9 @@ def jump_variance(
     left = np.maximum(mass - np.sum(steps @ inverse * steps, axis=1), 0)
     variance = 1 / (left / noise + 1 / size**2)
     height = variance * pull / noise
-    evidence = np.log(PRIOR_ODDS / len(places) * np.sqrt(variance) / size) + height**2 / variance / 2
+    evidence = (
+        np.log(PRIOR_ODDS / len(places) * np.sqrt(variance) / size) + height**2 / variance / 2
+    )
     chances = softmax(np.append(evidence, 0))[:-1]
     missed = (grid[:, None] > places) - smoother @ steps.T
     return missed**2 @ (chances * (height**2 + variance))

@@ -165,4 +165,16 @@ class Category(Column):
         return f"{key} IN ({texts})" if codes else None
 
 
+class Score(Column):
+    """A number that the query works out itself, and that is never blank."""
+
+    def __init__(self, name: str) -> None:
+        self.short = name
+
+    def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
+        if math.isinf(cut):
+            return None if above else "1=1"
+        return f"{self.short}{'>' if above else '<='}{literal(cut)}"
+
+
 KINDS = {NUMBER: Number, FLAG: Flag, DAY: Day, CATEGORY: Category}

@@ -13,6 +13,7 @@ class Dialect:
     text_type: str = "TEXT"
     real_type: str = "FLOAT8"  # SQLite, DuckDB and PostgreSQL all take it for double precision.
     once: str = "MATERIALIZED "  # What keeps a WITH from being inlined.
+    alone: str = " LIMIT 1 OFFSET 0"  # The same, for a subquery of one row.
     name_quote: str = '"'
     escapes_text: bool = False  # Whether a backslash starts an escape.
     escapes_names: bool = False
@@ -58,12 +59,12 @@ DIALECTS = {
     **dict.fromkeys(("sqlite", "postgresql", "postgres"), Dialect()),
     "duckdb": Dialect(leave_out="EXCLUDE"),
     "bigquery": Dialect(
-        "STRING", "FLOAT64", "", "`", escapes_text=True, escapes_names=True, leave_out="EXCEPT"
+        "STRING", "FLOAT64", "", "", "`", escapes_text=True, escapes_names=True, leave_out="EXCEPT"
     ),
     "snowflake": Dialect(
-        "TEXT", "FLOAT8", "", escapes_text=True, has_upper_names=True, leave_out="EXCLUDE"
+        "TEXT", "FLOAT8", "", "", escapes_text=True, has_upper_names=True, leave_out="EXCLUDE"
     ),
-    "spark": Dialect("STRING", "DOUBLE", "", "`", escapes_text=True),
+    "spark": Dialect("STRING", "DOUBLE", "", "", "`", escapes_text=True),
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.export.formula import Formula, Tree, from_trees
 from drrf_cli.export.tables import axes_of, rounded, tabulate
-from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.trees import LEAF
 from drrf_cli.model.model import Model
 
@@ -21,20 +22,40 @@ LEAST_LEAF_CHARACTERS = 25  # For its test and its value.
 class Parts:
     """A forest, taken apart."""
 
-    def __init__(self, model: Model, forest: Forest) -> None:
-        self.bins, self.forest, self.axes = model.bins, forest, axes_of(model)
-        self.table_axes = sorted(self.axes, key=lambda axis: len(axis.examples))
+    def __init__(self, model: Model, effect: EffectForest) -> None:
+        self.effect, self.forest, self.target_bins = effect, effect.forest, model.bins
+        self.bins = effect.all_bins(model.bins)
+        self.axes = axes_of(model.schema.targets, self.bins)
+        own = self.axes[: len(model.schema.targets)]
+        self.table_axes = sorted(own, key=lambda axis: len(axis.examples))
 
     @cached_property
-    def term(self) -> list[Array]:
-        """The additive term, at each target's cells."""
-        term, heights = self.forest.term, self.forest.mean_heights[:, 0]
+    def cell_codes(self) -> Array:
+        """Each column's code at each cell of its axis."""
         targets = np.zeros((len(self.axes), max(len(axis.examples) for axis in self.axes)))
         for axis in self.axes:
             targets[axis.target, : len(axis.examples)] = axis.examples
-        knots, shares = term.locate(self.bins.encode(targets))
+        return self.bins.encode(targets)
+
+    def unlimited(self, targets: Array) -> Array:
+        codes = self.effect.columns(self.target_bins.encode(targets))
+        return replace(self.forest, limit=None).predict(codes)
+
+    def inputs(self, tolerance: float) -> list[Tree]:
+        """Those of the learned directions."""
+        directions = self.effect.directions
+        assert directions
+        axes = [self.axes[target] for target in self.bins.target[directions.columns]]
+        each = zip(axes, directions.inputs(self.cell_codes), strict=True)
+        return [tabulate([axis], values[: len(axis.examples)], tolerance) for axis, values in each]
+
+    @cached_property
+    def term(self) -> list[Array]:
+        """The additive term, at each axis's cells."""
+        term, heights = self.forest.term, self.forest.mean_heights[:, 0]
+        knots, shares = term.locate(self.cell_codes)
         low, high = heights[knots], heights[np.minimum(knots + 1, len(heights) - 1)]
-        values = np.zeros(targets.shape)
+        values = np.zeros((len(self.axes), knots.shape[1]))
         np.add.at(values, self.bins.target[term.columns], low + shares * (high - low))
         return [values[axis.target, : len(axis.examples)] for axis in self.axes]
 
@@ -56,12 +77,12 @@ class Parts:
     @cached_property
     def table(self) -> Array | None:
         """The effect in every cell, if they are few, with the longest axis last."""
-        if math.prod(len(axis.examples) for axis in self.axes) > MOST_CELLS:
+        if math.prod(len(axis.examples) for axis in self.table_axes) > MOST_CELLS:
             return None
         grid = np.meshgrid(*(axis.examples for axis in self.table_axes), indexing="ij")
         order = np.argsort([axis.target for axis in self.table_axes])
-        codes = self.bins.encode(np.array([grid[place].ravel() for place in order]))
-        values = rounded(self.forest.predict(codes), ROUNDING * self.reach)
+        codes = self.target_bins.encode(np.array([grid[place].ravel() for place in order]))
+        values = rounded(self.effect.predict(codes), ROUNDING * self.reach)
         return values.reshape(grid[0].shape)
 
     def as_table(self, tolerance: float = 0.0) -> Formula:
@@ -74,7 +95,7 @@ class Parts:
         if self.table is not None and len(np.unique(self.table)) <= most:
             yield self.as_table()
         forest, values = self.forest, self.leaf_values
-        if np.count_nonzero(values) > most:
+        if self.effect.directions or np.count_nonzero(values) > most:
             return
         term = [rounded(own, unit) for own in self.term]
         if np.count_nonzero(values) + sum(len(np.unique(own)) for own in term) <= most:

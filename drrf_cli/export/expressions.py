@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 from drrf_cli.design.schema import Encoding
-from drrf_cli.export.columns import KINDS, Category, Day, Flag
+from drrf_cli.export.columns import KINDS, Category, Column, Day, Flag, Score
 from drrf_cli.export.dialects import Dialect, added, literal
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup
 
@@ -29,6 +30,32 @@ class Writer:
         """A `terse` one writes only whole formulas, whose first lines name each column in full."""
         self.dialect = dialect
         self.columns = [KINDS[target.kind](target, dialect, terse) for target in targets]
+        self.score_columns: list[Column] = []
+        self.prefix = ""
+
+    def with_scores(self, prefix: str, count: int) -> "Writer":
+        """For a formula that has so many scores, whose names and their inputs' start so."""
+        own = copy(self)
+        own.prefix, own.score_columns = prefix, [Score(f"{prefix}s{k}") for k in range(count)]
+        return own
+
+    def column(self, target: int) -> Column:
+        further = target - len(self.columns)
+        return self.columns[target] if further < 0 else self.score_columns[further]
+
+    def layers(self, formula: Formula) -> list[dict[str, str]]:
+        """The named cells that must be worked out before it: the inputs, and then the scores."""
+        if not (scores := formula.scores):
+            return []
+        inputs = {
+            f"{self.prefix}x{j}": f"CAST({self.tree(tree)} AS {self.dialect.real_type})"
+            for j, tree in enumerate(scores.inputs)
+        }
+        sums = (
+            " +".join(f"{name}*{literal(w)}" for name, w in zip(inputs, own, strict=True) if w)
+            for own in scores.weights.tolist()
+        )
+        return [inputs, {c.short: s or "0" for c, s in zip(self.score_columns, sums, strict=True)}]
 
     def reading(self, target: int) -> str | None:
         """A target's code, for a subquery to work out once. A number needs none."""
@@ -44,7 +71,7 @@ class Writer:
 
     def sides(self, tree: Branch, path: Path) -> tuple[str | None, Tree, Path, Tree, Path]:
         """A test, the side that it leads to, and the other side, each with its path."""
-        test, column = tree.test, self.columns[tree.test.target]
+        test, column = tree.test, self.column(tree.test.target)
         if isinstance(test, Among):
             assert isinstance(column, Category)
             count = column.encoding.levels
@@ -73,8 +100,8 @@ class Writer:
 
     def tree(self, tree: Tree, path: Path | None = None) -> str:
         if isinstance(tree, Line):
-            cell = self.columns[tree.target].short
-            return f"({cell}{added(-tree.origin)})*{literal(tree.slope)}{added(tree.height)}"
+            cell = self.column(tree.target).short
+            return f"({cell}{added(-tree.origin)})*{literal(tree.slope)} {added(tree.height)}"
         if not isinstance(tree, Branch):
             return tree if isinstance(tree, str) else leaf(tree)
         *whens, last = self.clauses(tree, path or Path(nesting=1), [])
@@ -90,13 +117,24 @@ class Writer:
         total = total if formula.unit == 1 else f"({total})*{literal(formula.unit)}"
         if formula.limit is not None:  # The engines share no LEAST or GREATEST.
             total = f"(ABS({total}{added(formula.limit)})\n-ABS({total}{added(-formula.limit)}))/2"
-        return f"CAST({self.if_readable(total)} AS {self.dialect.real_type})"
+        layers = [*map(aliased, self.layers(formula))]
+        if layers and not self.dialect.leave_out:  # Or else the query's source works them out.
+            inputs, scores = layers
+            alone, name = self.dialect.alone, self.prefix
+            source = f"(SELECT {scores}\nFROM (SELECT {inputs}{alone}) AS {name}x{alone})"
+            total = f"(SELECT {total}\nFROM {source} AS {name}s)"
+        return f"CAST({self.if_readable(total, *layers)} AS {self.dialect.real_type})"
 
-    def if_readable(self, value: str) -> str:
-        used = (c for c in self.columns if (c.code or self.dialect.name(c.encoding.name)) in value)
+    def if_readable(self, value: str, *inputs: str) -> str:
+        text = "".join([value, *inputs])
+        used = (c for c in self.columns if (c.code or self.dialect.name(c.encoding.name)) in text)
         tests = [test for column in used if (test := column.unreadable())]
         whens = "".join(f"WHEN {test} THEN NULL\n" for test in tests)
         return f"CASE\n{whens}ELSE {value} END" if tests else value
+
+
+def aliased(cells: dict[str, str]) -> str:
+    return ",\n".join(f"{value} AS {name}" for name, value in cells.items())
 
 
 def leaf(value: float) -> str:

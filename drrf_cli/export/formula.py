@@ -71,12 +71,28 @@ def value_of(tree: Tree, targets: Array, rows: Array) -> Array:
 
 
 @dataclass
+class Scores:
+    """Weighted sums of functions of single targets, which trees take as further targets."""
+
+    inputs: list[Tree]
+    weights: Array  # Scores × inputs.
+
+    def appended_to(self, targets: Array) -> Array:
+        rows = np.arange(targets.shape[1])
+        return np.vstack(
+            [targets, self.weights @ [value_of(i, targets, rows) for i in self.inputs]]
+        )
+
+
+@dataclass
 class Formula:
     terms: list[Tree]
     limit: float | None = None  # On the size of the result.
     unit: float = 1.0  # Of the terms. Whole numbers of a small unit are the shortest in print.
+    scores: Scores | None = None
 
     def __call__(self, targets: Array) -> Array:
+        targets = self.scores.appended_to(targets) if self.scores else targets
         rows = np.arange(targets.shape[1])
         total = sum((value_of(term, targets, rows) for term in self.terms), np.zeros(len(rows)))
         total *= self.unit

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ from drrf_cli import __version__
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.exact import Parts
-from drrf_cli.export.expressions import Writer
+from drrf_cli.export.expressions import Writer, aliased
 from drrf_cli.export.formula import Formula
 from drrf_cli.export.likely_rows import LikelyRows, likely_rows
 from drrf_cli.export.smaller import root_mean_square, smaller
@@ -45,20 +45,28 @@ class Query:
         self.names = [self.free_name("_".join(parts)) for parts in labels]
         self.assignment: Assignment | None = None
         self.remarks: list[str] = []
-        self.star, self.source = f"{ROW}.*", self.table
+        self.source = self.table
+        self.left_out: list[str] = []
         if self.dialect.leave_out:
             self.read_once()
+        prefix = "drrf_"
+        while any(name.startswith(prefix) for name in self.taken):
+            prefix = f"d{prefix}"
+        counts = (len(getattr(effect, "directions", None) or ()) for _, effect in self.effects)
+        self.writers = [self.writer.with_scores(f"{prefix}{i}", n) for i, n in enumerate(counts)]
+
+    def widened(self, source: str, cells: dict[str, str], name: str) -> str:
+        """Under an aggregate, DuckDB would inline the cells, and take twenty times as long."""
+        rows = f"{self.dialect.once}(SELECT {ROW}.*,\n{aliased(cells)}\nFROM {source} AS {ROW})"
+        return f"(WITH {name} AS {rows}\nSELECT * FROM {name})"
 
     def read_once(self) -> None:
         """Where a subquery's columns can be kept out of the result, one turns text into codes."""
         each = {i: self.writer.reading(i) for i in range(len(self.writer.columns))}
         names = {i: self.dialect.name(self.free_name(f"drrf_{i}")) for i in each if each[i]}
-        codes = "".join(f",\n{each[i]} AS {name}" for i, name in names.items())
-        if 0 < len(codes) < MOST_BYTES / 2:
-            # Under an aggregate, DuckDB would else inline the codes, and take twenty times as long.
-            coded = f"{self.dialect.once}(SELECT {ROW}.*{codes}\nFROM {self.table} AS {ROW})"
-            self.source = f"(WITH drrf_codes AS {coded}\nSELECT * FROM drrf_codes)"
-            self.star += f" {self.dialect.leave_out} ({', '.join(names.values())})"
+        codes = {name: each[i] or "" for i, name in names.items()}
+        if 0 < len(aliased(codes)) < MOST_BYTES / 2:
+            self.source, self.left_out = self.widened(self.table, codes, "drrf_codes"), [*codes]
             for i, name in names.items():
                 self.writer.columns[i].code = f"{ROW}.{name}"
 
@@ -85,11 +93,14 @@ class Query:
             return ""
         return f"{self.assignment.sql()} AS {self.dialect.name(self.free_name('assigned'))}"
 
-    def select(self, expressions: list[str]) -> str:
-        named = (
-            f"{e} AS {self.dialect.name(n)}" for e, n in zip(expressions, self.names, strict=True)
-        )
-        scored = ",\n".join([f"SELECT {self.star}", *named]) + f"\nFROM {self.source} AS {ROW}"
+    def select(self, formulas: list[Formula]) -> str:
+        source, left_out, columns = self.source, self.left_out, []
+        for writer, formula, name in zip(self.writers, formulas, self.names, strict=True):
+            columns.append(f"{writer.formula(formula)} AS {self.dialect.name(name)}")
+            for cells in writer.layers(formula) if self.dialect.leave_out else []:
+                source, left_out = self.widened(source, cells, min(cells)), [*left_out, *cells]
+        star = f"{ROW}.*" + f" {self.dialect.leave_out} ({', '.join(left_out)})" * bool(left_out)
+        scored = ",\n".join([f"SELECT {star}", *columns]) + f"\nFROM {source} AS {ROW}"
         if not self.assigned:
             return scored
         # Else SQLite and PostgreSQL would work out an effect anew at each mention.
@@ -98,8 +109,13 @@ class Query:
             f"SELECT {ROW}.*,\n  {self.assigned}\nFROM drrf_effects AS {ROW}"
         )
 
-    def size(self, formula: Formula) -> int:
-        return len(self.writer.formula(formula).encode())
+    def size(self, place: int, formula: Formula) -> int:
+        """The bytes that it takes, as the effect at this place."""
+        writer = self.writers[place]
+        texts = [writer.formula(formula)]
+        for cells in writer.layers(formula) if self.dialect.leave_out else []:
+            texts += [self.widened("", cells, min(cells)), *(f"{name}, " for name in cells)]
+        return len("".join(texts).encode())
 
     @cached_property
     def rows(self) -> LikelyRows:
@@ -120,9 +136,9 @@ class Query:
             if isinstance(effect, ConstantEffect):
                 candidates = [Formula([effect.base_value])]
             else:
-                parts[i] = Parts(model, effect.forest)
+                parts[i] = Parts(model, effect)
                 candidates = list(parts[i].exact(room))
-            sized = [(self.size(formula), formula) for formula in candidates]
+            sized = [(self.size(i, formula), formula) for formula in candidates]
             exact[i] = min(sized, key=lambda pair: pair[0], default=(room + 1, Formula([])))
         do_all_fit = sum(size for size, _ in exact.values()) <= room
         for done, i in enumerate(sorted(exact, key=lambda i: exact[i][0])):
@@ -131,8 +147,9 @@ class Query:
             if not is_exact and self.models[0].is_slim:
                 raise InputError(f"The forest must be made smaller to fit in a query. {NO_SCORES}")
             if not is_exact:
-                formula = smaller(parts[i], self.rows, self.answers[1][i], self.size, share)
-            room -= size if is_exact else self.size(formula)
+                size_of = partial(self.size, i)
+                formula = smaller(parts[i], self.rows, self.answers[1][i], size_of, share)
+            room -= size if is_exact else self.size(i, formula)
             yield i, formula, is_exact
 
     def tell(self, message: str, is_close: bool) -> None:
@@ -176,10 +193,10 @@ class Query:
         )
 
     def text(self) -> str:
-        room = MOST_BYTES - SPARE_BYTES - len(self.select([""] * len(self.names)).encode())
+        room = MOST_BYTES - SPARE_BYTES - len(self.select([Formula([])] * len(self.names)).encode())
         found = sorted(self.formulas(room), key=lambda each: each[0])
         formulas = [formula for _, formula, _ in found]
-        body = self.select([*map(self.writer.formula, formulas)])
+        body = self.select(formulas)
         if len(body.encode()) > MOST_BYTES - SPARE_BYTES:
             raise InputError(
                 f"With so many arms and outcomes, the query cannot fit in {MOST_BYTES:,} "

@@ -12,7 +12,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.export.ensemble import Ensemble
 from drrf_cli.export.exact import Parts
-from drrf_cli.export.formula import Among, AtMost, Branch, Formula, column_edges, from_trees
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Scores, column_edges, from_trees
 from drrf_cli.export.likely_rows import LikelyRows
 from drrf_cli.export.tables import rounded, tabulate
 from drrf_cli.forest.bins import Bins
@@ -31,6 +31,10 @@ KEPT = 0.6  # Of the splits, at least, from one refit to the next.
 # The limit on effects takes the whole sum twice, so it is left out if it moves them by less.
 FAINT_LIMIT = 0.1
 CROSSED_SHARE = 2e-4  # Of the rows, past which a cut may move to get fewer digits.
+# An input of the learned directions may be off by so many of its deviations, or by more if the
+# inputs would take over this share of the characters.
+CLOSE_INPUT, INPUT_SHARE = 0.01, 0.2
+WEIGHT_UNIT = 1e-3  # It moves a score less than the inputs' errors do.
 
 Size = Callable[[Formula], int]
 
@@ -89,18 +93,27 @@ def split_prices(parts: Parts, size: Size) -> Array:
     return np.array(prices)[parts.bins.target]
 
 
+def short_scores(parts: Parts, size: Size, room: int) -> Scores | None:
+    """The learned directions, with each input in few pieces and each weight in few digits."""
+    if not (directions := parts.effect.directions):
+        return None
+    inputs, _ = coarsened(lambda t: Formula(parts.inputs(t)), CLOSE_INPUT, size, INPUT_SHARE * room)
+    return Scores(inputs.terms, np.array([rounded(own, WEIGHT_UNIT) for own in directions.weights]))
+
+
 def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int) -> Formula:
     """`error` is the mean standard error, and `room` what `size` may come to."""
-    forest, bins = replace(parts.forest, limit=None), parts.bins
-    judged_codes = bins.encode(rows.judged)
-    judged = forest.predict(judged_codes)
+    forest, bins, judged = parts.forest, parts.bins, parts.unlimited(rows.judged)
     tolerance = CLOSE * max(min(error, float(judged.std())), 1e-3 * error, 1e-9 * parts.reach)
     if parts.table is not None:
         table, needed = coarsened(parts.as_table, tolerance, size, room)
         if needed <= TABLE_SLACK * tolerance:
             return table
 
-    own = shared_trees(forest)
+    labels, scores = parts.unlimited(rows.fitted), short_scores(parts, size, room)
+    if scores:
+        rows = LikelyRows(*map(scores.appended_to, vars(rows).values()))
+    own, judged_codes = shared_trees(forest), bins.encode(rows.judged)
     unit = float(f"{2 * tolerance / np.sqrt(len(own) + MORE_TREES):.2g}")  # Errors add in square.
 
     def additive(tolerance: float) -> Formula:
@@ -108,13 +121,13 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
         terms = [tabulate([axis], values / unit, tolerance / unit) for axis, values in each]
         return Formula(terms, unit=unit)
 
-    codes = bins.encode(rows.fitted)
-    labels, limit = forest.predict(codes), parts.forest.limit
-    if root_mean_square(labels - parts.forest.within_limit(labels)) <= FAINT_LIMIT * error:
+    codes, limit = bins.encode(rows.fitted), forest.limit
+    if root_mean_square(labels - forest.within_limit(labels)) <= FAINT_LIMIT * error:
         limit = None
     copies, prices = 2 if limit else 1, split_prices(parts, size)
-    share = np.clip(1 - copies * prices[own.column[own.cut != LEAF]].sum() / room, *TERM_SHARES)
-    term, _ = coarsened(additive, tolerance, size, share * room / copies)
+    free = room - size(Formula([], scores=scores)) if scores else room
+    share = np.clip(1 - copies * prices[own.column[own.cut != LEAF]].sum() / free, *TERM_SHARES)
+    term, _ = coarsened(additive, tolerance, size, share * free / copies)
     labels, judged, count = labels - term(rows.fitted), judged - term(rows.judged), len(labels)
     fitted = Rows(codes, bins.levels, labels, np.ones(count), np.arange(count))
     ensemble = Ensemble(fitted, own, prices)
@@ -132,10 +145,10 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
     while True:
         trees, level = ensemble.trees, float(np.round(ensemble.residuals.mean() / unit))
         steps = from_trees(trees, np.round(trees.value / unit), short)
-        formula = Formula([level, *term.terms, *steps], limit, unit)
+        formula = Formula([level, *term.terms, *steps], limit, unit, scores)
         if (length := size(formula)) <= room or not ensemble.cost:
             return formula
-        fixed = size(replace(term, limit=limit))
+        fixed = size(replace(term, limit=limit, scores=scores))
         cost = int(0.98 * ensemble.cost * max(room - fixed, 0) / max(length - fixed, 1))
         while ensemble.cost > cost:
             ensemble.prune(max(cost, int(KEPT * ensemble.cost)))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.schema import Encoding
 from drrf_cli.export.formula import Among, AtMost, Line, Tree, branch, column_edges, lookup
 from drrf_cli.files.columns import NUMBER
-from drrf_cli.model.model import Model
+from drrf_cli.forest.bins import Bins
 
 
 @dataclass
@@ -26,14 +27,14 @@ class Axis:
         return np.append(self.edges, [np.inf, np.nan])
 
 
-def axes_of(model: Model) -> list[Axis]:
-    edges, columns = column_edges(model.bins), model.bins.target.tolist()
-    marks = model.bins.marks_blank
-    own = {target: edges[c] for c, target in enumerate(columns) if not marks[c]}
+def axes_of(targets: list[Encoding], bins: Bins) -> list[Axis]:
+    """The targets' axes, and then those of any learned directions."""
+    edges, columns = column_edges(bins), bins.target.tolist()
+    own = {target: edges[c] for c, target in enumerate(columns) if not bins.marks_blank[c]}
     return [
         Axis(i, target.levels, own.get(i, np.empty(0)), target.kind == NUMBER)
-        for i, target in enumerate(model.schema.targets)
-    ]
+        for i, target in enumerate(targets)
+    ] + [Axis(i, 0, edges, True) for i, edges in own.items() if i >= len(targets)]
 
 
 def rounded(values: Array, unit: float) -> Array:

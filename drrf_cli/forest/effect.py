@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.forest import Forest
 
@@ -41,11 +42,23 @@ class EffectForest:
     def columns(self, codes: Array) -> Array:
         return self.directions.extend(codes) if self.directions else codes
 
+    def all_bins(self, bins: Bins) -> Bins:
+        return self.directions.appended_to(bins) if self.directions else bins
+
     def predict(self, codes: Array) -> Array:
         return self.forest.predict(self.columns(codes))
 
     def shap(self, codes: Array, players: Array) -> Array:
-        return self.forest.shap(codes, players)
+        """A direction plays as one more target, and then hands its value on to its inputs."""
+        if not (directions := self.directions):
+            return self.forest.shap(codes, players)
+        count, own = players.max() + 1, np.arange(len(directions), dtype=players.dtype)
+        values = self.forest.shap(self.columns(codes), np.append(players, count + own))
+        curves = [self.forest.curve(len(codes) + d, directions.edges.shape[1] + 1) for d in own]
+        shared = directions.share_out(values[count:], np.array(curves), codes)
+        for column, value in zip(directions.columns, shared, strict=True):
+            values[players[column]] += value
+        return values[:count]
 
     def predict_with_error(self, codes: Array) -> tuple[Array, Array]:
         codes = self.columns(codes)

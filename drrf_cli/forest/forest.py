@@ -136,6 +136,14 @@ class Forest:
             values *= np.divide(allowed, total, np.ones(len(total)), where=binds & (total != 0))
         return values
 
+    def curve(self, column: int, size: int) -> Array:
+        """A column's additive term at each of its codes."""
+        found = np.flatnonzero(self.term.columns == column)
+        if not len(found):
+            return np.zeros(size)
+        positions, heights = self.term.positions[self.term.starts[found[0]] :], self.mean_heights
+        return np.interp(positions[:size], np.arange(len(heights)), heights[:, 0])
+
     @cached_property
     def depth(self) -> int:
         return self.walker.depth()

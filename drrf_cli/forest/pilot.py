@@ -142,7 +142,9 @@ def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Gener
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     gradient = plan.interpolation.T @ (weights * plan.residuals)
     moved = gradient + rng.standard_normal((count, len(root))) @ root
-    return np.column_stack([*map(plan.solve, moved)]) - (plan.dictionary.features @ plan.coef)[:, None]
+    return (
+        np.column_stack([*map(plan.solve, moved)]) - (plan.dictionary.features @ plan.coef)[:, None]
+    )
 
 
 def fit_pilot(

@@ -16,7 +16,7 @@ SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's varian
 # The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
 # has found what there is, and narrows the intervals.
 SCEPTICISM = 3
-POW=1
+POW = 1
 
 
 def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
@@ -48,5 +48,7 @@ def missed_trends(
     sizes, noise = (features.multiply(gram @ features).sum(axis=0) for gram in grams)
     evidence = (features.T @ sums.sum(axis=0)) ** 2 / np.maximum(noise, 1e-100)
     scepticism = SCEPTICISM * min(rows.cluster_count / SCEPTICAL_CLUSTERS, 1) ** POW
-    slopes = np.sqrt(expected_squares(evidence, scepticism) * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
+    slopes = np.sqrt(expected_squares(evidence, scepticism) * np.maximum(noise, 0)) / np.maximum(
+        sizes, 1e-12
+    )
     return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
 from drrf_cli.estimands.estimand import Estimand
@@ -12,6 +13,7 @@ from drrf_cli.files.destinations import Destination
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
+from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import ConstantEffect, Effect, EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
@@ -40,6 +42,11 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
         "starts": ("<i4", 1),
         "positions": ("<f8", 1),
         "heights": ("<f8", 2),
+    },
+    "directions": {
+        **dict.fromkeys(("columns", "starts"), ("<i4", 1)),
+        "values": ("<f8", 1),
+        **dict.fromkeys(("weights", "edges"), ("<f8", 2)),
     },
     "bags": {"intercepts": ("<f8", 1)},
     "training": {
@@ -73,6 +80,8 @@ def named_arrays(model: Model) -> Arrays:
             if forest:
                 parts = {"trees": forest.trees, "term": forest.term, "bags": forest}
                 groups += [(f"{number}/{role}/{kind}", kind, part) for kind, part in parts.items()]
+        if isinstance(effect, EffectForest) and effect.directions:
+            groups += [(f"{number}/directions", "directions", effect.directions)]
         scores = scores_of(model)[number]
         groups += [(f"{number}/scores/{label}", "score", s) for label, s in scores.items()]
     return {
@@ -144,22 +153,26 @@ def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
             require(form == LAYOUT[kind][name], f"the array {name} is misdescribed")
         return {k: array != 0 if array.dtype == np.uint8 else array for k, array in found.items()}
 
-    def forest(prefix: str, steps: int, **others: Any) -> Forest:
-        trees = Trees(**group("trees", f"{prefix}/trees"), levels=bins.levels)
+    def forest(prefix: str, levels: Array, steps: int, **others: Any) -> Forest:
+        trees = Trees(**group("trees", f"{prefix}/trees"), levels=levels)
         term, bags = Term(**group("term", f"{prefix}/term")), group("bags", f"{prefix}/bags")
         return Forest(trees, term, bags["intercepts"], steps, **others)
 
     def effect(number: int, entry: Header) -> Effect:
         if "constant" in entry:
             return restore(ConstantEffect, entry["constant"])
+        learned = group("directions", f"{number}/directions")
+        directions = Directions(**learned) if learned else None
+        levels = np.pad(bins.levels, (0, len(directions or ())))
         main = forest(
             f"{number}/forest",
+            levels,
             restore(int, entry["steps"]),
             shared=restore(int, entry["shared"]),
             limit=restore(float | None, entry["limit"]),
         )
-        probe = forest(f"{number}/probe", 0) if restore(bool, entry["probe"]) else None
-        return EffectForest(main, probe, restore(float, entry["inflation"]))
+        probe = forest(f"{number}/probe", levels, 0) if restore(bool, entry["probe"]) else None
+        return EffectForest(main, probe, restore(float, entry["inflation"]), directions)
 
     bins, effects, scores = Bins(**group("bins", "bins")), [], []
     for number, entry in enumerate(header["effects"]):

@@ -12,6 +12,7 @@ from drrf_cli.design.conditions import BLANK
 from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
 from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
+from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
@@ -97,6 +98,21 @@ def check_bins(bins: Bins, schema: Schema) -> None:
     )
     same_column = np.diff(np.repeat(np.arange(len(bins.target)), bins.edge_counts)) == 0
     require(np.all(np.diff(bins.edges)[same_column] >= 0), "its bins are out of order")
+
+
+def check_directions(directions: Directions, bins: Bins) -> None:
+    columns, weights, edges = directions.columns, directions.weights, directions.edges
+    require(
+        0 < len(edges) == len(weights) <= LIMITS["encoded features"]
+        and 0 < len(columns) == len(directions.starts) == weights.shape[1]
+        and 0 < edges.shape[1] <= MAX_BINS
+        and within(columns, 0, len(bins.target) - 1)
+        and within(directions.starts, 0, len(directions.values) - bins.sizes[columns])
+        and bounded(directions.values, weights, edges)
+        and np.all(np.square(weights).sum(axis=1) > 0)
+        and np.all(np.diff(edges) >= 0),
+        "its directions are invalid",
+    )
 
 
 def check_forest(forest: Forest, bins: Bins) -> None:
@@ -194,8 +210,10 @@ def check_model(model: Model) -> None:
         if isinstance(effect, ConstantEffect):
             continue
         require(1 <= effect.inflation <= 100, "its bias allowance is invalid")
+        if effect.directions is not None:
+            check_directions(effect.directions, model.bins)
         for forest in filter(None, (effect.forest, effect.bias)):
-            check_forest(forest, model.bins)
+            check_forest(forest, effect.all_bins(model.bins))
     if not model.is_slim:
         check_training(model.training, model.schema)
     if model.overlap:

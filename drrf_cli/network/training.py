@@ -17,6 +17,7 @@ CURVATURE_ROWS = 5000  # For each step's Gauss-Newton matrix. The gradient is al
 CHUNK = 2048  # Rows at a time, so that the units' values stay in the cache.
 # The damping, in units of the prior's precision: it eases after a step, and grows after a miss.
 EASING, LEAST_DAMPING, STIFFENING, MISSES = 2.5, 0.02, 4.0, 8
+MOST_DAMPING = 1e3  # At a step's first try. Near a minimum all miss, though the prior moves on.
 FIRST_OUTPUTS = 0.01  # Their deviation. The network starts as a linear regression.
 
 
@@ -148,11 +149,12 @@ def train(problem: Regression, shape: Shape, rng: np.random.Generator) -> Networ
         deviations = np.sqrt(prior.variances)
         pull = deviations * gradient / noise - weights / deviations
         loss = problem.deviance(index) / noise + np.sum(weights**2 / prior.variances)
+        tried = min(damping, MOST_DAMPING)
         for _ in range(MISSES):
-            moved = weights + curvature.step(deviations, pull, damping)
+            moved = weights + curvature.step(deviations, pull, tried)
             at = problem.index(shape, moved)
             if problem.deviance(at) / noise + np.sum(moved**2 / prior.variances) < loss:
-                weights, index, damping = moved, at, max(damping / EASING, LEAST_DAMPING)
+                weights, index, damping = moved, at, max(tried / EASING, LEAST_DAMPING)
                 break
-            damping = STIFFENING * damping + 0.5
+            tried = STIFFENING * tried + 0.5
     return Network(shape, weights, deviations, curvature)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 import sqlglot
 from engines import in_duckdb, in_sqlite
-from helpers import RELEASED, fit, simulate
+from helpers import RELEASED, bump, bump_forest, fit, simulate
 
 from drrf_cli import DRRF, DrrfWarning
 from drrf_cli.analysis.policy.policy import Policy
@@ -169,7 +169,7 @@ def test_the_deepest_query_is_within_sqlites_limits():
     for _ in range(20):
         tree = Branch(AtMost(1, 0.0), 0.0, Branch(AtMost(1, 1e9), tree, 0.0))
     formula = Formula([*[Branch(AtMost(1, 0.0), 0.0, 1e-4)] * 1700, tree], limit=0.5, unit=0.9)
-    found = in_sqlite(asked[:20], query.select([query.writer.formula(formula)]))
+    found = in_sqlite(asked[:20], query.select([formula]))
     assert found.effect.max() == pytest.approx(0.5)
 
 
@@ -279,6 +279,28 @@ def test_a_smaller_model_says_truly_how_far_it_strays(wide_forest, monkeypatch):
     assert len(query) < most and gap < 0.2 and 0.5 < float(stated[1]) / gap < 2
     best = np.sort(exact.effect)[-450:].sum()
     assert exact.effect[found.assigned == "1"].sum() > 0.995 * best
+
+
+@cache
+def directed_query(dialect=None):
+    with patch("drrf_cli.export.query.MOST_BYTES", 60_000):
+        return exported(bump_forest(), dialect=dialect)
+
+
+def assert_follows_the_directions(engine, query):
+    asked = pa.Table.from_pandas(bump(300, seed=1)[0].assign(id=range(300)))
+    found, exact = engine(asked, query), bump_forest().ci(asked).to_pandas()
+    assert list(found) == [*asked.column_names, "effect"]
+    assert np.sqrt(np.mean((found.effect - exact.effect) ** 2)) < 0.2 * exact.std_error.mean()
+
+
+def test_the_query_works_out_learned_directions(engine):
+    assert_follows_the_directions(engine, directed_query())
+
+
+def test_some_dialects_work_them_out_in_the_source():
+    assert_follows_the_directions(in_duckdb, directed_query("duckdb"))
+    assert sqlglot.parse_one(directed_query("snowflake"), "snowflake").named_selects[-1] == "EFFECT"
 
 
 def test_a_query_that_strays_too_far_warns(wide_forest, monkeypatch):

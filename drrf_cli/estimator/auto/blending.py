@@ -108,7 +108,9 @@ def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsI
     )
 
 
-def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample, presumed: float | None = None) -> float:
+def shrinkage_of(
+    other: Array, own: Array, weights: Array, sample: Sample, presumed: float | None = None
+) -> float:
     """How far a held-out fit should move toward another."""
     gap, residuals = other - own, sample.outcome - own
     return shrinkage_weight(

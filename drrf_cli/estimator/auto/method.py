@@ -36,8 +36,8 @@ from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
 # With fewer rows, boosting cannot find what the ramps have missed, and takes a third of the time.
-LEAST_NETWORK = 0.15  # Of the plug-in. With less, trees on the targets copy it well enough.
 BOOSTED_ROWS = 2000
+LEAST_NETWORK = 0.15  # Of the plug-in. With less, trees on the targets copy it well enough.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,7 +21,6 @@ LEAST_ROWS = 1000  # On fewer, a network finds nothing that ramps do not.
 MOST_BENDING, FEW_LEVELS = 60, 8  # Columns for the directions, and the largest category among them.
 TELLING, FEW_COLUMNS = 2.0, 16  # Past so many columns, each must show so many standard errors.
 MOST_LINES = 300  # Over all functions of the treatment. A step takes time in the weights' square.
-LOG = []
 MANY_INTERACTIONS = 2.0  # In the ramps' effect. With so many, it may be a surface that they patch.
 LEAST_SHARE = 0.35  # Of a blend with the others. With less, it costs more time than it is worth.
 REACH = 3.0  # Deviations, beyond which an input is drawn in, so that a wild cell has little pull.
@@ -49,7 +48,7 @@ def choose_columns(cross: Crossfit, model: OutcomeModel, density: Density, bends
     columns = density.columns[order[: min(count, MOST_LINES // outputs)]]
     sources = model.covariates.sources[columns]
     is_pooled = cross.sample.levels[sources] > FEW_LEVELS
-    bending = np.flatnonzero(~is_pooled)[: bends]
+    bending = np.flatnonzero(~is_pooled)[:bends]
     order = np.append(bending, np.setdiff1d(np.arange(len(columns)), bending))
     return Columns(
         chosen=columns[order],
@@ -111,7 +110,6 @@ def try_network(
         for fold, (fit, own) in zip(folds, run_folds(cross, inputs, columns, folds), strict=True):
             fits.append(fit)
             tried[cross.folds == fold], baseline[cross.folds == fold] = fit.held_out[0], own
-        LOG.append(round(shrinkage_of(tried, rival, sample.weights, sample, presumed),2))
         if shrinkage_of(tried, rival, sample.weights, sample, presumed) < LEAST_SHARE:
             return None
     return NetworkFit(join_folds(inputs, fits), baseline)
@@ -124,7 +122,6 @@ def fit_networks(
     Failing that, a ridge regression serves an effect that has many small slopes."""
     if len(cross.sample) < LEAST_ROWS:
         return None
-    LOG[:]=[density.bends,round(rival.fit.interactions,1),density.slopes]
     is_patched = cross.sample.target_count > 1 and rival.fit.interactions > MANY_INTERACTIONS
     if density.bends or is_patched:
         columns = choose_columns(cross, model, density, MOST_BENDING)
