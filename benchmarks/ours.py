@@ -27,15 +27,15 @@ def pilot_share(share):
 ABLATIONS = {
     "auto-no-pilot": AutoMethod(forest=ForestStage(shrinkage_of=pilot_share(0.0))),
     "auto-no-forest": AutoMethod(forest=ForestStage(shrinkage_of=pilot_share(1.0))),
-    "auto-no-term": AutoMethod(forest=ForestStage(fit_term=nothing)),
     "auto-no-trends": AutoMethod(forest=ForestStage(missed_trends=lambda *_: 0.0)),
     "auto-no-bias": AutoMethod(forest=ForestStage(grow_bias_forest=nothing)),
     "auto-no-boosting": AutoMethod(boost=nothing),
+    "auto-no-network": AutoMethod(fit_networks=nothing),
+    "auto-no-directions": AutoMethod(forest=ForestStage(pursue=nothing)),
     "auto-no-curves": AutoMethod(
         build_covariates=partial(build_covariates, curved=False),
         enrich=lambda cross, model, *_: model,
     ),
-    "auto-no-local": AutoMethod(find_regions=lambda *_: []),
     "auto-no-riesz": AutoMethod(improve_representer=nothing),
     "auto-no-selection": AutoMethod(treatment_predictors=nothing),
 }

@@ -1,5 +1,6 @@
 """The sparse additive term under the forest: a lasso on the targets' slopes, bends and levels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,16 +37,31 @@ class Dictionary:
 
     def interpolation(self, codes: Array) -> sparse.csr_array:
         """The matrix that takes heights at the knots to the term's values at the rows."""
-        knots, shares = self.layout.locate(codes)
-        last = self.features.shape[0] - 1
+        return self.between_knots(*self.layout.locate(codes))
+
+    def by_code(self) -> Iterator[tuple[int, sparse.csr_array]]:
+        """Each column, with that matrix for its own part of the term at each of its codes."""
+        each = np.split(self.layout.positions[None], self.layout.starts[1:], axis=1)
+        for column, positions in zip(self.layout.columns, each, strict=True):
+            yield column, self.between_knots(positions.astype(np.int32), positions % 1)
+
+    def between_knots(self, knots: Array, shares: Array) -> sparse.csr_array:
+        last, count = self.features.shape[0] - 1, knots.shape[1]
         entries = np.concatenate([1 - shares, shares]).T.ravel()
         places = np.concatenate([knots, np.minimum(knots + 1, last)]).T.ravel()
         # SciPy widens the places to the type of the starts.
         kind = np.int32 if len(places) < 2**31 else np.int64
-        starts = np.arange(codes.shape[1] + 1, dtype=kind) * (2 * len(knots))
-        matrix = sparse.csr_array((entries, places, starts), shape=(codes.shape[1], last + 1))
+        starts = np.arange(count + 1, dtype=kind) * (2 * len(knots))
+        matrix = sparse.csr_array((entries, places, starts), shape=(count, last + 1))
         matrix.eliminate_zeros()
         return matrix
+
+    def values(self, heights: Array, codes: Array) -> Array:
+        """The term at the rows, for one set of heights."""
+        return sum(
+            ((matrix @ heights)[codes[column]] for column, matrix in self.by_code()),
+            np.zeros(codes.shape[1]),
+        )
 
 
 @dataclass

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest._walk import count_below
 
 MAX_BINS = 4096  # Codes must fit in 16 bits; fewer would blur a sharp step.
 
@@ -39,7 +40,7 @@ class Bins:
             elif self.marks_blank[column]:
                 codes[column] = np.isnan(values)
             else:
-                codes[column] = np.searchsorted(edges, values)
+                count_below(edges, np.ascontiguousarray(values, np.float64), codes[column])
                 codes[column, np.isnan(values)] = self.blank[column]
         return codes
 
@@ -52,11 +53,12 @@ def fit_bins(targets: Array, levels: Array) -> Bins:
         if levels[target] or not len(known):
             columns.append((target, levels[target], 0, 0, np.empty(0)))
             continue
-        distinct = np.unique(known)
+        distinct = known[np.append(True, known[1:] > known[:-1])]
         below = np.arange(len(distinct) - 1)
         if len(distinct) > MAX_BINS:
             quantiles = known[np.arange(1, MAX_BINS) * len(known) // MAX_BINS]
-            below = np.intersect1d(below, np.searchsorted(distinct, quantiles))
+            below = np.unique(np.searchsorted(distinct[:-1], quantiles))
+            below = below[below < len(distinct) - 1]
         low, high = distinct[below], distinct[below + 1]
         # Just past the middle, so that a query halfway between falls alike in any units.
         edges = low + (high - low) * 0.500123

@@ -11,7 +11,7 @@ from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.forest import Forest, join_bags, no_term
 from drrf_cli.forest.little_bags import little_bag_variance
 from drrf_cli.forest.rows import Rows, halve
-from drrf_cli.forest.trees import Trees
+from drrf_cli.forest.trees import Trees, bare_leaves
 from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -155,6 +155,18 @@ def grow_forest(
         left_out.merge(sums)
         del sums  # Or it would be held while the next are grown.
     return join_bags(grown), left_out
+
+
+def level_forest(rows: Rows, bags: int, seed: np.random.SeedSequence) -> tuple[Forest, OutOfBag]:
+    """One leaf in each bag. The intercepts vary as the means of half-samples would."""
+    mean, weights = np.average(rows.labels, weights=rows.weights), rows.weights
+    error = (
+        np.linalg.norm(np.bincount(rows.clusters, weights * (rows.labels - mean))) / weights.sum()
+    )
+    draws = np.random.default_rng(seed).standard_normal(bags // 2)
+    draws = np.outer(draws / np.sqrt(np.mean(draws**2)), [1, -1]).ravel()
+    forest = Forest(bare_leaves(bags, rows.levels), no_term(bags), mean + error * draws, steps=0)
+    return forest, OutOfBag(bags // 2, *np.zeros((3, len(rows))))
 
 
 def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from drrf_cli.aliases import Array
 from drrf_cli.forest._gram import sparse_gram
+from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import Dictionary, TermPlan, fit_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
@@ -27,6 +28,7 @@ LEAST_GAIN = 0.01  # Of the error left, that a batch must take off on held-out r
 CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not worth more trees.
 TRIAL_FOLDS = 5  # One of them is held out to stop the boosting.
 TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
+EXACT_ROWS = 60_000
 PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
 
 
@@ -70,13 +72,24 @@ class Pilot:
         trees = join_trees([*shared, forest.trees])
         return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
 
-    def at_rows(self, plug_in: PlugIn, rows: Rows, folds: Array) -> tuple[Array, Array]:
+    def at_rows(
+        self, plug_in: PlugIn, rows: Rows, folds: Array, workers: Workers
+    ) -> tuple[Array, Array]:
         """Each row's value with its own fold left out, and its variance over the errors."""
-        shifts, variance = np.empty((2, len(rows)))
-        for chunk in chunks(len(rows), 16_384):
-            design = self.dictionary.interpolation(rows.codes[:, chunk])
-            shifts[chunk] = (design @ self.fold_shifts)[np.arange(design.shape[0]), folds[chunk]]
-            variance[chunk] = np.mean((design @ self.errors + self.level_errors) ** 2, axis=1)
+
+        def at(chunk: slice) -> Array:
+            term = self.dictionary.layout.locate(rows.codes[:, chunk])
+            values = np.zeros((heights.shape[1], chunk.stop - chunk.start))
+            add_term(values, *term, heights)
+            errors, shifts = np.split(values, [len(self.level_errors)])
+            errors += self.level_errors[:, None]
+            variance = np.einsum("dr,dr->r", errors, errors) / len(errors)
+            return np.array([shifts[folds[chunk], np.arange(len(variance))], variance])
+
+        heights = np.hstack([self.errors, self.fold_shifts])
+        shifts, variance = np.hstack(
+            [*workers.local().map("Intervals", at, chunks(len(rows), 2048))]
+        )
         return plug_in.held_out if plug_in.exact else self.values + shifts, variance
 
 
@@ -156,9 +169,11 @@ def fit_pilot(
 ) -> Pilot:
     rng, anchors = np.random.default_rng(seed), plug_in.anchors
     rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
-    plan = fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
+    # An exact plug-in has next to no noise, so a sample of its values holds all that it knows.
+    seen = rows.take(rows.some(EXACT_ROWS, rng)) if plug_in.exact else rows
+    plan = fit_term(dictionary, seen, child_seed(seed, Effect.TERM), workers)
     heights = dictionary.features @ plan.coef if plan else np.zeros(dictionary.features.shape[0])
-    left = plan.residuals if plan else rows.labels
+    left = rows.labels - dictionary.values(heights, rows.codes)
     near = replace(rows, labels=rounded(left)).take(anchors)
 
     tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))

@@ -6,6 +6,8 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 
+SAMPLED_CLUSTERS = 1000  # A sample of fewer would leave out too much of what the others hold.
+
 
 @dataclass
 class Rows:
@@ -26,6 +28,14 @@ class Rows:
 
     def cluster_starts(self) -> Array:
         return np.flatnonzero(np.diff(self.clusters, prepend=-1, append=-2)).astype(np.int32)
+
+    def some(self, most: int, rng: np.random.Generator) -> Array:
+        """The index of about so many rows at most, in whole clusters if there are enough."""
+        if len(self) <= most:
+            return np.arange(len(self))
+        if self.cluster_count * most < SAMPLED_CLUSTERS * len(self):
+            return np.flatnonzero(rng.random(len(self)) < most / len(self))
+        return np.flatnonzero((rng.random(self.cluster_count) < most / len(self))[self.clusters])
 
     def take(self, index: Array) -> "Rows":
         """The rows at a rising index, with their clusters numbered afresh."""

@@ -37,6 +37,21 @@ class Trees:
         return np.add.reduceat(weighted, roots) / self.cover[roots]
 
 
+def bare_leaves(count: int, levels: Array) -> Trees:
+    """Trees that never split, and whose value is zero."""
+    ranks = np.concatenate([np.arange(size, dtype=np.uint16) for size in levels])
+    return Trees(
+        sizes=np.ones(count, np.int32),
+        child=np.zeros(count, np.int32),
+        column=np.zeros(count, np.uint16),
+        cut=np.full(count, LEAF, np.uint16),
+        value=np.zeros(count),
+        cover=np.ones(count),
+        ranks=np.tile(ranks, (count, 1)),
+        levels=levels,
+    )
+
+
 def join_trees(parts: Sequence[Trees]) -> Trees:
     names = [field.name for field in fields(Trees) if field.name != "levels"]
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.aliases import Array
-from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.additive import Dictionary
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shrinkage import SCEPTICAL_CLUSTERS, centred
@@ -16,7 +15,6 @@ SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's varian
 # The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
 # has found what there is, and narrows the intervals.
 SCEPTICISM = 3
-POW = 1
 
 
 def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
@@ -41,14 +39,16 @@ def missed_trends(
     The rows' labels are the residuals of the fit.
     """
     features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
-    design, residuals = dictionary.interpolation(rows.codes), centred(rows.labels, rows.weights)
-    places = (rows.clusters, np.arange(len(rows)))
-    sums = sparse.csr_array((rows.weights * residuals, places)) @ design
-    grams = sparse_gram(design, rows.weights), sparse_gram(sums, np.ones(sums.shape[0]))
-    sizes, noise = (features.multiply(gram @ features).sum(axis=0) for gram in grams)
-    evidence = (features.T @ sums.sum(axis=0)) ** 2 / np.maximum(noise, 1e-100)
-    scepticism = SCEPTICISM * min(rows.cluster_count / SCEPTICAL_CLUSTERS, 1) ** POW
-    slopes = np.sqrt(expected_squares(evidence, scepticism) * np.maximum(noise, 0)) / np.maximum(
-        sizes, 1e-12
-    )
+    terms, starts = rows.weights * centred(rows.labels, rows.weights), rows.cluster_starts()
+    totals, sizes, noise = np.zeros((3, features.shape[1]))
+    for column, at_knots in dictionary.by_code():
+        codes, at_codes = rows.codes[column], at_knots @ features
+        shape = (len(starts) - 1, at_codes.shape[0])
+        sums = sparse.csr_array((terms, codes.astype(np.int32), starts), shape=shape) @ at_codes
+        totals += np.bincount(sums.indices, sums.data, len(totals))
+        noise += np.bincount(sums.indices, sums.data**2, len(totals))
+        sizes += np.bincount(codes, rows.weights, shape[1]) @ at_codes**2
+    scepticism = SCEPTICISM * min(rows.cluster_count / SCEPTICAL_CLUSTERS, 1)
+    squares = expected_squares(totals**2 / np.maximum(noise, 1e-100), scepticism)
+    slopes = np.sqrt(squares * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
     return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))

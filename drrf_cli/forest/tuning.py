@@ -1,20 +1,23 @@
-"""Choosing the leaf size, by out-of-bag error against the labels."""
+"""Choosing the leaf size, and whether to grow trees at all, by out-of-bag error."""
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import TermPlan
-from drrf_cli.forest.growing import Bag, honest_rules
+from drrf_cli.forest.growing import Bag, Recipe, grow_forest, honest_rules
 from drrf_cli.forest.rows import Rows, halve
+from drrf_cli.forest.shrinkage import centred
 from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
 PAIRS = 6  # Of bags, for each candidate. More judge them more steadily, and take longer.
-MAX_JUDGES = 100_000  # Rows on which candidates are compared.
 LEAVES_PER_TREE = (4, 12, 36, 110, 330)  # The candidates. The finest cost the most to try.
 LEAST_LEAF = 3
 TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadier, leaf.
+# Past this many rows a forest takes most of a fit's time, so a few trees are tried first. They
+# must explain the labels by so many standard errors. Noise passes about one time in fifty.
+COSTLY_ROWS, TRIAL_BAGS, TRIAL_EVIDENCE = 100_000, 4, 3.0
 
 
 def leaf_sizes(rows: Rows) -> tuple[int, ...]:
@@ -23,16 +26,23 @@ def leaf_sizes(rows: Rows) -> tuple[int, ...]:
     return tuple(dict.fromkeys(max(LEAST_LEAF, int(estimation_rows / k)) for k in LEAVES_PER_TREE))
 
 
-def try_pair(
-    pair: int, rows: Rows, judges: Array, term: TermPlan | None, seed: np.random.SeedSequence
-) -> Array:
-    """The out-of-bag value at the judging rows: with no trees, then with each leaf size."""
+def trees_may_help(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> bool:
+    if len(rows) <= COSTLY_ROWS:
+        return True
+    leaves = leaf_sizes(rows)
+    recipe = Recipe(honest_rules(leaves[len(leaves) // 2], len(rows.levels)), 2)
+    fit = grow_forest("Tuning", rows, recipe, TRIAL_BAGS, seed, workers)[1].effect
+    terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
+    return bool(terms.sum() > TRIAL_EVIDENCE * np.linalg.norm(np.bincount(rows.clusters, terms)))
+
+
+def try_pair(pair: int, rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence) -> Array:
+    """The out-of-bag value at each row: with no trees, then with each leaf size."""
     rng, leaves = np.random.default_rng(child_seed(seed, pair)), leaf_sizes(rows)
-    found = np.empty((1 + len(leaves), len(judges)))
-    for inside in halve(rows.clusters, rng):
-        bag = Bag(rows, inside, rng, term)
-        outside = ~np.isin(judges, inside, kind="table")
-        codes = rows.codes.take(judges[outside], axis=1)
+    found = np.empty((1 + len(leaves), len(rows)))
+    halves = halve(rows.clusters, rng)
+    for inside, outside in (halves, halves[::-1]):
+        bag, codes = Bag(rows, inside, rng, term), rows.codes.take(outside, axis=1)
         base = np.full((1, codes.shape[1]), bag.intercept)
         add_term(base, *bag.term.locate(codes), bag.term.heights)
         found[0, outside] = base[0]
@@ -49,17 +59,15 @@ def choose_leaf(
 
     Where no trees at all would do as well, it is the largest of all.
     """
-    judges = np.arange(len(rows))
-    if len(rows) > MAX_JUDGES:
-        judges = np.sort(np.random.default_rng(seed).choice(len(rows), MAX_JUDGES, replace=False))
+    pairs = PAIRS if len(rows) <= COSTLY_ROWS else 2
     total: Array = np.zeros(1)
     squares: Array = np.zeros(1)
-    for values in workers.map("Tuning", try_pair, range(PAIRS), rows, judges, term, seed):
-        errors = values - rows.labels[judges]
+    for values in workers.map("Tuning", try_pair, range(pairs), rows, term, seed):
+        errors = values - rows.labels
         total, squares = total + errors, squares + errors**2
     # Products of two different bags' errors are free of the noise of using few bags.
-    losses = rows.weights[judges] * (total**2 - squares) / (PAIRS * (PAIRS - 1))
+    losses = rows.weights * (total**2 - squares) / (pairs * (pairs - 1))
     excess = losses - losses[np.argmin(losses.mean(axis=1))]
-    error = excess.std(axis=1) / np.sqrt(len(judges))
+    error = excess.std(axis=1) / np.sqrt(len(rows))
     good = excess.mean(axis=1) <= TOLERANCE * error + 1e-12 * losses.mean()
     return leaf_sizes(rows)[max(int(np.argmax(good)) - 1, 0)]

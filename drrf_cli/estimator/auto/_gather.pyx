@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from cython cimport floating
 
-def gather(const float[:, ::1] left, const float[:, ::1] right, rows, columns):
-    """In double precision, from the two matrices side by side. The indices are not checked."""
+
+def gather(
+    const float[:, ::1] left, const float[:, ::1] right, rows, columns, floating[:, ::1] values
+):
+    """Fill `values` from the two matrices side by side. The indices are not checked."""
     cdef const Py_ssize_t[::1] down = np.ascontiguousarray(rows, np.intp)
     cdef const Py_ssize_t[::1] across = np.ascontiguousarray(columns, np.intp)
-    block = np.empty((len(down), len(across)))
-    cdef double[:, ::1] values = block
     cdef Py_ssize_t i, j, row, column, width = left.shape[1]
     with nogil:
         for i in range(down.shape[0]):
@@ -16,4 +18,3 @@ def gather(const float[:, ::1] left, const float[:, ::1] right, rows, columns):
             for j in range(across.shape[0]):
                 column = across[j]
                 values[i, j] = left[row, column] if column < width else right[row, column - width]
-    return block

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.inputs import Inputs, screen
+from drrf_cli.estimator.auto.inputs import screen
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest._boost import BoostedTrees
 from drrf_cli.forest.rows import rounded
 
@@ -21,6 +20,8 @@ WATCHED_ROWS = 30_000  # Held-out rows that decide when to stop.
 TRIAL_FOLDS = 2  # Of six or fewer. If these gain nothing, the rest are not fitted.
 TRIAL_EVIDENCE = 0.3  # Standard errors of gain. Higher saves time, and drops real gains.
 
+MOST_STEP = 1.5  # Early stopping falls short, so a step may be stretched this far.
+
 # Has the signature of `boost`.
 Booster = Callable[..., Array | None]
 
@@ -28,18 +29,17 @@ Booster = Callable[..., Array | None]
 def boost_fold(
     fold: int,
     folds: Array,
-    inputs: Inputs,
+    inputs: Array,
     outcome: Array,
     response: Array,
     weights: Array,
-    stencils: list[Stencil],
     seed: int,
 ) -> Array:
     train, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-    inputs = screen(inputs, train, [response, outcome]).coarsened(train, seed)
+    inputs = screen(inputs, train, [response, outcome])
     watched = held[:: 1 + len(held) // WATCHED_ROWS]
     model = BoostedTrees(
-        inputs.at_knots(train, seed),
+        inputs[train],
         response[train],
         weights[train],
         rounds=ROUNDS if len(train) < LARGE_ROWS else 2 * ROUNDS,
@@ -48,28 +48,28 @@ def boost_fold(
         rate=RATE,
     )
     tolerance = LEAST_GAIN * float(np.average(response**2, weights=weights))
-    model.fit(
-        inputs.at_knots(watched, seed), response[watched], weights[watched], PATIENCE, tolerance
-    )
-    return inputs.held_out(model, held, stencils)
+    model.fit(inputs[watched], response[watched], weights[watched], PATIENCE, tolerance)
+    return model.predict(inputs[held])
 
 
 def boost(
     stage: str,
     cross: Crossfit,
-    inputs: Inputs,
+    inputs: Array,
     residuals: Array,
     weights: Array,
-    stencils: list[Stencil],
 ) -> Array | None:
-    """Boost another fit's residuals. None if it gains nothing on the first folds."""
+    """Boost another fit's residuals on `inputs`, which are rows × columns of small integers.
+
+    None if it gains nothing on the first folds.
+    """
     spread = np.sqrt(np.average(residuals**2, weights=weights))
     if spread < 1e-6:
         return None
     response, weights = rounded(residuals / spread), rounded(weights / weights.mean())
-    values = np.zeros((1 + len(stencils), len(response)))
+    values = np.zeros((1, len(response)))
     objective = Objective(np.empty(0), weights, response)
-    shared = (inputs, cross.sample.outcome, response, weights, stencils)
+    shared = (inputs, cross.sample.outcome, response, weights)
     trial = TRIAL_FOLDS * (1 if len(cross.fold_numbers) < 10 else 2)
     for numbers in (cross.fold_numbers[:trial], cross.fold_numbers[trial:]):
         cross.fill_folds(stage, boost_fold, numbers, shared, values)

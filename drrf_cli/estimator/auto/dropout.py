@@ -10,13 +10,14 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import boost
+from drrf_cli.estimator.auto.boosting import MOST_STEP, boost
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.global_lasso import fit_lasso
 from drrf_cli.estimator.auto.hazards import by_treatment
-from drrf_cli.estimator.auto.inputs import Inputs, coarsen, tree_inputs
+from drrf_cli.estimator.auto.inputs import coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.outcome import TreatmentBasis, boost_outcome, enrich, fit_one_lasso
+from drrf_cli.estimator.auto.outcome import TreatmentBasis, enrich, fit_one_lasso
+from drrf_cli.estimator.auto.products import screen_products
 from drrf_cli.estimator.auto.treatment import (
     MAX_NEWTON_STEPS,
     MOST_LOG_ODDS,
@@ -25,6 +26,7 @@ from drrf_cli.estimator.auto.treatment import (
     working,
 )
 from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.forest.rows import rounded
 from drrf_cli.sample import standardise
 
 STAGE = "Response model"
@@ -74,8 +76,8 @@ def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[
             break
     if len(sample.levels):
         given = [coarsen(column.astype(np.float32)) for column in (log_odds, *basis.T[1:])]
-        inputs = Inputs(np.column_stack([*given, predictors.trees]))
-        step = boost(STAGE, cross, inputs, *working(log_odds, event, weights), [])
+        inputs = np.column_stack([*given, predictors.trees])
+        step = boost(STAGE, cross, inputs, *working(log_odds, event, weights))
         if step is not None:
             log_odds = calibrate([log_odds, step[0]], event, weights)
     for groups in predictors.groupings:
@@ -107,10 +109,16 @@ def fit_respondents(
     sample = replace(cross.sample, outcome=np.nan_to_num(scaled), weights=weights / weights.mean())
     cross = Crossfit(sample, cross.seed, cross.workers, cross.folds)
     model = fit_one_lasso(cross, predictors.covariates, TreatmentBasis.of(sample), [])
-    model = enrich(cross, model, [], None)
-    if len(sample.levels):
-        boost_outcome(cross, model, predictors.trees, rate[None], [], boost)
+    additive = (model.objective, model.fitted, model.lasso.slopes)
+    products = screen_products(cross, model.covariates, *additive)
+    model = enrich(cross, model, products.clearest, [], None)
     fitted = model.fitted[0]
+    if len(sample.levels):
+        summaries = (sample.treatment, fitted, *model.lasso.slopes.T[:2], rate)
+        inputs = np.column_stack([*(coarsen(rounded(s)) for s in summaries), predictors.trees])
+        step = boost(STAGE, cross, inputs, sample.outcome - fitted, sample.weights)
+        if step is not None:
+            fitted = fitted + model.objective.stack(model.fitted, step, most=MOST_STEP) * step[0]
     for groups in predictors.groupings:
         fitted = fitted + group_shifts(sample.outcome - fitted, sample.weights, groups)
     return scaling.undo(fitted)

@@ -43,8 +43,10 @@ class Covariates:
     sources: Array  # The covariate that each column comes from.
     extra: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))  # More columns.
 
-    def rows(self, index: Array, columns: Array) -> Array:
-        return gather(self.values, self.extra, index, columns)
+    def rows(self, index: Array, columns: Array, kind: type = np.float64) -> Array:
+        block: Array = np.empty((len(index), len(columns)), kind)
+        gather(self.values, self.extra, index, columns, block)
+        return block
 
     def of_kind(self, *kinds: int) -> Array:
         return np.flatnonzero(np.isin(self.kinds, kinds))
@@ -62,8 +64,8 @@ class Covariates:
 
 def unit_variance(column: Array) -> Array:
     centred = column - column.mean()
-    spread = centred.std()
-    return centred / spread if spread > 1e-6 else np.zeros(len(column))
+    spread = np.sqrt(np.mean(centred * centred))
+    return np.divide(centred, spread, out=centred) if spread > 1e-6 else np.zeros(len(column))
 
 
 def linear_columns(values: Array, levels: int) -> list[Array]:
@@ -87,7 +89,7 @@ def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
         return []
 
     def beyond(shape: Array, earlier: Array) -> Array:
-        return unit_variance(shape - earlier * np.mean(earlier * shape))
+        return unit_variance(shape - earlier * (earlier @ shape / len(shape)))
 
     knots = np.unique(subset[np.arange(1, bends + 1) * len(subset) // (bends + 1)])
     columns = [beyond(np.maximum(line - knot, 0), line) for knot in knots]

@@ -14,6 +14,9 @@ from drrf_cli.lasso.path import Path, Quadratic, best_setting, follow_path, pena
 from drrf_cli.workers.threads import chunks
 
 CHUNK = 1024
+# Past this many rows a chunk is summed in single precision, which is twice as fast. Its rounding
+# averages out over the chunks.
+SINGLE_ROWS = 100_000
 
 
 @dataclass
@@ -49,18 +52,23 @@ def feature_sums(
     size = len(layout.columns)
     gram, linear_term = np.zeros((size, size)), np.zeros(size)
     bounds = np.searchsorted(layout.functions, np.arange(objective.basis.shape[2] + 1))
+    kind = np.float32 if len(objective.weights) > SINGLE_ROWS else np.float64
+    # Rows of one arm come together, and a function that is zero for them is left out.
+    rows = rows[np.argsort(objective.basis[0, rows, 0] == 0, kind="stable")]
     for chunk in chunks(len(rows), CHUNK):
         index = rows[chunk]
         weights = objective.weights[index, None]
-        slack = weights * objective.slack(offset, index)
-        scale = np.sqrt(weights) * objective.basis[0, index]
-        block = covariates.rows(index, layout.columns)
+        slack = (weights * objective.slack(offset, index)).astype(kind)
+        scale = (np.sqrt(weights) * objective.basis[0, index]).astype(kind)
+        block = covariates.rows(index, layout.columns, kind)
         for function in range(len(bounds) - 1):
             part = slice(bounds[function], bounds[function + 1])
             linear_term[part] += slack[:, function] @ block[:, part]
             if np.any(scale[:, function] != 1):
                 block[:, part] *= scale[:, function, None]
-        gram += block.T @ block
+        if len(active := np.flatnonzero(scale.any(axis=0))):
+            part = slice(bounds[active[0]], bounds[active[-1] + 1])
+            gram[part, part] += block[:, part].T @ block[:, part]
     return gram, linear_term
 
 

@@ -8,7 +8,6 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.boosting import boost
 from drrf_cli.estimator.auto.features import Covariates
 from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
-from drrf_cli.estimator.auto.inputs import Inputs
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.sample import Sample
@@ -93,8 +92,8 @@ def fit_hazard(cross: Crossfit, covariates: Covariates, trees: Array, spells: Sp
         log_risk = objective.values(fit.slopes)[0].clip(-MOST_LOG_RISK, MOST_LOG_RISK)
         if not fit.kept:
             break
-    inputs = Inputs(np.column_stack([trees, basis[:, 1:] > 0]).astype(np.uint8))
-    step = boost(STAGE, cross, inputs, *newton_step(cross, spells, arms, log_risk), [])
+    inputs = np.column_stack([trees, basis[:, 1:] > 0]).astype(np.uint8)
+    step = boost(STAGE, cross, inputs, *newton_step(cross, spells, arms, log_risk))
     if step is not None:
         log_risk = (log_risk + step[0]).clip(-MOST_LOG_RISK, MOST_LOG_RISK)
     risk, count = np.exp(log_risk), max(1, sample.arms)

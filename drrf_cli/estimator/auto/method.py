@@ -11,12 +11,10 @@ from drrf_cli.estimator.auto.blending import blend, fit_ramps, gather_inputs
 from drrf_cli.estimator.auto.boosting import Booster, boost
 from drrf_cli.estimator.auto.dense import find_density
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
-from drrf_cli.estimator.auto.inputs import tree_inputs
 from drrf_cli.estimator.auto.networks import NetworkFit, fit_networks
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
     TreatmentBasis,
-    boost_outcome,
     enrich,
     fit_one_lasso,
     localise,
@@ -29,14 +27,11 @@ from drrf_cli.estimator.auto.remainder import Stage, remaining_bias
 from drrf_cli.estimator.auto.representer import first_guess, improve, no_representer
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
-from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import tabulate
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
-# With fewer rows, boosting cannot find what the ramps have missed, and takes a third of the time.
-BOOSTED_ROWS = 2000
 LEAST_NETWORK = 0.15  # Of the plug-in. With less, trees on the targets copy it well enough.
 
 
@@ -52,19 +47,11 @@ class AutoMethod:
     fit_treatment: Callable[..., TreatmentModel] = fit_treatment
     fit_networks: Callable[..., NetworkFit | None] = fit_networks
     boost: Booster = boost
-    boost_outcome: Callable[..., None] = boost_outcome
     improve_representer: Callable[..., None] = improve
     forest: ForestStage = field(default_factory=ForestStage)
 
     def effect(self, task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> SecondStage:
         return self.forest(task, nuisances, contrast)
-
-    def treatment(
-        self, cross: Crossfit, covariates: Covariates, regions: list[Region]
-    ) -> tuple[TreatmentModel, Array]:
-        """Also the covariates as boosting sees them."""
-        trees = tree_inputs(cross, covariates.extra)
-        return self.fit_treatment(cross, covariates, regions, trees, self.boost), trees
 
     def nuisances(self, task: Task) -> Nuisances[PilotBasis]:
         cross, sample, moments = task.cross, task.cross.sample, task.moments
@@ -82,21 +69,22 @@ class AutoMethod:
         rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
         rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
         is_given = sample.known_propensity is not None or sample.shared_treatment is not None
-        wants_regions = sample.target_count and (self.outcome_model is not None or not is_given)
+        calibrates_dose = not (is_given or sample.arms)
+        wants_regions = sample.target_count and (self.outcome_model is not None or calibrates_dose)
         rows = replace(task.rows, labels=rough_scores)
         regions = self.find_regions(cross, rows) if wants_regions else []
 
         if self.outcome_model is not None:
             localise(cross, regions, outcome)
         inputs = gather_inputs(cross, outcome, stencils, rough_scores)
-        treatment, trees = self.treatment(cross, inputs.covariates, regions)
+        treatment = self.fit_treatment(cross, inputs.covariates, regions, self.boost)
         ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
         posterior = blend(cross, outcome, ramps, None)
         network, bias = self.fit_networks(cross, outcome, inputs, density, posterior), None
         if network and network.baseline is not None:  # It may be a confounder that they missed.
             before = Stage(posterior.blend, treatment)
             inputs = replace(inputs, covariates=inputs.covariates.with_summary(network.baseline))
-            treatment, trees = self.treatment(cross, inputs.covariates, regions)
+            treatment = self.fit_treatment(cross, inputs.covariates, regions, self.boost)
             ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
             posterior = blend(cross, outcome, ramps, network.fit)
             after, uncertainty = Stage(posterior.blend, treatment), network.fit.draws[0].var(axis=0)
@@ -106,15 +94,6 @@ class AutoMethod:
             posterior = blend(cross, outcome, ramps, network.fit)
         if self.outcome_model is None:
             outcome.fitted, outcome.learners = posterior.blend, posterior.learners
-            if len(sample) > BOOSTED_ROWS:
-                self.boost_outcome(
-                    cross,
-                    outcome,
-                    trees,
-                    treatment.mean[int(sample.arms > 0) :],
-                    stencils,
-                    self.boost,
-                )
         noise, mars_noise = (
             np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
         )

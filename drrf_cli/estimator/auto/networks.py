@@ -1,6 +1,8 @@
 """The outcome's network, cross-fitted: one for each fold, on the rows of the other folds."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,8 @@ TELLING, FEW_COLUMNS = 2.0, 16  # Past so many columns, each must show so many s
 MOST_LINES = 300  # Over all functions of the treatment. A step takes time in the weights' square.
 MANY_INTERACTIONS = 2.0  # In the ramps' effect. With so many, it may be a surface that they patch.
 LEAST_SHARE = 0.35  # Of a blend with the others. With less, it costs more time than it is worth.
+# Past this many rows a network is first rehearsed on few. It then errs more, and need earn less.
+COSTLY_ROWS, REHEARSAL_ROWS, REHEARSAL_SHARE = 40_000, 8000, 0.08
 REACH = 3.0  # Deviations, beyond which an input is drawn in, so that a wild cell has little pull.
 
 
@@ -67,11 +71,10 @@ def network_inputs(inputs: Inputs, columns: Columns, index: Array) -> Array:
     return values
 
 
-def fit_fold(
-    fold: int, inputs: Inputs, columns: Columns, link: Link, seed: np.random.SeedSequence
-) -> tuple[Fit, Array]:
-    rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
-    rows, held = inputs.training_rows(fold, rng, rare_first=False), inputs.held_rows(fold)
+def train_on(
+    rows: Array, inputs: Inputs, columns: Columns, link: Link, rng: np.random.Generator
+) -> Network:
+    sample = inputs.sample
     problem = Regression(
         inputs=network_inputs(inputs, columns, rows),
         groups=columns.groups,
@@ -80,7 +83,30 @@ def fit_fold(
         weights=inputs.weights[rows],
         is_binary=link.name == "log-odds",
     )
-    network: Network = train(problem, columns.shape, rng)
+    return train(problem, columns.shape, rng)
+
+
+def rehearse_fold(
+    fold: int, inputs: Inputs, columns: Columns, link: Link, seed: np.random.SeedSequence
+) -> Array:
+    """The held-out outcomes of a network that learns from few rows."""
+    rng, held = np.random.default_rng(child_seed(seed, fold)), inputs.held_rows(fold)
+    rows = inputs.training_rows(fold, rng, rare_first=False)[:REHEARSAL_ROWS]
+    shape = suited_shape(
+        len(rows), columns.shape.inputs, columns.shape.bending, columns.shape.outputs
+    )
+    network = train_on(rows, inputs, replace(columns, shape=shape), link, rng)
+    return inputs.moments_at(held, link)(
+        network.slopes(network_inputs(inputs, columns, held))[None]
+    )[0, 0]
+
+
+def fit_fold(
+    fold: int, inputs: Inputs, columns: Columns, link: Link, seed: np.random.SeedSequence
+) -> tuple[Fit, Array]:
+    rng, sample = np.random.default_rng(child_seed(seed, fold)), inputs.sample
+    rows, held = inputs.training_rows(fold, rng, rare_first=False), inputs.held_rows(fold)
+    network = train_on(rows, inputs, columns, link, rng)
     at_anchors = network_inputs(inputs, columns, inputs.anchors)
     slopes, own = map(network.slopes, (at_anchors, network_inputs(inputs, columns, held)))
     departures = network.departures(at_anchors, -(-STATES // inputs.fold_count), rng)
@@ -95,16 +121,31 @@ def fit_fold(
 
 
 def run_folds(
-    cross: Crossfit, inputs: Inputs, columns: Columns, folds: range
-) -> list[tuple[Fit, Array]]:
+    cross: Crossfit,
+    inputs: Inputs,
+    columns: Columns,
+    folds: range,
+    fit: Callable[..., Any] = fit_fold,
+) -> list[Any]:
     link, seed = suitable_links(cross.sample.outcome)[0], child_seed(cross.seed, Stream.NETWORKS)
-    return list(cross.workers.map(STAGE, fit_fold, folds, inputs, columns, link, seed))
+    return list(cross.workers.map(STAGE, fit, folds, inputs, columns, link, seed))
+
+
+def passes_rehearsal(cross: Crossfit, inputs: Inputs, columns: Columns, rival: Array) -> bool:
+    sample, folds, tried = cross.sample, cross.fold_numbers[:TRIAL_FOLDS], rival.copy()
+    if len(sample) <= COSTLY_ROWS:
+        return True
+    for fold, held in enumerate(run_folds(cross, inputs, columns, folds, rehearse_fold)):
+        tried[cross.folds == fold] = held
+    return shrinkage_of(tried, rival, sample.weights, sample) > REHEARSAL_SHARE
 
 
 def try_network(
     cross: Crossfit, inputs: Inputs, columns: Columns, rival: Array
 ) -> NetworkFit | None:
     sample, numbers = cross.sample, cross.fold_numbers
+    if not passes_rehearsal(cross, inputs, columns, rival):
+        return None
     fits, tried, baseline = [], rival.copy(), np.empty(len(sample))
     for folds, presumed in ((numbers[:TRIAL_FOLDS], None), (numbers[TRIAL_FOLDS:], 0.0)):
         for fold, (fit, own) in zip(folds, run_folds(cross, inputs, columns, folds), strict=True):

@@ -1,4 +1,4 @@
-"""The outcome lasso, and the boosting of what all other outcome learners leave."""
+"""The outcome lasso, and a user's regressor in its place."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import Booster
 from drrf_cli.estimator.auto.features import (
     CONSTANT,
     CONTROL,
@@ -18,19 +17,16 @@ from drrf_cli.estimator.auto.features import (
 )
 from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
-from drrf_cli.estimator.auto.inputs import Inputs, coarsen, learner_knots
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.regions import Region
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
-from drrf_cli.forest.rows import rounded
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
 MAX_INTERACTIONS = 1000  # Over all arms. The Gram matrix takes time and memory in their square.
 MAX_CURVE_MODIFIERS = 50  # Target columns that may change the shape of a dose's curve.
-MAX_BOOSTING_SHARE = 1.5  # Boosting stops early, so more than all of it can be right.
 CURVE_EVIDENCE = 1.5  # Standard errors of held-out gain that a curved dose response must show.
 
 
@@ -58,31 +54,6 @@ class TreatmentBasis:
         values = [self(sample.treatment), *(stencil.apply(self) for stencil in stencils)]
         arms = sample.treatment if sample.arms else None
         return Objective(np.array(values), sample.weights, sample.outcome, arms=arms)
-
-
-@dataclass
-class LassoInputs:
-    """The treatment, and the lasso's prediction at it, from which trees can learn a link."""
-
-    basis: TreatmentBasis
-    fit: LassoFit
-
-    def __call__(self, treatment: Array, index: Array) -> Array:
-        basis = self.basis(treatment)
-        prediction = np.einsum("iq,iq->i", basis, self.fit.slopes[index])
-        arms = basis[:, 1 : 1 + max(1, len(self.basis.shares))]
-        return rounded(np.column_stack([arms, prediction]))
-
-
-@dataclass
-class PlainInputs:
-    """Each arm's 0/1 indicator, or the standardised dose."""
-
-    arms: int
-
-    def __call__(self, treatment: Array, index: Array) -> Array:
-        column = treatment[:, None]
-        return 1.0 * (column == np.arange(1, self.arms)) if self.arms else column
 
 
 @dataclass
@@ -165,42 +136,14 @@ def enrich(
     return model
 
 
-def boost_outcome(
-    cross: Crossfit,
-    model: OutcomeModel,
-    trees: Array,
-    propensity: Array,
-    stencils: list[Stencil],
-    boost: Booster,
-) -> None:
-    """Stack boosting of the residuals on the model. It also sees the lasso's own summaries."""
-    sample = cross.sample
-    summaries = [
-        coarsen(row.astype(np.float32)) for row in (*model.lasso.slopes.T[:2], *propensity)
-    ]
-    inputs = Inputs(
-        np.column_stack([*summaries, trees]),
-        LassoInputs(model.basis, model.lasso),
-        sample.treatment,
-        learner_knots(sample),
-    )
-    step = boost(STAGE, cross, inputs, sample.outcome - model.fitted[0], sample.weights, stencils)
-    if step is not None:
-        share = model.objective.stack(model.fitted, step, most=MAX_BOOSTING_SHARE)
-        model.fitted = model.fitted + share * step
-        model.learners += f" + {share:.2f} × boosting"
-
-
 def use_own_model(
     cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], regressor: Any
 ) -> None:
     """Put a user's regressor in the place of the lasso."""
     from drrf_cli.estimator.auto.own_model import fit_own_model
 
-    sample, covariates = cross.sample, model.covariates
-    linear = covariates.values[:, covariates.of_kind(TARGET, CONTROL)]
-    inputs = Inputs(linear, PlainInputs(sample.arms), sample.treatment, learner_knots(sample))
-    model.fitted = fit_own_model(cross, inputs, stencils, regressor)
+    linear = model.covariates.values[:, model.covariates.of_kind(TARGET, CONTROL)]
+    model.fitted = fit_own_model(cross, linear, stencils, regressor)
     model.learners = type(regressor).__name__
 
 

@@ -40,6 +40,9 @@ class Inputs:
         if self.sample.arms:
             arms = self.sample.treatment[rows].astype(np.intp)
             places *= np.bincount(arms)[arms]
+        if len(rows) > MAX_ROWS:
+            first = places <= np.partition(places, MAX_ROWS - 1)[MAX_ROWS - 1]
+            rows, places = rows[first], places[first]
         rows = rows[np.argsort(places, kind="stable")[:MAX_ROWS]]
         return rows if rare_first else rng.permutation(rows)
 

@@ -15,17 +15,25 @@ from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
 from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
-from drrf_cli.forest.growing import Recipe, bag_layout, grow_forest, honest_rules
+from drrf_cli.forest.growing import (
+    OutOfBag,
+    Recipe,
+    bag_layout,
+    grow_forest,
+    honest_rules,
+    level_forest,
+)
 from drrf_cli.forest.pilot import Pilot, PlugIn, fit_pilot, no_pilot
 from drrf_cli.forest.pursuit import find_directions
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
-from drrf_cli.forest.tuning import choose_leaf
+from drrf_cli.forest.tuning import choose_leaf, trees_may_help
 from drrf_cli.seeds import Effect, Stream, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
-TREES = 1000
+# Trees × rows are held to a budget. On many rows each leaf is steady, so fewer trees do.
+TREES, TREE_ROWS, LEAST_TREES = 1000, 50_000_000, 200
 BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
 # The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
 BIAS_BAGS, BIAS_LEAVES = 12, 120
@@ -54,6 +62,22 @@ def pursue(
     return find_directions(labelled, targets, bins.sizes, noise, np.random.default_rng(seed))
 
 
+def grow_honest(
+    task: Task, rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence, workers: Workers
+) -> tuple[Forest, OutOfBag, str]:
+    """Also what was grown, in words."""
+    tuning, seed = child_seed(seed, Effect.LEAF), child_seed(seed, Effect.FOREST)
+    if not (task.trees or task.min_leaf or term or trees_may_help(rows, tuning, workers)):
+        return *level_forest(rows, BAGS, seed), "none, as trial trees found nothing left to fit"
+    leaf = task.min_leaf or choose_leaf(rows, term, tuning, workers)
+    usual = int(np.clip(TREE_ROWS // len(rows), LEAST_TREES, TREES))
+    bags, size = bag_layout(task.trees or usual, BAGS)
+    recipe = Recipe(honest_rules(leaf, len(rows.levels)), size, term)
+    grown = f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
+    grown += ", over an additive lasso" * bool(term)
+    return *grow_forest("Forest", rows, recipe, bags, seed, workers), grown
+
+
 @dataclass(frozen=True)
 class ForestStage:
     """Its fields are parts that a benchmark can swap."""
@@ -61,8 +85,6 @@ class ForestStage:
     shrinkage_of: Callable[[Array, Rows, float], float] = shrink_variation
     pursue: Callable[..., Directions | None] = pursue
     fit_pilot: Callable[..., Pilot] = fit_pilot
-    fit_term: Callable[..., TermPlan | None] = fit_term
-    choose_leaf: Callable[..., int] = choose_leaf
     missed_trends: Callable[..., Array] = missed_trends
     grow_bias_forest: Callable[..., Forest | None] = grow_bias_forest
 
@@ -89,21 +111,18 @@ class ForestStage:
             plug_in, pilot = no_pilot(dictionary, len(rows), len(cross.fold_numbers), BAGS)
 
         rows = replace(rows, labels=rows.labels - pilot.values)
-        term = self.fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
-        leaf = task.min_leaf or self.choose_leaf(rows, term, child_seed(seed, Effect.LEAF), workers)
-        bags, size = bag_layout(task.trees or TREES, BAGS)
         presumed = 0 if nuisances.basis else 0.5
-        recipe, has_term = (
-            Recipe(honest_rules(leaf, len(rows.levels)), size, term),
-            term is not None,
+        # A pilot has an additive term of its own, and has left nothing for another to find.
+        term = (
+            None
+            if nuisances.basis
+            else fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
         )
-        honest, left_out = grow_forest(
-            "Forest", rows, recipe, bags, child_seed(seed, Effect.FOREST), workers
-        )
+        honest, left_out, grown = grow_honest(task, rows, term, seed, workers)
         weight, levels = self.shrinkage_of(left_out.effect, rows, presumed), honest.intercepts
         corrections = weight * left_out.effect + (1 - weight) * levels.mean()
         forest_variance = left_out.variance
-        del term, recipe, left_out  # Each holds several values for every row.
+        del term, left_out  # Each holds several values for every row.
         rng = np.random.default_rng(child_seed(seed, Effect.TRENDS))
         residuals = replace(rows, labels=rows.labels - corrections)
         pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
@@ -119,13 +138,12 @@ class ForestStage:
             forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0, directions
         )
 
-        out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds)
+        out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds, workers)
         out_of_bag = out_of_fold + corrections
         variance += weight**2 * forest_variance + (1 - weight**2) * levels.var()
         error = effect.error(variance, predict_in_parts(bias, rows.codes) if bias else 0.0)
         choices = {
-            "forest": f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
-            + (", over an additive lasso" if has_term else ""),
+            "forest": grown,
             "under the forest": "the plug-in, as an additive term" * bool(nuisances.basis)
             + (" and boosted trees" if forest.shared else "")
             + (f", over {counted(len(directions), 'learned direction')}" if directions else ""),

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import Booster
+from drrf_cli.estimator.auto.boosting import MOST_STEP, Booster
 from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
-from drrf_cli.estimator.auto.forest_lasso import correct_locally
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
-from drrf_cli.estimator.auto.inputs import Inputs, coarsen
+from drrf_cli.estimator.auto.inputs import coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.regions import Region, local_means
 from drrf_cli.estimator.crossfit import Crossfit
@@ -16,14 +15,13 @@ from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.lasso.logistic import fit_logistic
 
 STAGE = "Treatment model"
-MAX_NEWTON_STEPS = 6  # Only propensities near 0 or 1 need so many.
+MAX_NEWTON_STEPS = 5  # Only propensities near 0 or 1 need so many.
 SETTLED_DEVIANCE = 0.99  # Of the last step's. A smaller fall is not worth another lasso.
 CLUSTERS_PER_EXEMPT = 15  # For each unpenalised confounder. With fewer, the outcome lasso overfits.
 MOST_STRETCH = 4  # Of a held-out index. More would only chase a perfect separation.
 LEAST_VARIANCE = 0.1  # Of the arm's own. Lower gives truer Newton steps, with wilder residuals.
 MOST_LOG_ODDS = 30  # Keeps a propensity from rounding to 0 or 1.
 CALIBRATION_RIDGE = 0.1  # Of the noise. It steadies a region in which predictions hardly vary.
-MOST_BOOSTING = 1.5  # Early stopping falls short, so the step may be stretched this far.
 # Floors on a dose's spread, since the representer divides by its square: of the overall scale in a
 # region, and of the region's scale at a row.
 LEAST_LOCAL_SCALE, LEAST_ROW_SCALE = 0.02, 0.5
@@ -71,34 +69,33 @@ def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array
 def arm_propensity(
     cross: Crossfit,
     covariates: Covariates,
-    regions: list[Region],
     trees: Array,
     boost: Booster,
     event: Array,
 ) -> tuple[Array, set[str]]:
-    """A logistic lasso by Newton steps, then one step each of the forest lasso and of boosting."""
+    """A logistic lasso by Newton steps, then one step of boosting."""
     weights, learners = cross.sample.weights, set()
     log_odds = np.full(len(event), logit(np.average(event, weights=weights)))
     deviance = np.inf
-    for _ in range(MAX_NEWTON_STEPS):
+    everything = np.arange(len(covariates.kinds))
+    # The first step only finds a start, for which the straight lines will do.
+    for columns in (
+        covariates.of_kind(CONSTANT, TARGET, CONTROL),
+        *[everything] * MAX_NEWTON_STEPS,
+    ):
         residuals, step_weights = working(log_odds, event, weights)
-        everything = np.arange(len(covariates.kinds))
-        fit = regress(cross, covariates, everything, log_odds + residuals, step_weights)
+        fit = regress(cross, covariates, columns, log_odds + residuals, step_weights)
         if not fit.kept:
-            break
+            if columns is everything:
+                break
+            continue
         log_odds = calibrate([fit.slopes[:, 0]], event, weights)
         learners.add("lasso")
         previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
         if deviance > SETTLED_DEVIANCE * previous:
             break
-    residuals, step_weights = working(log_odds, event, weights)
-    objective = Objective(np.ones((1, len(event), 1)), step_weights, residuals)
-    step = correct_locally(cross, regions, objective, np.zeros((1, len(event))), covariates)
-    if step is not None:
-        log_odds = calibrate([log_odds, step[0]], event, weights)
-        learners.add("forest lasso")
-    inputs = Inputs(np.column_stack([coarsen(log_odds), trees]))
-    step = boost(STAGE, cross, inputs, *working(log_odds, event, weights), [])
+    inputs = np.column_stack([coarsen(log_odds), trees])
+    step = boost(STAGE, cross, inputs, *working(log_odds, event, weights))
     if step is not None:
         log_odds = calibrate([log_odds, step[0]], event, weights)
         learners.add("boosting")
@@ -106,12 +103,12 @@ def arm_propensity(
 
 
 def fit_arms(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
+    cross: Crossfit, covariates: Covariates, trees: Array, boost: Booster
 ) -> TreatmentModel:
     sample = cross.sample
     arms = range(int(sample.arms == 2), sample.arms)
     fits = [
-        arm_propensity(cross, covariates, regions, trees, boost, 1.0 * (sample.treatment == arm))
+        arm_propensity(cross, covariates, trees, boost, 1.0 * (sample.treatment == arm))
         for arm in arms
     ]
     propensities = np.array([propensity for propensity, _ in fits])
@@ -158,12 +155,9 @@ def fit_dose(
     fit = regress(cross, covariates, np.arange(len(covariates.kinds)), dose, weights)
     mean, learners = fit.slopes.T, "lasso" if fit.kept else "constant"
     objective = Objective(np.ones((1, len(dose), 1)), weights, dose)
-    corrected = correct_locally(cross, regions, objective, mean, covariates)
-    if corrected is not None:
-        mean, learners = corrected, learners + " + forest lasso"
-    step = boost(STAGE, cross, Inputs(trees), dose - mean[0], weights, [])
+    step = boost(STAGE, cross, trees, dose - mean[0], weights)
     if step is not None:
-        mean = mean + objective.stack(mean, step, most=MOST_BOOSTING) * step
+        mean = mean + objective.stack(mean, step, most=MOST_STEP) * step
         learners += " + boosting"
     spread = dose_spread(cross, covariates, regions, dose - mean[0])
     calibrated = calibrate_dose(cross, regions, mean[0], 1 / spread**2)
@@ -174,11 +168,14 @@ def fit_dose(
 
 
 def fit_treatment(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
+    cross: Crossfit, covariates: Covariates, regions: list[Region], boost: Booster
 ) -> TreatmentModel:
     if (known := cross.sample.known_propensity) is not None:
         return TreatmentModel(known, None, "known", is_known=True)
     if (shared := cross.sample.shared_treatment) is not None:
         mean, spread = (shared, None) if cross.sample.arms else (shared[:1], shared[1])
         return TreatmentModel(mean, spread, "as for the first outcome")
-    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates, regions, trees, boost)
+    trees = tree_inputs(cross, covariates.extra)
+    if cross.sample.arms:
+        return fit_arms(cross, covariates, trees, boost)
+    return fit_dose(cross, covariates, regions, trees, boost)

@@ -71,7 +71,7 @@ def predictions(cross: Crossfit, scores: Array, pile: Array) -> tuple[Array, str
     precision = (np.median(model.spread) / model.spread) ** 2
     columns = [np.ones(len(mean)), mean, mean**2, mean**3, precision, mean * precision]
     if pile.any():
-        odds = logit(arm_propensity(cross, covariates, [], trees, boost, 1.0 * pile)[0])
+        odds = logit(arm_propensity(cross, covariates, trees, boost, 1.0 * pile)[0])
         columns.append(odds.clip(-2 * FARTHEST, 2 * FARTHEST))
     return np.column_stack(columns), model.learners
 

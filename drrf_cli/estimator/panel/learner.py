@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import boost
+from drrf_cli.estimator.auto.boosting import MOST_STEP, boost
 from drrf_cli.estimator.auto.features import (
     CONTROL,
     PRODUCT,
@@ -16,10 +16,9 @@ from drrf_cli.estimator.auto.features import (
     bent_columns,
     unit_variance,
 )
-from drrf_cli.estimator.auto.inputs import Inputs, coarsen, tree_inputs
+from drrf_cli.estimator.auto.inputs import coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.outcome import MAX_BOOSTING_SHARE
-from drrf_cli.estimator.auto.products import find_products
+from drrf_cli.estimator.auto.products import screen_products
 from drrf_cli.estimator.auto.treatment import arm_propensity, regress
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.sample import Sample, thinned
@@ -109,16 +108,16 @@ class IndexLearner:
             return regress(cross, basis, np.arange(len(basis.kinds)), response, weights).slopes.T
 
         fitted = lasso(self.pairs)
-        if len(found := find_products(cross, self.plain, objective, fitted)):
+        if len(found := screen_products(cross, self.plain, objective, fitted, fitted.T).clearest):
             pairs = np.array(list(dict.fromkeys(map(tuple, [*self.pairs, *found]))))
             if objective.gain(fitted, richer := lasso(pairs)) > 0:
                 fitted, self.pairs = richer, pairs
         if len(response) >= BOOSTED_ROWS:
-            inputs = Inputs(np.column_stack([coarsen(fitted[0]), self.trees()]))
-            step = boost("Trends", cross, inputs, response - fitted[0], weights, [])
+            inputs = np.column_stack([coarsen(fitted[0]), self.trees()])
+            step = boost("Trends", cross, inputs, response - fitted[0], weights)
             if step is not None:
                 step = self.project(step[0])[None] if self.project else step
-                fitted = fitted + objective.stack(fitted, step, most=MAX_BOOSTING_SHARE) * step
+                fitted = fitted + objective.stack(fitted, step, most=MOST_STEP) * step
         is_useful = objective.gain(np.zeros_like(fitted), fitted) > EVIDENCE
         return spread * fitted[0] if is_useful else None
 
@@ -126,5 +125,5 @@ class IndexLearner:
         if min(event.sum(), len(event) - event.sum()) < LEAST_ADOPTERS:
             return None
         basis, trees = self.basis(self.pairs), self.trees()
-        propensity, learners = arm_propensity(self.cross, basis, [], trees, boost, event)
+        propensity, learners = arm_propensity(self.cross, basis, trees, boost, event)
         return np.log(propensity / (1 - propensity)) if learners else None
