@@ -2,6 +2,7 @@
 folder of a method to measure it again."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ours import ABLATIONS
 from paper_designs import PUBLISHED_RMSE
 from peers import PEERS
 from problems import FIRST_REPORT_SEED, semi_synthetic_files
+from shape_designs import HELD_OUT, MANY_ROWS, TUNED
 
 Z90, Z95 = 1.645, 1.96
 # grf 2.6.1 with its defaults: RMSE, error of the average, coverage of 95% intervals.
@@ -27,11 +29,17 @@ DRAWS = {
     "tiny": 60,
     "grown": 4,
     "peers": 2,
+    "shapes": 2,
+    "many": 1,
 }
 GROWTH = 8
 SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
 ABLATED_PAPER = ("binary2", "continuous2")
 ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")
+ABLATED_SHAPES = ("risk_score", "surface_confounding", "small_slopes", "seasons")
+FOREST_SHAPES = ("surface_confounding", "seasons", "hot_spots", "hills_6")
+# BCF takes long on many rows, so it runs only where the shapes lie near the axes.
+BCF_SHAPES = ("seasons", "hot_spots", "sites", "purchases_4", "savers_network")
 
 
 class Cell(list):
@@ -53,6 +61,11 @@ class Cell(list):
     def coverage(self, z: float = Z90) -> float:
         return float(np.mean([np.mean(np.abs(r["error"]) <= z * r["std_error"]) for r in self]))
 
+    @property
+    def worst_average(self) -> float:
+        """The error of the average, in its own standard errors."""
+        return max(abs(r["average"] - r["true_average"]) / r["average_error"] for r in self)
+
     def brief(self) -> str:
         return f"{self.rmse:.3f}, {self.coverage():.0%}" if self else "n/a"
 
@@ -64,7 +77,7 @@ def run(data: Path | None, draws: list[Draw], method: str) -> dict[tuple[str, in
         in_processes(measure, todo)
     for draw in draws:
         if draw.path(method).exists():
-            size = draw.size if draw.suite in ("paper", "hard") else 0
+            size = draw.size if draw.suite in ("paper", "hard", "shapes") else 0
             cells[draw.design, size].append(measure(draw, method, data))
     return cells
 
@@ -183,9 +196,54 @@ def peer_table(data: Path | None) -> None:
     print_table(["RMSE, 90% cover", "auto", *PEERS], rows)
 
 
+def shape_draws(designs: Iterable[str], rows: int) -> list[Draw]:
+    count = DRAWS["many" if rows else "shapes"]
+    return [Draw("shapes", design, rows, seed) for design in designs for seed in seeds(count)]
+
+
+def shape_table(data: Path | None) -> None:
+    for group, designs in (("tuned", TUNED), ("held out", HELD_OUT)):
+        names = [design.__name__ for design in designs]
+        few, many = shape_draws(names, 0), shape_draws(names, MANY_ROWS)
+        ours, networks = (run(data, few + many, method) for method in ("auto", "networks"))
+        bcf = run(data, few + [draw for draw in many if draw.design in BCF_SHAPES], "bcf")
+        peers = {"networks": networks, "bcf": bcf, "bart": run(data, few, "bart")}
+        rows, ratios = [], []
+        for name in names:
+            rows.append([name])
+            for key in ((name, 0), (name, MANY_ROWS)):
+                best, peer = min(
+                    (cells[key].rmse, peer) for peer, cells in peers.items() if key in cells
+                )
+                ratios.append(ours[key].rmse / best)
+                rows[-1] += [
+                    f"{ours[key].rmse:.3f}, {ours[key].coverage(Z95):.0%}",
+                    f"{ratios[-1]:.2f} {peer}",
+                ]
+            # The first draw poses the same problem at both sizes.
+            rows[-1].append(f"{ours[name, MANY_ROWS].rmse / Cell(ours[name, 0][:1]).rmse:.2f}")
+        columns = ["RMSE, 95% cover", "over the best peer's"]
+        print_table(
+            [group, *columns, f"at {MANY_ROWS:,} rows", columns[1], "RMSE over that on few"], rows
+        )
+        few_mean, many_mean = map(geometric_mean, (ratios[::2], ratios[1::2]))
+        worst = max(cell.worst_average for cell in ours.values())
+        print(
+            f"Geometric means {few_mean:.2f} and {many_mean:.2f}. Worst average: {worst:.1f} s.e.\n"
+        )
+
+
+def forest_table(data: Path | None) -> None:
+    methods = ("auto", "auto-no-forest", "auto-no-directions")
+    results = [run(data, shape_draws(FOREST_SHAPES, MANY_ROWS), method) for method in methods]
+    rows = [[key[0], *(f"{cells[key].rmse:.3f}" for cells in results)] for key in results[0]]
+    print_table(["RMSE", "whole", "no forest", "no learned directions"], rows)
+
+
 def ablation_table(data: Path | None) -> None:
     draws = hard_draws(1) + [Draw("paper", d, 5, FIRST_REPORT_SEED) for d in ABLATED_PAPER]
     draws += [Draw("field", design, 0, FIRST_REPORT_SEED) for design in ABLATED_FIELD]
+    draws += [Draw("shapes", design, 0, FIRST_REPORT_SEED) for design in ABLATED_SHAPES]
     whole, rows = run(data, draws, "auto"), []
     for method in ("auto", *ABLATIONS):
         cells = run(data, draws, method)
@@ -211,6 +269,8 @@ TABLES = {
     "files": file_table,
     "hard": hard_table,
     "peers": peer_table,
+    "shapes": shape_table,
+    "forest": forest_table,
     "ablation": ablation_table,
 }
 

@@ -55,9 +55,11 @@ def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
     )
     targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
     answer = model.intervals(targets, np.ones(1))
+    average = model.estimand.lines(model.training.scores[0], 0.95)[0]
     return {
         "error": answer["effect"][0] - problem.truth,
         "std_error": answer["std_error"][0],
-        "average": model.training.pseudo_outcome.mean(),
-        "true_average": problem.truth.mean(),
+        "average": average.estimate,
+        "average_error": average.std_error,
+        "true_average": problem.truth.mean() if problem.average is None else problem.average,
     }

@@ -23,6 +23,7 @@ class Problem:
     query: Columns
     truth: np.ndarray
     options: dict[str, Any] = field(default_factory=dict)
+    average: float | None = None  # Over all rows, where the queries are only some of them.
 
 
 def read_columns(path: Path) -> Columns:

@@ -208,4 +208,6 @@ def shape_problem(name: str, seed: int, rows: int = 0) -> Problem:
     x, d, y, effect = design(np.random.default_rng(seed), rows or usual)
     targets = {f"x{j}": column for j, column in enumerate(x if isinstance(x, list) else x.T)}
     query = {name: column[:QUERIES] for name, column in targets.items()}
-    return Problem(targets | {"d": d, "y": y}, list(targets), query, effect[:QUERIES])
+    return Problem(
+        targets | {"d": d, "y": y}, list(targets), query, effect[:QUERIES], average=effect.mean()
+    )

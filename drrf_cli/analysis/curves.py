@@ -8,6 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.special import stdtrit
+from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
@@ -24,6 +25,7 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
 from drrf_cli.scores.linear import LEAST_COMPARED, Score
 from drrf_cli.specification import Columns
+from drrf_cli.workers.threads import Workers
 
 
 @dataclass
@@ -38,6 +40,7 @@ class Curve:
     std_error: Array
     ci_lower: Array
     ci_upper: Array
+    is_rough: bool = False  # Whether some value's mean rests on few rows.
 
 
 def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -> Means:
@@ -84,11 +87,28 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
 
 
 def find_curves(
-    model: Model, along: Columns, *, level: float, uniform: bool, findings: Findings
+    model: Model,
+    along: Columns,
+    *,
+    level: float,
+    uniform: bool,
+    findings: Findings,
+    jobs: int | None = 1,
 ) -> list[Curve]:
+    """With `uniform`, all the bands hold at once."""
     admit("curve", model, findings)
     targets = chosen_targets(model.schema, along) or range(len(model.schema.targets))
-    return curves_along(model, targets, range(len(model.effects)), level, uniform, findings)
+    contrasts = range(len(model.effects))
+    # Šidák's share for each curve, which holds however the curves are correlated.
+    level = level ** (1 / (len(targets) * len(contrasts))) if uniform else level
+    curves = curves_along(model, targets, contrasts, level, uniform, jobs)
+    if rough := list(dict.fromkeys(curve.target.name for curve in curves if curve.is_rough)):
+        findings.warn(
+            "small_groups",
+            f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals "
+            "are rough. Merge rare levels before fitting.",
+        )
+    return curves
 
 
 def curves_along(
@@ -97,46 +117,42 @@ def curves_along(
     contrasts: Sequence[int],
     level: float,
     uniform: bool,
-    findings: Findings,
+    jobs: int | None,
 ) -> list[Curve]:
-    """With `uniform`, all the bands hold at once."""
-    training, curves, rough = model.training, [], []
-    # Šidák's share for each curve, which holds however the curves are correlated.
-    curve_miss = 1 - level ** (1 / (len(targets) * len(contrasts)))
-    for target in targets:
-        encoding, values = model.schema.targets[target], training.targets[target]
-        layout = lay_out(encoding, values)
-        if np.any(np.bincount(layout.groups[layout.groups >= 0]) < SMALL_GROUP):
-            rough.append(encoding.name)
-        order = np.argsort(layout.values)
-        for contrast in contrasts:
-            means = estimate(training.score(contrast), layout, values)
-            miss = (
-                LargestError(means.covariance).pointwise_miss(curve_miss) if uniform else 1 - level
+    """With `uniform`, each curve's band holds at all its values at once."""
+    workers = Workers(jobs).unless_small(len(model.training.rows))
+    with threadpool_limits(limits=1):
+        each = workers.map("", target_curves, targets, model, contrasts, level, uniform)
+        return sorted((curve for own in each for curve in own), key=lambda curve: curve.contrast)
+
+
+def target_curves(
+    target: int, model: Model, contrasts: Sequence[int], level: float, uniform: bool
+) -> list[Curve]:
+    encoding, values = model.schema.targets[target], model.training.targets[target]
+    layout, curves = lay_out(encoding, values), []
+    order = np.argsort(layout.values)
+    for contrast in contrasts:
+        means = estimate(model.training.score(contrast), layout, values)
+        miss = LargestError(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
+        freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
+        effect = means.values[order]
+        error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
+        margin = -error * stdtrit(freedom, miss / 2)
+        curves.append(
+            Curve(
+                contrast=contrast,
+                target=encoding,
+                values=layout.values[order],
+                smooth=order >= len(layout.own),
+                effect=effect,
+                std_error=error,
+                ci_lower=effect - margin,
+                ci_upper=effect + margin,
+                is_rough=bool(np.any(np.bincount(layout.groups[layout.groups >= 0]) < SMALL_GROUP)),
             )
-            freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
-            effect = means.values[order]
-            error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
-            margin = -error * stdtrit(freedom, miss / 2)
-            curves.append(
-                Curve(
-                    contrast=contrast,
-                    target=encoding,
-                    values=layout.values[order],
-                    smooth=order >= len(layout.own),
-                    effect=effect,
-                    std_error=error,
-                    ci_lower=effect - margin,
-                    ci_upper=effect + margin,
-                )
-            )
-    if rough:
-        findings.warn(
-            "small_groups",
-            f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals "
-            "are rough. Merge rare levels before fitting.",
         )
-    return sorted(curves, key=lambda curve: curve.contrast)
+    return curves
 
 
 def value_column(curves: list[Curve]) -> pa.Array:

@@ -5,7 +5,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.forest.additive import plan_term
 from drrf_cli.forest.forest import Forest
-from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_forest, honest_rules
+from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_plainly, honest_rules
 from drrf_cli.forest.rows import Rows
 from drrf_cli.model.model import Model
 from drrf_cli.scores.linear import Score
@@ -14,7 +14,8 @@ from drrf_cli.workers.threads import Workers
 
 MAX_ROWS = 100_000  # That a small forest learns from. More would rank a little better, slowly.
 LEAST_CLUSTERS = 6
-BAGS = 40  # More would only smooth the predictions a little.
+# Bags × rows are held to a budget. More would only smooth the predictions a little.
+BAG_ROWS, BAG_RANGE = 400_000, (4, 40)
 
 
 def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
@@ -32,7 +33,7 @@ def small_forest(
     term = plan_term(model.bins, train, seed, Workers())
     leaf = max(3, int(len(train) ** 0.7 / 8))  # Near what tuning picks for a moderate signal.
     recipe = Recipe(honest_rules(leaf, len(rows.levels)), BAG_SIZE, term)
-    return grow_forest("", train, recipe, BAGS, seed, Workers())[0]
+    return grow_plainly(train, recipe, int(np.clip(BAG_ROWS // len(train), *BAG_RANGE)), seed)
 
 
 def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:

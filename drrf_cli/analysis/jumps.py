@@ -5,6 +5,8 @@ from scipy import sparse
 from scipy.special import softmax
 
 from drrf_cli.aliases import Array
+from drrf_cli.forest.bins import encode_numbers
+from drrf_cli.sample import thinned
 
 PLACES = 200  # Quantiles at which a jump is weighed.
 PRIOR_ODDS = 1.0  # Of one jump, against none. Its size is taken to be about the curve's range.
@@ -26,10 +28,20 @@ def jump_variance(
     The spline's penalty is read as a Gaussian prior, so a step is judged by the part of it that the
     spline leaves. `weights` sum to one, and `inverse` is that of the penalised Gram matrix.
     """
-    places = np.unique(np.quantile(values, np.linspace(0, 1, PLACES + 2)[1:-1]))
-    cells = (np.searchsorted(places, values), np.arange(len(values)))
-    by_cell = sparse.csr_array((weights, cells), shape=(len(places) + 1, len(values)))
-    sums = np.column_stack([by_cell @ residuals, by_cell.sum(axis=1), (by_cell @ basis).toarray()])
+    places = np.unique(np.quantile(thinned(values), np.linspace(0, 1, PLACES + 2)[1:-1]))
+    cells, count = encode_numbers(places, values, 0).astype(np.int32), len(places) + 1
+    row_of = np.repeat(np.arange(len(cells)), np.diff(basis.indptr))
+    bases = np.bincount(
+        cells[row_of] * basis.shape[1] + basis.indices,
+        weights[row_of] * basis.data,
+        count * basis.shape[1],
+    )
+    sums = np.column_stack(
+        [
+            *(np.bincount(cells, v, count) for v in (weights * residuals, weights)),
+            bases.reshape(count, -1),
+        ]
+    )
     above = np.cumsum(sums[::-1], axis=0)[-2::-1]
     pull, mass, steps = above[:, 0], above[:, 1], above[:, 2:]
     noise = np.sum((weights * residuals) ** 2)

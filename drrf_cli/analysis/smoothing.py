@@ -12,11 +12,13 @@ from scipy.linalg import eigh
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.jumps import jump_variance
+from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.rows import deal_folds
 
 MOST_KNOTS = 40  # More would follow a jump more closely, at more time.
 ROWS_PER_KNOT = 8
 FOLDS = 10
+ENTRIES = 4  # In each row of a cubic spline's basis, side by side.
 LEAST_FREEDOM = 3.0  # Of the smoothest candidate. A line's interval is too narrow for any bend.
 # The chosen penalty leaves a bias as large as the error. This share of it gives about twice the
 # degrees of freedom, which lets intervals hold and adds about a tenth to the error of a flat curve.
@@ -80,44 +82,62 @@ def informing_clusters(cluster_bases: sparse.csr_array, smoother: Array) -> Arra
     return np.maximum(step * squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0) - 1, 1)
 
 
+def fold_sums(
+    basis: sparse.csr_array, weights: Array, scores: Array, folds: Array
+) -> tuple[Array, Array]:
+    """Each fold's Gram matrix and pull, in one pass: every fold is given columns of its own."""
+    count, size = int(folds.max()) + 1, basis.shape[1]
+    columns = basis.indices + np.repeat(folds * size, ENTRIES)
+    apart = sparse.csr_array((basis.data, columns, basis.indptr), shape=(len(folds), count * size))
+    blocks = sparse_gram(apart, weights).reshape(count, size, count, size)
+    return np.einsum("fifj->fij", blocks), ((weights * scores) @ apart).reshape(count, size)
+
+
+def cluster_sums(basis: sparse.csr_array, factors: Array, starts: Array) -> sparse.csr_array:
+    """Of the rows of the basis, each times its factor. `starts` has each cluster's first row."""
+    entries = (basis.data * np.repeat(factors, ENTRIES), basis.indices.copy(), ENTRIES * starts)
+    sums = sparse.csr_array(entries, shape=(len(starts) - 1, basis.shape[1]))
+    sums.sum_duplicates()
+    return sums
+
+
 def smooth_means(
     values: Array, scores: Array, weights: Array, clusters: Array, grid: Array
 ) -> Means:
-    """The curve at `grid`, with errors that go by whole clusters and allow for their leverage."""
-    clusters = np.unique(clusters, return_inverse=True)[1]
+    """The curve at `grid`, with errors that go by whole clusters and allow for their leverage.
+
+    Rows come in order of their cluster.
+    """
+    is_first = np.diff(clusters, prepend=-1) != 0
+    clusters, starts = np.cumsum(is_first) - 1, np.flatnonzero(np.append(is_first, True))
     low, span = values.min(), np.ptp(values)
     values, grid = (values - low) / span, np.clip((grid - low) / span, 0, 1)
     knots = spline_knots(values, int(np.clip(len(values) // ROWS_PER_KNOT, 1, MOST_KNOTS)))
     basis = BSpline.design_matrix(values, knots, 3)
     weights, centre = weights / weights.sum(), np.average(scores, weights=weights)
-    weighted, scores = sparse.csr_array(basis * weights[:, None]), scores - centre
+    scores = scores - centre
 
     folds = deal_folds(clusters, FOLDS, np.random.default_rng(0))
-    parts = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
-    ridge = RIDGE / basis.shape[1] * np.eye(basis.shape[1])
-    grams = np.array([(weighted[rows].T @ basis[rows]).toarray() + ridge for rows in parts])
-    pulls = np.array([weighted[rows].T @ scores[rows] for rows in parts])
+    grams, pulls = fold_sums(basis, weights, scores, folds)
+    grams = grams + RIDGE / basis.shape[1] * np.eye(basis.shape[1])
     rough = roughness(knots)
     penalty = UNDERSMOOTHING * best_penalty(grams, pulls, rough)
     inverse = np.linalg.inv(grams.sum(axis=0) + penalty * rough)
     coef = inverse @ pulls.sum(axis=0)
 
-    # Each row of the basis has four entries.
-    entries, columns = basis.data.reshape(-1, 4), basis.indices.reshape(-1, 4)
+    entries, first = basis.data.reshape(-1, ENTRIES).T.copy(), basis.indices[::ENTRIES].astype(int)
     leverage = weights * sum(
-        entries[:, i] * entries[:, j] * inverse[columns[:, i], columns[:, j]]
-        for i in range(4)
-        for j in range(4)
+        entries[i] * entries[j] * ((1 + (i < j)) * inverse.diagonal(j - i))[i:][first]
+        for i in range(ENTRIES)
+        for j in range(i, ENTRIES)
     )
-    kept = 1 - np.minimum(np.bincount(clusters, leverage), 0.5)
-    residuals = (scores - basis @ coef) / kept[clusters]
-    members = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
-    shifts = members @ (weighted * residuals[:, None])
+    kept, residuals = 1 - np.minimum(np.bincount(clusters, leverage), 0.5), scores - basis @ coef
+    shifts = cluster_sums(basis, weights * residuals / kept[clusters], starts)
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
     smoother = at_grid @ inverse
     jumps = jump_variance(
         values=values,
-        residuals=scores - basis @ coef,
+        residuals=residuals,
         weights=weights,
         basis=basis,
         inverse=inverse,
@@ -127,6 +147,6 @@ def smooth_means(
     )
     return Means(
         values=centre + at_grid @ coef,
-        covariance=smoother @ (shifts.T @ shifts).toarray() @ smoother.T + np.diag(jumps),
-        freedom=informing_clusters(members @ weighted, smoother),
+        covariance=smoother @ sparse_gram(shifts, np.ones(len(kept))) @ smoother.T + np.diag(jumps),
+        freedom=informing_clusters(cluster_sums(basis, weights, starts), smoother),
     )

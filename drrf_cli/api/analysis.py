@@ -140,7 +140,9 @@ class Analysis:
         each = level ** (1 / len(self.models)) if uniform else level
 
         def answer(model: Model, findings: Findings) -> Answer:
-            curves = find_curves(model, along, level=each, uniform=uniform, findings=findings)
+            curves = find_curves(
+                model, along, level=each, uniform=uniform, findings=findings, jobs=self.runtime.jobs
+            )
             briefs = [
                 (model.title(i), [curve_section(c, interval) for c in curves if c.contrast == i])
                 for i in range(len(model.effects))

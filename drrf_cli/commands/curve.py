@@ -20,10 +20,11 @@ def curve(
         bool, Option("--uniform", help="Give bands that hold at all values at once.")
     ] = False,
     plot: o.Plot = None,
+    jobs: o.Jobs = None,
     writing: o.Writing,
     messages: o.Messages,
 ) -> None:
     """Give the mean effect along each target."""
     with running([model], messages) as run:
-        query = run.query(model, outcome, writing, plot)
+        query = run.query(model, outcome, writing, plot, jobs)
         query.deliver(query.analysis.curve(along, level, uniform))

@@ -53,7 +53,9 @@ class Study:
         return bool(self.curves and not self.drivers)
 
 
-def study(model: Model, contrast: int, lines: list[Line], importance: Array) -> Study:
+def study(
+    model: Model, contrast: int, lines: list[Line], importance: Array, jobs: int | None
+) -> Study:
     names = model.schema.target_names
     answer = sentences.effect_sentences(lines, LEVEL, model.estimand.population(model.schema))
     if not names or sentences.is_all_extrapolated(lines):
@@ -67,7 +69,7 @@ def study(model: Model, contrast: int, lines: list[Line], importance: Array) -> 
         groups = [group_lines(model, target, contrast, LEVEL, Findings()) for target in named]
         answer.append(sentences.driver_sentence([names[target] for target in named], groups[0]))
         lines = lines + [line for own in groups if len(own) <= MOST_GROUPS for line in own]
-    curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, Findings())
+    curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, jobs)
     return Study(model, contrast, lines, drivers, answer, curves)
 
 
@@ -80,7 +82,7 @@ def studies(
     if any(map(varies, summary)):
         targets = model.training.targets[:, :: 1 + len(model.training.rows) // EXPLAINED_ROWS]
         importance = mean_abs_shap(model, [model.explain(targets, jobs)])
-    found = [study(model, c, lines, importance[:, c]) for c, lines in enumerate(summary)]
+    found = [study(model, c, lines, importance[:, c], jobs) for c, lines in enumerate(summary)]
     is_unmeasured = all(map(sentences.is_all_extrapolated, summary))
     if not (model.schema.is_experiment or is_unmeasured or refusal("sensitivity", model)):
         for each, own in zip(found, find_sensitivity(model, doubts, level=LEVEL), strict=True):

@@ -224,7 +224,7 @@ def add_term(
 
 
 def count_below(const double[::1] edges, const double[::1] values, uint16_t[::1] counts):
-    """NumPy's `searchsorted`, five times as fast: several searches run in step, with no branch."""
+    """NumPy's `searchsorted`, several times as fast: searches run in step, with no branch."""
     cdef Py_ssize_t at[LANES]
     cdef double sought[LANES]
     cdef Py_ssize_t start = 0, span, half, lane, last = values.shape[0] - 1

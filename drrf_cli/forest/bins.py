@@ -10,6 +10,14 @@ from drrf_cli.forest._walk import count_below
 MAX_BINS = 4096  # Codes must fit in 16 bits; fewer would blur a sharp step.
 
 
+def encode_numbers(edges: Array, values: Array, blank: int) -> Array:
+    """How many of the edges lie below each value."""
+    codes = np.empty(len(values), np.uint16)
+    count_below(edges, np.ascontiguousarray(values, np.float64), codes)
+    codes[np.isnan(values)] = blank
+    return codes
+
+
 @dataclass
 class Bins:
     """The forest's columns: one per target, and one more per numeric target that had blanks.
@@ -40,8 +48,7 @@ class Bins:
             elif self.marks_blank[column]:
                 codes[column] = np.isnan(values)
             else:
-                count_below(edges, np.ascontiguousarray(values, np.float64), codes[column])
-                codes[column, np.isnan(values)] = self.blank[column]
+                codes[column] = encode_numbers(edges, values, self.blank[column])
         return codes
 
 

@@ -157,6 +157,18 @@ def grow_forest(
     return join_bags(grown), left_out
 
 
+def grow_plainly(rows: Rows, recipe: Recipe, bags: int, seed: np.random.SeedSequence) -> Forest:
+    """The same forest on one thread, with no out-of-bag view."""
+    generators = (np.random.default_rng(child_seed(seed, pair)) for pair in range(bags // 2))
+    return join_bags(
+        [
+            grow_bag(rows, half, recipe, rng)
+            for rng in generators
+            for half in halve(rows.clusters, rng)
+        ]
+    )
+
+
 def level_forest(rows: Rows, bags: int, seed: np.random.SeedSequence) -> tuple[Forest, OutOfBag]:
     """One leaf in each bag. The intercepts vary as the means of half-samples would."""
     mean, weights = np.average(rows.labels, weights=rows.weights), rows.weights

@@ -13,10 +13,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Encoding
+from drrf_cli.forest.bins import encode_numbers
+from drrf_cli.sample import thinned
 
 # Cells in all the two-way tables of one search, which sets the bins. More give finer thresholds.
 TABLE_CELLS = 4e7
 LEAST_BINS, MOST_BINS = 32, 512
+THRESHOLD_ROWS = 100_000  # That the bins are read from. A leaf needs more than lie between two.
 ALL_SUBSETS = 6  # Up to this many levels, every subset is offered. Six take about ten orderings.
 
 
@@ -33,7 +36,7 @@ class Thresholds:
         return len(self.edges) + 1
 
     def encode(self, values: Array) -> Array:
-        return np.where(np.isnan(values), self.blank_code, np.searchsorted(self.edges, values))
+        return encode_numbers(self.edges, values, self.blank_code)
 
 
 @dataclass
@@ -65,16 +68,18 @@ def roundest_between(low: Array, high: Array) -> Array:
 
 
 def number_orderings(target: int, values: Array, bins: int) -> list[Ordering]:
-    known = np.sort(values[~np.isnan(values)])
-    distinct = np.unique(known)
+    blank = np.isnan(values)
+    known = np.sort(thinned(values[~blank], THRESHOLD_ROWS))
+    distinct = known[np.append(True, known[1:] > known[:-1])]
     below = np.arange(len(distinct) - 1)
     if len(distinct) > bins:
         # Both sides of a quantile's value, since it may be a common one.
         places = np.searchsorted(distinct, known[np.arange(1, bins) * len(known) // bins])
         repeated = places[1:][np.diff(places) == 0]
-        below = np.intersect1d(below, np.append(places, repeated - 1))
+        below = np.unique(np.append(places, repeated - 1))
+        below = below[(below >= 0) & (below < len(distinct) - 1)]
     edges = roundest_between(distinct[below], distinct[below + 1])
-    if len(known) == len(values):
+    if not blank.any():
         return [Thresholds(target, edges, int(np.searchsorted(edges, np.median(known))))]
     return [
         Thresholds(target, np.append(-np.inf, edges), 0),

@@ -8,7 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy.budget_search import Budget, best_tree_within
 from drrf_cli.analysis.policy.orderings import Ordering, Ranks, Thresholds, encode, find_orderings
 from drrf_cli.analysis.policy.search import Problem, best_tree
-from drrf_cli.analysis.policy.tree import Path, Tree, assign, leaves, reaches
+from drrf_cli.analysis.policy.tree import Branch, Path, Tree, assign, leaves, nodes, reaches
 from drrf_cli.analysis.values import value_label
 from drrf_cli.design.schema import Encoding
 from drrf_cli.files.columns import DAY, FLAG
@@ -64,8 +64,16 @@ class Rule:
     orderings: list[Ordering]
     tree: Tree
 
+    def codes(self, targets: Array) -> Array:
+        """Zero in the columns that the tree does not split on."""
+        used = {node.column for node, _ in nodes(self.tree) if isinstance(node, Branch)}
+        codes = np.zeros((len(self.orderings), targets.shape[1]), np.uint16)
+        for column in used:
+            codes[column] = self.orderings[column].encode(targets[self.orderings[column].target])
+        return codes
+
     def assign(self, targets: Array) -> Array:
-        return assign(self.tree, encode(self.orderings, targets))
+        return assign(self.tree, self.codes(targets))
 
     def condition(self, path: Path, target: int, encoding: Encoding, values: Array) -> str:
         """All that a path says of one target."""
@@ -84,7 +92,7 @@ class Rule:
         return levels_condition(encoding, inside, np.isin(np.arange(encoding.levels), values))
 
     def describe(self, encodings: list[Encoding], targets: Array, weights: Array) -> list[Leaf]:
-        codes, found = encode(self.orderings, targets), []
+        codes, found = self.codes(targets), []
         for arm, path in leaves(self.tree):
             asked = dict.fromkeys(self.orderings[node.column].target for node, _ in path)
             conditions = (self.condition(path, t, encodings[t], targets[t]) for t in asked)

@@ -25,8 +25,9 @@ SEARCH_ROWS, GROWTH = 600, 4
 # miss confounders for which a dose can stand in.
 CLEAR_SLOPE = 3.0
 GROWN_ROUNDS = 2  # In each later stage, before the noise is modelled and again after it.
-# The moves in a round, on up to so many rows. Past that they fall as this power of the rows.
-MOVES, FULL_EFFORT_ROWS, EFFORT_POWER = 220, 2000, 0.4
+# The moves in a round, on up to so many rows. Past that they fall as this power of the rows, to
+# this share. With fewer, a chain on many rows keeps the rough shapes that it found on few.
+MOVES, FULL_EFFORT_ROWS, EFFORT_POWER, LEAST_EFFORT = 220, 2000, 0.4, 0.45
 SEARCH_EFFORT = 2  # Before the last stage. What more moves tidy there makes later ones cheaper.
 # An effect of more products than this gets more moves to refine them, and one of fewer gets fewer.
 USUAL_PRODUCTS, EFFORT_RANGE = 12, (0.55, 1.5)
@@ -148,7 +149,9 @@ def sample_posterior(
     prior, terms = Prior(ODDS, SCALES, SCALES), constants(problem.fixed, level)
     for stage, size in enumerate(stage_sizes(rows)):
         chain = Chain(problem.head(size), knots, terms, prior, rng)
-        moves = int(effort * MOVES * min(FULL_EFFORT_ROWS / size, 1) ** EFFORT_POWER)
+        moves = int(
+            effort * MOVES * np.clip((FULL_EFFORT_ROWS / size) ** EFFORT_POWER, LEAST_EFFORT, 1)
+        )
         moves *= SEARCH_EFFORT if size < rows else 1
         chain.run(GROWN_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
         if size < rows or not stage:
