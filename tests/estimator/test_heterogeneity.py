@@ -7,8 +7,8 @@ from helpers import GRID, fit, fit_with, simulate
 from scipy.special import expit
 
 from drrf_cli import DRRF
-from drrf_cli.estimator.auto.blending import blend_mars
-from drrf_cli.estimator.auto.method import AutoMethod
+from drrf_cli.estimator.auto import method as auto
+from drrf_cli.estimator.auto.blending import blend
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
 TARGETS = "x,w0,w1"
@@ -34,16 +34,16 @@ def test_negating_the_outcome_negates_the_effects():
     np.testing.assert_allclose(up, -down, rtol=1e-5)
 
 
-def test_the_forest_mends_an_effect_that_the_outcome_model_has_wrong():
+def test_the_forest_mends_an_effect_that_the_outcome_model_has_wrong(monkeypatch):
     def backward(*arguments):
-        posterior = blend_mars(*arguments)
+        posterior = blend(*arguments)
         for values in (posterior.blend[1:], posterior.fit.held_out[1:], posterior.fit.fold_means):
             values *= -1
         posterior.blend[0] -= 2 * arguments[0].sample.treatment * -posterior.blend[1]
         return posterior
 
-    method = AutoMethod(blend_mars=backward, boost_outcome=lambda *_: None)
-    model = fit_with(method, simulate(6000))
+    monkeypatch.setattr(auto, "blend", backward)
+    model = fit_with(auto.AutoMethod(), simulate(6000))
     found = model.predict(GRID["x"][None])["effect"][0]
     assert np.sqrt(np.mean((found - 1 - 2 * GRID["x"]) ** 2)) < 0.25
 

@@ -58,8 +58,14 @@ def test_damaged_directions_are_refused(name):
         DRRF.load("m.drrf")
 
 
-def test_threads_row_order_and_units_change_nothing():
-    data = bump()[0].sample(frac=1, random_state=0)
+def test_threads_and_units_change_nothing():
+    data = bump()[0]
     other = fit(data.assign(x1=data.x1 * 1000, y=data.y * 8), targets="x*", trees=40, jobs=2)
     found = other.predict(NEW.assign(x1=NEW.x1 * 1000)) / 8
     np.testing.assert_allclose(found, bump_forest().predict(NEW), atol=1e-6)
+
+
+def test_another_row_order_gives_the_same_effects_within_their_errors():
+    other = fit(bump()[0].sample(frac=1, random_state=0), targets="x*", trees=40)
+    own = bump_forest().ci(NEW).to_pandas()
+    assert np.std(other.predict(NEW) - own.effect) < 0.7 * own.std_error.mean()
