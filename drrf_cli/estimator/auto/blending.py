@@ -18,7 +18,7 @@ from drrf_cli.estimator.auto.posterior import Fit, Inputs, join_folds, mix
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.moments import Stencil
 from drrf_cli.forest.rows import rounded
-from drrf_cli.forest.shrinkage import shrinkage_weight
+from drrf_cli.forest.shrinkage import centred, shrinkage_weight
 from drrf_cli.sample import Sample
 from drrf_cli.seeds import Stream, child_seed
 
@@ -54,10 +54,9 @@ class Posterior:
     fit: Fit
     anchors: Array
     share: float
-    network_share: float  # Of the fit.
     blend: Array
     learners: str
-    bends: bool = False  # Whether much of the fit varies along directions among the columns.
+    bends: bool = False  # Whether a network in the fit varies along directions among the columns.
 
 
 def clustering(sample: Sample, scores: Array) -> float:
@@ -153,18 +152,39 @@ def fit_ramps(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: A
     return Ramps(fit, inputs.anchors, weights, scale)
 
 
-def blend(cross: Crossfit, model: OutcomeModel, ramps: Ramps, network: Fit | None) -> Posterior:
+def effect_share(
+    sample: Sample, ramps: Ramps, network: Fit, blended: Array, representers: Array
+) -> float:
+    """How far the ramps' effects should move toward the network's, going by the scores. The better
+    model of the outcome may owe that to its baseline alone."""
+    scores = blended[1:] + representers * (sample.outcome - blended[0])
+    squares, own = representers**2, ramps.fit.held_out[1:]
+    weights = ramps.weights / (squares + squares.mean(axis=1, keepdims=True) + 1e-12)
+    gap, left = (centred(v - own, weights).ravel() for v in (network.held_out[1:], scores))
+    clusters = np.tile(sample.clusters, len(own))
+    return shrinkage_weight(gap, left, weights=weights.ravel(), clusters=clusters, presumed=None)
+
+
+def blend(
+    cross: Crossfit,
+    model: OutcomeModel,
+    ramps: Ramps,
+    network: Fit | None = None,
+    representers: Array | None = None,
+) -> Posterior:
     """Bayesian MARS, moved toward the network and then the lasso by the shares that they earn."""
-    sample, fit, weights = cross.sample, ramps.fit, ramps.weights
-    dense = shrinkage_of(network.held_out[0], fit.held_out[0], weights, sample) if network else 0.0
-    fit = mix(fit, network, dense) if network else fit
-    share = 1 - shrinkage_of(model.fitted[0], fit.held_out[0], weights, sample)
+    sample, own, weights = cross.sample, ramps.fit.held_out, ramps.weights
+    dense = shrinkage_of(network.held_out[0], own[0], weights, sample) if network else 0.0
+    both = own + dense * (network.held_out - own) if network else own
+    share = 1 - shrinkage_of(model.fitted[0], both[0], weights, sample)
+    blended, fit = model.fitted + share * (both - model.fitted), ramps.fit
+    if network and representers is not None:
+        fit = mix(fit, network, effect_share(sample, ramps, network, blended, representers))
     return Posterior(
         fit=fit,
         anchors=ramps.anchors,
         share=share,
-        network_share=dense,
-        blend=model.fitted + share * (fit.held_out - model.fitted),
+        blend=blended,
         learners=f"{share * (1 - dense):.2f} × Bayesian MARS{ramps.scale} + "
         + f"{share * dense:.2f} × network + " * bool(network)
         + f"{1 - share:.2f} × ({model.learners})",

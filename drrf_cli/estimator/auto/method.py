@@ -32,8 +32,6 @@ from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.estimator.treatment_model import TreatmentModel, unconditional
 
-LEAST_NETWORK = 0.15  # Of the plug-in. With less, trees on the targets copy it well enough.
-
 
 @dataclass(frozen=True, kw_only=True)
 class AutoMethod:
@@ -79,19 +77,20 @@ class AutoMethod:
         inputs = gather_inputs(cross, outcome, stencils, rough_scores)
         treatment = self.fit_treatment(cross, inputs.covariates, regions, self.boost)
         ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
-        posterior = blend(cross, outcome, ramps, None)
+        posterior = blend(cross, outcome, ramps)
         network, bias = self.fit_networks(cross, outcome, inputs, density, posterior), None
-        if network and network.baseline is not None:  # It may be a confounder that they missed.
+        if network:
             before = Stage(posterior.blend, treatment)
-            inputs = replace(inputs, covariates=inputs.covariates.with_summary(network.baseline))
-            treatment = self.fit_treatment(cross, inputs.covariates, regions, self.boost)
-            ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
-            posterior = blend(cross, outcome, ramps, network.fit)
-            after, uncertainty = Stage(posterior.blend, treatment), network.fit.draws[0].var(axis=0)
-            bias = remaining_bias(sample, moments, before, after, uncertainty)
-            posterior.bends = posterior.network_share > LEAST_NETWORK
-        elif network:
-            posterior = blend(cross, outcome, ramps, network.fit)
+            if network.baseline is not None:  # It may be a confounder that the others missed.
+                covariates = inputs.covariates.with_summary(network.baseline)
+                treatment = self.fit_treatment(cross, covariates, regions, self.boost)
+                inputs = replace(inputs, covariates=covariates)
+                ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
+            guesses = np.array([first_guess(sample, treatment, m).fitted[0] for m in moments])
+            posterior = blend(cross, outcome, ramps, network.fit, guesses)
+            if network.baseline is not None:
+                after, posterior.bends = Stage(posterior.blend, treatment), True
+                bias = remaining_bias(sample, moments, before, after, network.fit.draws[0].var(0))
         if self.outcome_model is None:
             outcome.fitted, outcome.learners = posterior.blend, posterior.learners
         noise, mars_noise = (

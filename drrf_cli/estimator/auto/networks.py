@@ -23,8 +23,8 @@ LEAST_ROWS = 1000  # On fewer, a network finds nothing that ramps do not.
 MOST_BENDING, FEW_LEVELS = 60, 8  # Columns for the directions, and the largest category among them.
 TELLING, FEW_COLUMNS = 2.0, 16  # Past so many columns, each must show so many standard errors.
 MOST_LINES = 300  # Over all functions of the treatment. A step takes time in the weights' square.
-MANY_INTERACTIONS = 2.0  # In the ramps' effect. With so many, it may be a surface that they patch.
-LEAST_SHARE = 0.35  # Of a blend with the others. With less, it costs more time than it is worth.
+MANY_INTERACTIONS = 1.0  # In the ramps' effect. With more, it may be a surface that they patch.
+LEAST_SHARE = 0.2  # Of a blend with the others. With less, it costs more time than it is worth.
 # Past this many rows a network is first rehearsed on few. It then errs more, and need earn less.
 COSTLY_ROWS, REHEARSAL_ROWS, REHEARSAL_SHARE = 40_000, 8000, 0.08
 REACH = 3.0  # Deviations, beyond which an input is drawn in, so that a wild cell has little pull.
@@ -54,11 +54,13 @@ def choose_columns(cross: Crossfit, model: OutcomeModel, density: Density, bends
     is_pooled = cross.sample.levels[sources] > FEW_LEVELS
     bending = np.flatnonzero(~is_pooled)[:bends]
     order = np.append(bending, np.setdiff1d(np.arange(len(columns)), bending))
+    additive = unit_variance(model.lasso.slopes[:, 0]).astype(np.float32)
     return Columns(
         chosen=columns[order],
         groups=np.append(np.where(is_pooled, sources, -1)[order], -2),
         shape=suited_shape(len(cross.sample), len(columns) + 1, len(bending), outputs),
-        additive=unit_variance(model.lasso.slopes[:, 0]).astype(np.float32),
+        # Beside a level's own indicator, its mean in the other folds would betray this fold's.
+        additive=additive * (not is_pooled.any()),
     )
 
 
