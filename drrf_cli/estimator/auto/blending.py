@@ -153,7 +153,7 @@ def fit_ramps(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: A
 
 
 def effect_share(
-    sample: Sample, ramps: Ramps, network: Fit, blended: Array, representers: Array
+    sample: Sample, ramps: Ramps, network: Fit, blended: Array, representers: Array, presumed: float
 ) -> float:
     """How far the ramps' effects should move toward the network's, going by the scores. The better
     model of the outcome may owe that to its baseline alone."""
@@ -162,7 +162,9 @@ def effect_share(
     weights = ramps.weights / (squares + squares.mean(axis=1, keepdims=True) + 1e-12)
     gap, left = (centred(v - own, weights).ravel() for v in (network.held_out[1:], scores))
     clusters = np.tile(sample.clusters, len(own))
-    return shrinkage_weight(gap, left, weights=weights.ravel(), clusters=clusters, presumed=None)
+    return shrinkage_weight(
+        gap, left, weights=weights.ravel(), clusters=clusters, presumed=presumed
+    )
 
 
 def blend(
@@ -179,7 +181,9 @@ def blend(
     share = 1 - shrinkage_of(model.fitted[0], both[0], weights, sample)
     blended, fit = model.fitted + share * (both - model.fitted), ramps.fit
     if network and representers is not None:
-        fit = mix(fit, network, effect_share(sample, ramps, network, blended, representers))
+        # Squared, since a network that has found nothing still earns a third or so by chance.
+        earned = effect_share(sample, ramps, network, blended, representers, presumed=dense**2)
+        fit = mix(fit, network, earned)
     return Posterior(
         fit=fit,
         anchors=ramps.anchors,

@@ -133,35 +133,36 @@ def run_folds(
     return list(cross.workers.map(STAGE, fit, folds, inputs, columns, link, seed))
 
 
-def passes_rehearsal(cross: Crossfit, inputs: Inputs, columns: Columns, rival: Array) -> bool:
-    sample, folds, tried = cross.sample, cross.fold_numbers[:TRIAL_FOLDS], rival.copy()
-    if len(sample) <= COSTLY_ROWS:
-        return True
-    for fold, held in enumerate(run_folds(cross, inputs, columns, folds, rehearse_fold)):
-        tried[cross.folds == fold] = held
-    return shrinkage_of(tried, rival, sample.weights, sample) > REHEARSAL_SHARE
+def trial_share(cross: Crossfit, rival: Array, held_out: list[Array]) -> float:
+    """What a fit of the first folds earns in a blend with the rival."""
+    tried = rival.copy()
+    for fold, values in enumerate(held_out):
+        tried[cross.folds == fold] = values
+    return shrinkage_of(tried, rival, cross.sample.weights, cross.sample)
 
 
 def try_network(
     cross: Crossfit, inputs: Inputs, columns: Columns, rival: Array
 ) -> NetworkFit | None:
     sample, numbers = cross.sample, cross.fold_numbers
-    if not passes_rehearsal(cross, inputs, columns, rival):
-        return None
-    fits, tried, baseline = [], rival.copy(), np.empty(len(sample))
-    for folds, presumed in ((numbers[:TRIAL_FOLDS], None), (numbers[TRIAL_FOLDS:], 0.0)):
-        for fold, (fit, own) in zip(folds, run_folds(cross, inputs, columns, folds), strict=True):
-            fits.append(fit)
-            tried[cross.folds == fold], baseline[cross.folds == fold] = fit.held_out[0], own
-        if shrinkage_of(tried, rival, sample.weights, sample, presumed) < LEAST_SHARE:
+    if len(sample) > COSTLY_ROWS:
+        rehearsed = run_folds(cross, inputs, columns, numbers[:TRIAL_FOLDS], rehearse_fold)
+        if trial_share(cross, rival, rehearsed) < REHEARSAL_SHARE:
             return None
+    results = run_folds(cross, inputs, columns, numbers[:TRIAL_FOLDS])
+    if trial_share(cross, rival, [fit.held_out[0] for fit, _ in results]) < LEAST_SHARE:
+        return None
+    results += run_folds(cross, inputs, columns, numbers[TRIAL_FOLDS:])
+    fits, baseline = [fit for fit, _ in results], np.empty(len(sample))
+    for fold, (_, own) in enumerate(results):
+        baseline[cross.folds == fold] = own
     return NetworkFit(join_folds(inputs, fits), baseline)
 
 
 def fit_networks(
     cross: Crossfit, model: OutcomeModel, inputs: Inputs, density: Density, rival: Posterior
 ) -> NetworkFit | None:
-    """A network that bends must beat the `rival`, on the first folds and then plainly on all.
+    """A network that bends must add to the `rival` on the first folds.
     Failing that, a ridge regression serves an effect that has many small slopes."""
     if len(cross.sample) < LEAST_ROWS:
         return None
