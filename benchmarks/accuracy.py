@@ -13,7 +13,7 @@ from field_designs import DESIGNS as FIELD
 from hard_designs import DESIGNS
 from ours import ABLATIONS
 from paper_designs import PUBLISHED_RMSE
-from peers import PEERS
+from peers import ORTHOGONAL, PEERS
 from problems import FIRST_REPORT_SEED, semi_synthetic_files
 from shape_designs import HELD_OUT, MANY_ROWS, TUNED
 
@@ -29,6 +29,7 @@ DRAWS = {
     "tiny": 60,
     "grown": 4,
     "peers": 2,
+    "baselines": 1,
     "shapes": 2,
     "many": 1,
 }
@@ -196,6 +197,13 @@ def peer_table(data: Path | None) -> None:
     print_table(["RMSE, 90% cover", "auto", *PEERS], rows)
 
 
+def baseline_table(data: Path | None) -> None:
+    draws, methods = paper_draws(DRAWS["baselines"], (10,)), ("auto", "dr", "dr-lasso", *ORTHOGONAL)
+    results = [run(data, draws, method) for method in methods]
+    rows = [[key[0], *(cells[key].brief() for cells in results)] for key in list(results[0])]
+    print_table(["RMSE, 90% cover", *methods], rows)
+
+
 def shape_draws(designs: Iterable[str], rows: int) -> list[Draw]:
     count = DRAWS["many" if rows else "shapes"]
     return [Draw("shapes", design, rows, seed) for design in designs for seed in seeds(count)]
@@ -269,6 +277,7 @@ TABLES = {
     "files": file_table,
     "hard": hard_table,
     "peers": peer_table,
+    "baselines": baseline_table,
     "shapes": shape_table,
     "forest": forest_table,
     "ablation": ablation_table,

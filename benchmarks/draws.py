@@ -12,7 +12,7 @@ from field_designs import field_problem
 from hard_designs import hard_problem
 from network_peer import network_effects
 from paper_designs import paper_problem
-from peers import PEERS, matrix, run_peer
+from peers import ORTHOGONAL, PEERS, matrix, run_peer
 from problems import Problem, file_problem, semi_synthetic_files
 from shape_designs import shape_problem
 
@@ -49,7 +49,7 @@ def measure(draw: Draw, method: str, data: Path | None) -> dict[str, np.ndarray]
     if not path.exists():
         problem = draw.problem(data)
         start = time.perf_counter()
-        if method in PEERS:
+        if method in (*PEERS, *ORTHOGONAL):
             answer = run_peer(method, problem, jobs=1)
             if answer is None:
                 return None

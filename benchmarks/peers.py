@@ -7,12 +7,28 @@ import numpy as np
 from problems import Columns, Problem
 
 PEERS = ("dml", "dml-lasso", "dr", "dr-lasso")
+ORTHOGONAL = ("ortho-dml", "ortho-dr")
+
+
+def orthogonal_forest(name: str, discrete: bool) -> Any:
+    """With fixed penalties, as their cross-validated defaults take many minutes to fit."""
+    from econml.orf import DMLOrthoForest, DROrthoForest
+    from sklearn.linear_model import Lasso, LogisticRegression
+
+    forest = {"n_trees": 100, "max_depth": 5, "subsample_ratio": 0.36, "verbose": 0}
+    forest |= {"model_Y": Lasso(0.05), "model_Y_final": Lasso(0.05), "n_jobs": 1, "random_state": 0}
+    model = LogisticRegression(C=0.05) if discrete else Lasso(0.05)
+    if name == "ortho-dr":
+        return DROrthoForest(propensity_model=model, propensity_model_final=model, **forest)
+    return DMLOrthoForest(discrete_treatment=discrete, model_T=model, model_T_final=model, **forest)
 
 
 def build(name: str, discrete: bool, jobs: int = -1, trees: int = 1000) -> Any:
     """CausalForestDML (`dml`) or ForestDRLearner (`dr`), with its defaults or lasso models."""
     from sklearn.linear_model import LassoCV, LogisticRegressionCV
 
+    if name in ORTHOGONAL:
+        return orthogonal_forest(name, discrete)
     common = {"random_state": 0, "n_jobs": jobs}
     propensity = LogisticRegressionCV(Cs=5, cv=3)
     if name.startswith("dml"):
@@ -44,7 +60,7 @@ def run_peer(name: str, problem: Problem, jobs: int) -> tuple[np.ndarray, np.nda
     """Effects and standard errors, or None where the peer does not cover the estimand."""
     train = problem.train
     discrete = len(np.unique(train["d"])) == 2
-    if problem.options or (name.startswith("dr") and not discrete):
+    if problem.options or ("dr" in name and not discrete):
         return None
     controls = [column for column in train if column not in ("y", "d", *problem.targets)]
     with warnings.catch_warnings():

@@ -117,6 +117,14 @@ def hot_spots(rng, rows):
     return observe(rng, x, expit(x[:, 0] - x[:, 1]), 2 * x[:, 0] * x[:, 1] + x[:, 2], effect)
 
 
+def districts(rng, rows):
+    """Thirty districts on a map, each with an effect of its own. Only the place is recorded."""
+    centres, effect = rng.uniform(size=(30, 2)), rng.normal(size=30)
+    x = np.column_stack([rng.uniform(size=(rows, 2)), rng.normal(size=(rows, 4))])
+    nearest = np.square(x[:, None, :2] - centres).sum(axis=2).argmin(axis=1)
+    return observe(rng, x, expit(x[:, 0] - x[:, 1]), x[:, 0] + x[:, 2], 1 + effect[nearest])
+
+
 def sites(rng, rows):
     """A level, an uptake and an effect for each of 50 sites."""
     level, uptake, effect = rng.normal(size=(3, 50))
@@ -189,6 +197,7 @@ TUNED = {
     small_slopes: 5000,
     seasons: 5000,
     hot_spots: 6000,
+    districts: 6000,
     sites: 6000,
     savers_network: 4000,
 }

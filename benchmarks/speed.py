@@ -161,23 +161,15 @@ class Bench:
 
     def orthogonal(self) -> None:
         """Seconds per query within one process, since these refit at every query."""
-        from econml.orf import DMLOrthoForest, DROrthoForest
         from peer_process import by_prefix
-        from sklearn.linear_model import Lasso, LogisticRegression
+        from peers import ORTHOGONAL, build
 
         warnings.simplefilter("ignore")
         model = self.model(1)
         data, grid = read_columns(model.with_suffix(".parquet")), np.linspace(0.1, 0.9, 20)
         ours = drrf_cli.DRRF.load(model)
-        # Fixed penalties, as their cross-validated defaults take many minutes to fit.
-        forest = {"n_trees": 100, "max_depth": 5, "subsample_ratio": 0.36, "verbose": 0}
-        forest |= {"model_Y": Lasso(0.05), "model_Y_final": Lasso(0.05), "n_jobs": 1}
-        chance = LogisticRegression(C=0.05)
         asks = {"drrf": lambda: ours.predict({"x": grid})}
-        for peer in (
-            DMLOrthoForest(discrete_treatment=True, model_T=chance, model_T_final=chance, **forest),
-            DROrthoForest(propensity_model=chance, propensity_model_final=chance, **forest),
-        ):
+        for peer in (build(name, discrete=True) for name in ORTHOGONAL):
             peer.fit(data["y"], data["d"], X=by_prefix(data, "x"), W=by_prefix(data, "w"))
             asks[type(peer).__name__] = lambda peer=peer: peer.effect(grid[:, None])
         seconds = {}

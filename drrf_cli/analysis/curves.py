@@ -53,7 +53,7 @@ def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -
     counts = np.bincount(group)
     moves = np.bincount(places, weights * (scores - means[groups])) / rest
     shifts = sparse.csr_array((moves * np.sqrt(1 - 1 / counts[group]), (cluster, group)))
-    return Means(means, (shifts.T @ shifts).toarray(), counts - 1.0)
+    return Means(means, (shifts.T @ shifts).toarray(), counts - 1.0, np.zeros(len(means)))
 
 
 def lacks_comparison(groups: Array, compared: Array, count: int) -> Array:
@@ -83,6 +83,7 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
         values=np.concatenate([part.values for part in parts]),
         covariance=block_diag(*(part.covariance for part in parts)) + allowance,
         freedom=np.concatenate([part.freedom for part in parts]),
+        band_allowance=np.concatenate([part.band_allowance for part in parts]),
     )
 
 
@@ -138,7 +139,9 @@ def target_curves(
         freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
         effect = means.values[order]
         error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
-        margin = -error * stdtrit(freedom, miss / 2)
+        margin = -np.sqrt(error**2 + uniform * means.band_allowance[order]) * stdtrit(
+            freedom, miss / 2
+        )
         curves.append(
             Curve(
                 contrast=contrast,

@@ -10,6 +10,9 @@ from drrf_cli.sample import thinned
 
 PLACES = 200  # Quantiles at which a jump is weighed.
 PRIOR_ODDS = 1.0  # Of one jump, against none. Its size is taken to be about the curve's range.
+# A band is missed only far in the tail, which for a doubtful jump is much heavier than a normal's.
+# So it goes by this moment of the bias. Higher covers a step more often, and widens every band.
+BAND_MOMENT = 5
 
 
 def jump_variance(
@@ -23,7 +26,8 @@ def jump_variance(
     smoother: Array,
     size: float,
 ) -> Array:
-    """The expected square of the smoother's bias at `grid`, over the posterior of one jump.
+    """The square of the smoother's bias at `grid`, over the posterior of one jump: for an
+    interval, and then for a band.
 
     The spline's penalty is read as a Gaussian prior, so a step is judged by the part of it that the
     spline leaves. `weights` sum to one, and `inverse` is that of the penalised Gram matrix.
@@ -46,7 +50,7 @@ def jump_variance(
     pull, mass, steps = above[:, 0], above[:, 1], above[:, 2:]
     noise = np.sum((weights * residuals) ** 2)
     if noise * size <= 0:
-        return np.zeros(len(grid))
+        return np.zeros((2, len(grid)))
     left = np.maximum(mass - np.sum(steps @ inverse * steps, axis=1), 0)
     variance = 1 / (left / noise + 1 / size**2)
     height = variance * pull / noise
@@ -54,5 +58,5 @@ def jump_variance(
         np.log(PRIOR_ODDS / len(places) * np.sqrt(variance) / size) + height**2 / variance / 2
     )
     chances = softmax(np.append(evidence, 0))[:-1]
-    missed = (grid[:, None] > places) - smoother @ steps.T
-    return missed**2 @ (chances * (height**2 + variance))
+    squares = ((grid[:, None] > places) - smoother @ steps.T) ** 2 * (height**2 + variance)
+    return np.array([(squares ** (k / 2) @ chances) ** (2 / k) for k in (2, BAND_MOMENT)])

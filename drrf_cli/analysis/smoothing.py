@@ -34,6 +34,7 @@ class Means:
     values: Array
     covariance: Array
     freedom: Array
+    band_allowance: Array  # Further variance, that only a uniform band needs.
 
 
 def spline_knots(values: Array, count: int) -> Array:
@@ -135,7 +136,7 @@ def smooth_means(
     shifts = cluster_sums(basis, weights * residuals / kept[clusters], starts)
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
     smoother = at_grid @ inverse
-    jumps = jump_variance(
+    jumps, in_band = jump_variance(
         values=values,
         residuals=residuals,
         weights=weights,
@@ -149,4 +150,5 @@ def smooth_means(
         values=centre + at_grid @ coef,
         covariance=smoother @ sparse_gram(shifts, np.ones(len(kept))) @ smoother.T + np.diag(jumps),
         freedom=informing_clusters(cluster_sums(basis, weights, starts), smoother),
+        band_allowance=np.maximum(in_band - jumps, 0),
     )

@@ -98,3 +98,13 @@ def test_a_stretch_with_no_comparison_gets_a_wide_interval(model):
 
 def test_only_a_target_has_a_curve(drrf, model):
     assert drrf("curve", model, "--along", "w0").refused("'w0'", "--target")
+
+
+def test_errors_allow_for_a_jump_where_there_is_one_and_hardly_elsewhere():
+    rng, grid = np.random.default_rng(0), np.linspace(-0.99, 0.99, 100)
+    x = rng.uniform(-1, 1, 20_000)
+    scores = (x > 0.3) + rng.normal(size=len(x))
+    means = smooth_means(x, scores, np.ones(len(x)), np.arange(len(x)), grid)
+    error = np.sqrt(means.covariance.diagonal() + means.band_allowance)
+    assert np.all(np.abs(means.values - (grid > 0.3)) < 3.5 * error)
+    assert error[np.abs(grid - 0.3) < 0.02].min() > 2.5 * np.median(error)
