@@ -37,10 +37,10 @@ GROWTH = 8
 SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
 ABLATED_PAPER = ("binary2", "continuous2")
 ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")
-ABLATED_SHAPES = ("risk_score", "surface_confounding", "small_slopes", "seasons")
-FOREST_SHAPES = ("surface_confounding", "seasons", "hot_spots", "hills_6")
+ABLATED_SHAPES = ("risk_score", "surface_confounding", "small_slopes", "districts")
+FOREST_SHAPES = ("districts", "hot_spots", "hills_6")
 # BCF takes long on many rows, so it runs only where the shapes lie near the axes.
-BCF_SHAPES = ("seasons", "hot_spots", "sites", "purchases_4", "savers_network")
+BCF_SHAPES = ("seasons", "hot_spots", "districts", "sites")
 
 
 class Cell(list):

@@ -84,7 +84,7 @@ cdef class Grower:
     cdef int min_leaf, min_splitting, max_depth, tries, resolution
     cdef double balance, random_share, rate
 
-    cdef int[::1] splitting_rows, estimation_rows, spare, columns
+    cdef int[::1] splitting_rows, estimation_rows, spare, columns, every_column
     cdef uint8_t[::1] bucket_bytes, level_bytes
 
     cdef int size
@@ -104,7 +104,7 @@ cdef class Grower:
         self.splitting_rows = np.empty(rows + 1, np.intc)
         self.estimation_rows = np.empty(rows + 1, np.intc)
         self.spare = np.empty(rows + 1, np.intc)
-        self.columns = np.arange(codes.shape[0], dtype=np.intc)
+        self.every_column = np.arange(codes.shape[0], dtype=np.intc)
         self.bucket_bytes = np.empty((LEAF + 2) * sizeof(Bucket), np.uint8)
         self.level_bytes = np.empty((np.max(levels) + 1) * sizeof(Level), np.uint8)
 
@@ -117,6 +117,7 @@ cdef class Grower:
         self.min_splitting = rules.min_splitting
         self.max_depth = rules.max_depth
         self.tries = rules.tries
+        self.columns = np.array(rules.columns, np.intc) if rules.columns else self.every_column
         self.resolution = rules.resolution
         self.balance = rules.balance
         self.random_share = rules.random_share

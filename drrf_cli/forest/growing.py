@@ -32,10 +32,12 @@ class Rules:
     random_share: float = 0.05  # Of nodes, split on a column picked at random.
     max_depth: int = 48
     resolution: int = 64  # Cuts searched per column.
+    columns: tuple[int, ...] = ()  # The only ones to split on, if any are named.
 
 
-def honest_rules(min_leaf: int, columns: int) -> Rules:
-    return Rules(min_leaf, (min_leaf + 1) // 2, tries=int(np.sqrt(columns)) + EXTRA_TRIES)
+def honest_rules(min_leaf: int, columns: int, only: tuple[int, ...] = ()) -> Rules:
+    tries = int(np.sqrt(columns)) + EXTRA_TRIES
+    return Rules(min_leaf, (min_leaf + 1) // 2, tries=tries, columns=only)
 
 
 @dataclass

@@ -29,6 +29,8 @@ CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not wor
 TRIAL_FOLDS = 5  # One of them is held out to stop the boosting.
 TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
 EXACT_ROWS = 60_000
+# The leading columns hold this share of the pilot's variation, as judged on so many rows.
+LEADING_SHARE, LEADING_ROWS = 0.9, 500
 PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
 
 
@@ -71,6 +73,22 @@ class Pilot:
         shared = [self.trees] if self.trees else []
         trees = join_trees([*shared, forest.trees])
         return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
+
+    def leading_columns(self, codes: Array) -> tuple[int, ...]:
+        """Those that the pilot most depends on, or none if they are over half of all."""
+        codes = np.ascontiguousarray(thinned(codes.T, LEADING_ROWS).T)
+        sizes = np.zeros(len(codes))
+        for column, matrix in self.dictionary.by_code():
+            sizes[column] = np.var((matrix @ self.heights)[codes[column]])
+        if self.trees:
+            whole = sum_of(self.trees, codes)
+            for column in np.unique(self.trees.column):
+                moved = codes.copy()
+                moved[column] = np.roll(codes[column], codes.shape[1] // 2)
+                sizes[column] += np.var(sum_of(self.trees, moved) - whole) / 2
+        order = np.argsort(-sizes.astype(np.float32), kind="stable")
+        count = 1 + np.searchsorted(np.cumsum(sizes[order]), LEADING_SHARE * sizes.sum())
+        return tuple(order[:count].tolist()) if sizes.any() and count <= len(codes) / 2 else ()
 
     def at_rows(
         self, plug_in: PlugIn, rows: Rows, folds: Array, workers: Workers

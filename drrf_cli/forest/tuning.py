@@ -1,11 +1,11 @@
-"""Choosing the leaf size, and whether to grow trees at all, by out-of-bag error."""
+"""Choosing how to grow trees, and whether to at all, by out-of-bag error."""
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import TermPlan
-from drrf_cli.forest.growing import Bag, Recipe, grow_forest, honest_rules
+from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forest, honest_rules
 from drrf_cli.forest.rows import Rows, halve
 from drrf_cli.forest.shrinkage import centred
 from drrf_cli.seeds import child_seed
@@ -17,52 +17,64 @@ LEAST_LEAF = 3
 TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadier, leaf.
 # Past this many rows a forest takes most of a fit's time, so a few trees are tried first. They
 # must explain the labels by so many standard errors. Noise passes about one time in fifty.
-COSTLY_ROWS, TRIAL_BAGS, TRIAL_EVIDENCE = 100_000, 4, 3.0
+COSTLY_ROWS, TRIAL_BAGS, TRIAL_LEAVES, TRIAL_EVIDENCE = 100_000, 4, 36, 3.0
 
 
-def leaf_sizes(rows: Rows) -> tuple[int, ...]:
-    """From the largest down."""
-    estimation_rows = len(rows) / 5
-    return tuple(dict.fromkeys(max(LEAST_LEAF, int(estimation_rows / k)) for k in LEAVES_PER_TREE))
+def candidates(rows: Rows, leading: tuple[int, ...], leaves: tuple[int, ...]) -> list[Rules]:
+    """From the largest leaf down, on all columns and then on the `leading` ones.
+
+    What a pilot leaves has no broad pattern to guide the first splits, which are then wasted on
+    columns of pure noise. The pilot's own columns are the likeliest to hold the rest.
+    """
+    sizes = dict.fromkeys(max(LEAST_LEAF, int(len(rows) / 5 / count)) for count in leaves)
+    sets = dict.fromkeys([(), leading])
+    return [honest_rules(size, len(rows.levels), only) for size in sizes for only in sets]
 
 
-def trees_may_help(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> bool:
-    if len(rows) <= COSTLY_ROWS:
-        return True
-    leaves = leaf_sizes(rows)
-    recipe = Recipe(honest_rules(leaves[len(leaves) // 2], len(rows.levels)), 2)
-    fit = grow_forest("Tuning", rows, recipe, TRIAL_BAGS, seed, workers)[1].effect
-    terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
-    return bool(terms.sum() > TRIAL_EVIDENCE * np.linalg.norm(np.bincount(rows.clusters, terms)))
+def trees_may_help(
+    rows: Rows, leading: tuple[int, ...], seed: np.random.SeedSequence, workers: Workers
+) -> bool:
+    def helps(rules: Rules) -> bool:
+        fit = grow_forest("Tuning", rows, Recipe(rules, 2), TRIAL_BAGS, seed, workers)[1].effect
+        terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
+        return terms.sum() > TRIAL_EVIDENCE * np.linalg.norm(np.bincount(rows.clusters, terms))
+
+    return len(rows) <= COSTLY_ROWS or any(map(helps, candidates(rows, leading, (TRIAL_LEAVES,))))
 
 
-def try_pair(pair: int, rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence) -> Array:
-    """The out-of-bag value at each row: with no trees, then with each leaf size."""
-    rng, leaves = np.random.default_rng(child_seed(seed, pair)), leaf_sizes(rows)
-    found = np.empty((1 + len(leaves), len(rows)))
+def try_pair(
+    pair: int, rows: Rows, term: TermPlan | None, each: list[Rules], seed: np.random.SeedSequence
+) -> Array:
+    """The out-of-bag value at each row: with no trees, then by each of the rules."""
+    rng, found = np.random.default_rng(child_seed(seed, pair)), np.empty((1 + len(each), len(rows)))
     halves = halve(rows.clusters, rng)
     for inside, outside in (halves, halves[::-1]):
         bag, codes = Bag(rows, inside, rng, term), rows.codes.take(outside, axis=1)
         base = np.full((1, codes.shape[1]), bag.intercept)
         add_term(base, *bag.term.locate(codes), bag.term.heights)
         found[0, outside] = base[0]
-        for number, leaf in enumerate(leaves, start=1):
-            trees = bag.grow(2, honest_rules(leaf, len(rows.levels)))
+        for number, rules in enumerate(each, start=1):
+            trees = bag.grow(2, rules)
             found[number, outside] = (base + trees.walker().bag_values(codes, 1, 0, False)[0])[0]
     return found
 
 
-def choose_leaf(
-    rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence, workers: Workers
-) -> int:
-    """The largest leaf whose error, with endless bags, is within the tolerance of the least.
+def choose_rules(
+    rows: Rows,
+    term: TermPlan | None,
+    leading: tuple[int, ...],
+    seed: np.random.SeedSequence,
+    workers: Workers,
+) -> Rules:
+    """The first candidate whose error, with endless bags, is within the tolerance of the least.
 
-    Where no trees at all would do as well, it is the largest of all.
+    Where no trees at all would do as well, it is the first of all.
     """
     pairs = PAIRS if len(rows) <= COSTLY_ROWS else 2
+    each = candidates(rows, leading, LEAVES_PER_TREE)
     total: Array = np.zeros(1)
     squares: Array = np.zeros(1)
-    for values in workers.map("Tuning", try_pair, range(pairs), rows, term, seed):
+    for values in workers.map("Tuning", try_pair, range(pairs), rows, term, each, seed):
         errors = values - rows.labels
         total, squares = total + errors, squares + errors**2
     # Products of two different bags' errors are free of the noise of using few bags.
@@ -70,4 +82,4 @@ def choose_leaf(
     excess = losses - losses[np.argmin(losses.mean(axis=1))]
     error = excess.std(axis=1) / np.sqrt(len(rows))
     good = excess.mean(axis=1) <= TOLERANCE * error + 1e-12 * losses.mean()
-    return leaf_sizes(rows)[max(int(np.argmax(good)) - 1, 0)]
+    return each[max(int(np.argmax(good)) - 1, 0)]

@@ -71,3 +71,15 @@ def test_the_papers_method_adjusts_for_many_confounders_of_a_dose():
     table = fit(data, method="paper-cv").ci({"x": grid}, 0.9).to_pandas()
     errors = table.effect - 1 - 2 * grid
     assert abs(errors.mean()) < 0.06 and np.mean(errors.abs() < 1.645 * table.std_error) > 0.7
+
+
+def test_the_forest_keeps_to_the_pilots_columns_to_follow_districts_on_a_map():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(900, 8))).add_prefix("x")
+    centres, effects = rng.uniform(size=(25, 2)), rng.normal(size=25)
+    truth = effects[np.square(data.to_numpy()[:, None, :2] - centres).sum(axis=2).argmin(axis=1)]
+    data["d"] = rng.integers(2, size=900)
+    data["y"] = (data.d - 0.5) * truth + rng.normal(size=900) / 10
+    forest = fit(data, targets="x*", trees=100)
+    assert "2 leading columns" in forest._model.record.choices["forest"]
+    assert np.std(forest.predict(data) - truth) < 0.5 * truth.std()

@@ -28,7 +28,7 @@ from drrf_cli.forest.pursuit import find_directions
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
-from drrf_cli.forest.tuning import choose_leaf, trees_may_help
+from drrf_cli.forest.tuning import choose_rules, trees_may_help
 from drrf_cli.seeds import Effect, Stream, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -63,17 +63,26 @@ def pursue(
 
 
 def grow_honest(
-    task: Task, rows: Rows, term: TermPlan | None, seed: np.random.SeedSequence, workers: Workers
+    task: Task,
+    rows: Rows,
+    term: TermPlan | None,
+    leading: tuple[int, ...],
+    seed: np.random.SeedSequence,
+    workers: Workers,
 ) -> tuple[Forest, OutOfBag, str]:
     """Also what was grown, in words."""
     tuning, seed = child_seed(seed, Effect.LEAF), child_seed(seed, Effect.FOREST)
-    if not (task.trees or task.min_leaf or term or trees_may_help(rows, tuning, workers)):
+    if not (task.trees or task.min_leaf or term or trees_may_help(rows, leading, tuning, workers)):
         return *level_forest(rows, BAGS, seed), "none, as trial trees found nothing left to fit"
-    leaf = task.min_leaf or choose_leaf(rows, term, tuning, workers)
+    if task.min_leaf:
+        rules = honest_rules(task.min_leaf, len(rows.levels))
+    else:
+        rules = choose_rules(rows, term, leading, tuning, workers)
     usual = int(np.clip(TREE_ROWS // len(rows), LEAST_TREES, TREES))
     bags, size = bag_layout(task.trees or usual, BAGS)
-    recipe = Recipe(honest_rules(leaf, len(rows.levels)), size, term)
-    grown = f"{bags * size:,} trees in {bags} bags, leaves of {leaf:,} rows or more"
+    recipe = Recipe(rules, size, term)
+    grown = f"{bags * size:,} trees in {bags} bags, leaves of {rules.min_leaf:,} rows or more"
+    grown += f", on the pilot's {counted(len(leading), 'leading column')}" * bool(rules.columns)
     grown += ", over an additive lasso" * bool(term)
     return *grow_forest("Forest", rows, recipe, bags, seed, workers), grown
 
@@ -118,7 +127,8 @@ class ForestStage:
             if nuisances.basis
             else fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
         )
-        honest, left_out, grown = grow_honest(task, rows, term, seed, workers)
+        leading = pilot.leading_columns(rows.codes)
+        honest, left_out, grown = grow_honest(task, rows, term, leading, seed, workers)
         weight, levels = self.shrinkage_of(left_out.effect, rows, presumed), honest.intercepts
         corrections = weight * left_out.effect + (1 - weight) * levels.mean()
         forest_variance = left_out.variance
@@ -130,8 +140,10 @@ class ForestStage:
         forest.limit = largest_effect(cross.sample, task.moments[contrast])
 
         # An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
-        # The bags show s² V of that.
-        shrinkage = weight * (1 - weight) * forest_variance[plug_in.anchors]
+        # The bags show s² V of that. What a pilot leaves is rough, so the best leaf for it has a
+        # square bias of about as much again.
+        unshown = weight * (1 - weight) + weight**2 * bool(nuisances.basis)
+        shrinkage = unshown * forest_variance[plug_in.anchors]
         unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
         bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
         effect = EffectForest(
