@@ -45,7 +45,7 @@ def uniform_band(model: Model, level: float) -> tuple[Array, Band]:
     allowances = between(np.array([mean.bias_allowance for mean in found]))
     miss = LargestError(covariance).pointwise_miss(1 - level)
     errors = np.hypot(np.sqrt(np.diag(covariance)), allowances)
-    margins = -stdtrit(found[0].clusters - 1, miss / 2) * errors
+    margins = -stdtrit(curve.degrees, miss / 2) * errors
     return doses, Band(means, means - margins, means + margins)
 
 

@@ -10,4 +10,5 @@ class ResponseCurve:
     doses: list[float]  # Rising.
     means: list[float]
     covariance: list[list[float]]
+    degrees: list[float]  # Of freedom, of each mean's variance.
     has_pile: bool  # Whether the curve may jump at zero.

@@ -113,6 +113,13 @@ def with_representers(
     )
 
 
+def degrees_of_freedom(shifts: Array) -> float:
+    """Of a variance that sums these squares (Satterthwaite). Near a rare dose, few rows make it."""
+    squares = np.square(shifts, dtype=float)
+    spread = len(squares) * squares.var()
+    return float(np.clip(2 * squares.sum() ** 2 / (spread or 1e-300), 1, max(len(squares) - 1, 1)))
+
+
 def fit_doses(design: Design, learner: Learner) -> NuisanceFit:
     dose, weights = design.assignment.values, design.sample.weights
     asked, pile = np.array(design.assignment.doses), in_pile(dose, weights)
@@ -153,6 +160,7 @@ def fit_doses(design: Design, learner: Learner) -> NuisanceFit:
         doses=grid.tolist(),
         means=means,
         covariance=(covariance * (1 - 1 / score.clusters)).tolist(),
+        degrees=[degrees_of_freedom(own) for own in shifts],
         has_pile=has_pile,
     )
     own = DoseFit(ratios.asked, terms(asked[0], heights[0]), curve)
