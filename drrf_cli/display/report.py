@@ -1,6 +1,10 @@
 """One page for a colleague: the decision, the effects, then curves, sensitivity and the details."""
 
+from collections.abc import Callable
+from operator import call
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.policy.policy import Policy
@@ -22,6 +26,7 @@ from drrf_cli.display.verdict import Verdict
 from drrf_cli.display.wording import question_facts
 from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, listing
 from drrf_cli.model.model import Model
+from drrf_cli.workers.threads import Workers
 
 
 def effects_html(models: list[Model], found: list[Study]) -> list[str]:
@@ -75,14 +80,20 @@ def build_report(
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.
     doubts = {each.schema.outcome: Findings(each.record.findings) for each in models}
     policy = None if no_policy else Policy(model, Findings(), **stakes, jobs=jobs)
-    advice = recommend(policy, LEVEL) if policy else None
-    found = [
-        study
-        for each, adjusted in zip(models, adjusted_lines(models, LEVEL), strict=True)
-        for study in studies(
-            each, adjusted, own[each.schema.outcome], doubts[each.schema.outcome], jobs
-        )
-    ]
+
+    def all_studies() -> list[Study]:
+        return [
+            study
+            for each, adjusted in zip(models, adjusted_lines(models, LEVEL), strict=True)
+            for study in studies(
+                each, adjusted, own[each.schema.outcome], doubts[each.schema.outcome], jobs
+            )
+        ]
+
+    # Each has long stretches that use one core.
+    tasks: list[Callable[[], Any]] = [lambda: policy and recommend(policy, LEVEL), all_studies]
+    with threadpool_limits(limits=1):
+        advice, found = Workers(jobs).unless_small(len(model.training.rows)).map("", call, tasks)
     leading = [each for each in found if each.model is model]
     found = leading + [each for each in found if each.model is not model]
     findings.add(by_outcome(own))

@@ -202,9 +202,15 @@ class HeldOut:
         budgets = np.linspace(0, most, BUDGET_STEPS + 1)
         each = [replace(prices, budget=budget) for budget in budgets]
         upgrades = self.upgrades(each[0])
+
+        def at(prices: Prices) -> tuple[Line, float]:
+            targeted = self.mean(self.values_within(prices, upgrades))
+            return targeted.line("", "", level), self.mean(self.best_constant(prices)[2]).value
+
+        found = list(self.workers.unless_small(self.scores.shape[1]).map("", at, each))
         return GainCurve(
             budgets=budgets,
-            targeted=[self.mean(self.values_within(s, upgrades)).line("", "", level) for s in each],
-            untargeted=np.array([self.mean(self.best_constant(s)[2]).value for s in each]),
+            targeted=[line for line, _ in found],
+            untargeted=np.array([value for _, value in found]),
             prices=each[-1],
         )
