@@ -74,8 +74,10 @@ def gather_plug_in(
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
     share = shrinkage_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
-    # What the shrinkage takes off may have been true.
-    errors += (1 - share) * np.resize([1, -1], (len(errors), 1)) * centred(values[anchors], weights)
+    # What the shrinkage takes off may have been true, as may the rest of the blend.
+    doubted = (1 - share) * values[anchors], np.sqrt(1 - others_weight) * others[anchors]
+    signs = np.resize([[1, 1], [-1, -1], [1, -1], [-1, 1]], (len(errors), 2))
+    errors += signs @ centred(np.array(doubted), weights)
     return PlugIn(
         share=share,
         values=share * values,
