@@ -46,7 +46,8 @@ def uniform_band(model: Model, level: float) -> tuple[Array, Band]:
     miss = LargestError(covariance).pointwise_miss(1 - level)
     errors = np.hypot(np.sqrt(np.diag(covariance)), allowances)
     margins = -stdtrit(curve.degrees, miss / 2) * errors
-    return doses, Band(means, means - margins, means + margins)
+    lower, upper = means - margins, means + margins
+    return doses, Band(np.clip(curve.line + between(gaps), lower, upper), lower, upper)
 
 
 def draw_rows(axes: Any, dose: Array, low: float, high: float) -> None:

@@ -9,6 +9,7 @@ import pytest
 from drrf_cli import DRRF, InputError
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.display.dose_response import uniform_band
+from drrf_cli.estimator.doses.smoothing import chance_bends
 from drrf_cli.files.sheet import Reading
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
@@ -170,3 +171,14 @@ def test_bad_requests_name_their_cause(options, message):
     data = study(200).assign(gapped=lambda t: (t.d + 10) * (t.d > 1))
     with pytest.raises(InputError, match=message):
         fit(data, controls="w", **options)
+
+
+def test_the_drawn_line_drops_bends_of_noise_and_keeps_a_slope_or_a_clear_bend():
+    knots, noise = np.linspace(0, 1, 14), np.random.default_rng(0).normal(size=(200, 14))
+
+    def error(truth):
+        kept = [own - chance_bends(knots, own, np.eye(14)) for own in truth + noise]
+        return np.mean((kept - truth) ** 2)
+
+    assert error(5 + 30 * knots) < 0.35  # The noise is 1, and 2 / 14 of it lies along a line.
+    assert error(10 * np.sin(9 * knots)) < 1.05

@@ -8,7 +8,8 @@ class ResponseCurve:
     """The mean outcome had everyone got each dose, over the range that was asked."""
 
     doses: list[float]  # Rising.
-    means: list[float]
+    means: list[float]  # About which the band lies.
+    line: list[float]  # Those, less the bends that look like noise.
     covariance: list[list[float]]
     degrees: list[float]  # Of freedom, of each mean's variance.
     has_pile: bool  # Whether the curve may jump at zero.

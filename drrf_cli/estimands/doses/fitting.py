@@ -1,5 +1,6 @@
 """The order of a dose-response fit: density ratios, the outcome model, then its correction."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from drrf_cli.estimator.doses.density import DensityRatios, fit_ratios
 from drrf_cli.estimator.doses.smoothing import (
     Smoother,
     applied,
+    chance_bends,
     choose_spline,
     knot_count,
     least_ratio,
@@ -149,18 +151,27 @@ def fit_doses(design: Design, learner: Learner) -> NuisanceFit:
             return heights[0] + (fit.nuisances.plug_in[place - 1] if place else 0)
         return Spline(nodes)(np.array([at]))[0] @ heights[1:]
 
+    def averages(each: Iterable[Array]) -> tuple[Array, Array, list[float]]:
+        """The means of these terms, their covariance, and its degrees of freedom."""
+        means, shifts = [], []
+        for own in each:
+            score = replace(fit.score(0, own), extrapolated=None).estimate()
+            means.append(score.value)
+            shifts.append((score.shifts / fit.unit).astype(np.float32))
+        covariance = np.array([[float(a @ b) for b in shifts] for a in shifts]) * fit.unit**2
+        degrees = [degrees_of_freedom(own) for own in shifts]
+        return np.array(means), covariance * (1 - 1 / score.clusters), degrees
+
     grid = np.union1d(spaced(drawn, DRAWN_DOSES), asked)
-    means, shifts = [], []
-    for at in grid:
-        score = replace(fit.score(0, terms(at, modelled(at))), extrapolated=None).estimate()
-        means.append(score.value)
-        shifts.append((score.shifts / fit.unit).astype(np.float32))
-    covariance = np.array([[float(a @ b) for b in shifts] for a in shifts]) * fit.unit**2
+    means, covariance, degrees = averages(terms(at, modelled(at)) for at in grid)
+    corrections, noise, _ = averages(terms(knot, np.zeros(len(dose))) for knot in spline.knots)
+    doubted = spline(grid)[:, : len(spline.knots)] @ chance_bends(spline.knots, corrections, noise)
     curve = ResponseCurve(
         doses=grid.tolist(),
-        means=means,
-        covariance=(covariance * (1 - 1 / score.clusters)).tolist(),
-        degrees=[degrees_of_freedom(own) for own in shifts],
+        means=means.tolist(),
+        line=(means - doubted).tolist(),
+        covariance=covariance.tolist(),
+        degrees=degrees,
         has_pile=has_pile,
     )
     own = DoseFit(ratios.asked, terms(asked[0], heights[0]), curve)

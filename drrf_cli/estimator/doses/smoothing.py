@@ -87,6 +87,20 @@ def choose_spline(
     return splines[best + 1 if best else 0]
 
 
+def chance_bends(knots: Array, heights: Array, covariance: Array) -> Array:
+    """The part of a correction's `heights` that James and Stein's estimator takes for noise.
+
+    Their straight line is kept whole. An outcome model that is right leaves only noise beyond it.
+    """
+    if len(knots) <= 4:  # Shrinking fewer than three bends gains nothing.
+        return np.zeros(len(knots))
+    precision = np.linalg.pinv(covariance, 1e-10, hermitian=True)
+    lines = np.vander((knots - knots[0]) / np.ptp(knots), 2)
+    straight = lines @ np.linalg.pinv(lines.T @ precision @ lines) @ lines.T @ precision @ heights
+    bends = heights - straight
+    return bends * min(1, (len(knots) - 4) / max(bends @ precision @ bends, 1e-12))
+
+
 def applied(kernel: Array, ratios: DensityRatios, weights: Array, floor: float) -> Array:
     """m(Z; α), as the mean of α² over the doses that each row might have had."""
     squares = np.bincount(ratios.cells, weights * kernel**2) / weights.sum()
