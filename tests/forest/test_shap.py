@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shap
-from helpers import fit, simulate
+from helpers import fit, fit_with, simulate
 from shap_export import each_tree
 
+from drrf_cli.estimator.auto.method import AutoMethod
 from drrf_cli.forest.forest import no_term
+
+ALONG_AXES = AutoMethod(fit_networks=lambda *_: None)  # So that the trees split on targets alone.
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +24,11 @@ def interacting():
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_tree_values_match_the_shap_package(interacting, method):
-    model = fit(interacting, targets="x,w0,w1", method=method, min_leaf=3, trees=16)._model
+    options = {"targets": "x,w0,w1", "min_leaf": 3, "trees": 16}
+    if method == "auto":
+        model = fit_with(ALONG_AXES, interacting, **options)
+    else:
+        model = fit(interacting, method=method, **options)._model
     forest = model.effects[0].forest
     assert (forest.shared > 0) == (method == "auto")
     forest = replace(forest, term=no_term(forest.bags))
@@ -36,7 +43,7 @@ def test_tree_values_match_the_shap_package(interacting, method):
 def test_categories_and_blanks_get_their_shapley_values_by_definition(interacting):
     data = interacting.assign(w1=pd.cut(interacting.w1, [-9, -1, 0, 1, 9], labels=list("cadb")))
     data.loc[::5, "x"] = np.nan
-    model = fit(data, targets="x,w0,w1", trees=8, min_leaf=10)._model
+    model = fit_with(ALONG_AXES, data, targets="x,w0,w1", trees=8, min_leaf=10)
     forest, bins = model.effects[0].forest, model.bins
     forest = replace(forest, term=no_term(forest.bags))
     codes = bins.encode(model.training.targets[:, :2])
@@ -68,7 +75,7 @@ def test_categories_and_blanks_get_their_shapley_values_by_definition(interactin
 
 def test_base_plus_contributions_is_the_prediction(interacting):
     data = interacting.assign(kind=np.resize(["a", "b", None], 1500))
-    forest = fit(data, targets="x,w0,w1,kind")
+    forest = fit(data[:900], targets="x,w0,w1,kind")
     table = forest.explain(data).to_pandas()
     assert list(table) == ["effect", "base_value", "shap_x", "shap_w0", "shap_w1", "shap_kind"]
     np.testing.assert_allclose(table.iloc[:, 1:].sum(axis=1), forest.predict(data), atol=1e-10)
