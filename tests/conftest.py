@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from scored import arms_data, dose_data
 
 from drrf_cli.commands.program import app
+from drrf_cli.estimator import crossfit
 
 PROGRAM = typer.main.get_command(app)  # Once, since Typer would build it for every call.
 
@@ -79,3 +80,10 @@ def small_shards(monkeypatch):
     for name, rows in (("LARGE_ROWS", 2000), ("MOST_SHARD_ROWS", 1500)):
         monkeypatch.setattr(f"drrf_cli.fitting.sharding.dealing.{name}", rows)
     monkeypatch.setattr("drrf_cli.fitting.sharding.dealing.WHOLE_SHARE", 0.02)
+
+
+@pytest.fixture
+def few_folds(monkeypatch):
+    """Small fits get the folds of large ones, which halves their time."""
+    for name in ("MOST_FOLDS", "USUAL_FOLDS"):
+        monkeypatch.setattr(crossfit, name, crossfit.LEAST_FOLDS)

@@ -14,7 +14,8 @@ from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
 # More folds leave more rows to learn from, and cost time in proportion.
-SMALL_ROWS = 1500  # Up to here there are ten folds,
+MOST_FOLDS, USUAL_FOLDS, LEAST_FOLDS = 10, 6, 4
+SMALL_ROWS = 1500  # Up to here there are the most,
 RARE_ARM_ROWS = 300  # and also with an arm this small,
 MOST_SCARCE_ROWS = 100_000  # unless ten fits of this many rows would take too long.
 LARGE_ROWS = 15_000  # Past here a quarter of the rows can be spared.
@@ -38,7 +39,8 @@ class Crossfit:
         rows = len(self.sample)
         arms = np.bincount(self.sample.treatment.astype(np.intp)) if self.sample.arms else [rows]
         scarce = rows <= SMALL_ROWS or (min(arms) <= RARE_ARM_ROWS and rows <= MOST_SCARCE_ROWS)
-        count = self.given_folds or (10 if scarce else 6 if rows <= LARGE_ROWS else 4)
+        usual = MOST_FOLDS if scarce else USUAL_FOLDS if rows <= LARGE_ROWS else LEAST_FOLDS
+        count = self.given_folds or usual
         rng = np.random.default_rng(child_seed(self.seed, Stream.FOLDS))
         return deal_folds(self.sample.clusters, count, rng, self.sample.treatment)
 

@@ -8,6 +8,8 @@ from scored import arms_data, dose_data, terms
 
 from drrf_cli import DRRF, DrrfWarning, InputError
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 
 def evaluated(drrf, model, data, *options):
     data.to_csv("new.csv", index=False)

@@ -9,6 +9,8 @@ from helpers import average_of, fit, simulate
 
 from drrf_cli.design.outliers import wild_cells
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 DATA = simulate(1000)
 ROW = np.arange(1000)
 

@@ -17,6 +17,8 @@ from drrf_cli.files.sheet import Reading
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 ROWS = 700
 RNG = np.random.default_rng(0)
 X, LEVEL, NOISE, OTHER, PART = RNG.normal(size=(5, ROWS))

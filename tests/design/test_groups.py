@@ -9,6 +9,8 @@ from scipy.special import expit
 from drrf_cli.design.fixed_effects import group_levels
 from drrf_cli.sample import Sample
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 
 def grouped(size, kind="arms", rows=1600, seed=0):
     """The firm drives both treatment and outcome. The effect is 1 + x / 2, with a mean of 1."""

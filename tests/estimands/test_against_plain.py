@@ -12,6 +12,8 @@ from estimands.plain import (
     summary,
 )
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 
 @SAMPLINGS
 @pytest.mark.parametrize("name", QUESTIONS)

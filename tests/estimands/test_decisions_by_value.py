@@ -23,7 +23,10 @@ X = np.arange(3)
 # Each x has a third of the rows, so the noise of cross-fitted nuisances counts for more.
 IN_A_GROUP = {"errors": 0.75, "ratio": 0.25}
 
-pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning"),
+    pytest.mark.usefixtures("few_folds"),
+]
 
 
 @pytest.mark.parametrize("name", QUESTIONS)

@@ -10,6 +10,8 @@ from scipy import stats
 
 from drrf_cli import DRRF, InputError
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 ROWS = 3000
 OUTCOMES = ["revenue", "orders/visits", "bought"]
 CALL = ["fit", "test.csv", "--treatment", "variant", "--randomised"]

@@ -11,6 +11,8 @@ from scipy.special import expit
 
 from drrf_cli import DRRF, InputError
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 ROWS = 1500
 X = GRID["x"]
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 from drrf_cli import InputError
 from drrf_cli.fitting.sharding import dealing
 
-pytestmark = pytest.mark.usefixtures("small_shards")
+pytestmark = pytest.mark.usefixtures("small_shards", "few_folds")
 ROWS = 4400
 DATA = simulate(ROWS)
 

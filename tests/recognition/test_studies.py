@@ -15,6 +15,8 @@ from drrf_cli.fitting.table import prepared_fits, score_table
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
 
+pytestmark = pytest.mark.usefixtures("few_folds")
+
 
 def specification(**options):
     return Specification(**{"outcome": "y", "treatment": "d"} | options)
