@@ -12,7 +12,7 @@ PLACES = 200  # Quantiles at which a jump is weighed.
 PRIOR_ODDS = 1.0  # Of one jump, against none. Its size is taken to be about the curve's range.
 # A band is missed only far in the tail, which for a doubtful jump is much heavier than a normal's.
 # So it goes by this moment of the bias. Higher covers a step more often, and widens every band.
-BAND_MOMENT = 5
+BAND_MOMENT = 7
 
 
 def jump_variance(
