@@ -13,7 +13,7 @@ from drrf_cli import DRRF
 COVARIATES = ["inc", "age", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 TARGETS = {"all nine": COVARIATES, "inc, age": COVARIATES[:2]}
 SEEDS, FLIPS = 6, 20
-FIRST_FLIP = 3000  # Lower seeds were seen while the rules for shares were chosen.
+FIRST_FLIP = 4000  # Lower seeds were seen while the rules for shares were chosen.
 
 
 def savings_effects(folder: Path, targets: list[str], seed: int, flip: bool) -> tuple:

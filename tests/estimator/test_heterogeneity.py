@@ -83,3 +83,13 @@ def test_the_forest_keeps_to_the_pilots_columns_to_follow_districts_on_a_map():
     forest = fit(data, targets="x*", trees=100)
     assert "2 leading columns" in forest._model.record.choices["forest"]
     assert np.std(forest.predict(data) - truth) < 0.5 * truth.std()
+
+
+def test_a_network_that_serves_the_baseline_gives_a_coin_flip_no_heterogeneity():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(2000, 4))).add_prefix("x")
+    level = np.exp(data.sum(axis=1) / 2)
+    data["y"], data["d"] = level * (1 + rng.standard_t(4, 2000) / 2), rng.integers(2, size=2000)
+    forest = fit(data, targets="x*", trees=40)
+    assert "network" in forest._model.record.choices["outcome model"]
+    assert forest.predict(data).std() < 2 * data.y.std() / np.sqrt(2000)

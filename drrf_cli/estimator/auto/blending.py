@@ -35,6 +35,8 @@ TWO_LINK_EFFORT = 0.6  # Of each link's chains, when two are run.
 # Logs are dropped if they earn less than this share on so many folds. More saves time, and risks
 # dropping a link that would have helped.
 LEAST_LOG_SHARE, TRIAL_FOLDS = 0.1, 2
+# The residuals' kurtosis past which a network, which takes its noise for normal, chases wild rows.
+HEAVY_TAILS = 10
 
 
 @dataclass
@@ -182,7 +184,9 @@ def blend(
     blended, fit = model.fitted + share * (both - model.fitted), ramps.fit
     if network and representers is not None:
         # Squared, since a network that has found nothing still earns a third or so by chance.
-        earned = effect_share(sample, ramps, network, blended, representers, presumed=dense**2)
+        squares = (sample.outcome - blended[0]) ** 2
+        presumed = dense**2 if np.mean(squares**2) <= HEAVY_TAILS * squares.mean() ** 2 else 0.0
+        earned = effect_share(sample, ramps, network, blended, representers, presumed)
         fit = mix(fit, network, earned)
     return Posterior(
         fit=fit,
