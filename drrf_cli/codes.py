@@ -284,6 +284,8 @@ NOTES: dict[str, str] = {
     "first_outcome": "of several outcomes, the first was taken",
     "fixed_effects": "how a column of groups was adjusted for",
     "formulas_guarded": "text that a spreadsheet would run got an apostrophe",
+    "policy_from_sample": "a policy rests on a random sample of a very large fit's rows",
+    "needs_memory": "this kind of fit holds all the rows of a large file in memory",
     "limited_weights": "extreme weights were capped",
     "unlearned_confounding": "intervals were widened for confounding that the rows show in part",
     "lines_skipped": "titles, footnotes or empty rows were skipped",

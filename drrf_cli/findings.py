@@ -1,7 +1,7 @@
 """What the library has to tell the user: errors are raised, the rest is collected as values."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -80,6 +80,8 @@ class Finding:
 class Findings(list[Finding]):
     """In the order in which they were found, each once, and none that another explains."""
 
+    listener: Callable[[Finding], None] | None = None  # It is told of each as it comes.
+
     def notice(self, code: str, message: str, *columns: str, remedy: Remedy | None = None) -> None:
         self.add([Finding(NOTE, code, message, list(columns), remedy)])
 
@@ -90,6 +92,8 @@ class Findings(list[Finding]):
         for new in list(others):
             if not any(old == new or old.explains(new) for old in self):
                 self[:] = [*(old for old in self if not new.explains(old)), new]
+                if self.listener:
+                    self.listener(new)
 
     @property
     def notices(self) -> list[str]:

@@ -1,7 +1,8 @@
 """Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
 
 from drrf_cli.findings import WARNING, Findings, InputError
-from drrf_cli.model.model import NO_SCORES, Model
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import NO_SCORES
 
 NO_TARGETS = "This model holds the average alone. To see how the effect varies, fit with --target."
 

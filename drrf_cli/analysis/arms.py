@@ -26,7 +26,7 @@ def ratio_line(term: str, ratio: Score, level: float) -> Line:
 
 def arm_means(model: Model, contrast: int) -> tuple[Score, Score] | None:
     """Without the contrast's arm and with it, over the rows that the average is over."""
-    scores = model.training.scores[contrast]
+    scores = model.training.totals[contrast]
     return (scores[BASELINE], scores[BASELINE] + scores[ATE]) if BASELINE in scores else None
 
 

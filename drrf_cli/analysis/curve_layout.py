@@ -15,6 +15,7 @@ TRIMMED = 0.002  # Of the rows at each end, left out so that a stray value canno
 # A value with this share of the rows, such as a spend of zero, may be a case apart. It gets its own
 # mean, which is noisier than the curve but borrows nothing from its neighbours.
 COMMON_SHARE = 0.2
+NARROW_CELLS = 280  # Seven for each knot of the spline.
 
 
 @dataclass
@@ -56,3 +57,40 @@ def lay_out(target: Encoding, values: Array) -> Layout:
         fitted = ~apart[places] & (values >= low) & (values <= high)
         grid = np.setdiff1d(tidy_grid(values[fitted], target.kind == DAY), distinct[apart])
     return Layout(distinct[apart], np.where(apart, np.cumsum(apart) - 1, -1)[places], grid, fitted)
+
+
+class Cells:
+    """Narrow ranges of a target, within which the scores of many rows can be added up. They are
+    laid out from a sample. The values with a mean of their own come first, and the unused last."""
+
+    def __init__(self, target: Encoding, sample: Array) -> None:
+        every_level = np.arange(target.levels, dtype=float)
+        self.layout = lay_out(target, every_level if target.levels else sample)
+        fitted = np.empty(0) if target.levels else sample[self.layout.fitted]
+        shares = np.linspace(0, 1, NARROW_CELLS + 1)
+        self.span = (fitted.min(), fitted.max()) if len(fitted) else (np.inf, -np.inf)
+        self.tops = np.unique(
+            np.quantile(fitted, shares[1:], method="lower") if len(fitted) else []
+        )
+        places = np.searchsorted(self.tops, fitted)
+        means = np.bincount(places, fitted) / np.bincount(places)
+        self.own = self.layout.own
+        if target.has_blanks and not target.levels:
+            self.own = np.unique(np.append(self.own, np.nan))
+        self.values = np.concatenate([self.own, means, [np.nan]])
+
+    def of(self, values: Array) -> Array:
+        cells = len(self.own) + np.searchsorted(self.tops, values)
+        cells[~((self.span[0] <= values) & (values <= self.span[1]))] = len(self.values) - 1
+        is_own = np.isin(values, self.own) | np.isnan(values)
+        cells[is_own] = np.searchsorted(self.own, values[is_own])
+        return cells
+
+    def laid_out(self, cells: Array) -> Layout:
+        """For entries that lie in these cells."""
+        is_own = cells < len(self.own)
+        present, places = np.unique(cells[is_own], return_inverse=True)
+        groups = np.full(len(cells), -1)
+        groups[is_own] = places
+        fitted = ~is_own & (cells < len(self.values) - 1)
+        return Layout(self.own[present], groups, self.layout.grid, fitted)

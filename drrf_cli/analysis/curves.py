@@ -1,6 +1,6 @@
 """The mean effect among the rows with each value of one target, whatever their other targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.curve_layout import Layout, lay_out
+from drrf_cli.analysis.curve_layout import Cells, Layout, lay_out
 from drrf_cli.analysis.groups import SMALL_GROUP, chosen_targets
 from drrf_cli.analysis.simultaneous import LargestError
 from drrf_cli.analysis.smoothing import Means, smooth_means
@@ -25,7 +25,11 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
 from drrf_cli.scores.linear import LEAST_COMPARED, Score
 from drrf_cli.specification import Columns
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, chunks
+
+SUMMED_CURVES = 8  # In one pass over a folder of scores. Each takes about 25 MB.
+# A curve's target and contrast, and its scores with their layout and values of the target.
+CurveInputs = Iterator[tuple[int, int, Score, Layout, Array]]
 
 
 @dataclass
@@ -56,10 +60,10 @@ def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -
     return Means(means, (shifts.T @ shifts).toarray(), counts - 1.0, np.zeros(len(means)))
 
 
-def lacks_comparison(groups: Array, compared: Array, count: int) -> Array:
+def lacks_comparison(groups: Array, rows: Array, compared: Array, count: int) -> Array:
     """For each group, as `Score.estimate` judges it."""
-    least = np.minimum(LEAST_COMPARED, np.bincount(groups, minlength=count) / 2)
-    return np.bincount(groups, compared, count) < least
+    least = np.minimum(LEAST_COMPARED, np.bincount(groups, rows, count) / 2)
+    return np.bincount(groups, rows * compared, count) < least
 
 
 def estimate(score: Score, layout: Layout, values: Array) -> Means:
@@ -67,7 +71,7 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
     compared, grouped = score.compared, layout.groups >= 0
     nearest = len(layout.own) + np.searchsorted((layout.grid[1:] + layout.grid[:-1]) / 2, values)
     points, used = np.where(grouped, layout.groups, nearest), grouped | layout.fitted
-    lacking = lacks_comparison(points[used], compared[used], len(layout.values))
+    lacking = lacks_comparison(points[used], score.rows[used], compared[used], len(layout.values))
     used[used] = compared[used] | lacking[points[used]]
 
     def of(rows: Array) -> tuple[Array, Array, Array]:
@@ -121,41 +125,67 @@ def curves_along(
     jobs: int | None,
 ) -> list[Curve]:
     """With `uniform`, each curve's band holds at all its values at once."""
-    workers = Workers(jobs).unless_small(len(model.training.rows))
+    training, workers = model.training, Workers(jobs).unless_small(len(model.training))
+    is_whole = training.first_part is training
+    size = 1 if is_whole else max(SUMMED_CURVES // len(contrasts), 1)
+
+    def curves_of(some: slice) -> list[Curve]:
+        inputs = (from_rows if is_whole else from_sums)(model, targets[some], contrasts)
+        return [curve_of(model, *each, level=level, uniform=uniform) for each in inputs]
+
     with threadpool_limits(limits=1):
-        each = workers.map("", target_curves, targets, model, contrasts, level, uniform)
+        each = workers.map("", curves_of, chunks(len(targets), size))
         return sorted((curve for own in each for curve in own), key=lambda curve: curve.contrast)
 
 
-def target_curves(
-    target: int, model: Model, contrasts: Sequence[int], level: float, uniform: bool
-) -> list[Curve]:
-    encoding, values = model.schema.targets[target], model.training.targets[target]
-    layout, curves = lay_out(encoding, values), []
-    order = np.argsort(layout.values)
-    for contrast in contrasts:
-        means = estimate(model.training.score(contrast), layout, values)
-        miss = LargestError(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
-        freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
-        effect = means.values[order]
-        error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
-        margin = -np.sqrt(error**2 + uniform * means.band_allowance[order]) * stdtrit(
-            freedom, miss / 2
-        )
-        curves.append(
-            Curve(
-                contrast=contrast,
-                target=encoding,
-                values=layout.values[order],
-                smooth=order >= len(layout.own),
-                effect=effect,
-                std_error=error,
-                ci_lower=effect - margin,
-                ci_upper=effect + margin,
-                is_rough=bool(np.any(np.bincount(layout.groups[layout.groups >= 0]) < SMALL_GROUP)),
-            )
-        )
-    return curves
+def from_rows(model: Model, targets: Sequence[int], contrasts: Sequence[int]) -> CurveInputs:
+    for target in targets:
+        layout = lay_out(model.schema.targets[target], values := model.training.targets[target])
+        for contrast in contrasts:
+            yield target, contrast, model.training.score(contrast), layout, values
+
+
+def from_sums(model: Model, targets: Sequence[int], contrasts: Sequence[int]) -> CurveInputs:
+    sample = model.training.first_part.targets
+    cells = {target: Cells(model.schema.targets[target], sample[target]) for target in targets}
+    asked = [(target, contrast) for target in targets for contrast in contrasts]
+    found = model.training.by_cell(
+        lambda part: ((part.score(c), cells[t].of(part.targets[t])) for t, c in asked),
+        max(len(own.values) for own in cells.values()),
+    )
+    for (target, contrast), (score, places) in zip(asked, found, strict=True):
+        yield target, contrast, score, cells[target].laid_out(places), cells[target].values[places]
+
+
+def curve_of(
+    model: Model,
+    target: int,
+    contrast: int,
+    score: Score,
+    layout: Layout,
+    values: Array,
+    *,
+    level: float,
+    uniform: bool,
+) -> Curve:
+    means, order = estimate(score, layout, values), np.argsort(layout.values)
+    miss = LargestError(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
+    freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
+    effect, grouped = means.values[order], layout.groups >= 0
+    error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)
+    margin = -np.sqrt(error**2 + uniform * means.band_allowance[order]) * stdtrit(freedom, miss / 2)
+    sizes = np.bincount(layout.groups[grouped], score.rows[grouped])
+    return Curve(
+        contrast=contrast,
+        target=model.schema.targets[target],
+        values=layout.values[order],
+        smooth=order >= len(layout.own),
+        effect=effect,
+        std_error=error,
+        ci_lower=effect - margin,
+        ci_upper=effect + margin,
+        is_rough=bool(np.any(sizes < SMALL_GROUP)),
+    )
 
 
 def value_column(curves: list[Curve]) -> pa.Array:

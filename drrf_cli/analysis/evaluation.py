@@ -10,8 +10,10 @@ from drrf_cli.analysis.heterogeneity import calibration_slope
 from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
 from drrf_cli.findings import Findings, quote
 from drrf_cli.forest.effect import ConstantEffect
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.linear import EFFECT
 
 GROUPS = 5
 # For each of the two tests, over all contrasts. Drift is checked run after run.
@@ -49,7 +51,7 @@ def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
 
     That is at least the error of its average, and more where the rows lie apart from its own.
     """
-    own = model.training.score(contrast).compared_part()[0].jackknife()
+    own = model.training.totals[contrast][EFFECT].compared_part()[0].jackknife()
     if isinstance(effect := model.effects[contrast], ConstantEffect):
         return own
     codes = model.bins.encode(targets[:, :: 1 + targets.shape[1] // BAGGED_ROWS])
@@ -95,7 +97,10 @@ def evaluate_contrast(
     slope, numbers = calibration_slope(effects, score), fifths(effects, weights)
     priorities = np.zeros_like(effects) if np.isnan(slope.value) else effects
     members = {f"fifth_{number + 1}": numbers == number for number in np.unique(numbers)}
-    chance, errors = FALSE_ALARMS / len(model.effects), model.training.std_error[contrast]
+    chance, errors = (
+        FALSE_ALARMS / len(model.effects),
+        model.training.first_part.std_error[contrast],
+    )
     return Evaluation(
         contrast=contrast,
         ate=rows.average(place).estimate().line("average", "ate", level),

@@ -1,17 +1,21 @@
 """σ² and ν² from a model's stored scores, and when ν² is not to be trusted."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.bias_bounds import Exposure
 from drrf_cli.design.design import Positivity
 from drrf_cli.findings import Findings
-from drrf_cli.model.model import Model, Training
-from drrf_cli.scores.linear import NU2, Score
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
+from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
 
 # Floors and ridges shrink the representer. Past this share of rows, or this shortfall of α² from
 # m(α), which it should equal on average, they make the result look safer than it is.
 LIMITED_SHARE, SHORTFALL = 0.02, 0.25
+Inside = Callable[[Training], Array]  # Which of a part's rows are in a group.
 
 
 def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
@@ -19,25 +23,26 @@ def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
     return next((d.value for d in found if (d.contrast, d.term) == (contrast, term)), 0.0)
 
 
-def exposure_of(training: Training, contrast: int, inside: Array | None = None) -> Exposure:
+def exposure_of(training: Training, contrast: int, inside: Inside | None = None) -> Exposure:
     """NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the representer's error.
 
     An effect on the treated has their flag as NU2's denominator. Its representer is then over their
     share of the rows, so ν² is over that share squared.
     """
 
-    def mean(score: Score) -> Score:
-        return (score if inside is None else score.within(inside)).measured()
+    def means(part: Training) -> list[Score]:
+        own, rows = part.score(contrast, NU2), inside and inside(part)
+        squares = (part.residual[contrast] ** 2, part.representer[contrast] ** 2)
+        others = (own.numerator, np.broadcast_to(own.denominator, len(own.weights)), *squares)
+        scores = [part.score(contrast, ATE if rows is None else EFFECT), *map(own.of, others)]
+        return [(score if rows is None else score.within(rows)).measured() for score in scores]
 
-    own = training.score(contrast, NU2)
-    effect = training.average(contrast) if inside is None else training.score(contrast)
-    sigma2, nu2 = mean(own.of(training.residual[contrast] ** 2)), mean(own)
-    if np.ndim(own.denominator):
-        share = mean(own.of(np.asarray(own.denominator)))
-        nu2 = mean(own.of(own.numerator)) / (share * share) if share.value > 0 else nu2
+    effect, nu2, share, sigma2, size = training.pooled(means)
+    if np.ndim(training.totals[contrast][NU2].denominator):
+        nu2 = nu2 / (share * share) if share.value > 0 else nu2.of(nu2.numerator, share.numerator)
     elif not nu2.value > 0:  # Where the representer is worse than none, only its size is left.
-        nu2 = mean(own.of(training.representer[contrast] ** 2))
-    return Exposure(mean(effect).jackknife(), sigma2.jackknife(), nu2.jackknife())
+        nu2 = size
+    return Exposure(effect.jackknife(), sigma2.jackknife(), nu2.jackknife())
 
 
 def shrinkage_cause(model: Model, contrast: int) -> str | None:
@@ -53,8 +58,10 @@ def shrinkage_cause(model: Model, contrast: int) -> str | None:
         is_poor = stored_diagnostic(model, contrast, "poor_overlap_rows") > most
     if is_poor:
         return "Overlap is poor, so the largest weights are seldom seen"
-    own = training.score(contrast, NU2).measured()
-    squares = own.of(training.representer[contrast] ** 2).value
+    own = training.totals[contrast][NU2].measured()
+    squares = training.pooled(
+        lambda part: [part.score(contrast, NU2).measured().of(part.representer[contrast] ** 2)]
+    )[0].value
     applied = (own.value + squares) / 2
     if not np.ndim(own.denominator) and abs(squares - applied) > SHORTFALL * max(squares, applied):
         return "The representer fits held-out rows poorly"

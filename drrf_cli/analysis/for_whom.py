@@ -21,9 +21,10 @@ class Difference:
 
 def leading_target(model: Model, contrast: int) -> int:
     """The one whose groups differ most in their rows' effects."""
-    effects, spreads = thinned(model.training.effect[contrast]), []
-    for target, values in zip(model.schema.targets, model.training.targets, strict=True):
-        groups = find_groups(target, thinned(values))[1]
+    some = model.training.first_part
+    effects, spreads = thinned(some.effect[contrast]), []
+    for target, values in zip(model.schema.targets, some.targets, strict=True):
+        groups = find_groups(target, thinned(values)).of(thinned(values))
         sizes, sums = np.bincount(groups), np.bincount(groups, effects - effects.mean())
         spreads.append(np.sum((sums**2 / np.maximum(sizes, 1))[sizes >= SMALL_GROUP]))
     return int(np.argmax(spreads))

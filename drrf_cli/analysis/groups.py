@@ -1,16 +1,22 @@
 """How the effect differs: by groups of one target, and along a straight line through all."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import NO_TARGETS
-from drrf_cli.analysis.regression import equality_p_value, regression
+from drrf_cli.analysis.regression import equality_p_value, regression_over_parts
 from drrf_cli.design.queries import show_value
 from drrf_cli.design.schema import BLANK_LABEL, Encoding, Schema
 from drrf_cli.files.selection import select
 from drrf_cli.findings import Findings, InputError, counted, quote
 from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.scores.linear import EFFECT, Score
 from drrf_cli.specification import Columns
 
 QUANTILES = 4  # More groups would show more shape, each with a wider interval.
@@ -29,12 +35,24 @@ def chosen_targets(schema: Schema, names: Columns) -> list[int]:
         raise InputError(f"{error} To use another column, fit with it in --target.") from error
 
 
-def find_groups(target: Encoding, values: Array) -> tuple[list[str], Array]:
-    """Each group's name, and each row's group: a level, a value or a quartile."""
+@dataclass
+class Groups:
+    """Of one target: its levels, values or quartiles."""
+
+    names: list[str]
+    tops: Array | None = None  # The largest number in each but the last, which has the blanks.
+
+    def of(self, values: Array) -> Array:
+        if self.tops is None:
+            return values.astype(np.intp)
+        return np.where(np.isnan(values), len(self.tops), np.searchsorted(self.tops[:-1], values))
+
+
+def find_groups(target: Encoding, values: Array, is_sample: bool = False) -> Groups:
+    """From a sample of the values, the outer groups reach as far as the target does."""
     if target.levels:
-        return [f"{target.name}={label}" for label in target.code_labels], values.astype(np.intp)
-    blank = np.isnan(values)
-    known = values[~blank]
+        return Groups([f"{target.name}={label}" for label in target.code_labels])
+    known = values[~np.isnan(values)]
     distinct = np.unique(known)
     tops = distinct
     if len(distinct) > FEW_VALUES:
@@ -44,13 +62,23 @@ def find_groups(target: Encoding, values: Array) -> tuple[list[str], Array]:
     bottoms = distinct[
         np.append(0, np.searchsorted(distinct, tops[:-1], side="right"))[: len(tops)]
     ]
+    if is_sample:
+        bottoms[:1], tops[-1:] = target.low, target.high
     names = []
     for low, high in zip(bottoms, tops, strict=True):
         span = show_value(target, low) + ("" if low == high else f" to {show_value(target, high)}")
         names.append(f"{target.name}={span}")
-    return [*names, f"{target.name}={BLANK_LABEL}"], np.where(
-        blank, len(tops), np.searchsorted(tops, values)
+    return Groups([*names, f"{target.name}={BLANK_LABEL}"], tops)
+
+
+def grouped_scores(model: Model, target: int, contrast: int) -> tuple[Groups, tuple[Score, Array]]:
+    """The target's groups, and the effect's score with the group of each entry."""
+    training, some = model.training, model.training.first_part
+    groups = find_groups(model.schema.targets[target], some.targets[target], some is not training)
+    (found,) = training.by_cell(
+        lambda part: [(part.score(contrast), groups.of(part.targets[target]))], len(groups.names)
     )
+    return groups, found
 
 
 def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) -> None:
@@ -66,9 +94,9 @@ def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) ->
 def group_lines(
     model: Model, target: int, contrast: int, level: float, findings: Findings
 ) -> list[Line]:
-    training, encoding = model.training, model.schema.targets[target]
-    names, groups = find_groups(encoding, training.targets[target])
-    counts, score = np.bincount(groups), training.score(contrast)
+    encoding = model.schema.targets[target]
+    found, (score, groups) = grouped_scores(model, target, contrast)
+    names, counts = found.names, np.bincount(groups, score.rows)
     lines: list[Line] = []
     tested: list[Estimate] = []
     for group in np.flatnonzero(counts):
@@ -85,33 +113,42 @@ def group_lines(
     return lines
 
 
-def projection_columns(targets: list[Encoding], by_row: Array) -> dict[str, Array]:
-    """Numbers with blanks at their mean and marked, and levels against the commonest."""
-    columns = {}
-    for target, values in zip(targets, by_row, strict=True):
+def projection_terms(
+    targets: list[Encoding], by_row: Array
+) -> dict[str, tuple[int, Callable[[Array], Array]]]:
+    """Each one's target, and how it follows from that: numbers with blanks at their mean and
+    marked, and levels against the commonest."""
+    terms: dict[str, tuple[int, Callable[[Array], Array]]] = {}
+    for number, (target, values) in enumerate(zip(targets, by_row, strict=True)):
         if target.levels:
             counts = np.bincount(values.astype(np.intp))
             for code in np.sort(np.argsort(-counts, kind="stable")[1:PROJECTED_LEVELS]):
-                columns[f"{target.name}={target.code_labels[code]}"] = 1.0 * (values == code)
-        elif not (blank := np.isnan(values)).all():
-            columns[target.name] = np.where(blank, np.nanmean(values), values)
-            columns[f"{target.name}={BLANK_LABEL}"] = 1.0 * blank
-    return {name: column for name, column in columns.items() if np.ptp(column) > 0}
+                terms[f"{target.name}={target.code_labels[code]}"] = number, partial(np.equal, code)
+        elif not np.isnan(values).all():
+            terms[target.name] = number, partial(np.nan_to_num, nan=np.nanmean(values))
+            terms[f"{target.name}={BLANK_LABEL}"] = number, np.isnan
+    return {name: (t, of) for name, (t, of) in terms.items() if np.ptp(1.0 * of(by_row[t])) > 0}
 
 
 def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
     """The best linear projection, per unit of each target. Redundant columns are left out."""
-    score, rows = model.training.score(contrast).compared_part()
-    if not score.compared.all():  # Extrapolated scores have no noise to give an error.
+    total, some = model.training.totals[contrast][EFFECT], model.training.first_part
+    if not total.is_measurable:  # Extrapolated scores have no noise to give an error.
         return []
-    columns = projection_columns(model.schema.targets, model.training.targets[:, rows])
-    if 2 * len(columns) >= score.clusters[-1]:
+    by_row = some.targets[:, some.score(contrast).compared_rows()[1]]
+    terms = projection_terms(model.schema.targets, by_row)
+    if 2 * len(terms) >= total.compared_part()[0].clusters[-1]:
         findings.notice(
             "no_projection",
             "The linear projection is left out: there are too few clusters for its terms.",
         )
         return []
-    raw = np.column_stack([np.ones(len(score.weights)), *columns.values()])
+
+    def raw_at(targets: Array) -> Array:
+        columns = (of(targets[target]) for target, of in terms.values())
+        return np.column_stack([np.ones(targets.shape[1]), *columns])
+
+    raw = raw_at(by_row)
     centres, scales = (
         np.append(0, raw[:, 1:].mean(axis=0)),
         np.append(1, np.ptp(raw[:, 1:], axis=0)),
@@ -121,11 +158,18 @@ def projection_lines(model: Model, contrast: int, level: float, findings: Findin
     gram = design.T @ design
     added = np.diag(np.linalg.cholesky(gram + 1e-11 * np.diag(np.diag(gram)))) ** 2
     kept = np.flatnonzero(added > 1e-8 * np.diag(gram))
-    estimates = regression(design[:, kept], score)
+    design = design[:, kept]
+
+    def design_at(part: Training, rows: Array | slice) -> Array:
+        if part is some:
+            return design
+        return ((raw_at(part.targets[:, rows]) - centres) / scales)[:, kept]
+
+    estimates = regression_over_parts(model.training, contrast, design_at)
     to_raw = np.diag(1 / scales[kept])
     to_raw[0, 1:] = -(centres / scales)[kept[1:]]
     values, shifts = to_raw @ [e.value for e in estimates], to_raw @ [e.shifts for e in estimates]
-    names = ["intercept", *columns]
+    names = ["intercept", *terms]
     return [
         Estimate(value, shift, estimates[0].clusters).line("projection", names[column], level)
         for column, value, shift in zip(kept, values, shifts, strict=True)

@@ -27,6 +27,8 @@ def small_forest(
     model: Model, rows: Rows, index: Array, seed: np.random.SeedSequence
 ) -> Forest | None:
     """A forest on the rows at `index`, or None if they are too few, or have no targets."""
+    if not len(index):
+        return None
     train = rows.take(index[:: 1 + len(index) // MAX_ROWS])
     if train.cluster_count < LEAST_CLUSTERS or not len(rows.levels):
         return None

@@ -5,18 +5,21 @@ which makes the usual errors too small. Instead the clusters are put in a random
 each fold is ranked by a small forest on the folds before it. The terms then form a martingale.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import scored_rows, small_forest
-from drrf_cli.analysis.regression import regression
-from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
+from drrf_cli.analysis.regression import regression, regression_over_parts
+from drrf_cli.analysis.targeting import CURVE_SHARES, lines_of_targeting, targeting_scores
+from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.rows import Rows, deal_folds
-from drrf_cli.model.model import Model, Training
+from drrf_cli.forest.shrinkage import centred
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import Score
+from drrf_cli.scores.linear import EFFECT, Score
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
@@ -24,45 +27,49 @@ FOLDS = 5  # The first is never judged, so more would waste fewer rows, at more 
 SIGNIFICANCE = 0.05
 
 
-@dataclass
-class Judged:
-    """One fold's rows, with their priorities and scores both centred within the fold."""
-
-    index: Array
-    priorities: Array
-    scores: Array
-
-
-def judge_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Judged | None:
+def rank_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Forest | None:
     seed = child_seed(model.record.seed, Stream.RANKING, fold)
-    earlier, index = np.flatnonzero(folds < fold), np.flatnonzero(folds == fold)
-    forest = small_forest(model, rows, earlier, seed)
-    if forest is None:
-        return None
+    return small_forest(model, rows, np.flatnonzero(folds < fold), seed)
+
+
+def judge_fold(fold: int, forests: list[Forest | None], rows: Rows, folds: Array) -> tuple:
+    """The fold's rows, and their terms: the slope's two, then those of the targeting. Priorities
+    and scores are both centred within the fold."""
+    index, forest = np.flatnonzero(folds == fold), forests[fold - 1]
+    if forest is None or not len(index):
+        return index[:0], np.empty((3 + len(CURVE_SHARES), 0))
     priorities = forest.predict(rows.codes.take(index, axis=1))
-    weights, scores = rows.weights[index], rows.labels[index]
-    centred = (priorities - np.average(priorities, weights=weights)) * (np.ptp(priorities) > 0)
-    return Judged(index, centred, scores - np.average(scores, weights=weights))
+    weights = rows.weights[index]
+    priorities = centred(priorities, weights) * (np.ptp(priorities) > 0)
+    scores = centred(rows.labels[index], weights)
+    slope = [priorities * scores, priorities**2]
+    return index, np.vstack([*slope, targeting_scores(priorities, scores, weights)])
 
 
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
+    """Where the rows are in shards, the first one's forests judge them all."""
     untested = [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
-    score, kept = model.training.score(contrast).compared_part()
-    if not score.compared.all():  # Extrapolated scores have no noise, so any test would reject.
+    training, judged = model.training, range(1, FOLDS)
+    if not training.totals[contrast][EFFECT].is_measurable:
+        return untested  # Extrapolated scores have no noise, so any test would reject.
+    rng = np.random.default_rng(model.record.seed)
+    dealt = deal_folds(np.arange(training.cluster_count), FOLDS, rng)
+    forests: list[Forest | None] = []
+
+    def terms_of(part: Training) -> list[Score]:
+        score, kept = part.score(contrast).compared_rows()
+        rows, folds = scored_rows(model, score, part.targets[:, kept]), dealt[score.clusters]
+        forests[:] = forests or workers.map("", rank_fold, judged, model, rows, folds)
+        found = workers.map("", judge_fold, judged, forests, rows, folds)
+        index, (top, bottom, *others) = map(np.hstack, zip(*found, strict=True))
+        own = Score(numerator=top, weights=score.weights[index], clusters=score.clusters[index])
+        return [own.of(top, bottom), *map(own.of, others)]
+
+    slope, *targeting = training.pooled(terms_of)
+    if not np.any(slope.denominator):
         return untested
-    rows = scored_rows(model, score, model.training.targets[:, kept])
-    folds = deal_folds(score.clusters, FOLDS, np.random.default_rng(model.record.seed))
-    judged = [j for j in workers.map("", judge_fold, range(1, FOLDS), model, rows, folds) if j]
-    if not any(fold.priorities.any() for fold in judged):
-        return untested
-    index = np.concatenate([fold.index for fold in judged])
-    priorities = np.concatenate([fold.priorities for fold in judged])
-    scores = np.concatenate([fold.scores for fold in judged])
-    centred = Score(numerator=scores, weights=score.weights[index], clusters=score.clusters[index])
-    slope = centred.of(priorities * scores, priorities**2).jackknife()
-    terms = [targeting_scores(f.priorities, f.scores, score.weights[f.index]) for f in judged]
-    test = slope.one_sided("calibration", "heterogeneity", level)
-    return [test, *targeting_lines(np.hstack(terms), centred, level)]
+    test = slope.jackknife().one_sided("calibration", "heterogeneity", level)
+    return [test, *lines_of_targeting(targeting, level)]
 
 
 def variation_p_value(lines: list[Line]) -> float:
@@ -77,21 +84,30 @@ def varies(lines: list[Line]) -> bool:
     return variation_p_value(lines) < SIGNIFICANCE
 
 
+def calibration_design(effects: Array, score: Score) -> Callable[[Array], Array] | None:
+    """What turns predicted effects into columns to regress the scores on, both of one size.
+    None if the predictions are equal."""
+    centre, spread = np.average(effects, weights=score.weights), effects.std()
+    if not spread > 1e-12 * score.numerator.std():
+        return None
+    return lambda own: np.column_stack([np.full(len(own), spread), own - centre])
+
+
 def calibration_slope(effects: Array, score: Score) -> Estimate:
     """The scores regressed on predicted effects. One is ideal. NaN if the predictions are equal."""
-    centred = effects - np.average(effects, weights=score.weights)
-    spread = centred.std()
-    if not spread > 1e-12 * score.numerator.std():
-        return Estimate(np.nan, np.zeros(1), 0)
-    design = np.column_stack([np.ones(len(effects)), centred / spread])
-    return regression(design, score * (1 / spread))[1]
+    design = calibration_design(effects, score)
+    return regression(design(effects), score)[1] if design else Estimate(np.nan, np.zeros(1), 0)
 
 
 def calibration_lines(training: Training, contrast: int, level: float) -> list[Line]:
-    score, kept = training.score(contrast).compared_part()
-    slope = calibration_slope(training.effect[contrast, kept], score)
-    if np.isnan(slope.value) or not score.compared.all():
+    if not training.totals[contrast][EFFECT].is_measurable:
         return []
+    score, kept = training.first_part.score(contrast).compared_rows()
+    if not (design := calibration_design(training.first_part.effect[contrast, kept], score)):
+        return []
+    _, slope = regression_over_parts(
+        training, contrast, lambda part, rows: design(part.effect[contrast, rows])
+    )
     line = slope.line("calibration", "out_of_bag_slope", level)
     line.p_value = np.nan  # See the module's note: this slope describes, but cannot test.
     return [line]

@@ -10,7 +10,8 @@ from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
 from drrf_cli.files.columns import CATEGORY, read_column
 from drrf_cli.files.sheet import Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Line
 
 # A ranking is taken to have steered the treatment if its correlation with the rows' weights passes

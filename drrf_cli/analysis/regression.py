@@ -1,9 +1,12 @@
 """Regressions of scores, and tests between estimates, with errors that go by whole clusters."""
 
+from collections.abc import Callable, Iterable, Iterator
+
 import numpy as np
 from scipy.special import fdtrc
 
 from drrf_cli.aliases import Array
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Estimate
 from drrf_cli.scores.linear import Score
 
@@ -11,31 +14,54 @@ MOST_LEVERAGE = 0.99  # A row that alone sets a coefficient would have an infini
 EXACT_JACKKNIFE = 500  # Up to this many clusters, each is left out in turn.
 
 
-def regression(design: Array, score: Score) -> list[Estimate]:
-    """Least squares on columns of full rank. With no clusters the errors are HC3."""
-    response, clusters = score.numerator, score.clusters
-    weighted = design * score.weights[:, None]
-    gram = weighted.T @ design
+def least_squares(parts: Callable[[], Iterable[tuple[Array, Score]]], count: int) -> list[Estimate]:
+    """Each part has some rows' design and scores, in order of their cluster, of which there are at
+    most `count`. The columns are of full rank. With no clusters the errors are HC3."""
+    gram: Array = np.zeros(1)
+    pull, sizes = gram, np.zeros(count)
+    for design, score in parts():
+        weighted = design * score.weights[:, None]
+        gram, pull = gram + weighted.T @ design, pull + weighted.T @ score.numerator
+        sizes += np.bincount(score.clusters, minlength=count)
     inverse = np.linalg.pinv(gram, hermitian=True)
-    coef = inverse @ (weighted.T @ response)
-    residuals, count = response - design @ coef, int(clusters[-1]) + 1
-    starts = np.searchsorted(clusters, np.arange(count))
-    if count < len(clusters) and count <= EXACT_JACKKNIFE:
-        shifts = np.array(
-            [
-                np.linalg.lstsq(
-                    gram - weighted[rows].T @ design[rows], weighted[rows].T @ residuals[rows], 1e-9
-                )[0]
-                for rows in np.split(np.arange(len(clusters)), starts[1:])
-            ]
-        )
-    else:
-        influence = weighted @ inverse
-        leverage = np.minimum(np.einsum("ij,ij->i", influence, design), MOST_LEVERAGE)
-        shifts = np.add.reduceat(influence * (residuals / (1 - leverage))[:, None], starts)
-    return [
-        Estimate(float(value), shift, count) for value, shift in zip(coef, shifts.T, strict=True)
-    ]
+    coef, present = inverse @ pull, np.flatnonzero(sizes)
+    is_exact = sizes.max() > 1 and len(present) <= EXACT_JACKKNIFE
+    shifts = np.zeros((len(present), len(coef)))
+    grams = np.zeros((len(present) * is_exact, *gram.shape))
+    for design, score in parts():
+        weighted, residuals = design * score.weights[:, None], score.numerator - design @ coef
+        starts = np.flatnonzero(np.diff(score.clusters, prepend=-1))
+        places = np.searchsorted(present, score.clusters[starts])
+        if is_exact:
+            for place, rows in zip(places, map(slice, starts, [*starts[1:], None]), strict=False):
+                grams[place] += weighted[rows].T @ design[rows]
+                shifts[place] += weighted[rows].T @ residuals[rows]
+        elif len(starts):
+            influence = weighted @ inverse
+            leverage = np.minimum(np.einsum("ij,ij->i", influence, design), MOST_LEVERAGE)
+            influence *= (residuals / (1 - leverage))[:, None]
+            shifts[places] += np.add.reduceat(influence, starts)
+    for place, own in enumerate(grams):
+        shifts[place] = np.linalg.lstsq(gram - own, shifts[place], 1e-9)[0]
+    pairs = zip(coef, shifts.T, strict=True)
+    return [Estimate(float(value), shift, len(present)) for value, shift in pairs]
+
+
+def regression(design: Array, score: Score) -> list[Estimate]:
+    return least_squares(lambda: [(design, score)], int(score.clusters[-1]) + 1)
+
+
+def regression_over_parts(
+    training: Training, contrast: int, design_at: Callable[[Training, Array | slice], Array]
+) -> list[Estimate]:
+    """Of the compared rows' scores. `design_at` is given a part, and those of its rows."""
+
+    def parts() -> Iterator[tuple[Array, Score]]:
+        for part in training.parts():
+            score, rows = part.score(contrast).compared_rows()
+            yield design_at(part, rows), score
+
+    return least_squares(parts, training.cluster_count)
 
 
 def equality_p_value(estimates: list[Estimate]) -> float:

@@ -1,6 +1,8 @@
 """All that `sensitivity` reports: robustness values, bounds, and benchmarks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +10,14 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.bias_bounds import Exposure, strength
 from drrf_cli.analysis.exposure import (
+    Inside,
     exposure_of,
     warn_of_shrinkage,
 )
-from drrf_cli.analysis.groups import chosen_targets, find_groups, warn_of_small_groups
+from drrf_cli.analysis.groups import chosen_targets, grouped_scores, warn_of_small_groups
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Line
 from drrf_cli.specification import Columns
 
@@ -85,16 +89,18 @@ def check_request(outcome_share: float, treatment_share: float, level: float) ->
         raise InputError(f"--level must be between 0.5 and 1 for one-sided limits, not {level:g}.")
 
 
-def grouped_rows(model: Model, by: Columns, findings: Findings) -> list[tuple[str, Array, int]]:
-    """Each group's name, the group of every row, and its own number among those."""
-    found = []
-    for target in chosen_targets(model.schema, by):
-        encoding = model.schema.targets[target]
-        names, groups = find_groups(encoding, model.training.targets[target])
-        counts = np.bincount(groups)
-        found += [(names[group], groups, group) for group in np.flatnonzero(counts).tolist()]
-        warn_of_small_groups(encoding, counts, findings)
-    return found
+def compared_groups(
+    model: Model, target: int, contrast: int, findings: Findings
+) -> Iterator[tuple[str, Inside]]:
+    """The name of each that has compared rows, and how to find its rows."""
+    groups, (score, cells) = grouped_scores(model, target, contrast)
+    warn_of_small_groups(model.schema.targets[target], np.bincount(cells, score.rows), findings)
+
+    def inside(group: int, part: Training) -> Array:
+        return np.asarray(groups.of(part.targets[target]) == group)
+
+    for group in np.unique(cells[score.compared]).tolist():
+        yield groups.names[group], partial(inside, group)
 
 
 def find_sensitivity(
@@ -109,7 +115,7 @@ def find_sensitivity(
     admit("sensitivity", model, findings)
     check_request(outcome_share, treatment_share, level)
     training, bias = model.training, float(strength(outcome_share, treatment_share))
-    groups, results = grouped_rows(model, by, findings), []
+    targets, results = chosen_targets(model.schema, by), []
 
     def scenario(name: str, exposure: Exposure) -> Scenario:
         values = exposure.robustness(), exposure.interval_robustness(level)
@@ -121,9 +127,9 @@ def find_sensitivity(
         warn_of_shrinkage(model, contrast, findings)
         overall = scenario("", exposure_of(training, contrast))
         others = [
-            scenario(name, exposure_of(training, contrast, numbers == own))
-            for name, numbers, own in groups
-            if training.score(contrast).compared[numbers == own].any()
+            scenario(name, exposure_of(training, contrast, inside))
+            for target in targets
+            for name, inside in compared_groups(model, target, contrast, findings)
         ]
         results.append(Sensitivity(outcome_share, treatment_share, level, overall, others))
     return results

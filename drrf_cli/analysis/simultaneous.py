@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from drrf_cli.aliases import Array
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.linear import ATE
 
 DRAWS = 10_000  # More would steady the width of a uniform band in its third digit.
 LEAST_TAIL_DRAWS = 10  # With fewer beyond a value, Bonferroni's bound serves instead.
@@ -42,9 +43,7 @@ class LargestError:
 
 def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
     """For each outcome and contrast, its average again. There is none if it is the only one."""
-    shifts = [
-        m.training.average(c).estimate().shifts for m in models for c in range(len(m.effects))
-    ]
+    shifts = [scores[ATE].estimate().shifts for m in models for scores in m.training.totals]
     if len(shifts) == 1:
         return [[[]]]
     covariance = np.eye(len(shifts))  # Safe for averages that are over different rows.
@@ -56,4 +55,4 @@ def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
     def adjusted(line: Line) -> list[Line]:
         return [replace(line, section="adjusted", p_value=largest.adjusted(line.p_value))]
 
-    return [[adjusted(m.estimand.lines(s, each)[0]) for s in m.training.scores] for m in models]
+    return [[adjusted(m.estimand.lines(s, each)[0]) for s in m.training.totals] for m in models]

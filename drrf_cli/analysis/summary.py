@@ -9,14 +9,14 @@ from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lin
 from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import LEAST_COMPARED, Score
+from drrf_cli.scores.linear import ATE, Score
 from drrf_cli.specification import Columns
 from drrf_cli.workers.threads import Workers
 
 
 def overlap_lines(average: Score, level: float) -> list[Line]:
     """Where a region lacks an arm, the average over the other rows, which extrapolates nothing."""
-    if average.extrapolated is None or average.compared.sum() < LEAST_COMPARED:
+    if average.extrapolated is None or not average.is_measurable:
         return []
     return [average.measured().estimate().line("overlap", "ate", level)]
 
@@ -33,11 +33,11 @@ def summarise(
     targets, summary = chosen_targets(model.schema, by), []
     admit("summary", model, findings)
     with threadpool_limits(limits=1):
-        for contrast, scores in enumerate(model.training.scores):
+        for contrast, scores in enumerate(model.training.totals):
             lines = model.estimand.lines(scores, level)
             lines += arm_lines(model, contrast, level)
             lines += adjusted[contrast] if adjusted else []
-            lines += overlap_lines(model.training.average(contrast), level)
+            lines += overlap_lines(scores[ATE], level)
             for target in targets:
                 lines += group_lines(model, target, contrast, level, findings)
             if model.schema.targets:

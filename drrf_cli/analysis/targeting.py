@@ -5,6 +5,8 @@ influence through the ranks as well as through its own value, which largely canc
 priorities are good.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from drrf_cli.aliases import Array
@@ -46,7 +48,11 @@ def targeting_scores(priorities: Array, scores: Array, weights: Array) -> Array:
 
 def targeting_lines(terms: Array, rows: Score, level: float) -> list[Line]:
     """`terms` are from `targeting_scores`, and `rows` has their weights and clusters."""
-    area, *points = (rows.of(own).jackknife() for own in terms)
+    return lines_of_targeting(map(rows.of, terms), level)
+
+
+def lines_of_targeting(scores: Iterable[Score], level: float) -> list[Line]:
+    area, *points = (score.jackknife() for score in scores)
     lines = [area.one_sided("targeting", "autoc", level)]
     for share, point in zip(CURVE_SHARES, points, strict=True):
         lines.append(point.line("targeting_curve", f"top_{share * 100:.0f}_percent", level))

@@ -17,8 +17,9 @@ from drrf_cli.api.answers import Answer, drawn, joined
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading, find_column
 from drrf_cli.findings import Findings, InputError, by_outcome, quote
-from drrf_cli.model.model import NO_SCORES, Model
+from drrf_cli.model.model import Model
 from drrf_cli.model.results import importance_table, mean_abs_shap, stacked, with_outcomes
+from drrf_cli.model.training import NO_SCORES
 from drrf_cli.specification import Columns, Runtime
 
 if TYPE_CHECKING:

@@ -91,7 +91,8 @@ class DRRF(Parameters):
 
     def scores(self, outcome: str | None = None) -> pa.Table:
         """The table of `drrf scores`."""
-        return results.scores_table(self._analysis(Findings(), outcome).models, Findings())
+        models = self._analysis(Findings(), outcome).models
+        return pa.concat_tables(results.scores_tables(models, Findings()))
 
     def summary(
         self, by: Columns = None, level: float = 0.95, outcome: str | None = None
@@ -220,7 +221,7 @@ class DRRF(Parameters):
         """In a notebook, a fitted estimator shows as the table that `drrf fit` prints."""
         from drrf_cli.display.readout import readout_html
 
-        has_scores = hasattr(self, "_fitted") and not self._model.is_slim
+        has_scores = hasattr(self, "_fitted") and self._model.training.are_at_hand
         return readout_html(self._models, self.warnings_) if has_scores else None
 
     def _analysis(self, findings: Findings, outcome: str | None) -> Analysis:

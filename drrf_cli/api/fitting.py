@@ -1,15 +1,25 @@
 """A fit, as the command and `DRRF` both ask for it."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from drrf_cli.aliases import Progress
-from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import by_outcome
-from drrf_cli.fitting.source import source_of, stated_of
-from drrf_cli.fitting.table import prepared_fits
-from drrf_cli.model.model import Model
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.findings import Findings, by_outcome
+from drrf_cli.fitting.source import digest_of, source_of
+from drrf_cli.fitting.table import (
+    check_request,
+    one_thread_each,
+    open_workers,
+    prepare_fits,
+    read_table,
+)
+from drrf_cli.model.model import Model, Source
+from drrf_cli.specification import Runtime, Specification, checked
 from drrf_cli.workers.threads import in_threads
 
 if TYPE_CHECKING:
@@ -28,22 +38,51 @@ def fit_table(
     allowed: Container[str] = (),
 ) -> list[Model]:
     """A model for each outcome. With `strict`, a warning about the input stops it at the start."""
-    stated = stated_of(reading)
-    with prepared_fits(spec, runtime, data, reading, progress, method) as fits:
-        names, findings = [fit.design.schema.outcome for fit in fits], reading.findings
-        own = dict(zip(names, (fit.findings for fit in fits), strict=True))
-        try:
-            for fit in fits:
-                fit.check_inputs()
-            by_outcome(own).allowing(allowed).stop_if(strict)
-            sources = [source_of(fit.design, stated, runtime) for fit in fits]
-            models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
-            models.sort(key=lambda model: names.index(model.schema.outcome))
-            for model, source in zip(models, sources, strict=True):
-                model.record.source = source
-            return models
-        finally:
-            findings.add(by_outcome(own))
+    check_request(spec := checked(spec), runtime := checked(runtime))
+    source, findings = source_of(reading, runtime), reading.findings
+
+    def stop_if_strict(found: Findings) -> None:
+        found.allowing(allowed).stop_if(strict)
+
+    with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
+        if progress:
+            progress("Reading", 0, 0)
+        table = read_table(spec, runtime, data, reading, cleanup)
+        if not isinstance(table, Sheet):
+            from drrf_cli.fitting.sharding.fit import ShardedFit
+
+            sharded = ShardedFit(table, spec, runtime, method, workers, cleanup)
+            if sharded.count > 1:
+                with one_thread_each():
+                    return sharded.models(source, stop_if_strict)
+            table = sharded.whole()
+        fits = prepare_fits(table, spec, runtime, workers, method)
+        del table
+        pa.default_memory_pool().release_unused()
+        with one_thread_each():
+            return fit_in_memory(fits, source, findings, stop_if_strict)
+
+
+def fit_in_memory(
+    fits: "list[Fit]",
+    source: Source,
+    findings: Findings,
+    stop_if_strict: Callable[[Findings], None],
+) -> list[Model]:
+    names = [fit.design.schema.outcome for fit in fits]
+    own = dict(zip(names, (fit.findings for fit in fits), strict=True))
+    try:
+        for fit in fits:
+            fit.check_inputs()
+        stop_if_strict(by_outcome(own))
+        digests = [digest_of(fit.design) for fit in fits]
+        models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
+        models.sort(key=lambda model: names.index(model.schema.outcome))
+        for model, digest in zip(models, digests, strict=True):
+            model.record.source = replace(source, digest=digest)
+        return models
+    finally:
+        findings.add(by_outcome(own))
 
 
 def fit_in_turn(fits: "list[Fit]") -> Iterator[Model]:

@@ -14,9 +14,9 @@ from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.kinds import Kind
 from drrf_cli.design.screening import ranks
-from drrf_cli.design.shards import in_one_shard, respondents, take_rows
+from drrf_cli.design.subsets import respondents, take_rows
 from drrf_cli.findings import Findings, Remedy, excluding, listing, number, quote
-from drrf_cli.model.model import Training
+from drrf_cli.model.training import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
 from drrf_cli.overlap.rule_tree import covariate_columns
 from drrf_cli.sample import thinned
@@ -68,7 +68,7 @@ def check_gates(design: Design, findings: Findings) -> None:
     """A control without which an outcome never happens, as a click is to a purchase."""
     design = respondents(design)
     if len(design.sample) > CHECKED_ROWS:
-        design = take_rows(design, thinned(np.arange(len(design.sample)), CHECKED_ROWS), 0)
+        design = take_rows(design, thinned(np.arange(len(design.sample)), CHECKED_ROWS))
     for role, part in design.parts.items():
         # A time piles up at the end of follow-up, which says nothing of a step on the way.
         is_whole = part.kind is Kind.OUTCOME and design.traits.has_whole_response
@@ -122,7 +122,7 @@ def note_wiped_out(design: Design, training: Training, findings: Findings) -> No
     if association(outcome, sample.treatment, sample.clusters) <= CLEAR:
         return
     adjusted = training.average().estimate()
-    if blamed := in_one_shard(lambda shard: blamed_controls(shard, plain), design):
+    if blamed := blamed_controls(design, plain):
         findings.notice(
             "adjusted_away",
             f"Adjusting took the plain difference of {number(plain)} to {adjusted}, mostly "

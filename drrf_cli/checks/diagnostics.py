@@ -1,13 +1,11 @@
 """Whether the scores can be trusted: overlap, balance, and the held-out fit of the nuisances."""
 
-from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.shards import in_each_shard
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.representer import first_guess
 from drrf_cli.estimator.nuisances import Nuisances
@@ -40,16 +38,18 @@ def overlap(sample: Sample, nuisances: Nuisances, contrast: int) -> dict[str, fl
     }
 
 
-def balance(design: Design, level: Array, representer: Array) -> dict[str, list[float]]:
+def balance(
+    design: Design, index: Array | slice, level: Array, representer: Array
+) -> dict[str, list[float]]:
     """Each covariate's gap, in standard deviations, before and after weighting by the representer.
 
     The gap is between the rows that a contrast counts for and those it counts against. Before
-    weighting, the contrast is by arm or by dose alone. Rows without scores have NaN.
+    weighting, the contrast is by arm or by dose alone. `index` has the scored rows.
     """
-    sample, index = design.sample, np.flatnonzero(~np.isnan(representer))
+    sample = design.sample
     weights = sample.weights[index]
     contrasts = []
-    for signed in (level[index], representer[index]):
+    for signed in (level[index], representer):
         above, below = weights * np.maximum(signed, 0), weights * np.maximum(-signed, 0)
         contrasts.append(above / max(above.sum(), 1e-300) - below / max(below.sum(), 1e-300))
     found = {}
@@ -66,18 +66,6 @@ def balance(design: Design, level: Array, representer: Array) -> dict[str, list[
             if (spread := part.std()) > 0:
                 found[name] = [float(c @ part / spread) for c in contrasts]
     return found
-
-
-def mean_balance(
-    design: Design, index: Array | slice, level: Array, representer: Array
-) -> dict[str, Array]:
-    """Over the shards."""
-    everywhere, gaps = np.full(len(level), np.nan), defaultdict(list)
-    everywhere[index] = representer
-    for _, found in in_each_shard("Checking", balance, design, level, everywhere):
-        for name, pair in found.items():
-            gaps[name].append(pair)
-    return {name: np.mean(pairs, axis=0) for name, pairs in gaps.items()}
 
 
 def diagnose(
@@ -109,7 +97,7 @@ def diagnose(
             "riesz_loss_unadjusted": -np.average(unweighted[contrast][index] ** 2, weights=weights),
         }
         found += [Diagnostic(contrast, "diagnostics", k, float(v)) for k, v in values.items()]
-        gaps = mean_balance(design, index, unweighted[contrast], representer).items()
+        gaps = balance(design, index, unweighted[contrast], representer).items()
         found += [Diagnostic(contrast, "balance_before", name, float(gap[0])) for name, gap in gaps]
         found += [Diagnostic(contrast, "balance_after", name, float(gap[1])) for name, gap in gaps]
     lacking = fit.no_overlap[:, index].sum(axis=1)

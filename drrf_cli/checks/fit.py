@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from drrf_cli.aliases import Array
 from drrf_cli.checks.inputs import mostly_untreated
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.features import effective_values
-from drrf_cli.estimator.task import SecondStage, Task
+from drrf_cli.estimator.task import SecondStage
 from drrf_cli.findings import Findings, Remedy, counted, quote
-from drrf_cli.model.model import Training
+from drrf_cli.model.training import Training
 
 # A dose is piled if it has fewer common values than this, and each holds this many rows.
 PILED_VALUES, PILE_ROWS = 100, 20
@@ -18,11 +19,12 @@ FEW_FAILURES = 10  # Of some hundreds of lassos. Held-out rows judge each fit in
 IMPOSSIBLE_SHARE = 0.01  # Of the rows. An effect near the limit may stray past it by noise alone.
 
 
-def warn_of_forest(task: Task, stage: SecondStage, findings: Findings) -> None:
+def warn_of_forest(
+    codes: Array, min_leaf: int | None, stage: SecondStage, findings: Findings
+) -> None:
     """Trees that were tuned not to split have found no variation, which is an answer."""
-    codes = task.rows.codes
     varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
-    if not varying or (task.min_leaf is None and varying > RARE_TARGETS):
+    if not varying or (min_leaf is None and varying > RARE_TARGETS):
         return
     forest = stage.effect.forest
     honest = forest.honest_sizes
@@ -87,7 +89,7 @@ def check_fit(
     if nuisances.curved and estimand.reads_between_doses(design.assignment.values):
         warn_of_piles(design, findings, estimand.as_curve)
     for stage in stages:
-        warn_of_forest(task, stage, findings)
+        warn_of_forest(task.rows.codes, task.min_leaf, stage, findings)
     warn_of_impossible(design, training, findings)
     if task.cross.failures:
         report = findings.warn if task.cross.failures >= FEW_FAILURES else findings.notice

@@ -10,7 +10,7 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.kinds import Kind
 from drrf_cli.design.outliers import coded_cells, name_cells, name_rows, wild_cells
 from drrf_cli.findings import Findings, InputError, quote
-from drrf_cli.model.model import Training
+from drrf_cli.model.training import Training
 from drrf_cli.sample import standardise
 from drrf_cli.scores.estimate import Estimate
 from drrf_cli.scores.linear import Score
@@ -102,7 +102,10 @@ def check_wild_cells(
 
 
 def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate] | None:
-    """The rows that each move the average one way by more than its standard error without them."""
+    """The rows that each move the average one way by more than its standard error without them.
+
+    A row's move is shared among its `copies`.
+    """
     sizes = score.weights * score.denominator
     if not (total := sizes.sum()) > 0 or len(sizes) <= MOST_ROWS:
         return None
@@ -126,9 +129,11 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
     """In an experiment such rows are a long tail, and the tests hold all the same."""
     report = findings.notice if design.schema.is_experiment else findings.warn
+    # Over k shards, a row moves the average a kth as far, and the error shrinks by the root of k.
+    copies = np.sqrt(design.shard.count) if design.shard else design.roles.get("counts", 1.0)
     for contrast in range(len(training.scores)):
         average = training.average(contrast)
-        if found := deciding_rows(average, design.roles.get("counts", 1.0)):
+        if found := deciding_rows(average, copies):
             rows, rest = found
             report(
                 "influential_rows",

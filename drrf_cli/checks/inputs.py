@@ -6,10 +6,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_response_leaks, check_treatment_leaks
 from drrf_cli.checks.repeats import check_copies, check_weights
-from drrf_cli.checks.split import check_split
+from drrf_cli.checks.split import check_split, split_of
 from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.outliers import coded_cells, name_cells
-from drrf_cli.design.shards import check_one_shard
 from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.grouped import group_means
 from drrf_cli.overlap.doses import find_dose_violations
@@ -79,9 +78,9 @@ def check_groups(design: Design, findings: Findings) -> None:
 def check_response(design: Design, findings: Findings) -> None:
     if design.traits.compares_changes:
         return
-    check_one_shard(check_response_leaks, design, findings)
+    check_response_leaks(design, findings)
     if not design.near_copies and not any(found.code == "leak" for found in findings):
-        check_one_shard(check_gates, design, findings)
+        check_gates(design, findings)
 
 
 def check_assignment(
@@ -95,14 +94,14 @@ def check_assignment(
     has_strays = design.treatment.is_dose and check_stray_doses(design, findings)
     if design.traits.positivity is Positivity.NONE:
         return []
-    leaks = check_one_shard(check_treatment_leaks, design, findings)
+    leaks = check_treatment_leaks(design, findings)
     if design.assignment.doses:  # They are reported with what the treatment model adds.
         everywhere = Violation(0, [], np.ones(len(design.sample), bool))
         return [everywhere] if leaks else find_dose_violations(design)
     if not (design.sample.arms or has_strays):
         check_zero_doses(design, findings, as_curve)
-    if design.schema.is_experiment:
-        check_split(design, findings)
+    if design.schema.is_experiment and not design.shard:  # Shards' counts are judged together.
+        check_split(split_of(design), findings)
     check_groups(design, findings)
     violations = find_violations(design)
     # Where a leak explains a violation, its warning has said what to do.

@@ -12,7 +12,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.checks.identities import MOST_COLUMNS, Leak, find_leak
 from drrf_cli.design.design import Design
 from drrf_cli.design.kinds import Kind, Part
-from drrf_cli.design.shards import respondents
+from drrf_cli.design.subsets import respondents
 from drrf_cli.findings import Findings, excluding, listing
 
 MOST_LEAKS = 3

@@ -6,7 +6,6 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.shards import at_every_row
 from drrf_cli.findings import Findings, Remedy, quote
 
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
@@ -30,9 +29,7 @@ def count_distinct(columns: list[Array]) -> int:
 
 
 def all_but_outcome(design: Design) -> list[Array]:
-    covariates = at_every_row(
-        lambda shard: random_sum([np.zeros(len(shard.sample)), *shard.sample.covariates], 1), design
-    )
+    covariates = random_sum([np.zeros(len(design.sample)), *design.sample.covariates], 1)
     return [design.sample.treatment, covariates, *design.sample.fixed_effects]
 
 

@@ -10,9 +10,8 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.posing import RoleColumns
 from drrf_cli.estimands.attrition import Attrition
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings, Remedy, number, quote
-from drrf_cli.model.model import Training
+from drrf_cli.model.training import Training
 from drrf_cli.sample import thinned
 
 LEAST_DROPPED = 0.005  # Of the rows kept. Fewer are not worth reading every covariate again.
@@ -44,12 +43,11 @@ def dropout_gap(term: Array, kept: Array, dropped: Array) -> float:
 
 
 def response_weights(
-    columns: RoleColumns, covariates: list[Covariate], order: Array, table: StoredTable | None
+    columns: RoleColumns, covariates: list[Covariate], order: Array
 ) -> Array | None:
     """How many rows each one in `order` stands for, among those that lack nothing but an outcome.
 
     None if no covariate predicts who was dropped. A rough logistic model will do for a warning.
-    `table` has the controls that the sheet lacks.
     """
     lost = np.any([np.isnan(cells.values) for cells in columns.outcomes.values()], axis=0)
     lost &= ~np.any([np.isnan(cells.values) for cells in columns.cells.values()], axis=0)
@@ -62,11 +60,9 @@ def response_weights(
     from drrf_cli.lasso.logistic import fit_logistic
 
     found: list[tuple[float, Array]] = []
+    sheet = replace(columns.sheet, reading=replace(columns.sheet.reading, findings=Findings()))
     for covariate in covariates:
-        sheet = table.sheet([covariate.column]) if table else columns.sheet
-        sheet = replace(sheet, reading=replace(sheet.reading, findings=Findings()))
-        places = np.searchsorted(sheet.rows, rows)
-        values, blank, _ = (v[places] for v in covariate.encoding.read(sheet, covariate.column))
+        values, blank, _ = covariate.encoding.read(sheet, covariate.column)
         if np.average(blank, weights=dropped) > MOSTLY_BLANK:
             continue
         for term in terms_of(covariate, values):

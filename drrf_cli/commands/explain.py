@@ -16,7 +16,8 @@ TRAINING_BATCH = 65_536  # Rows explained at a time, which bounds the memory.
 
 def show_drivers(query: "Query") -> None:
     if query.plot or (query.for_a_person and query.model.schema.targets):
-        query.plot_effects(tests=None if query.model.is_slim else query.analysis.variation())
+        has_rows = query.model.training.are_at_hand
+        query.plot_effects(tests=query.analysis.variation() if has_rows else None)
 
 
 def explain(

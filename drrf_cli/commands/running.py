@@ -14,6 +14,7 @@ from drrf_cli.commands.findings_file import begin_findings, error_finding, write
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
 from drrf_cli.findings import (
+    NOTE,
     WARNING,
     DrrfWarning,
     Finding,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 Advice = Callable[[Remedy], str]  # The command that follows a remedy.
 
+URGENT = {"needs_memory"}  # Notes that cannot wait for the end, which may never come.
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -39,6 +41,11 @@ def say(message: str) -> None:
     if sys.stderr is not None:
         with suppress(OSError, ValueError):
             print(printable(message), file=sys.stderr, flush=True)
+
+
+def say_if_urgent(found: Finding) -> None:
+    if found.code in URGENT:
+        say(f"note: {found.message}")
 
 
 def is_terminal(stream: object) -> bool:
@@ -143,8 +150,9 @@ def catching(failures: list[Exception], debug: bool) -> Iterator[None]:
 def tell(
     findings: Findings, errors: list[Finding], messages: Messages, advised: Advice | None
 ) -> None:
-    for notice in () if messages.quiet or errors else findings.notices:
-        say(f"note: {notice}")
+    for found in () if messages.quiet or errors else findings:
+        if found.level == NOTE and found.code not in URGENT:
+            say(f"note: {found.message}")
     doubts = [found for found in findings if found.level == WARNING]
     for found in errors if errors and not messages.strict else doubts + errors:
         say(f"{found.level}: {found.message}")
@@ -164,6 +172,7 @@ def running(
     findings, paths = Findings(), [path for path in inputs if path is not None]
     allowed, findings_path = allowed_codes(messages.allow or ()), None
     failures: list[Exception] = []
+    findings.listener = None if messages.quiet else say_if_urgent
     with catching(failures, messages.debug):
         if messages.findings is not None:
             begin_findings(messages.findings, paths)

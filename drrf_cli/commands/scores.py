@@ -15,12 +15,13 @@ def scores(
 ) -> None:
     """Give each training row's score and out-of-bag effect."""
     with running([model], messages) as run:
-        from drrf_cli.model.results import scores_table
+        from drrf_cli.model.results import scores_tables
         from drrf_cli.workers.threads import chunks
 
         query = run.query(model, outcome, writing)
-        table = scores_table(query.analysis.models, run.findings)
-        query.answer_names.update(set(table.column_names) - set(query.model.schema.target_names))
-        for part in chunks(len(table), WRITTEN_ROWS):
-            query.writer.write(table.slice(part.start, part.stop - part.start))
+        targets = set(query.model.schema.target_names)
+        for table in scores_tables(query.analysis.models, run.findings):
+            query.answer_names.update(set(table.column_names) - targets)
+            for part in chunks(len(table), WRITTEN_ROWS):
+                query.writer.write(table.slice(part.start, part.stop - part.start))
         query.finish()

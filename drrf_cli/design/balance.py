@@ -19,6 +19,15 @@ TAIL = 0.01  # Clipped at each end, so that a few large values cannot hide a shi
 LEAST_EXPECTED = 2  # The variance of a level's count in an arm, for the count to be near normal.
 
 
+def p_values(sums: Array, variances: Array) -> list[float]:
+    from scipy.special import chdtrc
+
+    if sums.shape[1] > 1:
+        variances = np.maximum(variances, np.sum(sums**2, axis=1))
+    pairs = zip(sums.sum(axis=1), variances, strict=True)
+    return [chdtrc(1, total**2 / variance) if variance > 0 else 1.0 for total, variance in pairs]
+
+
 class Balance:
     """Tests of Σ x (1{arm} − propensity) = 0, which holds for whatever came before the draw."""
 
@@ -30,19 +39,18 @@ class Balance:
         self.misses = counts * ((arms == tested[:, None]) - propensity[tested])
         self.variances = counts * propensity[tested] * (1 - propensity[tested])
 
-    def of_number(self, values: Array) -> list[float]:
-        from scipy.special import chdtrc
-
+    def sums_of(self, values: Array) -> tuple[Array, Array]:
+        """For each tested arm: the sum by cluster, if any, and its variance with none."""
         low, high = np.quantile(thinned(values), [TAIL, 1 - TAIL])
         values = np.clip(values, low, high) if low < high else values
         values = values - self.counts @ values / self.counts.sum()
-        found = []
-        for misses, variances in zip(self.misses, self.variances, strict=True):
-            variance = variances @ values**2
-            if self.clusters is not None:
-                variance = max(variance, np.sum(np.bincount(self.clusters, misses * values) ** 2))
-            found.append(chdtrc(1, (misses @ values) ** 2 / variance) if variance > 0 else 1.0)
-        return found
+        sums = (self.misses @ values)[:, None]
+        if self.clusters is not None:
+            sums = np.array([np.bincount(self.clusters, own * values) for own in self.misses])
+        return sums, self.variances @ values**2
+
+    def of_number(self, values: Array) -> list[float]:
+        return p_values(*self.sums_of(values))
 
     def of_category(self, codes: Array) -> list[float]:
         from scipy.special import chdtrc

@@ -17,6 +17,7 @@ from drrf_cli.design.balance import (
     Balance,
     report_imbalance,
 )
+from drrf_cli.design.design import Shard
 from drrf_cli.design.distinct import first_of_text_ids
 from drrf_cli.design.drift import find_distribution
 from drrf_cli.design.groups import Claim, Grouping, are_groups
@@ -27,7 +28,6 @@ from drrf_cli.design.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
 from drrf_cli.design.treatment import flag_labels
 from drrf_cli.files.columns import CATEGORY, FLAG, NUMBER, Cells, read_column
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings, InputError, counted, excluding, quote
 from drrf_cli.limits import enforce
 from drrf_cli.sample import Scaling, standardise
@@ -41,7 +41,7 @@ class Covariate:
     column: int
     encoding: Encoding
     scaling: Scaling
-    standard: Array | None  # None for a control that is kept in shards.
+    standard: Array
     raw: Array | None  # Kept for a target.
     is_near_copy: bool
 
@@ -73,8 +73,7 @@ class ColumnReader:
 
     names: list[str]
     roles: Roles
-    total_row: int | None  # Left out of the sheet, before `index` picks the rows in use.
-    index: Array
+    index: Array  # The rows in use.
     responses: list[copies.Response]
     balance: Balance | None  # In an experiment.
     loses_outcomes: bool  # To censoring, or to more than a few blanks.
@@ -82,6 +81,7 @@ class ColumnReader:
     is_called_for: Callable[[Grouping], bool]
     units: Array | None = None  # These two are as in `Posed`.
     most_levels: int | None = None
+    shard: Shard
 
     @cached_property
     def name_counts(self) -> Counter[str]:
@@ -92,15 +92,6 @@ class ColumnReader:
         if found.grouping and not self.is_called_for(found.grouping):
             found.grouping = None
         return found
-
-    def read_stored(self, column: int, table: StoredTable) -> tuple[Found, Array | None]:
-        """The same for a control on disk. Its values come apart, to be kept elsewhere."""
-        sheet = table.sheet([column])
-        found = self(column, sheet if self.total_row is None else sheet.without(self.total_row))
-        if found.covariate is None:
-            return found, None
-        values, found.covariate.standard = found.covariate.standard, None
-        return found, values
 
     def is_implied(self, column: int) -> bool:
         return column not in self.roles.named and column not in self.roles.targets
@@ -116,6 +107,7 @@ class ColumnReader:
             )
         sheet = replace(sheet, reading=replace(sheet.reading, findings=found.findings))
         categorical, is_target = column in self.roles.categorical, column in self.roles.targets
+        categorical |= name in self.shard.levels
         if (
             self.is_implied(column)
             and not categorical
@@ -125,7 +117,8 @@ class ColumnReader:
         cells = read_column(sheet, column, categorical)
         words = flag_labels(sheet, column, cells) if is_target and cells.kind == FLAG else []
         cells = replace(cells, values=cells.values[self.index])
-        if self.is_implied(column) and not categorical and screening.is_id(name, cells):
+        may_be_id = self.is_implied(column) and not categorical
+        if may_be_id and screening.is_id(name, cells, self.shard.count):
             return self.read_id(name, cells)
         if self.is_unbalanced(column, cells, found.findings):
             return found
@@ -137,7 +130,10 @@ class ColumnReader:
             return found
         remedy = "Group its levels, or leave it out with --exclude."
         enforce("levels", len(cells.labels), f"Column {quote(name)}", remedy)
-        encoding, values = fit_encoding(name, cells)
+        if shared := self.shard.levels.get(name):
+            encoding, values = replace(shared), shared.codes(cells)[0]
+        else:
+            encoding, values = fit_encoding(name, cells)
         encoding.labels = words or encoding.labels
         tamed = values if encoding.kind == CATEGORY else self.tame(name, values, sheet)
         standard, scaling = (tamed, Scaling()) if encoding.levels else standardise(tamed)
@@ -171,7 +167,10 @@ class ColumnReader:
         if self.balance is None:
             return False
         tests = len(self.roles.targets + self.roles.controls)
-        p_value = tests * self.balance.p_value(cells.values, cells.kind == CATEGORY)
+        p_value = self.balance.p_value(cells.values, cells.kind == CATEGORY)
+        if (overall := self.shard.imbalance.get(self.names[column])) is not None:
+            p_value = 2 * min(p_value, overall)  # This shard's test also looks at the blanks.
+        p_value *= tests
         # Where it may explain who has no outcome, leaving it out costs more than precision.
         least = WARNING if self.loses_outcomes else LEAVING_OUT
         is_earlier = names_an_earlier_value(self.names[column])
@@ -222,7 +221,9 @@ class ColumnReader:
         distinct = screening.repeated_values(cells.values)
         if distinct is None:
             return None
-        is_code = not is_target and screening.look_like_codes(name, distinct, len(cells.values))
+        is_code = not is_target and screening.look_like_codes(
+            name, distinct, len(cells.values), self.shard.count
+        )
         if is_code:
             findings.notice(
                 "looks_like_codes",

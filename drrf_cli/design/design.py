@@ -1,9 +1,8 @@
 """A question's data as numbers, with what is needed to speak of them in the user's terms."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from drrf_cli.design.kinds import Part
 from drrf_cli.design.schema import Encoding, Schema
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.sample import Sample, Scaling, standardise
-
-if TYPE_CHECKING:  # A query loads the design, and reads no covariates.
-    from drrf_cli.design.column_reader import Covariate
 
 
 class Positivity(Enum):
@@ -46,18 +42,14 @@ class Traits:
         return self.compares_arms and self.has_whole_response and self.is_one_column
 
 
-class Store(Protocol):
-    def map(
-        self, stage: str, function: Callable[..., Any], tasks: Iterable[tuple], count: int
-    ) -> Iterator[Any]:
-        """Yield `function(the shard's controls, *task)` for the first `count` shards."""
+@dataclass(frozen=True, kw_only=True)
+class Shard:
+    """What a random part of a large table is told of the whole."""
 
-
-@dataclass
-class Shards:
-    store: Store
-    controls: list["Covariate"]
-    rows: list[Array]  # Of the design, rising.
+    number: int = 0
+    count: int = 1
+    levels: dict[str, Encoding] = field(default_factory=dict)  # Of the targets that are categories.
+    imbalance: dict[str, float] = field(default_factory=dict)  # An experiment's p-values.
 
 
 @dataclass(kw_only=True)
@@ -88,9 +80,8 @@ class Design:
     # Groups among the controls that get no fixed effects, as in an experiment.
     idle_groups: list[Array] = field(default_factory=list)
     absorbed: Array | float = 0.0  # The fixed effects that were taken off the outcome.
-    # Where the controls are, if they are too large to hold. The covariates are then the targets.
-    shards: Shards | None = None
-    shard_number: int | None = None  # If these rows are one shard of a larger design.
+    clustered_by: str | None = None  # The column whose groups stay together.
+    shard: Shard | None = None  # If these rows are one shard of a larger table.
 
     @property
     def seen(self) -> Array:

@@ -1,6 +1,6 @@
 """Reading the columns that have a role of their own, and finding the rows that can be used."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from drrf_cli.design.roles import Role, Roles
 from drrf_cli.files.columns import (
     CATEGORY,
     DAY,
+    FLAG,
     NUMBER,
     Cells,
     read_column,
@@ -177,15 +178,26 @@ def read_fixed_roles(
     return outcomes, cells, usable
 
 
-def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
-    """The place of a row whose outcome or treatment is the sum of all the others'."""
+def amounts_to_total(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Array]]:
+    """The outcome and the treatment, if they are numbers."""
     for column in (roles.outcome_columns[0], roles.single["treatment"]):
         cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
-        if cells.kind == NUMBER and (row := find_total(cells.values)) is not None:
-            sheet.reading.findings.warn(
-                "row_of_totals",
-                f"Row {sheet.rows[row]} is a row of totals: its {quote(sheet.names[column])} is "
-                "the sum of all the others. It was left out. Delete it from the file.",
-            )
+        if cells.kind in (NUMBER, FLAG):
+            yield column, cells.values
+
+
+def warn_of_total(row: int, name: str, findings: Findings) -> None:
+    findings.warn(
+        "row_of_totals",
+        f"Row {row} is a row of totals: its {quote(name)} is the sum of all the others. It was "
+        "left out. Delete it from the file.",
+    )
+
+
+def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
+    """The place of a row whose outcome or treatment is the sum of all the others'."""
+    for column, values in amounts_to_total(sheet, roles):
+        if (row := find_total(values)) is not None:
+            warn_of_total(sheet.rows[row], sheet.names[column], sheet.reading.findings)
             return row
     return None

@@ -223,15 +223,20 @@ class GroupChooser:
         else:
             self.findings.notice("fixed_effects", message, grouping.name)
 
+    @property
+    def together(self) -> Grouping | None:
+        """The groups that stand in for clusters. The forest must meet a target's level on both
+        sides of a split of the rows."""
+        return self.assigned or next((g for g in self.chosen if g.claim is not Claim.TARGET), None)
+
     def clusters(self, rows: Array) -> Array:
         """Labels for the rows that stay together: clusters, small groups, or else `rows`."""
         if self.declared is not None:
             return self.declared
-        if self.assigned:
-            return self.assigned.groups
-        # The forest must meet a target's level on both sides of a split of the rows.
-        for grouping in (g for g in self.chosen if g.claim is not Claim.TARGET):
-            sizes = np.bincount(grouping.groups)[grouping.groups]
-            small = sizes <= max(WHOLE_ROWS, WHOLE_SHARE * self.kept.sum())
-            return np.where(small, len(rows) + grouping.groups, rows)
-        return rows
+        if not (grouping := self.together):
+            return rows
+        if grouping is self.assigned:
+            return grouping.groups
+        sizes = np.bincount(grouping.groups)[grouping.groups]
+        small = sizes <= max(WHOLE_ROWS, WHOLE_SHARE * self.kept.sum())
+        return np.where(small, len(rows) + grouping.groups, rows)

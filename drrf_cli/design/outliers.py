@@ -95,8 +95,11 @@ def name_cells(values: Array, rows: Array) -> str:
     return f"{shown} in {name_rows(rows)}"
 
 
-def find_total(values: Array) -> int | None:
-    """The row whose value is the largest in size, and the sum of all the others."""
+def find_total(values: Array, rest: float = 0.0) -> int | None:
+    """The row whose value is the largest in size, and the sum of all the others.
+
+    `rest` is the sum of any smaller values that are not given.
+    """
     known = np.nan_to_num(values)
     if np.count_nonzero(known) <= LEAST_TERMS:
         return None
@@ -104,5 +107,5 @@ def find_total(values: Array) -> int | None:
     others = np.delete(known, row)
     # Terms of both signs can cancel to the size of any one of them.
     stands_out = abs(known[row]) > 2 * np.abs(others).max()
-    adds_up = abs(others.sum() - known[row]) <= TOTAL_TOLERANCE * abs(known[row])
+    adds_up = abs(others.sum() + rest - known[row]) <= TOTAL_TOLERANCE * abs(known[row])
     return row if stands_out and adds_up else None

@@ -32,8 +32,11 @@ def has_id_name(name: str) -> bool:
     return bool(ID_NAME.search(name.strip()))
 
 
-def is_id(name: str, cells: Cells) -> bool:
-    """Text that hardly repeats, or whole numbers that hardly do and count rows or are so named."""
+def is_id(name: str, cells: Cells, shards: int = 1) -> bool:
+    """Text that hardly repeats, or whole numbers that hardly do and count rows or are so named.
+
+    The cells may be those of one of several `shards`.
+    """
     known = cells.values[~np.isnan(cells.values)]
     if cells.kind == CATEGORY:
         return len(cells.labels) > max(LEAST_CODES, ID_SHARE * len(known))
@@ -47,7 +50,7 @@ def is_id(name: str, cells: Cells) -> bool:
     distinct = len(np.unique(known))
     if has_id_name(name):
         return distinct > ID_SHARE * len(known)
-    return distinct == len(known) and np.ptp(known) < COUNTER_SPAN * len(known)
+    return distinct == len(known) and np.ptp(known) < COUNTER_SPAN * len(known) * shards
 
 
 def is_measure(labels: list[str]) -> bool:
@@ -66,12 +69,12 @@ def repeated_values(values: Array) -> Array | None:
     return distinct if LEAST_CODES <= len(distinct) < len(known) else None
 
 
-def look_like_codes(name: str, distinct: Array, rows: int) -> bool:
+def look_like_codes(name: str, distinct: Array, rows: int, shards: int = 1) -> bool:
     """Long, unrounded and repeated; or named as groups are, and either long or counted off."""
     if np.any(distinct % 1):
         return False
     long, unrounded = distinct[0] >= LONG_CODE, np.mean(distinct % 10 > 0) > UNROUNDED_SHARE
-    counted_off = len(distinct) > ID_SHARE * np.ptp(distinct)
+    counted_off = len(distinct) * shards > ID_SHARE * np.ptp(distinct)
     if GROUP_NAME.search(name.strip()):
         return bool(long or counted_off or has_id_name(name))
     return bool(long and unrounded and ROWS_PER_CODE * len(distinct) <= rows)

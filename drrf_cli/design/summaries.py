@@ -135,7 +135,7 @@ def warn_of_spread(sheet: Sheet, roles: Roles, column: int, is_total: bool) -> N
     )
 
 
-def expand_summaries(sheet: Sheet, roles: Roles, may_expand: bool) -> Sheet:
+def expand_summaries(sheet: Sheet, roles: Roles) -> Sheet:
     """The sheet as it is, unless its one outcome is a rate or a total of 0/1 outcomes."""
     if "counts" not in roles.single:
         return sheet
@@ -157,7 +157,7 @@ def expand_summaries(sheet: Sheet, roles: Roles, may_expand: bool) -> Sheet:
         ones, what = successes_of_rates(name, values, counts), "rate"
         if is_many and are_totals(values, counts, arms) and (ones is None or values.max() > 1):
             ones, what = values, "total"
-        if ones is not None and may_expand and is_plain and len(roles.outcome_columns) == 1:
+        if ones is not None and is_plain and len(roles.outcome_columns) == 1:
             one = 100.0 if what == "rate" and values.max() > 1 else 1.0
             sheet.reading.findings.notice(
                 "cells_expanded",

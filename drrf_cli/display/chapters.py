@@ -80,7 +80,8 @@ def studies(
     summary = summarise(model, None, LEVEL, findings, jobs, adjusted)
     importance = np.empty((0, len(summary)))
     if any(map(varies, summary)):
-        targets = model.training.targets[:, :: 1 + len(model.training.rows) // EXPLAINED_ROWS]
+        some = model.training.first_part
+        targets = some.targets[:, :: 1 + len(some) // EXPLAINED_ROWS]
         importance = mean_abs_shap(model, [model.explain(targets, jobs)])
     found = [study(model, c, lines, importance[:, c], jobs) for c, lines in enumerate(summary)]
     is_unmeasured = all(map(sentences.is_all_extrapolated, summary))

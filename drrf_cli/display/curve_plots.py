@@ -12,6 +12,7 @@ from drrf_cli.display.figures import COLOURS, render, styled_figure
 from drrf_cli.files.columns import DAY, FLAG
 from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
+from drrf_cli.scores.linear import ATE
 
 # More of each would show more, and be harder to read.
 MOST_LEVELS, MOST_PANELS, COLUMNS = 16, 36, 3
@@ -76,7 +77,7 @@ def draw_curve(axes: Any, curve: Curve, average: float, limits: tuple[float, flo
 
 
 def average_of(model: Model, contrast: int) -> float:
-    return model.training.average(contrast).value
+    return model.training.totals[contrast][ATE].value
 
 
 def plot_curves(

@@ -24,7 +24,7 @@ def shown(value: float, error: float, signed: bool = False) -> str:
 
 
 def effect_cells(model: Model, contrast: int) -> dict[str, str]:
-    schema, lines = model.schema, model.estimand.lines(model.training.scores[contrast], LEVEL)
+    schema, lines = model.schema, model.estimand.lines(model.training.totals[contrast], LEVEL)
     average, error = lines[0], lines[0].std_error
     lift = next((line for line in lines if line.term == "lift"), Line("", ""))
     means = [shown(mean.value, error) for mean in arm_means(model, contrast) or ()] or ["", ""]

@@ -93,7 +93,7 @@ def build_report(
     # Each has long stretches that use one core.
     tasks: list[Callable[[], Any]] = [lambda: policy and recommend(policy, LEVEL), all_studies]
     with threadpool_limits(limits=1):
-        advice, found = Workers(jobs).unless_small(len(model.training.rows)).map("", call, tasks)
+        advice, found = Workers(jobs).unless_small(len(model.training)).map("", call, tasks)
     leading = [each for each in found if each.model is model]
     found = leading + [each for each in found if each.model is not model]
     findings.add(by_outcome(own))

@@ -14,7 +14,7 @@ from drrf_cli.model.model import Model
 
 def draw_averages(axes: Any, model: Model, level: float) -> None:
     """Each outcome has a panel, since their units differ."""
-    lines = [model.estimand.lines(scores, level)[0] for scores in model.training.scores]
+    lines = [model.estimand.lines(scores, level)[0] for scores in model.training.totals]
     draw_whiskers(axes, model.schema.contrasts, as_band(lines), np.arange(len(lines)))
     axes.axvline(0, color=GREY, linewidth=1, linestyle="--")
     axes.set_xlabel(f"effect on {short(model.schema.outcome, 50)}")

@@ -39,7 +39,7 @@ def per_thousand(line: Line) -> str:
 
 def change_cells(change: Change, model: Model) -> list[str]:
     line = words.scaled(change.line, THOUSAND if change.adds_up else 1)
-    own = {x.term: x.estimate for x in model.estimand.lines(model.training.scores[0], LEVEL)}
+    own = {x.term: x.estimate for x in model.estimand.lines(model.training.totals[0], LEVEL)}
     has_lift = not math.isnan(own.get("lift", math.nan) + line.estimate)
     return [
         line.term + " (the ratio itself)" * (not change.adds_up),

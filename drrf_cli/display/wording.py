@@ -5,6 +5,7 @@ import math
 from drrf_cli.design.schema import Encoding
 from drrf_cli.findings import listing, number
 from drrf_cli.model.model import Model
+from drrf_cli.scores.linear import EFFECT
 
 
 def rounded(value: float) -> str:
@@ -36,10 +37,10 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     """The role of each column, the contrast, the rows used and what the fit chose."""
     schema, record, training = model.schema, model.record, model.training
     rows = f"{record.rows_used:,}"
-    if len(training.rows) < record.rows_used and not schema.counts:
-        rows += f", of which {len(training.rows):,} have scores"
-    if schema.cluster:
-        rows += f", in {training.score().clusters[-1] + 1:,} clusters"
+    if len(training) < record.rows_used and not schema.counts:
+        rows += f", of which {len(training):,} have scores"
+    if schema.cluster and training.totals[0][EFFECT].sizes is None:  # Sums pool their clusters.
+        rows += f", in {training.cluster_count:,} clusters"
     kind = f"{len(schema.arms)} arms" if schema.arms else "a dose"
     sizes = (f"{arm}: {count:,}" for arm, count in zip(schema.arms, schema.arm_rows, strict=False))
     rows += f" ({', '.join(sizes)})" * bool(schema.arm_rows)

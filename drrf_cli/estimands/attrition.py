@@ -12,7 +12,6 @@ from drrf_cli.design.fixed_roles import read_outcome
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.shards import in_each_shard, in_one_shard
 from drrf_cli.design.sizes import FEW_ARM_ROWS, LEAST_ARM_ROWS
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import section_lines
@@ -74,7 +73,7 @@ def marker_of(design: Design, rows: Array) -> list[str]:
 
 
 def warn_of_few_seen(design: Design, unlikely: Array, findings: Findings) -> None:
-    names = in_one_shard(marker_of, design, unlikely)
+    names = marker_of(design, unlikely)
     marker = "".join(
         f" {quote(name)} marks them: if it was recorded with the outcome, --exclude it."
         for name in names
@@ -129,15 +128,8 @@ class Attrition(Wrapping):
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
         from drrf_cli.estimator.auto.dropout import complete
 
-        crossfit, span = learner.crossfit, design.sample.span
-        found = np.empty((2 + max(design.sample.arms, 1), len(design.sample)))
-
-        def completed(shard: Design) -> Array:
-            groupings = shard.sample.fixed_effects + shard.idle_groups
-            return complete(crossfit(shard), shard.outcome, shard.seen, groupings)
-
-        for rows, parts in in_each_shard("Attrition", completed, design):
-            found[:, rows] = parts
+        span, groupings = design.sample.span, design.sample.fixed_effects + design.idle_groups
+        found = complete(learner.crossfit(design), design.outcome, design.seen, groupings)
         if (unlikely := found[1] < THIN_PROBABILITY).mean() > THIN_FRACTION:
             warn_of_few_seen(design, unlikely, findings)
         whole = design.with_outcome(found[0], span and span * design.outcome_scaling.scale)

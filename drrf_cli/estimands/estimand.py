@@ -81,10 +81,6 @@ class Estimand:
     def contrasts(self, treatment: Treatment) -> list[str]:
         return treatment.arms[1:] or [treatment.name]
 
-    def informative_rows(self, design: Design) -> Array:
-        """The rows without which a shard's response could not be learned."""
-        return design.response != np.median(design.response)
-
     def moments(self, design: Design) -> Moments:
         raise NotImplementedError
 

@@ -122,8 +122,7 @@ class Learner(Protocol):
     def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit: ...
 
     def task(self, design: Design, moments: Moments) -> "Task":
-        """Folds and binned targets, for an estimand that makes its own nuisances in memory."""
+        """Folds and binned targets, for an estimand that makes its own nuisances."""
 
-    @property
-    def crossfit(self) -> Callable[[Design], "Crossfit"]:
-        """Gives one shard's sample and folds, for an estimand that has learners of its own."""
+    def crossfit(self, design: Design) -> "Crossfit":
+        """The sample and its folds, for an estimand that has learners of its own."""

@@ -16,7 +16,6 @@ from drrf_cli.design.kinds import Kind
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
-from drrf_cli.design.shards import check_one_shard, in_each_shard
 from drrf_cli.design.sizes import FEW_EVENTS
 from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
@@ -125,23 +124,14 @@ class Survival(Wrapping):
         delayed_entry.check_unused(columns)
         return replace(self.base.pose(columns, treatment), response=np.minimum(times, horizon))
 
-    def informative_rows(self, design: Design) -> Array:
-        return (seen := self.endings(design.roles) == EVENT) != np.median(seen)
-
     def uncensored(self, design: Design, learner: Learner, findings: Findings) -> Array:
         """Each row's pseudo-outcome."""
         from drrf_cli.estimator.auto.censoring import FollowUp, uncensor
 
         horizon, as_chance = float(self.horizon), self.survival == "chance"
-        crossfit, found = learner.crossfit, np.empty((3, len(design.sample)))
-
-        def complete(shard: Design) -> tuple[Array, Array, Array]:
-            endings = self.endings(shard.roles)
-            follow_up = FollowUp(shard.response, endings == EVENT, endings > EVENT, horizon)
-            return uncensor(crossfit(shard), follow_up, as_chance, AMPLE_PROBABILITY)
-
-        for rows, parts in in_each_shard("Censoring", complete, design):
-            found[:, rows] = parts
+        endings = self.endings(design.roles)
+        follow_up = FollowUp(design.response, endings == EVENT, endings > EVENT, horizon)
+        found = uncensor(learner.crossfit(design), follow_up, as_chance, AMPLE_PROBABILITY)
         followed, earlier = np.quantile(found[1:], THIN_FRACTION, axis=1, method="lower")
         if followed < THIN_PROBABILITY:
             findings.warn(
@@ -159,7 +149,7 @@ class Survival(Wrapping):
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         super().check(design, scores, findings)
-        check_one_shard(delayed_entry.check_covariates, design, findings)
+        delayed_entry.check_covariates(design, findings)
 
     def outcome_name(self, schema: Schema) -> str:
         mean = "the restricted mean time without the event, up to"

@@ -53,9 +53,6 @@ class Wrapping(Estimand):
     def contrasts(self, treatment: Treatment) -> list[str]:
         return self.base.contrasts(treatment)
 
-    def informative_rows(self, design: Design) -> Array:
-        return self.base.informative_rows(design)
-
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         return self.base.scores(fits, contrast)
 

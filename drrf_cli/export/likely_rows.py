@@ -25,7 +25,7 @@ class LikelyRows:
 
 
 def likely_rows(model: Model) -> LikelyRows:
-    rng, targets = np.random.default_rng(model.record.seed), model.training.targets
+    rng, targets = np.random.default_rng(model.record.seed), model.training.first_part.targets
     order = rng.permutation(targets.shape[1])
     judged, fitted = np.split(order, [min(JUDGED_ROWS, int(HELD_SHARE * len(order)))])
     jitter = min(MOST_JITTER, JITTER * len(order) ** (-1 / max(len(targets), 1)))

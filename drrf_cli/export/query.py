@@ -18,8 +18,9 @@ from drrf_cli.export.smaller import root_mean_square, smaller
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.forest.effect import ConstantEffect
-from drrf_cli.model.model import NO_SCORES, Model
+from drrf_cli.model.model import Model
 from drrf_cli.model.results import labels_of
+from drrf_cli.model.training import NO_SCORES
 
 if TYPE_CHECKING:
     from drrf_cli.analysis.policy.policy import Policy

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from drrf_cli.codes import WARNINGS
 from drrf_cli.findings import WARNING, Finding, Findings
-from drrf_cli.model.model import Model, NoTraining
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import NoTraining
 
 
 def without_figures(finding: Finding) -> Finding:

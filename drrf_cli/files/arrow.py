@@ -89,6 +89,14 @@ def to_floats(column: pa.Array) -> Array:
     return values
 
 
+def to_integers(column: pa.Array | pa.ChunkedArray) -> Array:
+    """Of 64 bits, with no nulls."""
+    whole = plain(column)
+    if whole.type != pa.int64() or whole.null_count:
+        raise pa.ArrowInvalid("it does not hold whole numbers.")
+    return np.frombuffer(whole.buffers()[1] or b"", np.int64, len(whole), 8 * whole.offset)
+
+
 def to_mask(column: pa.Array) -> Array:
     """Booleans, with False for a null."""
     if not len(column):

@@ -3,13 +3,15 @@
 import errno
 import io
 import os
+import re
 import stat
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import IO, Self
 
-from drrf_cli.files.scratch import OutputError, as_scratch_error, unfinished
+from drrf_cli.files.companions import Companion
+from drrf_cli.files.scratch import OutputError, as_scratch_error, temporary_name, unfinished
 from drrf_cli.findings import InputError
 
 HELD_BYTES = 32 * 2**20  # A stream gets nothing before this much is ready, or all is.
@@ -77,8 +79,8 @@ class AtomicFile(Destination):
     def __init__(self, path: str) -> None:
         super().__init__(path)
         self.path = os.path.realpath(path)  # Write through a link, not over it.
-        folder, name = os.path.split(self.path)
-        self.temporary = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
+        self.temporary = temporary_name(self.path)
+        self.companion: Companion | None = None
         if os.path.isdir(self.path) or path.endswith((os.sep, "/")):
             raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
         try:
@@ -99,19 +101,27 @@ class AtomicFile(Destination):
             os.chmod(self.temporary, stat.S_IMODE(os.stat(self.path).st_mode))
         return file
 
+    def keep_beside(self, ending: str, pattern: re.Pattern[str], files: list[str]) -> None:
+        """Copies of the files go in a folder, in place of any whose names match the pattern."""
+        self.companion = Companion(self.path + ending, pattern, files)
+
     def finish(self) -> None:
         with self.naming_failures():
+            if self.companion:
+                self.companion.fill()
             self.file = self.file or self.open()
             self.file.flush()
             os.fsync(self.file.fileno())
             self.file.close()
 
     def commit(self) -> None:
-        with self.naming_failures():
+        with self.naming_failures(), self.companion.taken_up() if self.companion else nullcontext():
             os.replace(self.temporary, self.path)
 
     def discard(self) -> None:
         super().discard()
+        if self.companion:
+            self.companion.discard()
         with suppress(OSError):
             os.unlink(self.temporary)
         unfinished.pop(self.temporary, None)

@@ -24,6 +24,12 @@ def remove(path: str) -> None:
             os.unlink(path)
 
 
+def temporary_name(path: str) -> str:
+    """Beside the path, so that a rename can put it there."""
+    folder, name = os.path.split(path)
+    return os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
+
+
 def remove_unfinished() -> None:
     """Only for a process that is about to end."""
     for child in list(children):

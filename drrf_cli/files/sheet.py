@@ -1,7 +1,7 @@
 """Rows of a table, with what is needed to name a cell in an error."""
 
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -40,6 +40,10 @@ class Reading:
     glanced: bool = False
     # The first cells of each text column, where a sheet holds only some of the columns.
     first_texts: list[pa.Array] | None = None
+
+    def apart(self) -> "Reading":
+        """A copy with no findings, whose discoveries leave this one as it is."""
+        return replace(self, findings=Findings(), settled=dict(self.settled), no_answers={})
 
     def adopt(self, other: "Reading") -> None:
         """What a reader found out with a copy of this."""

@@ -1,23 +1,23 @@
-"""A table too large to hold, which stays on disk and is read a few columns at a time."""
+"""A table too large to hold, which stays on disk and is read a piece at a time."""
 
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
-from drrf_cli.files import signatures
+from drrf_cli.files import arrow, signatures
 from drrf_cli.files.numbers import first_texts
 from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.readers.folders import is_delta, list_parts
-from drrf_cli.files.readers.parquet import Parts, read_parts, stored_rows, stored_schema
+from drrf_cli.files.readers.parquet import Parts, read_parts, stored_schema, stored_sizes
 from drrf_cli.files.reading import Inspect, join_sheets, read_sheets
 from drrf_cli.files.scratch import as_scratch_error, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
@@ -28,30 +28,53 @@ from drrf_cli.findings import InputError
 FOOTER_BYTES = 65_536
 
 
+def read_stream(source: Any) -> pa.Table:
+    return pa.ipc.open_stream(source).read_all()
+
+
+def among_blanks(
+    schema: pa.Schema, cells: dict[int, pa.ChunkedArray], rows: Array, reading: Reading
+) -> Sheet:
+    """All columns keep their names and places, but only some have cells."""
+    blank = pa.nulls(len(rows))
+    columns = [cells.get(number, blank) for number in range(len(schema))]
+    return Sheet(pa.Table.from_arrays(columns, schema.names), rows, reading)
+
+
 @dataclass
 class StoredTable:
     schema: pa.Schema
     reading: Reading
+    sizes: list[int]  # Of the blocks of rows that it is stored in.
 
-    def rows(self) -> Array:
-        """Each row's number in the input."""
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def header(self) -> Sheet:
+        return among_blanks(self.schema, {}, np.arange(0), self.reading)
+
+    def pieces(self, most: int) -> list[range]:
+        """Runs of whole blocks, with so many rows at most. A larger block is cut evenly."""
+        found, start = [range(0)], 0
+        for size in self.sizes:
+            if len(found[-1]) + size <= most:
+                found[-1] = range(found[-1].start, start + size)
+            else:
+                cuts = np.linspace(start, start + size, -(-size // most) + 1).astype(int).tolist()
+                found += map(range, cuts, cuts[1:])
+            start += size
+        return [piece for piece in found if piece]
+
+    def cells(self, piece: range, columns: list[int]) -> tuple[list[pa.ChunkedArray], Array]:
+        """Also each row's number in the input."""
         raise NotImplementedError
 
-    def column(self, number: int) -> pa.ChunkedArray:
-        raise NotImplementedError
-
-    def sheet(self, columns: Iterable[int]) -> Sheet:
-        """All columns keep their names and places, but only these have cells."""
-        table, names = self.blank
-        for number in columns:
-            table = table.set_column(number, names[number], self.column(number))
-        return Sheet(table, self.rows(), self.reading, (table, names))
-
-    @cached_property
-    def blank(self) -> tuple[pa.Table, list[str]]:
-        """Made once, since a sheet is asked for each column."""
-        names = self.schema.names
-        return pa.Table.from_arrays([pa.nulls(len(self.rows()))] * len(names), names), names
+    def sheet(self, piece: range, columns: list[int]) -> Sheet:
+        """What is found in reading it is its own."""
+        cells, rows = self.cells(piece, columns)
+        by_place = dict(zip(columns, cells, strict=True))
+        return among_blanks(self.schema, by_place, rows, self.reading.apart())
 
 
 @dataclass
@@ -59,25 +82,25 @@ class ParquetTable(StoredTable):
     """Any machine that has the same files under the same paths can read it."""
 
     parts: Parts
-    count: int
-    digest: bytes
+    counts: list[int]  # Of each file's rows.
+    digests: dict[str, bytes]
 
-    def rows(self) -> Array:
-        return 1 + np.arange(self.count)
-
-    def is_here(self) -> bool:
+    def is_here(self, paths: Iterable[str] | None = None) -> bool:
         try:
-            return digest_footers(self.parts) == self.digest
+            return all(digest_footer(path) == self.digests[path] for path in paths or self.parts)
         except OSError:
             return False
 
-    def column(self, number: int) -> pa.ChunkedArray:
-        field = self.schema.field(number)
-        sheets = read_parts(self.parts, pa.schema([field]), self.reading)
-        chunks = [chunk for sheet in sheets for chunk in sheet.table.column(0).chunks]
-        if not self.is_here():
-            raise InputError(f"{self.reading.label} changed while it was read. Fit on a copy.")
-        return pa.chunked_array(chunks, field.type)
+    def cells(self, piece: range, columns: list[int]) -> tuple[list[pa.ChunkedArray], Array]:
+        wanted, tables, end = pa.schema(map(self.schema.field, columns)), [], 0
+        for (path, keys), count in zip(self.parts.items(), self.counts, strict=True):
+            start, end = end, end + count
+            if rows := range(max(piece.start, start) - start, min(piece.stop, end) - start):
+                tables += [s.table for s in read_parts({path: keys}, wanted, self.reading, rows)]
+                if not self.is_here([path]):
+                    label = self.reading.label
+                    raise InputError(f"{label} changed while it was read. Fit on a copy.")
+        return pa.concat_tables(tables).columns, 1 + np.arange(piece.start, piece.stop)
 
 
 @dataclass
@@ -85,29 +108,27 @@ class SpilledTable(StoredTable):
     """A copy of any other input. Each column of each batch is an Arrow stream of its own."""
 
     path: str
-    numbers: Array
-    starts: Array  # Of those streams in the file, as batches × columns.
+    starts: Array  # Of those streams in the file, as batches × columns. The rows' numbers are last.
 
-    def rows(self) -> Array:
-        return self.numbers
-
-    def column(self, number: int) -> pa.ChunkedArray:
-        chunks = []
+    def cells(self, piece: range, columns: list[int]) -> tuple[list[pa.ChunkedArray], Array]:
+        ends = np.cumsum(self.sizes)
+        first, last = np.searchsorted(ends, [piece.start, piece.stop - 1], side="right").tolist()
+        skipped, found = piece.start - sum(self.sizes[:first]), []
         with pa.OSFile(self.path) as file:
-            for start in self.starts[:, number].tolist():
-                file.seek(start)
-                chunks += pa.ipc.open_stream(file).read_all().column(0).chunks
-        return pa.chunked_array(chunks, self.schema.field(number).type)
+            for column in (*columns, -1):
+                tables = []
+                for start in self.starts[first : last + 1, column].tolist():
+                    file.seek(start)
+                    tables.append(read_stream(file))
+                found.append(pa.concat_tables(tables).column(0).slice(skipped, len(piece)))
+        return found[:-1], arrow.to_integers(found[-1])
 
 
-def digest_footers(paths: Iterable[str]) -> bytes:
-    digest = hashlib.sha256()
-    for path in paths:
-        with open(path, "rb") as file:
-            size = file.seek(0, os.SEEK_END)
-            file.seek(max(size - FOOTER_BYTES, 0))
-            digest.update(b"%d" % size + file.read())
-    return digest.digest()
+def digest_footer(path: str) -> bytes:
+    with open(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - FOOTER_BYTES, 0))
+        return hashlib.sha256(b"%d" % size + file.read()).digest()
 
 
 def parquet_parts(path: str, reading: Reading) -> tuple[Parts, pa.Schema] | None:
@@ -127,15 +148,15 @@ def parquet_parts(path: str, reading: Reading) -> tuple[Parts, pa.Schema] | None
 
 
 def spill(sheets: Iterator[Sheet], folder: str, reading: Reading) -> SpilledTable:
-    path, numbers, starts = os.path.join(folder, "table"), [], []
+    path, sizes, starts = os.path.join(folder, "table"), [], []
     with as_scratch_error(folder), open(path, "wb") as file:
         for sheet in sheets:
-            numbers.append(sheet.rows)
-            for cells in sheet.table.columns:
+            sizes.append(len(sheet))
+            for cells in (*sheet.table.columns, arrow.from_numpy(sheet.rows)):
                 starts.append(file.tell())
                 file.write(stream_bytes(pa.Table.from_arrays([cells], ["cells"])))
-    places = np.reshape(starts, (len(numbers), -1))
-    return SpilledTable(sheet.table.schema, reading, path, np.concatenate(numbers), places)
+    places = np.reshape(starts, (len(sizes), -1))
+    return SpilledTable(sheet.table.schema, reading, sizes, path, places)
 
 
 def open_table(
@@ -150,11 +171,13 @@ def open_table(
     reading.label = input_label(path)
     if found := parquet_parts(path, reading):
         parts, schema = found
-        if is_large(count := sum(map(stored_rows, parts)), len(schema)):
+        sizes = [*map(stored_sizes, parts)]
+        if is_large(sum(counts := [*map(sum, sizes)]), len(schema)):
             inspect(head := next(read_parts(parts, schema, reading)))
             parts = {os.path.abspath(part): keys for part, keys in parts.items()}
             reading = replace(reading, first_texts=first_texts(head.table))
-            return ParquetTable(schema, reading, parts, count, digest_footers(parts))
+            digests = {part: digest_footer(part) for part in parts}
+            return ParquetTable(schema, reading, [*chain(*sizes)], parts, counts, digests)
     held: list[Sheet] = []
     sheets, count = read_sheets(path, wanted, reading, inspect), 0
     for sheet in sheets:

@@ -1,19 +1,16 @@
 """Reading the targets and controls once, for all the outcomes, and choosing the fixed effects."""
 
-from itertools import chain
-
 from drrf_cli.aliases import Array
 from drrf_cli.design import sizes
 from drrf_cli.design.balance import Balance
 from drrf_cli.design.column_reader import ColumnReader, as_groups
 from drrf_cli.design.covariates import Gathered
-from drrf_cli.design.design import Positivity, Traits
+from drrf_cli.design.design import Positivity, Shard, Traits
 from drrf_cli.design.fixed_roles import UNEVEN_LOSS
 from drrf_cli.design.groups import Claim, GroupChooser, Grouping
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.responses import responses_of
 from drrf_cli.findings import listing
-from drrf_cli.fitting.sharding.stores import BaseStore
 from drrf_cli.sample import standardise
 from drrf_cli.workers.threads import Workers
 
@@ -23,9 +20,8 @@ def read_covariates(
     posed: list[Posed],
     traits: Traits,
     known: Array | None,
-    total_row: int | None,
     workers: Workers,
-    store: BaseStore | None,
+    shard: Shard | None,
 ) -> tuple[Gathered, GroupChooser]:
     sheet, roles, values, findings = columns.sheet, columns.roles, columns.values, columns.findings
     declared = as_groups(values["cluster"]) if "cluster" in values else None
@@ -41,7 +37,6 @@ def read_covariates(
     reader = ColumnReader(
         names=sheet.names,
         roles=roles,
-        total_row=total_row,
         index=columns.index,
         responses=responses_of(columns, posed, compares),
         balance=None if known is None else Balance(treatment, known, counts, declared),
@@ -50,14 +45,11 @@ def read_covariates(
         is_called_for=chooser.is_called_for,
         units=first.units,
         most_levels=first.most_levels,
+        shard=shard or Shard(),
     )
     gathered = Gathered(sheet.names, roles, findings)
-    if store:
-        targets = (reader(column, sheet) for column in roles.targets)
-        gathered.add_all(chain(targets, store.read(reader, roles.controls)), 0)
-    else:
-        found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
-        gathered.add_all(found, len(columns.index))
+    found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
+    gathered.add_all(found, len(columns.index))
     if first.clusters is None and declared is not None and roles.cluster_claim:
         name = sheet.names[roles.single["cluster"]]
         gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))

@@ -62,9 +62,9 @@ class MethodLearner:
         return self.deal(absorb_fixed_effects(design))
 
     def deal(self, design: Design) -> Crossfit:
-        if design.shard_number is None:
+        if design.shard is None:
             return Crossfit(design.sample, child_seed(self.spec.seed), self.workers)
-        seed = child_seed(self.spec.seed, Stream.SHARD, design.shard_number)
+        seed = child_seed(self.spec.seed, Stream.SHARD, design.shard.number)
         return Crossfit(design.sample, seed, self.workers, SHARD_FOLDS)
 
     def task(self, design: Design, moments: Moments) -> Task:

@@ -10,7 +10,7 @@ from drrf_cli.checks.respondents import response_weights
 from drrf_cli.design import sizes
 from drrf_cli.design.column_reader import Covariate, as_groups
 from drrf_cli.design.covariates import Gathered
-from drrf_cli.design.design import Design, Positivity, unit_weights
+from drrf_cli.design.design import Design, Positivity, Shard, unit_weights
 from drrf_cli.design.fixed_roles import COMMON_ROLES, find_total_row
 from drrf_cli.design.groups import Claim, GroupChooser
 from drrf_cli.design.moment_data import MomentData
@@ -26,7 +26,6 @@ from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import InputError
 from drrf_cli.fitting.covariates import read_covariates
-from drrf_cli.fitting.sharding.stores import BaseStore
 from drrf_cli.limits import enforce_columns
 from drrf_cli.sample import Sample, Scaling, standardise
 from drrf_cli.specification import Runtime, Specification, as_text, is_experiment
@@ -44,7 +43,6 @@ def order_by_cluster(labels: Array) -> tuple[Array, Array]:
 def stack_covariates(covariates: list[Covariate], order: Array) -> Array:
     stacked = np.empty((len(covariates), len(order)), np.float32)
     for row, covariate in zip(stacked, covariates, strict=True):
-        assert covariate.standard is not None
         row[:] = covariate.standard[order]
     return stacked
 
@@ -134,12 +132,9 @@ def build_designs(
     spec: Specification,
     runtime: Runtime,
     workers: Workers,
-    store: BaseStore | None = None,
+    shard: Shard | None = None,
 ) -> list[tuple[Estimand, Design]]:
-    """One for each outcome. They share their rows and covariates.
-
-    With a store, the sheet lacks the controls' cells, and the store reads and keeps them.
-    """
+    """One for each outcome. They share their rows and covariates."""
     enforce_columns(len(sheet.names), sheet.reading.label)
     roles, findings, moment = (
         find_roles(sheet, spec, runtime),
@@ -148,16 +143,14 @@ def build_designs(
     )
     if (total_row := find_total_row(sheet, roles)) is not None:
         sheet = sheet.without(total_row)
-    questions = pose_questions(expand_summaries(sheet, roles, not store), roles, spec, bool(moment))
+    questions = pose_questions(expand_summaries(sheet, roles), roles, spec, bool(moment))
     estimand, columns, posed = questions[0].estimand, questions[0].columns, questions[0].posed
     known, rows = None, columns.sheet.rows[columns.index]
     if is_experiment(spec):
         known = known_propensities(roles.stated, columns.values, posed.assignment, rows)
     each = [question.posed for question in questions]
-    gathered, chooser = read_covariates(
-        columns, each, estimand.traits, known, total_row, workers, store
-    )
-    covariates = [c for c in gathered.covariates if c.standard is not None]
+    gathered, chooser = read_covariates(columns, each, estimand.traits, known, workers, shard)
+    covariates = gathered.covariates
 
     order, clusters = order_by_cluster(chooser.clusters(columns.slices)[chooser.kept])
     order = np.flatnonzero(chooser.kept)[order]
@@ -207,9 +200,7 @@ def build_designs(
             i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
         ],
         counters={name: values[order] for name, values in gathered.counters.items()},
-        response_weights=response_weights(
-            columns, gathered.covariates, order, store.table if store else None
-        ),
+        response_weights=response_weights(columns, gathered.covariates, order),
         idle_groups=[
             as_groups(grouping.groups[order])
             for grouping in gathered.groupings
@@ -218,10 +209,9 @@ def build_designs(
         outcome_scaling=Scaling(),
         dose_scaling=dose_scaling,
         own_moment=data.bind(moment) if moment else None,
+        clustered_by=columns.names.get(
+            "cluster", chooser.together.name if chooser.together else None
+        ),
+        shard=shard,
     )
-    designs = [(question.estimand, for_outcome(common, question, order)) for question in questions]
-    if not store:
-        return designs
-    informative = [own.informative_rows(design) for own, design in designs]
-    common = store.divide(common, gathered.covariates[len(covariates) :], order, informative)
     return [(question.estimand, for_outcome(common, question, order)) for question in questions]

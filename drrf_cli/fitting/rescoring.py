@@ -19,8 +19,9 @@ from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError, listing, quote
 from drrf_cli.fitting.seen_rows import Seen, find_seen
 from drrf_cli.fitting.table import score_table
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
+from drrf_cli.model.training import Training
 from drrf_cli.specification import Columns, Runtime, Specification, as_list
 
 LEAST_NEW_ROWS = 100  # Fewer could not show a fault in a model.

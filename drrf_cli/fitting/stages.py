@@ -21,16 +21,16 @@ from drrf_cli.estimator.paper.method import PaperMethod
 from drrf_cli.estimator.task import Method, SecondStage
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.learning import MethodLearner
-from drrf_cli.fitting.sharding.learning import ShardLearner
 from drrf_cli.forest.effect import ConstantEffect, Effect
-from drrf_cli.model.model import Model, Record, Training
+from drrf_cli.model.model import Diagnostic, Model, Record
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.model.training import Training
 from drrf_cli.overlap.doses import map_dose_overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
 from drrf_cli.overlap.mapping import map_overlap
 from drrf_cli.overlap.positivity import Violation
 from drrf_cli.recognition.dependence import Suspects, check_dependence
-from drrf_cli.scores.linear import allowing_for
+from drrf_cli.scores.linear import Scores, allowing_for
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
 from drrf_cli.workers.threads import Workers, allowed_cores
 
@@ -44,6 +44,20 @@ def choose_method(spec: Specification, runtime: Runtime, estimand: Estimand) -> 
     return PaperMethod(cross_validated=spec.method == "paper-cv")
 
 
+def constant_effects(estimand: Estimand, contrasts: list[Scores]) -> list[Effect]:
+    lines = [estimand.lines(scores, 0.95)[0] for scores in contrasts]
+    return [ConstantEffect(*np.nan_to_num([x.estimate, x.std_error]).tolist()) for x in lines]
+
+
+def stage_choices(stages: list[SecondStage]) -> dict[str, str]:
+    names = stages[0].choices if stages else ()
+    return {name: "; ".join(dict.fromkeys(s.choices[name] for s in stages)) for name in names}
+
+
+def rows_read(read: int, used: int) -> dict[str, str]:
+    return {"rows read": f"{read:,} ({used:,} used, {read - used:,} left out)"}
+
+
 @dataclass(kw_only=True)
 class Fit:
     spec: Specification
@@ -54,20 +68,16 @@ class Fit:
     method: Method
     workers: Workers
     findings: Findings
-    shard_workers: Workers | None = None  # For the work within a shard, wherever that runs.
     weighting: Weighting | None = None  # The first outcome's.
 
     @property
     def learner(self) -> Learner:
-        if not (self.design.shards and self.shard_workers):
-            return MethodLearner(self.violations, self.spec, self.method, self.workers)
-        within = MethodLearner([], self.spec, self.method, self.shard_workers)
-        return ShardLearner(self.violations, within, self.workers.local())
+        return MethodLearner(self.violations, self.spec, self.method, self.workers)
 
     @property
     def may_run_beside_another(self) -> bool:
-        """Shards, a cluster's client and a user's regressor serve one fit at a time."""
-        is_local = type(self.workers) is Workers and not self.design.shards
+        """A cluster's client and a user's regressor serve one fit at a time."""
+        is_local = type(self.workers) is Workers
         has_cores = (self.workers.jobs or allowed_cores()) > 1
         return is_local and has_cores and getattr(self.method, "outcome_model", None) is None
 
@@ -98,11 +108,11 @@ class Fit:
     def grow(self, fit: NuisanceFit, training: Training) -> tuple[list[Effect], list[SecondStage]]:
         """Also gives the training rows their effects. With no targets, that is the average."""
         if not self.design.schema.targets:
-            lines = [self.estimand.lines(scores, 0.95)[0] for scores in training.scores]
-            both = np.nan_to_num([[line.estimate, line.std_error] for line in lines])
+            effects = constant_effects(self.estimand, training.scores)
+            both = np.array([effect.predict_with_error(np.empty((0, 1))) for effect in effects])
             shape = (2, *training.effect.shape)
-            training.effect, training.std_error = np.broadcast_to(both.T[..., None], shape)
-            return [ConstantEffect(*pair) for pair in both.tolist()], []
+            training.effect, training.std_error = np.broadcast_to(both.swapaxes(0, 1), shape)
+            return effects, []
         nuisances, contrasts = for_the_forest(fit), range(len(training.scores))
         stages = [self.method.effect(fit.task, nuisances, c).scaled(fit.unit) for c in contrasts]
         stages = [s.widened(training.score(c).bias_allowance) for c, s in enumerate(stages)]
@@ -110,30 +120,31 @@ class Fit:
         training.std_error = np.array([stage.out_of_bag_error for stage in stages])
         return [stage.effect for stage in stages], stages
 
-    def model(self, later: Iterable["Fit"] = ()) -> Model:
+    def score_and_share(
+        self, later: Iterable["Fit"]
+    ) -> tuple[NuisanceFit, Training, list[Diagnostic]]:
         """The fits of `later` outcomes are given this one's treatment model."""
-        design, findings = self.design, self.findings
-        fit, training = self.score(design, findings)
-        diagnostics = diagnose(design, fit, self.weighting)  # Before the forests add to its memory.
+        fit, training = self.score(self.design, self.findings)
+        diagnostics = diagnose(self.design, fit, self.weighting)
         self.estimand = self.estimand.fitted(fit)
         for other in later:
             other.design = sharing_treatment(other.design, fit)
             other.weighting = (fit.nuisances.representer, diagnostics)
+        return fit, training, diagnostics
+
+    def model(self, later: Iterable["Fit"] = ()) -> Model:
+        design, findings = self.design, self.findings
+        fit, training, diagnostics = self.score_and_share(later)
         effects, stages = self.grow(fit, training)
 
         overlap = self.check_scores(fit, training)
         check_fit(self.estimand, design, fit, stages, training, findings)
-        chosen = {
-            k: "; ".join(dict.fromkeys(s.choices[k] for s in stages))
-            for k in (stages[0].choices if stages else ())
-        }
-        read, used = design.rows_read, np.count_nonzero(np.bincount(design.rows))
-        chosen["rows read"] = f"{read:,} ({used:,} used, {read - used:,} left out)"
+        read = rows_read(design.rows_read, int(np.count_nonzero(np.bincount(design.rows))))
         record = Record(
             version=__version__,
             specification=Specification(**saved(self.spec)),
             rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
-            choices=fit.nuisances.choices | chosen,
+            choices=fit.nuisances.choices | stage_choices(stages) | read,
             findings=list(findings),
             diagnostics=diagnostics,
         )
@@ -146,18 +157,23 @@ class Fit:
         self.check_scores(fit, training)
         return training
 
+    def check_rows(self, training: Training) -> None:
+        design, findings = self.design, self.findings
+        wild = check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings)
+        if not (wild or design.traits.compares_changes):
+            check_influence(design, training, findings)
+
     def check_scores(self, fit: NuisanceFit, training: Training) -> Overlap:
         design, findings = self.design, self.findings
         if fit.nuisances.warning:
             findings.warn("weak_representer", fit.nuisances.warning)
         mapper = map_dose_overlap if design.assignment.doses else map_overlap
         overlap = mapper(design, fit, self.violations, findings)
-        self.estimand.check(design, training.scores, findings)
-        wild = check_wild_cells(design, training, lambda d: self.score(d, Findings())[1], findings)
+        if not design.shard:  # Shards' scores are judged together.
+            self.estimand.check(design, training.scores, findings)
+        self.check_rows(training)
         if design.traits.compares_changes:
             return overlap
-        if not wild:
-            check_influence(design, training, findings)
         check_counters(design, training, fit.nuisances.index, findings)
         check_respondents(self.estimand, design, training, fit.nuisances.index, findings)
         note_wiped_out(design, training, findings)

@@ -2,35 +2,31 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
-import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from drrf_cli.aliases import Progress
+from drrf_cli.design.design import Shard
 from drrf_cli.design.outcomes import plain_names
 from drrf_cli.design.posing import with_derived
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.files.reading import read_whole
-from drrf_cli.files.scratch import scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.files.stored import ParquetTable, StoredTable, open_table
+from drrf_cli.files.stored import StoredTable, open_table
 from drrf_cli.files.variety import check_width
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fitting.preparing import build_designs, find_roles
 from drrf_cli.fitting.sharding import dealing
-from drrf_cli.fitting.sharding.stores import BaseStore, DiskStore
-from drrf_cli.model.model import Training
-from drrf_cli.specification import Runtime, Specification, checked
+from drrf_cli.model.training import Training
+from drrf_cli.specification import Runtime, Specification, checked, flag
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
     from drrf_cli.estimator.task import Method
     from drrf_cli.fitting.stages import Fit
-
-SHARDS_AT_ONCE = 2  # The second fills the first one's serial steps. Each takes about a gigabyte.
 
 
 @contextmanager
@@ -44,43 +40,54 @@ def open_workers(runtime: Runtime, progress: Progress | None) -> Iterator[Worker
             yield workers
 
 
-def open_store(
-    table: StoredTable, seed: int, runtime: Runtime, workers: Workers, cleanup: ExitStack
-) -> BaseStore:
-    if runtime.scheduler is not None:
-        from drrf_cli.fitting.sharding.cluster_store import ClusterStore
-        from drrf_cli.workers.dask import ClusterWorkers
+def why_in_memory(spec: Specification, runtime: Runtime) -> str:
+    """What in the request cannot be fitted in shards, if anything."""
+    estimand = choose(spec, bool(runtime.moment))
+    if estimand.needs_memory:
+        return next(flag(name) for name, value in estimand.options.items() if value is not None)
+    if spec.method != "auto":
+        return f"--method {spec.method}"
+    return "a moment" if runtime.moment else "--counts" * (spec.counts is not None)
 
-        assert isinstance(workers, ClusterWorkers)
-        if isinstance(table, ParquetTable) and workers.all_agree(table.is_here):
-            return ClusterStore(table, seed, workers)
-        table.reading.findings.notice(
-            "read_locally",
-            "This machine reads the data and sends it to the workers. They would read it "
-            "themselves if it were Parquet, under the same path for all.",
-        )
-    # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
-    at_once = 1 if runtime.scheduler or runtime.outcome_model is not None else SHARDS_AT_ONCE
-    folder = cleanup.enter_context(scratch_folder())
-    return DiskStore(table, seed, workers, folder, at_once)
+
+def derived_targets(spec: Specification, runtime: Runtime) -> tuple[str, ...]:
+    return choose(spec, bool(runtime.moment)).traits.derived_targets
+
+
+def inspected(sheet: Sheet, spec: Specification, runtime: Runtime) -> Sheet:
+    """With room for any derived targets. It is refused if it is too wide."""
+    sheet = with_derived(sheet, spec, derived_targets(spec, runtime))
+    roles = find_roles(sheet, spec, runtime)
+    check_width(sheet, roles.targets + roles.controls)
+    return sheet
 
 
 def read_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading, cleanup: ExitStack
 ) -> Sheet | StoredTable:
-    """A large file is left on disk."""
-    wanted = [*plain_names(spec.outcome), spec.treatment]
+    """A large file is left on disk, if it can be fitted in shards."""
+    wanted, reason = [*plain_names(spec.outcome), spec.treatment], why_in_memory(spec, runtime)
 
     def inspect(first: Sheet) -> None:
-        roles = find_roles(first, spec, runtime)
-        check_width(first, roles.targets + roles.controls)
+        inspected(first, spec, runtime)
 
-    in_memory = spec.method != "auto" or runtime.moment or choose(spec).needs_memory
-    if isinstance(data, str | os.PathLike) and not in_memory:
-        return open_table(os.fspath(data), wanted, reading, dealing.is_large, cleanup, inspect)
-    derived = choose(spec, bool(runtime.moment)).traits.derived_targets
-    inspect(sheet := with_derived(read_whole(data, wanted, reading), spec, derived))
-    return sheet
+    def stays_on_disk(rows: int, columns: int) -> bool:
+        if (is_large := dealing.is_large(rows, columns)) and reason:
+            reading.findings.notice(
+                "needs_memory",
+                f"A fit with {reason} cannot be divided into shards, so this machine holds all of "
+                f"{reading.label} in memory. If that runs out, fit on a sample of whole units.",
+            )
+        return is_large and not reason
+
+    if not isinstance(data, str | os.PathLike):
+        return inspected(read_whole(data, wanted, reading), spec, runtime)
+    table = open_table(os.fspath(data), wanted, reading, stays_on_disk, cleanup, inspect)
+    return (
+        with_derived(table, spec, derived_targets(spec, runtime))
+        if isinstance(table, Sheet)
+        else table
+    )
 
 
 def check_request(spec: Specification, runtime: Runtime) -> None:
@@ -96,69 +103,61 @@ def check_request(spec: Specification, runtime: Runtime) -> None:
             raise InputError(f"--{name} works only with --method auto.")
 
 
-@contextmanager
-def prepared_fits(
+def one_thread_each() -> AbstractContextManager[Any]:
+    """Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
+
+    It holds only for the libraries that are loaded by then.
+    """
+    return threadpool_limits(limits=1)
+
+
+def prepare_fits(
+    sheet: Sheet,
     spec: Specification,
     runtime: Runtime,
-    data: Any,
-    reading: Reading,
-    progress: Progress | None = None,
+    workers: Workers,
     method: "Method | None" = None,
-) -> Iterator[list["Fit"]]:
+    shard: Shard | None = None,
+) -> list["Fit"]:
     """One for each outcome. A benchmark gives a `method` of its own, to swap a stage."""
-    spec, runtime, store = checked(spec), checked(runtime), None
-    check_request(spec, runtime)
-    with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
-        if progress:
-            progress("Reading", 0, 0)
-        sheet = table = read_table(spec, runtime, data, reading, cleanup)
-        roles = find_roles(sheet if isinstance(sheet, Sheet) else sheet.sheet([]), spec, runtime)
-        if isinstance(sheet, StoredTable):
-            store = open_store(sheet, spec.seed, runtime, workers, cleanup)
-            sheet = sheet.sheet([*roles.outcome_columns, *roles.single.values(), *roles.targets])
-        readers = workers.local().unless_small(len(sheet))
-        designs = build_designs(sheet, spec, runtime, readers, store)
+    roles, findings = find_roles(sheet, spec, runtime), sheet.reading.findings
+    designs = build_designs(sheet, spec, runtime, workers.local().unless_small(len(sheet)), shard)
+    first, design = designs[0]
 
-        from drrf_cli.checks.inputs import check_assignment
-        from drrf_cli.fitting.stages import Fit, choose_method
-        from drrf_cli.recognition.study import recognise
+    from drrf_cli.checks.inputs import check_assignment
+    from drrf_cli.fitting.stages import Fit, choose_method
+    from drrf_cli.recognition.study import Suspects, recognise
 
-        # Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
-        with threadpool_limits(limits=1):
-            suspects = recognise(
-                table,
-                designs[0][1],
-                roles,
-                spec,
-                reading.findings,
-                store.readers if store else None,
-            )
-            del sheet, table
-            pa.default_memory_pool().release_unused()
-            violations = check_assignment(designs[0][1], reading.findings, designs[0][0].as_curve)
-            method = method or choose_method(spec, runtime, designs[0][0])
-            yield [
-                Fit(
-                    spec=spec,
-                    estimand=estimand,
-                    design=design,
-                    violations=violations,
-                    suspects=suspects,
-                    method=method,
-                    workers=workers,
-                    findings=Findings(reading.findings),
-                    shard_workers=store.workers if store else None,
-                )
-                for estimand, design in designs
-            ]
+    # Shards run side by side, under one limit that their caller has set.
+    with nullcontext() if shard else one_thread_each():
+        is_later = shard and shard.number
+        suspects = Suspects() if is_later else recognise(sheet, design, roles, spec, findings)
+        violations = check_assignment(design, findings, first.as_curve)
+    return [
+        Fit(
+            spec=spec,
+            estimand=estimand,
+            design=design,
+            violations=violations,
+            suspects=suspects,
+            method=method or choose_method(spec, runtime, first),
+            workers=workers,
+            findings=Findings(findings),
+        )
+        for estimand, design in designs
+    ]
 
 
 def score_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading
 ) -> tuple[Schema, Training]:
     """One outcome's scores from this table alone, with no forest."""
-    with prepared_fits(spec, runtime, data, reading) as (fit,):
-        fit.check_inputs()
-        training = fit.scores_alone()
-        reading.findings.add(fit.findings)
-        return fit.design.schema, training
+    check_request(spec := checked(spec), runtime := checked(runtime))
+    with open_workers(runtime, None) as workers:
+        sheet = inspected(read_whole(data, [], reading), spec, runtime)
+        (fit,) = prepare_fits(sheet, spec, runtime, workers)
+        with one_thread_each():
+            fit.check_inputs()
+            training = fit.scores_alone()
+    reading.findings.add(fit.findings)
+    return fit.design.schema, training

@@ -65,15 +65,42 @@ class Dictionary:
 
 
 @dataclass
-class TermPlan:
-    """The lasso fitted to all rows, from which each bag's own is a short step."""
+class TermFit:
+    """The lasso fitted to all rows, from which that of a like sample is a short step."""
 
     dictionary: Dictionary
-    interpolation: sparse.csr_array
     gram: Array
     penalty: Array
     relaxation: float
     coef: Array
+    level: float
+    slack: Array  # The residuals' mean product with each feature.
+
+    @property
+    def heights(self) -> Array:
+        return self.dictionary.features @ self.coef
+
+    def solve(self, slack: Array) -> Array:
+        """The heights, had the residuals those products."""
+        coef, solver = self.coef.copy(), Solver(len(self.coef))
+        solver.solve(self.gram, self.gram @ self.coef + slack, self.penalty, coef, tolerance=1e-10)
+        coef += self.relaxation * (solver.relaxed(self.gram, coef) - coef)
+        return self.dictionary.features @ coef
+
+    def errors(self, moves: Array) -> Array:
+        """How the heights change, in columns, with each move of the residuals' means at the knots.
+
+        The lasso is solved afresh for each, since it would also choose other bends.
+        """
+        moved = self.slack + moves @ self.dictionary.features
+        return np.column_stack([*map(self.solve, moved)]) - self.heights[:, None]
+
+
+@dataclass
+class TermPlan(TermFit):
+    """With its rows, so that each bag can have its own."""
+
+    interpolation: sparse.csr_array
     residuals: Array
 
     def refit(self, index: Array, weights: Array) -> tuple[Array, Array]:
@@ -85,16 +112,9 @@ class TermPlan:
         weighted = np.zeros(len(self.residuals))
         residuals = self.residuals[index]
         weighted[index] = weights * (residuals - np.average(residuals, weights=weights))
-        heights = self.solve(self.interpolation.T @ weighted / weights.sum())
+        gradient = self.interpolation.T @ weighted / weights.sum()
+        heights = self.solve(self.dictionary.features.T @ gradient)
         return heights, self.interpolation @ heights
-
-    def solve(self, gradient: Array) -> Array:
-        """The heights for another mean of the residuals at each knot."""
-        linear_term = self.gram @ self.coef + self.dictionary.features.T @ gradient
-        coef, solver = self.coef.copy(), Solver(len(self.coef))
-        solver.solve(self.gram, linear_term, self.penalty, coef, tolerance=1e-10)
-        coef += self.relaxation * (solver.relaxed(self.gram, coef) - coef)
-        return self.dictionary.features @ coef
 
 
 def numeric_features(values: Array, mass: Array, bends: int) -> tuple[Array, Array]:
@@ -196,29 +216,46 @@ def plan_term(
     return fit_term(build_dictionary(bins, rows), rows, seed, workers)
 
 
-def fit_term(
-    dictionary: Dictionary, rows: Rows, seed: np.random.SeedSequence, workers: Workers
-) -> TermPlan | None:
-    """Choose the penalty by cross-validation. None if no feature earns a place."""
-    rows = replace(rows, labels=rows.labels - np.average(rows.labels, weights=rows.weights))
-    interpolation = dictionary.interpolation(rows.codes)
+def fold_losses(
+    dictionary: Dictionary,
+    interpolation: sparse.csr_array,
+    rows: Rows,
+    folds: Array,
+    count: int,
+    workers: Workers,
+) -> list[Quadratic]:
     features = sparse.block_diag([[[1.0]], dictionary.features], format="csr")
-    folds = deal_folds(rows.clusters, FOLDS, np.random.default_rng(seed))
-    parts = list(
-        workers.map(
-            "Additive term", fold_loss, range(folds.max() + 1), folds, interpolation, features, rows
-        )
-    )
-    choice = cross_validate(parts, np.append(0, dictionary.factors))
+    shared = (folds, interpolation, features, rows)
+    return list(workers.map("Additive term", fold_loss, range(count), *shared))
+
+
+def choose_term(
+    dictionary: Dictionary, losses: list[Quadratic], evidence: float = 0
+) -> TermFit | None:
+    """By cross-validation. None if no feature earns a place."""
+    choice = cross_validate(losses, np.append(0, dictionary.factors), evidence)
     if choice is None:
         return None
-    total, coef = choice.total, choice.coef[1:]
-    return TermPlan(
+    total = choice.total
+    return TermFit(
         dictionary=dictionary,
-        interpolation=interpolation,
         gram=total.gram[1:, 1:] / total.weight,
         penalty=choice.penalty[1:] / total.weight,
         relaxation=float(choice.relaxation),
-        coef=coef,
-        residuals=rows.labels - interpolation @ (dictionary.features @ coef),
+        coef=choice.coef[1:],
+        level=float(choice.coef[0]),
+        slack=(total.linear_term - total.gram @ choice.coef)[1:] / total.weight,
     )
+
+
+def fit_term(
+    dictionary: Dictionary, rows: Rows, seed: np.random.SeedSequence, workers: Workers
+) -> TermPlan | None:
+    rows = replace(rows, labels=rows.labels - np.average(rows.labels, weights=rows.weights))
+    interpolation = dictionary.interpolation(rows.codes)
+    folds = deal_folds(rows.clusters, FOLDS, np.random.default_rng(seed))
+    losses = fold_losses(dictionary, interpolation, rows, folds, folds.max() + 1, workers)
+    if not (fit := choose_term(dictionary, losses)):
+        return None
+    residuals = rows.labels - interpolation @ fit.heights
+    return TermPlan(**vars(fit), interpolation=interpolation, residuals=residuals)

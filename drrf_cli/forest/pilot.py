@@ -12,7 +12,7 @@ from scipy import sparse
 from drrf_cli.aliases import Array
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest._walk import add_term
-from drrf_cli.forest.additive import Dictionary, TermPlan, fit_term
+from drrf_cli.forest.additive import Dictionary, TermFit, TermPlan, fit_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, deal_folds, rounded
@@ -74,6 +74,10 @@ class Pilot:
         trees = join_trees([*shared, forest.trees])
         return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
 
+    def at(self, codes: Array) -> Array:
+        values = self.dictionary.values(self.heights, codes)
+        return values + sum_of(self.trees, codes) if self.trees else values
+
     def leading_columns(self, codes: Array) -> tuple[int, ...]:
         """Those that the pilot most depends on, or none if they are over half of all."""
         codes = np.ascontiguousarray(thinned(codes.T, LEADING_ROWS).T)
@@ -90,10 +94,8 @@ class Pilot:
         count = 1 + np.searchsorted(np.cumsum(sizes[order]), LEADING_SHARE * sizes.sum())
         return tuple(order[:count].tolist()) if sizes.any() and count <= len(codes) / 2 else ()
 
-    def at_rows(
-        self, plug_in: PlugIn, rows: Rows, folds: Array, workers: Workers
-    ) -> tuple[Array, Array]:
-        """Each row's value with its own fold left out, and its variance over the errors."""
+    def at_rows(self, rows: Rows, folds: Array, workers: Workers) -> Array:
+        """What leaving out its fold adds to each row's value, and the errors' variance there."""
 
         def at(chunk: slice) -> Array:
             term = self.dictionary.layout.locate(rows.codes[:, chunk])
@@ -105,10 +107,7 @@ class Pilot:
             return np.array([shifts[folds[chunk], np.arange(len(variance))], variance])
 
         heights = np.hstack([self.errors, self.fold_shifts])
-        shifts, variance = np.hstack(
-            [*workers.local().map("Intervals", at, chunks(len(rows), 2048))]
-        )
-        return plug_in.held_out if plug_in.exact else self.values + shifts, variance
+        return np.hstack([*workers.local().map("Intervals", at, chunks(len(rows), 2048))])
 
 
 def no_pilot(dictionary: Dictionary, rows: int, folds: int, draws: int) -> tuple[PlugIn, Pilot]:
@@ -164,18 +163,13 @@ def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Gener
     """How the term would move with another sample, given what it leaves in `rows.labels`.
 
     The labels vary with controls too, so other rows would give another mean at the same targets.
-    The lasso is solved afresh for each, since it would also choose other bends.
     """
     weights = rows.weights / rows.weights.sum()
     places = (rows.clusters, np.arange(len(rows)))
     sums = sparse.csr_array((weights * rows.labels, places)) @ plan.interpolation
     values, vectors = np.linalg.eigh(sparse_gram(sums, np.ones(sums.shape[0])))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    gradient = plan.interpolation.T @ (weights * plan.residuals)
-    moved = gradient + rng.standard_normal((count, len(root))) @ root
-    return (
-        np.column_stack([*map(plan.solve, moved)]) - (plan.dictionary.features @ plan.coef)[:, None]
-    )
+    return plan.errors(rng.standard_normal((count, len(root))) @ root)
 
 
 def fit_pilot(
@@ -185,12 +179,28 @@ def fit_pilot(
     seed: np.random.SeedSequence,
     workers: Workers,
 ) -> Pilot:
-    rng, anchors = np.random.default_rng(seed), plug_in.anchors
+    rng = np.random.default_rng(seed)
     rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
     # An exact plug-in has next to no noise, so a sample of its values holds all that it knows.
     seen = rows.take(rows.some(EXACT_ROWS, rng)) if plug_in.exact else rows
     plan = fit_term(dictionary, seen, child_seed(seed, Effect.TERM), workers)
-    heights = dictionary.features @ plan.coef if plan else np.zeros(dictionary.features.shape[0])
+    pilot = pilot_over(dictionary, plan, rows, plug_in, rng)
+    if plan and not plug_in.exact:
+        left = replace(rows, labels=rows.labels - pilot.values)
+        pilot.errors += sampling_errors(plan, left, pilot.errors.shape[1], rng)
+    return pilot
+
+
+def pilot_over(
+    dictionary: Dictionary,
+    term: TermFit | None,
+    rows: Rows,
+    plug_in: PlugIn,
+    rng: np.random.Generator,
+) -> Pilot:
+    """With that additive term. The rows' labels are the plug-in's values."""
+    anchors = plug_in.anchors
+    heights = term.heights if term else np.zeros(dictionary.features.shape[0])
     left = rows.labels - dictionary.values(heights, rows.codes)
     near = replace(rows, labels=rounded(left)).take(anchors)
 
@@ -215,8 +225,6 @@ def fit_pilot(
         beyond = plug_in.errors[:TRIAL_DRAWS] - held[:TRIAL_DRAWS]
         trials = (replace(near, labels=rounded(draw)) for draw in beyond)
         reach = float(np.mean([try_boosting(trial, 2, 0.0, False, rng)[2] for trial in trials]))
-        if plan:
-            errors += sampling_errors(plan, replace(rows, labels=left), errors.shape[1], rng)
     return Pilot(
         dictionary=dictionary,
         heights=heights,

@@ -35,8 +35,14 @@ def shrinkage_weight(
     size = weights @ fit**2
     if size <= 1e-20 * (weights @ labels**2):
         return 0.5 if presumed is None else float(presumed)
-    slope = weights @ (fit * labels) / size
-    along, own = (np.bincount(clusters, weights * fit * values) / size for values in (labels, fit))
+    along, own = (np.bincount(clusters, weights * fit * values) for values in (labels, fit))
+    return weight_from_sums(along, own, presumed)
+
+
+def weight_from_sums(along: Array, own: Array, presumed: float | None) -> float:
+    """The same from each cluster's sums: of the fit times the labels, and of its squares."""
+    along, own = along / own.sum(), own / own.sum()
+    slope = along.sum()
     # Residuals from a share that is possible, or one wild row could vouch for itself.
     influence = along - np.clip(slope, 0, 1) * own
     variance = influence @ influence

@@ -20,15 +20,18 @@ TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadie
 COSTLY_ROWS, TRIAL_BAGS, TRIAL_LEAVES, TRIAL_EVIDENCE = 100_000, 4, 36, 3.0
 
 
-def candidates(rows: Rows, leading: tuple[int, ...], leaves: tuple[int, ...]) -> list[Rules]:
+def candidates(
+    shape: tuple[int, ...], leading: tuple[int, ...], leaves: tuple[int, ...]
+) -> list[Rules]:
     """From the largest leaf down, on all columns and then on the `leading` ones.
 
     What a pilot leaves has no broad pattern to guide the first splits, which are then wasted on
     columns of pure noise. The pilot's own columns are the likeliest to hold the rest.
     """
-    sizes = dict.fromkeys(max(LEAST_LEAF, int(len(rows) / 5 / count)) for count in leaves)
+    columns, rows = shape
+    sizes = dict.fromkeys(max(LEAST_LEAF, int(rows / 5 / count)) for count in leaves)
     sets = dict.fromkeys([(), leading])
-    return [honest_rules(size, len(rows.levels), only) for size in sizes for only in sets]
+    return [honest_rules(size, columns, only) for size in sizes for only in sets]
 
 
 def trees_may_help(
@@ -39,7 +42,9 @@ def trees_may_help(
         terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
         return terms.sum() > TRIAL_EVIDENCE * np.linalg.norm(np.bincount(rows.clusters, terms))
 
-    return len(rows) <= COSTLY_ROWS or any(map(helps, candidates(rows, leading, (TRIAL_LEAVES,))))
+    return len(rows) <= COSTLY_ROWS or any(
+        map(helps, candidates(rows.codes.shape, leading, (TRIAL_LEAVES,)))
+    )
 
 
 def try_pair(
@@ -71,7 +76,7 @@ def choose_rules(
     Where no trees at all would do as well, it is the first of all.
     """
     pairs = PAIRS if len(rows) <= COSTLY_ROWS else 2
-    each = candidates(rows, leading, LEAVES_PER_TREE)
+    each = candidates(rows.codes.shape, leading, LEAVES_PER_TREE)
     total: Array = np.zeros(1)
     squares: Array = np.zeros(1)
     for values in workers.map("Tuning", try_pair, range(pairs), rows, term, each, seed):

@@ -109,13 +109,15 @@ class Choice:
     coef: Array
 
 
-def cross_validate(parts: list[Quadratic], factors: Array) -> Choice | None:
-    """Given the loss on each fold. None if no penalised feature earns a place."""
+def cross_validate(parts: list[Quadratic], factors: Array, evidence: float = 0) -> Choice | None:
+    """Given the loss on each fold. None unless the penalised features lower it, by `evidence`
+    standard errors."""
     total = sum(parts[1:], parts[0])
     levels = penalty_levels(total, factors)
-    losses = sum(follow_path(total.without(part), part, factors, levels).losses for part in parts)
-    level, relaxation = best_setting(np.asarray(losses))
-    if level == 0:
+    losses = np.array([follow_path(total.without(p), p, factors, levels).losses for p in parts])
+    level, relaxation = best_setting(losses.sum(axis=0))
+    gains = losses[:, 0, 0] - losses[:, level, relaxation]
+    if level == 0 or gains.mean() < evidence * gains.std() / np.sqrt(max(len(gains) - 1, 1)):
         return None
     coef = follow_path(total, total, factors, levels[: level + 1]).at(level, relaxation)
     return Choice(total, total.penalty(factors, levels[level]), RELAXATIONS[relaxation], coef)

@@ -1,6 +1,7 @@
 """A model as a header and named arrays, and back. See docs/model-format.md."""
 
-from dataclasses import asdict, fields
+import os
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.files.destinations import Destination
+from drrf_cli.files.destinations import AtomicFile, Destination, Stream
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
@@ -18,11 +19,13 @@ from drrf_cli.forest.effect import ConstantEffect, Effect, EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
 from drrf_cli.model.container import read_container, write_container
+from drrf_cli.model.folder import ENDING, FILE_NAME, Folder, ShardedTraining
 from drrf_cli.model.migrations import Arrays, Header
-from drrf_cli.model.model import Model, NoTraining, Record, Training
+from drrf_cli.model.model import Model, Record
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.model.training import NoTraining, Training
 from drrf_cli.model.validation import Damaged, check_models, require, restore
-from drrf_cli.scores.linear import Score, Scores
+from drrf_cli.scores.linear import EFFECT, Score, Scores
 from drrf_cli.specification import saved
 
 # Each group's arrays, with their type and number of axes.
@@ -56,20 +59,21 @@ LAYOUT: dict[str, dict[str, tuple[str, int]]] = {
         **dict.fromkeys(("targets", "representer", "residual", "effect", "std_error"), ("<f8", 2)),
     },
     "score": {  # It leaves out the arrays that it lacks.
-        **dict.fromkeys(("numerator", "denominator", "weights", "counts"), ("<f8", 1)),
+        **dict.fromkeys(("numerator", "denominator", "weights", "counts", "sizes"), ("<f8", 1)),
         "clusters": ("<i8", 1),
         "extrapolated": ("|u1", 1),
     },
 }
+FOLDER_FIELDS = {"names": list[str], "sizes": list[int], "last_row": int, "pools": list[int]}
 
 
 def scores_of(model: Model) -> list[Scores]:
-    return [{} for _ in model.effects] if model.is_slim else model.training.scores
+    return [{} for _ in model.effects] if model.is_slim else model.training.totals
 
 
 def named_arrays(model: Model) -> Arrays:
     groups: list[tuple[str, str, object]] = [("bins", "bins", model.bins)]
-    groups += [] if model.is_slim else [("training", "training", model.training)]
+    groups += [("training", "training", model.training)] * (type(model.training) is Training)
     for number, effect in enumerate(model.effects):
         own = (
             {}
@@ -137,14 +141,40 @@ def model_header(model: Model) -> Header:
     }
 
 
+def in_one_file(model: Model) -> Model:
+    rows = model.training
+    return replace(model, training=rows.whole()) if isinstance(rows, ShardedTraining) else model
+
+
 def write_model(models: list[Model], destination: Destination) -> None:
+    """A stream has no place for a folder, so it gets all the scores too."""
+    models = [*map(in_one_file, models)] if isinstance(destination, Stream) else models
+    header: Header = {"outcomes": [*map(model_header, models)]}
+    files = []
+    if isinstance(rows := models[0].training, ShardedTraining):
+        header["folder"] = {name: getattr(rows.folder, name) for name in FOLDER_FIELDS}
+        files = [*map(rows.folder.file, range(len(rows.folder.names)))]
+    if isinstance(destination, AtomicFile):
+        destination.keep_beside(ENDING, FILE_NAME, files)
     arrays = {
         f"{i}/{k}": v for i, model in enumerate(models) for k, v in named_arrays(model).items()
     }
-    write_container({"outcomes": [*map(model_header, models)]}, arrays, destination)
+    write_container(header, arrays, destination)
 
 
-def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
+def restore_folder(entry: Header, model_path: str) -> Folder:
+    path = os.path.realpath(model_path) + ENDING if os.path.isfile(model_path) else None
+    folder = Folder(path, **{k: restore(kind, entry[k]) for k, kind in FOLDER_FIELDS.items()})
+    require(
+        len(folder.names) == len(folder.sizes) > 0
+        and all(map(FILE_NAME.fullmatch, folder.names))
+        and folder.pools == sorted({*folder.pools}),
+        "its list of files is invalid",
+    )
+    return folder
+
+
+def assemble(outcome: int, header: Header, arrays: Arrays, folder: Folder | None) -> Model:
     def group(kind: str, place: str) -> dict[str, Any]:
         prefix = f"{outcome}/{place}"
         found = {n: arrays[f"{prefix}/{n}"] for n in LAYOUT[kind] if f"{prefix}/{n}" in arrays}
@@ -190,13 +220,20 @@ def assemble(outcome: int, header: Header, arrays: Arrays) -> Model:
                 for label, spread in restore(dict[str, float], entry["scores"]).items()
             }
         )
+    schema = restore(Schema, header["schema"])
+    training: Training = NoTraining()
+    if folder:
+        require(len(folder.pools) == scores[0][EFFECT].clusters[-1] + 1, "its sums are invalid")
+        training = ShardedTraining(folder, outcome, scores, schema)
+    elif any(scores):
+        training = Training(scores=scores, **group("training", "training"))
     return Model(
-        restore(Schema, header["schema"]),
+        schema,
         restore_estimand(header["estimand"]),
         restore(Record, header["record"]),
         bins,
         effects,
-        Training(scores=scores, **group("training", "training")) if any(scores) else NoTraining(),
+        training,
         restore(Overlap | None, header["overlap"]),
     )
 
@@ -207,7 +244,8 @@ def read_model(path: str) -> list[Model]:
     with open_input(path) as stream:
         try:
             header, arrays = read_container(stream, label)
-            models = [assemble(*each, arrays) for each in enumerate(header["outcomes"])]
+            folder = restore_folder(header["folder"], path) if "folder" in header else None
+            models = [assemble(*each, arrays, folder) for each in enumerate(header["outcomes"])]
             check_models(models)
         except InputError:
             raise

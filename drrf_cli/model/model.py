@@ -13,7 +13,7 @@ from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import Effect
 from drrf_cli.model.overlap import Overlap
-from drrf_cli.scores.linear import ATE, EFFECT, Score, Scores
+from drrf_cli.model.training import NoTraining, Training
 from drrf_cli.specification import Specification
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -23,10 +23,6 @@ BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by ab
 LEAST_TAIL_DRAWS = 5  # With fewer beyond the quantile, Bonferroni's bound serves instead.
 LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
 THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
-NO_SCORES = (
-    "This model was exported without its training rows and their scores, so it serves only "
-    "predict, ci and explain on new rows. Use the model that `drrf fit` wrote."
-)
 
 
 @dataclass
@@ -63,47 +59,21 @@ class Record:
         return self.specification.seed
 
 
-@dataclass(kw_only=True)
-class Training:
-    """The scored rows, in order of their cluster. Arrays of two axes are contrasts × rows."""
-
-    scores: list[Scores]  # Of each contrast.
-    rows: Array
-    treatment: Array
-    outcome: Array  # By which, with the targets, a row is known again. NaN before format 3.
-    targets: Array  # Targets × rows.
-    representer: Array
-    residual: Array
-    effect: Array  # Out of bag.
-    std_error: Array
-
-    def score(self, contrast: int = 0, label: str = EFFECT) -> Score:
-        return self.scores[contrast][label]
-
-    def average(self, contrast: int = 0) -> Score:
-        return self.scores[contrast][ATE]
-
-    def squares(self, contrast: int) -> tuple[Score, Score]:
-        """Of the residual, whose mean is σ², and of the representer."""
-        score = self.score(contrast)
-        return score.of(self.residual[contrast] ** 2), score.of(self.representer[contrast] ** 2)
-
-    @property
-    def pseudo_outcome(self) -> Array:
-        return np.array([scores[EFFECT].numerator for scores in self.scores])
-
-
-class NoTraining(Training):
-    """A slim model's. Whatever asks for its rows is refused, so no command can forget to check."""
-
-    def __init__(self) -> None:
-        pass
-
-    def __repr__(self) -> str:
-        return "NoTraining()"
-
-    def __getattr__(self, name: str) -> Any:
-        raise InputError(NO_SCORES) if name in Training.__annotations__ else AttributeError(name)
+def as_found(spec: Specification, schema: Schema, estimand: Estimand) -> Specification:
+    """What was asked of a fit, with the columns as they were found."""
+    categories = [target.name for target in schema.targets if target.levels]
+    roles = ("outcome", "treatment", "cluster", "weights", "propensity", "counts")
+    return replace(
+        spec,
+        targets=schema.target_names or None,
+        controls=schema.controls or "none",
+        exclude=None,
+        categorical=[*categories, *schema.categorical] or None,
+        baseline=schema.arms[0] if schema.arms else None,
+        drop_missing=False,
+        **{role: getattr(schema, role) for role in roles},
+        **estimand.options,
+    )
 
 
 @dataclass
@@ -126,21 +96,7 @@ class Model:
         return self.estimand.title(self.schema, contrast)
 
     def specification(self) -> Specification:
-        """What was asked of the fit, with the columns as they were found."""
-        schema = self.schema
-        categories = [target.name for target in schema.targets if target.levels]
-        roles = ("outcome", "treatment", "cluster", "weights", "propensity", "counts")
-        return replace(
-            self.record.specification,
-            targets=schema.target_names or None,
-            controls=schema.controls or "none",
-            exclude=None,
-            categorical=[*categories, *schema.categorical] or None,
-            baseline=schema.arms[0] if schema.arms else None,
-            drop_missing=False,
-            **{role: getattr(schema, role) for role in roles},
-            **self.estimand.options,
-        )
+        return as_found(self.record.specification, self.schema, self.estimand)
 
     def distinct_codes(self, targets: Array) -> tuple[Array, Array | slice]:
         """With few targets the model is a step function, so most rows repeat an earlier answer."""

@@ -1,6 +1,6 @@
 """A model's answers as Arrow tables: one row per input row and contrast."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +13,8 @@ from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
+from drrf_cli.model.training import Training
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -74,8 +75,8 @@ def result_table(
     )
 
 
-def decode(encoding: Encoding, values: Array) -> pa.Array:
-    """Stored target values as the user would write them."""
+def decode(encoding: Encoding, values: Array, has_times: bool = False) -> pa.Array:
+    """Stored target values as the user would write them. Days get times if any has one."""
     if encoding.kind == CATEGORY:
         labels = arrow.texts(encoding.code_labels)
         blank = (np.arange(len(labels)) == len(encoding.labels)) & encoding.has_blanks
@@ -83,7 +84,7 @@ def decode(encoding: Encoding, values: Array) -> pa.Array:
     if encoding.kind != DAY:
         return arrow.floats(values)
     blank, days = np.isnan(values), np.nan_to_num(values)
-    if np.any(days % 1):
+    if has_times or np.any(days % 1):
         return arrow.from_numpy(np.rint(days * 86_400e3).astype(np.int64), blank).view(
             pa.timestamp("ms")
         )
@@ -111,16 +112,24 @@ def stacked(answers: list[dict[str, Array]]) -> dict[str, Array]:
     return {name: np.concatenate([own[name] for own in answers]) for name in answers[0]}
 
 
-def scores_table(models: list[Model], findings: Findings) -> pa.Table:
-    schema, training = models[0].schema, models[0].training
-    if not all(np.array_equal(model.training.rows, training.rows) for model in models):
+def run_of_scores(models: list[Model], rows: tuple[Training, ...], findings: Findings) -> pa.Table:
+    schema, training = models[0].schema, rows[0]
+    if not all(np.array_equal(own.rows, training.rows) for own in rows):
         raise InputError("The outcomes have scores at different rows. Name one with --outcome.")
     order = np.unique(training.rows, return_index=True)[1]
     targets = zip(schema.targets, training.targets, strict=True)
-    passed = [(target.name, decode(target, values[order])) for target, values in targets]
-    answers = stacked([score_columns(model.training) for model in models])
-    rows = ("row", arrow.from_numpy(training.rows[order]))
-    return result_table(labels_of(models), [rows, *passed], answers, findings)
+    passed = [
+        (t.name, decode(t, values[order], bool(t.low % 1 or t.high % 1))) for t, values in targets
+    ]
+    numbers = ("row", arrow.from_numpy(training.rows[order]))
+    answers = stacked([*map(score_columns, rows)])
+    return result_table(labels_of(models), [numbers, *passed], answers, findings)
+
+
+def scores_tables(models: list[Model], findings: Findings) -> Iterator[pa.Table]:
+    """In the order of the input's rows."""
+    for rows in zip(*(model.training.in_order() for model in models), strict=True):
+        yield run_of_scores(models, rows, findings)
 
 
 def records_table(

@@ -16,8 +16,9 @@ from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.forest.forest import Forest
 from drrf_cli.limits import LIMITS
-from drrf_cli.model.model import Model, Training
+from drrf_cli.model.model import Model
 from drrf_cli.model.overlap import Overlap
+from drrf_cli.model.training import Training
 from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
 from drrf_cli.specification import Specification, checked
 
@@ -151,6 +152,7 @@ def check_score(score: Score) -> None:
         and within(score.weights, 0, 1e13)
         and score.weights.any()
         and (score.counts is None or within(score.counts, 1, 1e13))
+        and (score.sizes is None or within(score.sizes, 0, 1e13))
         and score.clusters[0] == 0
         and within(np.diff(score.clusters), 0, 1)
         and 0 <= score.spread < LARGEST
@@ -214,8 +216,13 @@ def check_model(model: Model) -> None:
             check_directions(effect.directions, model.bins)
         for forest in filter(None, (effect.forest, effect.bias)):
             check_forest(forest, effect.all_bins(model.bins))
-    if not model.is_slim:
+    if type(model.training) is Training:
         check_training(model.training, model.schema)
+    elif not model.is_slim:  # The rows of a folder are checked as they are read.
+        for scores in model.training.totals:
+            require({EFFECT, ATE} <= scores.keys(), "its scores are invalid")
+            for score in scores.values():
+                check_score(score)
     if model.overlap:
         check_overlap(model.overlap, model.schema)
     record, contrasts = model.record, range(len(model.effects))

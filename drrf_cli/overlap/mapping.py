@@ -5,7 +5,6 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.conditions import Condition
 from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.shards import in_one_shard
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.findings import Findings, listing, quote
@@ -73,7 +72,7 @@ def main_place(design: Design, unlikely: Array) -> tuple[str, list[str]]:
 
 
 def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    (place, named), arms = in_one_shard(main_place, design, unlikely), design.assignment.arms
+    (place, named), arms = main_place(design, unlikely), design.assignment.arms
     treated = design.sample.treatment[unlikely] == contrast + 1
     remedy = f"{ADVICE} keep" if named else "Keep"
     remedy += " only rows that could get either arm"

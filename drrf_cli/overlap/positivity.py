@@ -11,7 +11,6 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.conditions import BLANK, NUMERIC, Condition, inside
 from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.shards import at_every_row, in_one_shard
 from drrf_cli.files.columns import FLAG
 from drrf_cli.findings import Findings, counted, listing, quote
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
@@ -151,7 +150,7 @@ def search(design: Design, value: float, event: Array) -> list[Violation]:
     return violations
 
 
-def search_all(design: Design) -> list[Violation]:
+def find_violations(design: Design) -> list[Violation]:
     treatment = design.assignment.values
     if design.sample.arms:
         # An effect on the treated asks nothing of rows that could not have been.
@@ -164,27 +163,6 @@ def search_all(design: Design) -> list[Violation]:
         events = {float(dose): treatment != dose for dose in doses[common]}
     return [
         violation for value, event in events.items() for violation in search(design, value, event)
-    ]
-
-
-def find_violations(design: Design) -> list[Violation]:
-    """In shards, the targets are searched over all rows, and the controls in one shard."""
-    violations = search_all(design)
-    if design.shards is None:
-        return violations
-    further = [
-        v for v in in_one_shard(search_all, design) if not v.is_of_targets(len(design.targets))
-    ]
-    regions = [violation.conditions for violation in further]
-
-    def locate(shard: Design) -> Array:
-        return np.array([inside(region, covariate_columns(shard)) for region in regions])
-
-    if not further:
-        return violations
-    found = at_every_row(locate, design)
-    return violations + [
-        replace(violation, rows=rows) for violation, rows in zip(further, found, strict=True)
     ]
 
 
@@ -216,9 +194,7 @@ def describe_violations(design: Design, violations: list[Violation]) -> str:
 
 
 def columns_named(design: Design, conditions: list[Condition]) -> list[str]:
-    in_shards = design.shards.controls if design.shards else []
-    covariates = [*design.covariates, *(control.encoding for control in in_shards)]
-    return list(dict.fromkeys(covariates[condition.column].name for condition in conditions))
+    return list(dict.fromkeys(design.covariates[each.column].name for each in conditions))
 
 
 def report_violations(design: Design, violations: list[Violation], findings: Findings) -> None:

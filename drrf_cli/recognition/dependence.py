@@ -14,7 +14,7 @@ from drrf_cli.design.group_evidence import (
 )
 from drrf_cli.findings import Findings, Remedy, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.model.model import Training
+from drrf_cli.model.training import Training
 from drrf_cli.recognition.parts import CLEAR, Parts
 
 MATTERS = 1.0  # Standard errors of the average, that a bias must reach.

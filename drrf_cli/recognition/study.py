@@ -4,7 +4,6 @@ from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import is_nested
 from drrf_cli.design.roles import Roles
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings
 from drrf_cli.recognition import draws, panels, periods, units
 from drrf_cli.recognition.cells import recognise_cells
@@ -13,7 +12,6 @@ from drrf_cli.recognition.durations import recognise_duration
 from drrf_cli.recognition.survey import Column, Survey
 from drrf_cli.recognition.thresholds import recognise_cutoff
 from drrf_cli.specification import Specification
-from drrf_cli.workers.threads import Workers
 
 EARLIER_OUTCOME = "before"
 
@@ -66,18 +64,17 @@ def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
 
 
 def recognise(
-    table: Sheet | StoredTable,
+    sheet: Sheet,
     design: Design,
     roles: Roles,
     spec: Specification,
     findings: Findings,
-    readers: Workers | None = None,
 ) -> Suspects:
     """Warn of a design that the command ignores. What only the scores can judge is given back."""
     traits = design.traits
     if traits.positivity is Positivity.NONE:
         return Suspects()
-    survey = Survey(table, design, roles, spec, readers or Workers(1))
+    survey = Survey(sheet, design, roles, spec)
     if EARLIER_OUTCOME in design.roles:
         panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME, findings)
     is_levels = traits.positivity is Positivity.EVERY_ARM and traits.has_whole_response

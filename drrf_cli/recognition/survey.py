@@ -21,11 +21,9 @@ from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, read_numbers
 from drrf_cli.files.kinds import column_kind
 from drrf_cli.files.numbers import BLANKS, first_texts
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.files.stored import StoredTable
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.specification import Specification
-from drrf_cli.workers.threads import Workers
 
 # Of n rows, c√n are surveyed: where each unit has two rows, that meets c²/2 units twice.
 LEAST_ROWS, ROWS_PER_ROOT = 10_000, 25
@@ -93,11 +91,10 @@ def read_cells(sheet: Sheet, place: int, kind: str | None = None) -> Column:
     return Column(place, name, CATEGORY, places, labels)
 
 
-def cells_at(place: int, table: Sheet | StoredTable, rows: Array | None) -> pa.ChunkedArray | None:
+def cells_at(place: int, sheet: Sheet, rows: Array) -> pa.ChunkedArray | None:
     """None if Arrow cannot pick rows of such a type."""
-    cells = table.table.column(place) if isinstance(table, Sheet) else table.column(place)
     with suppress(pa.ArrowException):
-        return cells if rows is None else arrow.take(cells, rows)
+        return arrow.take(sheet.table.column(place), rows)
     return None
 
 
@@ -109,16 +106,13 @@ class Survey:
 
     def __init__(
         self,
-        table: Sheet | StoredTable,
+        whole: Sheet,
         design: Design,
         roles: Roles,
         spec: Specification,
-        readers: Workers,
         rows: tuple[Array, Array] | None = None,
     ) -> None:
-        self.readers = readers  # A cluster's workers, where they alone read the controls.
-        self.table, self.design, self.roles, self.spec = table, design, roles, spec
-        whole = table if isinstance(table, Sheet) else table.sheet([])
+        self.design, self.roles, self.spec = design, roles, spec
         self.whole, self.names, self.settled = whole, whole.names, dict(whole.reading.settled)
         is_counted = whole.rows[0] == 1 and whole.rows[-1] == len(whole)
         places = design.rows - 1 if is_counted else np.searchsorted(whole.rows, design.rows)
@@ -138,8 +132,8 @@ class Survey:
             for place, name in enumerate(self.names)
             if place not in taken and repeats[name] == 1 and not INDEX_NAME.fullmatch(name)
         ]
-        found = readers.map("Reading", cells_at, others, table, self.places[self.index])
-        read = (self.read(place, cells) for place, cells in zip(others, found, strict=True))
+        surveyed = self.places[self.index]
+        read = (self.read(place, cells_at(place, whole, surveyed)) for place in others)
         self.columns = [column for column in read if column and column.levels > 1]
 
     def with_rows_left_out(self) -> "Survey":
@@ -155,7 +149,7 @@ class Survey:
         arms[cells[self.places]] = design.assignment.values
         known = np.flatnonzero(~np.isnan(arms[cells]))
         rows = (known, arms[cells[known]])
-        return Survey(self.table, design, self.roles, self.spec, self.readers, rows)
+        return Survey(self.whole, design, self.roles, self.spec, rows)
 
     def sampled(self, width: int) -> Array:
         """Places among the design's rows. A counted row stands once, however many its pieces."""
@@ -173,8 +167,7 @@ class Survey:
         return self.whole.reading.first_texts or first_texts(self.whole.table)
 
     def all_cells(self, place: int) -> pa.ChunkedArray:
-        (cells,) = self.readers.map("Reading", cells_at, [place], self.table, None)
-        return cells
+        return self.whole.table.column(place)
 
     def read(
         self, place: int, cells: pa.ChunkedArray | None, kind: str | None = None

@@ -29,6 +29,7 @@ class Score:
     weights: Array
     clusters: Array  # Rising, and numbered from zero.
     counts: Array | None = None  # How many independent copies each row stands for.
+    sizes: Array | None = None  # Where each entry is a sum: how many rows count in it.
     extrapolated: Array | None = None  # Whether a row lies where the arms do not overlap.
     spread: float = 0.0  # The bias allowance of an estimate that nothing measures.
     bias_allowance: float = 0.0  # Of any estimate from it, as for smoothing at a cutoff.
@@ -45,20 +46,35 @@ class Score:
     def compared(self) -> Array:
         return np.ones(len(self.weights), bool) if self.extrapolated is None else ~self.extrapolated
 
+    @property
+    def rows(self) -> Array:
+        """How many each entry holds."""
+        return np.ones(len(self.weights)) if self.sizes is None else self.sizes
+
+    @property
+    def is_measurable(self) -> bool:
+        """Whether enough rows are left without the extrapolated ones."""
+        return self.extrapolated is None or bool(self.rows @ self.compared >= LEAST_COMPARED)
+
     def measured(self) -> "Score":
         """With no weight on extrapolated rows."""
         return replace(self, weights=self.weights * self.compared, extrapolated=None)
 
-    def compared_part(self) -> tuple["Score", Array | slice]:
-        """Without the extrapolated rows, unless too few would be left. Also the rows kept."""
-        if self.extrapolated is None or (kept := self.compared).sum() < LEAST_COMPARED:
+    def compared_rows(self) -> tuple["Score", Array | slice]:
+        """Without the extrapolated rows, and the rows kept. Clusters keep their numbers."""
+        if self.extrapolated is None:
             return self, slice(None)
-        parts: dict[str, Any] = {
-            name: value[kept] for name, value in vars(self).items() if np.ndim(value)
-        }
-        parts["clusters"] = np.unique(self.clusters[kept], return_inverse=True)[1]
+        kept = self.compared
+        parts: dict[str, Any] = {k: v[kept] for k, v in vars(self).items() if np.ndim(v)}
         parts["extrapolated"] = None
         return replace(self, **parts), kept
+
+    def compared_part(self) -> tuple["Score", Array | slice]:
+        """The same with the clusters numbered afresh, unless too few rows would be left."""
+        if self.extrapolated is None or not self.is_measurable:
+            return self, slice(None)
+        score, kept = self.compared_rows()
+        return replace(score, clusters=np.unique(score.clusters, return_inverse=True)[1]), kept
 
     @property
     def value(self) -> float:
@@ -79,8 +95,8 @@ class Score:
             everyone = counted_ratio(self.numerator, self.denominator, self.weights, self.counts)
         if self.extrapolated is None:
             return replace(everyone, bias_allowance=self.bias_allowance)
-        counted = np.broadcast_to(self.denominator != 0, len(self.weights))
-        rows, compared = counted.sum(), np.count_nonzero(counted & self.compared)
+        counted = self.rows * (self.denominator != 0)
+        rows, compared = counted.sum(), counted @ self.compared
         if compared == rows:
             return replace(everyone, bias_allowance=self.bias_allowance)
         if compared < min(LEAST_COMPARED, rows / 2):

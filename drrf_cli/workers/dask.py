@@ -32,6 +32,8 @@ def installed_version() -> str:
 @cache
 def limit_threads() -> None:
     """As in a local fit, so that sums run in the same order."""
+    import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
+
     threadpool_limits(limits=1)
 
 

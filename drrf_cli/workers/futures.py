@@ -1,6 +1,5 @@
 """Tasks on a Dask cluster whose results stay there, for later tasks to use."""
 
-import pickle
 import time
 import warnings
 from collections import deque
@@ -9,7 +8,6 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-import cloudpickle
 from distributed import KilledWorker, Status
 
 from drrf_cli.workers import dask
@@ -17,12 +15,6 @@ from drrf_cli.workers import dask
 POLL_SECONDS = 2  # Between looks at whether any worker is left.
 FETCH_SECONDS = 300  # Ample for one shard's scores on a slow network.
 TASKS_AHEAD = 2  # For each thread of the cluster. More would only wait in the scheduler's memory.
-
-
-def run_packed(held: Any, packed: bytes) -> Any:
-    function, arguments = pickle.loads(packed)
-    dask.limit_threads()
-    return function(held, *arguments)
 
 
 def can_work(dask_worker: Any) -> bool:
@@ -39,10 +31,6 @@ class Futures:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(function, *arguments, pure=False, **options)
-
-    def call(self, function: Callable[..., Any], held: Any, arguments: tuple) -> Any:
-        """`function(the result of held, *arguments)`. As bytes, Dask leaves the arguments alone."""
-        return self.submit(run_packed, held, cloudpickle.dumps((function, arguments)))
 
     def in_order(self, futures: Iterable[Any]) -> Iterator[Any]:
         """The results of futures that are made as they are asked for."""

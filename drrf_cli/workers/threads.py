@@ -67,7 +67,7 @@ class Workers:
 
 
 def in_threads(
-    function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int
+    function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int, ahead: int = TASKS_AHEAD
 ) -> Iterator[Result]:
     """joblib's threads would do, but it polls for results, which a fit's many short maps feel."""
     from concurrent.futures import Future, ThreadPoolExecutor
@@ -77,7 +77,7 @@ def in_threads(
     try:
         for task in tasks:
             pending.append(pool.submit(function, task))
-            if len(pending) > TASKS_AHEAD * jobs:
+            if len(pending) > ahead * jobs:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -8,12 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from drrf_cli.api.fitting import fit_table
 from drrf_cli.design.distinct import are_surely_distinct
+from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import WARNING, Findings, InputError
-from drrf_cli.fitting.table import prepared_fits, score_table
+from drrf_cli.findings import WARNING, Findings, InputError, StrictError
+from drrf_cli.fitting.table import prepare_fits, score_table
 from drrf_cli.remedies import followed
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.specification import Runtime, Specification, checked
+from drrf_cli.workers.threads import Workers
 
 pytestmark = pytest.mark.usefixtures("few_folds")
 
@@ -27,9 +30,9 @@ def warnings_of(findings):
 
 
 def before_fitting(data, **options):
-    reading = Reading()
-    with prepared_fits(specification(**options), Runtime(jobs=1), data, reading):
-        return reading.findings
+    sheet = read_whole(data, [], Reading())
+    prepare_fits(sheet, checked(specification(**options)), Runtime(jobs=1), Workers())
+    return sheet.reading.findings
 
 
 def codes(data, **options):
@@ -278,14 +281,22 @@ def test_a_pass_mark_is_no_status(rng):
 
 def test_a_file_in_shards_is_surveyed_too(rng, small_shards, monkeypatch):
     monkeypatch.setattr("drrf_cli.recognition.survey.LEAST_ROWS", 1500)
+
+    def warning_of(path, **options):
+        with pytest.raises(StrictError):
+            fit_table(specification(**options), Runtime(), path, reading := Reading(), strict=True)
+        (found,) = warnings_of(reading.findings)
+        assert "In shard 1 of" in found.message
+        return found
+
     score = rng.uniform(size=3000)
     study(score >= 0.25, score, v=score).to_parquet("cutoff.parquet")
-    (found,) = warnings_of(before_fitting("cutoff.parquet", exclude="v"))
+    found = warning_of("cutoff.parquet", exclude="v")
     assert found.remedy.set == {"running": "v", "cutoff": "0.25"}
     pd.concat([sessions(rng) for _ in range(3)]).to_csv("log.csv", index=False)
-    assert codes("log.csv", controls="none") == ["repeated_rows"]
+    assert warning_of("log.csv", controls="none").code == "repeated_rows"
     rollout(rng, [2], units=600).to_csv("panel.csv", index=False)
-    assert codes("panel.csv", exclude="first") == ["panel_ignored"]
+    assert warning_of("panel.csv", exclude="first").code == "panel_ignored"
 
 
 def test_a_design_explains_its_symptoms_in_either_order():

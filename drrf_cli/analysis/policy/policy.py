@@ -59,6 +59,12 @@ class Policy:
         self.stakes = read_stakes(
             model.schema.arms, findings, value=value, cost=cost, budget=budget, minimize=minimize
         )
+        if (held := len(model.training.rows)) < len(model.training):
+            findings.notice(
+                "policy_from_sample",
+                f"The policy is learned and valued on a random {held:,} of the "
+                f"{len(model.training):,} training rows.",
+            )
         self.held_out = HeldOut(model, Workers(jobs))
 
     def prices_at(self, targets: Array, amounts: Amounts | None = None) -> Prices:

@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
-from drrf_cli.design.shards import take_rows
+from drrf_cli.design.subsets import take_rows
 from drrf_cli.estimands.arms import contrast
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
 from drrf_cli.estimator.cutoff.local_linear import Running
@@ -23,7 +23,7 @@ def running_of(design: Design) -> Running:
 
 
 def within(design: Design, index: Array) -> Design:
-    return take_rows(design, index, design.shard_number)
+    return take_rows(design, index)
 
 
 def held_fixed(design: Design, columns: list[int]) -> Design:

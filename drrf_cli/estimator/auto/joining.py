@@ -1,120 +1,85 @@
-"""The nuisances of many shards, as those of one sample.
+"""One contrast's scores and plug-in in a shard, and a sample of all shards' rows as one.
 
 Each shard has its own posterior. The pilot averages their plug-ins over the targets, and with them
 their draws, so the error that it carries falls with the number of shards as it should.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.blending import Posterior, clustering
-from drrf_cli.estimator.auto.plug_in import PilotBasis
-from drrf_cli.estimator.auto.posterior import Fit
+from drrf_cli.estimator.auto.plug_in import Ingredients, ingredients_of
+from drrf_cli.estimator.auto.second_stage import weighed_scores
+from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.sample import Sample
+from drrf_cli.estimator.task import Task
 
-IN_OUTCOME_UNITS = ("residual", "plug_in")
-BY_ROW = (*IN_OUTCOME_UNITS, "representer", "applied", "limited", "treated_representer")
-
-
-@dataclass
-class ShardPart:
-    """`by_row` has the arrays whose last axis is the rows, and `rest` has none of them."""
-
-    by_row: dict[str, Array]
-    rest: Nuisances
-    clustering: float
+BY_ROW = ("mars", "others", "representer", "folds")
+IN_UNITS = ("mars", "others", "fold_means", "draws")
 
 
-def take_apart(whole: Nuisances, sample: Sample, scale: float, shards: int) -> ShardPart:
-    """With the outcome's unit times `scale`, and only this shard's share of the anchors."""
-    basis, model, none = whole.basis, whole.treatment_model, np.empty(0)
-    by_row = {name: getattr(whole, name) for name in BY_ROW} | {"treatment": model.mean}
-    by_row |= {name: by_row[name] * scale for name in IN_OUTCOME_UNITS}
-    by_row |= {} if model.spread is None else {"spread": model.spread}
-    if basis:
-        posterior, fit, kept = basis.posterior, basis.posterior.fit, slice(None, None, shards)
-        by_row |= {"mars": fit.held_out * scale, "beyond": basis.beyond_mars * scale}
-        fit = replace(
-            fit,
-            held_out=none,
-            fold_means=fit.fold_means[..., kept] * scale,
-            draws=fit.draws[..., kept] * np.float32(scale),
+@dataclass(kw_only=True)
+class Contrast:
+    scores: Array
+    weights: Array
+    parts: Ingredients
+    limit: float | None
+
+    def scaled(self, factor: float) -> "Contrast":
+        own: dict[str, Any] = {name: getattr(self.parts, name) * factor for name in IN_UNITS}
+        return replace(
+            self,
+            scores=self.scores * factor,
+            parts=replace(self.parts, **own),
+            limit=self.limit and self.limit * abs(factor),
         )
-        posterior = replace(posterior, fit=fit, anchors=posterior.anchors[kept], blend=none)
-        basis = replace(basis, posterior=posterior, beyond_mars=none)
-    rest = replace(
-        whole,
-        **dict.fromkeys((*BY_ROW, "index"), none),  # type: ignore[arg-type]
-        treatment_model=replace(model, mean=none, spread=None),
-        basis=basis,
-        bias=None if whole.bias is None else whole.bias * scale,
+
+    def at(self, rows: Array, anchors: Array) -> "Contrast":
+        """At those rows, which include those of the anchors."""
+        parts, places = self.parts, np.empty(len(self.scores), np.intp)
+        places[rows] = np.arange(len(rows))
+        own: dict[str, Any] = {name: getattr(parts, name)[rows] for name in BY_ROW}
+        own |= {name: getattr(parts, name).take(anchors, -1) for name in ("fold_means", "draws")}
+        parts = replace(parts, **own, anchors=places[parts.anchors[anchors]])
+        return replace(self, scores=self.scores[rows], weights=self.weights[rows], parts=parts)
+
+    def in_order(self, order: Array) -> "Contrast":
+        return self.at(order, np.argsort(np.argsort(order)[self.parts.anchors]))
+
+
+def contrast_of(task: Task, nuisances: Nuisances, contrast: int) -> Contrast:
+    rows = weighed_scores(task, nuisances, contrast)
+    return Contrast(
+        scores=rows.labels,
+        weights=rows.weights,
+        parts=replace(ingredients_of(task, nuisances, contrast), exact=False),
+        limit=largest_effect(task.cross.sample, task.moments[contrast]),
     )
-    return ShardPart(by_row, rest, clustering(sample, whole.pseudo_outcome[0]))
 
 
-class Joiner:
-    """Takes one shard at a time, so that no array is ever held twice."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.by_row: dict[str, Array] = {}
-        self.parts: list[ShardPart] = []
-        self.anchors: list[Array] = []
-
-    def add(self, rows: Array, part: ShardPart) -> None:
-        for name, values in part.by_row.items():
-            if name not in self.by_row:
-                self.by_row[name] = np.empty((*values.shape[:-1], self.count), values.dtype)
-            self.by_row[name][..., rows] = values
-        self.parts.append(replace(part, by_row={}))
-        if part.rest.basis:
-            self.anchors.append(rows[part.rest.basis.posterior.anchors])
-
-    def joined(self, sample: Sample) -> Nuisances:
-        first, each, by_row = self.parts[0].rest, [part.rest for part in self.parts], self.by_row
-        joined = replace(
-            first,
-            **{name: by_row[name] for name in BY_ROW},  # type: ignore[arg-type]
-            index=np.arange(self.count),
-            treatment_model=replace(
-                first.treatment_model, mean=by_row["treatment"], spread=by_row.get("spread")
-            ),
-            curved=any(part.curved for part in each),
-        )
-        if biases := [part.bias for part in each if part.bias is not None]:
-            joined.bias = np.sum(biases, axis=0) / len(each)
-        if not first.basis:
-            return joined
-        # A cluster that spans shards gives them all the same error, which no averaging takes off.
-        shared = clustering(sample, joined.pseudo_outcome[0])
-        shared /= float(np.mean([p.clustering for p in self.parts]))
-        joined.basis = PilotBasis(
-            posterior=self.posterior(np.sqrt(max(shared, 1))),
-            beyond_mars=by_row["beyond"],
-            noise_ratio=float(np.mean([part.basis.noise_ratio for part in each])),
-            is_joined=True,
-        )
-        return joined
-
-    def posterior(self, widening: float) -> Posterior:
-        each, anchors = (
-            [part.rest.basis.posterior for part in self.parts],
-            np.concatenate(self.anchors),
-        )
-        order, count = np.argsort(anchors), min(p.fit.draws.shape[1] for p in each)
-
-        def in_order(arrays: list[Array]) -> Array:
-            return np.concatenate(arrays, axis=-1).take(order, axis=-1)
-
-        fit = Fit(
-            held_out=self.by_row["mars"],
-            fold_means=in_order([p.fit.fold_means for p in each]),
-            draws=in_order([p.fit.draws[:, :count] for p in each]) * np.float32(widening),
-            seen=float(np.mean([p.fit.seen for p in each])),
-        )
-        share = float(np.mean([p.share for p in each]))
-        bends = any(p.bends for p in each)
-        return replace(each[0], fit=fit, anchors=anchors[order], share=share, bends=bends)
+def joined(shards: list[Contrast], widening: float) -> Contrast:
+    """End to end. The draws are widened for any error that the shards share."""
+    each, limits = [shard.parts for shard in shards], [shard.limit for shard in shards]
+    starts = np.cumsum([0, *(len(shard.scores) for shard in shards)])
+    count = min(parts.draws.shape[1] for parts in each)
+    own: dict[str, Any] = {
+        name: np.concatenate([getattr(parts, name) for parts in each], axis=-1)
+        for name in (*BY_ROW, "fold_means")
+    }
+    for name in ("seen", "share", "noise_ratio"):
+        own[name] = float(np.mean([getattr(parts, name) for parts in each]))
+    parts = Ingredients(
+        **own,
+        anchors=np.concatenate([p.anchors + at for p, at in zip(each, starts, strict=False)]),
+        draws=np.concatenate([p.draws[:, :count] for p in each], axis=-1) * np.float32(widening),
+        bends=any(parts.bends for parts in each),
+        exact=False,
+    )
+    return Contrast(
+        scores=np.concatenate([shard.scores for shard in shards]),
+        weights=np.concatenate([shard.weights for shard in shards]),
+        parts=parts,
+        limit=None if None in limits else max(filter(None, limits)),
+    )

@@ -30,7 +30,35 @@ class PilotBasis:
     posterior: Posterior
     beyond_mars: Array  # What the other learners add to MARS's plug-in.
     noise_ratio: float  # The residuals' deviation with those learners, over that without.
-    is_joined: bool = False  # Whether each shard's rows had a model of their own.
+
+
+@dataclass(kw_only=True)
+class Ingredients:
+    """Of one contrast's plug-in. The first four are by row."""
+
+    mars: Array
+    others: Array
+    representer: Array
+    folds: Array
+    anchors: Array
+    fold_means: Array  # Folds × anchors.
+    draws: Array  # Of the outcome model and of the effect, each as draws × anchors.
+    seen: float
+    share: float
+    noise_ratio: float
+    bends: bool
+    exact: bool
+
+
+@dataclass
+class Mixture:
+    """How much of what the other learners add is kept, within which limits."""
+
+    weight: float
+    limits: tuple[float, float]
+
+    def of(self, mars: Array, others: Array) -> Array:
+        return mars + self.weight * np.clip(others, *self.limits)
 
 
 def depends_on_targets_alone(task: Task, contrast: int) -> bool:
@@ -40,36 +68,51 @@ def depends_on_targets_alone(task: Task, contrast: int) -> bool:
     return sample.target_count == len(sample.levels) and not varies
 
 
-def gather_plug_in(
-    task: Task,
-    rows: Rows,
-    nuisances: Nuisances[PilotBasis],
-    contrast: int,
-    shrinkage_of: Callable[[Array, Rows, float], float],
-) -> PlugIn:
-    """`rows` has the scores as its labels. They decide what share of each part is kept."""
-    basis = nuisances.basis
+def ingredients_of(task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> Ingredients:
+    basis, exact = nuisances.basis, depends_on_targets_alone(task, contrast)
     posterior, others = basis.posterior, basis.beyond_mars[contrast]
-    exact = not basis.is_joined and depends_on_targets_alone(task, contrast)
     # With controls, the caller may have restated the plug-in for another population of rows.
     mars = posterior.fit.held_out[1 + contrast] if exact else nuisances.plug_in[contrast] - others
-    if posterior.share > LEAST_MARS:
-        others = np.clip(others, *np.quantile(others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
-    others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - mars), 0)
-    held_out = centred(mars + others_weight * others, rows.weights)
+    return Ingredients(
+        mars=mars,
+        others=others,
+        representer=nuisances.representer[contrast],
+        folds=task.cross.folds,
+        anchors=posterior.anchors,
+        fold_means=posterior.fit.fold_means[contrast],
+        draws=posterior.fit.draws[[0, 1 + contrast]],
+        seen=posterior.fit.seen,
+        share=posterior.share,
+        noise_ratio=basis.noise_ratio,
+        bends=posterior.bends,
+        exact=exact,
+    )
+
+
+def gather_plug_in(
+    parts: Ingredients, rows: Rows, shrinkage_of: Callable[[Array, Rows, float], float]
+) -> tuple[PlugIn, Mixture]:
+    """`rows` has the scores as its labels. They decide what share of each part is kept."""
+    limits = (-np.inf, np.inf)
+    if parts.share > LEAST_MARS:
+        limits = tuple(np.quantile(parts.others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
+    others = np.clip(parts.others, *limits)
+    others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - parts.mars), 0)
+    mixture = Mixture(others_weight, limits)
+    held_out = centred(mixture.of(parts.mars, others), rows.weights)
 
     # Averaging the chains of all folds gives each anchor the fit of all rows.
-    anchors, means = posterior.anchors, posterior.fit.fold_means[contrast]
-    shifts = (means - means.mean(axis=0)) * (1 - others_weight * (1 - posterior.share))
+    anchors, means = parts.anchors, parts.fold_means
+    shifts = (means - means.mean(axis=0)) * (1 - others_weight * (1 - parts.share))
     values = held_out.copy()
-    values[anchors] -= shifts[task.cross.folds[anchors], np.arange(len(anchors))]
+    values[anchors] -= shifts[parts.folds[anchors], np.arange(len(anchors))]
 
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
-    spread = (1 - others_weight * (1 - basis.noise_ratio)) * np.sqrt(posterior.fit.seen)
-    weights, draws = rows.weights[anchors], posterior.fit.draws[[0, 1 + contrast]]
+    spread = (1 - others_weight * (1 - parts.noise_ratio)) * np.sqrt(parts.seen)
+    weights, draws = rows.weights[anchors], parts.draws
     outcome_errors, errors = spread * (draws - draws.mean(axis=1, keepdims=True))
     # The scores correct an error in the level, but only as far as the representer is right.
-    uncorrected = errors - nuisances.representer[contrast, anchors] * outcome_errors
+    uncorrected = errors - parts.representer[anchors] * outcome_errors
     errors = centred(errors, weights)
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
@@ -78,7 +121,7 @@ def gather_plug_in(
     doubted = (1 - share) * values[anchors], np.sqrt(1 - others_weight) * others[anchors]
     signs = np.resize([[1, 1], [-1, -1], [1, -1], [-1, 1]], (len(errors), 2))
     errors += signs @ centred(np.array(doubted), weights)
-    return PlugIn(
+    plug_in = PlugIn(
         share=share,
         values=share * values,
         held_out=share * held_out,
@@ -86,5 +129,6 @@ def gather_plug_in(
         errors=errors.astype(np.float32),
         level_errors=np.average(uncorrected, axis=1, weights=weights),
         fold_shifts=share * centred(shifts, weights),
-        exact=exact,
+        exact=parts.exact,
     )
+    return plug_in, mixture

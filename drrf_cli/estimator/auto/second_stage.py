@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.plug_in import gather_plug_in
+from drrf_cli.estimator.auto.plug_in import gather_plug_in, ingredients_of
 from drrf_cli.estimator.limit import largest_effect
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import SecondStage, Task
 from drrf_cli.findings import counted
-from drrf_cli.forest.additive import TermPlan, build_dictionary, fit_term
+from drrf_cli.forest.additive import Dictionary, TermPlan, build_dictionary, fit_term
+from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.forest import Forest
@@ -37,6 +38,7 @@ TREES, TREE_ROWS, LEAST_TREES = 1000, 50_000_000, 200
 BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
 # The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
 BIAS_BAGS, BIAS_LEAVES = 12, 120
+NO_TREES = "none, as trial trees found nothing left to fit"
 CHUNK = 65_536  # Rows predicted at once, each with a value for every bag.
 
 
@@ -54,12 +56,38 @@ def predict_in_parts(forest: Forest, codes: Array) -> Array:
 
 
 def pursue(
-    task: Task, rows: Rows, plug_in: PlugIn, seed: np.random.SeedSequence
+    targets: Array, bins: Bins, rows: Rows, plug_in: PlugIn, seed: np.random.SeedSequence
 ) -> Directions | None:
-    targets, bins = task.cross.sample.covariates[task.bins.target], task.bins
+    targets = targets[bins.target]
     targets = np.where(bins.marks_blank[:, None], np.isnan(targets), targets)
     noise, labelled = float(np.mean(plug_in.errors**2)), replace(rows, labels=plug_in.values)
     return find_directions(labelled, targets, bins.sizes, noise, np.random.default_rng(seed))
+
+
+def with_directions(rows: Rows, directions: Directions | None) -> Rows:
+    if not directions:
+        return rows
+    levels = np.pad(rows.levels, (0, len(directions)))
+    return replace(rows, codes=directions.extend(rows.codes), levels=levels)
+
+
+def dictionary_for(bins: Bins, rows: Rows, directions: Directions | None) -> Dictionary:
+    bins = directions.appended_to(bins) if directions else bins
+    return build_dictionary(bins, rows, len(directions or ()))
+
+
+def forest_layout(trees: int | None, rows: int) -> tuple[int, int]:
+    return bag_layout(trees or int(np.clip(TREE_ROWS // rows, LEAST_TREES, TREES)), BAGS)
+
+
+def in_words(bags: int, recipe: Recipe) -> str:
+    rules = recipe.rules
+    return (
+        f"{bags * recipe.bag_size:,} trees in {bags} bags, "
+        + f"leaves of {rules.min_leaf:,} rows or more"
+        + f", on the pilot's {counted(len(rules.columns), 'leading column')}" * bool(rules.columns)
+        + ", over an additive lasso" * bool(recipe.term)
+    )
 
 
 def grow_honest(
@@ -73,18 +101,63 @@ def grow_honest(
     """Also what was grown, in words."""
     tuning, seed = child_seed(seed, Effect.LEAF), child_seed(seed, Effect.FOREST)
     if not (task.trees or task.min_leaf or term or trees_may_help(rows, leading, tuning, workers)):
-        return *level_forest(rows, BAGS, seed), "none, as trial trees found nothing left to fit"
+        return *level_forest(rows, BAGS, seed), NO_TREES
     if task.min_leaf:
         rules = honest_rules(task.min_leaf, len(rows.levels))
     else:
         rules = choose_rules(rows, term, leading, tuning, workers)
-    usual = int(np.clip(TREE_ROWS // len(rows), LEAST_TREES, TREES))
-    bags, size = bag_layout(task.trees or usual, BAGS)
+    bags, size = forest_layout(task.trees, len(rows))
     recipe = Recipe(rules, size, term)
-    grown = f"{bags * size:,} trees in {bags} bags, leaves of {rules.min_leaf:,} rows or more"
-    grown += f", on the pilot's {counted(len(leading), 'leading column')}" * bool(rules.columns)
-    grown += ", over an additive lasso" * bool(term)
-    return *grow_forest("Forest", rows, recipe, bags, seed, workers), grown
+    return *grow_forest("Forest", rows, recipe, bags, seed, workers), in_words(bags, recipe)
+
+
+@dataclass
+class Correction:
+    """The honest forest on what the pilot leaves, of whose variation `weight` is kept."""
+
+    honest: Forest
+    weight: float
+    has_pilot: bool
+
+    def values(self, left_out: OutOfBag) -> Array:
+        return self.weight * left_out.effect + (1 - self.weight) * self.honest.intercepts.mean()
+
+    def over(self, pilot: Pilot, limit: float | None) -> Forest:
+        shrunk = replace(self.honest.scaled(self.weight), intercepts=self.honest.intercepts)
+        return replace(pilot.carry(shrunk), limit=limit)
+
+    def shown(self, variance: Array) -> Array:
+        """What the bags show, given the honest forest's own variance."""
+        return self.weight**2 * variance + (1 - self.weight**2) * self.honest.intercepts.var()
+
+    def unshown(self, variance: Array) -> Array:
+        """An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
+
+        The bags show s² V of that. What a pilot leaves is rough, so the best leaf for it has a
+        square bias of about as much again.
+        """
+        return (self.weight * (1 - self.weight) + self.weight**2 * self.has_pilot) * variance
+
+    def choices(self, grown: str, effect: EffectForest, share: float) -> dict[str, str]:
+        directions = len(effect.directions or ())
+        return {
+            "forest": grown,
+            "under the forest": "the plug-in, as an additive term" * self.has_pilot
+            + " and boosted trees" * bool(effect.forest.shared)
+            + f", over {counted(directions, 'learned direction')}" * bool(directions),
+            "shrinkage weights": f"plug-in {share:.2f}, forest {self.weight:.2f}",
+        }
+
+
+def row_errors(effect: EffectForest, codes: Array, variance: Array) -> Array:
+    return effect.error(variance, predict_in_parts(effect.bias, codes) if effect.bias else 0.0)
+
+
+def weighed_scores(task: Task, nuisances: Nuisances, contrast: int) -> Rows:
+    rows = replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
+    if nuisances.focus is None:
+        return rows
+    return replace(rows, weights=rows.weights * nuisances.focus[contrast])
 
 
 @dataclass(frozen=True)
@@ -99,19 +172,16 @@ class ForestStage:
 
     def __call__(self, task: Task, nuisances: Nuisances, contrast: int) -> SecondStage:
         """Nuisances with no basis give no pilot, and the forest then has all the say."""
-        cross, rows = task.cross, replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
-        if nuisances.focus is not None:
-            rows = replace(rows, weights=rows.weights * nuisances.focus[contrast])
+        cross, rows = task.cross, weighed_scores(task, nuisances, contrast)
         seed, bins, directions = child_seed(cross.seed, Stream.EFFECT), task.bins, None
         workers = cross.workers.unless_small(rows.codes.size)
         if nuisances.basis:
-            plug_in = gather_plug_in(task, rows, nuisances, contrast, self.shrinkage_of)
-            if nuisances.basis.posterior.bends:
-                directions = self.pursue(task, rows, plug_in, child_seed(seed, Effect.DIRECTIONS))
-            if directions:
-                bins = directions.appended_to(bins)
-                rows = replace(rows, codes=directions.extend(rows.codes), levels=bins.levels)
-            dictionary = build_dictionary(bins, rows, len(directions or ()))
+            parts = ingredients_of(task, nuisances, contrast)
+            plug_in = gather_plug_in(parts, rows, self.shrinkage_of)[0]
+            if parts.bends:
+                pursuit = child_seed(seed, Effect.DIRECTIONS)
+                directions = self.pursue(cross.sample.covariates, bins, rows, plug_in, pursuit)
+            dictionary = dictionary_for(bins, rows := with_directions(rows, directions), directions)
             pilot = self.fit_pilot(
                 dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers
             )
@@ -129,36 +199,25 @@ class ForestStage:
         )
         leading = pilot.leading_columns(rows.codes)
         honest, left_out, grown = grow_honest(task, rows, term, leading, seed, workers)
-        weight, levels = self.shrinkage_of(left_out.effect, rows, presumed), honest.intercepts
-        corrections = weight * left_out.effect + (1 - weight) * levels.mean()
+        weight = self.shrinkage_of(left_out.effect, rows, presumed)
+        correction = Correction(honest, weight, bool(nuisances.basis))
+        corrections = correction.values(left_out)
         forest_variance = left_out.variance
         del term, left_out  # Each holds several values for every row.
         rng = np.random.default_rng(child_seed(seed, Effect.TRENDS))
         residuals = replace(rows, labels=rows.labels - corrections)
         pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
-        forest = pilot.carry(replace(honest.scaled(weight), intercepts=levels))
-        forest.limit = largest_effect(cross.sample, task.moments[contrast])
+        forest = correction.over(pilot, largest_effect(cross.sample, task.moments[contrast]))
 
-        # An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
-        # The bags show s² V of that. What a pilot leaves is rough, so the best leaf for it has a
-        # square bias of about as much again.
-        unshown = weight * (1 - weight) + weight**2 * bool(nuisances.basis)
-        shrinkage = unshown * forest_variance[plug_in.anchors]
-        unseen = replace(rows.take(plug_in.anchors), labels=pilot.variance + shrinkage)
+        unshown = pilot.variance + correction.unshown(forest_variance[plug_in.anchors])
+        unseen = replace(rows.take(plug_in.anchors), labels=unshown)
         bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
         effect = EffectForest(
             forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0, directions
         )
 
-        out_of_fold, variance = pilot.at_rows(plug_in, rows, cross.folds, workers)
-        out_of_bag = out_of_fold + corrections
-        variance += weight**2 * forest_variance + (1 - weight**2) * levels.var()
-        error = effect.error(variance, predict_in_parts(bias, rows.codes) if bias else 0.0)
-        choices = {
-            "forest": grown,
-            "under the forest": "the plug-in, as an additive term" * bool(nuisances.basis)
-            + (" and boosted trees" if forest.shared else "")
-            + (f", over {counted(len(directions), 'learned direction')}" if directions else ""),
-            "shrinkage weights": f"plug-in {plug_in.share:.2f}, forest {weight:.2f}",
-        }
+        shifts, variance = pilot.at_rows(rows, cross.folds, workers)
+        out_of_bag = (plug_in.held_out if plug_in.exact else pilot.values + shifts) + corrections
+        error = row_errors(effect, rows.codes, variance + correction.shown(forest_variance))
+        choices = correction.choices(grown, effect, plug_in.share)
         return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)

@@ -18,6 +18,7 @@ except ImportError:
 
 # For each file, the columns that hold one value throughout it, each as an array of one cell.
 Parts = Mapping[str, Mapping[str, pa.Array]]
+ALL_ROWS = range(2**62)
 
 
 def open_parquet(source: BinaryIO) -> Any:
@@ -37,17 +38,33 @@ def layout_of(reader: Any) -> PandasLayout:
     return PandasLayout(reader.schema_arrow, lambda: reader.metadata.num_rows)
 
 
+def group_sizes(reader: Any) -> list[int]:
+    groups = reader.metadata
+    return [groups.row_group(number).num_rows for number in range(groups.num_row_groups)]
+
+
 def tables(
-    reader: Any, layout: PandasLayout, label: str, wanted: pa.Schema | None = None
+    reader: Any,
+    layout: PandasLayout,
+    label: str,
+    wanted: pa.Schema | None = None,
+    rows: range = ALL_ROWS,
 ) -> Iterator[pa.Table]:
-    size, leaves, start = batch_rows(wanted or layout.schema, label), None, 0
+    size, leaves, end = batch_rows(wanted or layout.schema, label), None, 0
     if wanted:
         names = set(wanted.names)
         leaves = [i for i, path in enumerate(reader.column_paths) if path[0] in names]
-    for group in range(reader.num_row_groups):
+    for group, count in enumerate(group_sizes(reader)):
+        start, end = end, end + count
+        if end <= rows.start:
+            continue
         for batch in reader.iter_batches(size, [group], leaves, use_threads=False):
-            yield layout.apply(pa.Table.from_batches([batch]), start, len(batch))
-            start += len(batch)
+            first, last = max(start, rows.start), min(start + len(batch), rows.stop)
+            if first < last:
+                asked = batch.slice(first - start, last - first)
+                yield layout.apply(pa.Table.from_batches([asked]), first, len(asked))
+            if (start := start + len(batch)) >= rows.stop:
+                return
 
 
 def read_parquet(source: BinaryIO, reading: Reading) -> Iterator[Sheet]:
@@ -61,19 +78,22 @@ def stored_schema(path: str) -> pa.Schema:
         return layout_of(open_parquet(file)).schema
 
 
-def stored_rows(path: str) -> int:
+def stored_sizes(path: str) -> list[int]:
+    """The rows in each row group."""
     with as_input_error(path, "Parquet"), open(path, "rb") as file:
-        return int(open_parquet(file).metadata.num_rows)
+        return group_sizes(open_parquet(file))
 
 
-def read_parts(parts: Parts, schema: pa.Schema, reading: Reading) -> Iterator[Sheet]:
-    """Files in the order given. A key that a file also stores is taken from the file."""
+def read_parts(
+    parts: Parts, schema: pa.Schema, reading: Reading, rows: range = ALL_ROWS
+) -> Iterator[Sheet]:
+    """Those rows of each file in turn. A key that a file also stores is taken from the file."""
 
     def conformed() -> Iterator[pa.Table]:
         for path, keys in parts.items():
             with as_input_error(path, "Parquet"), open(path, "rb") as file:
                 reader = open_parquet(file)
-                for table in tables(reader, layout_of(reader), path, schema):
+                for table in tables(reader, layout_of(reader), path, schema, rows):
                     for name in keys.keys() - set(table.column_names):
                         cells = arrow.take(keys[name], np.zeros(len(table), np.intp))
                         table = table.append_column(name, cells)

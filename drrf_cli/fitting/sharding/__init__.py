@@ -1,1 +1,1 @@
-"""Fits whose controls are too large to hold. docs/large-data.md describes them."""
+"""Fits of tables that are too large to hold. docs/large-data.md describes them."""

@@ -1,70 +1,98 @@
-"""Controls on a Dask cluster: workers read them, pass them on to their shards, and keep those.
+"""Shards on a Dask cluster: workers read the table, deal its rows among themselves, and keep them.
 
-Every value there is the result of a task, so Dask can make again what a dead worker held.
+Every value there is the result of a task, so Dask can make again what a dead worker held. Values
+are kept as bytes, which Dask can measure and spill to disk.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterator
 from operator import getitem
 from typing import Any
 
-import numpy as np
+import cloudpickle
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import ColumnReader, Found
-from drrf_cli.design.shards import Result
-from drrf_cli.files.stored import ParquetTable
-from drrf_cli.fitting.sharding.stores import BaseStore, itself, read_control
-from drrf_cli.workers.dask import ClusterWorkers
+from drrf_cli.fitting.sharding.stores import tidily
+from drrf_cli.workers.dask import ClusterWorkers, limit_threads
 from drrf_cli.workers.futures import Futures
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.held import Along, Held
+from drrf_cli.workers.threads import Result, Workers
 
 
-def cut_piece(control: tuple[Found, Array], places: Array) -> Array:
-    return control[1][places]
+def run_packed(call: bytes, *own: bytes | list[bytes]) -> Any:
+    """A list is a shard's cuts."""
+    function, shared = pickle.loads(call)
+    limit_threads()
+    values = (list(value) if isinstance(value, list) else pickle.loads(value) for value in own)
+    return tidily(function, *values, *shared)
 
 
-def stack_pieces(size: int, *pieces: Array) -> Array:
-    return np.array(pieces, np.float32).reshape(-1, size)
+def run_and_pack(call: bytes, *own: bytes | list[bytes]) -> bytes:
+    return pickle.dumps(run_packed(call, *own), pickle.HIGHEST_PROTOCOL)
 
 
-class ClusterStore(BaseStore):
-    def __init__(self, table: ParquetTable, seed: int, cluster: ClusterWorkers) -> None:
-        super().__init__(table, seed, cluster, Workers(1))
-        self.futures, self.readers = Futures(cluster.client), cluster
-        self.columns: dict[int, Any] = {}
-        self.blocks: list[Any] = []
+class ClusterStore:
+    def __init__(self, cluster: ClusterWorkers) -> None:
+        self.outer, self.futures, self.workers = cluster, Futures(cluster.client), Workers(1)
 
-    def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
-        submit = self.futures.submit
-        shared = submit(itself, reader), submit(itself, self.table)
+    def share(self, function: Callable[..., Any], shared: tuple) -> Any:
+        return self.futures.submit(bytes, cloudpickle.dumps((function, shared)))
 
-        def found(column: int) -> Any:
-            self.columns[column] = submit(read_control, column, *shared)
-            return submit(getitem, self.columns[column], 0, priority=1)
+    def results(self, stage: str, futures: Iterator[Any], count: int) -> Iterator[Any]:
+        return self.outer.counting(stage, self.futures.in_order(futures), count)
 
-        results = self.futures.in_order(map(found, columns))
-        return self.outer.counting("Reading", results, len(columns))
+    def read(
+        self, function: Callable[..., Result], pieces: list[range], *shared: Any
+    ) -> Iterator[Result]:
+        submit, call = self.futures.submit, self.share(function, shared)
+        futures = (submit(run_and_pack, call, pickle.dumps(piece)) for piece in pieces)
+        return map(pickle.loads, self.results("Reading", futures, len(pieces)))
 
-    def cut(self, columns: list[int], places: list[Array]) -> None:
-        submit, homes = self.futures.submit, sorted(self.futures.client.nthreads())
-        indices = [submit(itself, index) for index in places]
-        # One column after another, so that each is loaded once if it has been spilled to disk.
-        pieces = [
-            [submit(cut_piece, self.columns[column], index, priority=-turn) for index in indices]
-            for turn, column in enumerate(columns)
-        ]
-        self.columns.clear()
-        self.blocks = [
-            submit(
-                stack_pieces,
-                len(index),
-                *(column[number] for column in pieces),
-                workers=homes[number % len(homes) :][:1] if homes else None,
-                allow_other_workers=bool(homes),
-            )
-            for number, index in enumerate(places)
-        ]
+    def deal(
+        self, function: Callable[..., list[bytes]], pieces: list[range], count: int, *shared: Any
+    ) -> Held:
+        submit, call = self.futures.submit, self.share(function, shared)
+        shards: list[list[Any]] = [[] for _ in range(count)]
 
-    def run(self, function: Callable[..., Result], tasks: Iterable[tuple]) -> Iterator[Result]:
-        pairs = zip(self.blocks, tasks, strict=False)
-        return self.futures.in_order(self.futures.call(function, *pair) for pair in pairs)
+        def cut(piece: range) -> Any:
+            cuts = submit(run_packed, call, pickle.dumps(piece))
+            for number, shard in enumerate(shards):
+                shard.append(submit(getitem, cuts, number, priority=1))
+            return submit(len, cuts, priority=1)
+
+        deque(self.results("Reading", map(cut, pieces), len(pieces)), 0)
+        return OnCluster(self, shards)
+
+
+class OnCluster:
+    def __init__(self, store: ClusterStore, futures: list[Any]) -> None:
+        self.store, self.futures = store, futures
+
+    def __len__(self) -> int:
+        return len(self.futures)
+
+    def submitted(self, function: Callable[..., Any], shared: tuple, along: Any) -> Iterator[Any]:
+        """As they are asked for, lest a worker fetch the rows of many shards at once."""
+        call = self.store.share(function, shared)
+        each = [x.futures if isinstance(x, OnCluster) else map(pickle.dumps, x) for x in along]
+        for own in zip(self.futures, *each, strict=False):
+            yield self.store.futures.submit(run_and_pack, call, *own)
+
+    def map(
+        self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
+    ) -> Iterator[Result]:
+        futures, count = self.submitted(function, shared, along), min(map(len, (self, *along)))
+        return map(pickle.loads, self.store.results(stage, futures, count))
+
+    def then(
+        self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
+    ) -> Held:
+        held = OnCluster(self.store, [])
+
+        def awaited(future: Any) -> Any:
+            held.futures.append(future)
+            return self.store.futures.submit(len, future, priority=1)
+
+        futures = map(awaited, self.submitted(function, shared, along))
+        deque(self.store.results(stage, futures, len(self)), 0)
+        return held

@@ -1,14 +1,18 @@
-"""How many shards there are, and which rows each gets. Neither depends on the machine."""
+"""Which shard each row goes to. That follows from the row alone, and never from the machine."""
+
+import zlib
+from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import as_groups
-from drrf_cli.design.design import Design
-from drrf_cli.design.group_evidence import offers_comparison
-from drrf_cli.findings import Findings, counted
-from drrf_cli.forest.rows import deal_folds
-from drrf_cli.sample import Sample
+from drrf_cli.files import arrow
+from drrf_cli.files.columns import label_key
+from drrf_cli.files.readers.batches import stream_bytes
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.stored import StoredTable, among_blanks, read_stream
+from drrf_cli.files.value_labels import label_texts
 from drrf_cli.seeds import Stream, child_seed
 
 # A table is large past so many rows, or past so many cells if it has the rows for two shards. Up
@@ -16,67 +20,82 @@ from drrf_cli.seeds import Stream, child_seed
 LARGE_ROWS, LARGE_CELLS = 1_000_000, 30_000_000
 # Larger shards learn better nuisances, and take more memory: about a gigabyte at these sizes.
 SHARD_CELLS, LEAST_SHARD_ROWS, MOST_SHARD_ROWS = 11_000_000, 50_000, 250_000
-# A group or cluster stays whole up to this share of a shard. Larger ones would make shards uneven.
-WHOLE_SHARE = 0.005
-LEAST_RARE_ROWS = 100  # Of each arm, and with an unusual outcome, that a shard can learn from.
-LEAST_STILL_COMPARED = 0.9  # Of the rows, within their groups, once groups are cut by shards.
+WHOLE_SHARE = 0.005  # A group stays whole up to this share of a shard. Larger ones are spread.
+PIECE_CELLS = 24_000_000  # That are read at once. Fewer would make more tasks for a scheduler.
+SAMPLING, DEALING, POOLING = range(3)  # Each has random numbers of its own.
 
 
 def is_large(rows: int, columns: int) -> bool:
     return rows > LARGE_ROWS or (rows * columns > LARGE_CELLS and rows > 2 * LEAST_SHARD_ROWS)
 
 
-def deal_rows(sample: Sample, count: int, rng: np.random.Generator) -> Array:
-    """Each row's shard. Small groups stay whole, or else small clusters, and arms are even."""
-    labels = np.arange(len(sample))
-    for layer, members in enumerate([sample.clusters, *sample.fixed_effects[:1]], start=1):
-        is_small = np.bincount(members) <= max(WHOLE_SHARE * len(sample) / count, 1)
-        labels = np.where(is_small[members], layer * len(sample) + members, labels)
-    return deal_folds(as_groups(labels), count, rng, sample.treatment)
-
-
-def shortfall(design: Design, informative: list[Array], shards: Array, count: int) -> str | None:
-    """What some shard would lack, if anything."""
-    sample = design.sample
-    treatment = sample.treatment
-    arms = [treatment == arm for arm in range(sample.arms)] or [treatment != np.median(treatment)]
-
-    def fewest(rows: Array) -> int:
-        return int(np.bincount(shards[rows], minlength=count).min())
-
-    if min(map(fewest, arms)) < LEAST_RARE_ROWS:
-        return "rows of the rarest treatment"
-    if min(map(fewest, informative)) < LEAST_RARE_ROWS:
-        return "rows with an outcome other than the usual one"
-    everyone = np.ones(len(sample), bool)
-    for groups in sample.fixed_effects:
-        pieces = as_groups(groups * count + shards)
-        compared = offers_comparison(pieces, treatment, sample.arms, everyone)
-        if compared.mean() < LEAST_STILL_COMPARED:
-            return "comparisons within groups"
-    return None
-
-
-def plan_shards(
-    design: Design, informative: list[Array], width: int, seed: int, findings: Findings
-) -> list[Array]:
-    """Each shard's rows. Memory gives way to soundness: there are fewer shards if need be."""
-    rows = len(design.sample)
+def shard_count(rows: int, width: int) -> int:
     size = min(max(SHARD_CELLS // max(width, 1), LEAST_SHARD_ROWS), MOST_SHARD_ROWS)
-    count = -(-rows // size) if is_large(rows, width) else 1
-    rng, reason = np.random.default_rng(child_seed(seed, Stream.DEALING)), None
-    shards = np.zeros(rows, np.int32)
-    while count > 1:
-        dealt = deal_rows(design.sample, count, rng)
-        if not (lacking := shortfall(design, informative, dealt, count)):
-            shards = dealt
-            break
-        count, reason = count * 2 // 3, lacking
-    if reason:
-        findings.notice(
-            "few_shards",
-            f"The fit uses only {counted(count, 'shard')}, and so more memory: smaller ones would "
-            f"hold too few {reason}.",
-        )
-    order = np.argsort(shards, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(shards))[:-1])
+    return -(-rows // size) if is_large(rows, width) else 1
+
+
+def pieces_of(table: StoredTable, columns: list[int]) -> list[range]:
+    return table.pieces(max(PIECE_CELLS // len(columns), 1))
+
+
+def scrambled(numbers: Array, seed: int, purpose: int) -> Array:
+    """As random numbers of 63 bits, equal where these are (SplitMix64's last step)."""
+    bits = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits += child_seed(seed, Stream.DEALING, purpose).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(1)).astype(np.int64)
+
+
+def label_numbers(sheet: Sheet, column: int) -> Array:
+    """A number for each cell's label, the same in any shard and any format, and below any row's."""
+    labels, places = arrow.distinct(label_texts(sheet, column))
+    return np.array([-zlib.crc32(label_key(x).encode()) for x in labels], np.int64)[places]
+
+
+def packed(sheet: Sheet, columns: list[int], index: Array) -> pa.Table:
+    """The cells at some rows, with the rows' numbers last."""
+    cells = arrow.take(sheet.table.select(columns), index)
+    return cells.append_column("", arrow.from_numpy(sheet.rows[index]))
+
+
+def unpacked(cuts: list[bytes], columns: list[int], schema: pa.Schema, reading: Reading) -> Sheet:
+    *cells, rows = pa.concat_tables(map(read_stream, cuts)).columns
+    by_place = dict(zip(columns, cells, strict=True))
+    return among_blanks(schema, by_place, arrow.to_integers(rows), reading.apart())
+
+
+@dataclass(kw_only=True)
+class Dealer:
+    count: int
+    seed: int
+    used: list[int]
+    surveyed: list[int]  # Further columns that the first shard gets, to recognise the study by.
+    key: int | None  # The column whose groups stay whole,
+    large: Array  # but for those with these `label_numbers`.
+    total_row: int | None  # Its number. It goes nowhere.
+    schema: pa.Schema
+    reading: Reading
+
+    def columns(self, shard: int) -> list[int]:
+        return self.used + self.surveyed * (shard == 0)
+
+    def cut(self, piece: range, table: StoredTable) -> list[bytes]:
+        """Each shard's rows among those."""
+        keys = [] if self.key is None else [self.key]
+        sheet = table.sheet(piece, sorted({*self.columns(0), *keys}))
+        numbers = sheet.rows
+        for key in keys:
+            labels = label_numbers(sheet, key)
+            numbers = np.where(np.isin(labels, self.large), numbers, labels)
+        shards = scrambled(numbers, self.seed, DEALING) % self.count
+        shards[sheet.rows == self.total_row] = self.count
+        order = np.argsort(shards, kind="stable")
+        first, *ends = np.cumsum(np.bincount(shards, minlength=self.count))[: self.count].tolist()
+        others = packed(sheet, self.used, order[first:])
+        cuts = [packed(sheet, self.columns(0), order[:first])]
+        cuts += [others[a - first : b - first] for a, b in zip([first, *ends], ends, strict=False)]
+        return [bytes(stream_bytes(cut)) for cut in cuts]
+
+    def sheet(self, cuts: list[bytes], shard: int) -> Sheet:
+        return unpacked(cuts, self.columns(shard), self.schema, self.reading)

@@ -1,123 +1,137 @@
-"""What all stores of controls do alike, and the store on this machine's disk."""
+"""Where shards are kept and worked on, and the store on this machine's disk."""
 
 import os
+import pickle
+import tempfile
+import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from contextlib import ExitStack
+from typing import Any, Protocol
 
-import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import ColumnReader, Covariate, Found
-from drrf_cli.design.covariates import SIZE_REMEDY
-from drrf_cli.design.design import Design, Shards
-from drrf_cli.design.shards import Result, with_controls
-from drrf_cli.files.scratch import as_scratch_error
-from drrf_cli.files.stored import StoredTable
-from drrf_cli.fitting.sharding.dealing import plan_shards
-from drrf_cli.limits import enforce
-from drrf_cli.workers.threads import Workers, allowed_cores, in_threads
+from drrf_cli.files.scratch import as_scratch_error, remove, scratch_folder
+from drrf_cli.files.stored import ParquetTable, StoredTable
+from drrf_cli.specification import Runtime
+from drrf_cli.workers.held import Along, Held
+from drrf_cli.workers.threads import Result, Workers, allowed_cores, in_threads
 
-# Of 8 bytes a row, that any model keeps beside its targets. Too many are refused before the work.
-LEAST_MODEL_COLUMNS = 11
-READERS = 2  # Columns that are read at once. Each takes about 70 bytes a row.
+SHARDS_AT_ONCE = 2  # The second fills the first one's serial steps. Each takes about a gigabyte.
 
 
-def read_control(
-    column: int, reader: ColumnReader, table: StoredTable
-) -> tuple[Found, Array | None]:
-    found = reader.read_stored(column, table)
-    pa.default_memory_pool().release_unused()
-    return found
+class Store(Protocol):
+    """Both methods call `function(piece, *shared)` for each piece of the table."""
+
+    workers: Workers  # For the work within a shard.
+
+    def read(
+        self, function: Callable[..., Result], pieces: list[range], *shared: Any
+    ) -> Iterator[Result]: ...
+
+    def deal(
+        self, function: Callable[..., list[bytes]], pieces: list[range], count: int, *shared: Any
+    ) -> Held:
+        """The function cuts a piece for `count` shards. Each one's value is its list of cuts."""
 
 
-def itself(value: Result) -> Result:
-    return value
+def tidily(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Arrow would keep the memory of a table that is gone, where NumPy cannot use it."""
+    try:
+        return function(*arguments)
+    finally:
+        pa.default_memory_pool().release_unused()
 
 
-class BaseStore:
-    """`outer` shows the progress from shard to shard, and `workers` works within one."""
-
-    def __init__(self, table: StoredTable, seed: int, outer: Workers, workers: Workers) -> None:
-        self.table, self.seed, self.outer, self.workers = table, seed, outer, workers
-        self.readers = Workers(1)  # That can open the table.
-
-    def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
-        """Read each control, and keep its values."""
-        raise NotImplementedError
-
-    def cut(self, columns: list[int], places: list[Array]) -> None:
-        """Turn the columns that were read into one block, of columns × places, for each shard."""
-        raise NotImplementedError
-
-    def run(self, function: Callable[..., Result], tasks: Iterable[tuple]) -> Iterator[Result]:
-        raise NotImplementedError
-
-    def map(
-        self, stage: str, function: Callable[..., Result], tasks: Iterable[tuple], count: int
-    ) -> Iterator[Result]:
-        return self.outer.counting(stage, self.run(function, tasks), count)
-
-    def divide(
-        self, design: Design, controls: list[Covariate], order: Array, informative: list[Array]
-    ) -> Design:
-        """Deal the controls to shards. `order` has each row's place among their values.
-
-        A design that needs only one shard comes back whole, as if read into memory.
-        """
-        least = len(design.sample) * 8 * (LEAST_MODEL_COLUMNS + len(design.targets))
-        enforce("bytes in a model", least, "The model", "Fit on a random sample of the rows.")
-        width = sum(e.width for e in (*design.covariates, *(c.encoding for c in controls)))
-        rows = plan_shards(design, informative, width, self.seed, self.table.reading.findings)
-        enforce("rows × encoded features", width * max(map(len, rows)), "The table", SIZE_REMEDY)
-        self.cut([control.column for control in controls], [order[shard] for shard in rows])
-        if len(rows) == 1:
-            return with_controls(design, controls, *self.run(itself, [()]))
-        return replace(design, shards=Shards(self, controls, rows))
-
-
-class DiskStore(BaseStore):
+class DiskStore:
     """`at_once` shards are worked on at a time, so that memory does not grow with the cores."""
 
-    def __init__(
-        self, table: StoredTable, seed: int, workers: Workers, folder: str, at_once: int
-    ) -> None:
+    def __init__(self, workers: Workers, folder: str, at_once: int) -> None:
         jobs = workers.jobs or allowed_cores()
-        self.at_once = min(at_once, jobs)
-        super().__init__(table, seed, workers, workers.quietly(jobs // self.at_once))
-        self.folder = folder
-        self.sizes: list[int] = []
+        self.outer, self.folder, self.at_once = workers, folder, min(at_once, jobs)
+        self.workers = workers.quietly(jobs // self.at_once)
 
-    def path(self, kind: str, number: int) -> str:
-        return os.path.join(self.folder, f"{kind}-{number}")
+    def run(self, stage: str, function: Callable[[Any], Result], tasks: Any) -> Iterator[Result]:
+        def call(task: Any) -> Result:
+            return tidily(function, task)
 
-    def read(self, reader: ColumnReader, columns: list[int]) -> Iterator[Found]:
-        threads = Workers(min(self.outer.jobs or allowed_cores(), READERS), self.outer.progress)
-        results = threads.map("Reading", read_control, columns, reader, self.table)
-        for column, (found, values) in zip(columns, results, strict=True):
-            if values is not None:
-                with as_scratch_error(self.folder), open(self.path("column", column), "wb") as file:
-                    file.write(values.data)
-            yield found
+        alone = self.at_once == 1
+        results = map(call, tasks) if alone else in_threads(call, tasks, self.at_once, ahead=1)
+        return self.outer.counting(stage, results, len(tasks))
 
-    def cut(self, columns: list[int], places: list[Array]) -> None:
-        self.sizes = list(map(len, places))
-        with as_scratch_error(self.folder):
-            for number in range(len(places)):
-                open(self.path("shard", number), "wb").close()
-            for column in columns:
-                values = np.fromfile(self.path("column", column), np.float32)
-                os.unlink(self.path("column", column))
-                for number, index in enumerate(places):
-                    with open(self.path("shard", number), "ab") as file:
-                        file.write(values[index].data)
+    def read(
+        self, function: Callable[..., Result], pieces: list[range], *shared: Any
+    ) -> Iterator[Result]:
+        return self.run("Reading", lambda piece: function(piece, *shared), pieces)
 
-    def run(self, function: Callable[..., Result], tasks: Iterable[tuple]) -> Iterator[Result]:
-        def run_one(numbered: tuple[int, tuple]) -> Result:
-            number, task = numbered
-            values = np.fromfile(self.path("shard", number), np.float32)
-            return function(values.reshape(-1, self.sizes[number]), *task)
+    def deal(
+        self, function: Callable[..., list[bytes]], pieces: list[range], count: int, *shared: Any
+    ) -> Held:
+        held = OnDisk(self, count, is_list=True)
+        for cuts in self.read(function, pieces, *shared):
+            for shard in reversed(range(count)):
+                held.append(shard, cuts.pop())
+        return held
 
-        if self.at_once == 1:
-            return map(run_one, enumerate(tasks))
-        return in_threads(run_one, enumerate(tasks), self.at_once)
+
+class OnDisk:
+    """A file of pickles for each shard, in a folder that only this user can open."""
+
+    def __init__(self, store: DiskStore, count: int, is_list: bool = False) -> None:
+        self.store, self.count, self.is_list = store, count, is_list
+        with as_scratch_error(store.folder):
+            self.folder = tempfile.mkdtemp(dir=store.folder)
+        weakref.finalize(self, remove, self.folder)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def append(self, shard: int, value: Any) -> None:
+        path = os.path.join(self.folder, str(shard))
+        with as_scratch_error(self.store.folder), open(path, "ab") as file:
+            pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+
+    def __getitem__(self, shard: int) -> Any:
+        values = []
+        with open(os.path.join(self.folder, str(shard)), "rb") as file:
+            while file.peek(1):
+                values.append(pickle.load(file))
+        return values if self.is_list else values[0]
+
+    def each(
+        self, stage: str, function: Callable[[int, Iterable[Any]], Result], along: Any
+    ) -> Iterator[Result]:
+        def call(shard: int) -> Result:
+            return function(shard, (values[shard] for values in (self, *along)))
+
+        return self.store.run(stage, call, range(min(map(len, (self, *along)))))
+
+    def map(
+        self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
+    ) -> Iterator[Result]:
+        return self.each(stage, lambda _, own: function(*own, *shared), along)
+
+    def then(
+        self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
+    ) -> Held:
+        held = OnDisk(self.store, self.count)
+        deque(self.each(stage, lambda i, own: held.append(i, function(*own, *shared)), along), 0)
+        return held
+
+
+def open_store(table: StoredTable, runtime: Runtime, workers: Workers, cleanup: ExitStack) -> Store:
+    if runtime.scheduler is not None:
+        from drrf_cli.fitting.sharding.cluster_store import ClusterStore
+        from drrf_cli.workers.dask import ClusterWorkers
+
+        assert isinstance(workers, ClusterWorkers)
+        if isinstance(table, ParquetTable) and workers.all_agree(table.is_here):
+            return ClusterStore(workers)
+        table.reading.findings.notice(
+            "read_locally",
+            "This machine reads the data and sends it to the workers. They would read it "
+            "themselves if it were Parquet, under the same path for all.",
+        )
+    # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
+    at_once = 1 if runtime.scheduler or runtime.outcome_model is not None else SHARDS_AT_ONCE
+    return DiskStore(workers, cleanup.enter_context(scratch_folder()), at_once)

@@ -1,0 +1,25 @@
+"""Values that stay where they were made, on disk or on a cluster: one for each shard of rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeAlias
+
+from drrf_cli.workers.threads import Result
+
+# Further arguments that differ by shard. A short list leaves the later shards out.
+Along: TypeAlias = Sequence["Held | list[Any]"]
+
+
+class Held(Protocol):
+    """Both methods call `function(the shard's value, *its values of along, *shared)`."""
+
+    def __len__(self) -> int: ...
+
+    def map(
+        self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
+    ) -> Iterator[Result]:
+        """The results come here, in order."""
+
+    def then(
+        self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
+    ) -> "Held":
+        """The results are held in their turn."""
