@@ -1,6 +1,7 @@
-"""Fits in shards: their time and memory, their accuracy, and a cluster with too little memory.
+"""Fits in shards: their time and memory, their accuracy, and clusters with too little memory.
 
-Needs Linux and GNU time, an idle machine, and about 8 GB each of memory and temporary files.
+Needs Linux and GNU time, an idle machine and 8 GB of memory. `largest` needs 40 GB of temporary
+files, and the rest 8.
 """
 
 import json
@@ -11,6 +12,8 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,23 +23,38 @@ import pyarrow.parquet
 from common import in_processes, parser, print_table
 from hard_designs import DESIGNS
 from ours import run_drrf
-from paper_designs import simulate
+from paper_designs import true_effect
 from problems import FIRST_REPORT_SEED
 from processes import DRRF, Cost, cost
 
-CONTROLS = 40
+CONTROLS, PART_ROWS = 40, 2_000_000
 COMPARED = ("effect_in_controls", "shifting_confounding", "skewed_dose", "targets_5")
-COMPARED_ROWS, DRAWS = 1_000_000, 2
-CLUSTER_ROWS, WORKER_MEMORY = 4_000_000, "1300MB"  # The data is 1,376 MB, in memory or on disk.
+COMPARED_ROWS, DRAWS = 1_000_000, 3
+FEWER_ROWS, CLUSTER_ROWS = 2_000_000, 4_000_000
+WORKER_MEMORY = "1300MB"  # The larger table is 1,376 MB, in memory or on disk.
+KILL_AFTER = 60  # Seconds of the workers' time, by which they hold some scores.
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+def part(rows: int, number: int) -> pa.Table:
+    """The paper's `binary2`, with the same ten confounders in every part."""
+    slopes = np.random.default_rng(FIRST_REPORT_SEED).uniform([[-1], [0]], 1, (2, 10))
+    rng = np.random.default_rng([FIRST_REPORT_SEED, number])
+    x, w = rng.uniform(size=rows), rng.standard_normal((CONTROLS, rows))
+    baseline, index = slopes @ w[:10]
+    d = rng.binomial(1, 0.1 + 0.3 * (index > 0) + 0.4 * (x > 0.5))
+    y = true_effect(x) * d + baseline + rng.uniform(-1, 1, rows)
+    return pa.table({"y": y, "d": d, "x": x} | {f"w{j}": own for j, own in enumerate(w)})
+
+
 def training(folder: Path, rows: int) -> Path:
-    """Sorted by the treatment, which is the worst order for shards cut from the file."""
-    path = folder / f"{rows}.parquet"
+    """Files that are each sorted by the treatment: the worst order for shards cut from them."""
+    path = folder / str(rows)
     if not path.exists():
-        table = pa.table(simulate("binary2", 10, FIRST_REPORT_SEED, rows, CONTROLS))
-        pyarrow.parquet.write_table(table.sort_by("d"), path)
+        path.mkdir()
+        for number, start in enumerate(range(0, rows, PART_ROWS)):
+            table = part(min(PART_ROWS, rows - start), number).sort_by("d")
+            pyarrow.parquet.write_table(table, path / f"{number:02d}.parquet")
     return path
 
 
@@ -50,9 +68,12 @@ def measure_sizes(folder: Path, sizes: tuple[int, ...]) -> None:
     for count in sizes:
         data = training(folder, count)
         run = timed_fit(data, model := data.with_suffix(".drrf"))
-        figures = (count, run.seconds, run.megabytes, model.stat().st_size / 1e6)
-        rows.append([f"{figure:,.0f}" for figure in figures])
-    print_table(["rows", "seconds", "peak MB", "the model's MB"], rows)
+        summary = cost(DRRF, "summary", model)
+        scores = sum(path.stat().st_size for path in Path(f"{model}.scores").glob("*"))
+        figures = (count, run.seconds, run.megabytes, model.stat().st_size / 1e6, scores / 1e6)
+        rows.append([f"{figure:,.0f}" for figure in (*figures, summary.seconds, summary.megabytes)])
+    header = ["rows", "seconds", "peak MB", "the model's MB", "its folder's"]
+    print_table([*header, "`summary`: seconds", "peak MB"], rows)
 
 
 def one_draw(design: str, seed: int, sharded: bool) -> tuple[float, float, float]:
@@ -75,59 +96,76 @@ def accuracy(folder: Path) -> None:
     draws = [(d, seed, sharded) for d in COMPARED for sharded in (False, True) for seed in seeds]
     found = np.reshape(in_processes(one_draw, draws), (len(COMPARED), 2, DRAWS, 3)).mean(axis=2)
     rows = [
-        [design, *(f"{rmse:.4f}, {cover:.0%}, {spread:.4f}" for rmse, cover, spread in both)]
+        [
+            design,
+            *(f"{rmse:.4f}, {cover:.0%}, {spread:.4f}" for rmse, cover, spread in both),
+            f"{both[1, 0] / both[0, 0]:.2f}",
+        ]
         for design, both in zip(COMPARED, found, strict=True)
     ]
-    print_table(["RMSE, 95% cover, mean standard error", "in memory", "in shards"], rows)
+    print_table(["RMSE, 95% cover, mean standard error", "in memory", "in shards", "ratio"], rows)
+
+
+@contextmanager
+def dask_cluster(folder: Path, workers: int) -> Iterator:
+    """A client of a scheduler and workers of one thread, on loopback."""
+    from distributed import Client
+
+    (note := folder / "scheduler.json").unlink(missing_ok=True)
+    dask, common = [sys.executable, "-m", "dask"], [*LOOPBACK, "--scheduler-file", note]
+    worker = [*dask, "worker", "--nthreads", "1", "--memory-limit", WORKER_MEMORY, *common]
+    commands = [[*dask, "scheduler", "--port", "0", *common], *[worker] * workers]
+    processes = [subprocess.Popen(command, cwd=folder) for command in commands]
+    try:
+        while not (note.exists() and note.read_text().endswith("}")):
+            time.sleep(0.1)
+        with Client(json.loads(note.read_text())["address"]) as client:
+            client.wait_for_workers(workers)
+            yield client
+    finally:
+        for process in reversed(processes):
+            process.terminate()
+            process.wait()
 
 
 def kill_one_midway(client, killed: list[str]) -> None:
-    """Once some shards have been scored. The worker's nanny then starts an empty one."""
+    """The worker's nanny then starts an empty one."""
 
-    def scored(dask_scheduler) -> float:
-        packed = dask_scheduler.task_prefixes.get("run_packed")
+    def worked(dask_scheduler) -> float:
+        packed = dask_scheduler.task_prefixes.get("run_and_pack")
         return packed.all_durations["compute"] if packed else 0
 
-    while client.run_on_scheduler(scored) < 120:
+    while client.run_on_scheduler(worked) < KILL_AFTER:
         time.sleep(1)
     victim, pid = min(client.run(os.getpid).items())
     os.kill(pid, signal.SIGKILL)
     killed.append(victim)
 
 
-def cluster(folder: Path) -> None:
-    from distributed import Client
-
-    data, note, killed = training(folder, CLUSTER_ROWS), folder / "scheduler.json", []
+def on_cluster(folder: Path, rows: int, workers: int, kills: bool = False) -> list[object]:
+    data, remote, killed = training(folder, rows), folder / "remote.drrf", []
     if not (local := data.with_suffix(".drrf")).exists():
         timed_fit(data, local)
-    note.unlink(missing_ok=True)
-    dask, common = [sys.executable, "-m", "dask"], [*LOOPBACK, "--scheduler-file", note]
-    worker = [*dask, "worker", "--nthreads", "1", "--memory-limit", WORKER_MEMORY, *common]
-    commands = [[*dask, "scheduler", "--port", "0", *common], worker, worker]
-    processes = [subprocess.Popen(command, cwd=folder) for command in commands]
-    try:
-        while not (note.exists() and note.read_text().endswith("}")):
-            time.sleep(0.1)
-        address = json.loads(note.read_text())["address"]
-        with Client(address) as client:
-            client.wait_for_workers(2)
+    with dask_cluster(folder, workers) as client:
+        if kills:
             threading.Thread(target=kill_one_midway, args=(client, killed), daemon=True).start()
-            run = timed_fit(data, remote := folder / "remote.drrf", "--scheduler", address)
-    finally:
-        for process in reversed(processes):
-            process.terminate()
-            process.wait()
-    is_same = remote.read_bytes() == local.read_bytes()
+        run = timed_fit(data, remote, "--scheduler", client.scheduler.address)
+    is_same = remote.read_bytes() == local.read_bytes()  # It has its folder's checksums.
+    figures = (rows, workers, len(killed), run.seconds, run.megabytes)
+    return [*(f"{figure:,.0f}" for figure in figures), "yes" if is_same else "no"]
+
+
+def cluster(folder: Path) -> None:
+    runs = [(FEWER_ROWS, 1), (FEWER_ROWS, 2), (CLUSTER_ROWS, 2, True)]
     print_table(
-        ["seconds", "the client's peak MB", "workers killed", "the same bytes as the local model"],
-        [[f"{run.seconds:.0f}", f"{run.megabytes:,.0f}", len(killed), is_same]],
+        ["rows", "workers", "killed", "seconds", "the caller's peak MB", "the local model's bytes"],
+        [on_cluster(folder, *run) for run in runs],
     )
 
 
 WORK = {
     "growth": lambda folder: measure_sizes(folder, (400_000, 4_000_000)),
-    "largest": lambda folder: measure_sizes(folder, (10_000_000,)),
+    "largest": lambda folder: measure_sizes(folder, (30_000_000,)),
     "accuracy": accuracy,
     "cluster": cluster,
 }

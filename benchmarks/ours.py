@@ -55,7 +55,7 @@ def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
     )
     targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
     answer = model.intervals(targets, np.ones(1))
-    average = model.estimand.lines(model.training.scores[0], 0.95)[0]
+    average = model.estimand.lines(model.training.totals[0], 0.95)[0]
     return {
         "error": answer["effect"][0] - problem.truth,
         "std_error": answer["std_error"][0],

@@ -1,16 +1,18 @@
 """Fits in shards, against known effects and against the same fit in memory."""
 
+import re
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, QUICK, average_of, fit, simulate
+from helpers import GRID, QUICK, average_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import InputError
-from drrf_cli.fitting.sharding import dealing
+from drrf_cli.fitting.sharding import scouting
 
 pytestmark = pytest.mark.usefixtures("small_shards", "few_folds")
 ROWS = 4400
@@ -28,6 +30,11 @@ def both(data, **options):
     assert sharded.choices_["shards"].startswith("3 of")
     assert "shards" not in whole.choices_
     return sharded, whole
+
+
+def in_words(messages):
+    """Without their figures, which in a sharded fit are those of the shard that they name."""
+    return [re.sub(r" \(In shard.*|\d[\d,.]*", "", message) for message in messages]
 
 
 def assert_agree(sharded, whole, errors=1.0):
@@ -69,7 +76,7 @@ def test_every_kind_of_input_and_any_number_of_jobs_write_one_model(drrf):
 
 
 def test_a_file_that_needs_only_one_shard_gives_the_model_in_memory(monkeypatch):
-    monkeypatch.setattr(dealing, "LEAST_RARE_ROWS", 10**6)
+    monkeypatch.setattr(scouting, "LEAST_RARE_ROWS", 10**6)
     forest = fit_file(DATA)
     assert "only 1 shard" in forest.notices_[0]
     assert forest.ci(DATA).equals(fit(DATA).ci(DATA))
@@ -95,7 +102,7 @@ def test_groups_that_lie_all_over_the_file_are_adjusted_for(size):
     data = data.sort_values("d").reset_index(drop=True)
     sharded, whole = fit_file(data), fit(data)
     assert "shards" in sharded.choices_ or size == 2
-    assert sharded.notices_[0] == whole.notices_[0]
+    assert in_words(sharded.notices_)[0] == in_words(whole.notices_)[0]
     average = average_of(sharded)
     assert abs(average.estimate - 2) < 2.5 * average.std_error < 0.25
 
@@ -127,6 +134,11 @@ def questions():
         ),
         "propensity": ({"p": expit(0.8 * w0)}, {"propensity": "p"}),
         "weights": ({"n": rng.uniform(1, 3, ROWS), "y": 1 * (DATA.y > 1)}, {"weights": "n"}),
+        "attrition": ({"y": DATA.y.where(noise + w0 / 2 > -1)}, {"attrition": True}),
+        "cause": (
+            {"y": np.minimum(times, leaves), "end": (times < leaves) * (1 + z)},
+            {"event": "end", "cause": "1", "horizon": 1.5},
+        ),
         "no controls": ({}, {"targets": "x,w0,w1"}),
     }
 
@@ -135,6 +147,50 @@ def questions():
 def test_every_question_agrees_with_the_fit_in_memory(name):
     columns, options = questions()[name]
     assert_agree(*both(DATA.assign(**columns), **options))
+
+
+def test_an_experiments_metrics_agree_with_the_fit_in_memory():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(d=rng.integers(2, size=ROWS), visits=1 + rng.poisson(3, ROWS))
+    data["y"] = data.d * (1 + 2 * data.x) + data.w0 + rng.normal(size=ROWS)
+    data["orders"] = rng.binomial(data.visits, 0.2 + 0.1 * data.d)
+    ours, theirs = (
+        summary_of(forest).loc["average", "ate"]
+        for forest in both(data, outcome="y,orders/visits", randomised=True)
+    )
+    assert list(ours.outcome) == list(theirs.outcome) == ["y", "orders/visits"]
+    assert (abs(ours.estimate.to_numpy() - [2, 0.1]) < 3 * ours.std_error.to_numpy()).all()
+    assert np.allclose(ours.std_error, theirs.std_error, rtol=0.1)
+
+
+def test_a_split_too_slightly_off_for_one_shard_is_found_in_them_all():
+    d = np.random.default_rng(0).permutation(np.arange(ROWS) < 0.53 * ROWS)
+    sharded, whole = both(DATA.assign(d=1 * d), propensity=0.5)
+    assert sharded.warnings_ == whole.warnings_ and "2,332" in whole.warnings_[0]
+
+
+def test_the_forest_mends_in_shards_what_the_pilot_misses():
+    """The scores of all shards fill the leaves, so with no plug-in a step is still found."""
+    data = DATA.assign(z=np.random.default_rng(1).uniform(size=ROWS))
+    data["y"] += data.d * (2 * ((data.x > 0.5) ^ (data.z > 0.5)) - 1 - 2 * data.x)
+    corners = {"x": [0.2, 0.2, 0.8, 0.8], "z": [0.2, 0.8, 0.2, 0.8]}
+    with patch("drrf_cli.estimator.auto.sharded.shrink_variation", lambda *_: 0.0):
+        forest = fit_file(data, targets="x,z")
+    assert "plug-in 0.00" in forest.choices_["shrinkage weights"]
+    assert np.abs(forest.predict(corners) - [0, 2, 2, 0]).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    "options", [["--unit", "id", "--time", "t"], ["--running", "w0", "--cutoff", "0"]]
+)
+def test_what_needs_memory_says_so_before_it_reads_the_rows(drrf, options, monkeypatch):
+    def run_out(*arguments):
+        raise MemoryError
+
+    DATA.assign(id=np.arange(ROWS) // 4, t=np.arange(ROWS) % 4).to_parquet("large.parquet")
+    monkeypatch.setattr("drrf_cli.files.stored.read_sheets", run_out)
+    failed = drrf("fit", "large.parquet", *QUICK, *options)
+    assert failed.code and "cannot be divided into shards" in failed.err.splitlines()[0]
 
 
 def test_the_checks_say_what_they_say_in_memory():
@@ -150,10 +206,12 @@ def test_the_checks_say_what_they_say_in_memory():
     data = pd.concat([data, data.sum(numeric_only=True).to_frame().T], ignore_index=True)
     data["flag"] = data.flag.astype(float)
     sharded, whole = both(data)
-    assert sharded.warnings_ == whole.warnings_
+    assert in_words(sharded.warnings_) == in_words(whole.warnings_)
+    assert sharded.warnings_[1].endswith("(In shard 1 of 3.)")
     assert ["row of totals" in w for w in whole.warnings_] == [True, False]
     assert "no treated rows where region = north (880 rows" in whole.warnings_[1]
-    assert sharded.notices_[:3] == whole.notices_[:3] and "-99999 in row 4001" in whole.notices_[0]
+    assert {*in_words(whole.notices_[1:3])} <= {*in_words(sharded.notices_)}
+    assert any("-99999 in row 4001" in notice for notice in sharded.notices_)
 
 
 def test_a_leak_and_copies_in_other_shards_are_found():

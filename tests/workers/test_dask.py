@@ -79,17 +79,19 @@ def test_every_worker_keeps_its_copy_and_the_log_is_left_as_it_was(cluster):
     assert logging.getLogger("distributed").level == level
 
 
-def test_shards_give_the_local_model_and_the_client_reads_no_control(
+def test_shards_give_the_local_model_and_the_client_reads_no_piece(
     cluster, drrf, small_shards, monkeypatch
 ):
     address, _, _ = cluster
     DATA.to_parquet("data.parquet")
     DATA.to_csv("data.csv", index=False)
-    local, read, column = drrf("fit", "data.parquet", *QUICK, "-o", "-"), set(), ParquetTable.column
-    monkeypatch.setattr(ParquetTable, "column", lambda *call: read.add(call[1]) or column(*call))
-    remote = drrf("fit", "data.parquet", *QUICK, "--scheduler", address, "-o", "-")
-    assert "2 of about" in remote.err and remote.data == local.data
-    assert list(DATA.columns[sorted(read)]) == ["y", "d", "x"]
+    drrf("fit", "data.parquet", *QUICK, "-o", "local.drrf")
+    with monkeypatch.context() as here:
+        here.delattr(ParquetTable, "cells")
+        remote = drrf("fit", "data.parquet", *QUICK, "--scheduler", address, "-o", "remote.drrf")
+    assert remote.code == 0 and "2 of about" in remote.err
+    assert Path("remote.drrf").read_bytes() == Path("local.drrf").read_bytes()
+    assert drrf("scores", "remote.drrf").data == drrf("scores", "local.drrf").data
 
     sent = drrf("fit", "data.csv", *QUICK, "--scheduler", address, "-o", "sent.drrf")
     assert "This machine reads the data" in sent.err
@@ -102,9 +104,9 @@ def test_a_worker_that_dies_with_its_shards_costs_only_time(cluster, small_shard
     doomed = subprocess.Popen([*WORKER, address], stderr=subprocess.DEVNULL)
 
     def kill_midway(stage, done, total):
-        if stage == "Shards" and done == 1:
+        if stage == "Pilot" and doomed.poll() is None:
             held = client.has_what().values()
-            assert all(any("stack_pieces" in key for key in keys) for keys in held)
+            assert all(any("run_and_pack" in key for key in keys) for keys in held)
             doomed.kill()
 
     try:
