@@ -124,11 +124,11 @@ def messy(rng: Generator, rows: int) -> Problem:
     return problem
 
 
-def many_targets(rng: Generator, rows: int, targets: int) -> Problem:
+def many_targets(rng: Generator, rows: int, targets: int, queries: int = 300) -> Problem:
     def effect(x: np.ndarray) -> np.ndarray:
         return curve(x[0]) + 1.5 * x[1] + (x[2] > 0.5) * x[3] - 0.5 * x[4]
 
-    x, query = rng.uniform(size=(targets, rows)), rng.uniform(size=(targets, 300))
+    x, query = rng.uniform(size=(targets, rows)), rng.uniform(size=(targets, queries))
     w = rng.standard_normal((5, rows))
     d = rng.binomial(1, expit(0.6 * w[0] + 1.5 * (x[0] - 0.5)))
     y = effect(x) * d + w[0] + 2 * x[0] * x[1] + rng.normal(size=rows)

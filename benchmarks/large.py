@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -21,14 +22,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 from common import in_processes, parser, print_table
-from hard_designs import DESIGNS
+from hard_designs import DESIGNS, many_targets
 from ours import run_drrf
 from paper_designs import true_effect
 from problems import FIRST_REPORT_SEED
 from processes import DRRF, Cost, cost
 
 CONTROLS, PART_ROWS = 40, 2_000_000
-COMPARED = ("effect_in_controls", "shifting_confounding", "skewed_dose", "targets_5")
+COMPARED = {
+    **{n: DESIGNS[n][0] for n in ("effect_in_controls", "shifting_confounding", "skewed_dose")},
+    # At few queries, one that falls just beside this design's step would decide the error.
+    "targets_5": partial(many_targets, targets=5, queries=20_000),
+}
 COMPARED_ROWS, DRAWS = 1_000_000, 3
 FEWER_ROWS, CLUSTER_ROWS = 2_000_000, 4_000_000
 WORKER_MEMORY = "1300MB"  # The larger table is 1,376 MB, in memory or on disk.
@@ -77,7 +82,7 @@ def measure_sizes(folder: Path, sizes: tuple[int, ...]) -> None:
 
 
 def one_draw(design: str, seed: int, sharded: bool) -> tuple[float, float, float]:
-    problem = DESIGNS[design][0](np.random.default_rng(seed), COMPARED_ROWS)
+    problem = COMPARED[design](np.random.default_rng(seed), COMPARED_ROWS)
     with (
         tempfile.TemporaryDirectory() as folder,
         patch("drrf_cli.fitting.sharding.dealing.LARGE_ROWS", COMPARED_ROWS - 1),

@@ -231,7 +231,8 @@ cdef class Search(State):
             if ramp.shape == LINE or not self.slide(ramp, k):
                 return
         elif lot < RESHAPE:
-            self.draw_shape(ramp, group)
+            if not (self.uniform() < REUSE and self.borrow(ramp, k)):
+                self.draw_shape(ramp, group)
             if ramp.shape == was.shape == LINE and ramp.anchor == was.anchor:
                 return
         elif lot < REPLACE:
@@ -258,14 +259,34 @@ cdef class Search(State):
                 odds = self.odds[other] / self.odds[group]
         self.offer(&new, k, log(self.uniform() / odds))
 
+    cdef bint borrow(self, Ramp* ramp, int own) noexcept nogil:
+        """Copy a ramp that another product has in the same column. False if there is none.
+
+        On many rows, ends that are drawn afresh hardly ever fall on a threshold.
+        """
+        cdef int k, j, seen = 0
+        for k in range(self.fixed, self.size):
+            for j in range(self.each[k].order * (k != own)):
+                if self.each[k].ramps[j].column == ramp.column:
+                    seen += 1
+                    if not self.below(seen):
+                        ramp[0] = self.each[k].ramps[j]
+        return seen
+
     cdef bint slide(self, Ramp* ramp, int k) noexcept nogil:
-        """Move a ramp's ends, on any scale up to the whole range. False if off the edge."""
+        """Move a ramp's ends, on any scale up to the whole range. False if off the edge.
+
+        A bend may also close to a step, which is what few rows could not tell it from.
+        """
         cdef double sharpness = fabs(self.exact.coefs[k]) * self.exact.lengths[k]
         if ramp.shape == STEP:
             sharpness = min(sharpness * sharpness, self.rows)
         cdef double scale = exp(-self.uniform() * log(max(sharpness / FINEST_SLIDE, LEAST_SCALES)))
         cdef double shift = (self.uniform() - 0.5) * scale
-        cdef int ends = self.below(3) if ramp.shape == BEND else 2
+        cdef int ends = self.below(4) if ramp.shape == BEND else 2
+        if ends == 3:
+            ramp.shape, shift = STEP, 0
+            ramp.low_rank = ramp.high_rank = (ramp.low_rank + ramp.high_rank) / 2
         cdef double margin = OVERHANG if ramp.shape == BEND else 0
         if ramp.shape == HINGE:
             ends = ramp.anchor > 0
