@@ -16,6 +16,7 @@ NUMBER, FLAG, DAY, CATEGORY = KINDS = ("number", "flag", "date", "category")
 FLAGS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 TRUTH = FLAGS | {"n": 0.0, "y": 1.0, "f": 0.0, "t": 1.0}
 JUDGED_ROWS = 1000  # Spread evenly over a column. Reading then checks every cell.
+GLANCED_ROWS = 100  # If so many cells from all over a column are numbers, most are.
 FEW_CODES = 50  # Digits stored as text are codes up to this many, and perhaps numbers beyond.
 POSTCODE_DIGITS = 5  # From this width up, digits of one width that repeat are codes however many.
 
@@ -58,19 +59,27 @@ def has_leading_zero(digits: pa.Array) -> bool:
     return bool(np.any((firsts == ord("0")) & (widths > 1)))
 
 
+def spread_over(cells: pa.Array, most: int) -> pa.Array:
+    return arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // most))
+
+
+def are_decimals(cells: pa.Array) -> bool:
+    """The commonest case, settled by a few cells and without patterns."""
+    values = try_cast(spread_over(cells, GLANCED_ROWS))
+    return values is not None and bool(np.isfinite(values).all() and np.any(values % 1))
+
+
 def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
     """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
-    cells = arrow.call("drop_null", tidy(written))
+    if are_decimals(written) or are_decimals(cells := arrow.call("drop_null", tidy(written))):
+        return NUMBER
     if not len(cells):  # With no number beside them, .c and .h are names and not Stata's blanks.
         has_names = arrow.is_among(arrow.call("ascii_lower", written), EXTENDED_BLANKS).any()
         return CATEGORY if has_names and not numeric_role else NUMBER
-    subset = arrow.take(cells, np.arange(0, len(cells), 1 + len(cells) // JUDGED_ROWS))
+    subset = spread_over(cells, JUDGED_ROWS)
     few = len(arrow.call("unique", subset)) <= FEW_CODES
     if few and are_flags(cells):
         return FLAG
-    values = try_cast(subset)
-    if values is not None and np.isfinite(values).all() and np.any(values != np.floor(values)):
-        return NUMBER  # The commonest case, settled without patterns.
     if np.mean(are_numbers(subset)) < 0.5:
         return DAY if are_dates(subset.to_pylist(), numeric_role) else CATEGORY
     if numeric_role or not arrow.text_bytes(cells).isdigit():

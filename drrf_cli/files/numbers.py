@@ -55,8 +55,8 @@ def narrow(cells: pa.Array) -> pa.Array:
 
 def tidy(cells: pa.Array) -> pa.Array:
     """Trimmed cells, with null for each spelling of a blank."""
-    if not arrow.text_bytes(cells).translate(None, b"0123456789.-"):  # As most columns are.
-        return arrow.blank_out(cells, arrow.is_among(cells, ("", ".")))
+    if not arrow.text_bytes(cells).translate(None, b"0123456789.-e"):  # As most columns are.
+        return arrow.blank_out(cells, arrow.is_among(cells, ("", ".", ".e")))
     cells = arrow.call("utf8_trim_whitespace", narrow(cells))
     return arrow.blank_out(cells, arrow.is_among(arrow.call("ascii_lower", cells), NUMBER_BLANKS))
 
