@@ -32,13 +32,21 @@ DRAWS = {
     "baselines": 1,
     "shapes": 2,
     "many": 1,
+    "parts": 10,
 }
 GROWTH = 8
 SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
 ABLATED_PAPER = ("binary2", "continuous2")
 ABLATED_FIELD = ("unrelated_arms", "targeted_selection", "wild_noise", "subgroup")
 ABLATED_SHAPES = ("risk_score", "surface_confounding", "small_slopes", "districts")
-FOREST_SHAPES = ("districts", "hot_spots", "hills_6")
+FOREST_SHAPES = ("districts", "segments", "hot_spots", "hills_6")
+# Parts that serve one kind of data, each with a design of that kind.
+NARROW_PARTS = {
+    "auto-no-noise": ("field", "skewed_spending", 0),
+    "auto-no-clip": ("hard", "heavy_tails", 1),
+    "auto-no-regions": ("hard", "uneven_dose", 1),
+    "auto-no-boosting": ("hard", "nonlinear_confounding", 8),
+}
 # BCF takes long on many rows, so it runs only where the shapes lie near the axes.
 BCF_SHAPES = ("seasons", "hot_spots", "districts", "sites")
 
@@ -63,9 +71,9 @@ class Cell(list):
         return float(np.mean([np.mean(np.abs(r["error"]) <= z * r["std_error"]) for r in self]))
 
     @property
-    def worst_average(self) -> float:
-        """The error of the average, in its own standard errors."""
-        return max(abs(r["average"] - r["true_average"]) / r["average_error"] for r in self)
+    def average_errors(self) -> np.ndarray:
+        """Each draw's, in its own standard errors."""
+        return np.array([(r["average"] - r["true_average"]) / r["average_error"] for r in self])
 
     def brief(self) -> str:
         return f"{self.rmse:.3f}, {self.coverage():.0%}" if self else "n/a"
@@ -235,7 +243,7 @@ def shape_table(data: Path | None) -> None:
             [group, *columns, f"at {MANY_ROWS:,} rows", columns[1], "RMSE over that on few"], rows
         )
         few_mean, many_mean = map(geometric_mean, (ratios[::2], ratios[1::2]))
-        worst = max(cell.worst_average for cell in ours.values())
+        worst = max(np.abs(cell.average_errors).max() for cell in ours.values())
         print(
             f"Geometric means {few_mean:.2f} and {many_mean:.2f}. Worst average: {worst:.1f} s.e.\n"
         )
@@ -253,7 +261,7 @@ def ablation_table(data: Path | None) -> None:
     draws += [Draw("field", design, 0, FIRST_REPORT_SEED) for design in ABLATED_FIELD]
     draws += [Draw("shapes", design, 0, FIRST_REPORT_SEED) for design in ABLATED_SHAPES]
     whole, rows = run(data, draws, "auto"), []
-    for method in ("auto", *ABLATIONS):
+    for method in ("auto", *(name for name in ABLATIONS if name not in NARROW_PARTS)):
         cells = run(data, draws, method)
         ratios = {key[0]: cells[key].rmse / whole[key].rmse for key in whole}
         worst = max(ratios, key=ratios.get)
@@ -270,6 +278,16 @@ def ablation_table(data: Path | None) -> None:
     print_table(["removed", "RMSE ratio", "worst ratio", "90% cover", "worst cover"], rows)
 
 
+def part_table(data: Path | None) -> None:
+    rows = []
+    for method, design in NARROW_PARTS.items():
+        draws = [Draw(*design, seed) for seed in seeds(DRAWS["parts"])]
+        cells = (cell for name in ("auto", method) for cell in run(data, draws, name).values())
+        figures = (f"{cell.brief()}, {cell.average_errors.mean():+.1f}" for cell in cells)
+        rows.append([method.partition("-no-")[2], design[1], *figures])
+    print_table(["RMSE, 90% cover, the average's bias in s.e.", "design", "with", "without"], rows)
+
+
 TABLES = {
     "field": field_table,
     "paper": lambda data: paper_table(data, "auto", DRAWS["paper"]),
@@ -281,6 +299,7 @@ TABLES = {
     "shapes": shape_table,
     "forest": forest_table,
     "ablation": ablation_table,
+    "parts": part_table,
 }
 
 if __name__ == "__main__":

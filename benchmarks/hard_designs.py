@@ -1,6 +1,7 @@
 """Simulations of what real data does, each with a closed-form effect curve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -76,6 +77,15 @@ def skewed_dose(rng: Generator, rows: int) -> Problem:
     return one_target(y, d, x, w, (1 + GRID) * np.exp(-0.25 * GRID + 0.41 / 8))
 
 
+def uneven_dose(rng: Generator, rows: int) -> Problem:
+    """The dose is varied ten times as much in half of the rows."""
+    x, w = draw(rng, rows)
+    hidden = np.tanh(w[0] * w[1]) + w[2]
+    d = np.where(x > 0.5, 1, 0.1) * (hidden + rng.normal(size=rows))
+    problem = one_target(curve(x) * d + hidden + rng.normal(size=rows), d, x, w, curve(GRID))
+    return replace(problem, average=curve(x).mean())
+
+
 def policy(rng: Generator, rows: int) -> Problem:
     x, w = draw(rng, rows)
     d = 0.7 * w[0] + np.abs(w[1]) + rng.normal(size=rows)
@@ -147,6 +157,7 @@ DESIGNS: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     "rare_outcome": (rare_outcome, 4000),
     "heavy_tails": (heavy_tails, 4000),
     "skewed_dose": (skewed_dose, 4000),
+    "uneven_dose": (uneven_dose, 4000),
     "policy": (policy, 4000),
     "no_effect": (partial(linear, effect=np.zeros_like), 4000),
     "few_rows": (linear, 300),

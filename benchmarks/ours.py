@@ -1,6 +1,8 @@
 """drrf on a problem, as a user would run it, or with one part of the default swapped out."""
 
+from contextlib import nullcontext
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from problems import Problem
@@ -8,6 +10,7 @@ from problems import Problem
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.estimator.auto.features import build_covariates
+from drrf_cli.estimator.auto.mars import chain
 from drrf_cli.estimator.auto.method import AutoMethod
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.files.reading import read_whole
@@ -38,6 +41,14 @@ ABLATIONS = {
     ),
     "auto-no-riesz": AutoMethod(improve_representer=nothing),
     "auto-no-selection": AutoMethod(treatment_predictors=nothing),
+    "auto-no-regions": AutoMethod(find_regions=lambda *_: []),
+    "auto-no-noise": None,
+    "auto-no-clip": None,
+}
+# Parts that lie within a chain of Bayesian MARS, where a method has no field for them.
+PATCHES = {
+    "auto-no-noise": {"noise_sizes": lambda residuals, *_: np.ones(len(residuals))},
+    "auto-no-clip": {"choose_clip": lambda residuals: np.inf},
 }
 
 
@@ -50,9 +61,10 @@ def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
         seed=seed,
         **problem.options,
     )
-    (model,) = fit_table(
-        spec, Runtime(jobs=1), problem.train, Reading(), method=ABLATIONS.get(method)
-    )
+    with patch.multiple(chain, **PATCHES[method]) if method in PATCHES else nullcontext():
+        (model,) = fit_table(
+            spec, Runtime(jobs=1), problem.train, Reading(), method=ABLATIONS.get(method)
+        )
     targets = QueryReader(model.schema).encode(read_whole(problem.query, [], Reading()))
     answer = model.intervals(targets, np.ones(1))
     average = model.estimand.lines(model.training.totals[0], 0.95)[0]

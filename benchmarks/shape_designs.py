@@ -125,6 +125,14 @@ def districts(rng, rows):
     return observe(rng, x, expit(x[:, 0] - x[:, 1]), x[:, 0] + x[:, 2], 1 + effect[nearest])
 
 
+def segments(rng, rows):
+    """A chequerboard of bands in three columns, with an effect for each of its 64 cells."""
+    cuts, effect = np.sort(rng.uniform(0.15, 0.85, (3, 3))), rng.normal(size=(4, 4, 4))
+    x = np.column_stack([rng.uniform(size=(rows, 3)), rng.normal(size=(rows, 4))])
+    cell = tuple(np.searchsorted(own, column) for own, column in zip(cuts, x.T, strict=False))
+    return observe(rng, x, expit(x[:, 0] - x[:, 1]), x[:, 0] + x[:, 3], 1 + 0.5 * effect[cell])
+
+
 def sites(rng, rows):
     """A level, an uptake and an effect for each of 50 sites."""
     level, uptake, effect = rng.normal(size=(3, 50))
@@ -208,7 +216,8 @@ HELD_OUT = {
     purchases_4: 6000,
     tumours_network: 3000,
 }
-DESIGNS = {design.__name__: (design, rows) for design, rows in (TUNED | HELD_OUT).items()}
+ABLATED = {segments: MANY_ROWS}  # It is run beside no peer.
+DESIGNS = {each.__name__: (each, rows) for each, rows in (TUNED | HELD_OUT | ABLATED).items()}
 
 
 def shape_problem(name: str, seed: int, rows: int = 0) -> Problem:
