@@ -12,10 +12,14 @@ from drrf_cli.scores.linear import Score
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 
-MAX_ROWS = 100_000  # That a small forest learns from. More would rank a little better, slowly.
+MAX_ROWS = 100_000  # That a fold's forest or rule learns from. More would gain little, slowly.
 LEAST_CLUSTERS = 6
 # Bags × rows are held to a budget. More would only smooth the predictions a little.
 BAG_ROWS, BAG_RANGE = 400_000, (4, 40)
+
+
+def at_most(index: Array) -> Array:
+    return index[:: 1 + len(index) // MAX_ROWS]
 
 
 def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
@@ -29,7 +33,7 @@ def small_forest(
     """A forest on the rows at `index`, or None if they are too few, or have no targets."""
     if not len(index):
         return None
-    train = rows.take(index[:: 1 + len(index) // MAX_ROWS])
+    train = rows.take(at_most(index))
     if train.cluster_count < LEAST_CLUSTERS or not len(rows.levels):
         return None
     term = plan_term(model.bins, train, seed, Workers())
@@ -40,10 +44,12 @@ def small_forest(
 
 def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:
     """Learn without one fold, and predict it and the fold before it."""
-    seed, others = child_seed(model.record.seed, Stream.VALUATION, fold), ~folds[fold]
-    forest = small_forest(model, rows, np.flatnonzero(others), seed)
+    others = np.delete(np.arange(len(rows)), folds[fold])
+    forest = small_forest(
+        model, rows, others, child_seed(model.record.seed, Stream.VALUATION, fold)
+    )
     mean = np.average(rows.labels[others], weights=rows.weights[others])
-    asked = (rows.codes.compress(folds[number], axis=1) for number in (fold, fold - 1))
+    asked = (rows.codes.take(folds[number], axis=1) for number in (fold, fold - 1))
     return [forest.predict(codes) if forest else np.full(codes.shape[1], mean) for codes in asked]
 
 

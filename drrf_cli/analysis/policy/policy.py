@@ -80,7 +80,7 @@ class Policy:
 
     @cached_property
     def rule(self) -> Rule | None:
-        everyone = np.ones(len(self.model.training.rows), bool)
+        everyone = np.arange(len(self.model.training.rows))
         return self.held_out.learn_rule(everyone, self.prices, self.depth) if self.depth else None
 
     @property
@@ -108,7 +108,10 @@ class Policy:
         return allowed
 
     def rewards(self, targets: Array, prices: Prices) -> Array:
-        effects = self.model.predict(targets, self.jobs)["effect"]
+        is_own = targets is self.model.training.targets
+        effects = (
+            self.held_out.fitted if is_own else self.model.predict(targets, self.jobs)["effect"]
+        )
         return np.where(self.allowed(targets), prices.rewards(effects), -np.inf)
 
     def choose(self, targets: Array, prices: Prices, weights: Array) -> Array:

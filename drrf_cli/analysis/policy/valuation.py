@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.held_out import held_out_effects
+from drrf_cli.analysis.held_out import at_most, held_out_effects
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
 from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
@@ -88,9 +88,10 @@ class HeldOut:
 
     @cached_property
     def folds(self) -> list[Array]:
+        """Each one's rows."""
         rng = np.random.default_rng(self.model.record.seed)
         numbers = deal_folds(self.rows.clusters, FOLDS, rng)
-        return [numbers == fold for fold in np.unique(numbers)]
+        return [np.flatnonzero(numbers == fold) for fold in np.unique(numbers)]
 
     @cached_property
     def scores(self) -> Array:
@@ -116,6 +117,11 @@ class HeldOut:
     def effects(self) -> tuple[Array, Array]:
         return held_out_effects(self.model, self.folds, self.workers)
 
+    @cached_property
+    def fitted(self) -> Array:
+        """The model's own effects at its rows."""
+        return self.model.predict(self.model.training.targets, self.workers.jobs)["effect"]
+
     def mean(self, values: Array) -> Estimate:
         return mean_of(self.model, self.rows.of(values))
 
@@ -126,9 +132,9 @@ class HeldOut:
         weights = self.rows.weights[rows]
         return learn_rule(
             self.model.schema.targets,
-            self.model.training.targets[:, rows],
-            rewards=self.rewards(prices)[:, rows],
-            costs=(prices.costs * self.allowed)[:, rows],
+            self.model.training.targets.take(rows, axis=1),
+            rewards=self.rewards(prices).take(rows, axis=1),
+            costs=(prices.costs * self.allowed).take(rows, axis=1),
             weights=weights,
             limit=None if prices.budget is None else prices.limit(weights),
             depth=depth,
@@ -137,10 +143,11 @@ class HeldOut:
     def try_rule(self, prices: Prices, depth: int) -> Trial:
         targets, folds = self.model.training.targets, self.folds
         arms, rival_arms = np.zeros((2, targets.shape[1]), np.intp)
-        rules = self.workers.map("", self.learn_rule, [~fold for fold in folds], prices, depth)
+        learners = [at_most(np.delete(np.arange(len(arms)), fold)) for fold in folds]
+        rules = self.workers.map("", self.learn_rule, learners, prices, depth)
         for number, rule in enumerate(rules):
             for given, fold in ((arms, folds[number]), (rival_arms, folds[number - 1])):
-                given[fold] = rule.assign(targets[:, fold])
+                given[fold] = rule.assign(targets.take(fold, axis=1))
         return Trial(self.earned(arms, prices), arms, rival_arms)
 
     def upgrades(self, prices: Prices) -> list[Upgrades]:
@@ -154,7 +161,7 @@ class HeldOut:
         for fold, steps in zip(self.folds, upgrades, strict=True):
             weights = self.rows.weights[fold]
             arms[fold] = steps.assign(prices.limit(weights))
-            costs = of_arms(prices.costs[:, fold], arms[fold])
+            costs = prices.costs[arms[fold], fold]
             rate = steps.next_rate(prices.limit(weights))
             charge[fold] = rate * (costs - np.average(costs, weights=weights))
         return self.earned(arms, prices) - charge
