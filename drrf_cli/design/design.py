@@ -48,6 +48,7 @@ class Shard:
 
     number: int = 0
     count: int = 1
+    folds: int | None = None  # The same in all, since their folds are joined.
     levels: dict[str, Encoding] = field(default_factory=dict)  # Of the targets that are categories.
     imbalance: dict[str, float] = field(default_factory=dict)  # An experiment's p-values.
 

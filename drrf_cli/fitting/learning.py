@@ -22,8 +22,6 @@ from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.specification import Specification
 from drrf_cli.workers.threads import Workers
 
-SHARD_FOLDS = 4  # As for any large sample, and the same in all shards, whose folds are joined.
-
 
 def pose_task(design: Design, moments: Moments, spec: Specification, cross: Crossfit) -> Task:
     sample = design.sample
@@ -65,7 +63,7 @@ class MethodLearner:
         if design.shard is None:
             return Crossfit(design.sample, child_seed(self.spec.seed), self.workers)
         seed = child_seed(self.spec.seed, Stream.SHARD, design.shard.number)
-        return Crossfit(design.sample, seed, self.workers, SHARD_FOLDS)
+        return Crossfit(design.sample, seed, self.workers, design.shard.folds)
 
     def task(self, design: Design, moments: Moments) -> Task:
         return pose_task(design, moments, self.spec, self.deal(design))

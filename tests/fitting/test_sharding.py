@@ -12,7 +12,7 @@ from helpers import GRID, QUICK, average_of, fit, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import InputError
-from drrf_cli.fitting.sharding import scouting
+from drrf_cli.fitting.sharding import dealing, scouting
 
 pytestmark = pytest.mark.usefixtures("small_shards", "few_folds")
 ROWS = 4400
@@ -54,6 +54,16 @@ def test_a_sorted_file_gives_the_true_effect_from_every_row(key):
         whole.ci(GRID).to_pandas().std_error.mean(), 0.5
     )
     assert not sharded.warnings_
+
+
+def test_many_large_shards_do_with_two_folds_each(monkeypatch):
+    monkeypatch.setattr(dealing, "MANY_SHARDS", 3)
+    monkeypatch.setattr(dealing, "HALVED_ROWS", 1000)
+    forest = fit_file(DATA)
+    answer = forest.ci(GRID).to_pandas()
+    assert forest.choices_["folds"] == "2"
+    assert (np.abs(answer.effect - 1 - 2 * GRID["x"]) < 3 * answer.std_error).all()
+    assert answer.std_error.max() < 0.1
 
 
 def test_every_kind_of_input_and_any_number_of_jobs_write_one_model(drrf):

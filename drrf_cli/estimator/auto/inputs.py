@@ -5,6 +5,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import unit_variance
 from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.forest.bins import encode_numbers
 from drrf_cli.sample import Sample, thinned
 
 # What boosting sees. More of each finds finer patterns, and costs time in proportion.
@@ -25,7 +26,7 @@ def quantile_cuts(values: Array) -> Array:
 
 def coarsen(values: Array) -> Array:
     """A column as quantile ranks, with blanks lowest."""
-    ranks = 1 + np.searchsorted(quantile_cuts(values), values)
+    ranks = 1 + encode_numbers(quantile_cuts(values).astype(float), values, 0)
     return np.where(np.isnan(values), 0, ranks).astype(np.uint8)
 
 

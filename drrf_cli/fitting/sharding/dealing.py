@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
+from drrf_cli.estimator.crossfit import LEAST_FOLDS
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import label_key
 from drrf_cli.files.readers.batches import stream_bytes
@@ -20,6 +21,7 @@ from drrf_cli.seeds import Stream, child_seed
 LARGE_ROWS, LARGE_CELLS = 1_000_000, 30_000_000
 # Larger shards learn better nuisances, and take more memory: about a gigabyte at these sizes.
 SHARD_CELLS, LEAST_SHARD_ROWS, MOST_SHARD_ROWS = 11_000_000, 50_000, 250_000
+MANY_SHARDS, HALVED_ROWS = 8, 200_000  # Bayesian MARS could not use more than half of these rows.
 WHOLE_SHARE = 0.005  # A group stays whole up to this share of a shard. Larger ones are spread.
 PIECE_CELLS = 24_000_000  # That are read at once. Fewer would make more tasks for a scheduler.
 SAMPLING, DEALING, POOLING = range(3)  # Each has random numbers of its own.
@@ -32,6 +34,11 @@ def is_large(rows: int, columns: int) -> bool:
 def shard_count(rows: int, width: int) -> int:
     size = min(max(SHARD_CELLS // max(width, 1), LEAST_SHARD_ROWS), MOST_SHARD_ROWS)
     return -(-rows // size) if is_large(rows, width) else 1
+
+
+def fold_count(rows: int, shards: int) -> int:
+    """In each shard. Many large ones give enough fits to average, and enough rows, with two."""
+    return 2 if shards >= MANY_SHARDS and rows > shards * HALVED_ROWS else LEAST_FOLDS
 
 
 def pieces_of(table: StoredTable, columns: list[int]) -> list[range]:

@@ -171,4 +171,4 @@ def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tu
         schema=schema,
         reading=replace(table.reading.apart(), settled=sample.reading.settled),
     )
-    return dealer, Shard(count=count, levels=levels)
+    return dealer, Shard(count=count, folds=dealing.fold_count(rows, count), levels=levels)
