@@ -72,6 +72,12 @@ def test_the_ratios_match_a_lognormal_law_and_remove_its_confounding():
     )
 
 
+def test_auto_keeps_a_common_dose_but_not_its_sixteen_digits():
+    prices = np.repeat([1.58, 1.99, 2.49], 100)
+    assert auto_labels(prices, np.ones(300)) == ["1.58", "1.99", "2.49"]
+    assert auto_labels(np.log(prices), np.ones(300)) == ["0.457425", "0.688", "0.91228"]
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_auto_gives_distinct_doses_within_the_data_that_a_spline_spans(seed):
     rng = np.random.default_rng(seed)

@@ -10,7 +10,9 @@ from drrf_cli.limits import enforce
 
 AUTO = "auto"
 AUTO_SHARES = [0.1, 0.3, 0.5, 0.7, 0.9]  # Each further dose costs a forest.
-ROUNDING = 0.25  # Of the distance to the next dose, that one may move to be a rounder number.
+# Of the distance to the next dose, that one may move to be a rounder number. A common dose, such as
+# the log of a list price, only sheds digits that mean nothing.
+ROUNDING, COMMON_ROUNDING = 0.25, 0.001
 # A dose is rare if its nearest so many rows, or this share of them, are not all within this part
 # of the doses' usual range.
 NEAR_ROWS, NEAR_SHARE, NEAR = 20, 0.05, 0.125
@@ -56,7 +58,7 @@ def auto_labels(dose: Array, weights: Array) -> list[str]:
         chosen = np.union1d(chosen, quantiles(rest, weights[~pile] * (rest != chosen), [0.5]))
     gaps = np.diff(chosen, prepend=-np.inf, append=np.inf)
     is_common = [np.mean(rest == value) > NEAR_SHARE for value in chosen]
-    rooms = np.where(is_common, 0, ROUNDING * np.minimum(gaps[:-1], gaps[1:]))
+    rooms = np.where(is_common, COMMON_ROUNDING, ROUNDING) * np.minimum(gaps[:-1], gaps[1:])
     labels = [
         rounded_label(value, room, distinct[0], distinct[-1])
         for value, room in zip(chosen.tolist(), rooms, strict=True)
