@@ -34,7 +34,7 @@ class Layout:
 
 def tidy_grid(values: Array, are_days: bool) -> Array:
     """Quantiles, rounded as far as keeps them apart. Days are left as they occur."""
-    grid = np.unique(np.quantile(values, GRID, method="inverted_cdf"))
+    grid = np.unique(np.quantile(np.sort(values), GRID, method="inverted_cdf"))
     if len(grid) < 2 or are_days:
         return grid
     digits = 1 - int(np.floor(np.log10(np.diff(grid).min())))

@@ -38,7 +38,7 @@ class Means:
 
 
 def spline_knots(values: Array, count: int) -> Array:
-    inner = np.unique(np.quantile(values, np.linspace(0, 1, count + 1)))
+    inner = np.unique(np.quantile(np.sort(values), np.linspace(0, 1, count + 1)))
     return np.concatenate([[inner[0]] * 3, inner, [inner[-1]] * 3])
 
 
@@ -114,7 +114,8 @@ def smooth_means(
     low, span = values.min(), np.ptp(values)
     values, grid = (values - low) / span, np.clip((grid - low) / span, 0, 1)
     knots = spline_knots(values, int(np.clip(len(values) // ROWS_PER_KNOT, 1, MOST_KNOTS)))
-    basis = BSpline.design_matrix(values, knots, 3)
+    # All lie within the knots, and the check of that would take as long as the rest.
+    basis = BSpline.design_matrix(values, knots, 3, extrapolate=True)
     weights, centre = weights / weights.sum(), np.average(scores, weights=weights)
     scores = scores - centre
 

@@ -69,6 +69,12 @@ def facts_html(models: list[Model], model: Model, notices: list[str]) -> list[st
     ]
 
 
+def side_by_side(model: Model, jobs: int | None, *tasks: Callable[[], Any]) -> list[Any]:
+    """For tasks with long stretches that use one core. Only one of them may draw."""
+    with threadpool_limits(limits=1):
+        return [*Workers(jobs).unless_small(len(model.training)).map("", call, tasks)]
+
+
 def build_report(
     models: list[Model], model: Model, findings: Findings, stakes: dict[str, Any], jobs: int | None
 ) -> str:
@@ -90,10 +96,9 @@ def build_report(
             )
         ]
 
-    # Each has long stretches that use one core.
-    tasks: list[Callable[[], Any]] = [lambda: policy and recommend(policy, LEVEL), all_studies]
-    with threadpool_limits(limits=1):
-        advice, found = Workers(jobs).unless_small(len(model.training)).map("", call, tasks)
+    advice, found = side_by_side(
+        model, jobs, lambda: policy and recommend(policy, LEVEL), all_studies
+    )
     leading = [each for each in found if each.model is model]
     found = leading + [each for each in found if each.model is not model]
     findings.add(by_outcome(own))
@@ -102,11 +107,12 @@ def build_report(
     told.add(by_outcome(doubts))
 
     warnings = [tag("p", f"Warning: {message}", "warning") for message in told.warnings]
-    effects, whom = effects_html(models, leading), []
+    effects, whom = effects_html(models, leading), list[str]()
     if policy and advice:
         verdict = Verdict(policy, advice, models, any(each.drivers for each in leading))
-        decision = [*verdict.headline(), *warnings, *verdict.consequences()]
-        opening, whom = [box("section", "answer", decision), *effects], verdict.chapter()
+        headline = verdict.headline()
+        consequences, whom = side_by_side(model, jobs, verdict.consequences, verdict.chapter)
+        opening = [box("section", "answer", [*headline, *warnings, *consequences]), *effects]
     else:
         opening = [box("section", "answer", [*effects, *warnings])]
     parts = [

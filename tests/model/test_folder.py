@@ -122,7 +122,8 @@ def test_without_its_folder_a_model_predicts_and_says_what_it_cannot_do(drrf, ha
     before = [drrf(*command).data for command in commands]
     harm()
     assert [drrf(*command).data for command in commands] == before and all(before)
-    assert drrf("info", "m.drrf").code == 0
+    assert drrf("info", "m.drrf").code == drrf("export", "m.drrf", "-o", "slim.drrf").code == 0
+    assert drrf("ci", "slim.drrf", "data.parquet").data == before[1]
     for name, *options in NEEDING_ROWS:
         assert drrf(name, "m.drrf", *options).refused("m.drrf.scores", cause, "predict")
 
