@@ -52,7 +52,7 @@ def test_after_many_moves_the_regression_is_still_the_ridge_solution(rows):
     products, (_, mean, covariance) = search.products, search.regression
     design = evaluate(products, columns) * codings[products["coding"]]
     expected = np.linalg.inv(design @ design.T + np.diag(1 / products["variance"]))
-    assert len(products) > 4
+    assert len(products) >= 4  # The two constants, and the two true products.
     np.testing.assert_allclose(covariance, expected, atol=1e-6)
     np.testing.assert_allclose(mean, expected @ design @ y, atol=1e-6)
 

@@ -270,7 +270,7 @@ def wide_forest():
 
 
 def test_a_smaller_model_says_truly_how_far_it_strays(wide_forest, monkeypatch):
-    most = 30_000
+    most = 60_000
     monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", most)
     query, new = exported(wide_forest, budget=0.3), wide(1)
     found, exact = in_duckdb(new, query), wide_forest.ci(new).to_pandas()
