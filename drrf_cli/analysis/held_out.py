@@ -8,6 +8,7 @@ from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_plainly, honest_rules
 from drrf_cli.forest.rows import Rows
 from drrf_cli.model.model import Model
+from drrf_cli.sample import thinned
 from drrf_cli.scores.linear import Score
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
@@ -16,10 +17,6 @@ MAX_ROWS = 100_000  # That a fold's forest or rule learns from. More would gain 
 LEAST_CLUSTERS = 6
 # Bags × rows are held to a budget. More would only smooth the predictions a little.
 BAG_ROWS, BAG_RANGE = 400_000, (4, 40)
-
-
-def at_most(index: Array) -> Array:
-    return index[:: 1 + len(index) // MAX_ROWS]
 
 
 def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
@@ -33,7 +30,7 @@ def small_forest(
     """A forest on the rows at `index`, or None if they are too few, or have no targets."""
     if not len(index):
         return None
-    train = rows.take(at_most(index))
+    train = rows.take(thinned(index, MAX_ROWS))
     if train.cluster_count < LEAST_CLUSTERS or not len(rows.levels):
         return None
     term = plan_term(model.bins, train, seed, Workers())

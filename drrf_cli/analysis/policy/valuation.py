@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.analysis.held_out import at_most, held_out_effects
+from drrf_cli.analysis.held_out import MAX_ROWS, held_out_effects
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
 from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
 from drrf_cli.forest.rows import deal_folds
 from drrf_cli.model.model import Model
+from drrf_cli.sample import thinned
 from drrf_cli.scores.estimate import Estimate, Line
 from drrf_cli.scores.linear import Score
 from drrf_cli.workers.threads import Workers
@@ -143,7 +144,7 @@ class HeldOut:
     def try_rule(self, prices: Prices, depth: int) -> Trial:
         targets, folds = self.model.training.targets, self.folds
         arms, rival_arms = np.zeros((2, targets.shape[1]), np.intp)
-        learners = [at_most(np.delete(np.arange(len(arms)), fold)) for fold in folds]
+        learners = [thinned(np.delete(np.arange(len(arms)), fold), MAX_ROWS) for fold in folds]
         rules = self.workers.map("", self.learn_rule, learners, prices, depth)
         for number, rule in enumerate(rules):
             for given, fold in ((arms, folds[number]), (rival_arms, folds[number - 1])):
