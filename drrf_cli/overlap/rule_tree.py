@@ -1,6 +1,6 @@
 """A small tree that says, in conditions on the covariates, where some rows lie."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,12 +81,17 @@ def grow_rules(
         return [Node([], float(response.mean()), 1.0, True)]
     tests = screen_tests(seen, levels, response)
     answers = [answer for _, answer in tests]
-
-    def visit(node: Branch, conditions: list[Condition]) -> Iterator[Node]:
+    nodes = []
+    # A stack, since a closure that called itself would hold the columns until a collection.
+    waiting: list[tuple[Branch, list[Condition]]] = [
+        (grow_entropy_tree(answers, response, leaves), [])
+    ]
+    while waiting:
+        node, conditions = waiting.pop()
         share = len(node.rows) / len(response)
-        yield Node(conditions, float(response[node.rows].mean()), share, not node.children)
+        nodes.append(Node(conditions, float(response[node.rows].mean()), share, not node.children))
         if not node.children:
-            return
+            continue
         (left, right), (test, answer) = node.children, tests[node.column]
         if test.level == NUMERIC:
             values, above = seen[test.column], answer > node.cut
@@ -95,10 +100,9 @@ def grow_rules(
             else:
                 cut = (float(np.nanmax(values[~above])) + float(values[above].min())) / 2
                 test = replace(test, cut=cut)
-        yield from visit(left, [*conditions, replace(test, holds=not test.holds)])
-        yield from visit(right, [*conditions, test])
-
-    return list(visit(grow_entropy_tree(answers, response, leaves), []))
+        waiting.append((right, [*conditions, test]))
+        waiting.append((left, [*conditions, replace(test, holds=not test.holds)]))
+    return nodes
 
 
 def describe_condition(design: Design, condition: Condition, is_filled: bool) -> str:

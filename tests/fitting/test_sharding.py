@@ -1,5 +1,6 @@
 """Fits in shards, against known effects and against the same fit in memory."""
 
+import gc
 import re
 import tempfile
 from pathlib import Path
@@ -54,6 +55,21 @@ def test_a_sorted_file_gives_the_true_effect_from_every_row(key):
         whole.ci(GRID).to_pandas().std_error.mean(), 0.5
     )
     assert not sharded.warnings_
+
+
+def test_a_scored_shard_leaves_no_rows_for_the_cycle_collector():
+    """The command seldom collects, so memory would grow with every shard."""
+    fit_file(DATA, targets=None)  # Imports leave cycles of their own.
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        fit_file(DATA)
+        gc.collect()
+        held = gc.get_referents(*gc.garbage, *gc.get_referents(*gc.garbage))
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [value.shape for value in held if isinstance(value, np.ndarray)]
 
 
 def test_many_large_shards_do_with_two_folds_each(monkeypatch):
