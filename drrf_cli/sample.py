@@ -85,7 +85,7 @@ def standardise(values: Array) -> tuple[Array, Scaling]:
     if not len(known) or known.min() == known.max():
         return np.where(np.isnan(values), np.nan, 0.0), Scaling(known[0] if len(known) else 0.0)
     subset = thinned(known)
-    median = float(np.partition(subset, len(subset) // 2)[len(subset) // 2])
+    median = float(np.median(subset))
     distances = np.abs(subset - median)
     distances = distances[distances > 0] if distances.any() else np.abs(known - median).max()
     step = max(float(np.median(distances)), 1e-30 * np.ptp(known)) / GRID_STEPS

@@ -28,13 +28,11 @@ def test_a_coin_flip_on_a_skewed_outcome_shows_almost_no_heterogeneity():
     assert forest.predict(data).std() < 2 * 2 * data.y.std() / np.sqrt(2000)
 
 
-def test_negating_the_outcome_negates_the_effects():
-    """Exactly, unless the last digit of the rounded outcome turns one move of a chain."""
-    gaps = []
-    for data in (simulate(seed=seed) for seed in range(3)):
-        up, down = (fit(data.assign(y=sign * data.y)).ci(GRID).to_pandas() for sign in (1, -1))
-        gaps.append(np.max(np.abs(up.effect + down.effect) / up.std_error))
-    assert min(gaps) < 1e-4 and max(gaps) < 0.1
+@pytest.mark.parametrize("seed", range(3))
+def test_negating_the_outcome_negates_the_effects(seed):
+    data = simulate(seed=seed)
+    up, down = (fit(data.assign(y=sign * data.y)).ci(GRID).to_pandas() for sign in (1, -1))
+    assert np.allclose(up.effect, -down.effect, rtol=1e-9)
 
 
 def test_the_forest_mends_an_effect_that_the_outcome_model_has_wrong(monkeypatch):
