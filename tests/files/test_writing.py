@@ -85,7 +85,9 @@ def typed_table():
 
 def test_a_workbook_keeps_text_as_text(drrf, model):
     path = written(drrf, model, typed_table(), "out.xlsx")
-    header, *rows = CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()
+    header, *rows = (
+        CalamineWorkbook.from_path(path).get_sheet_by_index(0, load_merged_cells=False).to_python()
+    )
     assert header[0] == "=note" and [row[0] for row in rows] == TEXTS
     assert rows[0][1:6] == [DAY, TIME, 1.1, str(2**60), True] and set(rows[1][1:6]) == {""}
     assert rows[0][-1] == pytest.approx(drrf("predict", model, "in.pq").table.effect[0], rel=1e-14)

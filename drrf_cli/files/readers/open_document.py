@@ -50,11 +50,13 @@ def row_merges(row: Any, line: int) -> Iterator[Merge]:
         column += count(cell, "columns-repeated")
 
 
-def merged_ranges(path: str) -> dict[str, list[Merge]]:
-    """By sheet. Empty for any other kind of zipped workbook."""
+def merged_ranges(path: str) -> dict[str, list[Merge]] | None:
+    """By sheet. None for any other kind of zipped workbook."""
     found: dict[str, list[Merge]] = {}
     with zipfile.ZipFile(path) as package:
-        if "content.xml" not in package.namelist() or not has_spans(package):
+        if "content.xml" not in package.namelist():
+            return None
+        if not has_spans(package):
             return found
         merges: list[Merge] = []
         line = 0

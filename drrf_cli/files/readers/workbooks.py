@@ -35,20 +35,24 @@ def open_workbook(path: str, label: str) -> Any:
             raise InputError(f"{label} is {problem}.") from error
 
 
-def cells_of(sheet: Any, merges: Sequence[Merge], reading: Reading) -> Grid:
-    """Rows of values, with None for a blank. A cell merged downwards is in each of its rows."""
+def cells_of(book: Any, name: str, merges: dict[str, list[Merge]] | None, reading: Reading) -> Grid:
+    """Rows of values, with None for a blank. A cell merged downwards is in each of its rows.
+
+    `merges` are an .ods file's. Calamine finds those of any other.
+    """
+    sheet = book.get_sheet_by_name(name, load_merged_cells=merges is None)
     remedy = "Delete what lies outside the table, or save it as CSV."
     enforce("cells in a sheet", sheet.height * sheet.width, reading.label, remedy)
     grid = sheet.to_python(nrows=reading.rows_to_read(sheet.width))
-    is_open_document = sheet.merged_cell_ranges is None
     for row in grid:
         for i, cell in enumerate(row):
             if type(cell) is str and (not cell.strip() or ERROR.fullmatch(cell)):
                 row[i] = None
-            elif is_open_document and type(cell) is str:
+            elif merges is not None and type(cell) is str:
                 row[i] = duration_or_text(cell)
     top, left = sheet.start or (0, 0)
-    for (first, column), (last, last_column) in sheet.merged_cell_ranges or merges:
+    ranges = sheet.merged_cell_ranges if merges is None else merges.get(name, [])
+    for (first, column), (last, last_column) in ranges:
         is_inside = 0 <= first - top < len(grid) and 0 <= column - left < sheet.width
         if column == last_column and is_inside:
             for row in grid[first - top + 1 : last - top + 1]:
@@ -57,7 +61,7 @@ def cells_of(sheet: Any, merges: Sequence[Merge], reading: Reading) -> Grid:
 
 
 def choose_sheet(
-    book: Any, merges: dict[str, list[Merge]], wanted: Sequence[str], reading: Reading
+    book: Any, merges: dict[str, list[Merge]] | None, wanted: Sequence[str], reading: Reading
 ) -> tuple[str, Grid]:
     """The one named, or the only visible one that is filled, or that has the wanted columns."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
@@ -67,7 +71,7 @@ def choose_sheet(
     names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     if reading.sheet is not None:
         names = [named_part([sheet.name for sheet in sheets], reading.sheet, label, "sheet")]
-    grids = {n: cells_of(book.get_sheet_by_name(n), merges.get(n, ()), reading) for n in names}
+    grids = {name: cells_of(book, name, merges, reading) for name in names}
     filled = {n: grid for n, grid in grids.items() if any(c is not None for r in grid for c in r)}
     if not filled:
         raise InputError(f"{label} has nothing in {listing(names)}. It needs a header and rows.")
@@ -95,7 +99,7 @@ def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: All
         size = os.path.getsize(path)
     allow(BYTES_PER_STORED_BYTE * size)
     book = open_workbook(path, reading.label)
-    name, grid = choose_sheet(book, merged_ranges(path) if is_package else {}, wanted, reading)
+    name, grid = choose_sheet(book, merged_ranges(path) if is_package else None, wanted, reading)
     if is_package and not reading.glanced and has_unworked_formulas(path, name):
         reading.findings.warn(
             "formulas_without_values",
