@@ -32,7 +32,9 @@ DRAWS = {
     "baselines": 1,
     "shapes": 2,
     "many": 1,
-    "parts": 10,
+    "shape cover": 6,
+    "many cover": 3,
+    "parts": 20,
 }
 GROWTH = 8
 SMALL_FIELD = ("small_trial", "targeted_selection")  # Noisier from draw to draw, and cheaper.
@@ -42,10 +44,9 @@ ABLATED_SHAPES = ("risk_score", "surface_confounding", "small_slopes", "district
 FOREST_SHAPES = ("districts", "segments", "hot_spots", "hills_6")
 # Parts that serve one kind of data, each with a design of that kind.
 NARROW_PARTS = {
-    "auto-no-noise": ("field", "skewed_spending", 0),
-    "auto-no-clip": ("hard", "heavy_tails", 1),
-    "auto-no-regions": ("hard", "uneven_dose", 1),
-    "auto-no-boosting": ("hard", "nonlinear_confounding", 8),
+    "auto-no-noise": [("hard", "heavy_tails", 1), ("field", "wild_noise", 0)],
+    "auto-no-clip": [("hard", "heavy_tails", 1)],
+    "auto-no-neighbours": [("hard", "local_confounding", 1)],
 }
 # BCF takes long on many rows, so it runs only where the shapes lie near the axes.
 BCF_SHAPES = ("seasons", "hot_spots", "districts", "sites")
@@ -212,8 +213,8 @@ def baseline_table(data: Path | None) -> None:
     print_table(["RMSE, 90% cover", *methods], rows)
 
 
-def shape_draws(designs: Iterable[str], rows: int) -> list[Draw]:
-    count = DRAWS["many" if rows else "shapes"]
+def shape_draws(designs: Iterable[str], rows: int, count: int = 0) -> list[Draw]:
+    count = count or DRAWS["many" if rows else "shapes"]
     return [Draw("shapes", design, rows, seed) for design in designs for seed in seeds(count)]
 
 
@@ -224,6 +225,9 @@ def shape_table(data: Path | None) -> None:
         ours, networks = (run(data, few + many, method) for method in ("auto", "networks"))
         bcf = run(data, few + [draw for draw in many if draw.design in BCF_SHAPES], "bcf")
         peers = {"networks": networks, "bcf": bcf, "bart": run(data, few, "bart")}
+        # Coverage and the gain from rows need no peer, and so get more draws.
+        more = shape_draws(names, 0, DRAWS["shape cover"])
+        more = run(data, more + shape_draws(names, MANY_ROWS, DRAWS["many cover"]), "auto")
         rows, ratios = [], []
         for name in names:
             rows.append([name])
@@ -233,17 +237,18 @@ def shape_table(data: Path | None) -> None:
                 )
                 ratios.append(ours[key].rmse / best)
                 rows[-1] += [
-                    f"{ours[key].rmse:.3f}, {ours[key].coverage(Z95):.0%}",
+                    f"{ours[key].rmse:.3f}, {more[key].coverage(Z95):.0%}",
                     f"{ratios[-1]:.2f} {peer}",
                 ]
-            # The first draw poses the same problem at both sizes.
-            rows[-1].append(f"{ours[name, MANY_ROWS].rmse / Cell(ours[name, 0][:1]).rmse:.2f}")
+            # A seed poses the same problem at both sizes.
+            grown = more[name, MANY_ROWS]
+            rows[-1].append(f"{grown.rmse / Cell(more[name, 0][: len(grown)]).rmse:.2f}")
         columns = ["RMSE, 95% cover", "over the best peer's"]
         print_table(
             [group, *columns, f"at {MANY_ROWS:,} rows", columns[1], "RMSE over that on few"], rows
         )
         few_mean, many_mean = map(geometric_mean, (ratios[::2], ratios[1::2]))
-        worst = max(np.abs(cell.average_errors).max() for cell in ours.values())
+        worst = max(np.abs(cell.average_errors).max() for cell in more.values())
         print(
             f"Geometric means {few_mean:.2f} and {many_mean:.2f}. Worst average: {worst:.1f} s.e.\n"
         )
@@ -280,7 +285,7 @@ def ablation_table(data: Path | None) -> None:
 
 def part_table(data: Path | None) -> None:
     rows = []
-    for method, design in NARROW_PARTS.items():
+    for method, design in ((m, d) for m, designs in NARROW_PARTS.items() for d in designs):
         draws = [Draw(*design, seed) for seed in seeds(DRAWS["parts"])]
         cells = (cell for name in ("auto", method) for cell in run(data, draws, name).values())
         figures = (f"{cell.brief()}, {cell.average_errors.mean():+.1f}" for cell in cells)

@@ -41,6 +41,15 @@ def shifting_confounding(rng: Generator, rows: int) -> Problem:
     return one_target(curve(x) * d + 2 * hidden + rng.normal(size=rows), d, x, w, curve(GRID))
 
 
+def local_confounding(rng: Generator, rows: int) -> Problem:
+    """Each of thirty districts on a map has its own uptake, and an outcome that goes with it."""
+    centres, level = rng.uniform(size=(30, 2)), rng.normal(size=30)
+    x, w = draw(rng, rows)
+    hidden = level[np.square(ndtr(w[:2].T)[:, None] - centres).sum(axis=2).argmin(axis=1)]
+    d = rng.binomial(1, expit(0.8 * hidden))
+    return one_target(curve(x) * d + hidden + rng.normal(size=rows), d, x, w, curve(GRID))
+
+
 def effect_in_controls(rng: Generator, rows: int) -> Problem:
     x, w = draw(rng, rows)
     d = rng.binomial(1, expit(w[0] - 0.7))
@@ -152,6 +161,7 @@ def many_targets(rng: Generator, rows: int, targets: int, queries: int = 300) ->
 DESIGNS: dict[str, tuple[Callable[[Generator, int], Problem], int]] = {
     "nonlinear_confounding": (nonlinear_confounding, 4000),
     "shifting_confounding": (shifting_confounding, 4000),
+    "local_confounding": (local_confounding, 4000),
     "effect_in_controls": (effect_in_controls, 4000),
     "weak_overlap": (weak_overlap, 4000),
     "rare_outcome": (rare_outcome, 4000),

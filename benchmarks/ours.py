@@ -32,7 +32,7 @@ ABLATIONS = {
     "auto-no-forest": AutoMethod(forest=ForestStage(shrinkage_of=pilot_share(1.0))),
     "auto-no-trends": AutoMethod(forest=ForestStage(missed_trends=lambda *_: 0.0)),
     "auto-no-bias": AutoMethod(forest=ForestStage(grow_bias_forest=nothing)),
-    "auto-no-boosting": AutoMethod(boost=nothing),
+    "auto-no-neighbours": AutoMethod(fit_neighbours=nothing),
     "auto-no-network": AutoMethod(fit_networks=nothing),
     "auto-no-directions": AutoMethod(forest=ForestStage(pursue=nothing)),
     "auto-no-curves": AutoMethod(
@@ -41,7 +41,6 @@ ABLATIONS = {
     ),
     "auto-no-riesz": AutoMethod(improve_representer=nothing),
     "auto-no-selection": AutoMethod(treatment_predictors=nothing),
-    "auto-no-regions": AutoMethod(find_regions=lambda *_: []),
     "auto-no-noise": None,
     "auto-no-clip": None,
 }

@@ -19,7 +19,6 @@ FOLDS = 6
 # A target's hinges: more with the units' cube root, and fewer as more targets share them. More
 # follow finer bends, and give the lasso more chances to fit noise.
 BEND_SCALE, SHARING_POWER, MAX_BENDS = 3.5, 0.7, 80
-LEARNED_KNOTS, LEARNED_BENDS = 240, (8, 30)  # The hinges of all learned directions, and of each.
 FREE_SWING = 3.0  # A hinge that reaches further than this many of its deviations is penalised more.
 # A target is on a straight scale between these quantiles, and a margin beyond. Further out it is
 # drawn in, at this strength, so that a slope cannot carry a long tail far.
@@ -168,7 +167,6 @@ def build_dictionary(bins: Bins, rows: Rows, directions: int = 0) -> Dictionary:
     continuous = max(1, int(np.sum(bins.edge_counts[:first_learned] > 1)))
     wanted = BEND_SCALE * rows.cluster_count ** (1 / 3) / continuous**SHARING_POWER
     bends = int(np.clip(wanted, 1, MAX_BENDS))
-    learned_bends = int(np.clip(LEARNED_KNOTS / max(directions, 1), *LEARNED_BENDS))
     edges = np.split(bins.edges, np.cumsum(bins.edge_counts)[:-1])
     positions, blocks, factors, trends, first_knot = [], [], [], [], 0
     for column in columns:
@@ -178,8 +176,7 @@ def build_dictionary(bins: Bins, rows: Rows, directions: int = 0) -> Dictionary:
             block = (np.eye(len(mass)) - mass / mass.sum())[:, mass > 0]
             factors.append(np.ones(block.shape[1]))
         else:
-            count = bends if column < first_learned else learned_bends
-            position, block = numeric_features(code_values(edges[column], mass), mass, count)
+            position, block = numeric_features(code_values(edges[column], mass), mass, bends)
             factors.append(bend_factors(position, block, mass))
         broad = np.isin(np.arange(block.shape[1]), [0, block.shape[1] // 2])
         trends.append((broad | (bins.levels[column] > 0)) & (column < first_learned))

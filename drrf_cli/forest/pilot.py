@@ -132,8 +132,8 @@ def sum_of(trees: Trees, codes: Array) -> Array:
 
 def try_boosting(
     rows: Rows, batches: int, tolerance: float, exact: bool, rng: np.random.Generator
-) -> tuple[int, Array, float]:
-    """With one fold left out: the batches that help, their fit, and the share that it explains."""
+) -> tuple[int, float]:
+    """With one fold left out: the batches that help, and the share that they explain."""
     held = deal_folds(rows.clusters, TRIAL_FOLDS, rng) == 0
     bag = Bag(rows, np.flatnonzero(~held), rng)
 
@@ -149,7 +149,7 @@ def try_boosting(
         if error(further) > (1 - LEAST_GAIN) * error(fit):
             break
         fit, used = further, used + 1
-    return used, fit, 1 - error(fit) / start if used else 0.0
+    return used, 1 - error(fit) / start if used else 0.0
 
 
 def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
@@ -205,14 +205,11 @@ def pilot_over(
     near = replace(rows, labels=rounded(left)).take(anchors)
 
     tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
-    batches, trial, _ = try_boosting(near, MAX_BATCHES, tolerance, plug_in.exact, rng)
-    trees, variance = None, np.zeros(len(anchors))
+    batches, trees = try_boosting(near, MAX_BATCHES, tolerance, plug_in.exact, rng)[0], None
     if batches:
         bag, rules = Bag(near, np.arange(len(near)), rng), boosting_rules(len(rows.levels))
         trees = join_trees([bag.boost(BATCH, rules, RATE) for _ in range(batches)])
         left = left - sum_of(trees, rows.codes)
-        # The jackknife: trees that missed one fold differ by that share of the trees' own error.
-        variance += TRIAL_FOLDS * (near.labels - left[anchors] + bag.intercept - trial) ** 2
 
     design = dictionary.interpolation(near.codes)
     total = np.mean(plug_in.errors**2, axis=0, dtype=np.float64)
@@ -224,7 +221,7 @@ def pilot_over(
     if not plug_in.exact:
         beyond = plug_in.errors[:TRIAL_DRAWS] - held[:TRIAL_DRAWS]
         trials = (replace(near, labels=rounded(draw)) for draw in beyond)
-        reach = float(np.mean([try_boosting(trial, 2, 0.0, False, rng)[2] for trial in trials]))
+        reach = float(np.mean([try_boosting(trial, 2, 0.0, False, rng)[1] for trial in trials]))
     return Pilot(
         dictionary=dictionary,
         heights=heights,
@@ -233,5 +230,5 @@ def pilot_over(
         errors=errors,
         level_errors=plug_in.level_errors,
         fold_shifts=project(design, near.weights, plug_in.fold_shifts),
-        variance=variance + reach * np.maximum(total - np.mean(held**2, axis=0), 0),
+        variance=reach * np.maximum(total - np.mean(held**2, axis=0), 0),
     )

@@ -7,11 +7,10 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.rows import Rows, rounded
-from drrf_cli.network.layers import activate, suited_shape, with_constant
+from drrf_cli.network.layers import FEW_LEVELS, MOST_BENDING, activate, suited_shape, with_constant
 from drrf_cli.network.training import Network, Regression, train
 from drrf_cli.sample import thinned
 
-MOST_INPUTS, FEW_LEVELS = 60, 8  # As for the outcome's network.
 TAIL = 0.002  # An input is clipped at this share of the rows at each end.
 ROWS = 8000  # That the network learns from. Its labels have next to no noise.
 CLOSE_ENOUGH = 0.25  # Of the plug-in's own error variance, taken as the labels' noise.
@@ -75,9 +74,9 @@ def find_directions(
     some = rng.permutation(len(rows))[:ROWS]
     labels = (rows.labels[some] - rows.labels.mean()) / spread
     inputs = np.array([table[rows.codes[column, some]] for column, table in tables], np.float32)
-    if len(tables) > MOST_INPUTS:
+    if len(tables) > MOST_BENDING:
         strength = np.abs(inputs @ labels) + np.abs((inputs**2 - 1) @ labels)
-        kept = np.sort(np.argsort(-strength.astype(np.float32), kind="stable")[:MOST_INPUTS])
+        kept = np.sort(np.argsort(-strength.astype(np.float32), kind="stable")[:MOST_BENDING])
         tables, inputs = [tables[i] for i in kept], inputs[kept]
     problem = Regression(
         inputs=inputs,

@@ -43,13 +43,9 @@ def weight_from_sums(along: Array, own: Array, presumed: float | None) -> float:
     """The same from each cluster's sums: of the fit times the labels, and of its squares."""
     along, own = along / own.sum(), own / own.sum()
     slope = along.sum()
-    # Residuals from a share that is possible, or one wild row could vouch for itself.
-    influence = along - np.clip(slope, 0, 1) * own
-    variance = influence @ influence
-    if presumed == 0:
-        # Each share is judged by its own residuals. A handful of rows that agree by chance leave
-        # none under the fitted share, and would overturn any doubt.
-        variance = along @ along - 2 * WEIGHTS * (along @ own) + WEIGHTS**2 * (own @ own)
+    # Each share is judged by its own residuals. A handful of rows that agree by chance leave none
+    # under the fitted share, and would overturn any doubt.
+    variance = along @ along - 2 * WEIGHTS * (along @ own) + WEIGHTS**2 * (own @ own)
     # Twice the usual variance: two rows each help to predict the other, so their noise recurs.
     distances = (WEIGHTS - slope) ** 2 / np.maximum(2 * variance, 1e-12)
     posterior = weight_prior(presumed, len(along)) * np.exp((distances.min() - distances) / 2)

@@ -12,7 +12,7 @@ from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
 PAIRS = 6  # Of bags, for each candidate. More judge them more steadily, and take longer.
-LEAVES_PER_TREE = (4, 12, 36, 110, 330)  # The candidates. The finest cost the most to try.
+LEAVES_PER_TREE = (4, 12, 36, 110, 330, 1000)  # The candidates. The finest cost the most to try.
 LEAST_LEAF = 3
 TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadier, leaf.
 # Past this many rows a forest takes most of a fit's time, so a few trees are tried first. They

@@ -30,6 +30,12 @@ class Curvature:
         rows = jacobian if len(live) == len(jacobian) else jacobian[live]
         return cls(diagonal, live, np.multiply(rows @ rows.T, scale, dtype=float))
 
+    @classmethod
+    def of_gram(cls, gram: Array, deviations: Array) -> "Curvature":
+        diagonal = gram.diagonal().astype(float)
+        live = np.flatnonzero(diagonal * deviations**2 > IDLE)
+        return cls(diagonal, live, gram[np.ix_(live, live)].astype(float))
+
     def factor(self, deviations: Array, damping: float = 0.0) -> Array:
         """Cholesky's upper one."""
         precision = self.matrix * deviations[self.live]

@@ -15,7 +15,8 @@ from drrf_cli.aliases import Array
 
 # More directions and units follow richer surfaces. A step takes time in the square of the weights.
 DIRECTIONS = 6
-UNIT_SCALE, UNIT_POWER, UNIT_RANGE = 5.0, 0.2, (16, 52)  # Units grow as this power of the rows.
+UNIT_SCALE, UNIT_POWER, MOST_UNITS = 5.0, 0.2, 52  # Units grow as this power of the rows.
+MOST_BENDING, FEW_LEVELS = 60, 8  # Columns for the directions, and the largest category among them.
 FLAT_TAIL = 40.0  # Of a bell's exponent. Further out its values are denormal, and slow.
 
 
@@ -109,7 +110,7 @@ class Shape:
 def suited_shape(rows: int, inputs: int, bending: int, outputs: int) -> Shape:
     """With fewer than two columns to bend in, it is a ridge regression."""
     bending *= bending > 1
-    units = int(np.clip(UNIT_SCALE * rows**UNIT_POWER, *UNIT_RANGE)) if bending else 0
+    units = int(min(UNIT_SCALE * rows**UNIT_POWER, MOST_UNITS)) if bending else 0
     directions = min(bending, DIRECTIONS)
     return Shape(
         inputs=inputs, bending=bending, directions=directions, units=units, outputs=outputs

@@ -9,13 +9,12 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.network.layers import Shape
 
-OUTPUT_VARIANCE, LINE_VARIANCE = 0.1, 0.05  # At the start, for a response of unit variance.
+FIRST_VARIANCE = 0.1  # Of an output or a line, for a response of unit variance.
 FLAT, LEAST = 100.0, 1e-8
 # A layer that can turn to the noise fits more of it than its degrees of freedom say, so they count
 # this many times. Fewer keeps directions of pure noise, and more loses faint real ones.
 CAUTION = 2.5
 LARGEST_MOVE = 4.0  # Of a variance in one update, as the weights need time to follow.
-LEAST_OUTPUT = 3e-3  # Below this, the units could not come back for a pattern that is found late.
 # Degrees of freedom with which a variance holds to its value, and an input's to that of the rest.
 INERTIA, UNIT_INERTIA, POOLING = 1e-3, 0.5, 1.0
 POOLED_SHARE = 0.2  # Of the mean, to which an input that has no say is drawn.
@@ -30,8 +29,8 @@ class Prior:
         own = shape.layers(self.variances)
         own.directions[:] = 1 / max(shape.bending, 1)
         own.units[:, :-1] = 1 / max(shape.directions, 1)
-        own.outputs[:] = OUTPUT_VARIANCE
-        own.lines[:, :-1], own.lines[:, -1] = LINE_VARIANCE, FLAT
+        own.outputs[:] = FIRST_VARIANCE
+        own.lines[:, :-1], own.lines[:, -1] = FIRST_VARIANCE, FLAT
 
     def learn(self, weights: Array, freedom: Array) -> None:
         """`freedom` is how far the data, and not the prior, decide each weight: from 0 to 1."""
@@ -57,5 +56,5 @@ class Prior:
             square, count = squares.units.sum(axis=0), CAUTION * used.units.sum(axis=0)
             own.units[:, :-1] *= move(square, count, UNIT_INERTIA)[:-1]
             square, count = squares.outputs.sum(axis=1), CAUTION * used.outputs.sum(axis=1)
-            own.outputs[:] = np.maximum(own.outputs * move(square, count)[:, None], LEAST_OUTPUT)
+            own.outputs[:] *= move(square, count)[:, None]
         np.clip(self.variances, LEAST, FLAT, out=self.variances)

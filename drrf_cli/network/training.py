@@ -15,9 +15,10 @@ STEPS = 36  # More gain about 1% for each ten.
 FREE_STEPS = 8  # Before the prior is first learned, in which the units find what there is.
 CURVATURE_ROWS = 5000  # For each step's Gauss-Newton matrix. The gradient is always of all rows.
 CHUNK = 2048  # Rows at a time, so that the units' values stay in the cache.
-# The damping, in units of the prior's precision: it eases after a step, and grows after a miss.
-EASING, LEAST_DAMPING, STIFFENING, MISSES = 2.5, 0.02, 4.0, 8
-MOST_DAMPING = 1e3  # At a step's first try. Near a minimum all miss, though the prior moves on.
+# The damping, in units of the prior's precision, falls by this factor with each step, and rises by
+# it after a miss.
+EASING = 3.0
+SETTLED = 0.01  # A fall in deviance that is not worth trying a step for.
 FIRST_OUTPUTS = 0.01  # Their deviation. The network starts as a linear regression.
 
 
@@ -52,20 +53,22 @@ class Regression:
         left = self.weights.sum() * max(1 - freedom / len(self), 0.5)
         return max(self.deviance(index) / left, self.least_noise)
 
-    def derivatives(
-        self, shape: Shape, weights: Array, index: Array, step: int
-    ) -> tuple[Array, Array]:
-        """Minus the gradient of half the deviance, and the root of its Gauss-Newton matrix."""
+    def gradient(self, shape: Shape, weights: Array, index: Array) -> Array:
+        """Minus that of half the deviance."""
         mean = expit(index) if self.is_binary else index
         pull = self.basis * (self.weights * (self.response - mean)).astype(np.float32)
         gradient = np.zeros(len(shape))
         for part in chunks(len(self), CHUNK):
             gradient += shape.gradient(weights, self.inputs[:, part], pull[:, part])
+        return gradient
+
+    def jacobian(self, shape: Shape, weights: Array, index: Array, step: int) -> Array:
+        """The root of the Gauss-Newton matrix, from the rows whose turn it is."""
         count = min(len(self), CURVATURE_ROWS)
         rows = (step * count + np.arange(count)) % len(self)
-        precision = self.weights[rows] * (mean[rows] * (1 - mean[rows]) if self.is_binary else 1)
-        basis = self.basis[:, rows] * np.sqrt(precision * len(self) / count).astype(np.float32)
-        return gradient, shape.jacobian(weights, self.inputs.take(rows, axis=1), basis)
+        slope = expit(index[rows]) * expit(-index[rows]) if self.is_binary else 1
+        roots = np.sqrt(self.weights[rows] * slope * len(self) / count).astype(np.float32)
+        return shape.jacobian(weights, self.inputs.take(rows, axis=1), self.basis[:, rows] * roots)
 
 
 @dataclass
@@ -139,22 +142,29 @@ def first_weights(problem: Regression, shape: Shape, rng: np.random.Generator) -
 def train(problem: Regression, shape: Shape, rng: np.random.Generator) -> Network:
     weights, prior = first_weights(problem, shape, rng), Prior(shape, problem.groups)
     index, damping, freedom = problem.index(shape, weights), 1.0, np.zeros(1)
+    # A ridge regression on rows that all have their turn at once has one matrix throughout.
+    is_steady = not (shape.units or problem.is_binary) and len(problem) <= CURVATURE_ROWS
+    root = problem.jacobian(shape, weights, index, 0) if is_steady else None
+    gram = None if root is None else root @ root.T
     for step in range(STEPS if shape.units else STEPS // 2):
-        noise = problem.noise(index, freedom.sum())
-        gradient, jacobian = problem.derivatives(shape, weights, index, step)
-        curvature = Curvature.of(jacobian, 1 / noise, np.sqrt(prior.variances))
+        noise, deviations = problem.noise(index, freedom.sum()), np.sqrt(prior.variances)
+        if gram is None:
+            jacobian = problem.jacobian(shape, weights, index, step)
+            curvature = Curvature.of(jacobian, 1 / noise, deviations)
+        else:
+            curvature = Curvature.of_gram(gram / noise, deviations)
         if step >= FREE_STEPS and step % 2 == 0:
-            freedom = curvature.freedom(np.sqrt(prior.variances))
+            freedom = curvature.freedom(deviations)
             prior.learn(weights, freedom)
         deviations = np.sqrt(prior.variances)
-        pull = deviations * gradient / noise - weights / deviations
+        pull = deviations * problem.gradient(shape, weights, index) / noise - weights / deviations
         loss = problem.deviance(index) / noise + np.sum(weights**2 / prior.variances)
-        tried = min(damping, MOST_DAMPING)
-        for _ in range(MISSES):
-            moved = weights + curvature.step(deviations, pull, tried)
+        tried, damping = damping, damping / EASING
+        while pull @ ((change := curvature.step(deviations, pull, tried)) / deviations) > SETTLED:
+            moved = weights + change
             at = problem.index(shape, moved)
             if problem.deviance(at) / noise + np.sum(moved**2 / prior.variances) < loss:
-                weights, index, damping = moved, at, max(tried / EASING, LEAST_DAMPING)
+                weights, index, damping = moved, at, tried / EASING
                 break
-            tried = STIFFENING * tried + 0.5
+            tried = EASING * tried + 0.5
     return Network(shape, weights, deviations, curvature)

@@ -99,3 +99,13 @@ def test_moments_apply_to_any_function():
 def test_a_moment_that_is_not_linear_row_by_row_is_refused(moment):
     with pytest.raises(InputError, match="moment"):
         moments.check_linear(moment, np.arange(10.0))
+
+
+def test_the_representer_follows_a_dose_that_is_varied_more_in_some_rows():
+    data = simulate(6000)
+    residual = np.random.default_rng(1).normal(size=len(data))
+    scale = np.where(data.x > 0.5, 1, 0.2)
+    data["d"] = scale * (data.w0 + residual)
+    found = fit(data, trees=8).scores()["representer"].to_numpy()
+    away = np.abs(data.x - 0.5) > 0.05
+    assert distance(found[away], (residual / scale)[away]) < 0.3

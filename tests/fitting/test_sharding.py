@@ -47,7 +47,8 @@ def assert_agree(sharded, whole, errors=1.0):
 
 @pytest.mark.parametrize("key", ["d", "y", "w0"])
 def test_a_sorted_file_gives_the_true_effect_from_every_row(key):
-    sharded, whole = both(DATA.sort_values(key).reset_index(drop=True))
+    # With few trees there are few bags, whose errors vary too much to compare.
+    sharded, whole = both(DATA.sort_values(key).reset_index(drop=True), trees=400)
     assert_agree(sharded, whole)
     answer = sharded.ci(GRID).to_pandas()
     assert np.abs(answer.effect - 1 - 2 * GRID["x"]).max() < 0.12

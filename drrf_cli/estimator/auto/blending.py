@@ -32,10 +32,11 @@ CROWDED = 60
 RAMP_PRODUCTS = 5
 LEAST_LEVEL = 0.2  # Of the mean outcome. Lower lets the smallest outcomes decide between links.
 TWO_LINK_EFFORT = 0.6  # Of each link's chains, when two are run.
-# Logs are dropped if they earn less than this share on so many folds. More saves time, and risks
-# dropping a link that would have helped.
-LEAST_LOG_SHARE, TRIAL_FOLDS = 0.1, 2
+# Logs, or a network, are dropped if they earn less than this share of a blend on so many folds.
+# More saves time, and risks dropping a fit that would have helped.
+LEAST_SHARE, TRIAL_FOLDS = 0.2, 2
 # The residuals' kurtosis past which a network, which takes its noise for normal, chases wild rows.
+# Its effect then counts only as the lasso's does: clipped, and doubted.
 HEAVY_TAILS = 10
 
 
@@ -124,14 +125,20 @@ def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
     return sample.weights / np.maximum(link.response(fitted), LEAST_LEVEL) ** (2 * NOISE_POWER)
 
 
+def with_first_folds(cross: Crossfit, values: Array, held_out: list[Array]) -> Array:
+    """A copy, in which the rows of the first folds have their `held_out` values."""
+    values = values.copy()
+    for fold, own in enumerate(held_out):
+        values[cross.folds == fold] = own
+    return values
+
+
 def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -> Fit | None:
     """None if the first folds show that it has nothing to add to the plain fit."""
     sample, numbers = cross.sample, cross.fold_numbers
     chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[:TRIAL_FOLDS])
-    trial = plain.copy()
-    for fold, chain in enumerate(chains):
-        trial[cross.folds == fold] = chain.held_out[0]
-    if shrinkage_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_LOG_SHARE:
+    trial = with_first_folds(cross, plain, [chain.held_out[0] for chain in chains])
+    if shrinkage_of(trial, plain, level_weights(sample, link, trial), sample) < LEAST_SHARE:
         return None
     chains += run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[TRIAL_FOLDS:])
     return join_folds(inputs, chains)
@@ -182,11 +189,11 @@ def blend(
     both = own + dense * (network.held_out - own) if network else own
     share = 1 - shrinkage_of(model.fitted[0], both[0], weights, sample)
     blended, fit = model.fitted + share * (both - model.fitted), ramps.fit
-    if network and representers is not None:
+    squares = (sample.outcome - blended[0]) ** 2
+    is_tame = np.mean(squares**2) <= HEAVY_TAILS * squares.mean() ** 2
+    if network and representers is not None and is_tame:
         # Squared, since a network that has found nothing still earns a third or so by chance.
-        squares = (sample.outcome - blended[0]) ** 2
-        presumed = dense**2 if np.mean(squares**2) <= HEAVY_TAILS * squares.mean() ** 2 else 0.0
-        earned = effect_share(sample, ramps, network, blended, representers, presumed)
+        earned = effect_share(sample, ramps, network, blended, representers, dense**2)
         fit = mix(fit, network, earned)
     return Posterior(
         fit=fit,

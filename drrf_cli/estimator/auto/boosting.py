@@ -1,12 +1,11 @@
-"""Cross-fitted histogram boosting."""
-
-from collections.abc import Callable
+"""Cross-fitted histogram boosting, for the models of panels, dropout, hazards and densities."""
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.inputs import screen
+from drrf_cli.estimator.auto.inputs import coarsen, screen
 from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.treatment import MOST_LOG_ODDS, calibrate, working
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.forest._boost import BoostedTrees
 from drrf_cli.forest.rows import rounded
@@ -21,9 +20,6 @@ TRIAL_FOLDS = 2  # Of six or fewer. If these gain nothing, the rest are not fitt
 TRIAL_EVIDENCE = 0.3  # Standard errors of gain. Higher saves time, and drops real gains.
 
 MOST_STEP = 1.5  # Early stopping falls short, so a step may be stretched this far.
-
-# Has the signature of `boost`.
-Booster = Callable[..., Array | None]
 
 
 def boost_fold(
@@ -76,3 +72,13 @@ def boost(
         if objective.gain(np.zeros_like(values), values) <= TRIAL_EVIDENCE:
             return None
     return values * spread
+
+
+def boost_log_odds(
+    stage: str, cross: Crossfit, trees: Array, log_odds: Array, event: Array
+) -> Array:
+    """One Newton step of a logistic regression, by trees that see the log-odds too."""
+    weights, inputs = cross.sample.weights, np.column_stack([coarsen(rounded(log_odds)), trees])
+    if (step := boost(stage, cross, inputs, *working(log_odds, event, weights))) is None:
+        return log_odds
+    return calibrate([log_odds, step[0]], event, weights).clip(-MOST_LOG_ODDS, MOST_LOG_ODDS)

@@ -21,6 +21,11 @@ class Density:
     columns: Array
     strength: Array  # Of each of those, alone or in pairs, in standard errors.
 
+    @property
+    def order(self) -> Array:
+        """Of the columns' places, the strongest first."""
+        return np.argsort(-self.strength, kind="stable")
+
 
 def crowding(scores: Array) -> float:
     """By how many standard errors many z-scores are too large. One alone cannot show that."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import MOST_STEP, boost
+from drrf_cli.estimator.auto.boosting import MOST_STEP, boost, boost_log_odds
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
 from drrf_cli.estimator.auto.global_lasso import fit_lasso
 from drrf_cli.estimator.auto.hazards import by_treatment
@@ -75,11 +75,9 @@ def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[
         if deviance > SETTLED_DEVIANCE * previous:
             break
     if len(sample.levels):
-        given = [coarsen(column.astype(np.float32)) for column in (log_odds, *basis.T[1:])]
-        inputs = np.column_stack([*given, predictors.trees])
-        step = boost(STAGE, cross, inputs, *working(log_odds, event, weights))
-        if step is not None:
-            log_odds = calibrate([log_odds, step[0]], event, weights)
+        given = [coarsen(column.astype(np.float32)) for column in basis.T[1:]]
+        trees = np.column_stack([*given, predictors.trees])
+        log_odds = boost_log_odds(STAGE, cross, trees, log_odds, event)
     for groups in predictors.groupings:
         log_odds = log_odds + group_shifts(*working(log_odds, event, weights), groups)
 

@@ -6,14 +6,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto._gather import gather
-from drrf_cli.sample import Sample
+from drrf_cli.sample import Sample, thinned
 from drrf_cli.workers.threads import Workers, chunks
 
 # What a column of the covariate basis is.
 CONSTANT, TARGET, TARGET_BEND, CONTROL, CONTROL_CURVE, PRODUCT = range(6)
 
 MAX_CURVE_CELLS = 200_000_000  # Rows × columns that curves may bring the basis to.
-QUANTILE_ROWS = 20_000  # From which a column's quantiles are read. More would hardly move them.
 TAME_TAIL = 200  # Powers are clipped at one in this many rows, so that outliers cannot rule them.
 
 # How many curves the lasso is offered. More follow finer bends, but make the true terms harder to
@@ -25,13 +24,14 @@ LEAST_BENDS = 3  # Fewer add nothing to the powers.
 TARGET_BEND_SCALE, MAX_TARGET_BENDS = 3, 60  # The targets' hinges grow as the rows' cube root.
 
 # A dose's knots. More follow a wavy response, and make its slope noisier.
-KNOT_POWER, MAX_KNOTS, LEAST_KNOTS = 0.2, 14, 3  # They grow as this power of the rows,
+KNOT_POWER, LEAST_KNOTS = 0.2, 3  # They grow as this power of the rows,
 PILE_POWER = 0.3  # and at most as this power of the dose's common values.
 KNOT_MARGIN = 0.03  # The share of doses beyond each end knot, where the curve runs straight.
 EVEN_SHARE = 0.25  # How far knots move from quantiles toward an even spacing.
 # Past this many common values, both shares fall as their root. Fixed shares would leave a bias
 # that the errors outgrow.
 FADING_VALUES = 4000
+CURVE_MODIFIERS = 20  # Target columns that may change a curve's shape. Each adds all its terms.
 
 
 @dataclass
@@ -50,6 +50,10 @@ class Covariates:
 
     def of_kind(self, *kinds: int) -> Array:
         return np.flatnonzero(np.isin(self.kinds, kinds))
+
+    @property
+    def curve_modifiers(self) -> Array:
+        return self.of_kind(CONSTANT, TARGET)[:CURVE_MODIFIERS]
 
     def with_products(self, pairs: Array) -> "Covariates":
         products = [unit_variance(self.values[:, a] * self.values[:, b]) for a, b in pairs]
@@ -84,7 +88,7 @@ def linear_columns(values: Array, levels: int) -> list[Array]:
 def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     """A square and a cube, and hinges at quantiles, all less their linear part."""
     line = unit_variance(np.nan_to_num(values).astype(np.float64))
-    subset = np.sort(line[:: 1 + len(line) // QUANTILE_ROWS])
+    subset = np.sort(thinned(line))
     if len(np.unique(subset)) < 3:
         return []
 
@@ -197,7 +201,7 @@ def dose_knots(dose: Array, most: float) -> Array:
 
 def fit_dose_curves(dose: Array, pile: float | None = None) -> DoseCurves | None:
     """None if the dose takes too few values to bend. Knots too close to tell apart are thinned."""
-    most = min(len(dose) ** KNOT_POWER, MAX_KNOTS)
+    most = len(dose) ** KNOT_POWER
     rest = dose if pile is None else dose[dose != pile]
     while len(knots := dose_knots(rest, most)) >= LEAST_KNOTS:
         curves = DoseCurves(knots, np.empty(0), pile)

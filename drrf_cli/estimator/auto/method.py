@@ -8,9 +8,9 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.blending import blend, fit_ramps, gather_inputs
-from drrf_cli.estimator.auto.boosting import Booster, boost
 from drrf_cli.estimator.auto.dense import find_density
 from drrf_cli.estimator.auto.features import Covariates, build_covariates
+from drrf_cli.estimator.auto.neighbours import fit_neighbours
 from drrf_cli.estimator.auto.networks import NetworkFit, fit_networks
 from drrf_cli.estimator.auto.outcome import (
     OutcomeModel,
@@ -23,7 +23,7 @@ from drrf_cli.estimator.auto.outcome import (
 from drrf_cli.estimator.auto.plug_in import PilotBasis
 from drrf_cli.estimator.auto.products import screen_products
 from drrf_cli.estimator.auto.regions import Region, find_regions
-from drrf_cli.estimator.auto.remainder import Stage, remaining_bias
+from drrf_cli.estimator.auto.remainder import Stage, left_by_neighbours, left_by_network
 from drrf_cli.estimator.auto.representer import first_guess, improve, no_representer
 from drrf_cli.estimator.auto.second_stage import ForestStage
 from drrf_cli.estimator.auto.treatment import fit_treatment, treatment_predictors
@@ -44,7 +44,7 @@ class AutoMethod:
     find_regions: Callable[..., list[Region]] = find_regions
     fit_treatment: Callable[..., TreatmentModel] = fit_treatment
     fit_networks: Callable[..., NetworkFit | None] = fit_networks
-    boost: Booster = boost
+    fit_neighbours: Callable[..., Array | None] = fit_neighbours
     improve_representer: Callable[..., None] = improve
     forest: ForestStage = field(default_factory=ForestStage)
 
@@ -66,36 +66,39 @@ class AutoMethod:
 
         rough = first_guess(sample, unconditional(sample), moments[0]).fitted[0]
         rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
-        is_given = sample.known_propensity is not None or sample.shared_treatment is not None
-        calibrates_dose = not (is_given or sample.arms)
-        wants_regions = sample.target_count and (self.outcome_model is not None or calibrates_dose)
-        rows = replace(task.rows, labels=rough_scores)
-        regions = self.find_regions(cross, rows) if wants_regions else []
-
-        if self.outcome_model is not None:
+        if self.outcome_model is not None and sample.target_count:
+            regions = self.find_regions(cross, replace(task.rows, labels=rough_scores))
             localise(cross, regions, outcome)
         inputs = gather_inputs(cross, outcome, stencils, rough_scores)
-        treatment = self.fit_treatment(cross, inputs.covariates, regions, self.boost)
+        treatment = self.fit_treatment(cross, inputs.covariates)
         ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
         posterior = blend(cross, outcome, ramps)
         network, bias = self.fit_networks(cross, outcome, inputs, density, posterior), None
         if network:
             before = Stage(posterior.blend, treatment)
             if network.baseline is not None:  # It may be a confounder that the others missed.
-                covariates = inputs.covariates.with_summary(network.baseline)
-                treatment = self.fit_treatment(cross, covariates, regions, self.boost)
-                inputs = replace(inputs, covariates=covariates)
+                inputs = replace(
+                    inputs, covariates=inputs.covariates.with_summary(network.baseline)
+                )
+                treatment = self.fit_treatment(cross, inputs.covariates)
                 ramps = fit_ramps(cross, outcome, inputs, treatment.mean)
             guesses = np.array([first_guess(sample, treatment, m).fitted[0] for m in moments])
             posterior = blend(cross, outcome, ramps, network.fit, guesses)
             if network.baseline is not None:
                 after, posterior.bends = Stage(posterior.blend, treatment), True
-                bias = remaining_bias(sample, moments, before, after, network.fit.draws[0].var(0))
+                bias = left_by_network(sample, moments, before, after, network.fit.draws[0].var(0))
         if self.outcome_model is None:
             outcome.fitted, outcome.learners = posterior.blend, posterior.learners
         noise, mars_noise = (
             np.std(sample.outcome - f[0]) for f in (outcome.fitted, posterior.fit.held_out)
         )
+        if self.outcome_model is None and not treatment.is_known:
+            ranked = covariates.sources[density.columns[density.order]]
+            if (local := self.fit_neighbours(cross, outcome, ranked)) is not None:
+                before, outcome.fitted = Stage(outcome.fitted, treatment), outcome.fitted + local
+                outcome.learners += " + neighbours' residuals"
+                left = left_by_neighbours(sample, moments, before, Stage(outcome.fitted, treatment))
+                bias = left if bias is None else np.hypot(bias, left)
 
         main = [
             first_guess(sample, treatment, moment, outcome.curved)

@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.blending import TRIAL_FOLDS, Posterior, shrinkage_of
+from drrf_cli.estimator.auto.blending import (
+    LEAST_SHARE,
+    TRIAL_FOLDS,
+    Posterior,
+    shrinkage_of,
+    with_first_folds,
+)
 from drrf_cli.estimator.auto.dense import Density
 from drrf_cli.estimator.auto.features import unit_variance
 from drrf_cli.estimator.auto.mars.links import Link, suitable_links
 from drrf_cli.estimator.auto.outcome import OutcomeModel
 from drrf_cli.estimator.auto.posterior import STATES, Fit, Inputs, join_folds
 from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.network.layers import Shape, suited_shape
+from drrf_cli.network.layers import FEW_LEVELS, MOST_BENDING, Shape, suited_shape
 from drrf_cli.network.training import Network, Regression, train
 from drrf_cli.seeds import Stream, child_seed
 
 STAGE = "Outcome model"
 LEAST_ROWS = 1000  # On fewer, a network finds nothing that ramps do not.
-MOST_BENDING, FEW_LEVELS = 60, 8  # Columns for the directions, and the largest category among them.
 TELLING, FEW_COLUMNS = 2.0, 16  # Past so many columns, each must show so many standard errors.
 MOST_LINES = 300  # Over all functions of the treatment. A step takes time in the weights' square.
 MANY_INTERACTIONS = 1.0  # In the ramps' effect. With more, it may be a surface that they patch.
-LEAST_SHARE = 0.2  # Of a blend with the others. With less, it costs more time than it is worth.
 # Past this many rows a network is first rehearsed on few. It then errs more, and need earn less.
 COSTLY_ROWS, REHEARSAL_ROWS, REHEARSAL_SHARE = 40_000, 8000, 0.08
 REACH = 3.0  # Deviations, beyond which an input is drawn in, so that a wild cell has little pull.
@@ -47,7 +51,7 @@ class Columns:
 
 
 def choose_columns(cross: Crossfit, model: OutcomeModel, density: Density, bends: int) -> Columns:
-    outputs, order = model.lasso.slopes.shape[1], np.argsort(-density.strength, kind="stable")
+    outputs, order = model.lasso.slopes.shape[1], density.order
     count = len(order) if density.slopes else max(np.sum(density.strength > TELLING), FEW_COLUMNS)
     columns = density.columns[order[: min(count, MOST_LINES // outputs)]]
     sources = model.covariates.sources[columns]
@@ -135,9 +139,7 @@ def run_folds(
 
 def trial_share(cross: Crossfit, rival: Array, held_out: list[Array]) -> float:
     """What a fit of the first folds earns in a blend with the rival."""
-    tried = rival.copy()
-    for fold, values in enumerate(held_out):
-        tried[cross.folds == fold] = values
+    tried = with_first_folds(cross, rival, held_out)
     return shrinkage_of(tried, rival, cross.sample.weights, cross.sample)
 
 
@@ -153,10 +155,8 @@ def try_network(
     if trial_share(cross, rival, [fit.held_out[0] for fit, _ in results]) < LEAST_SHARE:
         return None
     results += run_folds(cross, inputs, columns, numbers[TRIAL_FOLDS:])
-    fits, baseline = [fit for fit, _ in results], np.empty(len(sample))
-    for fold, (_, own) in enumerate(results):
-        baseline[cross.folds == fold] = own
-    return NetworkFit(join_folds(inputs, fits), baseline)
+    baseline = with_first_folds(cross, rival, [own for _, own in results])
+    return NetworkFit(join_folds(inputs, [fit for fit, _ in results]), baseline)
 
 
 def fit_networks(

@@ -7,7 +7,6 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import (
-    CONSTANT,
     CONTROL,
     CONTROL_CURVE,
     TARGET,
@@ -26,7 +25,6 @@ from drrf_cli.workers.threads import chunks
 
 STAGE = "Outcome model"
 MAX_INTERACTIONS = 1000  # Over all arms. The Gram matrix takes time and memory in their square.
-MAX_CURVE_MODIFIERS = 50  # Target columns that may change the shape of a dose's curve.
 CURVE_EVIDENCE = 1.5  # Standard errors of held-out gain that a curved dose response must show.
 
 
@@ -103,9 +101,7 @@ def fit_one_lasso(
     free = max(2, cross.sample.arms)
     blocks = [np.arange(len(covariates.kinds))]
     blocks += [interacting_columns(cross.sample, covariates)] * (free - 1)
-    blocks += [covariates.of_kind(CONSTANT, TARGET)[:MAX_CURVE_MODIFIERS]] * (
-        objective.basis.shape[2] - free
-    )
+    blocks += [covariates.curve_modifiers] * (objective.basis.shape[2] - free)
     fit = fit_lasso(STAGE, cross, objective, covariates, Layout.of(blocks, free), exempt=exempt)
     learners = f"lasso ({fit.kept} terms{', curved in the dose' if basis.curves else ''})"
     return OutcomeModel(covariates, basis, objective, fit, objective.values(fit.slopes), learners)

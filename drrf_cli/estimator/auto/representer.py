@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.features import CONSTANT, TARGET, Covariates, fit_dose_curves
+from drrf_cli.estimator.auto.features import Covariates, fit_dose_curves
 from drrf_cli.estimator.auto.global_lasso import Layout, fit_lasso
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
@@ -20,7 +20,6 @@ from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.sample import Sample
 
 MAX_MODIFIERS = 300  # Covariate columns in a Riesz lasso. Its time grows with their square.
-TARGET_MODIFIERS = 20  # Those that a curve in the dose may vary with.
 LOCAL_STEP = 0.05  # In deviations of the dose. A moment that stays this near is like a slope.
 VARYING_SLOPE = 0.1  # With less variation between rows, one curve serves all.
 # A floor on a propensity, as a share of the arm's own: higher trades variance for bias.
@@ -155,8 +154,7 @@ def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Rep
     if objective.is_exact:
         return
     linear = np.union1d(0, relevant)[:MAX_MODIFIERS]
-    few = covariates.of_kind(CONSTANT, TARGET)[:TARGET_MODIFIERS]
-    width = objective.basis.shape[2]
+    few, width = covariates.curve_modifiers, objective.basis.shape[2]
     blocks = [linear if cross.sample.arms or i < 2 else few for i in range(width)]
     layout = Layout.of(blocks, free=0)
     fit = fit_lasso("Representer", cross, objective, covariates, layout, guess.fitted)

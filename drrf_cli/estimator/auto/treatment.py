@@ -4,12 +4,9 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import MOST_STEP, Booster
-from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, Covariates
+from drrf_cli.estimator.auto.features import CONSTANT, CONTROL, TARGET, TARGET_BEND, Covariates
 from drrf_cli.estimator.auto.global_lasso import LassoFit, Layout, fit_lasso
-from drrf_cli.estimator.auto.inputs import coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
-from drrf_cli.estimator.auto.regions import Region, local_means
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.lasso.logistic import fit_logistic
@@ -21,10 +18,8 @@ CLUSTERS_PER_EXEMPT = 15  # For each unpenalised confounder. With fewer, the out
 MOST_STRETCH = 4  # Of a held-out index. More would only chase a perfect separation.
 LEAST_VARIANCE = 0.1  # Of the arm's own. Lower gives truer Newton steps, with wilder residuals.
 MOST_LOG_ODDS = 30  # Keeps a propensity from rounding to 0 or 1.
-CALIBRATION_RIDGE = 0.1  # Of the noise. It steadies a region in which predictions hardly vary.
-# Floors on a dose's spread, since the representer divides by its square: of the overall scale in a
-# region, and of the region's scale at a row.
-LEAST_LOCAL_SCALE, LEAST_ROW_SCALE = 0.02, 0.5
+# A dose's spread falls to at most this share in a step, as the representer divides by its square.
+LEAST_SCALE = 0.5
 
 
 def regress(
@@ -66,15 +61,9 @@ def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array
     return (event - propensity) / variance, weights * variance
 
 
-def arm_propensity(
-    cross: Crossfit,
-    covariates: Covariates,
-    trees: Array,
-    boost: Booster,
-    event: Array,
-) -> tuple[Array, set[str]]:
-    """A logistic lasso by Newton steps, then one step of boosting."""
-    weights, learners = cross.sample.weights, set()
+def arm_log_odds(cross: Crossfit, covariates: Covariates, event: Array) -> Array:
+    """A logistic lasso by Newton steps."""
+    weights = cross.sample.weights
     log_odds = np.full(len(event), logit(np.average(event, weights=weights)))
     deviance = np.inf
     everything = np.arange(len(covariates.kinds))
@@ -90,92 +79,63 @@ def arm_propensity(
                 break
             continue
         log_odds = calibrate([fit.slopes[:, 0]], event, weights)
-        learners.add("lasso")
         previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
         if deviance > SETTLED_DEVIANCE * previous:
             break
-    inputs = np.column_stack([coarsen(log_odds), trees])
-    step = boost(STAGE, cross, inputs, *working(log_odds, event, weights))
-    if step is not None:
-        log_odds = calibrate([log_odds, step[0]], event, weights)
-        learners.add("boosting")
-    return expit(np.clip(log_odds, -MOST_LOG_ODDS, MOST_LOG_ODDS)), learners
+    return log_odds.clip(-MOST_LOG_ODDS, MOST_LOG_ODDS)
 
 
-def fit_arms(
-    cross: Crossfit, covariates: Covariates, trees: Array, boost: Booster
-) -> TreatmentModel:
+def fit_arms(cross: Crossfit, covariates: Covariates) -> TreatmentModel:
     sample = cross.sample
-    arms = range(int(sample.arms == 2), sample.arms)
-    fits = [
-        arm_propensity(cross, covariates, trees, boost, 1.0 * (sample.treatment == arm))
-        for arm in arms
-    ]
-    propensities = np.array([propensity for propensity, _ in fits])
+    events = (1.0 * (sample.treatment == arm) for arm in range(int(sample.arms == 2), sample.arms))
+    propensities = expit([arm_log_odds(cross, covariates, event) for event in events])
     propensities = (
         np.vstack([1 - propensities, propensities])
         if sample.arms == 2
         else propensities / propensities.sum(axis=0)
     )
-    used = sorted(set().union(*(learners for _, learners in fits)), reverse=True)
-    return TreatmentModel(propensities, None, " + ".join(used) or "constant")
+    return TreatmentModel(propensities, None, "lasso" if np.ptp(propensities[0]) else "constant")
 
 
-def calibrate_dose(cross: Crossfit, regions: list[Region], mean: Array, precision: Array) -> Array:
-    """Regress the residual on the prediction around each region.
+def calibrate_dose(cross: Crossfit, covariates: Covariates, mean: Array, spread: Array) -> Array:
+    """A lasso of the residual on the prediction, with a slope that varies with the targets.
 
     Only a residual that is locally unrelated to the prediction gives a representer that corrects
     an error in the local slope in full.
     """
-    residuals, mass = cross.sample.treatment - mean, local_means(cross, regions, precision)
-    level, bias, square, product, noise = (
-        local_means(cross, regions, precision * values) / mass
-        for values in (mean, residuals, mean**2, mean * residuals, residuals**2)
-    )
-    slope = (product - level * bias) / (
-        np.maximum(square - level**2, 0) + CALIBRATION_RIDGE * noise + 1e-12
-    )
-    return mean + bias + np.clip(slope, -1, 1) * (mean - level)
+    sample, targets = cross.sample, covariates.of_kind(CONSTANT, TARGET, TARGET_BEND)
+    basis, weights = np.column_stack([np.ones(len(mean)), mean]), sample.weights / spread**2
+    objective = Objective(basis[None], weights / weights.mean(), sample.treatment - mean)
+    fit = fit_lasso(STAGE, cross, objective, covariates, Layout.of([targets, targets], free=1))
+    return mean + objective.values(fit.slopes)[0]
 
 
-def dose_spread(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], residuals: Array
-) -> Array:
-    """A local scale, times a lasso for how the scale varies with the covariates."""
-    sizes, linear = np.abs(residuals) + 1e-9, covariates.of_kind(CONSTANT, TARGET, CONTROL)
-    scale = np.maximum(local_means(cross, regions, sizes), LEAST_LOCAL_SCALE * sizes.mean())
-    fit = regress(cross, covariates, linear, sizes / scale, cross.sample.weights)
-    return np.maximum(scale * np.maximum(fit.slopes[:, 0], LEAST_ROW_SCALE), 1e-4)
+def dose_spread(cross: Crossfit, covariates: Covariates, residuals: Array) -> Array:
+    """A product of lassos, each for how the residuals' sizes vary under those before it."""
+    sizes, weights = np.abs(residuals) + 1e-9, cross.sample.weights
+    columns, scale = covariates.of_kind(CONSTANT, TARGET, TARGET_BEND, CONTROL), sizes.mean()
+    for _ in range(MAX_NEWTON_STEPS):
+        fit = regress(cross, covariates, columns, sizes / scale, weights)
+        scale = scale * np.maximum(fit.slopes[:, 0], LEAST_SCALE)
+        if fit.slopes.min() > LEAST_SCALE:
+            break
+    return np.maximum(scale * np.sqrt(np.average((sizes / scale) ** 2, weights=weights)), 1e-4)
 
 
-def fit_dose(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], trees: Array, boost: Booster
-) -> TreatmentModel:
+def fit_dose(cross: Crossfit, covariates: Covariates) -> TreatmentModel:
     dose, weights = cross.sample.treatment, cross.sample.weights
     fit = regress(cross, covariates, np.arange(len(covariates.kinds)), dose, weights)
-    mean, learners = fit.slopes.T, "lasso" if fit.kept else "constant"
-    objective = Objective(np.ones((1, len(dose), 1)), weights, dose)
-    step = boost(STAGE, cross, trees, dose - mean[0], weights)
-    if step is not None:
-        mean = mean + objective.stack(mean, step, most=MOST_STEP) * step
-        learners += " + boosting"
-    spread = dose_spread(cross, covariates, regions, dose - mean[0])
-    calibrated = calibrate_dose(cross, regions, mean[0], 1 / spread**2)
-    excess = local_means(cross, regions, ((dose - calibrated) / spread) ** 2)
-    return TreatmentModel(
-        calibrated[None], spread * np.sqrt(np.maximum(excess, LEAST_ROW_SCALE**2)), learners
-    )
+    mean = fit.slopes[:, 0]
+    if fit.kept and cross.sample.target_count:
+        mean = calibrate_dose(cross, covariates, mean, dose_spread(cross, covariates, dose - mean))
+    spread = dose_spread(cross, covariates, dose - mean)
+    return TreatmentModel(mean[None], spread, "lasso" if fit.kept else "constant")
 
 
-def fit_treatment(
-    cross: Crossfit, covariates: Covariates, regions: list[Region], boost: Booster
-) -> TreatmentModel:
+def fit_treatment(cross: Crossfit, covariates: Covariates) -> TreatmentModel:
     if (known := cross.sample.known_propensity) is not None:
         return TreatmentModel(known, None, "known", is_known=True)
     if (shared := cross.sample.shared_treatment) is not None:
         mean, spread = (shared, None) if cross.sample.arms else (shared[:1], shared[1])
         return TreatmentModel(mean, spread, "as for the first outcome")
-    trees = tree_inputs(cross, covariates.extra)
-    if cross.sample.arms:
-        return fit_arms(cross, covariates, trees, boost)
-    return fit_dose(cross, covariates, regions, trees, boost)
+    return (fit_arms if cross.sample.arms else fit_dose)(cross, covariates)

@@ -7,13 +7,14 @@ rounding need no model. b are functions of the dose's rank, and h of held-out pr
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit, logsumexp, ndtr, ndtri, softmax
+from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import boost
+from drrf_cli.estimator.auto.boosting import MOST_STEP, boost, boost_log_odds
 from drrf_cli.estimator.auto.features import build_covariates
 from drrf_cli.estimator.auto.inputs import tree_inputs
-from drrf_cli.estimator.auto.treatment import arm_propensity, fit_dose
+from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.estimator.auto.treatment import STAGE, arm_log_odds, dose_spread, regress
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.sample import thinned
 
@@ -63,17 +64,20 @@ def predictions(cross: Crossfit, scores: Array, pile: Array) -> tuple[Array, str
     covariates = build_covariates(sample, cross.workers)
     trees, weights = tree_inputs(cross, covariates.extra), np.where(pile, SLIGHT, sample.weights)
     ranked = replace(sample, treatment=scores, weights=weights / weights.mean())
-    model = fit_dose(
-        replace(cross, sample=ranked, given_folds=cross.folds), covariates, [], trees, boost
-    )
-    assert model.spread is not None
-    mean = model.mean[0].clip(-FARTHEST, FARTHEST)
-    precision = (np.median(model.spread) / model.spread) ** 2
+    within, weights = replace(cross, sample=ranked, given_folds=cross.folds), ranked.weights
+    fit = regress(within, covariates, np.arange(len(covariates.kinds)), scores, weights)
+    fitted, learners = fit.slopes.T, "lasso" if fit.kept else "constant"
+    if (step := boost(STAGE, within, trees, scores - fitted[0], weights)) is not None:
+        stretch = Objective(np.empty(0), weights, scores).stack(fitted, step, most=MOST_STEP)
+        fitted, learners = fitted + stretch * step, learners + " + boosting"
+    spread = dose_spread(within, covariates, scores - fitted[0])
+    mean, precision = fitted[0].clip(-FARTHEST, FARTHEST), (np.median(spread) / spread) ** 2
     columns = [np.ones(len(mean)), mean, mean**2, mean**3, precision, mean * precision]
     if pile.any():
-        odds = logit(arm_propensity(cross, covariates, trees, boost, 1.0 * pile)[0])
+        odds = arm_log_odds(cross, covariates, 1.0 * pile)
+        odds = boost_log_odds(STAGE, cross, trees, odds, 1.0 * pile)
         columns.append(odds.clip(-2 * FARTHEST, 2 * FARTHEST))
-    return np.column_stack(columns), model.learners
+    return np.column_stack(columns), learners
 
 
 def fit_tilt(own: Array, features: Array, weights: Array, cells: Array, shares: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.boosting import MOST_STEP, boost
+from drrf_cli.estimator.auto.boosting import MOST_STEP, boost, boost_log_odds
 from drrf_cli.estimator.auto.features import (
     CONTROL,
     PRODUCT,
@@ -19,7 +19,7 @@ from drrf_cli.estimator.auto.features import (
 from drrf_cli.estimator.auto.inputs import coarsen, tree_inputs
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.products import screen_products
-from drrf_cli.estimator.auto.treatment import arm_propensity, regress
+from drrf_cli.estimator.auto.treatment import arm_log_odds, regress
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.sample import Sample, thinned
 
@@ -124,6 +124,6 @@ class IndexLearner:
     def log_odds(self, event: Array) -> Array | None:
         if min(event.sum(), len(event) - event.sum()) < LEAST_ADOPTERS:
             return None
-        basis, trees = self.basis(self.pairs), self.trees()
-        propensity, learners = arm_propensity(self.cross, basis, trees, boost, event)
-        return np.log(propensity / (1 - propensity)) if learners else None
+        log_odds = arm_log_odds(self.cross, self.basis(self.pairs), event)
+        log_odds = boost_log_odds("Trends", self.cross, self.trees(), log_odds, event)
+        return log_odds if np.ptp(log_odds) else None

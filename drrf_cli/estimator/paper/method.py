@@ -160,7 +160,7 @@ class PaperFit:
         fitted, plug_in, representer, applied = np.stack(values, axis=1)
 
         # The treatment model serves only the diagnostics and the effect on the treated.
-        treatment = fit_treatment(cross, covariates, [], lambda *_: None)
+        treatment = fit_treatment(cross, covariates)
         treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
         return Nuisances(
             index=self.a,

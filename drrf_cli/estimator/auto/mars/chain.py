@@ -8,14 +8,19 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import unit_variance
 from drrf_cli.estimator.auto.mars.links import Link
 from drrf_cli.estimator.auto.mars.noise import choose_clip, noise_sizes
-from drrf_cli.estimator.auto.mars.walk import Prior, Terms, Walk, constants, tabulate_knots
+from drrf_cli.estimator.auto.mars.walk import (
+    GREED,
+    SCALES,
+    Prior,
+    Terms,
+    Walk,
+    constants,
+    tabulate_knots,
+)
 
 # The prior odds of one more product, without the treatment and with it. Higher odds find weak
 # patterns, and show more that are not there.
 ODDS = np.array([0.88, 0.68])
-# A coefficient's prior variance, over the product of the noise's and the outcome's deviations.
-SCALES = np.array([0.25, 0.25])
-GREED = 0.3  # The share of early births that take the most promising column: fast, but too bold.
 GREEDY_ROUNDS = 5  # Before the noise is modelled, and as many again after it.
 SETTLING_ROUNDS = 3  # In which what greed brought in can leave again.
 # The search starts on at least this many rows, where moves are cheap and poor fits easy to leave,

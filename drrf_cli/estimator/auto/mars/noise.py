@@ -3,11 +3,11 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.estimator.auto.mars.walk import Prior, Walk, constants, tabulate_knots
+from drrf_cli.estimator.auto.mars.walk import GREED, SCALES, Prior, Walk, constants, tabulate_knots
 
 # The noise's own chain. More rounds and moves find finer patterns in it, which matter little.
-ROUNDS, GREEDY_ROUNDS, KEPT_ROUNDS, MOVES = 6, 2, 3, 50
-ODDS, SCALE, GREED = 0.5, 0.1, 0.5  # As for the mean, but expecting fewer and smaller products.
+ROUNDS, MOVES = 3, 50  # So many rounds are greedy, and as many again are kept.
+ODDS = 0.5  # Of one more product. At the mean's odds, many columns would show false patterns.
 LARGEST_RATIO = 8.0  # Of a residual to its expected size. Lower lets outliers say less of it.
 # Of the log of the noise's relative size. A wider range lets a few quiet rows decide the fit.
 LOG_RANGE = (-2.5, 4.0)
@@ -37,16 +37,16 @@ def noise_sizes(
         codings=np.ones((1, count)),
         start=constants(1),
         fixed=1,
-        prior=Prior(np.full(2, ODDS), np.full(2, SCALE), np.full(2, SCALE)),
+        prior=Prior(np.full(2, ODDS), SCALES, SCALES),
         rng=rng,
     )
     sizes, logs = sizes / sizes.mean(), [np.zeros(count)]
-    for number in range(ROUNDS):
+    for greed in np.repeat([GREED, 0], ROUNDS):
         excess = np.minimum(sizes / np.exp(logs[-1]), LARGEST_RATIO) - 1
         precision = weights / max(excess.var(), LEAST_VARIANCE)
-        walk.step(logs[-1] + excess, precision, MOVES, greed=GREED * (number < GREEDY_ROUNDS))
+        walk.step(logs[-1] + excess, precision, MOVES, greed)
         logs.append(np.clip(walk.index[0], *LOG_RANGE))
-    return np.exp(np.mean(logs[-KEPT_ROUNDS:], axis=0))
+    return np.exp(np.mean(logs[-ROUNDS:], axis=0))
 
 
 def choose_clip(residuals: Array) -> float:

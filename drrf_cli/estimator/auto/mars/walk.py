@@ -9,6 +9,9 @@ from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.mars._products import PRODUCT, evaluate
 from drrf_cli.estimator.auto.mars._search import Search
 
+# A coefficient's prior variance, over the product of the noise's and the outcome's deviations.
+SCALES = np.array([0.25, 0.25])
+GREED = 0.3  # The share of early births that take the most promising column: fast, but too bold.
 KNOTS = 257  # Ranks at which a column's values are tabulated; ramps end between them too.
 KNOT_ROWS = 2000  # The first rows, from which those values are read.
 MAX_PRODUCTS = 200  # A move costs time in proportion to the products.
