@@ -83,7 +83,7 @@ def check_fit(
     if nuisances.bias is not None and average.bias_allowance > average.error / 2:
         findings.notice(
             "unlearned_confounding",
-            "The confounding follows a surface that these rows show only in part, so the intervals "
+            "The confounding follows a pattern that these rows show only in part, so the intervals "
             "are widened for a bias that may remain. More rows would shrink it.",
         )
     if nuisances.curved and estimand.reads_between_doses(design.assignment.values):

@@ -94,3 +94,16 @@ def test_a_network_that_serves_the_baseline_gives_a_coin_flip_no_heterogeneity()
     forest = fit(data, targets="x*", trees=40)
     assert "network" in forest._model.record.choices["outcome model"]
     assert forest.predict(data).std() < 2 * data.y.std() / np.sqrt(2000)
+
+
+def test_an_effect_along_the_propensity_score_is_followed_without_a_network():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8, 3000))
+    risk = x.sum(axis=0) / np.sqrt(8)
+    d, effect = rng.binomial(1, expit(risk)), 2 * expit(4 * risk)
+    columns = {f"x{j}": own for j, own in enumerate(x)}
+    data = pd.DataFrame(columns | {"d": d, "y": d * effect + 0.5 * rng.normal(size=3000)})
+    method = auto.AutoMethod(fit_networks=lambda *_: None)
+    model = fit_with(method, data, targets="x*", trees=8)
+    assert "learned direction" in model.record.choices["under the forest"]
+    assert np.sqrt(np.mean((model.predict(x)["effect"][0] - effect) ** 2)) < 0.2

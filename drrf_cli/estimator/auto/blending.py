@@ -59,7 +59,7 @@ class Posterior:
     share: float
     blend: Array
     learners: str
-    bends: bool = False  # Whether a network in the fit varies along directions among the columns.
+    bends: bool  # Whether the fit varies across the axes: by a network, or along a fitted score.
 
 
 def clustering(sample: Sample, scores: Array) -> float:
@@ -97,6 +97,7 @@ def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsI
     summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
     summaries += [unit_variance(model.lasso.slopes[:, 0])] * int(crowded)
+    scores = len(summaries)
     summaries += list(covariates.extra.T[:RAMP_PRODUCTS])
     summaries += [np.zeros(len(sample))] * (len(covariates.kinds) == 1)  # A chain needs a column.
     targets = covariates.of_kind(TARGET)
@@ -106,6 +107,7 @@ def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsI
         targets=len(targets),
         slopes=model.lasso.coefs / max(np.std(sample.outcome - model.fitted[0]), LEAST_NOISE),
         summaries=np.array(summaries, np.float32).reshape(-1, len(sample)),
+        scores=scores,
         mixing=code_treatment(sample, model.basis),
     )
 
@@ -203,4 +205,5 @@ def blend(
         learners=f"{share * (1 - dense):.2f} × Bayesian MARS{ramps.scale} + "
         + f"{share * dense:.2f} × network + " * bool(network)
         + f"{1 - share:.2f} × ({model.learners})",
+        bends=fit.along_score > 0.5,
     )

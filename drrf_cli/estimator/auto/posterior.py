@@ -70,6 +70,7 @@ class Fit:
     draws: Array  # g and each moment × draws × anchors, with the folds taking turns.
     seen: float  # The share of the other folds' rows that a fold learned from.
     interactions: float = 0.0  # Of covariates in the effect, in a typical state of Bayesian MARS.
+    along_score: float = 0.0  # The share of those states whose effect varies with a fitted score.
 
 
 def join_folds(inputs: Inputs, fits: list[Fit]) -> Fit:
@@ -85,6 +86,7 @@ def join_folds(inputs: Inputs, fits: list[Fit]) -> Fit:
         draws=draws.reshape(len(draws), -1, len(inputs.anchors)),
         seen=float(np.mean([fit.seen for fit in fits])),
         interactions=float(np.mean([fit.interactions for fit in fits])),
+        along_score=float(np.mean([fit.along_score for fit in fits])),
     )
 
 
@@ -102,4 +104,5 @@ def mix(first: Fit, second: Fit, share: float) -> Fit:
         draws=draws - (closed * (from_second - share)).astype(np.float32) * gap,
         seen=first.seen,
         interactions=first.interactions,
+        along_score=first.along_score,
     )

@@ -29,6 +29,7 @@ class MarsInputs(Inputs):
     targets: int  # How many of the candidates come from targets.
     slopes: Array  # Folds × columns: the lasso's along each, in units of the noise.
     summaries: Array  # Other learners' held-out fits, as further columns × rows.
+    scores: int  # How many of the first summaries are sums over many covariates.
     mixing: Array  # Codings × basis functions.
 
     def columns(self, index: Array, chosen: Array) -> Array:
@@ -108,11 +109,13 @@ def fit_fold(
     else:
         parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
         held_out = np.hstack([apply_states(inputs, link, states, p, chosen)[0] for p in parts])
+    scores = range(len(chosen), len(chosen) + inputs.scores)
     return Fit(
         held_out=held_out,
         fold_means=means[1:, None],
         draws=draws,
         interactions=float(np.mean([state.interactions for state in states])),
+        along_score=float(np.mean([state.modifies_by(scores) for state in states])),
         seen=len(train) / (len(sample) - len(held)),
     )
 

@@ -31,6 +31,13 @@ class Terms:
         """The products of the treatment and two ramps or more."""
         return int(np.sum((self.products["order"] > 1) & (self.products["coding"] > 0)))
 
+    def modifies_by(self, columns: range) -> bool:
+        """Whether a product of the treatment has a ramp in one of those."""
+        own = self.products[self.products["coding"] > 0]
+        ramps = own["ramps"]["column"]
+        used = ramps[np.arange(ramps.shape[1]) < own["order"][:, None]]
+        return bool(np.isin(used, columns).any())
+
     def slopes(self, columns: Array, codings: int) -> Array:
         """2 × codings × rows: what multiplies each function of the treatment."""
         table = np.zeros((2, codings, len(self.products)))
