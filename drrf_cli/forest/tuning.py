@@ -34,17 +34,19 @@ def candidates(
     return [honest_rules(size, columns, only) for size in sizes for only in sets]
 
 
-def trees_may_help(
+def promising_columns(
     rows: Rows, leading: tuple[int, ...], seed: np.random.SeedSequence, workers: Workers
-) -> bool:
-    def helps(rules: Rules) -> bool:
+) -> tuple[int, ...] | None:
+    """Those on which trial trees explain most: `leading`, or () for all. None if neither does."""
+
+    def evidence(rules: Rules) -> float:
         fit = grow_forest("Tuning", rows, Recipe(rules, 2), TRIAL_BAGS, seed, workers)[1].effect
         terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
-        return terms.sum() > TRIAL_EVIDENCE * np.linalg.norm(np.bincount(rows.clusters, terms))
+        return float(terms.sum() / (np.linalg.norm(np.bincount(rows.clusters, terms)) + 1e-30))
 
-    return len(rows) <= COSTLY_ROWS or any(
-        map(helps, candidates(rows.codes.shape, leading, (TRIAL_LEAVES,)))
-    )
+    each = candidates(rows.codes.shape, leading, (TRIAL_LEAVES,))
+    most, columns = max((evidence(rules), rules.columns) for rules in each)
+    return columns if most > TRIAL_EVIDENCE else None
 
 
 def try_pair(
@@ -67,7 +69,7 @@ def try_pair(
 def choose_rules(
     rows: Rows,
     term: TermPlan | None,
-    leading: tuple[int, ...],
+    each: list[Rules],
     seed: np.random.SeedSequence,
     workers: Workers,
 ) -> Rules:
@@ -76,7 +78,6 @@ def choose_rules(
     Where no trees at all would do as well, it is the first of all.
     """
     pairs = PAIRS if len(rows) <= COSTLY_ROWS else 2
-    each = candidates(rows.codes.shape, leading, LEAVES_PER_TREE)
     total: Array = np.zeros(1)
     squares: Array = np.zeros(1)
     for values in workers.map("Tuning", try_pair, range(pairs), rows, term, each, seed):

@@ -29,7 +29,13 @@ from drrf_cli.forest.pursuit import find_directions
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.forest.shrinkage import shrink_variation
 from drrf_cli.forest.trends import missed_trends
-from drrf_cli.forest.tuning import choose_rules, trees_may_help
+from drrf_cli.forest.tuning import (
+    COSTLY_ROWS,
+    LEAVES_PER_TREE,
+    candidates,
+    choose_rules,
+    promising_columns,
+)
 from drrf_cli.seeds import Effect, Stream, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
@@ -100,12 +106,15 @@ def grow_honest(
 ) -> tuple[Forest, OutOfBag, str]:
     """Also what was grown, in words."""
     tuning, seed = child_seed(seed, Effect.LEAF), child_seed(seed, Effect.FOREST)
-    if not (task.trees or task.min_leaf or term or trees_may_help(rows, leading, tuning, workers)):
-        return *level_forest(rows, BAGS, seed), NO_TREES
+    each = candidates(rows.codes.shape, leading, LEAVES_PER_TREE)
+    if len(rows) > COSTLY_ROWS and not (task.trees or task.min_leaf or term):
+        if (columns := promising_columns(rows, leading, tuning, workers)) is None:
+            return *level_forest(rows, BAGS, seed), NO_TREES
+        each = [rules for rules in each if rules.columns == columns]
     if task.min_leaf:
         rules = honest_rules(task.min_leaf, len(rows.levels))
     else:
-        rules = choose_rules(rows, term, leading, tuning, workers)
+        rules = choose_rules(rows, term, each, tuning, workers)
     bags, size = forest_layout(task.trees, len(rows))
     recipe = Recipe(rules, size, term)
     return *grow_forest("Forest", rows, recipe, bags, seed, workers), in_words(bags, recipe)
