@@ -15,22 +15,24 @@ FLAT, LEAST = 100.0, 1e-8
 # this many times. Fewer keeps directions of pure noise, and more loses faint real ones.
 CAUTION = 2.5
 LARGEST_MOVE = 4.0  # Of a variance in one update, as the weights need time to follow.
-# Degrees of freedom with which a variance holds to its value, and an input's to that of the rest.
-INERTIA, UNIT_INERTIA, POOLING = 1e-3, 0.5, 1.0
-POOLED_SHARE = 0.2  # Of the mean, to which an input that has no say is drawn.
+INERTIA, UNIT_INERTIA = 1e-3, 0.5  # Degrees of freedom with which a variance holds to its value.
+POOLED_SHARE = 0.2  # Of the mean. One degree of freedom draws each input toward it.
 
 
 class Prior:
-    """`groups` numbers the inputs. Those of one group share the variance of their lines."""
+    """`groups` numbers the inputs. Those of one group share the variance of their lines.
 
-    def __init__(self, shape: Shape, groups: Array) -> None:
+    `unit` is how far the network must move for one deviation of the response.
+    """
+
+    def __init__(self, shape: Shape, groups: Array, unit: float) -> None:
         self.shape, self.groups = shape, groups
         self.variances, self.relevance = np.ones(len(shape)), np.ones(shape.bending)
         own = shape.layers(self.variances)
         own.directions[:] = 1 / max(shape.bending, 1)
         own.units[:, :-1] = 1 / max(shape.directions, 1)
-        own.outputs[:] = FIRST_VARIANCE
-        own.lines[:, :-1], own.lines[:, -1] = FIRST_VARIANCE, FLAT
+        own.outputs[:] = own.lines[:, :-1] = FIRST_VARIANCE * unit**2
+        own.lines[:, -1] = FLAT
 
     def learn(self, weights: Array, freedom: Array) -> None:
         """`freedom` is how far the data, and not the prior, decide each weight: from 0 to 1."""
@@ -48,8 +50,8 @@ class Prior:
         if self.shape.units:
             square, count = squares.directions, CAUTION * used.directions
             own.directions[:] *= move(square.sum(axis=1), count.sum(axis=1))[:, None]
-            pooled = square.sum(axis=0) + POOLING * POOLED_SHARE / self.relevance
-            change = move(pooled, count.sum(axis=0) + POOLING, 0.0)
+            pooled = square.sum(axis=0) + POOLED_SHARE / self.relevance
+            change = move(pooled, count.sum(axis=0) + 1, 0.0)
             change /= np.mean(self.relevance * change)
             own.directions[:] *= change
             self.relevance *= change

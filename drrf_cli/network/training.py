@@ -37,6 +37,11 @@ class Regression:
     def __len__(self) -> int:
         return len(self.response)
 
+    @property
+    def unit(self) -> float:
+        """Of the index: how far it moves for one deviation of the response."""
+        return 1 / max(float(self.response.std()), 0.01) if self.is_binary else 1.0
+
     def index(self, shape: Shape, weights: Array) -> Array:
         parts = chunks(len(self), CHUNK)
         each = (shape.slopes(weights, self.inputs[:, p]) * self.basis[:, p] for p in parts)
@@ -135,12 +140,12 @@ def first_weights(problem: Regression, shape: Shape, rng: np.random.Generator) -
     own.lines[:], own.directions[:] = linear_start(problem, shape)
     own.units[:] = rng.standard_normal(own.units.shape)
     own.units[:, :-1] /= np.sqrt(max(shape.directions, 1))
-    own.outputs[:] = FIRST_OUTPUTS * rng.standard_normal(own.outputs.shape)
+    own.outputs[:] = FIRST_OUTPUTS * problem.unit * rng.standard_normal(own.outputs.shape)
     return weights
 
 
 def train(problem: Regression, shape: Shape, rng: np.random.Generator) -> Network:
-    weights, prior = first_weights(problem, shape, rng), Prior(shape, problem.groups)
+    weights, prior = first_weights(problem, shape, rng), Prior(shape, problem.groups, problem.unit)
     index, damping, freedom = problem.index(shape, weights), 1.0, np.zeros(1)
     # A ridge regression on rows that all have their turn at once has one matrix throughout.
     is_steady = not (shape.units or problem.is_binary) and len(problem) <= CURVATURE_ROWS

@@ -53,6 +53,17 @@ def test_it_finds_a_hump_in_log_odds():
     assert np.std(network.slopes(x.astype(np.float32))[0] - odds) < 0.3 * odds.std()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_it_finds_a_wave_in_the_log_odds_of_a_rare_event(seed):
+    """A prior that suits a response of unit variance would close in before the wave was found."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(6, 3000))
+    odds = 1.5 * np.sin(x[:4].sum(axis=0)) - 2
+    y = 1.0 * (rng.logistic(size=3000) < odds)
+    network = train(regression(x, y, is_binary=True), suited_shape(3000, 6, 6, 1), rng)
+    assert np.std(network.slopes(x.astype(np.float32))[0] - odds) < 0.4 * odds.std()
+
+
 def test_the_sparse_gram_matrix_equals_the_dense_one():
     rng = np.random.default_rng(3)
     dense, weights = rng.normal(size=(50, 9)) * (rng.random((50, 9)) < 0.3), rng.random(50)
