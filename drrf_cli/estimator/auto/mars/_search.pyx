@@ -28,20 +28,17 @@ cdef double TARGET_FIRST = 0.5
 # A birth extends a product of its own group, copies one of the other, starts with two ramps, or
 # else with one. More of the first three find interactions, and miss lone columns.
 cdef double EXTEND = 0.3, COPY = 0.1, PAIR = 0.15
-cdef double SIBLING = 0.3  # The chance that an extension replaces one of its parent's ramps.
-cdef double CENTRED = 0.6  # The chance that a line is zero at the mean, and not at one end.
 cdef double OVERHANG = 0.2  # How far a bend's ends may be drawn past the ranks, to reach the edge.
 
 # The moves, which decide only how fast the walk mixes.
 cdef double BIRTHS = 0.15  # As many moves are deaths, and the rest are changes.
-# A change is the first of these whose bound a uniform draw is under, or else a new coding.
-cdef double SLIDE = 0.35, RESHAPE = 0.57, REPLACE = 0.62, GROW = 0.76, PRUNE = 0.9
-cdef double TO_EFFECT = 0.6  # The chance that a new coding holds the treatment.
 # A ramp's ends are known to about one over its product's size in units of the noise, and a step's
 # to the square of that. Slides are at least this multiple. Finer ones would pass, and gain nothing.
 cdef double FINEST_SLIDE = 2
-cdef double LEAST_SCALES = 8  # The longest slide is at least this many times the finest.
 cdef double STEP_WIDTH = 1e-7  # Below the grid on which columns are rounded.
+
+cdef enum:  # The kinds of change, which are equally likely. A slide counts twice.
+    SLIDE, SLIDE_AGAIN, BORROW, RESHAPE, GROW, PRUNE, RECODE, CHANGES
 
 
 cdef class Search(State):
@@ -159,7 +156,7 @@ cdef class Search(State):
         self.place(ramp)
         if ramp.shape == LINE:
             width = run(ramp)
-            if self.uniform() < CENTRED:
+            if self.below(2):  # Zero at the mean, and not at one end.
                 ramp.anchor = -ramp.low / width
             else:
                 ramp.anchor *= (ramp.high - ramp.low) / width
@@ -191,7 +188,7 @@ cdef class Search(State):
         new.order = 0
         if parent >= 0:
             new = self.each[parent]
-            if extends and (new.order == MAX_RAMPS or self.uniform() < SIBLING):
+            if extends and new.order == MAX_RAMPS:
                 self.drop_ramp(&new)
         elif lot > 1 - PAIR:
             self.draw_ramp(&new.ramps[0], group)
@@ -226,23 +223,22 @@ cdef class Search(State):
         cdef Product new = self.each[k]
         cdef Ramp* ramp = &new.ramps[self.below(new.order)]
         cdef Ramp was = ramp[0]
-        cdef double lot = self.uniform(), odds = 1
-        if lot < SLIDE:
+        cdef int kind = self.below(CHANGES)
+        cdef double odds = 1
+        if kind in (SLIDE, SLIDE_AGAIN):
             if ramp.shape == LINE or not self.slide(ramp, k):
                 return
-        elif lot < RESHAPE:
-            if not (self.uniform() < REUSE and self.borrow(ramp, k)):
+        elif kind in (BORROW, RESHAPE):
+            if not (kind == BORROW and self.borrow(ramp, k)):
                 self.draw_shape(ramp, group)
             if ramp.shape == was.shape == LINE and ramp.anchor == was.anchor:
                 return
-        elif lot < REPLACE:
-            self.draw_ramp(ramp, group)
-        elif lot < GROW:
+        elif kind == GROW:
             if new.order == MAX_RAMPS:
                 return
             self.add_ramp(&new, group, greedy)
             odds = DEEPER
-        elif lot < PRUNE:
+        elif kind == PRUNE:
             if new.order == 1:
                 return
             self.drop_ramp(&new)
@@ -250,7 +246,7 @@ cdef class Search(State):
         else:
             if self.codings.shape[0] == 1:
                 return
-            other = self.uniform() < TO_EFFECT
+            other = self.below(2)
             new.coding = self.draw_coding(other)
             if new.coding == self.each[k].coding:
                 return
@@ -281,7 +277,7 @@ cdef class Search(State):
         cdef double sharpness = fabs(self.exact.coefs[k]) * self.exact.lengths[k]
         if ramp.shape == STEP:
             sharpness = min(sharpness * sharpness, self.rows)
-        cdef double scale = exp(-self.uniform() * log(max(sharpness / FINEST_SLIDE, LEAST_SCALES)))
+        cdef double scale = exp(-self.uniform() * log(1 + sharpness / FINEST_SLIDE))
         cdef double shift = (self.uniform() - 0.5) * scale
         cdef int ends = self.below(4) if ramp.shape == BEND else 2
         if ends == 3:

@@ -22,14 +22,14 @@ from drrf_cli.estimator.auto.mars.walk import (
 # patterns, and show more that are not there.
 ODDS = np.array([0.88, 0.68])
 GREEDY_ROUNDS = 5  # Before the noise is modelled, and as many again after it.
-SETTLING_ROUNDS = 3  # In which what greed brought in can leave again.
+# The same in each later stage; and at the end, so that what greed brought in can leave again.
+LATER_ROUNDS = 2
 # The search starts on at least this many rows, where moves are cheap and poor fits easy to leave,
 # and goes on with this multiple more at each stage.
 SEARCH_ROWS, GROWTH = 600, 4
 # Each stage starts with the lasso's lines of this many standard errors. One at a time, moves would
 # miss confounders for which a dose can stand in.
 CLEAR_SLOPE = 3.0
-GROWN_ROUNDS = 2  # In each later stage, before the noise is modelled and again after it.
 # The moves in a round, on up to so many rows. Past that they fall as this power of the rows, to
 # this share. With fewer, a chain on many rows keeps the rough shapes that it found on few.
 MOVES, FULL_EFFORT_ROWS, EFFORT_POWER, LEAST_EFFORT = 220, 2000, 0.4, 0.45
@@ -158,12 +158,12 @@ def sample_posterior(
             effort * MOVES * np.clip((FULL_EFFORT_ROWS / size) ** EFFORT_POWER, LEAST_EFFORT, 1)
         )
         moves *= SEARCH_EFFORT if size < rows else 1
-        chain.run(GROWN_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
+        chain.run(LATER_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
         if size < rows or not stage:
             chain.model_noise(robust=False)
-            chain.run(GROWN_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
+            chain.run(LATER_ROUNDS if stage else GREEDY_ROUNDS, moves, GREED)
         terms = chain.walk.terms
     chain.model_noise(robust=True)
     effects = np.count_nonzero(terms.products["coding"][problem.fixed :])
     moves = int(moves * np.clip(np.sqrt(effects / USUAL_PRODUCTS), *EFFORT_RANGE))
-    return chain.run(SETTLING_ROUNDS + rounds, moves)[SETTLING_ROUNDS:]
+    return chain.run(LATER_ROUNDS + rounds, moves)[LATER_ROUNDS:]

@@ -8,12 +8,12 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.mars._products import PRODUCT, evaluate
 from drrf_cli.estimator.auto.mars._search import Search
+from drrf_cli.sample import SUBSET_ROWS
 
 # A coefficient's prior variance, over the product of the noise's and the outcome's deviations.
 SCALES = np.array([0.25, 0.25])
 GREED = 0.3  # The share of early births that take the most promising column: fast, but too bold.
 KNOTS = 257  # Ranks at which a column's values are tabulated; ramps end between them too.
-KNOT_ROWS = 2000  # The first rows, from which those values are read.
 MAX_PRODUCTS = 200  # A move costs time in proportion to the products.
 RUNAWAY = 1.5  # A sound round raises the sum of squares by about the products, and never so much.
 FLAT = 1e4  # The prior variance of a coefficient that should go unshrunk.
@@ -54,7 +54,7 @@ def constants(codings: int, level: float = 0.0) -> Terms:
 
 def tabulate_knots(columns: Array) -> Array:
     """Ranks run over distinct values, so that a pile of ties does not draw every ramp to it."""
-    ordered = np.sort(columns[:, :KNOT_ROWS], axis=1)
+    ordered = np.sort(columns[:, :SUBSET_ROWS], axis=1)
     distinct = [column[np.append(True, column[1:] > column[:-1])] for column in ordered]
     ranks, places = np.linspace(0, 1, KNOTS), np.arange(ordered.shape[1], dtype=float)
     knots = np.array([np.interp(ranks * (len(d) - 1), places[: len(d)], d) for d in distinct])
