@@ -143,9 +143,6 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     scores, squares = nuisances.pseudo_outcome, np.sum(alpha**2, axis=0)
     scores -= np.average(scores, axis=1, weights=sample.weights, keepdims=True)
     target, weights = np.sum(alpha * scores, axis=0) / squares, sample.weights * squares
-    if not nuisances.treatment_model.is_known:
-        target = nuisances.residual[0]  # Of mean zero where g is right, so the score stays robust.
-
     own = np.sum((arms == np.arange(1, sample.arms)[:, None]) * nuisances.plug_in, axis=0)
     untreated = sample.outcome - nuisances.residual[0] - own
     parts = [part - part.mean() for part in (untreated, *nuisances.plug_in) if part.std() > 1e-9]
@@ -153,6 +150,11 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     fewest = sizes.min() if sample.counts is None else np.bincount(arms, sample.counts).min()
     room = int(min(fewest / CLUSTERS_PER_COLUMN, MOST_COLUMNS))
     parts += strongest_columns(sample, sample.outcome - own, room)
+    applied = sample.arms + len(parts)
+    if not nuisances.treatment_model.is_known:
+        target = nuisances.residual[0]  # Of mean zero where g is right, so the score stays robust.
+        # A wild plug-in cancels in the scores but not in these residuals, so it is held fixed.
+        parts.append(own - np.sum(nuisances.treatment_model.mean[1:] * nuisances.plug_in, axis=0))
 
     def rows(chunk: slice) -> Array:
         levels = arms[chunk] == np.arange(sample.arms)[:, None]
@@ -163,6 +165,7 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
         weighted = (block := rows(chunk)) * weights[chunk]
         gram, pull = gram + weighted @ block.T, pull + weighted @ target[chunk]
     coef = np.linalg.lstsq(gram, pull, 1e-9)[0]
+    coef[applied:] = 0
     fitted = np.concatenate([coef @ rows(chunk) for chunk in chunks(len(sample), CHUNK)])
     shifts = (coef[1 : sample.arms] - coef[0])[:, None]
     return replace(
