@@ -128,7 +128,9 @@ class Specification:
     ] = False
     trees: Annotated[
         int | None,
-        Option("Honest trees (default 1000; 100 for the paper's).", "N", "", (1, LIMITS["trees"])),
+        Option(
+            "Honest trees (default up to 1000; 100 for the paper's).", "N", "", (1, LIMITS["trees"])
+        ),
     ] = None
     min_leaf: Annotated[
         int | None,

@@ -5,6 +5,7 @@ form that a model file can hold. Here it and its uncertainty become functions of
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from scipy import sparse
 from drrf_cli.aliases import Array
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest._walk import add_term
-from drrf_cli.forest.additive import Dictionary, TermFit, TermPlan, fit_term
+from drrf_cli.forest.additive import FOLDS, Dictionary, TermFit, TermPlan, fit_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, deal_folds, rounded
@@ -26,7 +27,6 @@ RATE, DEPTH, LEAF_ROWS = 0.3, 4, 3
 BATCH, MAX_BATCHES = 20, 15
 LEAST_GAIN = 0.01  # Of the error left, that a batch must take off on held-out rows.
 CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not worth more trees.
-TRIAL_FOLDS = 5  # One of them is held out to stop the boosting.
 TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
 EXACT_ROWS = 60_000
 # The leading columns hold this share of the pilot's variation, as judged on so many rows.
@@ -130,26 +130,44 @@ def sum_of(trees: Trees, codes: Array) -> Array:
     return trees.walker().bag_values(codes, 1, len(trees), False)[0][0]
 
 
-def try_boosting(
-    rows: Rows, batches: int, tolerance: float, exact: bool, rng: np.random.Generator
-) -> tuple[int, float]:
-    """With one fold left out: the batches that help, and the share that they explain."""
-    held = deal_folds(rows.clusters, TRIAL_FOLDS, rng) == 0
-    bag = Bag(rows, np.flatnonzero(~held), rng)
-
-    judges = ~held if exact else held  # Exact labels have no noise that trees could overfit.
+def boost_while_it_helps(
+    rows: Rows, batches: int, tolerance: float, held: Array | None, rng: np.random.Generator
+) -> tuple[list[Trees], float]:
+    """The batches that help the `held` rows, or else all rows, and the share that they explain."""
+    judges = np.ones(len(rows), bool) if held is None else held
+    bag = Bag(rows, np.flatnonzero(judges if held is None else ~held), rng)
 
     def error(fit: Array) -> float:
         return float(np.average((rows.labels - fit)[judges] ** 2, weights=rows.weights[judges]))
 
-    fit, used = np.full(len(rows), bag.intercept), 0
+    fit, grown = np.full(len(rows), bag.intercept), list[Trees]()
     start = error(fit)
-    while used < batches and error(fit) > tolerance:
-        further = fit + sum_of(bag.boost(BATCH, boosting_rules(len(rows.levels)), RATE), rows.codes)
+    while len(grown) < batches and error(fit) > tolerance:
+        batch = bag.boost(BATCH, boosting_rules(len(rows.levels)), RATE)
+        further = fit + sum_of(batch, rows.codes)
         if error(further) > (1 - LEAST_GAIN) * error(fit):
             break
-        fit, used = further, used + 1
-    return used, 1 - error(fit) / start if used else 0.0
+        fit, grown = further, [*grown, batch]
+    return grown, 1 - error(fit) / start if grown else 0.0
+
+
+def try_boosting(
+    rows: Rows, batches: int, tolerance: float, rng: np.random.Generator
+) -> tuple[list[Trees], float]:
+    """The same with one fold held out."""
+    held = deal_folds(rows.clusters, FOLDS, rng) == 0
+    return boost_while_it_helps(rows, batches, tolerance, held, rng)
+
+
+def shared_trees(rows: Rows, plug_in: PlugIn, rng: np.random.Generator) -> Trees | None:
+    """Boosted on all rows. An exact plug-in has no noise to overfit, and so needs no trial."""
+    tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
+    if plug_in.exact:
+        grown = boost_while_it_helps(rows, MAX_BATCHES, tolerance, None, rng)[0]
+    elif grown := try_boosting(rows, MAX_BATCHES, tolerance, rng)[0]:
+        bag, rules = Bag(rows, np.arange(len(rows)), rng), boosting_rules(len(rows.levels))
+        grown = [bag.boost(BATCH, rules, RATE) for _ in grown]
+    return join_trees(grown) if grown else None
 
 
 def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
@@ -184,7 +202,7 @@ def fit_pilot(
     # An exact plug-in has next to no noise, so a sample of its values holds all that it knows.
     seen = rows.take(rows.some(EXACT_ROWS, rng)) if plug_in.exact else rows
     plan = fit_term(dictionary, seen, child_seed(seed, Effect.TERM), workers)
-    pilot = pilot_over(dictionary, plan, rows, plug_in, rng)
+    pilot = pilot_over(dictionary, plan, rows, plug_in, rng, workers)
     if plan and not plug_in.exact:
         left = replace(rows, labels=rows.labels - pilot.values)
         pilot.errors += sampling_errors(plan, left, pilot.errors.shape[1], rng)
@@ -197,6 +215,7 @@ def pilot_over(
     rows: Rows,
     plug_in: PlugIn,
     rng: np.random.Generator,
+    workers: Workers,
 ) -> Pilot:
     """With that additive term. The rows' labels are the plug-in's values."""
     anchors = plug_in.anchors
@@ -204,12 +223,9 @@ def pilot_over(
     left = rows.labels - dictionary.values(heights, rows.codes)
     near = replace(rows, labels=rounded(left)).take(anchors)
 
-    tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
-    batches, trees = try_boosting(near, MAX_BATCHES, tolerance, plug_in.exact, rng)[0], None
-    if batches:
-        bag, rules = Bag(near, np.arange(len(near)), rng), boosting_rules(len(rows.levels))
-        trees = join_trees([bag.boost(BATCH, rules, RATE) for _ in range(batches)])
-        left = left - sum_of(trees, rows.codes)
+    if trees := shared_trees(near, plug_in, rng):
+        parts = [rows.codes[:, part].copy() for part in chunks(len(rows), 32_768)]
+        left = left - np.hstack([*workers.local().map("Pilot", partial(sum_of, trees), parts)])
 
     design = dictionary.interpolation(near.codes)
     total = np.mean(plug_in.errors**2, axis=0, dtype=np.float64)
@@ -221,7 +237,7 @@ def pilot_over(
     if not plug_in.exact:
         beyond = plug_in.errors[:TRIAL_DRAWS] - held[:TRIAL_DRAWS]
         trials = (replace(near, labels=rounded(draw)) for draw in beyond)
-        reach = float(np.mean([try_boosting(trial, 2, 0.0, False, rng)[1] for trial in trials]))
+        reach = float(np.mean([try_boosting(trial, 2, 0.0, rng)[1] for trial in trials]))
     return Pilot(
         dictionary=dictionary,
         heights=heights,

@@ -40,7 +40,7 @@ from drrf_cli.seeds import Effect, Stream, child_seed
 from drrf_cli.workers.threads import Workers, chunks
 
 # Trees × rows are held to a budget. On many rows each leaf is steady, so fewer trees do.
-TREES, TREE_ROWS, LEAST_TREES = 1000, 50_000_000, 200
+TREES, TREE_ROWS = 1000, 50_000_000
 BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
 # The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
 BIAS_BAGS, BIAS_LEAVES = 12, 120
@@ -83,7 +83,12 @@ def dictionary_for(bins: Bins, rows: Rows, directions: Directions | None) -> Dic
 
 
 def forest_layout(trees: int | None, rows: int) -> tuple[int, int]:
-    return bag_layout(trees or int(np.clip(TREE_ROWS // rows, LEAST_TREES, TREES)), BAGS)
+    """The bags and their size. Few trees come in smaller bags, as intervals need many of those."""
+    if trees:
+        return bag_layout(trees, BAGS)
+    trees = int(np.clip(TREE_ROWS // rows, BAGS, TREES))
+    bags = max(bag_layout(trees, BAGS)[0], BAGS // 2)
+    return bags, -(-trees // bags)
 
 
 def in_words(bags: int, recipe: Recipe) -> str:

@@ -127,7 +127,8 @@ def fit_pilot(
     values = task.shards.then("Pilot", plug_in_rows, directions, mixture, plug_in.share, centre)
     dictionary = dictionary_for(task.bins, rows, directions)
     term = HeldRows(values, task.clusters).fit_term(dictionary)
-    pilot = pilot_over(dictionary, term, replace(rows, labels=plug_in.values), plug_in, rng)
+    rows = replace(rows, labels=plug_in.values)
+    pilot = pilot_over(dictionary, term, rows, plug_in, rng, task.workers)
     left, draws = values.then("Pilot", less_pilot, portable(pilot)), pilot.errors.shape[1]
     if term:
         pilot.errors += HeldRows(left, task.clusters).sampling_errors(term, draws, rng)
