@@ -7,6 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 
 SUBSET_ROWS = 20_000  # Enough to find a column's middle and spread, at a cost that stops growing.
+TAIL = 0.005  # Of the rows, clipped at each end. More would hide small, real subgroups.
 GRID_STEPS = 1e6 + 5**0.5  # Irrational, so that no round number falls halfway between two steps.
 
 

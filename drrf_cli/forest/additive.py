@@ -20,9 +20,9 @@ FOLDS = 6
 # follow finer bends, and give the lasso more chances to fit noise.
 BEND_SCALE, SHARING_POWER, MAX_BENDS = 3.5, 0.7, 80
 FREE_SWING = 3.0  # A hinge that reaches further than this many of its deviations is penalised more.
-# A target is on a straight scale between these quantiles, and a margin beyond. Further out it is
-# drawn in, at this strength, so that a slope cannot carry a long tail far.
-BULK, BULK_MARGIN, TAIL_STRENGTH = np.array([0.05, 0.95]), 0.1, 5
+# A target is on a straight scale between these quantiles. Further out it is drawn in, at this
+# strength, so that a slope cannot carry a long tail far.
+BULK, TAIL_STRENGTH = np.array([0.03, 0.97]), 4
 
 
 @dataclass
@@ -148,7 +148,7 @@ def code_values(edges: Array, mass: Array) -> Array:
     low, high = centres[np.searchsorted(np.cumsum(mass) / mass.sum(), BULK - 1e-9)]
     low, high = (low, high) if low < high else (centres[0], centres[-1])
     scaled = (centres - low) / (high - low)
-    inner = np.clip(scaled, -BULK_MARGIN, 1 + BULK_MARGIN)
+    inner = np.clip(scaled, 0, 1)
     return inner + np.arcsinh(TAIL_STRENGTH * (scaled - inner)) / TAIL_STRENGTH
 
 

@@ -9,9 +9,8 @@ from drrf_cli.forest.directions import Directions
 from drrf_cli.forest.rows import Rows, rounded
 from drrf_cli.network.layers import FEW_LEVELS, MOST_BENDING, activate, suited_shape, with_constant
 from drrf_cli.network.training import Network, Regression, train
-from drrf_cli.sample import thinned
+from drrf_cli.sample import TAIL, thinned
 
-TAIL = 0.002  # An input is clipped at this share of the rows at each end.
 ROWS = 8000  # That the network learns from. Its labels have next to no noise.
 CLOSE_ENOUGH = 0.25  # Of the plug-in's own error variance, taken as the labels' noise.
 EDGES = 1023

@@ -1,5 +1,7 @@
 """Choosing how to grow trees, and whether to at all, by out-of-bag error."""
 
+from statistics import median_low
+
 import numpy as np
 
 from drrf_cli.aliases import Array
@@ -17,7 +19,7 @@ LEAST_LEAF = 3
 TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadier, leaf.
 # Past this many rows a forest takes most of a fit's time, so a few trees are tried first. They
 # must explain the labels by so many standard errors. Noise passes about one time in fifty.
-COSTLY_ROWS, TRIAL_BAGS, TRIAL_LEAVES, TRIAL_EVIDENCE = 100_000, 4, 36, 3.0
+COSTLY_ROWS, TRIAL_BAGS, TRIAL_EVIDENCE = 100_000, 4, 3.0
 
 
 def candidates(
@@ -44,7 +46,7 @@ def promising_columns(
         terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
         return float(terms.sum() / (np.linalg.norm(np.bincount(rows.clusters, terms)) + 1e-30))
 
-    each = candidates(rows.codes.shape, leading, (TRIAL_LEAVES,))
+    each = candidates(rows.codes.shape, leading, (median_low(LEAVES_PER_TREE),))
     most, columns = max((evidence(rules), rules.columns) for rules in each)
     return columns if most > TRIAL_EVIDENCE else None
 

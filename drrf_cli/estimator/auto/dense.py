@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtr, chdtrc
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.features import unit_variance
 from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.auto.products import Products
+from drrf_cli.sample import TAIL
 
-CLEAR, CLEAR_SLOPES = 4.0, 3.0  # Standard errors. A false alarm costs time, and slopes cost little.
+CLEAR = 3.5  # Standard errors. A false alarm costs only time, as a network must earn its share.
 TUKEY_DOUBT = 1.5  # A kink in one column can fail that test too, so it takes more proof.
-CAP, CAPPED_MEAN, CAPPED_DEVIATION = 6.0, 0.974, 1.274  # Of a squared normal, capped there.
+CAP = 6.0  # On a squared z-score, so that a few large ones cannot pass for many.
 
 
 @dataclass
@@ -29,13 +31,15 @@ class Density:
 
 def crowding(scores: Array) -> float:
     """By how many standard errors many z-scores are too large. One alone cannot show that."""
-    excess = np.minimum(scores**2, CAP).sum() - CAPPED_MEAN * scores.size
-    return float(excess / (CAPPED_DEVIATION * np.sqrt(max(scores.size, 1))))
+    above = chdtrc(1, CAP)  # The first two moments of a squared normal, capped.
+    mean, square = chdtr(3, CAP) + CAP * above, 3 * chdtr(5, CAP) + CAP**2 * above
+    excess = np.minimum(scores**2, CAP).sum() - mean * scores.size
+    return float(excess / np.sqrt((square - mean**2) * max(scores.size, 1)))
 
 
 def non_additivity(slack: Array, fit: Array) -> float:
     """Tukey's test: the clearest bend of the residuals along an additive fit."""
-    line = unit_variance(np.clip(fit, *np.quantile(fit, [0.005, 0.995])))
+    line = unit_variance(np.clip(fit, *np.quantile(fit, [TAIL, 1 - TAIL])))
     shapes = np.linalg.qr(np.vander(line, 4, increasing=True))[0][:, 2:] * line.any()
     terms = slack[:, :, None] * shapes[:, None]
     return float(np.max(np.abs(terms.sum(axis=0)) / (np.linalg.norm(terms, axis=0) + 1e-12)))
@@ -51,7 +55,7 @@ def find_density(products: Products, objective: Objective, fitted: Array, slopes
     strength = np.max([*paired, *np.abs(products.lines) - 1], axis=0)
     return Density(
         bends=bends > CLEAR or len(products.clearest) > 1,
-        slopes=crowding(products.lines[1]) > CLEAR_SLOPES,
+        slopes=crowding(products.lines[1]) > CLEAR,
         columns=products.columns,
         strength=strength.astype(np.float32),
     )

@@ -6,14 +6,13 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto._gather import gather
-from drrf_cli.sample import Sample, thinned
+from drrf_cli.sample import TAIL, Sample, thinned
 from drrf_cli.workers.threads import Workers, chunks
 
 # What a column of the covariate basis is.
 CONSTANT, TARGET, TARGET_BEND, CONTROL, CONTROL_CURVE, PRODUCT = range(6)
 
 MAX_CURVE_CELLS = 200_000_000  # Rows × columns that curves may bring the basis to.
-TAME_TAIL = 200  # Powers are clipped at one in this many rows, so that outliers cannot rule them.
 
 # How many curves the lasso is offered. More follow finer bends, but make the true terms harder to
 # pick out, and a Gram matrix costs their square.
@@ -98,9 +97,8 @@ def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     knots = np.unique(subset[np.arange(1, bends + 1) * len(subset) // (bends + 1)])
     columns = [beyond(np.maximum(line - knot, 0), line) for knot in knots]
     if powers:
-        tame = np.clip(
-            line, subset[len(subset) // TAME_TAIL], subset[-1 - len(subset) // TAME_TAIL]
-        )
+        outliers = int(TAIL * len(subset))
+        tame = np.clip(line, subset[outliers], subset[-1 - outliers])
         square = beyond(tame * tame, line)
         columns += [square, beyond(beyond(tame * tame * tame, line), square)]
     return [column for column in columns if column.any()]

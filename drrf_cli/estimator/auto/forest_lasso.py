@@ -18,6 +18,7 @@ from drrf_cli.lasso.path import BARRED, Path, Quadratic, best_setting, follow_pa
 
 # A feature enters when its gradient is this many of its own standard errors from zero.
 THRESHOLDS = np.array([BARRED, 4.0, 3.0, 2.3, 1.7, 1.2])
+EVIDENCE = 0.5  # Standard errors of gain that the correction must show.
 SCREENED = 16  # Features that each local lasso may choose from.
 MAX_COLUMNS = 500  # That are screened, at a cost in proportion.
 QUIET_FLOOR = 1e-3  # Of the mean noise. It bounds the weight of a region with almost none.
@@ -164,7 +165,7 @@ def correct_locally(
                 functions
             ]
     corrected = start + objective.values(slopes)
-    if not objective.accepts(start, corrected):
+    if not objective.accepts(start, corrected, EVIDENCE):
         return None
     cross.failures += sum(int(path.failed[level]) for path in paths)
     return corrected

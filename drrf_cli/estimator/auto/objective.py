@@ -13,8 +13,6 @@ from drrf_cli.aliases import Array
 MAX_CORRECTION = 0.4  # Of the representer's first guess, by one step.
 # Inverse propensities sum to the rows, so a correction that leaves less than this is overfitted.
 LEAST_MASS = 0.85
-# Standard errors of held-out gain that a correction must show. The Riesz loss has heavy tails.
-EVIDENCE, RIESZ_EVIDENCE = 0.5, 2.0
 RIESZ_RIDGE = 0.02  # A larger one would leave confounding in; a smaller lets weights run away.
 NOISE_ROWS = 3
 
@@ -57,15 +55,15 @@ class Objective:
             slopes = np.clip(slopes, -MAX_CORRECTION, MAX_CORRECTION)
         return np.einsum("...iq,iq->...i", self.basis, slopes)
 
-    def accepts(self, before: Array, after: Array) -> bool:
-        """Whether a correction gains enough."""
+    def accepts(self, before: Array, after: Array, evidence: float) -> bool:
+        """Whether a correction gains so many standard errors on held-out rows."""
         if self.is_exact:
             return False
         if self.keeps_mass:
             masses = self.weights @ np.abs(before[0]), self.weights @ np.abs(after[0])
             if masses[1] < LEAST_MASS * masses[0]:
                 return False
-        return self.gain(before, after) > (RIESZ_EVIDENCE if self.response is None else EVIDENCE)
+        return self.gain(before, after) > evidence
 
     def losses(self, fitted: Array) -> Array:
         if self.response is None:

@@ -13,13 +13,11 @@ from drrf_cli.estimator.task import Task
 from drrf_cli.forest.pilot import PlugIn
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shrinkage import centred
+from drrf_cli.sample import TAIL
 
 # A plug-in whose variance is this share of its own uncertainty is as likely noise as not. Higher
 # shows less heterogeneity that is not there, and less of a weak one that is.
 DOUBTFUL = 0.3
-# What the other learners add is clipped at this share of the rows at each end. A lasso is wildest
-# at far covariates, where a few outcomes decide it. More would hide small, real subgroups.
-OTHERS_TAIL = 0.01
 LEAST_MARS = 0.1  # Of the blend. With less, the far values are more likely the ramps' own errors.
 
 
@@ -94,8 +92,8 @@ def gather_plug_in(
 ) -> tuple[PlugIn, Mixture]:
     """`rows` has the scores as its labels. They decide what share of each part is kept."""
     limits = (-np.inf, np.inf)
-    if parts.share > LEAST_MARS:
-        limits = tuple(np.quantile(parts.others, [OTHERS_TAIL, 1 - OTHERS_TAIL]))
+    if parts.share > LEAST_MARS:  # A lasso is wildest at far covariates, where few rows decide it.
+        limits = tuple(np.quantile(parts.others, [TAIL, 1 - TAIL]))
     others = np.clip(parts.others, *limits)
     others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - parts.mars), 0)
     mixture = Mixture(others_weight, limits)

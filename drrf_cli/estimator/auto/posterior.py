@@ -12,7 +12,6 @@ from drrf_cli.estimator.moments import Stencil
 from drrf_cli.sample import Sample
 
 STATES = 100  # Drawn over all folds. More lower the draws' own noise, and cost time in proportion.
-KEPT_GAP = 1.5  # At 2, an even blend would be as unsure as a toss of a coin between its fits.
 MAX_ROWS = 100_000  # That one fold learns from. On more it could afford too few moves to gain.
 
 
@@ -91,17 +90,14 @@ def join_folds(inputs: Inputs, fits: list[Fit]) -> Fit:
 
 
 def mix(first: Fit, second: Fit, share: float) -> Fit:
-    """`share` of the second fit. Draws are taken from each in proportion, not averaged, and keep
-    part of the gap between the fits: the more, the less clear it is which is right."""
+    """`share` of the second fit. Draws are taken from each in proportion, not averaged, so that
+    they carry the doubt about which is right."""
     count = min(first.draws.shape[1], second.draws.shape[1])
     from_second = np.diff(np.floor(share * np.arange(count + 1) + 0.5))[:, None] > 0
-    draws = np.where(from_second, second.draws[:, :count], first.draws[:, :count])
-    gap = (second.draws.mean(axis=1) - first.draws.mean(axis=1))[:, None]
-    closed = 1 - KEPT_GAP * np.sqrt(share * (1 - share))
     return Fit(
         held_out=first.held_out + share * (second.held_out - first.held_out),
         fold_means=first.fold_means + share * (second.fold_means - first.fold_means),
-        draws=draws - (closed * (from_second - share)).astype(np.float32) * gap,
+        draws=np.where(from_second, second.draws[:, :count], first.draws[:, :count]),
         seen=first.seen,
         interactions=first.interactions,
         along_score=first.along_score,

@@ -19,6 +19,7 @@ from drrf_cli.estimator.moments import Moment, Stencil, tabulate
 from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.sample import Sample
 
+EVIDENCE = 2.0  # Standard errors of gain that a Riesz lasso must show. Its loss has heavy tails.
 MAX_MODIFIERS = 300  # Covariate columns in a Riesz lasso. Its time grows with their square.
 LOCAL_STEP = 0.05  # In deviations of the dose. A moment that stays this near is like a slope.
 VARYING_SLOPE = 0.1  # With less variation between rows, one curve serves all.
@@ -159,6 +160,6 @@ def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Rep
     layout = Layout.of(blocks, free=0)
     fit = fit_lasso("Representer", cross, objective, covariates, layout, guess.fitted)
     better = guess.fitted + objective.values(fit.slopes)
-    if objective.accepts(guess.fitted, better):
+    if objective.accepts(guess.fitted, better, EVIDENCE):
         guess.fitted = better
         guess.learners += f" + Riesz lasso ({fit.kept} terms)"
