@@ -54,11 +54,11 @@ class Arms(Estimand):
         return Moments([*map(contrast, arms)], [*map(on_treated, arms)])
 
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.estimator.experiment import least_variance, looks_randomised
+        from drrf_cli.estimator.experiment import as_experiment, looks_randomised
 
         fit = learner.nuisances(design, self.moments)
         if looks_randomised(fit.nuisances, fit.design.sample) and not fit.no_overlap.any():
-            fit = replace(fit, nuisances=least_variance(fit.nuisances, fit.design.sample))
+            fit = replace(fit, nuisances=as_experiment(fit.nuisances, fit.design.sample))
         return [fit]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:

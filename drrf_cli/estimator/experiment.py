@@ -5,6 +5,7 @@ noise. A last regression, on all rows, sees to it that they do not raise it.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,15 +28,20 @@ CLUSTERS_PER_COLUMN, MOST_COLUMNS = 25, 30
 EVIDENCE = 2  # Standard errors of a column's slope. One that has fewer would mostly add noise.
 CHUNK = 8192
 RIDGE = 1e-9
-# Rows × the R² of a learned propensity, under which it has found only noise. That is about χ².
+# A χ² under which a learned propensity, or a move of the average, is taken for noise.
 CHANCE_FIT = 10
 
 
-def inverse_propensities(sample: Sample) -> Array:
-    """The representer of each arm against the baseline."""
-    assert sample.known_propensity is not None
-    weights = (sample.treatment == np.arange(sample.arms)[:, None]) / sample.known_propensity
-    return weights[1:] - weights[0]
+def split_nuisances(sample: Sample, known: Array) -> dict[str, Any]:
+    """The representers of each arm against the baseline, given the propensities."""
+    assigned = sample.treatment == np.arange(sample.arms)[:, None]
+    weights = assigned / known
+    return {
+        "representer": weights[1:] - weights[0],
+        "applied": 1 / known[1:] + 1 / known[0],
+        "limited": np.zeros(len(sample), bool),
+        "treated_representer": assigned[1:] - assigned[0] * known[1:] / known[0],
+    }
 
 
 class SharedLasso:
@@ -81,7 +87,8 @@ class Adjustment:
         cross, sample = task.cross, task.cross.sample
         known, arms = sample.known_propensity, sample.treatment.astype(np.intp)
         assert known is not None
-        alpha = inverse_propensities(sample)
+        split = split_nuisances(sample, known)
+        alpha = split["representer"]
         means = np.bincount(arms, sample.weights * sample.outcome) / np.bincount(
             arms, sample.weights
         )
@@ -93,15 +100,11 @@ class Adjustment:
             fitted, kept = lasso.held_out(cross, residual)
             if kept:
                 residual, learners = residual - fitted, f"lasso ({kept} terms)"
-        own = arms == np.arange(1, sample.arms)[:, None]
         return Nuisances(
             index=np.arange(len(sample)),
             residual=np.broadcast_to(residual, alpha.shape),
             plug_in=np.broadcast_to((means[1:] - means[0])[:, None], alpha.shape),
-            representer=alpha,
-            applied=1 / known[1:] + 1 / known[0],
-            limited=np.zeros(len(sample), bool),
-            treated_representer=own - (arms == 0) * known[1:] / known[0],
+            **split,
             treatment_model=TreatmentModel(known, None, "known", is_known=True),
             choices={"outcome model": learners},
             basis=None,
@@ -150,11 +153,6 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     fewest = sizes.min() if sample.counts is None else np.bincount(arms, sample.counts).min()
     room = int(min(fewest / CLUSTERS_PER_COLUMN, MOST_COLUMNS))
     parts += strongest_columns(sample, sample.outcome - own, room)
-    applied = sample.arms + len(parts)
-    if not nuisances.treatment_model.is_known:
-        target = nuisances.residual[0]  # Of mean zero where g is right, so the score stays robust.
-        # A wild plug-in cancels in the scores but not in these residuals, so it is held fixed.
-        parts.append(own - np.sum(nuisances.treatment_model.mean[1:] * nuisances.plug_in, axis=0))
 
     def rows(chunk: slice) -> Array:
         levels = arms[chunk] == np.arange(sample.arms)[:, None]
@@ -165,9 +163,27 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
         weighted = (block := rows(chunk)) * weights[chunk]
         gram, pull = gram + weighted @ block.T, pull + weighted @ target[chunk]
     coef = np.linalg.lstsq(gram, pull, 1e-9)[0]
-    coef[applied:] = 0
     fitted = np.concatenate([coef @ rows(chunk) for chunk in chunks(len(sample), CHUNK)])
     shifts = (coef[1 : sample.arms] - coef[0])[:, None]
     return replace(
         nuisances, residual=nuisances.residual - fitted, plug_in=nuisances.plug_in + shifts
     )
+
+
+def as_experiment(nuisances: Nuisances, sample: Sample) -> Nuisances:
+    """With the least variance. Unless the split is known, the arms' shares stand in for it.
+
+    That moves the average only by chance if the arms were drawn at random. If it moves more, the
+    treatment model has missed something, and the scores stay as they were: doubly robust.
+    """
+    model = nuisances.treatment_model
+    if model.is_known:
+        return least_variance(nuisances, sample)
+    shares = np.repeat(sample.arm_shares[:, None], len(sample), axis=1)
+    split = split_nuisances(sample, shares) | {"treatment_model": replace(model, mean=shares)}
+    adjusted = least_variance(replace(nuisances, **split), sample)
+    for moves in sample.weights * (adjusted.pseudo_outcome - nuisances.pseudo_outcome):
+        by_cluster = np.bincount(sample.clusters, moves)
+        if by_cluster.sum() ** 2 > CHANCE_FIT * by_cluster @ by_cluster:
+            return nuisances
+    return adjusted
