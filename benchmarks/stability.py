@@ -12,7 +12,7 @@ from drrf_cli import DRRF
 
 COVARIATES = ["inc", "age", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 TARGETS = {"all nine": COVARIATES, "inc, age": COVARIATES[:2]}
-SEEDS, FLIPS = 6, 20
+SEEDS, FLIPS, NHEFS_SEEDS = 6, 20, 40
 FIRST_FLIP = 4000  # Lower seeds were seen while the rules for shares were chosen.
 
 
@@ -53,12 +53,20 @@ def flips_table(folder: Path) -> None:
     print_table(["targets", "median spread, in errors of the average", "greatest"], rows)
 
 
-def nhefs_table(folder: Path | None) -> None:
+def nhefs_effects(seed: int) -> np.ndarray:
     warnings.simplefilter("ignore")
-    question, seeds = STUDIES["NHEFS"][-1], range(FIRST_REPORT_SEED, FIRST_REPORT_SEED + SEEDS)
-    effects = np.array([DRRF(**question, seed=seed).fit(NHEFS).predict(NHEFS) for seed in seeds])
-    row = [f"{value:.1f}" for value in (effects.min(), effects.mean(), effects.max())]
-    print_table(["least effect", "mean", "greatest"], [row])
+    return DRRF(**STUDIES["NHEFS"][-1], seed=seed, jobs=1).fit(NHEFS).predict(NHEFS)
+
+
+def nhefs_table(folder: Path | None) -> None:
+    seeds = [(FIRST_REPORT_SEED + number,) for number in range(NHEFS_SEEDS)]
+    fitted = sorted(in_processes(nhefs_effects, seeds), key=np.ptp)
+    places = {"median": NHEFS_SEEDS // 2, "second widest": -2, "widest": -1}
+    rows = [
+        [name, *(f"{figure(fitted[place]):.1f}" for figure in (np.min, np.mean, np.max))]
+        for name, place in places.items()
+    ]
+    print_table(["seed, by its effects' range", "least effect", "mean", "greatest"], rows)
 
 
 TABLES = {"seeds": seeds_table, "flips": flips_table, "nhefs": nhefs_table}

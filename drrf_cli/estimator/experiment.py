@@ -180,8 +180,8 @@ def as_experiment(nuisances: Nuisances, sample: Sample) -> Nuisances:
     if model.is_known:
         return least_variance(nuisances, sample)
     shares = np.repeat(sample.arm_shares[:, None], len(sample), axis=1)
-    split = split_nuisances(sample, shares) | {"treatment_model": replace(model, mean=shares)}
-    adjusted = least_variance(replace(nuisances, **split), sample)
+    split, model = split_nuisances(sample, shares), replace(model, mean=shares)
+    adjusted = least_variance(replace(nuisances, **split, treatment_model=model), sample)
     for moves in sample.weights * (adjusted.pseudo_outcome - nuisances.pseudo_outcome):
         by_cluster = np.bincount(sample.clusters, moves)
         if by_cluster.sum() ** 2 > CHANCE_FIT * by_cluster @ by_cluster:
