@@ -112,14 +112,18 @@ def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsI
     )
 
 
-def shrinkage_of(
-    other: Array, own: Array, weights: Array, sample: Sample, presumed: float | None = None
-) -> float:
-    """How far a held-out fit should move toward another."""
+def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
+    """How far a held-out fit should move toward another.
+
+    Where a few rows hold the gap between them, the evidence is flat, however much worse one is. So
+    the blend never leaves either fit by more than the whole of that fit's error.
+    """
     gap, residuals = other - own, sample.outcome - own
-    return shrinkage_weight(
-        gap, residuals, weights=weights, clusters=sample.clusters, presumed=presumed
+    share = shrinkage_weight(
+        gap, residuals, weights=weights, clusters=sample.clusters, presumed=None
     )
+    size, *errors = np.sqrt(np.square([gap, residuals, residuals - gap]) @ weights) + 1e-30
+    return round(float(np.clip(share, 1 - errors[1] / size, errors[0] / size)), 4)
 
 
 def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
