@@ -10,6 +10,7 @@ from drrf_cli.estimator.auto.objective import Objective
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.treatment_model import TreatmentModel
 from drrf_cli.lasso.logistic import fit_logistic
+from drrf_cli.sample import TAIL
 
 STAGE = "Treatment model"
 MAX_NEWTON_STEPS = 5  # Only propensities near 0 or 1 need so many.
@@ -54,6 +55,18 @@ def calibrate(indices: list[Array], event: Array, weights: Array) -> Array:
     return design @ fit_logistic(design, event, weights, low=low, high=high).round(5)
 
 
+def deviance_of(log_odds: Array, event: Array, weights: Array) -> float:
+    return float(-2 * weights @ log_expit((2 * event - 1) * log_odds))
+
+
+def calibrate_tails(index: Array, event: Array, weights: Array) -> Array:
+    """Far covariates can carry a lasso to a false certainty, and one row to a huge weight. So the
+    index's tails get a gentler slope of their own, if that lowers Akaike's criterion."""
+    both = [index, np.clip(index, *np.quantile(index, [TAIL, 1 - TAIL]))]
+    fits = {count: calibrate(both[:count], event, weights) for count in (1, 2)}
+    return fits[min(fits, key=lambda count: deviance_of(fits[count], event, weights) + 2 * count)]
+
+
 def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array]:
     """The residuals and weights of a Newton step of logistic regression."""
     propensity = expit(log_odds)
@@ -78,8 +91,8 @@ def arm_log_odds(cross: Crossfit, covariates: Covariates, event: Array) -> Array
             if columns is everything:
                 break
             continue
-        log_odds = calibrate([fit.slopes[:, 0]], event, weights)
-        previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
+        log_odds = calibrate_tails(fit.slopes[:, 0], event, weights)
+        previous, deviance = deviance, deviance_of(log_odds, event, weights)
         if deviance > SETTLED_DEVIANCE * previous:
             break
     return log_odds.clip(-MOST_LOG_ODDS, MOST_LOG_ODDS)
