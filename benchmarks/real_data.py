@@ -45,7 +45,7 @@ def study(name: str, folder: Path) -> list[object]:
         data["weight"] = 1 / size[school]
     warnings.simplefilter("ignore")
     forest = DRRF(**question, jobs=1).fit(data)
-    lines = forest.summary().to_pylist()
+    lines = [x for x in forest.summary().to_pylist() if x["section"] == "average"]
     (line,) = (x for x in lines if x["term"] == term and x.get("contrast", "4") == "4")
     digits = 0 if abs(line["estimate"]) > 100 else 3
     ours = f"{line['estimate']:,.{digits}f} ({line['std_error']:,.{digits}f})"
