@@ -31,6 +31,7 @@ TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function
 EXACT_ROWS = 60_000
 # The leading columns hold this share of the pilot's variation, as judged on so many rows.
 LEADING_SHARE, LEADING_ROWS = 0.9, 500
+CHUNK = 32_768  # Rows that one thread walks through the trees: enough to repay its start.
 PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
 
 
@@ -224,7 +225,7 @@ def pilot_over(
     near = replace(rows, labels=rounded(left)).take(anchors)
 
     if trees := shared_trees(near, plug_in, rng):
-        parts = [rows.codes[:, part].copy() for part in chunks(len(rows), 32_768)]
+        parts = [rows.codes[:, part].copy() for part in chunks(len(rows), CHUNK)]
         left = left - np.hstack([*workers.local().map("Pilot", partial(sum_of, trees), parts)])
 
     design = dictionary.interpolation(near.codes)

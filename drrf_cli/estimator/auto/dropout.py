@@ -7,7 +7,7 @@ covariates, m + S (Y − m) / s has the outcome's mean if either s or m is model
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, logit
 
 from drrf_cli.aliases import Array
 from drrf_cli.estimator.auto.boosting import MOST_STEP, boost, boost_log_odds
@@ -23,6 +23,7 @@ from drrf_cli.estimator.auto.treatment import (
     MOST_LOG_ODDS,
     SETTLED_DEVIANCE,
     calibrate,
+    deviance_of,
     working,
 )
 from drrf_cli.estimator.crossfit import Crossfit
@@ -71,7 +72,7 @@ def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[
             break
         log_odds = calibrate([objective.values(fit.slopes)[0]], event, weights)
         by_arm = basis[np.unique(arms, return_index=True)[1]] @ fit.slopes.T
-        previous, deviance = deviance, -weights @ log_expit((2 * event - 1) * log_odds)
+        previous, deviance = deviance, deviance_of(log_odds, event, weights)
         if deviance > SETTLED_DEVIANCE * previous:
             break
     if len(sample.levels):

@@ -62,9 +62,10 @@ def deviance_of(log_odds: Array, event: Array, weights: Array) -> float:
 def calibrate_tails(index: Array, event: Array, weights: Array) -> Array:
     """Far covariates can carry a lasso to a false certainty, and one row to a huge weight. So the
     index's tails get a gentler slope of their own, if that lowers Akaike's criterion."""
-    both = [index, np.clip(index, *np.quantile(index, [TAIL, 1 - TAIL]))]
-    fits = {count: calibrate(both[:count], event, weights) for count in (1, 2)}
-    return fits[min(fits, key=lambda count: deviance_of(fits[count], event, weights) + 2 * count)]
+    bulk = np.clip(index, *np.quantile(index, [TAIL, 1 - TAIL]))
+    plain, gentler = calibrate([index], event, weights), calibrate([index, bulk], event, weights)
+    gain = deviance_of(plain, event, weights) - deviance_of(gentler, event, weights)
+    return gentler if gain > 2 else plain
 
 
 def working(log_odds: Array, event: Array, weights: Array) -> tuple[Array, Array]:
