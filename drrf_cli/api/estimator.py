@@ -14,6 +14,7 @@ from drrf_cli.api.analysis import Analysis
 from drrf_cli.api.parameters import Parameters
 from drrf_cli.api.shared_name import SharedName
 from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.protection import MODEL, PAGE, Access
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import DrrfWarning, Findings, InputError, by_outcome
@@ -45,6 +46,7 @@ class DRRF(Parameters):
     """
 
     _loaded: ClassVar[Any] = None  # A loaded model's estimand, which may lack its callables.
+    _access: ClassVar[Access] = Access()  # That of the file that its rows came from.
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -57,7 +59,7 @@ class DRRF(Parameters):
             raise InputError(reason)
         with warning_of() as findings:
             reading = Reading(findings=findings)
-            return self._adopt(fit_table(self._specification, self._runtime, data, reading))
+            return self._adopt(fit_table(self._specification, self._runtime, data, reading), data)
 
     def predict(self, data: Any, outcome: str | None = None) -> Array:
         """The effect at each row; with several outcomes or arms, rows × their effects."""
@@ -175,7 +177,8 @@ class DRRF(Parameters):
         from drrf_cli.api.deciding import write_report
 
         with warning_of() as findings, Outputs() as outputs:
-            destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings, outcome)
+            destination = outputs.add(os.fspath(path), PAGE, holds_rows=False)
+            analysis = self._analysis(findings, outcome)
             stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
             destination.write(write_report(analysis, **stakes))
             outputs.commit()
@@ -190,10 +193,11 @@ class DRRF(Parameters):
         **policy: Any,
     ) -> None:
         """Write the .sql or .drrf file of `drrf export`. It also takes `policy`'s options."""
-        from drrf_cli.api.exporting import write_export
+        from drrf_cli.api.exporting import add_export, write_export
 
         with warning_of() as findings, Outputs() as outputs:
-            destination, analysis = outputs.add(os.fspath(path)), self._analysis(findings, outcome)
+            destination = add_export(outputs, os.fspath(path))
+            analysis = self._analysis(findings, outcome)
             write_export(analysis, destination, table, dialect, policy)
             outputs.commit()
 
@@ -205,8 +209,8 @@ class DRRF(Parameters):
             return describe_fit(self._analysis(findings, outcome))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        with Outputs() as outputs:
-            write_model(self._models, outputs.add(os.fspath(path)))
+        with Outputs(access=self._access) as outputs:
+            write_model(self._models, outputs.add(os.fspath(path), MODEL))
             outputs.commit()
 
     @classmethod
@@ -215,7 +219,7 @@ class DRRF(Parameters):
         spec, outcomes = models[0].specification(), [model.schema.outcome for model in models]
         forest = cls(**vars(replace(spec, outcome=outcomes) if outcomes[1:] else spec))
         vars(forest)["_loaded"] = models[0].estimand
-        return forest._adopt(models)
+        return forest._adopt(models, path)
 
     def _repr_html_(self) -> str | None:
         """In a notebook, a fitted estimator shows as the table that `drrf fit` prints."""
@@ -237,7 +241,9 @@ class DRRF(Parameters):
     def _model(self) -> Model:
         return self._models[0]
 
-    def _adopt(self, models: list[Model]) -> Self:
+    def _adopt(self, models: list[Model], source: Any = None) -> Self:
+        paths = [os.fspath(source)] if isinstance(source, str | os.PathLike) else []
+        vars(self)["_access"] = Access.of(paths)
         self._fitted, first = models, models[0]
         self.choices_, self.contrasts_ = first.record.choices, first.schema.contrasts
         self.outcomes_ = [model.schema.outcome for model in models]

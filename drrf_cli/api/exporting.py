@@ -7,10 +7,16 @@ from typing import Any
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.export.config import as_config
 from drrf_cli.export.slim import slim
-from drrf_cli.files.destinations import Destination, Stream
+from drrf_cli.files.destinations import Destination, Outputs, Stream
+from drrf_cli.files.protection import MODEL, QUERY
 from drrf_cli.findings import InputError
 from drrf_cli.model.file import write_model
 from drrf_cli.specification import flag
+
+
+def add_export(outputs: Outputs, path: str) -> Destination:
+    kind = MODEL if path.lower().endswith(MODEL.endings) else QUERY
+    return outputs.add(path, kind, hold=True, holds_rows=False)
 
 
 def write_export(

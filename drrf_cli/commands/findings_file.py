@@ -2,11 +2,12 @@
 
 import json
 import os
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 
-from drrf_cli.files.destinations import AtomicFile, OutputError, Outputs
+from drrf_cli.files.destinations import OutputError, Outputs, is_same_file, is_stream
+from drrf_cli.files.protection import FINDINGS, may_replace
+from drrf_cli.files.scratch import remove
 from drrf_cli.findings import ERROR, WARNING, Finding, InputError
 
 KEYS = ("level", "code", "message", "columns")
@@ -24,29 +25,28 @@ def as_json(findings: Sequence[Finding]) -> bytes:
     return json.dumps(content, indent=2).encode() + b"\n"
 
 
-def write_findings(path: str, findings: Sequence[Finding]) -> None:
-    with Outputs() as outputs:
-        outputs.add(path).write(as_json(findings))
-        outputs.commit()
+def write_findings(path: str, findings: Sequence[Finding], inputs: Sequence[str] = ()) -> None:
+    """Earlier findings that cannot be replaced are removed, lest they pass for these."""
+    with Outputs(inputs) as outputs:
+        try:
+            outputs.add(path, FINDINGS).write(as_json(findings))
+            outputs.commit()
+        except (InputError, OutputError):
+            is_input = any(is_same_file(path, source) for source in inputs)
+            if os.path.isfile(path) and not is_input and may_replace(path, FINDINGS):
+                remove(os.path.realpath(path))
+            raise
 
 
 def begin_findings(path: str, inputs: Sequence[str]) -> None:
     """Say at once that the run failed, so that one that is killed leaves no old "ok" behind."""
-    destination = Outputs(inputs).add(path)
-    if isinstance(destination, AtomicFile):
+    if is_stream(path):
+        Outputs(inputs).add(path, FINDINGS)
+    else:
         message = "The command was killed, or is still running."
-        write_findings(path, [error_finding("unfinished", message)])
-
-
-def holds_other_data(path: str) -> bool:
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as file:
-        return not re.match(rb'\s*(\{\s*"(status|findings)"|(\{\s*\}\s*)?$)', file.read(100))
+        write_findings(path, [error_finding("unfinished", message)], inputs)
 
 
 def record_wrong_call(path: str, message: str) -> None:
-    """In a wrong call, the word after --findings may be the data. So only findings are replaced."""
-    with suppress(InputError, OutputError, OSError):
-        if not holds_other_data(path):
-            write_findings(path, [error_finding("wrong_call", message)])
+    with suppress(InputError, OutputError):
+        write_findings(path, [error_finding("wrong_call", message)])

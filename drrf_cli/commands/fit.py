@@ -10,6 +10,7 @@ from drrf_cli.commands.config import Config
 from drrf_cli.commands.lazy import defer_numpy_tools
 from drrf_cli.commands.running import is_terminal, running, say, shown_progress
 from drrf_cli.files.destinations import STANDARD_OUTPUT
+from drrf_cli.files.protection import MODEL
 from drrf_cli.findings import InputError
 from drrf_cli.remedies import command, followed
 from drrf_cli.specification import Runtime, Specification
@@ -34,7 +35,7 @@ def fit(
     ) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
-        destination = run.outputs.add(output, hold=True)
+        destination = run.outputs.add(output, MODEL, hold=True)
         reading = run.reading(data, parsing)
 
         defer_numpy_tools()

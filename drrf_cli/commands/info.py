@@ -6,6 +6,7 @@ from typer import Option
 
 from drrf_cli.commands import options as o
 from drrf_cli.commands.running import running
+from drrf_cli.files.protection import CONFIG
 
 
 def info(
@@ -24,7 +25,7 @@ def info(
         from drrf_cli.model.file import read_model
         from drrf_cli.specification import Runtime
 
-        destination = run.outputs.add(output)
+        destination = run.outputs.add(output, CONFIG)
         analysis = Analysis(read_model(model), run.findings, Runtime(), outcome)
         destination.write(describe_fit(analysis).encode())
         run.commit()

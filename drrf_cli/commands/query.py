@@ -16,6 +16,7 @@ from drrf_cli.design.queries import QueryReader
 from drrf_cli.display.preview import Preview
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import NUMBER
+from drrf_cli.files.protection import PICTURE, TABLE
 from drrf_cli.files.reading import read_sheets
 from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet
@@ -46,7 +47,7 @@ class Query:
         jobs: int | None,
     ) -> None:
         self.run = run
-        destination = run.outputs.add(writing.output, hold=run.strict or plot is not None)
+        destination = run.outputs.add(writing.output, TABLE, hold=run.strict or plot is not None)
         self.for_a_person = is_for_a_person(writing)
         self.writer: TableWriter | Preview = (
             Preview()
@@ -56,7 +57,7 @@ class Query:
         self.plot_format = os.path.splitext(plot or "")[1][1:].lower()
         if plot is not None and self.plot_format not in PLOT_FORMATS:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
-        self.plot = None if plot is None else run.outputs.add(plot)
+        self.plot = None if plot is None else run.outputs.add(plot, PICTURE)
         self.analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
         self.model, self.labels = self.analysis.model, labels_of(self.analysis.models)
         self.answer_names = set(self.labels)

@@ -7,6 +7,7 @@ from typer import Option
 from drrf_cli.commands import options as o
 from drrf_cli.commands.policy import Deciding
 from drrf_cli.commands.running import running
+from drrf_cli.files.protection import PAGE
 from drrf_cli.specification import Runtime
 
 
@@ -27,7 +28,7 @@ def report(
         from drrf_cli.api.deciding import write_report
         from drrf_cli.model.file import read_model
 
-        destination = run.outputs.add(output, hold=True)
+        destination = run.outputs.add(output, PAGE, hold=True, holds_rows=False)
         analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
         destination.write(write_report(analysis, **vars(deciding)))
         run.commit()

@@ -184,7 +184,7 @@ def running(
     findings = findings.allowing(allowed)
     if findings_path is not None:
         with catching(failures, messages.debug):
-            write_findings(findings_path, [*findings, *errors_among(failures)])
+            write_findings(findings_path, [*findings, *errors_among(failures)], paths)
     errors = errors_among(failures)
     if errors or not failures:
         tell(findings, errors, messages, advised)

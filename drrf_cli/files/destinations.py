@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import IO, Self
 
-from drrf_cli.files.companions import Companion
+from drrf_cli.files.companions import Companion, Sources
+from drrf_cli.files.protection import Access, OutputKind, check_replaceable
 from drrf_cli.files.scratch import OutputError, as_scratch_error, temporary_name, unfinished
 from drrf_cli.findings import InputError
 
@@ -24,6 +25,11 @@ def is_same_file(first: str | int, second: str | int) -> bool:
         return stat.S_ISREG(status.st_mode) and os.path.samestat(status, os.stat(second))
     except (OSError, ValueError):
         return False
+
+
+def is_stream(path: str) -> bool:
+    special = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return special or path in STANDARD_OUTPUT or path.startswith(("/dev/fd/", "/dev/stderr"))
 
 
 class Destination:
@@ -76,13 +82,15 @@ class Destination:
 
 
 class AtomicFile(Destination):
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, kind: OutputKind, access: Access) -> None:
         super().__init__(path)
         self.path = os.path.realpath(path)  # Write through a link, not over it.
+        self.access = access
         self.temporary = temporary_name(self.path)
         self.companion: Companion | None = None
         if os.path.isdir(self.path) or path.endswith((os.sep, "/")):
             raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+        check_replaceable(path, kind)
         try:
             with suppress(FileNotFoundError):
                 os.close(os.open(self.path, os.O_WRONLY))
@@ -96,14 +104,15 @@ class AtomicFile(Destination):
 
     def open(self) -> IO[bytes]:
         unfinished[self.temporary] = None
-        file = unfinished[self.temporary] = open(self.temporary, "xb")  # noqa: SIM115
+        file = open(self.temporary, "xb", opener=self.access.opener)  # noqa: SIM115
+        unfinished[self.temporary] = file
         with suppress(OSError):
-            os.chmod(self.temporary, stat.S_IMODE(os.stat(self.path).st_mode))
+            self.access.restrict(self.temporary, stat.S_IMODE(os.stat(self.path).st_mode))
         return file
 
-    def keep_beside(self, ending: str, pattern: re.Pattern[str], files: list[str]) -> None:
+    def keep_beside(self, ending: str, pattern: re.Pattern[str], files: Sources) -> None:
         """Copies of the files go in a folder, in place of any whose names match the pattern."""
-        self.companion = Companion(self.path + ending, pattern, files)
+        self.companion = Companion(self.path + ending, pattern, files, self.access)
 
     def finish(self) -> None:
         with self.naming_failures():
@@ -181,12 +190,17 @@ class Stream(Destination):
 class Outputs:
     """All that one command writes. Nothing is published unless `commit` is reached."""
 
-    def __init__(self, inputs: Sequence[str] = ()) -> None:
-        self.inputs = inputs
+    def __init__(self, inputs: Sequence[str] = (), access: Access | None = None) -> None:
+        self.inputs, self.access = inputs, access or Access.of(inputs)
         self.destinations: list[Destination] = []
 
-    def add(self, path: str, hold: bool = False) -> Destination:
-        """Check a destination now, long before there is anything to write to it."""
+    def add(
+        self, path: str, kind: OutputKind, hold: bool = False, holds_rows: bool = True
+    ) -> Destination:
+        """Check a destination now, long before there is anything to write to it.
+
+        One that holds rows is no more readable than the inputs are.
+        """
         for source in self.inputs:
             folder = os.path.join(os.path.realpath(source), "")
             inside = (
@@ -197,11 +211,8 @@ class Outputs:
                 raise InputError(
                     f"The output {path} is {relation} the input {source}. Write elsewhere."
                 )
-        special = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
-        is_stream = (
-            special or path in STANDARD_OUTPUT or path.startswith(("/dev/fd/", "/dev/stderr"))
-        )
-        destination = Stream(path, hold) if is_stream else AtomicFile(path)
+        access = self.access if holds_rows else Access()
+        destination = Stream(path, hold) if is_stream(path) else AtomicFile(path, kind, access)
         if any(destination.path == other.path for other in self.destinations):
             raise InputError(f"Two outputs are both {path}. Give each its own file.")
         self.destinations.append(destination)

@@ -2,7 +2,8 @@
 
 import os
 from dataclasses import asdict, fields, replace
-from typing import Any
+from functools import partial
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.files.destinations import AtomicFile, Destination, Stream
+from drrf_cli.files.destinations import AtomicFile, Destination, Stream, is_same_file
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
@@ -150,10 +151,10 @@ def write_model(models: list[Model], destination: Destination) -> None:
     """A stream has no place for a folder, so it gets all the scores too."""
     models = [*map(in_one_file, models)] if isinstance(destination, Stream) else models
     header: Header = {"outcomes": [*map(model_header, models)]}
-    files = []
+    files = {}
     if isinstance(rows := models[0].training, ShardedTraining):
         header["folder"] = {name: getattr(rows.folder, name) for name in FOLDER_FIELDS}
-        files = [*map(rows.folder.file, range(len(rows.folder.names)))]
+        files = {name: partial(rows.folder.content, n) for n, name in enumerate(rows.folder.names)}
     if isinstance(destination, AtomicFile):
         destination.keep_beside(ENDING, FILE_NAME, files)
     arrays = {
@@ -238,6 +239,10 @@ def assemble(outcome: int, header: Header, arrays: Arrays, folder: Folder | None
     )
 
 
+def is_replaced(stream: BinaryIO, path: str) -> bool:
+    return not is_same_file(stream.fileno(), path)
+
+
 def read_model(path: str) -> list[Model]:
     """One for each outcome. They are validated, so that no kernel follows an unchecked index."""
     label = input_label(path)
@@ -247,6 +252,9 @@ def read_model(path: str) -> list[Model]:
             folder = restore_folder(header["folder"], path) if "folder" in header else None
             models = [assemble(*each, arrays, folder) for each in enumerate(header["outcomes"])]
             check_models(models)
+            # A new fit may have replaced the model, and removed its files, since it was opened.
+            if folder and folder.path and not folder.open_all() and is_replaced(stream, path):
+                return read_model(path)
         except InputError:
             raise
         except (

@@ -53,6 +53,11 @@ def file_name(number: int, content: bytes) -> str:
     return f"{number:05d}-{zlib.crc32(content):08x}.parquet"
 
 
+def close_all(files: dict[int, pa.NativeFile]) -> None:
+    for file in files.values():
+        file.close()
+
+
 @dataclass(eq=False)
 class Folder:
     """A file for each shard."""
@@ -63,6 +68,7 @@ class Folder:
     last_row: int  # Its number in the input.
     pools: list[int]  # Those that hold any.
     checked: set[int] = field(default_factory=set)
+    opened: dict[int, pa.NativeFile] = field(default_factory=dict)
 
     @classmethod
     def temporary(
@@ -76,6 +82,7 @@ class Folder:
                 with as_scratch_error(path), open(os.path.join(path, names[-1]), "wb") as file:
                     file.write(content)
             folder = cls(path, names, sizes, last_row, pools, {*range(len(names))})
+            cleanup.callback(close_all, folder.opened)
             weakref.finalize(folder, cleanup.pop_all().close)
         return folder
 
@@ -87,29 +94,46 @@ class Folder:
             "it, the model serves only predict, ci and explain on new rows."
         )
 
-    def file(self, number: int) -> str:
-        """Its path, once it is known to be the file that the fit wrote."""
-        if self.path is None or not os.path.isdir(self.path):
-            raise self.refusal("that is missing" if self.path else "it came through a pipe")
-        path = os.path.join(self.path, name := self.names[number])
-        if number not in self.checked:
+    def open(self, number: int) -> pa.NativeFile:
+        if number not in self.opened:
+            if self.path is None or not os.path.isdir(self.path):
+                raise self.refusal("that is missing" if self.path else "it came through a pipe")
             try:
-                with open(path, "rb") as file:
-                    is_same = file_name(number, file.read()) == name
+                self.opened[number] = pa.OSFile(os.path.join(self.path, self.names[number]))
             except OSError as error:
-                raise self.refusal(f"its file {name} cannot be read ({cause_of(error)})") from error
-            if not is_same:
-                raise self.refusal(f"its file {name} was altered")
-            self.checked.add(number)
-        return path
+                cause = f"its file {self.names[number]} cannot be read ({cause_of(error)})"
+                raise self.refusal(cause) from error
+        return self.opened[number]
+
+    def open_all(self) -> bool:
+        """Whether they are all there. A file that is open outlasts a new fit's removing it."""
+        try:
+            for number in range(len(self.names)):
+                self.open(number)
+        except InputError:
+            return False
+        return True
+
+    def content(self, number: int) -> bytes:
+        """A file's bytes, if they are those that the fit wrote."""
+        file, name = self.open(number), self.names[number]
+        content = file.read_at(file.size(), 0)
+        if file_name(number, content) != name:
+            raise self.refusal(f"its file {name} was altered")
+        self.checked.add(number)
+        return content
+
+    def file(self, number: int) -> pa.NativeFile:
+        if number not in self.checked:
+            self.content(number)
+        return self.open(number)
 
     def read(self, number: int, outcome: int, rows: range | None = None) -> Columns:
         from drrf_cli.files.readers.parquet import open_parquet
 
-        path = self.file(number)
+        file = self.file(number)
         try:
-            with open(path, "rb") as file:
-                return read_columns(open_parquet(file), outcome, rows)
+            return read_columns(open_parquet(file), outcome, rows)
         except (pa.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
             raise self.refusal(f"its file {self.names[number]} is not valid") from error
 
@@ -191,6 +215,6 @@ class ShardedTraining(Training):
     @property
     def are_at_hand(self) -> bool:
         try:
-            return all(map(self.folder.file, range(len(self.folder.names))))
+            return all(self.folder.file(number) for number in range(len(self.folder.names)))
         except InputError:
             return False

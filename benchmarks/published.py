@@ -1,0 +1,234 @@
+"""Files as they were published, each fitted with no more than the roles that its source gives.
+
+A refusal's command is run in turn, as a user would paste it. `--program` takes another release.
+"""
+
+import csv
+import io
+import json
+import shlex
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from common import in_processes, parser, print_table
+
+MOST_COMMANDS = 4
+NSW = "--controls age,education,black,hispanic,married,nodegree,re74,re75"
+SIPP = "--controls age,inc,educ,fsize,marr,twoearn,db,pira,hown"
+ACTG = "--controls age,wtkg,karnof,cd40,cd80,gender,homo,race,symptom,drugs,hemo,preanti"
+PENN = (
+    "--controls female,black,hispanic,othrace,dep,q2,q3,q4,q5,q6,recall,agelt35,agegt54,durable,"
+    "nondurable,lusd,husd"
+)
+VOTERS = "--controls sex,yob,hh_size,g2000,g2002,g2004,p2000,p2002,p2004"
+
+
+@dataclass
+class Published:
+    """`reference` and `error` are the source's own figure, and its standard error."""
+
+    file: str
+    outcome: str
+    treatment: str
+    options: str = ""
+    reference: float | None = None
+    error: float | None = None
+    contrast: str | None = None
+    term: str = "ate"
+
+
+FILES = {
+    "ihdp": Published("ihdp/ihdp_1.csv", "y_factual", "treatment", "--target x*", 4.016, 0.227),
+    "acic": Published("acic2016/acic_1.parquet", "y", "z", "--target x_*", 2.128, 0.245),
+    "401k": Published("sipp1991.csv", "net_tfa", "e401", SIPP, 8130, 1500),
+    "401k-instrument": Published(
+        "sipp1991.csv", "net_tfa", "p401", f"{SIPP} --instrument e401", 11750, 1700
+    ),
+    "nsw": Published("nsw_dw.csv", "re78", "treat", NSW, 1794, 671),
+    "nsw-cps": Published(
+        "nsw_treated_cps_controls.csv", "re78", "treat", NSW, 1550, 721, term="att"
+    ),
+    "juice": Published("oj_with_logs.csv", "log_sales", "log_price", "--controls brand,feat"),
+    "nslm": Published("nslm.csv", "Y", "Z", "--cluster schoolid", 0.247, 0.04),
+    "penn": Published(
+        "penn_jae.csv", "log_inuidur1", "tg", f"{PENN} --categorical tg", -0.079, 0.036, "4"
+    ),
+    "card": Published("card.csv", "lwage", "educ", "--instrument nearc4", 0.132, 0.055),
+    "actg": Published(
+        "actg175.txt",
+        "days",
+        "arms",
+        f"{ACTG} --categorical arms --event cens --horizon 1000",
+        93,
+        15,
+        "1",
+    ),
+    "turnout": Published(
+        "turnout.csv.gz",
+        "voted",
+        "treatment",
+        f"{VOTERS} --cluster hh_id --baseline Control",
+        0.081,
+        0.0034,
+        "Neighbors",
+    ),
+    "rhc": Published("rhc_semicolon_decimal_comma.csv", "death", "treatment"),
+    "mpdta": Published(
+        "mpdta.csv", "lemp", "post", "--unit countyreal --time year --controls lpop", -0.040, 0.012
+    ),
+    "castle": Published("castle.csv", "l_homicide", "post", "--unit sid --time year", 0.069, 0.059),
+    "cigar": Published(
+        "cigar.csv", "lsales", "lprice", "--unit state --time year --controls lincome", -1.03, 0.22
+    ),
+    "injury": Published(
+        "injury_ky.csv", "ldurat", "afhigh", "--unit highearn --time afchnge", 0.191, 0.069
+    ),
+    "senate": Published(
+        "senate.csv", "vote", "win", "--running margin --cutoff 0 --drop-missing", 7.41, 1.46
+    ),
+    "lee": Published("lee08.csv", "voteshare", "win", "--running margin --cutoff 0", 5.85, 1.37),
+    "rcp": Published(
+        "rcp.csv.gz", "logcn", "retired", "--running elig_year --cutoff 0", -0.135, 0.085
+    ),
+    "mgus2": Published(
+        "mgus2.csv",
+        "etime",
+        "sex",
+        "--controls age --baseline F --event event --cause 1 --horizon 240 --survival chance",
+    ),
+    "framingham": Published(
+        "framingham.csv.gz", "cvd_dth", "DIABETES", "--controls AGE,SEX,BMI,CURSMOKE,PREVHYP"
+    ),
+    "nmes": Published("nmes.csv", "TOTALEXP", "packyears", "--weights HSQACCWT"),
+    "star": Published(
+        "star.csv.gz",
+        "mathk",
+        "stark",
+        "--controls schoolidk --categorical schoolidk --baseline regular --drop-missing",
+        8.9,
+        2.7,
+        "small",
+    ),
+    "thornton": Published(
+        "thornton.csv", "got", "any", "--randomised --cluster villnum --drop-missing", 0.452, 0.023
+    ),
+    "cookie-cats": Published(
+        "cookie_cats.csv.gz",
+        "retention_7,retention_1,sum_gamerounds",
+        "version",
+        "--randomised --baseline gate_30",
+        -0.0082,
+        0.0026,
+    ),
+    "rossi": Published(
+        "rossi.csv",
+        "week",
+        "fin",
+        "--event arrest --horizon 52 --survival chance --randomised",
+        0.083,
+        0.042,
+    ),
+    "mlda": Published(
+        "mlda_rd.csv", "all", "over21", "--running agecell --cutoff 21 --drop-missing", 9.60, 3.59
+    ),
+    "mlda-named": Published(
+        "mlda_rd.csv",
+        "all",
+        "over21",
+        "--running agecell --cutoff 21 --drop-missing --controls homicide,drugs,externalother",
+        9.60,
+        3.59,
+    ),
+    "card-krueger": Published(
+        "card_krueger.csv", "fte", "d_nj", "--unit id --time d --drop-missing", 2.75, 1.34
+    ),
+    "medicaid": Published(
+        "medicaid.csv.gz",
+        "rate",
+        "expanded",
+        "--unit county --time year --weights pop2013",
+        0.035,
+        6.1,
+    ),
+    "divorce": Published("divorce.csv", "asmr", "unilateral", "--unit st --time year", -8.43, 3.44),
+    "organ": Published(
+        "organ.csv", "Rate", "treated", "--unit State --time Quarter", -0.0225, 0.006
+    ),
+    "prop99": Published(
+        "prop99.csv", "PacksPerCapita", "treated", "--unit State --time Year", -15.6, 8
+    ),
+    "geolift": Published("geolift.csv", "Y", "campaign", "--unit location --time date", 155.6, 294),
+    "cheese": Published("cheese.csv", "VOLUME", "PRICE", "--controls RETAILER,DISP"),
+    "broockman": Published(
+        "broockman.csv.gz",
+        "responded",
+        "treat_out",
+        "--randomised --target leg_black",
+        -0.266,
+        0.013,
+    ),
+    "bruhn": Published(
+        "bruhn.csv.gz",
+        "outcome.test.score",
+        "treatment",
+        "--randomised --cluster school",
+        4.33,
+        0.58,
+    ),
+    "lindner": Published("lindner.csv", "cardbill", "abcix", "--exclude lifepres", 251, 1129),
+}
+
+
+def average_of(program: list[str], model: str, study: Published) -> tuple[float, float]:
+    table = subprocess.run([*program, "summary", model], capture_output=True, text=True).stdout
+    line = next(
+        row
+        for row in csv.DictReader(io.StringIO(table))
+        if (row["section"], row["term"]) == ("average", study.term)
+        and study.contrast in (None, row.get("contrast"))
+    )
+    return float(line["estimate"]), float(line["std_error"] or "nan")
+
+
+def run_file(name: str, folder: Path, program: list[str], seed: int) -> list[str]:
+    study, refused = FILES[name], []
+    words = ["fit", str(folder / study.file), "--outcome", study.outcome]
+    words += ["--treatment", study.treatment, *study.options.split(), "--seed", str(seed)]
+    with tempfile.TemporaryDirectory() as scratch:
+        for _ in range(MOST_COMMANDS):
+            done = subprocess.run(
+                [*program, *words, "--findings", "found.json"],
+                capture_output=True,
+                text=True,
+                cwd=scratch,
+            )
+            found = json.loads(Path(scratch, "found.json").read_text())["findings"]
+            refused += [each["code"] for each in found if each["level"] == "error"]
+            _, is_offered, offer = done.stderr.partition("  try: ")
+            if not (done.returncode and is_offered):
+                break
+            words = shlex.split(offer.splitlines()[0])[1:]
+        warned = {each["code"] for each in found if each["level"] == "warning"}
+        codes = [", ".join(refused), ", ".join(sorted(warned))]
+        if done.returncode:
+            return [name, "refused", "", *codes]
+        value, error = average_of(program, f"{scratch}/model.drrf", study)
+    gap = f"{abs(value - study.reference) / study.error:.2f}" if study.error else ""
+    return [name, f"{value:.4g} ({error:.2g})", gap, *codes]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--files", nargs="+", choices=FILES, default=[*FILES])
+    options.add_argument("--program", type=shlex.split, default=[sys.executable, "-m", "drrf_cli"])
+    options.add_argument("--seed", type=int, default=0)
+    arguments = options.parse_args()
+    tasks = [
+        (name, arguments.data.resolve(), arguments.program, arguments.seed)
+        for name in arguments.files
+    ]
+    header = ["file", "average (error)", "gap, in reference errors", "refused first", "warned"]
+    print_table(header, in_processes(run_file, tasks))
