@@ -1,4 +1,4 @@
-"""Write reference.md, and the warnings in trust.md, from the declarations in the code."""
+"""Write reference.md, and the table of codes in trust.md, from the declarations in the code."""
 
 import inspect
 import re
@@ -8,11 +8,11 @@ from typing import Literal, get_args, get_origin
 
 from typer.models import ArgumentInfo
 
-from drrf_cli.codes import ERRORS, NOTES, WARNINGS
+from drrf_cli.codes import ERRORS, NOTES, REFUSED, REPAIRED, WARNED
 from drrf_cli.commands.program import app
 
 DOCS = Path(__file__).parent
-GENERATED = re.compile(r"(?<=<!-- warnings -->\n).*(?=<!-- end of warnings -->)", re.S)
+GENERATED = re.compile(r"(?<=<!-- codes -->\n).*(?=<!-- end of codes -->)", re.S)
 
 
 def argument_name(parameter: inspect.Parameter) -> str | None:
@@ -58,19 +58,25 @@ def table(heads: list[str], rows: Iterable[tuple[str, ...]]) -> str:
 
 
 def codes() -> str:
-    about = "`--findings` gives each finding one of these codes, and `--allow` takes the warnings'."
-    about += "\n[What a fit checks](trust.md#warnings) says what to do about each warning.\n"
-    warnings = {code: when for code, (when, _) in WARNINGS.items()}
-    levels = {"error": ERRORS, "warning": warnings, "note": NOTES}
+    about = "`--findings` gives each finding one of these codes, or one that is "
+    about += "[repaired, refused or warned of](trust.md#the-table-of-codes).\n"
+    levels = {"error": ERRORS, "note": NOTES}
     tables = [table([level, "meaning"], sorted(own.items())) for level, own in levels.items()]
     return "\n".join(["## Codes of findings", "", about, *tables])
 
 
 def trust() -> str:
-    rows = [(code, *said) for code, said in WARNINGS.items()]
-    text = f"\n{table(['warning', 'when', 'what to do'], rows)}\n"
-    page, count = GENERATED.subn(lambda _: text, (DOCS / "trust.md").read_text("utf-8"))
-    assert count == 1, "trust.md has lost the comments that mark its table of warnings"
+    parts = (
+        ("repaired", "what is done", REPAIRED),
+        ("refused", "what mends it", REFUSED),
+        ("warning", "what helps", WARNED),
+    )
+    text = "".join(
+        f"\n{table([verdict, 'when', last], [(code, *said) for code, said in meanings.items()])}"
+        for verdict, last, meanings in parts
+    )
+    page, count = GENERATED.subn(lambda _: text + "\n", (DOCS / "trust.md").read_text("utf-8"))
+    assert count == 1, "trust.md has lost the comments that mark its table of codes"
     return page
 
 

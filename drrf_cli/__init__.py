@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from drrf_cli.api import DRRF
 
 __all__ = ["DRRF", "DrrfWarning", "InputError"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> object:

@@ -7,7 +7,15 @@ from subprocess import list2cmdline
 from typing import Any
 
 from drrf_cli.findings import Remedy
-from drrf_cli.specification import Columns, Specification, as_list, declared, flag, saved
+from drrf_cli.specification import (
+    Columns,
+    Specification,
+    adjusts_by_default,
+    as_list,
+    declared,
+    flag,
+    saved,
+)
 
 # A column that is added to the first of these lists is taken out of the others.
 OPPOSITES = {
@@ -33,41 +41,57 @@ def without(columns: Columns, names: list[str]) -> list[str]:
     return kept
 
 
-def followed(spec: Specification, remedy: Remedy) -> Specification:
-    """Columns are dropped, then added, and then options are set."""
-    options: dict[str, Any] = dict(vars(spec))
-    dropped = [(other, names) for k, names in remedy.add.items() for other in OPPOSITES.get(k, ())]
-    for option, names in [*remedy.drop.items(), *dropped]:
-        if options[option] is not None:
-            emptied = ["none"] if option == "controls" else None
-            options[option] = without(options[option], names) or emptied
-    for option, names in remedy.add.items():
-        if option != "controls" or options[option] is not None:  # The default holds them all.
-            options[option] = without(options[option], [*names, *["none"] * (option == "controls")])
-            options[option] += names
-    for option, value in remedy.set.items():
-        options[option] = getattr(Specification, option, None) if value is None else value
-    return replace(spec, **options)
+def followed(spec: Specification, *remedies: Remedy) -> Specification:
+    """In each remedy, options are set, and then columns are dropped and added."""
+    for remedy in remedies:
+        options: dict[str, Any] = dict(vars(spec))
+        for name, value in remedy.set.items():
+            options[name] = getattr(Specification, name, None) if value is None else value
+        spec = replace(spec, **options)
+        opposed = [(k, names) for own, names in remedy.add.items() for k in OPPOSITES.get(own, ())]
+        for option, names in [*remedy.drop.items(), *opposed]:
+            if options[option] is not None:
+                emptied = ["none"] if option == "controls" else None
+                options[option] = without(options[option], names) or emptied
+        for option, names in remedy.add.items():
+            if option != "controls" or not adjusts_by_default(spec):  # That holds them all.
+                old = [*names, *["none"] * (option == "controls")]
+                options[option] = [*without(options[option], old), *names]
+        spec = replace(spec, **options)
+    return spec
 
 
-def arguments(spec: Specification, **others: object) -> list[str]:
-    """`others` are the command's own options, such as its output."""
-    flags = {
-        name: own.flags.partition(" ")[0] for name, (_, own) in declared(Specification).items()
-    }
-    words = []
-    for name, value in (saved(spec) | others).items():
-        option = flags.get(name) or flag(name)
-        if value is True:
-            words.append(option)
-        elif value is not None and value is not False:
-            text = ",".join(value) if isinstance(value, list) else str(value)
-            text = text.removesuffix(".0") if isinstance(value, float) else text
-            words += [f"{option}={text}"] if text.startswith("-") else [option, text]
+def option_words(name: str, value: Any) -> list[str]:
+    """A name that spans lines is spelled on one, which means the same column."""
+    option, (_, declaration) = flag(name), declared(Specification).get(name, (None, None))
+    if value is None or isinstance(value, bool):
+        return [option] * bool(value)
+    if isinstance(value, list):
+        texts = value if declaration and declaration.repeats else [",".join(value)]
+    else:
+        texts = [str(value).removesuffix(".0") if isinstance(value, float) else str(value)]
+    words: list[str] = []
+    for text in texts:
+        text = " ".join(text.split()) if declaration and not text.isprintable() else text
+        words += [f"{option}={text}"] if text.startswith("-") else [option, text]
     return words
 
 
-def command(data: str, spec: Specification, **others: object) -> str:
-    """Quoted for this system's shell."""
-    words = ["drrf", "fit", data, *arguments(spec, **others)]
+def quoted(words: list[str]) -> str:
+    """For this system's shell."""
     return list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def command(data: str, spec: Specification, **others: object) -> str:
+    """`others` are the command's own options, such as its output."""
+    options = (saved(spec) | others).items()
+    return quoted(["drrf", "fit", data, *(w for each in options for w in option_words(*each))])
+
+
+def changes(before: Specification, after: Specification) -> str:
+    """What tells the second from the first, as in "with --cluster id, and without --counts"."""
+    old, new = saved(before), saved(after)
+    given = [word for k, v in new.items() if old.get(k) != v for word in option_words(k, v)]
+    dropped = [flag(name) for name in old if name not in new]
+    parts = (("with", given), ("without", dropped))
+    return ", and ".join(f"{lead} {quoted(words)}" for lead, words in parts if words)

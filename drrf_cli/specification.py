@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError, allowed_codes, quote
 from drrf_cli.limits import LIMITS
 
 Columns = str | Sequence[str] | None
@@ -24,6 +24,11 @@ class Option:
     metavar: str | None = "COL"  # None for a flag or a choice.
     flags: str = ""  # If they are not the field's name.
     bounds: tuple[int, int] | None = None  # Of a whole number.
+    repeats: bool = False  # Whether it is given once for each of its values, which may hold commas.
+
+    @property
+    def is_list(self) -> bool:
+        return self.repeats or self.metavar in ("COLS", "CODES")
 
 
 def declared(options: type) -> dict[str, tuple[Any, Option]]:
@@ -37,7 +42,9 @@ def alternatives(kind: Any) -> tuple[Any, ...]:
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    """How an option of any command is spelled."""
+    _, option = declared(Specification).get(name, (None, None))
+    return option.flags.split()[0] if option and option.flags else "--" + name.replace("_", "-")
 
 
 @dataclass(kw_only=True, eq=False)
@@ -54,10 +61,22 @@ class Specification:
     ] = None
     controls: Annotated[
         Columns,
-        Option("What is only adjusted for, or `none` (default: all other columns).", "COLS"),
+        Option(
+            "What is only adjusted for, or `none` (default: none in an experiment, at a cutoff or "
+            "in a panel, and else all other columns).",
+            "COLS",
+        ),
     ] = None
     exclude: Annotated[
         Columns, Option("Left out of the default controls and of patterns.", "COLS")
+    ] = None
+    where: Annotated[
+        Columns,
+        Option(
+            "Keep only these rows. OP is one of = != < <= > >=. Repeat it for more conditions.",
+            "'COL OP VALUE'",
+            repeats=True,
+        ),
     ] = None
     categorical: Annotated[Columns, Option("Numeric codes to read as categories.", "COLS")] = None
     baseline: Annotated[object, Option("The untreated arm, if it is not evident.", "VALUE")] = None
@@ -65,7 +84,9 @@ class Specification:
         Literal["cate", "marginal", "policy"] | None,
         Option("Default: cate for arms, marginal for a dose.", None),
     ] = None
-    policy: Annotated[str | None, Option("Each row's change of dose, from -1 to 1.")] = None
+    policy_direction: Annotated[
+        str | None, Option("Each row's change of dose, from -1 to 1.", flags="--policy")
+    ] = None
     instrument: Annotated[
         str | None, Option("A two-valued nudge, offer or lottery that moves the treatment.")
     ] = None
@@ -73,7 +94,7 @@ class Specification:
         str | None, Option("The outcome is a time: 1 if the event was seen, 0 if censored.")
     ] = None
     censored: Annotated[
-        str | None, Option("In place of --event: 1 if the row was censored, 0 if not.")
+        str | None, Option("In place of --event: 0 if the event was seen, 1 or more if censored.")
     ] = None
     cause: Annotated[
         object, Option("Of several kinds of --event (0 is censored), the one of interest.", "VALUE")
@@ -126,6 +147,13 @@ class Specification:
     attrition: Annotated[
         bool, Option("Keep the rows whose outcome is blank, and answer for everyone.", None)
     ] = False
+    zero_missing: Annotated[bool, Option("A blank outcome means zero.", None)] = False
+    allow: Annotated[
+        Columns,
+        Option(
+            "Let these findings pass: no refusal, repair or warning. The model keeps it.", "CODES"
+        ),
+    ] = None
     trees: Annotated[
         int | None,
         Option(
@@ -139,8 +167,19 @@ class Specification:
     seed: Annotated[int, Option("Seed of all random choices.", "N", bounds=(0, 2**63))] = 0
 
 
+def allowed_by(spec: Specification) -> frozenset[str]:
+    return allowed_codes(as_list(spec.allow))
+
+
 def is_experiment(spec: Specification) -> bool:
     return bool(spec.randomised or spec.propensity is not None)
+
+
+def adjusts_by_default(spec: Specification) -> bool:
+    """Whether every column without a role is a control. An experiment, a cutoff and a panel are
+    valid with none, so there a column that came later could only do harm."""
+    needs_none = is_experiment(spec) or spec.running is not None or spec.unit is not None
+    return spec.controls is None and not needs_none
 
 
 def as_text(value: object) -> str:
@@ -193,7 +232,7 @@ def saved(spec: Specification) -> dict[str, Any]:
     for name, (kind, option) in declared(Specification).items():
         value = getattr(spec, name)
         kinds = alternatives(kind)
-        if option.metavar == "COLS" and value is not None:
+        if option.is_list and value is not None:
             given[name] = as_list(value)
         elif value is not None and value != getattr(Specification, name, None):
             plain = [k for k in kinds if k in (bool, int, float)]

@@ -12,8 +12,8 @@ PACKAGE = ROOT / "drrf_cli"
 ORDER = [
     *(
         "aliases",
-        "findings",
         "codes",
+        "findings",
         "limits",
         "specification",
         "remedies",

@@ -1,6 +1,6 @@
-"""Whether a command can be used on a model as it was asked, and what it must repeat of the fit."""
+"""Whether a command can be used on a model as it was asked."""
 
-from drrf_cli.findings import WARNING, Findings, InputError
+from drrf_cli.findings import InputError
 from drrf_cli.model.model import Model
 from drrf_cli.model.training import NO_SCORES
 
@@ -24,8 +24,6 @@ def refusal(command: str, model: Model) -> str | None:
     return model.estimand.refusal(command, model.schema)
 
 
-def admit(command: str, model: Model, findings: Findings) -> None:
-    """Refuse, or else repeat the fit's warnings, which hold for all that rests on its scores."""
+def admit(command: str, model: Model) -> None:
     if reason := refusal(command, model):
         raise InputError(reason)
-    findings.add(finding for finding in model.record.findings if finding.level == WARNING)

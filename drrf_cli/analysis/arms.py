@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import ATE, BASELINE, Score
+from drrf_cli.scores.linear import ATE, BASELINE, Score, Scores
 
 
 def ratio_line(term: str, ratio: Score, level: float) -> Line:
@@ -24,9 +24,8 @@ def ratio_line(term: str, ratio: Score, level: float) -> Line:
     return replace(logs, estimate=value, std_error=found.error, ci_lower=low, ci_upper=high)
 
 
-def arm_means(model: Model, contrast: int) -> tuple[Score, Score] | None:
-    """Without the contrast's arm and with it, over the rows that the average is over."""
-    scores = model.training.totals[contrast]
+def arm_means(scores: Scores) -> tuple[Score, Score] | None:
+    """Without a contrast's arm and with it, over the rows that the average is over."""
     return (scores[BASELINE], scores[BASELINE] + scores[ATE]) if BASELINE in scores else None
 
 
@@ -35,7 +34,7 @@ def arm_lines(model: Model, contrast: int, level: float) -> list[Line]:
     schema, lines = model.schema, []
     if schema.contrasts != schema.arms[1:]:
         return []
-    arms, means = (0, contrast + 1), arm_means(model, contrast)
+    arms, means = (0, contrast + 1), arm_means(model.training.totals[contrast])
     if means and schema.is_binary and model.estimand.traits.has_whole_response:
         without, given = means
         lines = [Line("relative", "risk_ratio"), Line("relative", "odds_ratio")]

@@ -101,14 +101,14 @@ def find_curves(
     jobs: int | None = 1,
 ) -> list[Curve]:
     """With `uniform`, all the bands hold at once."""
-    admit("curve", model, findings)
+    admit("curve", model)
     targets = chosen_targets(model.schema, along) or range(len(model.schema.targets))
     contrasts = range(len(model.effects))
     # Šidák's share for each curve, which holds however the curves are correlated.
     level = level ** (1 / (len(targets) * len(contrasts))) if uniform else level
     curves = curves_along(model, targets, contrasts, level, uniform, jobs)
     if rough := list(dict.fromkeys(curve.target.name for curve in curves if curve.is_rough)):
-        findings.warn(
+        findings.report(
             "small_groups",
             f"Some values of {listing(rough)} have under {SMALL_GROUP} rows, so their intervals "
             "are rough. Merge rare levels before fitting.",

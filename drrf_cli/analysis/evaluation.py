@@ -23,6 +23,8 @@ FAIR_SLOPES = (0.7, 2.0)
 # Predictions may miss by this many of their own standard errors, as a root mean square, with no
 # drift. So a model that follows a little noise, where the effect is constant, has not drifted.
 OWN_ERRORS = 1.5
+PROMISED = 2  # Standard errors, from which a training slope promises a gain.
+GONE_ALARMS = 10  # Times the usual chance. A sound slope lies far above the limit that is tested.
 BAGGED_ROWS = 2000  # Enough to tell how the bags' mean predictions differ.
 
 
@@ -82,6 +84,19 @@ def is_miscalibrated(slope: Estimate, effects: Array, errors: Array, chance: flo
     return bool(is_unfair and miss > OWN_ERRORS * np.sqrt(np.mean(errors**2)))
 
 
+def is_gain_gone(model: Model, contrast: int, slope: Estimate, chance: float) -> bool:
+    """Whether a ranking that clearly held in training now surely falls short.
+
+    However wide the model's own errors are, a policy has promised a gain by that ranking.
+    """
+    if not slope.line("", "", 1 - GONE_ALARMS * chance).ci_upper < FAIR_SLOPES[0]:
+        return False
+    rows = model.training.first_part
+    score, kept = rows.score(contrast).compared_part()
+    promised = calibration_slope(rows.effect[contrast][kept], score)
+    return bool(promised.value > max(PROMISED * promised.error, FAIR_SLOPES[0] / 2))
+
+
 def evaluate_contrast(
     model: Model, contrast: int, rows: Training, place: int, effects: Array, level: float
 ) -> Evaluation:
@@ -115,7 +130,8 @@ def evaluate_contrast(
         ],
         predicted=[float(np.average(effects, weights=weights * m)) for m in members.values()],
         average_drifted=compared.p_value < chance,
-        slope_drifted=is_miscalibrated(slope, effects, errors, chance),
+        slope_drifted=is_miscalibrated(slope, effects, errors, chance)
+        or is_gain_gone(model, contrast, slope, chance),
     )
 
 
@@ -123,13 +139,13 @@ def warn_of_drift(model: Model, found: Evaluation, findings: Findings) -> None:
     contrasts = model.schema.contrasts
     drift = f"Drift in {quote(contrasts[found.contrast])}" if len(contrasts) > 1 else "Drift"
     if found.average_drifted:
-        findings.warn(
+        findings.report(
             "drift",
             f"{drift}: the average effect in the new rows is {found.ate.estimate:.4g}, where the "
             f"model predicts {found.mean_prediction.estimate:.4g}. Fit again on recent data.",
         )
     if found.slope_drifted:
-        findings.warn(
+        findings.report(
             "drift",
             f"{drift}: the calibration slope is {found.slope.estimate:.2f}, where 1 is ideal, so "
             "the effect does not differ between rows as the model says. Fit again on recent data.",

@@ -56,7 +56,8 @@ def shrinkage_cause(model: Model, contrast: int) -> str | None:
         is_poor = any(found.code == "poor_overlap" for found in model.record.findings)
     else:
         is_poor = stored_diagnostic(model, contrast, "poor_overlap_rows") > most
-    if is_poor:
+    # Since format 4, such rows are not among those that the bounds are for.
+    if is_poor and (model.record.first_format < 4 or not training.totals[contrast][ATE].is_partial):
         return "Overlap is poor, so the largest weights are seldom seen"
     own = training.totals[contrast][NU2].measured()
     squares = training.pooled(
@@ -77,8 +78,9 @@ def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
             "has them all.",
         )
     if cause := shrinkage_cause(model, contrast):
-        findings.warn(
-            "weak_representer",
+        findings.report(
+            "narrow_bounds",
             f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
-            "confounder may be enough. Keep only rows that could get either treatment.",
+            "confounder may be enough. "
+            "Keep, with --where, only rows that could get either treatment.",
         )

@@ -11,6 +11,9 @@ from drrf_cli.model.model import Model
 from drrf_cli.sample import thinned
 from drrf_cli.scores.estimate import Line
 
+# That a group must count for, by its weights, to be named: about 15 rows in its rarer arm.
+NAMED_ROWS = 50
+
 
 @dataclass
 class Difference:
@@ -34,7 +37,9 @@ def clear_difference(model: Model, contrast: int, effects: int) -> Difference | 
     """`effects` counts the outcomes and arms of the fit."""
     if not model.schema.targets:
         return None
-    lines = group_lines(model, leading_target(model, contrast), contrast, 0.95, Findings())
+    target = leading_target(model, contrast)
+    if not (lines := group_lines(model, target, contrast, 0.95, Findings(), least_rows=NAMED_ROWS)):
+        return None
     groups = [line for line in lines if line.section == "group" and line.std_error > 0]
     p_value = lines[-1].p_value * len(model.schema.targets) * effects
     if lines[-1].section != "group_test" or not p_value < SIGNIFICANCE:

@@ -1,7 +1,7 @@
 """How the effect differs: by groups of one target, and along a straight line through all."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import NO_TARGETS
 from drrf_cli.analysis.regression import equality_p_value, regression_over_parts
 from drrf_cli.design.queries import show_value
-from drrf_cli.design.schema import BLANK_LABEL, Encoding, Schema
+from drrf_cli.design.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schema, blurred
 from drrf_cli.files.selection import select
 from drrf_cli.findings import Findings, InputError, counted, quote
 from drrf_cli.model.model import Model
@@ -48,8 +48,11 @@ class Groups:
         return np.where(np.isnan(values), len(self.tops), np.searchsorted(self.tops[:-1], values))
 
 
-def find_groups(target: Encoding, values: Array, is_sample: bool = False) -> Groups:
-    """From a sample of the values, the outer groups reach as far as the target does."""
+def find_groups(
+    target: Encoding, values: Array, is_sample: bool = False, is_shared: bool = False
+) -> Groups:
+    """From a sample of the values, the outer groups reach as far as the target does. Names that
+    are to be shared give no single row's value."""
     if target.levels:
         return Groups([f"{target.name}={label}" for label in target.code_labels])
     known = values[~np.isnan(values)]
@@ -66,15 +69,21 @@ def find_groups(target: Encoding, values: Array, is_sample: bool = False) -> Gro
         bottoms[:1], tops[-1:] = target.low, target.high
     names = []
     for low, high in zip(bottoms, tops, strict=True):
+        if is_shared:
+            low, high = blurred(low, known), blurred(high, known)
         span = show_value(target, low) + ("" if low == high else f" to {show_value(target, high)}")
         names.append(f"{target.name}={span}")
     return Groups([*names, f"{target.name}={BLANK_LABEL}"], tops)
 
 
-def grouped_scores(model: Model, target: int, contrast: int) -> tuple[Groups, tuple[Score, Array]]:
+def grouped_scores(
+    model: Model, target: int, contrast: int, is_shared: bool = False
+) -> tuple[Groups, tuple[Score, Array]]:
     """The target's groups, and the effect's score with the group of each entry."""
     training, some = model.training, model.training.first_part
-    groups = find_groups(model.schema.targets[target], some.targets[target], some is not training)
+    groups = find_groups(
+        model.schema.targets[target], some.targets[target], some is not training, is_shared
+    )
     (found,) = training.by_cell(
         lambda part: [(part.score(contrast), groups.of(part.targets[target]))], len(groups.names)
     )
@@ -83,7 +92,7 @@ def grouped_scores(model: Model, target: int, contrast: int) -> tuple[Groups, tu
 
 def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) -> None:
     if small := int(np.count_nonzero((counts > 0) & (counts < SMALL_GROUP))):
-        findings.warn(
+        findings.report(
             "small_groups",
             f"{quote(target.name)} has {counted(small, 'group')} of under {SMALL_GROUP} "
             "rows, whose intervals are rough. Merge small levels before fitting.",
@@ -91,20 +100,74 @@ def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) ->
         )
 
 
+@dataclass
+class Noise:
+    """By group: the least standard error that its rows can have, and how many they count for."""
+
+    floors: Array
+    effective_rows: Array
+
+
+def expected_noise(model: Model, target: int, contrast: int, groups: Groups) -> Noise:
+    """A group's own error is too small where its rarer arm happens to have no event. So it is
+    held to what its weights give if both arms are equally noisy, as in a score test."""
+    sums, count = np.zeros((6, len(groups.names))), len(groups.names)
+    for part in model.training.parts():
+        score, places = part.score(contrast), groups.of(part.targets[target])
+        weights, copies = score.weights, 1.0 if score.counts is None else score.counts
+        loads, squares = weights * abs(part.representer[contrast]), part.residual[contrast] ** 2
+        terms = [copies * np.ones(len(loads)), weights, loads, loads**2 / copies]
+        terms += [copies * squares, copies * squares**2]
+        sums += [np.bincount(places, term, count) for term in terms]
+    rows, weights, loads, load_squares, squares, fourths = sums
+    if not (squares.any() and load_squares.any()):
+        return Noise(np.zeros(count), rows)
+    # A group's noise is drawn toward that of all by as many rows as hold about two rare events.
+    overall = squares.sum() / rows.sum()
+    prior = 2 * fourths.sum() / rows.sum() / overall**2
+    variances = load_squares * (squares + prior * overall) / (rows + prior)
+    # Clusters, and arms that differ in noise, change every group's variance alike.
+    total = model.training.totals[contrast][EFFECT].measured()
+    variances *= np.nan_to_num(total.jackknife().error * total.weights.sum()) ** 2 / variances.sum()
+    return Noise(
+        np.sqrt(variances) / np.maximum(weights, 1e-300),
+        loads**2 / np.maximum(load_squares, 1e-300),
+    )
+
+
+def at_least(estimate: Estimate, floor: float) -> Estimate:
+    own = replace(estimate, bias_allowance=0.0).error
+    return replace(estimate, shifts=estimate.shifts * floor / own) if 0 < own < floor else estimate
+
+
 def group_lines(
-    model: Model, target: int, contrast: int, level: float, findings: Findings
+    model: Model,
+    target: int,
+    contrast: int,
+    level: float,
+    findings: Findings,
+    is_shared: bool = False,
+    least_rows: float = 0,
 ) -> list[Line]:
+    """Groups that count for under `least_rows` are left out."""
     encoding = model.schema.targets[target]
-    found, (score, groups) = grouped_scores(model, target, contrast)
+    found, (score, groups) = grouped_scores(model, target, contrast, is_shared)
     names, counts = found.names, np.bincount(groups, score.rows)
     lines: list[Line] = []
     tested: list[Estimate] = []
-    for group in np.flatnonzero(counts):
-        estimate = score.within(groups == group).estimate()
+    noise = Noise(np.zeros(len(counts)), counts)
+    if model.record.first_format >= 4:
+        noise = expected_noise(model, target, contrast, found)
+    for group in np.flatnonzero(counts >= (MIN_LEVEL_ROWS if is_shared else 1)):
+        if noise.effective_rows[group] < least_rows:
+            continue
+        estimate = at_least(score.within(groups == group).estimate(), noise.floors[group])
         lines.append(estimate.line("group", names[group], level))
         # A small allowance that all groups share leaves their differences alone.
         is_measured = estimate.bias_allowance <= min(score.bias_allowance, estimate.error / 2**0.5)
-        is_sound = counts[group] >= SMALL_GROUP and estimate.clusters > 2 and is_measured
+        is_sound = (
+            noise.effective_rows[group] >= SMALL_GROUP and estimate.clusters > 2 and is_measured
+        )
         if is_sound and len(tested) <= TESTED_GROUPS:
             tested.append(estimate)
     warn_of_small_groups(encoding, counts, findings)

@@ -77,7 +77,7 @@ class Ranking:
         ranks = ranks - np.average(ranks, weights=score.weights)
         link = score.of(ranks * weights / (ranks.std() * weights.std())).jackknife()
         if abs(link.value) > max(CLEAR_STEERING * link.error, LARGE_STEERING):
-            findings.warn(
+            findings.report(
                 "ranking_confounds",
                 f"{quote(self.name)} goes with the treatment, beyond what the controls explain. If "
                 "it decided who was treated, it is a confounder, and all these figures are biased. "

@@ -112,7 +112,7 @@ def find_sensitivity(
     by: Columns = None,
     level: float = 0.95,
 ) -> list[Sensitivity]:
-    admit("sensitivity", model, findings)
+    admit("sensitivity", model)
     check_request(outcome_share, treatment_share, level)
     training, bias = model.training, float(strength(outcome_share, treatment_share))
     targets, results = chosen_targets(model.schema, by), []

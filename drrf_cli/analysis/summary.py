@@ -16,7 +16,7 @@ from drrf_cli.workers.threads import Workers
 
 def overlap_lines(average: Score, level: float) -> list[Line]:
     """Where a region lacks an arm, the average over the other rows, which extrapolates nothing."""
-    if average.extrapolated is None or not average.is_measurable:
+    if not average.is_partial:
         return []
     return [average.measured().estimate().line("overlap", "ate", level)]
 
@@ -31,7 +31,7 @@ def summarise(
 ) -> list[list[Line]]:
     """The lines of each contrast. Those of `adjusted` depend on the other outcomes too."""
     targets, summary = chosen_targets(model.schema, by), []
-    admit("summary", model, findings)
+    admit("summary", model)
     with threadpool_limits(limits=1):
         for contrast, scores in enumerate(model.training.totals):
             lines = model.estimand.lines(scores, level)

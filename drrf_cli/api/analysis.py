@@ -16,11 +16,11 @@ from drrf_cli.analysis.tables import lines_table
 from drrf_cli.api.answers import Answer, drawn, joined
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading, find_column
-from drrf_cli.findings import Findings, InputError, by_outcome, quote
+from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, quote
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import importance_table, mean_abs_shap, stacked, with_outcomes
 from drrf_cli.model.training import NO_SCORES
-from drrf_cli.specification import Columns, Runtime
+from drrf_cli.specification import Columns, Runtime, allowed_by
 
 if TYPE_CHECKING:
     from drrf_cli.scores.estimate import Line
@@ -28,17 +28,40 @@ if TYPE_CHECKING:
 RowAnswers = Callable[[Array], dict[str, Array]]  # From targets × rows, effects × rows by name.
 
 
+def doubts_of(model: Model, allowed: frozenset[str]) -> Findings:
+    doubts = Findings()
+    for found in model.record.findings:
+        if found.code in allowed:
+            doubts.append(replace(found, message=f"Allowed in the fit: {found.message}"))
+        elif found.level == WARNING:
+            doubts.append(found)
+    return doubts
+
+
 class Analysis:
     """Of all the outcomes, or of the one that is named."""
 
     def __init__(
-        self, models: list[Model], findings: Findings, runtime: Runtime, outcome: str | None = None
+        self,
+        models: list[Model],
+        findings: Findings,
+        runtime: Runtime,
+        outcome: str | None = None,
+        allowed: frozenset[str] = frozenset(),
     ) -> None:
+        """It repeats what the fit warned of or was allowed, which holds for every answer."""
+        kept = allowed_by(models[0].record.specification)
+        self.allowed = allowed | kept
+        models = [replace(model, allowed=self.allowed) for model in models]
         self.every_model, self.findings, self.runtime = models, findings, runtime
         if outcome is not None:
             names = [model.schema.outcome for model in models]
             models = [models[find_column(names, outcome, "The model's list of outcomes")]]
         self.models, self.model = models, models[0]  # The first serves where one is needed.
+        findings.add(by_outcome({m.schema.outcome: doubts_of(m, kept) for m in models}))
+
+    def reading(self) -> Reading:
+        return Reading(findings=self.findings, allowed=self.allowed)
 
     def each(self, command: str, answer: Callable[[Model, Findings], Answer]) -> Answer:
         """An outcome that the command refuses is passed over, unless it refuses them all."""
@@ -52,15 +75,17 @@ class Analysis:
                     "outcome_left_out", f"{quote(name)} is left out. {reason}", name
                 )
         own = {model.schema.outcome: Findings() for model in able}
-        answers = {m.schema.outcome: answer(m, own[m.schema.outcome]) for m in able}
-        self.findings.add(by_outcome(own))
+        try:
+            answers = {m.schema.outcome: answer(m, own[m.schema.outcome]) for m in able}
+        finally:
+            self.findings.add(by_outcome(own))
         return joined(answers, self.findings, len(self.models) > 1)
 
     def by_row(
         self, compute: Callable[[Model, Array], dict[str, Array]], overlap: bool
     ) -> RowAnswers:
         def answers(model: Model, targets: Array) -> dict[str, Array]:
-            found = compute(model, targets)
+            found = model.with_blanks(compute(model, targets), targets)
             return found | {"overlap": model.has_overlap(targets)} if overlap else found
 
         return lambda targets: stacked([answers(model, targets) for model in self.models])
@@ -119,7 +144,7 @@ class Analysis:
     def summary(self, by: Columns, level: float) -> Answer:
         from drrf_cli.analysis.simultaneous import adjusted_lines
         from drrf_cli.analysis.summary import summarise
-        from drrf_cli.display.briefing import brief
+        from drrf_cli.display.briefing import brief, learners_section
 
         check_level(level)
         adjusted = iter(adjusted_lines(self.models, level))
@@ -127,7 +152,12 @@ class Analysis:
         def answer(model: Model, findings: Findings) -> Answer:
             summary = summarise(model, by, level, findings, self.runtime.jobs, next(adjusted))
             briefs = [(model.title(c), brief(own, level, model)) for c, own in enumerate(summary)]
-            return Answer(lines_table(model.schema, dict(enumerate(summary))), briefs)
+            learners = learners_section(model)
+            briefs[-1][1].append(learners)
+            remarks = ["; ".join(": ".join(row) for row in learners.rows)] * bool(learners.rows)
+            return Answer(
+                lines_table(model.schema, dict(enumerate(summary))), briefs, None, remarks
+            )
 
         plot = drawn("summary_plots", "plot_summary", self.models, level=level)
         return replace(self.each("summary", answer), plot=plot)

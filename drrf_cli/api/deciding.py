@@ -11,11 +11,11 @@ from drrf_cli.analysis.policy.side_effects import changes
 from drrf_cli.analysis.tables import joint_table
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.api.answers import Answer, drawn, note_first_only
-from drrf_cli.design.queries import QueryReader
 from drrf_cli.display.policy_wording import brief_policy, policy_remarks
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import WARNING, Findings, by_outcome
+from drrf_cli.model.queries import ModelReader
 from drrf_cli.scores.estimate import Line
 
 
@@ -35,6 +35,7 @@ def value_policy(analysis: Analysis, policy: Policy, level: float) -> Answer:
             x for x in m.record.findings if x.level == WARNING and x not in analysis.findings
         )
         for m in analysis.every_model
+        if not any(m is own for own in analysis.models)
     }
     analysis.findings.add(by_outcome(doubts))
     schema, arms = model.schema, model.schema.arms
@@ -53,8 +54,10 @@ def value_policy(analysis: Analysis, policy: Policy, level: float) -> Answer:
 
 
 def assigned_table(policy: Policy, data: Any) -> pa.Table:
-    schema, reader = policy.model.schema, QueryReader(policy.model.schema)
-    sheet = read_whole(data, schema.target_names, Reading(findings=policy.findings))
+    schema, reader = policy.model.schema, ModelReader([policy.model])
+    sheet = read_whole(
+        data, schema.target_names, Reading(findings=policy.findings, allowed=policy.model.allowed)
+    )
     targets = reader.encode(sheet)
     reader.report(policy.findings)
     return policy.table([], policy.assign(targets, amounts_in_sheet(policy.stakes.columns, sheet)))

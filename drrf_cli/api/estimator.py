@@ -12,7 +12,6 @@ import pyarrow as pa
 from drrf_cli.aliases import Array
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.api.parameters import Parameters
-from drrf_cli.api.shared_name import SharedName
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.protection import MODEL, PAGE, Access
 from drrf_cli.files.reading import read_whole
@@ -22,18 +21,15 @@ from drrf_cli.model import results
 from drrf_cli.model.file import read_model, write_model
 from drrf_cli.model.model import Model
 from drrf_cli.model.queries import ModelReader
-from drrf_cli.specification import Columns
+from drrf_cli.specification import Columns, allowed_by
 
 if TYPE_CHECKING:
     from drrf_cli.analysis.policy.stakes import Cost
 
 
-@contextmanager
-def warning_of() -> Iterator[Findings]:
-    findings = Findings()
-    yield findings
-    for message in findings.warnings:
-        warnings.warn(message, DrrfWarning, stacklevel=4)
+def warn_of(findings: Findings, allowed: frozenset[str], depth: int) -> None:
+    for message in findings.allowing(allowed).warnings:
+        warnings.warn(message, DrrfWarning, stacklevel=depth + 1)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -57,14 +53,13 @@ class DRRF(Parameters):
 
         if self._loaded and (reason := self._loaded.refusal_to_refit(self._runtime)):
             raise InputError(reason)
-        with warning_of() as findings:
-            reading = Reading(findings=findings)
-            return self._adopt(fit_table(self._specification, self._runtime, data, reading), data)
+        models = fit_table(self._specification, self._runtime, data, reading := Reading())
+        warn_of(reading.findings, reading.allowed, 2)
+        return self._adopt(models, data)
 
     def predict(self, data: Any, outcome: str | None = None) -> Array:
         """The effect at each row; with several outcomes or arms, rows × their effects."""
-        with warning_of() as findings:
-            analysis = self._analysis(findings, outcome)
+        with self._asking(outcome) as analysis:
             effect = analysis.predict()(self._targets(data, analysis))["effect"]
         return effect[0] if len(effect) == 1 else effect.T
 
@@ -77,31 +72,33 @@ class DRRF(Parameters):
         outcome: str | None = None,
     ) -> pa.Table:
         """The columns that `drrf ci` adds."""
-        with warning_of() as findings:
-            analysis = self._analysis(findings, outcome)
+        with self._asking(outcome) as analysis:
             targets = self._targets(data, analysis)
             critical = analysis.critical(level, (lambda: [targets]) if uniform else None)
             answers = analysis.ci(critical, overlap)(targets)
-            return results.result_table(results.labels_of(analysis.models), [], answers, findings)
+            return results.result_table(
+                results.labels_of(analysis.models), [], answers, analysis.findings
+            )
 
     def explain(self, data: Any, overlap: bool = False, outcome: str | None = None) -> pa.Table:
         """The columns that `drrf explain` adds."""
-        with warning_of() as findings:
-            analysis = self._analysis(findings, outcome)
+        with self._asking(outcome) as analysis:
             answers = analysis.explain(overlap)(self._targets(data, analysis))
-            return results.result_table(results.labels_of(analysis.models), [], answers, findings)
+            return results.result_table(
+                results.labels_of(analysis.models), [], answers, analysis.findings
+            )
 
     def scores(self, outcome: str | None = None) -> pa.Table:
         """The table of `drrf scores`."""
-        models = self._analysis(Findings(), outcome).models
-        return pa.concat_tables(results.scores_tables(models, Findings()))
+        with self._asking(outcome) as analysis:
+            return pa.concat_tables(results.scores_tables(analysis.models, analysis.findings))
 
     def summary(
         self, by: Columns = None, level: float = 0.95, outcome: str | None = None
     ) -> pa.Table:
         """The table of `drrf summary`."""
-        with warning_of() as findings:
-            return self._analysis(findings, outcome).summary(by, level).table
+        with self._asking(outcome) as analysis:
+            return analysis.summary(by, level).table
 
     def curve(
         self,
@@ -111,10 +108,9 @@ class DRRF(Parameters):
         outcome: str | None = None,
     ) -> pa.Table:
         """The table of `drrf curve`."""
-        with warning_of() as findings:
-            return self._analysis(findings, outcome).curve(along, level, uniform).table
+        with self._asking(outcome) as analysis:
+            return analysis.curve(along, level, uniform).table
 
-    @SharedName  # type: ignore[misc]
     def policy(
         self,
         data: Any = None,
@@ -126,14 +122,14 @@ class DRRF(Parameters):
         level: float = 0.95,
         outcome: str | None = None,
         value: float | str | None = None,
+        maximize: bool = False,
     ) -> pa.Table:
         """The table of `drrf policy`, or with `data` the column that it adds."""
         from drrf_cli.api.deciding import assigned_table, choose_policy, value_policy
 
-        with warning_of() as findings:
-            analysis = self._analysis(findings, outcome)
+        with self._asking(outcome) as analysis:
             stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
-            chosen = choose_policy(analysis, level, **stakes, depth=depth)
+            chosen = choose_policy(analysis, level, **stakes, maximize=maximize, depth=depth)
             if data is None:
                 return value_policy(analysis, chosen, level).table
             return assigned_table(chosen, data)
@@ -142,8 +138,8 @@ class DRRF(Parameters):
         self, data: Any, level: float = 0.95, outcome: str | None = None, ranking: str | None = None
     ) -> pa.Table:
         """The table of `drrf evaluate`."""
-        with warning_of() as findings:
-            analysis, reading = self._analysis(findings, outcome), Reading(findings=findings)
+        with self._asking(outcome) as analysis:
+            reading = analysis.reading()
             return analysis.evaluate(data, reading, level, self.drop_missing, ranking).table
 
     def sensitivity(
@@ -159,8 +155,8 @@ class DRRF(Parameters):
     ) -> pa.Table:
         """The table of `drrf sensitivity`."""
         asked = {"outcome_share": outcome_share, "treatment_share": treatment_share}
-        with warning_of() as findings:
-            analysis, reading = self._analysis(findings, outcome), Reading(findings=findings)
+        with self._asking(outcome) as analysis:
+            reading = analysis.reading()
             return analysis.sensitivity(benchmark, data, reading, **asked, by=by, level=level).table
 
     def report(
@@ -172,15 +168,16 @@ class DRRF(Parameters):
         minimize: bool = False,
         outcome: str | None = None,
         value: float | str | None = None,
+        maximize: bool = False,
     ) -> None:
         """Write the page of `drrf report`."""
         from drrf_cli.api.deciding import write_report
 
-        with warning_of() as findings, Outputs() as outputs:
+        with Outputs() as outputs:
             destination = outputs.add(os.fspath(path), PAGE, holds_rows=False)
-            analysis = self._analysis(findings, outcome)
-            stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
-            destination.write(write_report(analysis, **stakes))
+            with self._asking(outcome) as analysis:
+                stakes = {"value": value, "cost": cost, "budget": budget, "minimize": minimize}
+                destination.write(write_report(analysis, **stakes, maximize=maximize))
             outputs.commit()
 
     def export(
@@ -195,18 +192,18 @@ class DRRF(Parameters):
         """Write the .sql or .drrf file of `drrf export`. It also takes `policy`'s options."""
         from drrf_cli.api.exporting import add_export, write_export
 
-        with warning_of() as findings, Outputs() as outputs:
+        with Outputs() as outputs:
             destination = add_export(outputs, os.fspath(path))
-            analysis = self._analysis(findings, outcome)
-            write_export(analysis, destination, table, dialect, policy)
+            with self._asking(outcome) as analysis:
+                write_export(analysis, destination, table, dialect, policy)
             outputs.commit()
 
     def info(self, outcome: str | None = None) -> str:
         """The TOML of `drrf info`."""
         from drrf_cli.api.exporting import describe_fit
 
-        with warning_of() as findings:
-            return describe_fit(self._analysis(findings, outcome))
+        with self._asking(outcome) as analysis:
+            return describe_fit(analysis)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         with Outputs(access=self._access) as outputs:
@@ -228,8 +225,13 @@ class DRRF(Parameters):
         has_scores = hasattr(self, "_fitted") and self._model.training.are_at_hand
         return readout_html(self._models, self.warnings_) if has_scores else None
 
-    def _analysis(self, findings: Findings, outcome: str | None) -> Analysis:
-        return Analysis(self._models, findings, replace(self._runtime, scheduler=None), outcome)
+    @contextmanager
+    def _asking(self, outcome: str | None) -> Iterator[Analysis]:
+        """Afterward, what was found is refused or warned of."""
+        runtime, allowed = replace(self._runtime, scheduler=None), allowed_by(self)
+        yield (analysis := Analysis(self._models, Findings(), runtime, outcome, allowed))
+        analysis.findings.judge(analysis.allowed)
+        warn_of(analysis.findings, analysis.allowed, 4)
 
     @property
     def _models(self) -> list[Model]:
@@ -252,8 +254,7 @@ class DRRF(Parameters):
         return self
 
     def _targets(self, data: Any, analysis: Analysis) -> Array:
-        reader, findings = ModelReader(analysis.models), analysis.findings
-        wanted = analysis.model.schema.target_names
-        targets = reader.encode(read_whole(data, wanted, Reading(findings=findings)))
-        reader.report(findings)
+        reader, wanted = ModelReader(analysis.models), analysis.model.schema.target_names
+        targets = reader.encode(read_whole(data, wanted, analysis.reading()))
+        reader.report(analysis.findings)
         return targets

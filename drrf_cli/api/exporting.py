@@ -6,11 +6,11 @@ from typing import Any
 
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.export.config import as_config
-from drrf_cli.export.slim import slim
 from drrf_cli.files.destinations import Destination, Outputs, Stream
 from drrf_cli.files.protection import MODEL, QUERY
 from drrf_cli.findings import InputError
 from drrf_cli.model.file import write_model
+from drrf_cli.model.sharing import check_thresholds, slim
 from drrf_cli.specification import flag
 
 
@@ -29,6 +29,7 @@ def write_export(
     """The destination's ending says which. A stream gets SQL."""
     ending = os.path.splitext(destination.label)[1].lower()
     stakes = {name: given for name, given in stakes.items() if is_given(given)}
+    check_thresholds(analysis.model, analysis.findings)
     if ending == ".drrf":
         options = {"table": table, "dialect": dialect} | stakes
         if unused := [name for name, given in options.items() if is_given(given)]:

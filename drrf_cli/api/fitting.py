@@ -1,6 +1,6 @@
 """A fit, as the command and `DRRF` both ask for it."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ import pyarrow as pa
 from drrf_cli.aliases import Progress
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import Findings, by_outcome
+from drrf_cli.fitting.repairing import with_repairs
 from drrf_cli.fitting.source import digest_of, source_of
 from drrf_cli.fitting.table import (
     check_request,
@@ -19,7 +20,7 @@ from drrf_cli.fitting.table import (
     read_table,
 )
 from drrf_cli.model.model import Model, Source
-from drrf_cli.specification import Runtime, Specification, checked
+from drrf_cli.specification import Runtime, Specification, allowed_by, checked
 from drrf_cli.workers.threads import in_threads
 
 if TYPE_CHECKING:
@@ -35,46 +36,43 @@ def fit_table(
     progress: Progress | None = None,
     strict: bool = False,
     method: "Method | None" = None,
-    allowed: Container[str] = (),
 ) -> list[Model]:
     """A model for each outcome. With `strict`, a warning about the input stops it at the start."""
     check_request(spec := checked(spec), runtime := checked(runtime))
-    source, findings = source_of(reading, runtime), reading.findings
+    source, reading.allowed = source_of(reading, runtime), allowed_by(spec)
 
-    def stop_if_strict(found: Findings) -> None:
-        found.allowing(allowed).stop_if(strict)
+    def attempt(spec: Specification, findings: Findings) -> list[Model]:
+        own = replace(table, reading=replace(table.reading, findings=findings))
+        if not isinstance(own, Sheet):
+            from drrf_cli.fitting.sharding.fit import ShardedFit
+
+            sharded = ShardedFit(own, spec, runtime, method, workers, cleanup)
+            if sharded.count > 1:
+                with one_thread_each():
+                    return sharded.models(source, strict)
+            own = sharded.whole()
+        fits = prepare_fits(own, spec, runtime, workers, method)
+        with one_thread_each():
+            return fit_in_memory(fits, source, findings, strict)
 
     with open_workers(runtime, progress) as workers, ExitStack() as cleanup:
         if progress:
             progress("Reading", 0, 0)
         table = read_table(spec, runtime, data, reading, cleanup)
-        if not isinstance(table, Sheet):
-            from drrf_cli.fitting.sharding.fit import ShardedFit
-
-            sharded = ShardedFit(table, spec, runtime, method, workers, cleanup)
-            if sharded.count > 1:
-                with one_thread_each():
-                    return sharded.models(source, stop_if_strict)
-            table = sharded.whole()
-        fits = prepare_fits(table, spec, runtime, workers, method)
-        del table
         pa.default_memory_pool().release_unused()
-        with one_thread_each():
-            return fit_in_memory(fits, source, findings, stop_if_strict)
+        reading.findings.judge(reading.allowed)  # What is misread explains all else.
+        return with_repairs(spec, reading.findings, attempt)
 
 
 def fit_in_memory(
-    fits: "list[Fit]",
-    source: Source,
-    findings: Findings,
-    stop_if_strict: Callable[[Findings], None],
+    fits: "list[Fit]", source: Source, findings: Findings, strict: bool
 ) -> list[Model]:
     names = [fit.design.schema.outcome for fit in fits]
     own = dict(zip(names, (fit.findings for fit in fits), strict=True))
     try:
         for fit in fits:
             fit.check_inputs()
-        stop_if_strict(by_outcome(own))
+        by_outcome(own).judge(allowed_by(fits[0].spec), strict)
         digests = [digest_of(fit.design) for fit in fits]
         models = [fits.pop(0).model(fits), *fit_in_turn(fits)]
         models.sort(key=lambda model: names.index(model.schema.outcome))

@@ -12,7 +12,7 @@ from drrf_cli.workers.threads import allowed_cores
 @dataclass(kw_only=True, eq=False)
 class Parameters(Runtime, Specification):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = {field.name: vars(self)[field.name] for field in fields(self)}
+        params = {field.name: getattr(self, field.name) for field in fields(self)}
         if deep and self.outcome_model is not None:
             params |= {f"outcome_model__{k}": v for k, v in self.outcome_model.get_params().items()}
         return params
@@ -38,12 +38,12 @@ class Parameters(Runtime, Specification):
 
     @property
     def _specification(self) -> Specification:
-        return Specification(**{f.name: vars(self)[f.name] for f in fields(Specification)})
+        return Specification(**{f.name: getattr(self, f.name) for f in fields(Specification)})
 
     @property
     def _runtime(self) -> Runtime:
         """As in scikit-learn, -1 jobs is all cores and -2 all but one."""
-        runtime = Runtime(**{field.name: vars(self)[field.name] for field in fields(Runtime)})
+        runtime = Runtime(**{field.name: getattr(self, field.name) for field in fields(Runtime)})
         if isinstance(self.jobs, Integral) and self.jobs < 0:
             runtime.jobs = max(1, allowed_cores() + 1 + int(self.jobs))
         return runtime

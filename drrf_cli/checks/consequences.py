@@ -13,13 +13,15 @@ from drrf_cli.design.copies import PILE
 from drrf_cli.design.design import Design, Positivity
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.kinds import Kind
+from drrf_cli.design.schema import adjusting_also
 from drrf_cli.design.screening import ranks
 from drrf_cli.design.subsets import respondents, take_rows
-from drrf_cli.findings import Findings, Remedy, excluding, listing, number, quote
+from drrf_cli.findings import Findings, excluding, listing, number, quote
 from drrf_cli.model.training import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
 from drrf_cli.overlap.rule_tree import covariate_columns
 from drrf_cli.sample import thinned
+from drrf_cli.scores.linear import ATE, UNADJUSTED
 
 CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
 STACKED_FILES = 20
@@ -77,7 +79,7 @@ def check_gates(design: Design, findings: Findings) -> None:
         ):
             gate, value = found
             name = design.covariates[gate.conditions[0].column].name
-            findings.warn(
+            findings.report(
                 "mediator",
                 f"T{part.called(design.parts.values())[1:]} is {value:g} wherever {gate.place}"
                 ", and that goes with the treatment. If it is a step on the way to the "
@@ -108,52 +110,72 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
     ]
 
 
-def note_wiped_out(design: Design, training: Training, findings: Findings) -> None:
-    """Say which controls took a clear difference between two arms down to next to nothing."""
-    sample = design.sample
-    if sample.arms != 2 or not design.traits.is_plain_contrast or not design.seen.all():
-        return
-    treated, outcome = sample.treatment == 1, design.response
-    theirs = sample.weights * treated
-    plain = np.average(outcome, weights=theirs)
-    plain -= np.average(outcome, weights=sample.weights - theirs)
-    if not abs(training.average().value) < WIPED_OUT * abs(plain):
-        return
-    if association(outcome, sample.treatment, sample.clusters) <= CLEAR:
-        return
-    adjusted = training.average().estimate()
-    if blamed := blamed_controls(design, plain):
-        findings.notice(
-            "adjusted_away",
-            f"Adjusting took the plain difference of {number(plain)} to {adjusted}, mostly "
-            f"through {listing(blamed)}. That is right only if the treatment cannot change them.",
-            *blamed,
-        )
+def check_wiped_out(design: Design, training: Training, findings: Findings) -> None:
+    """Say which controls took a clear difference down to next to nothing."""
+    for contrast, scores in enumerate(training.scores):
+        if UNADJUSTED not in scores:
+            return
+        plain, adjusted = scores[UNADJUSTED].estimate(), scores[ATE].estimate()
+        if not abs(plain.value) > max(abs(adjusted.value) / WIPED_OUT, CLEAR * plain.error):
+            continue
+        lead = f"Adjusting took the plain difference of {number(plain.value)} to {adjusted}"
+        if copies := [design.covariates[column].name for column in design.near_copies]:
+            findings.report(
+                "near_copy",
+                f"{lead}, through {listing(copies)}, which is nearly the outcome itself. Unless "
+                "it was known before the treatment, leave it out with --exclude.",
+                *copies,
+                remedy=excluding(*copies),
+            )
+            return
+        is_plain = design.traits.is_plain_contrast and design.seen.all() and not contrast
+        if (
+            design.sample.arms == 2
+            and is_plain
+            and (blamed := blamed_controls(design, plain.value))
+        ):
+            findings.notice(
+                "adjusted_away",
+                f"{lead}, mostly through {listing(blamed)}. That is right only if the treatment "
+                "cannot change them.",
+                *blamed,
+            )
 
 
 def check_counters(design: Design, training: Training, index: Array, findings: Findings) -> None:
-    """A column that counts the rows may be time, along which treatment and outcome both drift."""
+    """A column that was left out, though treatment and outcome both go with its order. One that
+    counts the rows may be time."""
     if design.traits.positivity is Positivity.NONE:
         return
     some = partial(thinned, most=CHECKED_ROWS)
-    for name, values in design.counters.items():
-        order = np.argsort(some(values))
+    for name, counter in design.counters.items():
+        order = np.argsort(some(counter.values))
         # A file that was sorted by either, and then numbered, shows a link that means nothing.
         if any(is_sorted(some(v)[order]) for v in (design.response, design.assignment.values)):
             continue
-        place, clusters = ranks(values[some(index)]), some(training.score().clusters)
+        place, clusters = ranks(counter.values[some(index)]), some(training.score().clusters)
         linked = (
             association(place, some(part[0]), clusters)
             for part in (training.representer, training.residual)
         )
-        if min(linked) > CLEAR:
-            findings.warn(
-                "drifting_id",
-                f"{quote(name)} was left out as an id, but the treatment and the outcome both "
-                "drift along it. If it counts time, name it in --controls with the others; if the "
-                "file was only sorted, --exclude it.",
+        if min(linked) <= CLEAR:
+            continue
+        if counter.unread:
+            findings.report(
+                "not_adjusted_for",
+                f"{quote(name)} goes with the treatment and the outcome, but its cells, such as "
+                f"{quote(counter.unread)}, cannot be read as numbers or dates. Write them plainly "
+                "or, if it came after the treatment, --exclude it.",
                 name,
-                remedy=Remedy(set={"controls": [*design.schema.controls, name]}),
+            )
+        else:
+            findings.report(
+                "drifting_id",
+                f"{quote(name)} looks like an id, but the treatment and the outcome both drift "
+                "along it. If it counts time, name it in --controls with the others; if the file "
+                "was only sorted, --exclude it.",
+                name,
+                remedy=adjusting_also(design.schema, name),
             )
 
 

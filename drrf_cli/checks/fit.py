@@ -5,6 +5,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.checks.inputs import mostly_untreated
 from drrf_cli.design.design import Design
+from drrf_cli.design.treatment import FEW_DOSES
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.auto.features import effective_values
@@ -12,7 +13,8 @@ from drrf_cli.estimator.task import SecondStage
 from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.model.training import Training
 
-# A dose is piled if it has fewer common values than this, and each holds this many rows.
+# A dose is piled if it has fewer common values than this, and each holds this many rows. Between
+# more than a few of them, a smooth curve has little room to go wrong.
 PILED_VALUES, PILE_ROWS = 100, 20
 RARE_TARGETS = 0.05  # Of the rows. No split leaves fewer on a side.
 FEW_FAILURES = 10  # Of some hundreds of lassos. Held-out rows judge each fit in any case.
@@ -30,7 +32,7 @@ def warn_of_forest(
     honest = forest.honest_sizes
     is_flat = np.std(stage.out_of_bag) <= np.median(stage.out_of_bag_error)
     if np.mean(honest == 1) > 0.5 and is_flat:
-        findings.warn(
+        findings.report(
             "no_splits",
             f"{np.sum(honest == 1):,} of {honest.size:,} trees did not split, so all rows get "
             "nearly the same effect. Use targets with commoner values, or a smaller --min-leaf.",
@@ -38,15 +40,15 @@ def warn_of_forest(
         )
 
 
-def warn_of_piles(design: Design, findings: Findings, remedy: Remedy | None) -> None:
+def check_piles(design: Design, findings: Findings, remedy: Remedy | None) -> None:
     dose = design.assignment.values
     values = effective_values(dose)
     if values < min(PILED_VALUES, len(dose) / PILE_ROWS) and not mostly_untreated(dose):
-        findings.warn(
+        (findings.report if len(np.unique(dose)) <= FEW_DOSES else findings.notice)(
             "piled_doses",
             f"Piled doses: {quote(design.schema.treatment)} sits on about {values:.0f} common "
             "values, and the response bends. The slope at those values rests on the curve drawn "
-            "between them, and intervals do not show that. To avoid it, "
+            "between them. To avoid it, "
             + ("compare doses with --doses." if remedy else "group the doses into arms."),
             design.schema.treatment,
             remedy=remedy,
@@ -58,7 +60,7 @@ def warn_of_impossible(design: Design, training: Training, findings: Findings) -
     span = np.ptp(design.response)
     beyond = np.any(np.abs(training.effect) > span * (1 + 1e-6), axis=0)
     if design.traits.is_plain_contrast and beyond.mean() > IMPOSSIBLE_SHARE:
-        findings.warn(
+        findings.report(
             "impossible_effects",
             f"{beyond.mean():.0%} of the rows get an effect beyond ±{span:g}, the whole range of "
             f"{quote(design.schema.outcome)}, so the effects are too noisy to use. Use fewer "
@@ -66,20 +68,27 @@ def warn_of_impossible(design: Design, training: Training, findings: Findings) -
         )
 
 
-def check_fit(
-    estimand: Estimand,
+def check_forests(
     design: Design,
     fit: NuisanceFit,
     stages: list[SecondStage],
     training: Training,
     findings: Findings,
 ) -> None:
+    for stage in stages:
+        warn_of_forest(fit.task.rows.codes, fit.task.min_leaf, stage, findings)
+    warn_of_impossible(design, training, findings)
+
+
+def check_nuisances(
+    estimand: Estimand, design: Design, fit: NuisanceFit, training: Training, findings: Findings
+) -> None:
     task, nuisances = fit.task, fit.nuisances
     if limited := int(nuisances.limited.sum()):
         findings.notice(
             "limited_weights", f"Limited the extreme weights of {counted(limited, 'row')}."
         )
-    average = training.average().estimate()
+    average = training.average().measured().estimate()
     if nuisances.bias is not None and average.bias_allowance > average.error / 2:
         findings.notice(
             "unlearned_confounding",
@@ -87,12 +96,9 @@ def check_fit(
             "are widened for a bias that may remain. More rows would shrink it.",
         )
     if nuisances.curved and estimand.reads_between_doses(design.assignment.values):
-        warn_of_piles(design, findings, estimand.as_curve)
-    for stage in stages:
-        warn_of_forest(task.rows.codes, task.min_leaf, stage, findings)
-    warn_of_impossible(design, training, findings)
+        check_piles(design, findings, estimand.as_curve)
     if task.cross.failures:
-        report = findings.warn if task.cross.failures >= FEW_FAILURES else findings.notice
+        report = findings.report if task.cross.failures >= FEW_FAILURES else findings.notice
         report(
             "not_converged",
             f"{counted(task.cross.failures, 'lasso')} did not converge. Leave out controls that "

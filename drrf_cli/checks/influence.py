@@ -1,6 +1,7 @@
 """Rows that decide the average by themselves."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,15 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.kinds import Kind
-from drrf_cli.design.outliers import coded_cells, name_cells, name_rows, wild_cells
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.design.outliers import (
+    are_fill_values,
+    coded_cells,
+    conditions_without,
+    name_cells,
+    name_rows,
+    wild_cells,
+)
+from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.model.training import Training
 from drrf_cli.sample import standardise
 from drrf_cli.scores.estimate import Estimate
@@ -55,14 +63,6 @@ def without_rows(design: Design, rows: Array) -> Design:
     return replace(design, sample=sample, assignment=assignment, dose_scaling=scaling)
 
 
-def suspect_cells(design: Design, name: str, values: Array) -> tuple[Array, str]:
-    """The cells of a role's column that may not be data, and why."""
-    wild, coded = wild_cells(values), coded_cells(values)
-    if (marked := np.isin(values, design.no_answers.get(name, []))).any():
-        return marked | wild | coded, "marked as no answer"
-    return wild | coded, "far from all other values" if wild.any() else "off its scale"
-
-
 def is_changed(before: Estimate, after: Estimate) -> bool:
     is_near = abs(before.value - after.value) < SAME_VALUE * after.error
     return not (is_near and before.error < SAME_ERROR * after.error)
@@ -71,34 +71,40 @@ def is_changed(before: Estimate, after: Estimate) -> bool:
 def check_wild_cells(
     design: Design, training: Training, rescore: Callable[[Design], Training], findings: Findings
 ) -> bool:
-    """Whether it warned. Such a cell spoils every row's score, so the average without it needs new
-    ones."""
-    rows, places, names = np.zeros(len(design.sample), bool), [], []
+    """Whether they matter. Such a cell spoils every row's score, so the average without it needs
+    new ones. Far outcomes that are no code may be real, and the interval then allows for them."""
+    rows, places, names, conditions = np.zeros(len(design.sample), bool), [], [], []
+    is_refused = False
     for role, values in amounts(design).items():
-        found, cause = suspect_cells(design, name := design.parts[role].name, values)
+        name, wild, coded = design.parts[role].name, wild_cells(values), coded_cells(values)
+        found = wild | coded
         if found.any() and len(np.unique(values[~found & ~np.isnan(values)])) > 1:
-            cells = name_cells(values[found], design.rows[found])
-            places.append(f"{quote(name)} is {cells}, {cause}")
+            cause = "far from all other values" if wild.any() else "off its scale"
+            places.append(
+                f"{quote(name)} is {name_cells(values[found], design.rows[found])}, {cause}"
+            )
             names.append(name)
+            conditions += conditions_without(name, values, found)
             rows |= found
+            is_code = bool(coded.any()) or are_fill_values(values[found])
+            is_refused |= is_code or not design.parts[role].kind.is_response
     if not names or rows.all() or np.ptp(design.response[~rows]) == 0:
         return False
-    remedy = "If it is a slip or a code for missing, leave it blank and add --drop-missing."
-    try:
+    message, remedy = f"{', and '.join(places)}.", Remedy(add={"where": conditions})
+    with suppress(InputError):  # The other rows may be unable to answer the question alone.
         both = (training, rescore(without_rows(design, rows)))
-    except InputError:  # The other rows cannot answer the question alone.
-        findings.warn("outliers", f"{', and '.join(places)}. {remedy}", *names)
-        return True
-    pairs = [[t.average(c).estimate() for t in both] for c in range(len(training.scores))]
-    contrast = int(np.argmax(changed := [is_changed(*pair) for pair in pairs]))
-    before, after = pairs[contrast]
-    (findings.warn if any(changed) else findings.notice)(
-        "outliers",
-        f"{', and '.join(places)}. Without that, {subject(design, contrast)} is {after} instead "
-        f"of {before}. {remedy}",
-        *names,
+        pairs = [[t.average(c).estimate() for t in both] for c in range(len(training.scores))]
+        contrast = int(np.argmax(changed := [is_changed(*pair) for pair in pairs]))
+        before, after = pairs[contrast]
+        message += f" Without that, {subject(design, contrast)} is {after} instead of {before}."
+        if not any(changed):
+            findings.notice("outliers", message, *names)
+            return False
+    message += " If it is a slip or a code for missing, drop those rows."
+    findings.report(
+        "outliers" if is_refused else "influential_rows", message, *names, remedy=remedy
     )
-    return any(changed)
+    return True
 
 
 def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate] | None:
@@ -128,7 +134,7 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
 
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
     """In an experiment such rows are a long tail, and the tests hold all the same."""
-    report = findings.notice if design.schema.is_experiment else findings.warn
+    report = findings.notice if design.schema.is_experiment else findings.report
     # Over k shards, a row moves the average a kth as far, and the error shrinks by the root of k.
     copies = np.sqrt(design.shard.count) if design.shard else design.roles.get("counts", 1.0)
     for contrast in range(len(training.scores)):

@@ -1,5 +1,7 @@
 """Checks of a design that need no fit."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from drrf_cli.aliases import Array
@@ -8,7 +10,8 @@ from drrf_cli.checks.leaks import check_response_leaks, check_treatment_leaks
 from drrf_cli.checks.repeats import check_copies, check_weights
 from drrf_cli.checks.split import check_split, split_of
 from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.outliers import coded_cells, name_cells
+from drrf_cli.design.outliers import coded_cells, conditions_without, name_cells
+from drrf_cli.files.row_filter import other_than
 from drrf_cli.findings import Findings, Remedy, counted, quote
 from drrf_cli.grouped import group_means
 from drrf_cli.overlap.doses import find_dose_violations
@@ -36,12 +39,13 @@ def check_stray_doses(design: Design, findings: Findings) -> bool:
     is_code = len(doses) == 3 and np.diff(doses).max() >= CODE_GAP * np.diff(doses).min()
     is_code |= np.array_equal(stray, coded_cells(dose))
     if is_stray := 0 < stray.sum() < STRAY_DOSES or (is_code and 0 < stray.mean() < OFTEN):
-        findings.warn(
+        findings.report(
             "stray_doses",
             f"{quote(name)} was read as a dose only because it is "
             f"{name_cells(dose[stray], design.rows[stray])}; all other rows have one of two "
-            "values. If those are slips, totals or a code for unknown, mend or delete them.",
+            "values. If those are slips, totals or a code for unknown, mend or drop them.",
             name,
+            remedy=Remedy(add={"where": conditions_without(name, dose, stray)}),
         )
     return bool(is_stray)
 
@@ -49,14 +53,14 @@ def check_stray_doses(design: Design, findings: Findings) -> bool:
 def check_zero_doses(design: Design, findings: Findings, remedy: Remedy | None) -> None:
     dose, name = design.assignment.values, design.assignment.name
     if mostly_untreated(dose):
-        findings.warn(
+        findings.report(
             "mostly_zero_doses",
             f"{'Most' if np.mean(dose == 0) >= MOSTLY else 'Many'} doses are zero: {quote(name)} "
             f"is 0 in {np.mean(dose == 0):.0%} of the rows, so a jump from none to some passes for "
             "a slope. Compare any against none with a 0/1 column as --treatment, or keep only the "
             "rows with a dose." + " With --doses, the curve may jump." * bool(remedy),
             name,
-            remedy=remedy,
+            remedy=remedy or Remedy(add={"where": other_than(name, ["0"])}),
         )
 
 
@@ -84,11 +88,12 @@ def check_response(design: Design, findings: Findings) -> None:
 
 
 def check_assignment(
-    design: Design, findings: Findings, as_curve: Remedy | None = None
+    design: Design, unused: Iterable[Array], findings: Findings, as_curve: Remedy | None = None
 ) -> list[Violation]:
-    """What holds for all the outcomes. The design is the first one's."""
+    """What holds for all the outcomes. The design is the first one's, and `unused` gives the codes
+    of the file's other columns, if they are needed."""
     if "counts" not in design.roles and not design.traits.compares_changes:
-        check_copies(design, findings)
+        check_copies(design, unused, findings)
         if "weights" in design.roles:
             check_weights(design, findings)
     has_strays = design.treatment.is_dose and check_stray_doses(design, findings)

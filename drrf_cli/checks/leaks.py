@@ -43,7 +43,7 @@ def check_part(
     why = f"Adjusting for its parts or consequences {harm}. Unless known before the treatment,"
     if part.kind is Kind.EARLIER:
         why = "Adjusting for that undoes the comparison of changes, so"
-    findings.warn(
+    findings.report(
         "leak",
         f"{'Poor overlap: ' * is_assigned}{listing(names, MOST_COLUMNS)} all but "
         f"determine{'s' * (len(names) == 1)} {part.called(design.parts.values())} "

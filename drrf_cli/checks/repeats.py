@@ -14,6 +14,7 @@ COPIED_SHARE = 0.1  # Of the rows. Fewer copies shrink an error by under 5%.
 # Rows alike in all else may differ in outcome this often, against shuffled ones. Past it, they are
 # alike by chance.
 UNANIMITY = 0.2
+WHOLE_ROWS = 200_000  # Past so many rows, reading the unused columns would slow a fit down.
 
 
 def random_sum(columns: Iterable[Array], seed: int) -> Array:
@@ -44,7 +45,7 @@ def check_weights(design: Design, findings: Findings) -> None:
     cell = all_but_outcome(design)
     rows = count_distinct([*cell, sample.outcome])
     if rows == len(sample) and count_distinct(cell) < (1 - SHARED_CELLS / 2) * rows:
-        findings.warn(
+        findings.report(
             "weights_are_counts",
             f"--weights {quote(design.schema.weights)} looks like counts: whole numbers, and no "
             "two rows alike. As sampling weights they make the errors far too large. If each row "
@@ -53,20 +54,26 @@ def check_weights(design: Design, findings: Findings) -> None:
         )
 
 
-def check_copies(design: Design, findings: Findings) -> None:
-    """Far more rows are equal than would be with the outcomes shuffled, and not within clusters."""
+def check_copies(design: Design, unused: Iterable[Array], findings: Findings) -> None:
+    """Far more rows are equal than would be with the outcomes shuffled, and not within clusters.
+
+    The columns that the fit does not use are read one by one, until they tell the rows apart.
+    """
     sample = design.sample
-    cell = all_but_outcome(design)
-    rows = count_distinct([*cell, sample.outcome])
-    if rows > (1 - COPIED_SHARE) * len(sample):
+    cell, others = all_but_outcome(design), iter(unused if len(sample) <= WHOLE_ROWS else ())
+    while (rows := count_distinct([*cell, sample.outcome])) <= (1 - COPIED_SHARE) * len(sample):
+        if (column := next(others, None)) is None:
+            break
+        cell = [np.unique(random_sum([*cell, column], 2), return_inverse=True)[1]]
+    else:
         return
     shuffled = count_distinct([*cell, np.random.default_rng(0).permutation(sample.outcome)])
     apart = count_distinct([*cell, sample.outcome, sample.clusters])
     is_unanimous = rows - count_distinct(cell) <= UNANIMITY * (shuffled - rows)
     if is_unanimous and min(shuffled, apart) - rows > COPIED_SHARE * len(sample):
-        findings.warn(
+        findings.report(
             "duplicate_rows",
-            f"{len(sample) - rows:,} of {len(sample):,} rows repeat another row in every column "
-            "used. If they are copies, as from a join or a file appended twice, the errors are too "
+            f"{len(sample) - rows:,} of {len(sample):,} rows repeat another row in every column. "
+            "If they are copies, as from a join or a file appended twice, the errors are too "
             "small. Delete them, or name what they are copies of in --cluster.",
         )

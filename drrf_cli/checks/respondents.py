@@ -94,7 +94,7 @@ def check_respondents(
         gap, own = (everyone - theirs).estimate(), theirs.estimate()
         if abs(gap.value) > max(CLEAR * gap.error, MATTERS * own.error):
             whose = f" of {quote(label)}" * (len(design.schema.contrasts) > 1)
-            findings.warn(
+            findings.report(
                 "respondents_differ",
                 "The rows that were dropped for a blank outcome differ from the rest in covariates "
                 f"that the effect{whose} varies with. It is {own} among those kept, but about "

@@ -85,7 +85,7 @@ def check_stated(split: Split, propensities: Array, findings: Findings) -> None:
             if errors > -ndtri(FALSE_ALARMS / 2 / len(tested)):
                 rows = side > 0
                 among = "" if rows.all() else " with the higher propensities"
-                findings.warn(
+                findings.report(
                     "sample_ratio_mismatch",
                     f"Sample ratio mismatch: {counts[rows] @ got[rows]:,.0f} of "
                     f"{counts[rows].sum():,.0f} rows{among} are in arm {quote(arms[arm])}, where "
@@ -116,7 +116,7 @@ def check_near_even(split: Split, findings: Findings) -> None:
         is_near = abs(sizes[a] - sizes[b]) < NEAR_EVEN * min(sizes[a], sizes[b])
         if is_near and in_errors(split, 1.0 * got[a] - got[b], 1.0 * (got[a] | got[b])) > critical:
             arms = split.arms
-            findings.warn(
+            findings.report(
                 "sample_ratio_mismatch",
                 f"Sample ratio mismatch: {quote(arms[b])} has {sizes[b]:,.0f} rows against "
                 f"{sizes[a]:,.0f} for {quote(arms[a])}, which is further from even than chance "

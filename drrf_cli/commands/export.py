@@ -40,12 +40,9 @@ def export(
 ) -> None:  # fmt: skip
     """Write the model as SQL, or without its data. With policy's options, SQL also assigns arms."""
     with running([model], messages) as run:
-        from drrf_cli.api.analysis import Analysis
         from drrf_cli.api.exporting import add_export, write_export
-        from drrf_cli.model.file import read_model
-        from drrf_cli.specification import Runtime
 
         destination = add_export(run.outputs, output)
-        analysis = Analysis(read_model(model), run.findings, Runtime(), outcome)
+        analysis = run.analysis(model, outcome)
         write_export(analysis, destination, table, dialect, vars(deciding) | {"depth": depth})
         run.commit()

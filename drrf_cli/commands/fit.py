@@ -31,7 +31,7 @@ def fit(
     """Print a treatment's effect, learn how it varies, and save the model."""
     others = vars(parsing) | {"output": None if output == "model.drrf" else output}
     with running(
-        [data, config], messages, lambda r: command(data, followed(spec, r), **others)
+        [data, config], messages, lambda each: command(data, followed(spec, *each), **others)
     ) as run:
         if output in STANDARD_OUTPUT and is_terminal(sys.stdout):
             raise InputError("A model is not text. Pipe it somewhere, or name a file with -o.")
@@ -43,9 +43,7 @@ def fit(
         from drrf_cli.model.file import write_model
 
         with shown_progress(messages.quiet) as progress:
-            models = fit_table(
-                spec, runtime, data, reading, progress, run.strict, allowed=run.allowed
-            )
+            models = fit_table(spec, runtime, data, reading, progress, run.strict)
         write_model(models, destination)
         run.commit()
         if not messages.quiet:

@@ -20,12 +20,9 @@ def info(
 ) -> None:
     """Give the TOML that `fit --config` takes to fit the model again."""
     with running([model], messages) as run:
-        from drrf_cli.api.analysis import Analysis
         from drrf_cli.api.exporting import describe_fit
-        from drrf_cli.model.file import read_model
-        from drrf_cli.specification import Runtime
 
         destination = run.outputs.add(output, CONFIG)
-        analysis = Analysis(read_model(model), run.findings, Runtime(), outcome)
+        analysis = run.analysis(model, outcome)
         destination.write(describe_fit(analysis).encode())
         run.commit()

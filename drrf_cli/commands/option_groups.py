@@ -13,7 +13,7 @@ from drrf_cli.specification import Option, Runtime, Specification, declared, fla
 
 def typer_option(name: str, kind: Any, option: Option) -> Any:
     """A command line has only text, where Python may give any value."""
-    if option.metavar == "COLS":
+    if option.is_list:
         kind = list[str] | None
     elif kind is object or str in get_args(kind):
         kind = str | None
@@ -36,19 +36,20 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     parameters = inspect.signature(command).parameters.values()
     groups = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
     members = {name: members_of(group) for name, group in groups.items()}
-    spread = [
-        member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for p in parameters
-        for member in members.get(p.name, {p.name: p}).values()
-    ]
+    # A member of two groups is one option, as the first declares it.
+    by_name: dict[str, inspect.Parameter] = {}
+    for p in parameters:
+        for name, member in members.get(p.name, {p.name: p}).items():
+            by_name.setdefault(name, member.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+    spread = list(by_name.values())
 
     @wraps(command)
     def gather(**values: Any) -> None:
         gathered = {
-            name: group(**{member: values.pop(member) for member in members[name]})  # type: ignore[operator]
+            name: group(**{member: values[member] for member in members[name]})  # type: ignore[operator]
             for name, group in groups.items()
         }
-        command(**values, **gathered)
+        command(**{p.name: (values | gathered)[p.name] for p in parameters})
 
     gather.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
     gather.__annotations__ = {p.name: p.annotation for p in spread}

@@ -84,7 +84,9 @@ Strict = Annotated[
 ]
 Allow = Annotated[
     list[str] | None,
-    Option("--allow", metavar="CODES", help="These warnings become notes, and pass --strict."),
+    Option(
+        "--allow", metavar="CODES", help="Let these findings pass: no refusal, repair or warning."
+    ),
 ]
 FindingsPath = Annotated[
     str | None,

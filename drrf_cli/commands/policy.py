@@ -46,6 +46,9 @@ class Deciding:
         ),
     ] = None
     minimize: Annotated[bool, Option("--minimize", help="A smaller outcome is better.")] = False
+    maximize: Annotated[
+        bool, Option("--maximize", help="A larger one is, even if it looks like a harm.")
+    ] = False
 
 
 def assign_at_once(chosen: "Policy", path: str, reading: "Reading") -> "Array":
@@ -72,10 +75,10 @@ def assign_rows(
 ) -> None:
     """A budget holds over all the rows, so it takes a first pass over them."""
     from drrf_cli.analysis.policy.amounts import amounts_in_sheet
-    from drrf_cli.design.queries import QueryReader
     from drrf_cli.files.reading import rereadable
+    from drrf_cli.model.queries import ModelReader
 
-    query.reader = QueryReader(query.model.schema)  # The policy itself tells of poor overlap.
+    query.reader = ModelReader([query.model])
     has_budget, done = chosen.stakes.budget is not None, 0
     with rereadable(data) if has_budget else nullcontext(data) as path:
         arms = assign_at_once(chosen, path, reading) if has_budget else None

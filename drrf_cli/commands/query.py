@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.api.analysis import Analysis, RowAnswers
+from drrf_cli.api.analysis import RowAnswers
 from drrf_cli.api.answers import Answer, note_first_only
 from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run, is_for_a_person
@@ -22,10 +22,8 @@ from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.model.file import read_model
 from drrf_cli.model.queries import ModelReader
 from drrf_cli.model.results import Column, labels_of, result_table
-from drrf_cli.specification import Runtime
 
 if TYPE_CHECKING:
     from drrf_cli.scores.estimate import Line
@@ -58,7 +56,7 @@ class Query:
         if plot is not None and self.plot_format not in PLOT_FORMATS:
             raise InputError(f"Cannot draw {plot}. End its name in .png, .svg or .pdf.")
         self.plot = None if plot is None else run.outputs.add(plot, PICTURE)
-        self.analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
+        self.analysis = run.analysis(model, outcome, jobs)
         self.model, self.labels = self.analysis.model, labels_of(self.analysis.models)
         self.answer_names = set(self.labels)
         self.reader: QueryReader = ModelReader(self.analysis.models)
@@ -122,7 +120,7 @@ class Query:
     ) -> None:
         if not self.plot:
             return
-        if not self.plotted.size:
+        if not (answered := self.model.is_answered(self.plotted[1:]).any(axis=0)).any():
             raise InputError("There are no rows to plot. Drop --plot, or give some rows.")
         if not self.model.schema.targets:
             raise InputError("This model has no targets to plot by. Use `drrf summary --plot`.")
@@ -132,7 +130,7 @@ class Query:
 
         image = plot_effects(
             self.model,
-            self.plotted[1:],
+            self.plotted[1:, answered],
             critical=self.model.pointwise_critical(0.95) if critical is None else critical,
             interval=interval,
             kind=self.plot_format,

@@ -8,7 +8,6 @@ from drrf_cli.commands import options as o
 from drrf_cli.commands.policy import Deciding
 from drrf_cli.commands.running import running
 from drrf_cli.files.protection import PAGE
-from drrf_cli.specification import Runtime
 
 
 def report(
@@ -24,11 +23,9 @@ def report(
 ) -> None:
     """Write one self-contained HTML page for a colleague."""
     with running([model], messages) as run:
-        from drrf_cli.api.analysis import Analysis
         from drrf_cli.api.deciding import write_report
-        from drrf_cli.model.file import read_model
 
         destination = run.outputs.add(output, PAGE, hold=True, holds_rows=False)
-        analysis = Analysis(read_model(model), run.findings, Runtime(jobs=jobs), outcome)
+        analysis = run.analysis(model, outcome, jobs)
         destination.write(write_report(analysis, **vars(deciding)))
         run.commit()

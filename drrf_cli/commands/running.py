@@ -9,28 +9,33 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from drrf_cli.codes import allowed_codes
+from drrf_cli.codes import VERDICTS
 from drrf_cli.commands.findings_file import begin_findings, error_finding, write_findings
 from drrf_cli.commands.options import Messages, Parsing, Writing
 from drrf_cli.files.destinations import OutputError, Outputs
 from drrf_cli.findings import (
+    ERROR,
     NOTE,
     WARNING,
     DrrfWarning,
     Finding,
     Findings,
     InputError,
+    Refusal,
     Remedy,
     StrictError,
+    allowed_codes,
     printable,
+    with_override,
 )
 
 if TYPE_CHECKING:
     from drrf_cli.aliases import Progress
+    from drrf_cli.api.analysis import Analysis
     from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
 
-Advice = Callable[[Remedy], str]  # The command that follows a remedy.
+Advice = Callable[[list[Remedy]], str]  # The command that follows some remedies.
 
 URGENT = {"needs_memory"}  # Notes that cannot wait for the end, which may never come.
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -72,8 +77,19 @@ class Run:
     allowed: frozenset[str]
 
     def commit(self) -> None:
-        self.findings.allowing(self.allowed).stop_if(self.strict)
+        self.findings.judge(self.allowed, self.strict)
         self.outputs.commit()
+
+    def analysis(self, model: str, outcome: str | None, jobs: int | None = None) -> "Analysis":
+        """From here on, what the model's fit allowed is allowed too."""
+        from drrf_cli.api.analysis import Analysis
+        from drrf_cli.model.file import read_model
+        from drrf_cli.specification import Runtime
+
+        runtime = Runtime(jobs=jobs)
+        found = Analysis(read_model(model), self.findings, runtime, outcome, self.allowed)
+        self.allowed = found.allowed
+        return found
 
     def query(
         self,
@@ -99,7 +115,7 @@ class Run:
         if parsing.decimal not in (None, ".", ","):
             raise InputError("--decimal must be . or ,")
         stated = vars(replace(parsing, delimiter=delimiter))
-        return Reading(input_label(data), self.findings, **stated)
+        return Reading(input_label(data), self.findings, allowed=self.allowed, **stated)
 
 
 def describe(error: Exception) -> Finding:
@@ -126,7 +142,7 @@ def collecting_warnings(findings: Findings) -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if issubclass(category, DrrfWarning):
-            findings.warn("missing_font", str(message))
+            findings.report("missing_font", str(message))
         else:
             show_others(message, category, *place)
 
@@ -147,22 +163,35 @@ def catching(failures: list[Exception], debug: bool) -> Iterator[None]:
             traceback.print_exc()
 
 
-def tell(
-    findings: Findings, errors: list[Finding], messages: Messages, advised: Advice | None
-) -> None:
+def tell(findings: Findings, messages: Messages, advised: Advice | None) -> None:
+    """After a failure, only its causes. One command follows them, which mends all that it can."""
+    errors = findings.errors
     for found in () if messages.quiet or errors else findings:
         if found.level == NOTE and found.code not in URGENT:
             say(f"note: {found.message}")
-    doubts = [found for found in findings if found.level == WARNING]
-    for found in errors if errors and not messages.strict else doubts + errors:
-        say(f"{found.level}: {found.message}")
-        if found.remedy and advised:
-            say(f"  try: {advised(found.remedy)}")
+    for found in findings if not errors or errors[0].code == "strict" else ():
+        if found.level == WARNING:
+            say(f"warning: {found.message}")
+            if found.remedy and advised:
+                say(f"  try: {advised([found.remedy])}")
+    for found in errors:
+        say(f"error: {with_override(found) if found.code in VERDICTS else found.message}")
+    if advised and (remedies := [found.remedy for found in errors if found.remedy]):
+        say(f"  try: {advised(remedies)}")
 
 
-def errors_among(failures: list[Exception]) -> list[Finding]:
-    """A closed pipe is none: its reader has all that it wants, as with `| head`."""
-    return [describe(error) for error in failures if not isinstance(error, BrokenPipeError)]
+def with_failures(findings: Findings, failures: list[Exception]) -> Findings:
+    """The errors are then the causes of the failures, and nothing else.
+
+    A closed pipe is none: its reader has all that it wants, as with `| head`.
+    """
+    found, refused = Findings(f for f in findings if f.level != ERROR), findings.errors
+    for error in failures:
+        if isinstance(error, Refusal):
+            found.extend(refused or error.causes)
+        elif not isinstance(error, BrokenPipeError):
+            found.append(describe(error))
+    return found
 
 
 @contextmanager
@@ -170,8 +199,8 @@ def running(
     inputs: Sequence[str | None], messages: Messages, advised: Advice | None = None
 ) -> Iterator[Run]:
     findings, paths = Findings(), [path for path in inputs if path is not None]
-    allowed, findings_path = allowed_codes(messages.allow or ()), None
-    failures: list[Exception] = []
+    run = Run(findings, Outputs(paths), messages.strict, allowed_codes(messages.allow or ()))
+    findings_path, failures = None, list[Exception]()
     findings.listener = None if messages.quiet else say_if_urgent
     with catching(failures, messages.debug):
         if messages.findings is not None:
@@ -179,14 +208,14 @@ def running(
             findings_path = messages.findings
         if paths.count("-") > 1:
             raise InputError("Only one input can come from standard input. Name a file.")
-        with Outputs(paths) as outputs, collecting_warnings(findings):
-            yield Run(findings, outputs, messages.strict, allowed)
-    findings = findings.allowing(allowed)
+        with run.outputs, collecting_warnings(findings):
+            yield run
+    findings = findings.allowing(run.allowed)
     if findings_path is not None:
         with catching(failures, messages.debug):
-            write_findings(findings_path, [*findings, *errors_among(failures)], paths)
-    errors = errors_among(failures)
-    if errors or not failures:
-        tell(findings, errors, messages, advised)
-    if errors:
+            write_findings(findings_path, with_failures(findings, failures), paths)
+    findings = with_failures(findings, failures)
+    if findings.errors or not failures:
+        tell(findings, messages, advised)
+    if findings.errors:
         raise typer.Exit(2 if isinstance(failures[0], InputError) else 1)

@@ -6,15 +6,10 @@ One that does was measured after the treatment began, or else the allocation cha
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings, excluding, quote
 from drrf_cli.sample import thinned
 
-# The chance that a sound experiment has any covariate left out, which costs precision, or
-# warned of, which fails --strict.
-LEAVING_OUT, WARNING = 0.01, 0.002
-# The same for one named like `pre_revenue`. Its chance imbalance is just what adjusting mends, so
-# it stays unless chance is out of the question, as it is for a metric such as `pre_tax_revenue`.
-LEAVING_OUT_EARLIER = 1e-6
+FALSE_ALARMS = 0.001  # Of sound experiments, over all their covariates.
 TAIL = 0.01  # Clipped at each end, so that a few large values cannot hide a shift in the rest.
 LEAST_EXPECTED = 2  # The variance of a level's count in an arm, for the count to be near normal.
 
@@ -81,23 +76,14 @@ class Balance:
         return float(min(found) * len(found))
 
 
-def report_imbalance(
-    name: str, p_value: float, is_left_out: bool, is_measure: bool, findings: Findings
-) -> None:
-    """`p_value` allows for the number of covariates. A measure is most likely another metric."""
-    differ = f"The arms differ in {quote(name)} beyond chance, so"
-    if is_left_out and (is_measure or p_value > WARNING):
-        findings.notice(
-            "metric_left_out",
-            f"{differ} it was taken as measured after the treatment, and left out of the controls. "
-            "To see the effect on it, add it to --outcome.",
-            name,
-        )
-    elif p_value < WARNING:
-        findings.warn(
+def check_balance(name: str, p_value: float, findings: Findings) -> None:
+    """`p_value` allows for the number of covariates."""
+    if p_value < FALSE_ALARMS:
+        findings.report(
             "imbalance",
-            f"{differ} the treatment changed it, or the allocation changed with it. It was "
-            f"{'left out' if is_left_out else 'adjusted for'}. If it came after the treatment, "
-            "--exclude it; if before, keep it as a control, and drop --randomised or --propensity.",
+            f"The arms differ in {quote(name)} beyond chance. If it came after the treatment, "
+            "adjusting for it hides the effect, so leave it out. If it came first, the allocation "
+            "changed with it: keep it, and drop --randomised or give each row's --propensity.",
             name,
+            remedy=excluding(name),
         )

@@ -10,18 +10,11 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import copies, screening
-from drrf_cli.design.balance import (
-    LEAVING_OUT,
-    LEAVING_OUT_EARLIER,
-    WARNING,
-    Balance,
-    report_imbalance,
-)
-from drrf_cli.design.design import Shard
+from drrf_cli.design.balance import Balance, check_balance
+from drrf_cli.design.design import Counted, Shard
 from drrf_cli.design.distinct import first_of_text_ids
 from drrf_cli.design.drift import find_distribution
 from drrf_cli.design.groups import Claim, Grouping, are_groups
-from drrf_cli.design.names import names_an_earlier_value
 from drrf_cli.design.outliers import name_cells, wild_cells
 from drrf_cli.design.roles import Roles
 from drrf_cli.design.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
@@ -55,7 +48,7 @@ class Found:
     grouping: Grouping | None = None
     left_out: str = ""
     digest: bytes = b""
-    counter: Array | None = None  # The values of a number that is left out as an id.
+    counter: Counted | None = None
 
 
 def as_groups(values: Array) -> Array:
@@ -76,7 +69,6 @@ class ColumnReader:
     index: Array  # The rows in use.
     responses: list[copies.Response]
     balance: Balance | None  # In an experiment.
-    loses_outcomes: bool  # To censoring, or to more than a few blanks.
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
     units: Array | None = None  # These two are as in `Posed`.
@@ -108,20 +100,16 @@ class ColumnReader:
         sheet = replace(sheet, reading=replace(sheet.reading, findings=found.findings))
         categorical, is_target = column in self.roles.categorical, column in self.roles.targets
         categorical |= name in self.shard.levels
-        if (
-            self.is_implied(column)
-            and not categorical
-            and (ids := first_of_text_ids(sheet, column))
-        ):
+        may_be_id = self.is_implied(column) and not categorical
+        ids = first_of_text_ids(sheet, column) if may_be_id else None
+        if ids and not screening.is_measure(ids.labels):
             return self.read_id(name, ids)
         cells = read_column(sheet, column, categorical)
         words = flag_labels(sheet, column, cells) if is_target and cells.kind == FLAG else []
         cells = replace(cells, values=cells.values[self.index])
-        may_be_id = self.is_implied(column) and not categorical
         if may_be_id and screening.is_id(name, cells, self.shard.count):
             return self.read_id(name, cells)
-        if self.is_unbalanced(column, cells, found.findings):
-            return found
+        self.test_balance(name, cells, found.findings)
         if self.most_levels is None:
             found.grouping = self.find_groups(column, cells, found.findings)
         elif len(cells.labels) > self.most_levels and not is_target:
@@ -144,7 +132,7 @@ class ColumnReader:
                     "all their levels are rare" if encoding.rare else "they are constant"
                 )
                 return found
-            found.findings.warn(
+            found.findings.report(
                 "constant_target",
                 f"The target {quote(name)} has no two common values, so the effect cannot vary "
                 "with it. Drop it from --target.",
@@ -154,6 +142,8 @@ class ColumnReader:
         self.describe(column, encoding, values, found.findings)
         is_near_copy = self.check_for_copy(column, encoding, tamed, found.findings)
         if is_target:
+            encoding.blur_range(values)
+            encoding.spelling = sheet.reading.spellings.get(name)
             encoding.distribution = find_distribution(
                 values, bool(encoding.levels), self.declared if self.units is None else self.units
             )
@@ -162,34 +152,23 @@ class ColumnReader:
         found.covariate = Covariate(column, encoding, scaling, standard, raw, is_near_copy)
         return found
 
-    def is_unbalanced(self, column: int, cells: Cells, findings: Findings) -> bool:
-        """Whether an experiment leaves the column out. One that was named is only warned of."""
-        if self.balance is None:
-            return False
-        tests = len(self.roles.targets + self.roles.controls)
-        p_value = self.balance.p_value(cells.values, cells.kind == CATEGORY)
-        if (overall := self.shard.imbalance.get(self.names[column])) is not None:
-            p_value = 2 * min(p_value, overall)  # This shard's test also looks at the blanks.
-        p_value *= tests
-        # Where it may explain who has no outcome, leaving it out costs more than precision.
-        least = WARNING if self.loses_outcomes else LEAVING_OUT
-        is_earlier = names_an_earlier_value(self.names[column])
-        is_left_out = self.is_implied(column) and p_value < (
-            LEAVING_OUT_EARLIER if is_earlier else least
-        )
-        is_measure = cells.kind in (NUMBER, FLAG) and not (self.loses_outcomes or is_earlier)
-        report_imbalance(self.names[column], p_value, is_left_out, is_measure, findings)
-        return is_left_out
+    def test_balance(self, name: str, cells: Cells, findings: Findings) -> None:
+        if self.balance is not None:
+            p_value = self.balance.p_value(cells.values, cells.kind == CATEGORY)
+            if (overall := self.shard.imbalance.get(name)) is not None:
+                p_value = 2 * min(p_value, overall)  # This shard's test also looks at the blanks.
+            check_balance(name, p_value * len(self.roles.targets + self.roles.controls), findings)
 
     def leave_out_levels(self, column: int, cells: Cells) -> Found:
         if self.is_implied(column):
-            return Found(left_out=f"they have over {self.most_levels} levels", counter=cells.values)
-        name, levels, found = self.names[column], len(cells.labels), Found(counter=cells.values)
-        found.findings.warn(
+            return Found(left_out=f"they have over {self.most_levels} levels")
+        name, levels, found = self.names[column], len(cells.labels), Found()
+        found.findings.report(
             "not_adjusted_for",
-            f"{quote(name)} is not adjusted for: it has {levels:,} levels, and these data allow "
+            f"{quote(name)} cannot be adjusted for: it has {levels:,} levels, and these data allow "
             f"{self.most_levels}. Use coarser groups, or drop it from --controls.",
             name,
+            remedy=excluding(name),
         )
         return found
 
@@ -198,15 +177,12 @@ class ColumnReader:
         found, known = Found(left_out=LIKE_IDS), ~np.isnan(cells.values)
         groups = as_groups(cells.values)
         if cells.kind == NUMBER and known.all():
-            found.counter = cells.values
+            found.counter = Counted(cells.values)
         if screening.is_measure(cells.labels):
-            found.left_out = ""
-            found.findings.warn(
-                "not_adjusted_for",
-                f"{quote(name)} is not adjusted for: its cells, such as {quote(cells.labels[0])}, "
-                "could not be read as numbers or dates. Write them plainly, or --exclude it.",
-                name,
-            )
+            found.left_out = "their cells could not be read as numbers or dates"
+            numbers = np.append(screening.first_numbers(cells.labels), 0)
+            places = np.nan_to_num(cells.values, nan=-1).astype(np.intp)
+            found.counter = Counted(numbers[places], cells.labels[0])
         elif known.all() and groups.max() + 1 < len(groups):
             found.grouping = Grouping(name, groups, Claim.ID)
         return found
@@ -215,7 +191,8 @@ class ColumnReader:
         name, is_target = self.names[column], column in self.roles.targets
         if cells.kind == CATEGORY:
             groups, claim = as_groups(cells.values), Claim.TARGET if is_target else Claim.CONTROL
-            return Grouping(name, groups, claim) if are_groups(groups, self.declared) else None
+            grouping = Grouping(name, groups, claim, is_named=column in self.roles.named)
+            return grouping if are_groups(groups, self.declared) else None
         if cells.kind != NUMBER:
             return None
         distinct = screening.repeated_values(cells.values)
@@ -231,7 +208,8 @@ class ColumnReader:
                 "name it in --categorical or --cluster.",
                 name,
             )
-        return Grouping(name, as_groups(cells.values), Claim.CODE if is_code else Claim.NUMBER)
+        claim = Claim.CODE if is_code else Claim.NUMBER
+        return Grouping(name, as_groups(cells.values), claim, column in self.roles.named)
 
     def tame(self, name: str, values: Array, sheet: Sheet) -> Array:
         """Beside a fill value, all the other values of a column would look the same."""
@@ -256,7 +234,7 @@ class ColumnReader:
                 f"{MIN_LEVEL_ROWS} rows, or past the commonest thousand)"
             )
             if share > MUCH_POOLED:
-                findings.warn(
+                findings.report(
                     "many_rare_levels",
                     f"{pooled}. They hold {share:.0%} of the rows, which it then cannot tell "
                     "apart. Merge them into coarser levels.",
@@ -281,5 +259,6 @@ class ColumnReader:
             return False  # It can copy only the units' levels, which cancel.
         if copy := copies.find_copy(values, encoding.kind == CATEGORY, self.responses):
             is_target = column in self.roles.targets
-            copies.report_copy(encoding.name, copy, is_target, self.is_implied(column), findings)
+            is_named = is_target or column in self.roles.named
+            copies.report_copy(encoding.name, copy, is_target, is_named, findings)
         return copy is not None

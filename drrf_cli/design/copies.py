@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.kinds import Kind
 from drrf_cli.design.screening import ranks
-from drrf_cli.findings import Findings, InputError, excluding, quote
+from drrf_cli.findings import Findings, excluding, quote
 from drrf_cli.sample import thinned
 
 # Shares of a role's column that one covariate explains. Last year's score can reach 0.9.
@@ -109,25 +109,25 @@ def find_copy(values: Array, is_category: bool, responses: list[Response]) -> Co
     return next((Copy(each, None) for each in responses if is_banding(codes, each)), None)
 
 
-def report_copy(
-    name: str, copy: Copy, is_target: bool, is_implied: bool, findings: Findings
-) -> None:
-    """An exact copy that nobody asked for is refused."""
-    called, remedy = copy.response.called, excluding(name)
-    if is_implied and (copy.share or 0) > COPY:
-        message = f"Column {quote(name)} is a copy of {called}. Leave it out with --exclude."
-        raise InputError(message, remedy)
-    what = (
-        f"is a recoding of {called}, in bands"
-        if copy.share is None
-        else f"nearly reproduces {called} (R² {copy.share:.3f})"
-    )
+def report_copy(name: str, copy: Copy, is_target: bool, is_named: bool, findings: Findings) -> None:
+    """A user who names a column says that it came first, as a very good predictor may have. It is
+    then refused only if it is exact, or once it has wiped out the effect."""
+    called = copy.response.called
+    what = f"is a recoding of {called}, in bands"
+    if copy.share is not None:
+        what = f"nearly reproduces {called} (R² {copy.share:.3f})"
+        what = f"is a copy of {called}" if copy.share > COPY else what
+    if is_named and copy.response.kind is Kind.OUTCOME and 0 < (copy.share or 0) <= COPY:
+        message = f"{quote(name)} {what}. Since it was named, it is taken to have come first."
+        findings.notice("near_copy", message, name)
+        return
     why = (
         "Adjusting for that undoes the comparison of changes, so"
         if copy.response.kind is Kind.EARLIER
-        else "If it is not known before the treatment,"
+        else "Unless it was known before the treatment,"
     )
     advice = (
         "drop it from --target and --exclude it" if is_target else "leave it out with --exclude"
     )
-    findings.warn("near_copy", f"{quote(name)} {what}. {why} {advice}.", name, remedy=remedy)
+    message = f"{quote(name)} {what}. {why} {advice}."
+    findings.report("near_copy", message, name, remedy=excluding(name))

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import Covariate, Found
+from drrf_cli.design.design import Counted
 from drrf_cli.design.groups import Grouping
 from drrf_cli.design.roles import Roles
 from drrf_cli.findings import Findings, listing
@@ -16,7 +16,7 @@ class Gathered:
         self.names, self.roles, self.findings = names, roles, findings
         self.covariates: list[Covariate] = []
         self.groupings: list[Grouping] = []
-        self.counters: dict[str, Array] = {}
+        self.counters: dict[str, Counted] = {}
         self.left_out: dict[str, list[str]] = defaultdict(list)
 
     def add_all(self, results: Iterable[Found], rows_held: int) -> None:

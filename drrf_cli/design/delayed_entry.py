@@ -9,13 +9,14 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.posing import RoleColumns
 from drrf_cli.files.columns import NUMBER, read_column
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.sample import thinned
 
 ENTRY_NAME = re.compile(r"(?i)entry|enter|start|begin|enrol|trunc|^t(ime)?_?0$")
 # A column that is unrelated to the time would pass it in some rows. It is suspect if there should
 # be this many such rows, and there are under this part of them, which allows for a few slips.
 LEAST_EXPECTED, MOST_SEEN = 20, 0.02
+MANY = 0.1  # Of the rows. If so many entered at 0, they can answer by themselves.
 ROUNDING = 1e-5  # Of the longest time. Covariates are kept in single precision.
 
 
@@ -29,7 +30,7 @@ def check_entry(name: str, values: Array, times: Array, findings: Findings) -> N
         return
     expected = np.searchsorted(np.sort(times), values - slack).sum() / len(times)
     if expected >= LEAST_EXPECTED and np.sum(values > times + slack) <= MOST_SEEN * expected:
-        findings.warn(
+        findings.report(
             "delayed_entry",
             f"{quote(name)} hardly ever passes a row's time, though by chance it would in "
             f"{expected / len(times):.0%} of them. If it is when rows entered the study (delayed "
@@ -37,6 +38,9 @@ def check_entry(name: str, values: Array, times: Array, findings: Findings) -> N
             "the rows that entered at 0, or count time from entry. If it was measured during "
             "follow-up, --exclude it.",
             name,
+            remedy=Remedy(add={"where": [f"{name} <= 0"]})
+            if np.mean(values <= slack) > MANY
+            else None,
         )
 
 

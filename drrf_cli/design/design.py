@@ -53,6 +53,14 @@ class Shard:
     imbalance: dict[str, float] = field(default_factory=dict)  # An experiment's p-values.
 
 
+@dataclass
+class Counted:
+    """A column that is left out though it has an order: an id, or a measure that cannot be read."""
+
+    values: Array
+    unread: str | None = None  # One of the cells of such a measure.
+
+
 @dataclass(kw_only=True)
 class Design:
     """The rows in use, in order of their cluster."""
@@ -62,7 +70,8 @@ class Design:
     sample: Sample
     rows: Array  # Their numbers in the input.
     rows_read: int
-    no_answers: dict[str, list[float]]  # By column: the codes that its file labels as no answer.
+    left_out: float  # The share of the usable rows that fixed effects dropped, unasked.
+    allowed: frozenset[str]  # The codes that the user lets pass.
     roles: dict[str, Array]  # Each column that has a role of its own, as it was read.
     parts: dict[str, Part] = field(default_factory=dict)  # Those of them that get checks.
     treatment: Treatment
@@ -71,8 +80,8 @@ class Design:
     targets: Array  # Columns × rows, in the user's units.
     covariates: list[Encoding]
     scalings: list[Scaling]
-    near_copies: list[int]  # The covariates that were warned of as such.
-    counters: dict[str, Array]  # Numbers that were left out as ids.
+    near_copies: list[int]  # The covariates that were found to be such.
+    counters: dict[str, Counted]
     outcome_scaling: Scaling
     dose_scaling: Scaling
     own_moment: Callable[..., Array] | None
@@ -80,6 +89,8 @@ class Design:
     response_weights: Array | None = None
     # Groups among the controls that get no fixed effects, as in an experiment.
     idle_groups: list[Array] = field(default_factory=list)
+    # At a cutoff, the numbers in the file that the command does not name.
+    bystanders: dict[str, Array] = field(default_factory=dict)
     absorbed: Array | float = 0.0  # The fixed effects that were taken off the outcome.
     clustered_by: str | None = None  # The column whose groups stay together.
     shard: Shard | None = None  # If these rows are one shard of a larger table.

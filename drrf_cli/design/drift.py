@@ -100,6 +100,11 @@ def find_distribution(values: Array, is_category: bool, clusters: Array | None) 
         cuts = codes[np.argsort(-counts, kind="stable")[:LEVELS]]
     else:
         cuts = np.quantile(known, np.arange(1, BINS) / BINS, method="inverted_cdf")
+        # A cut that one row alone has moves halfway to the next value, and so tells nothing of it.
+        distinct, counts = np.unique(known, return_counts=True)
+        places = np.searchsorted(distinct, cuts)
+        following = distinct[np.minimum(places + 1, len(distinct) - 1)]
+        cuts = np.where(counts[places] > 1, cuts, (cuts + following) / 2)
     found = Distribution(np.unique(cuts).astype(float).tolist(), rows=len(values))
     found.shares = (found.counts(values, is_category) / len(values)).tolist()
     if clusters is not None:

@@ -48,13 +48,23 @@ def recoded(kinds: Array, codes: list[int], labels: list[str]) -> Cells:
     return Cells(CATEGORY, np.array([*codes, np.nan])[places], labels)
 
 
+def has_reasons_for_censoring(name: str, keys: list[set[str]]) -> bool:
+    """As ADaM's CNSR has: 0 is the event, and each positive number a way of being censored."""
+    are_counted = all(any(key.isdigit() for key in own) for own in keys)
+    return bool(NO_EVENT_NAME.search(name)) and are_counted and any("0" in own for own in keys)
+
+
 def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
     """A column that is 1 for an event or, without `marks_event`, for censoring."""
     kinds, labels, keys = read_kinds(sheet, column)
     if all(own & {"0", "1"} for own in keys):
         check_name(sheet.names[column], marks_event, sheet.reading.findings)
         return recoded(kinds, [("1" in own) == marks_event for own in keys], ["", "events"])
-    held = f"{quote(sheet.names[column])} holds {listing(labels)}"
+    name = sheet.names[column]
+    if has_reasons_for_censoring(name, keys):
+        check_name(name, marks_event, sheet.reading.findings)
+        return recoded(kinds, [("0" in own) != marks_event for own in keys], ["", "events"])
+    held = f"{quote(name)} holds {listing(labels)}"
     if not marks_event:
         raise InputError(
             f"{held}, but --censored takes 1 (censored) or 0 (the event was seen). If these are "
@@ -76,6 +86,8 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
     if not labels:
         return recoded(kinds, [], [])  # Its blanks are reported as any role's are.
     name, wanted = sheet.names[column], label_key(cause)
+    if has_reasons_for_censoring(name, keys):
+        check_name(name, True, sheet.reading.findings)
     wanted = f"{TRUTH[wanted]:g}" if wanted in TRUTH else wanted
     chosen = next((kind for kind, own in enumerate(keys) if wanted in own), None)
     if chosen is None:
@@ -92,7 +104,7 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
     doubtful = [kind for kind in competing if any(map(DOUBTFUL_LABEL.fullmatch, keys[kind]))]
     if doubtful := doubtful or (competing if competing == others else []):
         lead = "No row is 0 or 'censored'. " * (competing == others)
-        sheet.reading.findings.warn(
+        sheet.reading.findings.report(
             "doubtful_cause",
             f"{lead}In {quote(name)}, {listing(labels[kind] for kind in doubtful)} counted as a "
             f"competing event, after which {quote(labels[chosen])} can never happen. Recode as 0 "
@@ -107,15 +119,15 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
 def check_name(name: str, marks_event: bool, findings: Findings) -> None:
     """A flag that is read the wrong way round gives a plausible number."""
     if marks_event and NO_EVENT_NAME.search(name):
-        findings.warn(
+        findings.report(
             "reversed_flag",
-            f"{quote(name)} was read as 1 for an event, but its name suggests 1 for a censored "
-            "row. If so, give it as --censored instead of --event.",
+            f"{quote(name)} was given as the event, but its name suggests that it marks censored "
+            "rows. If so, give it as --censored instead of --event.",
             name,
-            remedy=Remedy(set={"event": None, "censored": name}),
+            remedy=Remedy(set={"event": None, "cause": None, "censored": name}),
         )
     elif not marks_event and EVENT_NAME.fullmatch(name):
-        findings.warn(
+        findings.report(
             "reversed_flag",
             f"{quote(name)} was read as 1 for a censored row, but its name suggests 1 for an "
             "event. If so, give it as --event instead of --censored.",

@@ -18,19 +18,23 @@ from drrf_cli.files.columns import (
     read_labels,
     read_numbers,
 )
-from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.value_labels import unanswered_rows
 from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, quote
 from drrf_cli.limits import LIMITS
+from drrf_cli.sample import thinned
+from drrf_cli.specification import Specification
 
-# Arms must differ in lost outcomes by this share, and by this many standard errors.
-UNEVEN_LOSS, CLEAR_LOSS = 0.02, 3.5
+CLEAR_LOSS = 3.5  # Standard errors, by which the arms must differ in lost outcomes.
+WORST_ERRORS = 3  # Standard errors of the effect, that the worst case of that loss must pass.
+MOSTLY_BLANK = 0.4  # Of the rows. Surveys seldom lose so many, and most visitors buy nothing.
 LEAST_PROPENSITY = 1e-9
 MOST_COUNT = 1e12
 LEAST_ROWS = 40  # Ten folds of fewer would leave nothing to choose a penalty by.
 
 
-def require_filled(sheet: Sheet, column: int, values: Array, remedy: str) -> None:
-    blank = sheet.rows[np.isnan(values)]
+def require_filled(sheet: Sheet, column: int, is_blank: Array, remedy: str) -> None:
+    blank = sheet.rows[is_blank]
     if len(blank):
         raise InputError(
             f"{sheet.reading.label}: column {quote(sheet.names[column])} is blank in "
@@ -106,6 +110,16 @@ COMMON_ROLES = {
 }
 
 
+def worst_bias(values: Array, seen_shares: Array) -> float:
+    """Had the arm that lost more lost its highest or its lowest outcomes (Lee 2009)."""
+    extra = 1 - seen_shares.min() / seen_shares.max()
+    ordered = np.sort(thinned(values))
+    rest = max(round((1 - extra) * len(ordered)), 1)
+    return float(
+        max(ordered[-rest:].mean() - ordered.mean(), ordered.mean() - ordered[:rest].mean())
+    )
+
+
 def check_attrition(
     name: str, outcome: Cells, assigned: Cells, could_keep: bool, findings: Findings
 ) -> None:
@@ -116,28 +130,44 @@ def check_attrition(
         return
     is_dose = assigned.kind == NUMBER and len(np.unique(values)) > LIMITS["arms"]
     arms = np.unique(values > np.median(values) if is_dose else values, return_inverse=True)[1]
-    sizes = np.bincount(arms)
+    sizes, seen = np.bincount(arms), outcome.values[known][~lost]
     shares = np.bincount(arms, lost) / sizes
     errors = np.sqrt(lost.var() * (1 / sizes - 1 / len(lost)))
-    if np.ptp(shares) > UNEVEN_LOSS and np.any(np.abs(shares - lost.mean()) > CLEAR_LOSS * errors):
-        findings.warn(
-            "attrition",
-            f"{quote(name)} is blank in {shares.max():.0%} of the rows with one treatment and "
-            f"{shares.min():.0%} of those with another. Dropping them biases the effect unless the "
-            "covariates explain who is missing. If a blank means zero, fill it in."
-            + " --attrition keeps them, and bounds the bias."
-            * could_keep,
-            name,
-            remedy=Remedy(set={"attrition": True}) if could_keep else None,
+    if not np.any(np.abs(shares - lost.mean()) > CLEAR_LOSS * errors):
+        return
+    fault = (
+        f"{quote(name)} is blank in {shares.max():.0%} of the rows with one treatment and "
+        f"{shares.min():.0%} of those with another."
+    )
+    if worst_bias(seen, 1 - shares) <= WORST_ERRORS * 2 * seen.std() / np.sqrt(len(seen)):
+        findings.notice("attrition", f"{fault} That is too few to move the effect far.", name)
+    elif seen.min() > 0 and lost.mean() > MOSTLY_BLANK:
+        advice = "It is never zero, so a blank may mean that, as --zero-missing reads it."
+        remedy = Remedy({"zero_missing": True})
+        findings.report("attrition", f"{fault} {advice}", name, remedy=remedy)
+    else:
+        advice = "Dropping them biases the effect. If a blank means zero, add --zero-missing."
+        advice += " Otherwise --attrition keeps them, and bounds the bias." * could_keep
+        remedy = Remedy({"attrition": True})
+        findings.report(
+            "attrition", f"{fault} {advice}", name, remedy=remedy if could_keep else None
         )
 
 
+def read_outcomes(sheet: Sheet, roles: Roles, zero_missing: bool) -> dict[int, Cells]:
+    outcomes = {c: roles.declared["outcome"].read(sheet, c) for c in roles.outcome_columns}
+    for column, cells in outcomes.items() if zero_missing else ():
+        blank = np.isnan(cells.values) & ~unanswered_rows(sheet, column)
+        cells.values = np.where(blank, 0.0, cells.values)
+    return outcomes
+
+
 def read_fixed_roles(
-    sheet: Sheet, roles: Roles, drop_missing: bool, assigned_role: str
+    sheet: Sheet, roles: Roles, spec: Specification, assigned_role: str
 ) -> tuple[dict[int, Cells], dict[str, Cells], Array]:
     """The cells of the outcomes by column and of the others by role, and the usable rows."""
     single, findings = roles.single, sheet.reading.findings
-    outcomes = {c: roles.declared["outcome"].read(sheet, c) for c in roles.outcome_columns}
+    outcomes = read_outcomes(sheet, roles, spec.zero_missing)
     cells = {
         role: read_assigned(sheet, column, True)
         if role == "treatment" and column in roles.categorical
@@ -149,11 +179,12 @@ def read_fixed_roles(
     could_keep = single.keys() <= COMMON_ROLES.keys() and len(outcomes) == len(roles.outcomes)
     for place, column in (*needed.items(), *((single[role], c) for role, c in cells.items())):
         blank = np.isnan(column.values)
-        if not drop_missing:
+        if not spec.drop_missing:
             keep = " keep them with --attrition," * (could_keep and place in outcomes)
-            remedy = f"Fill them in,{keep} or add --drop-missing."
-            require_filled(sheet, place, column.values, remedy)
-        elif blank.any():
+            zero = " read them as zero with --zero-missing," * (place in outcomes)
+            remedy = f"Fill them in,{zero}{keep} or add --drop-missing."
+            require_filled(sheet, place, blank & ~unanswered_rows(sheet, place), remedy)
+        if blank.any():
             name = quote(sheet.names[place])
             findings.notice(
                 "rows_dropped", f"Dropped {counted(int(blank.sum()), 'row')} where {name} is blank."
@@ -186,18 +217,15 @@ def amounts_to_total(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Array]]:
             yield column, cells.values
 
 
-def warn_of_total(row: int, name: str, findings: Findings) -> None:
-    findings.warn(
-        "row_of_totals",
-        f"Row {row} is a row of totals: its {quote(name)} is the sum of all the others. It was "
-        "left out. Delete it from the file.",
-    )
+def leaves_out_total(row: int, name: str, reading: Reading) -> bool:
+    fault = f"Row {row} is a row of totals: its {quote(name)} is the sum of all the others."
+    return reading.findings.repair("row_of_totals", reading.allowed, fault, "It was left out.")
 
 
 def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
     """The place of a row whose outcome or treatment is the sum of all the others'."""
     for column, values in amounts_to_total(sheet, roles):
         if (row := find_total(values)) is not None:
-            warn_of_total(sheet.rows[row], sheet.names[column], sheet.reading.findings)
-            return row
+            is_left_out = leaves_out_total(sheet.rows[row], sheet.names[column], sheet.reading)
+            return row if is_left_out else None
     return None

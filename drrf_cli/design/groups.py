@@ -1,7 +1,7 @@
 """Columns whose levels are groups, such as schools or firms, and which of them are adjusted for.
 
 Indicators cannot adjust for many small levels, nor for a level that a fold holds out whole. Rows
-are compared within their groups instead. docs/recognition.md has the rules.
+are compared within their groups instead. docs/trust.md has the rules.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design import group_evidence as evidence
 from drrf_cli.design.names import names_a_label
-from drrf_cli.findings import Findings, Remedy, counted, quote
+from drrf_cli.findings import Findings, Remedy, counted, excluding, quote
 from drrf_cli.grouped import group_means
 
 # A category is a column of groups past this many levels, or past a third as many if they are small.
@@ -24,6 +24,7 @@ WHOLE_GROUP_SHARE = 0.1  # With less of their variance within groups, arms go to
 QUANTITY_KEEPS = 0.3  # Of the rows. A number that leaves fewer is heaped, and stays a quantity.
 # Of the rows. Past it, the effect is a minority's. Pairs are meant to lose up to the second share.
 MUCH_LEFT_OUT, PAIRS_LEFT_OUT = 0.5, 0.8
+SLIGHT_LOSS = 0.02  # Of the rows. Whatever their effect, so few hardly move an average.
 # In standard errors. A needless adjustment costs only precision, so it takes less than a warning.
 ADJUSTING_EVIDENCE, WARNING_EVIDENCE = 2.3, 3.5
 # A group stays whole in folds and errors up to this many rows, or this share of them. Larger ones
@@ -40,7 +41,7 @@ class Claim(Enum):
     ID = auto()
     CODE = auto()  # A number that looks like a code, if neighbouring values differ in treatment.
     NUMBER = auto()  # Any other whole number, on stronger evidence of that.
-    OMITTED = auto()  # Never: a cluster that the user's controls leave out.
+    OMITTED = auto()  # Never: a cluster that the user's controls leave out. Its scores are checked.
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Grouping:
     name: str
     groups: Array  # Each row's group, numbered from zero.
     claim: Claim
+    is_named: bool = False  # In --controls.
 
 
 def are_groups(codes: Array, declared: Array | None) -> bool:
@@ -68,14 +70,18 @@ class GroupChooser:
         declared: Array | None,
         counts: Array | float,
         findings: Findings,
+        allowed: frozenset[str],
     ) -> None:
+        self.allowed = allowed
         self.treatment, self.arms, self.outcome = treatment, arms, outcome
         self.columns = evidence.treatment_columns(treatment, arms)
         self.declared, self.counts, self.findings = declared, counts, findings
         self.chosen: list[Grouping] = []
         self.adjusted: list[str] = []  # Their names, and those of coarser groups that they imply.
         self.assigned: Grouping | None = None  # Groups that were given the treatment whole.
+        self.unconfounded: Grouping | None = None  # Groups that are only kept whole.
         self.kept = np.ones(len(treatment), bool)
+        self.unasked_loss = 0.0  # The share of rows that groups which nobody named have dropped.
 
     def choose(self, groupings: list[Grouping]) -> None:
         for grouping in sorted(groupings, key=lambda g: -g.groups.max()):
@@ -118,9 +124,10 @@ class GroupChooser:
         if claim in (Claim.CODE, Claim.NUMBER):
             least = ADJUSTING_EVIDENCE if claim is Claim.CODE else WARNING_EVIDENCE
             return evidence.shares_are_jagged(groups, self.columns) > least
+        return claim is not Claim.OMITTED and self.may_confound(groups)
+
+    def may_confound(self, groups: Array) -> bool:
         differ = evidence.shares_differ(groups, self.columns, self.counts)
-        if claim is Claim.OMITTED:
-            return differ > WARNING_EVIDENCE
         confound = evidence.groups_confound(groups, self.columns, self.outcome, self.counts)
         return max(differ, confound) > ADJUSTING_EVIDENCE
 
@@ -142,20 +149,13 @@ class GroupChooser:
             self.given_whole(grouping, exactly=within < 1e-12)
         elif grouping.claim is Claim.NUMBER and kept.sum() < QUANTITY_KEEPS * self.kept.sum():
             return
-        elif grouping.claim is Claim.OMITTED:
-            self.findings.warn(
-                "cluster_confounds",
-                f"The clusters of {name} differ in treatment beyond chance, and --controls leaves "
-                f"{name} out, so what else differs between them may pass for an effect. Add it "
-                "to --controls or, if the controls account for it, to --exclude.",
-                grouping.name,
-                remedy=Remedy(add={"controls": [grouping.name]}),
-            )
+        elif self.keeps_every_row(grouping, kept):
+            self.unconfounded = self.unconfounded or grouping
         elif len(np.unique(clusters[kept])) < LEAST_GROUPS or kept.sum() < LEAST_COMPARED_ROWS:
-            self.findings.warn(
+            self.findings.report(
                 "not_adjusted_for",
-                f"{name} is not adjusted for: too few of its groups hold more than one treatment. "
-                "If it is a confounder, the effect is biased. Use coarser groups, or --exclude it.",
+                f"{name} cannot be adjusted for: too few of its groups hold more than one "
+                "treatment. Use coarser groups or, if it is no confounder, --exclude it.",
                 grouping.name,
             )
         else:
@@ -164,32 +164,32 @@ class GroupChooser:
             self.adjusted.append(grouping.name)
             self.kept = kept
 
+    def keeps_every_row(self, grouping: Grouping, kept: Array) -> bool:
+        """Groups that nobody named, and that do not confound, are not worth any rows."""
+        lost = self.kept & ~kept
+        if grouping.is_named or grouping.claim is not Claim.CONTROL or lost.mean() <= SLIGHT_LOSS:
+            return False
+        return not self.may_confound(grouping.groups) and self.findings.repair(
+            "rows_left_out",
+            self.allowed,
+            f"Comparing within the groups of {quote(grouping.name)} drops "
+            f"{counted(int(lost.sum()), 'row')}.",
+            "They show no confounding, so all rows are kept, and errors go by group.",
+            grouping.name,
+        )
+
     def given_whole(self, grouping: Grouping, exactly: bool) -> None:
         name, groups = quote(grouping.name), grouping.groups
         if groups.max() + 1 == len(groups):
-            self.findings.warn(
+            self.findings.report(
                 "not_adjusted_for",
-                f"{name} is not adjusted for: no two rows share a level. If it holds numbers or "
+                f"{name} cannot be adjusted for: no two rows share a level. If it holds numbers or "
                 "dates, write them plainly; otherwise leave it out.",
                 grouping.name,
+                remedy=excluding(grouping.name),
             )
         elif self.declared is None or not evidence.is_nested(groups, self.declared):
-            if groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET:
-                self.assigned = grouping
-            remedy = f"If it was assigned that way, say so with --cluster {grouping.name}"
-            options = None if grouping.claim is Claim.TARGET else Remedy({"cluster": grouping.name})
-            # As the cluster, a measure would no longer be adjusted for.
-            if grouping.claim is Claim.NUMBER and not names_a_label(grouping.name):
-                remedy = "Delete such rows if they are copies, or else give their id in --cluster"
-                options = None
-            self.findings.warn(
-                "assigned_by_cluster",
-                f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
-                f"{name}, so they cannot be adjusted for. {remedy}; if the column follows from "
-                "the treatment, --exclude it.",
-                grouping.name,
-                remedy=options,
-            )
+            self.cluster_by(grouping, exactly)
         elif not exactly:
             self.findings.notice(
                 "fixed_effects",
@@ -197,6 +197,31 @@ class GroupChooser:
                 "compared with each other.",
                 grouping.name,
             )
+
+    def cluster_by(self, grouping: Grouping, exactly: bool) -> None:
+        """As the cluster, a measure would no longer be adjusted for, so it only stands in for one.
+        A named cluster gives way only to groups that hold it whole."""
+        name, groups = grouping.name, grouping.groups
+        fault = (
+            f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
+            f"{quote(name)}, whose rows are then not independent."
+        )
+        can_cluster = groups.max() + 1 >= LEAST_GROUPS and grouping.claim is not Claim.TARGET
+        can_cluster &= self.declared is None or evidence.is_nested(self.declared, groups)
+        is_measure = grouping.claim is Claim.NUMBER and not names_a_label(name)
+        if can_cluster and not is_measure:
+            self.findings.report(
+                "assigned_by_cluster", fault, name, remedy=Remedy({"cluster": name})
+            )
+        elif can_cluster and self.declared is None:
+            done = "So errors go by those groups."
+            if self.findings.repair("assigned_by_cluster", self.allowed, fault, done, name):
+                self.assigned = grouping
+        else:
+            advice = (
+                "Name what was treated in --cluster or, if this follows from that, --exclude it."
+            )
+            self.findings.report("assigned_by_cluster", f"{fault} {advice}", name)
 
     def report(self, grouping: Grouping, kept: Array) -> None:
         groups, lost = grouping.groups, int((self.kept & ~kept).sum())
@@ -212,9 +237,14 @@ class GroupChooser:
             f" {counted(count - len(np.unique(groups[kept])), 'group')} ({counted(lost, 'row')}) "
             "offered no comparison, so the effect is over the others."
         )
+        if not grouping.is_named and lost > SLIGHT_LOSS * len(kept):
+            done = "The interval of the average over all rows allows for them."
+            if self.findings.repair("rows_left_out", self.allowed, message, done, grouping.name):
+                self.unasked_loss += lost / len(kept)
+            return
         are_pairs = np.mean(np.bincount(groups)[groups] == 2) > PAIRS_LEFT_OUT
         if lost > (PAIRS_LEFT_OUT if are_pairs else MUCH_LEFT_OUT) * len(kept):
-            self.findings.warn(
+            self.findings.report(
                 "most_rows_lost",
                 f"{message} That leaves out most rows. Use coarser groups or, if these cannot "
                 "confound the effect, --exclude the column.",
@@ -227,7 +257,8 @@ class GroupChooser:
     def together(self) -> Grouping | None:
         """The groups that stand in for clusters. The forest must meet a target's level on both
         sides of a split of the rows."""
-        return self.assigned or next((g for g in self.chosen if g.claim is not Claim.TARGET), None)
+        chosen = (grouping for grouping in self.chosen if grouping.claim is not Claim.TARGET)
+        return self.assigned or next(chosen, self.unconfounded)
 
     def clusters(self, rows: Array) -> Array:
         """Labels for the rows that stay together: clusters, small groups, or else `rows`."""

@@ -32,6 +32,14 @@ EVENTS = (
     r"event|status|died|dead|death|deceased|fail\w*|churn\w*|relapse\w*|recur\w*|progress\w*|"
     r"observed|fustat|delta|arrest\w*|default\w*|cancel\w*|quit|left|exited|attrit\w*"
 )
+HARMS = (
+    r"churn\w*|attrit\w*|cancel\w*|unsubscri\w*|uninstall\w*|drop ?outs?|dropped|lapsed|quit|"
+    r"died|dead|deaths?|dth|deceased|mortality|fatal\w*|relapse\w*|recurr\w*|readmi\w*|"
+    r"hospitali[sz]\w*|infect\w*|complications?|adverse|pain|stroke|injur\w*|accidents?|"
+    r"default(s|ed)?|delinquen\w*|overdue|fraud\w*|chargebacks?|refund\w*|complain\w*|"
+    r"bounce[sd]?|abandon\w*|errors?|crash\w*|fail\w*|defects?|latency|downtime|delays?|"
+    r"arrest\w*|recidiv\w*|crimes?|unemploy\w*|absen\w*|loss(es)?"
+)
 CENSORED = r"cens|censor\w*|cnsr"
 DURATION = (
     r"\w*time|duration|dur|tenure|surv\w*|follow\w*|fu|spell|tte|aval|os|pfs|"
@@ -79,8 +87,11 @@ def names_the_later_period(name: str) -> bool:
     return is_all(r"(is )?(post|after)( ?(period|treatment|policy|launch|reform|change))?", name)
 
 
-def names_an_earlier_value(name: str) -> bool:
-    return has(r"pre|preperiod|pretest|prior|prev|previous|before|baseline|lag|lagged|past", name)
+def names_a_harm(name: str) -> bool:
+    """Whether less of it is plainly better. "Days to churn" and "no complaint" turn it round."""
+    return has(HARMS, name) and not has(
+        r"no|not|non|never|free|without|to|until|since|avoid\w*", name
+    )
 
 
 def names_a_measure(name: str) -> bool:

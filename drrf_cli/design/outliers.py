@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.files.row_filter import other_than
 from drrf_cli.findings import counted, listing
 from drrf_cli.sample import thinned
 
@@ -82,6 +83,23 @@ def coded_cells(values: Array) -> Array:
             break
     coded = np.isin(values, codes)
     return coded & (coded.mean() <= MOST_CODED)
+
+
+def are_fill_values(values: Array) -> bool:
+    """Whether far cells are runs of nines, or repeat, as real amounts so far out do not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return counts.max() > 1 or any(NINES.fullmatch(f"{value:.15g}") for value in distinct)
+
+
+def conditions_without(name: str, values: Array, found: Array) -> list[str]:
+    """For `--where`, which drop the rows that were found."""
+    distinct, rest = np.unique(values[found]), values[~found]
+    if len(distinct) <= MOST_CODES:
+        return other_than(name, distinct)
+    low, high = float(np.nanmin(rest)), float(np.nanmax(rest))
+    return [f"{name} >= {low}"] * int(distinct[0] < low) + [f"{name} <= {high}"] * int(
+        distinct[-1] > high
+    )
 
 
 def name_rows(rows: Array) -> str:

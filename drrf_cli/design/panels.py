@@ -148,7 +148,7 @@ def usable_units(units: Axis, periods: Axis, adoption: Adoption, findings: Findi
         )
         if always.sum() > MUCH_LOST * np.sum(adoption.first_treated >= 0):
             remedy = "They are most of the treated. Add earlier periods to include them."
-            findings.warn("most_treated_lost", f"{message} {remedy}", units.name)
+            findings.report("most_treated_lost", f"{message} {remedy}", units.name)
         else:
             findings.notice("always_treated", message, units.name)
     if once.any():

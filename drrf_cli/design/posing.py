@@ -36,9 +36,7 @@ class RoleColumns:
         self.sheet, self.roles, self.spec = sheet, roles, spec
         self.findings = sheet.reading.findings
         self.names = {role: sheet.names[column] for role, column in roles.single.items()}
-        self.outcomes, self.cells, usable = read_fixed_roles(
-            sheet, roles, spec.drop_missing, assigned_role
-        )
+        self.outcomes, self.cells, usable = read_fixed_roles(sheet, roles, spec, assigned_role)
         self.index = np.flatnonzero(usable)  # With counts, a row may have several pieces.
         self.slices, copies = np.arange(len(self.index)), {}  # Pieces of one slice stay together.
         if "counts" in self.cells:
@@ -62,12 +60,6 @@ class RoleColumns:
             filled[self.index] = values
             table = self.sheet.table.set_column(column, name, arrow.floats(filled))
             self.sheet = replace(self.sheet, table=table)
-
-    @property
-    def blank_outcomes(self) -> float:
-        """The largest fraction, among the rows that have a treatment."""
-        known = ~np.isnan(self.cells["treatment"].values)
-        return max(float(np.isnan(cells.values[known]).mean()) for cells in self.outcomes.values())
 
     @property
     def parts(self) -> dict[str, Part]:

@@ -7,16 +7,17 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.drift import GridWatch
 from drrf_cli.design.schema import Encoding, Schema
-from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER
 from drrf_cli.files.dates import show_day
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import Findings, counted, listing, quote
+from drrf_cli.sample import thinned
 
 FALSE_ALARMS = 0.005  # For all the targets together. Queries are run day after day.
-MANY_ROWS = 0.01  # Of the query.
-# A value is far out if it passes the training range by the span of the middle 80% of the rows, and
-# by so many times that of the outer 10%. Even a lognormal tail seldom gets there.
-FAR_OUT = 3
+FEW_ROWS = 3  # Fewer that are far outside are slips, and no sign of other units.
+# From so many rows, values that are all this many times training's, within this factor, are in
+# other units. Months and years differ by more, and no real drift does.
+SCALED_ROWS, OTHER_SCALE, EVEN_SCALE = 30, 7, 1.5
 
 
 def show_value(encoding: Encoding, value: float) -> str:
@@ -43,8 +44,9 @@ class Tally:
     rows: int = 0
     blank: int = 0
     outside: int = 0
-    is_far_out: bool = False
+    far: int = 0
     first_outside: list[int] = field(default_factory=list)
+    first_values: Array | None = None  # Of a number, by which its scale is judged.
 
     def read(self, sheet: Sheet, column: int) -> Array:
         target = self.target
@@ -52,73 +54,70 @@ class Tally:
         self.bins += target.distribution.counts(values, target.kind == CATEGORY)
         self.rows += len(values)
         self.blank += int(blank.sum())
-        if outside.any():
-            self.outside += int(outside.sum())
-            self.first_outside = (self.first_outside + sheet.rows[outside][:3].tolist())[:3]
-            self.is_far_out |= self.has_far_out(values[outside])
+        self.outside += int(outside.sum())
+        self.first_outside = (self.first_outside + sheet.rows[outside][:3].tolist())[:3]
+        if target.kind != CATEGORY:
+            low, high = target.answered_range
+            self.far += int(np.sum((values <= low) | (values > high)))
+            if self.first_values is None:
+                self.first_values = thinned(values[~blank])
         return values
 
-    def has_far_out(self, outside: Array) -> bool:
-        """A new level is to be expected only where training had rare ones."""
-        low, high, cuts = self.target.low, self.target.high, self.target.distribution.cuts
-        if self.target.kind == CATEGORY or not cuts:
-            return not self.target.rare
-        below, above = (
-            max(FAR_OUT * t, cuts[-1] - cuts[0]) for t in (cuts[0] - low, high - cuts[-1])
-        )
-        return bool(outside.min() < low - below or outside.max() > high + above)
+    @property
+    def scale(self) -> float:
+        """How many times the training values these are, if that is so all along them, or else 1.
 
-    def is_alarming(self, count: int, is_far_out: bool, chance: float) -> bool:
-        """It takes two of three signs: many rows, more than chance gives, and values far out."""
-        kept, share = self.target.distribution, count / self.rows
-        # A fresh sample of the training size has about one row past an edge, and no more rows of
-        # new levels than training had of rare ones.
-        usual = min(1, (1 + 2 * len(self.target.rare)) * kept.design_effect / max(kept.rows, 1))
-        is_surprising = not kept.rows or (
-            share > usual and kept.is_surprising(usual, share, self.rows, chance)
-        )
-        return (share >= MANY_ROWS) + is_surprising + is_far_out >= 2
+        Percentages that are given as fractions all lie within the training range.
+        """
+        cuts, values = np.array(self.target.distribution.cuts), self.first_values
+        if (
+            self.target.kind != NUMBER
+            or values is None
+            or len(values) < SCALED_ROWS
+            or len(cuts) < 5
+        ):
+            return 1.0
+        shares = np.cumsum(self.target.distribution.shares[: len(cuts)])
+        shares /= 1 - self.target.distribution.shares[-1] or 1
+        clear = np.abs(cuts) > np.abs(cuts).max() / 3  # A cut near zero gives no ratio.
+        ratios = np.quantile(values, shares[clear].clip(0, 1)) / cuts[clear]
+        is_even = ratios.min() > 0 and ratios.max() < EVEN_SCALE * ratios.min()
+        return float(np.median(ratios)) if is_even else 1.0
 
-    def report_unseen(self, chance: float, findings: Findings) -> bool:
-        """Whether it warned."""
-        target, name, count = self.target, quote(self.target.name), len(findings.warnings)
+    def check_units(self, findings: Findings) -> None:
+        target, name, scale = self.target, quote(self.target.name), self.scale
+        span = f"{show_value(target, target.low)} to {show_value(target, target.high)}"
+        if self.far >= FEW_ROWS and self.far > (self.rows - self.blank) / 2:
+            rows = f"{self.far:,} of {counted(self.rows, 'row')}"
+            fault = f"{name} is far outside the training range, {span}, in {rows}."
+        elif max(scale, 1 / scale) > OTHER_SCALE:
+            fault = f"{name} is about {scale:.2g} times what it was in training, {span}."
+        else:
+            return
+        advice = "Give it in the training units, or fit on data that covers these rows."
+        findings.report("other_units", f"{fault} {advice}", target.name)
+
+    def note_unseen(self, findings: Findings) -> None:
+        target, name = self.target, quote(self.target.name)
         rows = (
             f"{counted(self.outside, 'row')} (first: {listing(self.first_outside, quoted=False)})"
         )
-        if self.outside:
-            is_alarming = self.is_alarming(self.outside, self.is_far_out, chance)
-            report = findings.warn if is_alarming else findings.notice
-            if target.kind == CATEGORY:
-                advice = " Check the spelling, or fit on data that has the level."
-                report(
-                    "new_level",
-                    f"{name} has a level unseen in training in {rows}. They were answered as a "
-                    f"rare level would be.{advice * is_alarming}",
-                    target.name,
-                )
-            else:
-                span = f"{show_value(target, target.low)} to {show_value(target, target.high)}"
-                advice = " Check the units, or fit on data that covers them."
-                report(
-                    "out_of_range",
-                    f"{name} is outside the training range, {span}, in {rows}. They got the "
-                    f"effect at the nearest edge.{advice * (is_alarming or self.is_far_out)}",
-                    target.name,
-                )
+        if self.outside and target.kind == CATEGORY:
+            message = f"{name} has a level unseen in training in {rows}."
+            findings.notice("new_level", message, target.name)
+        elif self.outside:
+            span = f"{show_value(target, target.low)} to {show_value(target, target.high)}"
+            far = f", and far outside in {self.far:,} of them" * bool(self.far)
+            message = f"{name} is outside the training range, {span}, in {rows}{far}."
+            findings.notice("out_of_range", message, target.name)
         if self.blank and not target.has_blanks:
-            stand_in = "a rare level" if target.kind == CATEGORY else "its median"
-            (findings.warn if self.is_alarming(self.blank, True, chance) else findings.notice)(
-                "new_blanks",
-                f"{name} is blank in {counted(self.blank, 'row')}, but never was in training. They "
-                f"were answered as {stand_in} would be. Fill them in for an answer of their own.",
-                target.name,
-            )
-        return len(findings.warnings) > count
+            message = f"{name} is blank in {counted(self.blank, 'row')}, but never was in training."
+            findings.notice("new_blanks", message, target.name)
 
     def report_drift(self, chance: float, findings: Findings) -> None:
         target, kept = self.target, self.target.distribution
         if run := kept.moved_bins(self.bins, target.kind == CATEGORY, chance):
-            findings.warn(
+            findings.report(
                 "drift",
                 f"Drift: {quote(target.name)} is {name_bins(target, run)} in "
                 f"{self.bins[run].sum() / self.rows:.0%} of these rows, against "
@@ -151,6 +150,7 @@ class QueryReader:
     def report(self, findings: Findings) -> None:
         is_sample = self.has_drawn_rows and not self.grid.is_grid
         for tally in self.tallies:
-            chance = FALSE_ALARMS / len(self.tallies)
-            if not tally.report_unseen(chance, findings) and is_sample:
-                tally.report_drift(chance, findings)
+            tally.note_unseen(findings)
+            tally.check_units(findings)
+            if is_sample:
+                tally.report_drift(FALSE_ALARMS / len(self.tallies), findings)

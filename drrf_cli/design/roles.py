@@ -1,5 +1,6 @@
 """Which column plays which part."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,11 +8,12 @@ from drrf_cli.design.groups import Claim
 from drrf_cli.design.kinds import Kind
 from drrf_cli.design.outcomes import Outcome, find_outcomes
 from drrf_cli.design.propensities import Stated, parse_propensity, role_of
+from drrf_cli.design.screening import INDEX_NAME
 from drrf_cli.files.columns import Cells
 from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError, quote
-from drrf_cli.specification import Specification, as_list
+from drrf_cli.specification import Specification, adjusts_by_default, as_list, flag
 
 COVARIATES = ("--target", "--controls")
 
@@ -24,6 +26,7 @@ class Role:
     kind: Kind | None = None  # It gives the column the checks of that kind.
     is_adjusted_for: bool = False  # The score must then be able to condition on it.
     shares_with: tuple[str, ...] = ()  # Options that may name the same column.
+    stays_a_control: bool = False  # If --controls names it too.
     why_no_covariate: str = ""
     may_be_blank: bool = False  # For an outcome: whether rows without one are kept.
 
@@ -39,12 +42,26 @@ class Roles:
     targets: list[int]
     controls: list[int]
     named: set[int]
+    excluded: set[int]
     categorical: set[int]
     cluster_claim: Claim | None  # None if the cluster is excluded, or there is none.
 
     @property
     def outcome_columns(self) -> list[int]:
         return list(dict.fromkeys(c for outcome in self.outcomes for c in outcome.columns))
+
+    def unnamed(self, names: list[str]) -> list[int]:
+        """The columns that the command does not mention, but for a file's own index."""
+        used = {*self.outcome_columns, *self.single.values(), *self.targets, *self.controls}
+        repeats = Counter(names)
+        return [
+            place
+            for place, name in enumerate(names)
+            if place not in used
+            and place not in self.excluded
+            and repeats[name] == 1
+            and not INDEX_NAME.fullmatch(name)
+        ]
 
 
 def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -> Roles:
@@ -63,7 +80,7 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     }
     excluded = select(names, label, spec.exclude, repeats=True)
     targets = select(names, label, spec.targets)
-    if spec.controls is None:
+    if adjusts_by_default(spec):
         controls = dict.fromkeys(range(len(names)), False)
     elif as_list(spec.controls) == ["none"] and "none" not in names:
         controls = {}
@@ -71,7 +88,7 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
         controls = select(names, label, spec.controls)
 
     claims = [(column, "--outcome") for outcome in outcomes for column in outcome.columns]
-    claims += [(column, f"--{role.partition(' ')[0]}") for role, column in single.items()]
+    claims += [(column, flag(role.partition(" ")[0])) for role, column in single.items()]
     unavailable = {*(column for column, _ in claims), *excluded}
     for option, chosen in (
         ("--target", targets),
@@ -82,7 +99,7 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     harmless = [set(COVARIATES), {"--exclude", "--controls"}]
     for name, role in declared.items():
         others = role.shares_with + COVARIATES * role.is_adjusted_for
-        harmless += [{f"--{name}", other} for other in others]
+        harmless += [{flag(name), other} for other in others]
     taken: dict[int, list[str]] = {}
     for column, option in claims:
         for other in taken.setdefault(column, []):
@@ -98,7 +115,9 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
     if targets and not target_list:
         raise InputError("No target is left. Name, with --target, what the effect may vary with.")
     unavailable.update(target_list)
+    sharing = {column for role, column in single.items() if declared[role].stays_a_control}
     control_list = sorted(i for i in controls if i not in unavailable)
+    control_list += [i for i in sorted(sharing - {*excluded, *target_list}) if controls.get(i)]
     named = {i for i in control_list if controls[i]}
     for column in (column for role, column in single.items() if declared[role].is_adjusted_for):
         if column not in target_list + control_list:
@@ -114,6 +133,7 @@ def assign_roles(sheet: Sheet, spec: Specification, declared: dict[str, Role]) -
         targets=target_list,
         controls=control_list,
         named=named,
+        excluded=set(excluded),
         categorical=set(select(names, label, spec.categorical)),
         cluster_claim=None if cluster < 0 or cluster in excluded else claim,
     )

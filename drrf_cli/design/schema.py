@@ -1,17 +1,30 @@
 """How each column was encoded, so that queries can be read the same way."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.drift import Distribution
-from drrf_cli.files.columns import CATEGORY, Cells, label_key, read_labels, read_numbers
+from drrf_cli.files.columns import CATEGORY, NUMBER, Cells, label_key, read_labels, read_numbers
 from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import Remedy
+from drrf_cli.sample import thinned
 
 MIN_LEVEL_ROWS = 5  # A smaller level could not fill a leaf.
 MAX_KEPT_LEVELS = 1000  # Each costs a feature, and a rank in every tree.
 RANGE_MARGIN = 0.01  # Of a target's range. A query may pass its edge by this much unremarked.
+# With so many rare levels, their pool stands for any new one. With fewer it is a few single rows.
+POOLED_LEVELS = 10
+# A value is far outside if it passes the training range by so many times the span of the outer
+# tenth of the rows. Even a lognormal tail seldom gets there.
+FAR_OUT = 2
+CLEAR_OF_ZERO = 0.05  # Of the first decile. A least value above it marks an amount that is never 0.
 OTHER_LABEL, BLANK_LABEL = "(other)", "(blank)"
 
 
@@ -27,6 +40,7 @@ class Encoding:
     labels: list[str] = field(default_factory=list)
     rare: list[str] = field(default_factory=list)  # Seen, but pooled with the other levels.
     distribution: Distribution = field(default_factory=Distribution)  # Kept for a target.
+    spelling: str | None = None  # Of its name in the file, if that has spaces around it.
 
     @property
     def code_labels(self) -> list[str]:
@@ -69,10 +83,48 @@ class Encoding:
             (values < self.low - self.margin) | (values > self.high + self.margin),
         )
 
+    def blur_range(self, values: Array) -> None:
+        """An end that few rows share is rounded outward, so that a model names no row's value."""
+        known = values[~np.isnan(values)]
+        if self.kind != CATEGORY and len(known):
+            self.low = blurred(self.low, known, math.floor)
+            self.high = blurred(self.high, known, math.ceil)
+
+    @property
+    def answered_range(self) -> tuple[float, float]:
+        """A number is far outside training if it is at most the first, or above the second."""
+        inner = [cut for cut in self.distribution.cuts if self.low < cut < self.high]
+        middle = (self.low + self.high) / 2
+        first, last = (inner[0], inner[-1]) if inner else (middle, middle)
+        least = max(self.margin, 1e-9 * abs(middle), 1e-300)
+        low = self.low - max(FAR_OUT * (first - self.low), least)
+        if self.kind == NUMBER and first > self.low > CLEAR_OF_ZERO * first:  # On a log scale too.
+            low = max(low, min(self.low * (self.low / first) ** FAR_OUT, self.low / 10))
+        return low, self.high + max(FAR_OUT * (self.high - last), least)
+
+    @property
+    def level_shares(self) -> Array:
+        """Of each code but that of the other levels. The less common ones share the rest evenly."""
+        kept, shares = self.distribution, np.zeros(self.levels)
+        codes = np.array(kept.cuts, np.intp)
+        shares[:] = np.sum(kept.shares[len(codes) :]) / max(self.levels - 1 - len(codes), 1)
+        shares[codes] = kept.shares[: len(codes)]
+        return shares[:-1] / (shares[:-1].sum() or 1)
+
     @property
     def margin(self) -> float:
         """A grid from 0 to 1 is not outside data that happen to run from 0.001 to 0.999."""
         return RANGE_MARGIN * (self.high - self.low)
+
+
+def blurred(value: float, known: Array, rounding: Callable[[Fraction], int] = round) -> float:
+    """The value, if enough rows have it, and else two digits of its distance from the rest."""
+    if np.count_nonzero(known == value) >= MIN_LEVEL_ROWS:
+        return value
+    low, middle, high = np.quantile(thinned(known), [0.1, 0.5, 0.9])
+    power = math.floor(math.log10(max(high - low, abs(value - middle)) or 1)) - 1
+    power = max(power, 0) if value % 1 == 0 and middle % 1 == 0 else power
+    return float(Decimal(rounding(Fraction(value) / Fraction(10) ** power)).scaleb(power))
 
 
 def fit_encoding(name: str, cells: Cells) -> tuple[Encoding, Array]:
@@ -114,7 +166,18 @@ class Schema:
     counts: str | None = None
     categorical: list[str] = field(default_factory=list)  # The controls read as categories.
     fixed_effects: list[str] = field(default_factory=list)  # Rows are compared within these.
+    is_for_all: bool = False  # Whether the average is also for groups that offered no comparison.
 
     @property
     def target_names(self) -> list[str]:
         return [target.name for target in self.targets]
+
+
+def adjusting_also(schema: Schema, name: str) -> Remedy:
+    """For the same controls and one more, with which the treatment goes. An experiment is then
+    none, and its arms are named so that they stay arms."""
+    options: dict[str, Any] = {"randomised": None, "propensity": None}
+    if schema.is_experiment and schema.arms[2:]:
+        options["baseline"] = schema.arms[0]
+    controls = schema.controls + [name] * (name not in schema.controls + schema.target_names)
+    return Remedy(options | {"controls": controls or ["none"]}, drop={"exclude": [name]})

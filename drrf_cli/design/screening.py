@@ -58,6 +58,12 @@ def is_measure(labels: list[str]) -> bool:
     return 2 * sum(bool(MEASURE.fullmatch(label)) for label in some) > len(some)
 
 
+def first_numbers(labels: list[str]) -> Array:
+    """Enough of a measure that cannot be read to tell whether it may confound."""
+    found = (re.search(r"-?\d+(\.\d+)?", label.replace(",", ".")) for label in labels)
+    return np.array([float(match[0][:30]) if match else 0.0 for match in found])
+
+
 def repeated_values(values: Array) -> Array | None:
     """The distinct values, if they are many and repeated, as a group's code or its measures are."""
     known = values[~np.isnan(values)]

@@ -4,7 +4,8 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.treatment import Treatment
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.files.row_filter import other_than
+from drrf_cli.findings import Findings, InputError, Remedy, counted, quote
 
 # Under the first of each pair a fit is refused, and under the second it is warned of.
 LEAST_CLUSTERS, FEW_CLUSTERS = 10, 30
@@ -20,21 +21,27 @@ def check_clusters(count: int, findings: Findings) -> None:
             f"{LEAST_CLUSTERS}. Use finer clusters, or make the column a control instead."
         )
     if count < FEW_CLUSTERS:
-        findings.warn(
+        findings.report(
             "few_clusters",
-            f"There are only {count} clusters, so intervals may be too narrow, most of all those "
-            "of single rows. Add clusters, or use finer ones.",
+            f"There are only {count} clusters, so intervals are wide, and those of single rows "
+            "rough. Add clusters, or use finer ones.",
         )
 
 
 def check_size(
-    what: str, rows: Array, clusters: Array, clustered: bool, findings: Findings
+    what: str,
+    rows: Array,
+    clusters: Array,
+    clustered: bool,
+    findings: Findings,
+    dropping: Remedy | None = None,
 ) -> None:
     count = int(rows.sum())
     size = f"{what} has only {counted(count, 'row')} of {len(rows):,}"
     if count < LEAST_ARM_ROWS:
         raise InputError(
-            f"{size}, and at least {LEAST_ARM_ROWS} are needed. Merge it, drop it or add data."
+            f"{size}, and at least {LEAST_ARM_ROWS} are needed. Merge it, drop it or add data.",
+            dropping,
         )
     if clustered and (occupied := len(np.unique(clusters[rows]))) < LEAST_ARM_CLUSTERS:
         raise InputError(
@@ -42,10 +49,9 @@ def check_size(
             f"{LEAST_ARM_CLUSTERS} are needed to measure its error. Use finer clusters."
         )
     if count < FEW_ARM_ROWS:
-        findings.warn(
+        findings.report(
             "small_arm",
-            f"{size}, so effects are imprecise and intervals may be too narrow. Add data, or "
-            "merge it with another.",
+            f"{size}, so effects are imprecise. Add data, or merge it with another.",
         )
 
 
@@ -54,9 +60,9 @@ def check_treatment(
 ) -> None:
     name, values, arms = treatment.name, treatment.values, treatment.arms
     for arm, label in enumerate(arms):
-        check_size(
-            f"Arm {quote(label)} of {quote(name)}", values == arm, clusters, clustered, findings
-        )
+        what = f"Arm {quote(label)} of {quote(name)}"
+        dropping = Remedy(add={"where": other_than(name, [label])}) if arm and arms[2:] else None
+        check_size(what, values == arm, clusters, clustered, findings, dropping)
     if not arms:
         distinct, counts = np.unique(values, return_counts=True)
         usual = distinct[np.argmax(counts)]
@@ -68,11 +74,11 @@ def check_concentration(clusters: Array, weights: Array, findings: Findings) -> 
     shares = np.bincount(clusters, weights) / weights.sum()
     effective = 1 / (shares @ shares)
     if effective < min(FEW_CLUSTERS, len(shares) / 2):
-        findings.warn(
+        findings.report(
             "uneven_weights",
             f"A few of the {len(shares):,} clusters or rows carry most of the weight. They "
-            f"count as about {effective:.0f}, so intervals may be far too narrow. Even them out "
-            "with --weights.",
+            f"count as about {effective:.0f}, so effects are imprecise. Even them out with "
+            "--weights.",
         )
 
 
@@ -83,9 +89,9 @@ def check_outcome(name: str, values: Array, findings: Findings) -> None:
     if not unusual:
         raise InputError(f"{usual} {len(values):,} rows, so there is no effect to estimate.")
     if unusual < FEW_EVENTS:
-        findings.warn(
+        findings.report(
             "few_events",
-            f"{usual} but {counted(unusual, 'row')}, so intervals may be too narrow. Add data, "
+            f"{usual} but {counted(unusual, 'row')}, so effects are imprecise. Add data, "
             "or use a commoner outcome.",
             name,
         )

@@ -35,6 +35,7 @@ def take_rows(design: Design, rows: Array) -> Design:
         response=design.response[rows],
         targets=design.targets.take(rows, axis=1),
         counters={},
+        bystanders={name: values[rows] for name, values in design.bystanders.items()},
         response_weights=None,
         idle_groups=[as_groups(groups[rows]) for groups in design.idle_groups],
     )

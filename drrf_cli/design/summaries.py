@@ -70,7 +70,7 @@ def is_frequency_table(sheet: Sheet, roles: Roles, index: Array, outcome: Array)
         codes = np.unique(label_codes(sheet, column, index), return_inverse=True)[1]
         tells_rows_apart = codes.max() > len(codes) / 2 or INDEX_NAME.fullmatch(sheet.names[column])
         restates = len(np.unique(codes * count + outcomes)) == count
-        if not (tells_rows_apart or restates):
+        if column == roles.single["treatment"] or not (tells_rows_apart or restates):
             cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
     if np.mean(np.bincount(cells)[cells] > 1) < SHARED_CELLS or count > 0.7 * len(index):
         return False
@@ -116,7 +116,7 @@ def expanded(sheet: Sheet, columns: dict[int, Array], index: Array) -> Sheet:
     return Sheet(table, sheet.rows[source], sheet.reading)
 
 
-def warn_of_spread(sheet: Sheet, roles: Roles, column: int, is_total: bool) -> None:
+def report_spread(sheet: Sheet, roles: Roles, column: int, is_total: bool) -> None:
     name, counts = sheet.names[column], sheet.names[roles.single["counts"]]
     remedy, option = Remedy({"counts": None, "weights": counts}), f"{quote(counts)} as --weights"
     if is_total:
@@ -124,7 +124,7 @@ def warn_of_spread(sheet: Sheet, roles: Roles, column: int, is_total: bool) -> N
         outcomes = [ratio if each.columns == (column,) else each.name for each in roles.outcomes]
         remedy = Remedy({"counts": None, "outcome": outcomes}, drop={"exclude": [counts]})
         option = f"the ratio {quote(ratio)} as --outcome"
-    sheet.reading.findings.warn(
+    sheet.reading.findings.report(
         "spread_needed",
         f"{quote(name)} looks like a {'total' if is_total else 'mean'} over each row's "
         f"{quote(counts)}, but --counts says that they all had that very value, so errors are far "
@@ -148,12 +148,12 @@ def expand_summaries(sheet: Sheet, roles: Roles) -> Sheet:
         values, counts, name = values[index], all_counts[index], sheet.names[column]
         if len(np.unique(values)) <= 2 or counts.max() == 1:
             continue
-        if is_frequency_table(sheet, roles, index, values):
+        is_many = np.median(counts) >= MANY
+        arms = label_codes(sheet, roles.single["treatment"], index)
+        # Where cells differ much in size, any of their columns seems to restate their totals.
+        grows = is_many and np.all(values <= counts) and are_totals(values, counts, arms, True)
+        if not grows and is_frequency_table(sheet, roles, index, values):
             continue
-        is_many, arms = (
-            np.median(counts) >= MANY,
-            label_codes(sheet, roles.single["treatment"], index),
-        )
         ones, what = successes_of_rates(name, values, counts), "rate"
         if is_many and are_totals(values, counts, arms) and (ones is None or values.max() > 1):
             ones, what = values, "total"
@@ -172,5 +172,5 @@ def expand_summaries(sheet: Sheet, roles: Roles) -> Sheet:
         is_summary = is_many or ones is not None or scatter_less_when_larger(values, counts)
         # Errors by cluster rest on the clusters' means, which copies of a mean get right.
         if is_summary and (is_total or "cluster" not in roles.single):
-            warn_of_spread(sheet, roles, column, is_total)
+            report_spread(sheet, roles, column, is_total)
     return sheet

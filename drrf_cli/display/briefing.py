@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
 from drrf_cli.display.sentences import effect_sentences
-from drrf_cli.display.wording import p_clause, p_value
+from drrf_cli.display.wording import learner_facts, p_clause, p_value
 from drrf_cli.findings import number
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
@@ -87,8 +87,9 @@ def average_sections(lines: list[Line], level: float, model: Model) -> list[Sect
     lines = [replace(x, p_value=math.nan) if x.section == "relative" else x for x in lines]
     whom = {"ate": model.estimand.population(model.schema)}
     sections = {
+        "overlap": ("Average effect where the arms can be compared", {"ate": "those rows"}),
         "average": ("Average effect", {}),
-        "overlap": ("Without extrapolation", {"ate": "rows that could be compared"}),
+        "comparison": ("Beside it", {"unadjusted": "with no adjustment"}),
         "adjusted": (ALL_AT_ONCE, {}),
         "relative": ("Relative effect", {}),
         "arm": ("Arms", arm_names(model)),
@@ -154,3 +155,9 @@ def brief(lines: list[Line], level: float, model: Model) -> list[Section]:
         in_short([*effect_sentences(lines, level, population), assumed]),
         *detail_sections(lines, level, model),
     ]
+
+
+def learners_section(model: Model) -> Section:
+    return Section(
+        "Learners, and their shrinkage weights", ["", "chosen"], [*map(list, learner_facts(model))]
+    )

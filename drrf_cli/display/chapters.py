@@ -66,7 +66,10 @@ def study(
         drivers = {names[target]: importance[target] for target in order[:MOST_DRIVERS]}
         least = NAMED_IMPORTANCE * importance.max()
         named = [target for target in order[:NAMED_TARGETS] if importance[target] >= least]
-        groups = [group_lines(model, target, contrast, LEVEL, Findings()) for target in named]
+        groups = [
+            group_lines(model, target, contrast, LEVEL, Findings(), is_shared=True)
+            for target in named
+        ]
         answer.append(sentences.driver_sentence([names[target] for target in named], groups[0]))
         lines = lines + [line for own in groups if len(own) <= MOST_GROUPS for line in own]
     curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, jobs)
@@ -86,8 +89,11 @@ def studies(
     found = [study(model, c, lines, importance[:, c], jobs) for c, lines in enumerate(summary)]
     is_unmeasured = all(map(sentences.is_all_extrapolated, summary))
     if not (model.schema.is_experiment or is_unmeasured or refusal("sensitivity", model)):
-        for each, own in zip(found, find_sensitivity(model, doubts, level=LEVEL), strict=True):
-            each.sensitivity = own
+        bounds = find_sensitivity(model, checked := Findings(), level=LEVEL)
+        doubts.add(checked.allowing({"narrow_bounds"}))
+        if not checked.allowing(model.allowed).errors:
+            for each, own in zip(found, bounds, strict=True):
+                each.sensitivity = own
     return found
 
 

@@ -24,20 +24,13 @@ MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
 
 
 def draw_gain(axes: Any, policy: Policy, found: Valuation, curve: GainCurve) -> None:
-    """In money, the gain is net. Otherwise it is before cost, which then has a line of its own."""
-    stakes, scale = policy.stakes, 100 if curve.prices.counts_rows else 1
-    is_net, prices = stakes.value is not None, policy.prices
-    budgets = scale * curve.budgets
+    scale = 100 if curve.prices.counts_rows else 1
+    budgets, is_net = scale * curve.budgets, any(policy.stakes.charges)
     draw_band(axes, budgets, as_band(curve.targeted), np.arange(len(budgets)), BLUE, "targeted")
     axes.plot(budgets, curve.untargeted, color=GREY, linestyle="--", label=" at random")
-    gain = found.policy.estimate
-    if not is_net and any(stakes.charges):
-        gain += found.spent
-        if prices.costs.min() >= 0:
-            axes.plot(budgets, curve.budgets, color=GREEN, linestyle=":", label=" its cost")
     spent = 1 - found.shares[0] if curve.prices.counts_rows else found.spent
     label = " the rule" if found.leaves else " the policy"
-    axes.plot(scale * spent, gain, "o", color=ORANGE, label=label)
+    axes.plot(scale * spent, found.policy.estimate, "o", color=ORANGE, label=label)
     axes.legend(fontsize=11, labelspacing=0.3)
     axes.locator_params(nbins=6)
     axes.set(

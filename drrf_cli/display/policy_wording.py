@@ -51,8 +51,7 @@ def cost_clause(stakes: Stakes) -> str:
     clause = f"treatment costs {' or '.join(each) if any(costs) else 'nothing'}"
     if stakes.budget is None:
         return clause
-    clause += f", within a budget of {amount_name(stakes.budget)} a row"
-    return clause + " (the cost is not subtracted)" * (stakes.charges != stakes.costs)
+    return f"{clause}, within a budget of {amount_name(stakes.budget)} a row"
 
 
 def stakes_clause(schema: Schema, stakes: Stakes) -> str:
@@ -151,9 +150,7 @@ def gain_units(schema: Schema, stakes: Stakes) -> str:
     units = "in money"
     if stakes.value is None:
         units = f"as a fall in {schema.outcome}" if stakes.minimize else f"in {schema.outcome}"
-    if any(stakes.charges):
-        return f"{units}, net of cost"
-    return units + ", before cost" * (any(stakes.costs) and not stakes.counts_rows)
+    return units + ", net of cost" * any(stakes.charges)
 
 
 def value_section(policy: Policy, found: Valuation, level: float) -> Section:

@@ -6,13 +6,16 @@ from html import escape
 
 from drrf_cli.analysis.arms import arm_means
 from drrf_cli.analysis.for_whom import clear_difference
-from drrf_cli.display.wording import p_clause, p_value, question_facts, rounded
-from drrf_cli.findings import WARNING, WRONG_DESIGN, printable
+from drrf_cli.display.wording import p_clause, p_value, percent, question_facts, rounded
+from drrf_cli.findings import printable
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
+from drrf_cli.scores.linear import ATE, where_compared
+from drrf_cli.specification import allowed_by
 
 LEVEL = 0.95
 TEXT_COLUMNS = ("outcome", "arm")
+COMPARED = "rows compared"
 DIGITS = 2  # Significant ones of a standard error. Its estimate ends at the same place.
 
 
@@ -23,21 +26,43 @@ def shown(value: float, error: float, signed: bool = False) -> str:
     return f"{round(value, places):{'+' * signed}z,.{max(places, 0)}f}"
 
 
+def interval_cell(line: Line) -> str:
+    if math.isinf(line.ci_lower):
+        return "any value"
+    limits = [shown(limit, line.std_error) for limit in (line.ci_lower, line.ci_upper)]
+    return " to ".join(limits) if all(limits) else ""
+
+
+def leads_with_compared(model: Model, contrast: int) -> bool:
+    """Whether the answer is the average where the arms can be compared, and not over everyone."""
+    is_repaired = "poor_overlap" not in allowed_by(model.record.specification)
+    return is_repaired and model.training.totals[contrast][ATE].is_partial
+
+
 def effect_cells(model: Model, contrast: int) -> dict[str, str]:
-    schema, lines = model.schema, model.estimand.lines(model.training.totals[contrast], LEVEL)
+    schema, scores, share = model.schema, model.training.totals[contrast], ""
+    if leads_with_compared(model, contrast):
+        scores, share = where_compared(scores), percent(scores[ATE].measured_share)
+    lines = model.estimand.lines(scores, LEVEL)
     average, error = lines[0], lines[0].std_error
-    lift = next((line for line in lines if line.term == "lift"), Line("", ""))
-    means = [shown(mean.value, error) for mean in arm_means(model, contrast) or ()] or ["", ""]
+    lift, plain = (
+        next((line for line in lines if line.term == term), Line("", ""))
+        for term in ("lift", "unadjusted")
+    )
+    means = [shown(mean.value, error) for mean in arm_means(scores) or ()] or ["", ""]
     has_arms = schema.contrasts == schema.arms[1:]
-    limits = [shown(limit, error) for limit in (average.ci_lower, average.ci_upper)]
+    lifts = [f"{value:+z.1%}" for value in (lift.estimate, lift.ci_lower, lift.ci_upper)]
     return {
         "outcome": schema.outcome,
         "arm": schema.contrasts[contrast] if has_arms else "",
+        COMPARED: share,
         "baseline mean" if has_arms else "mean": means[0],
         "arm's mean": means[1] if has_arms else "",
         "effect": shown(average.estimate, error, signed=True),
-        f"{LEVEL:.0%} interval": " to ".join(limits) if all(limits) else "",
-        "lift": "" if math.isnan(lift.estimate) else f"{lift.estimate:+z.1%}",
+        f"{LEVEL:.0%} interval": interval_cell(average),
+        "unadjusted": shown(plain.estimate, error, signed=True),
+        "lift": "" if math.isnan(lift.estimate) else lifts[0],
+        "its interval": "" if math.isnan(lift.ci_lower) else " to ".join(lifts[1:]),
         "p": p_value(average.p_value),
     }
 
@@ -49,20 +74,18 @@ def readout_table(models: list[Model]) -> tuple[list[str], list[list[str]]]:
     return header, [[row[name] for name in header] for row in rows]
 
 
-def readout_title(model: Model) -> str:
-    schema, estimand = model.schema, model.estimand
+def readout_title(models: list[Model]) -> str:
+    schema, estimand = models[0].schema, models[0].estimand
     what, whom = estimand.description(schema), estimand.population(schema)
-    return f"{schema.treatment}: {what}" + f", over {whom}" * (
+    title = f"{schema.treatment}: {what}" + f", over {whom}" * (
         whom != "everyone" and whom not in what
     )
+    is_partial = any(leads_with_compared(m, c) for m in models for c in range(len(m.effects)))
+    return title + ", only where the arms can be compared (overlap)" * is_partial
 
 
 def readout_remarks(models: list[Model]) -> list[str]:
     """For whom, where that is clear."""
-    if any(
-        x.level == WARNING and x.code in WRONG_DESIGN for m in models for x in m.record.findings
-    ):
-        return ["Do not use these figures: the command does not fit the study. See the warning."]
     remarks, count = [], len(models) * len(models[0].effects)
     for model in models:
         for contrast, arm in enumerate(model.schema.contrasts):
@@ -102,12 +125,12 @@ def aligned(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def readout_lines(models: list[Model], destination: str) -> list[str]:
-    """The answer, then the question, and the learners last."""
+    """The answer, and then the question."""
     facts = dict(question_facts(models[0])) | {"model": destination}
     facts["outcome"] = ", ".join(model.schema.outcome for model in models)
     del facts["contrast"]
     return [
-        readout_title(models[0]),
+        readout_title(models),
         *(f"  {line}" for line in aligned(*readout_table(models))),
         *readout_remarks(models),
         "",
@@ -121,7 +144,7 @@ def readout_html(models: list[Model], warnings: list[str]) -> str:
 
     header, rows = readout_table(models)
     body = "".join(f"<tr>{tags('td', row)}</tr>" for row in rows)
-    caption = tags("caption", [readout_title(models[0])])
+    caption = tags("caption", [readout_title(models)])
     remarks = [*readout_remarks(models), *(f"Warning: {warning}" for warning in warnings)]
     return (
         # The classes keep a notebook from reading users' dollar signs as mathematics.

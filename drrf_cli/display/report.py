@@ -23,10 +23,16 @@ from drrf_cli.display.chapters import (
 from drrf_cli.display.page import box, page, table, tag
 from drrf_cli.display.readout import LEVEL, readout_table
 from drrf_cli.display.verdict import Verdict
-from drrf_cli.display.wording import question_facts
+from drrf_cli.display.wording import learner_facts, question_facts
 from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, listing
 from drrf_cli.model.model import Model
+from drrf_cli.model.sharing import shared_findings
+from drrf_cli.specification import allowed_by
 from drrf_cli.workers.threads import Workers
+
+NO_DIRECTION = (
+    "Less of this outcome seems to be better. Say which is, with --minimize or --maximize."
+)
 
 
 def effects_html(models: list[Model], found: list[Study]) -> list[str]:
@@ -61,6 +67,9 @@ def effects_html(models: list[Model], found: list[Study]) -> list[str]:
 
 def facts_html(models: list[Model], model: Model, notices: list[str]) -> list[str]:
     facts = dict(question_facts(model)) | {"outcome": ", ".join(m.schema.outcome for m in models)}
+    if "where" in facts:  # A condition may name a row.
+        facts["where"] = "only some rows were kept"
+    facts |= dict(learner_facts(model))
     return [
         tag("h2", "The question, and how it was answered"),
         table([], [list(fact) for fact in facts.items()], "facts"),
@@ -80,11 +89,14 @@ def build_report(
 ) -> str:
     """It shows all of `models`, and decides for `model`, which is one of them."""
     schema, no_policy = model.schema, refusal("policy", model)
-    if no_policy and any(given is not None and given is not False for given in stakes.values()):
+    has_stakes = any(given is not None and given is not False for given in stakes.values())
+    if not (no_policy or has_stakes) and model.estimand.is_harm(schema):
+        no_policy = None if "direction_needed" in model.allowed else NO_DIRECTION
+    if no_policy and has_stakes:
         raise InputError(no_policy)
     own = {each.schema.outcome: Findings() for each in models}
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.
-    doubts = {each.schema.outcome: Findings(each.record.findings) for each in models}
+    doubts = {each.schema.outcome: shared_findings(each) for each in models}
     policy = None if no_policy else Policy(model, Findings(), **stakes, jobs=jobs)
 
     def all_studies() -> list[Study]:
@@ -103,10 +115,15 @@ def build_report(
     found = leading + [each for each in found if each.model is not model]
     findings.add(by_outcome(own))
     findings.add(x for x in (policy.findings if policy else []) if x not in own[schema.outcome])
-    told = Findings(x for x in findings if x.level == WARNING)
+    told = Findings(x for x in (policy.findings if policy else []) if x.level == WARNING)
+    told.add(x for x in by_outcome(own) if x.level == WARNING)
     told.add(by_outcome(doubts))
 
+    allowed = allowed_by(model.record.specification)
     warnings = [tag("p", f"Warning: {message}", "warning") for message in told.warnings]
+    warnings += [
+        tag("p", f"Allowed in the fit: {x.message}", "warning") for x in told if x.code in allowed
+    ]
     effects, whom = effects_html(models, leading), list[str]()
     if policy and advice:
         verdict = Verdict(policy, advice, models, any(each.drivers for each in leading))

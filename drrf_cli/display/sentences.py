@@ -15,6 +15,8 @@ from drrf_cli.scores.estimate import Line
 def with_interval(line: Line, level: float) -> str:
     if math.isnan(line.ci_lower):
         return rounded(line.estimate)
+    if math.isinf(line.ci_lower):
+        return f"{rounded(line.estimate)} (the data rule out no range of values)"
     limits = f"{rounded(line.ci_lower)} to {rounded(line.ci_upper)}"
     return f"{rounded(line.estimate)} ({level * 100:g}% interval {limits})"
 
@@ -29,9 +31,13 @@ def average_sentence(lines: list[Line], level: float, population: str) -> str:
     ate = next(line for line in lines if (line.section, line.term) == ("average", "ate"))
     doubt = ", which cannot be told from zero" if ate.ci_lower <= 0 <= ate.ci_upper else ""
     whom = "" if population == "everyone" else f", over {population},"
-    if any(line.section == "overlap" for line in lines):
-        doubt += ". That is partly extrapolated, into rows that lack an arm"
-    elif is_all_extrapolated(lines):
+    if compared := next((line for line in lines if line.section == "overlap"), None):
+        return (
+            f"Where the arms can be compared, the effect is {with_interval(compared, level)} on "
+            f"average. With the other rows, which is partly extrapolated, it is "
+            f"{with_interval(ate, level)}{doubt}."
+        )
+    if is_all_extrapolated(lines):
         doubt += ". That is extrapolated, not measured: hardly any rows could be compared"
     return f"On average{whom} the effect is {with_interval(ate, level)}{doubt}."
 

@@ -38,7 +38,7 @@ def plot_summary(models: list[Model], *, level: float, kind: str) -> bytes:
                 draw_design(part.subplots(), model, contrast, level)
             return render(figure, kind)
     with styled_figure(8, 1 + len(models) * (0.9 + 0.35 * len(contrasts))) as figure:
-        set_heading(figure, readout_title(first))
+        set_heading(figure, readout_title(models))
         column = figure.subplots(len(models), squeeze=False)[:, 0]
         for axes, model in zip(column, models, strict=True):
             draw_averages(axes, model, level)

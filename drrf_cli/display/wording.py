@@ -6,6 +6,9 @@ from drrf_cli.design.schema import Encoding
 from drrf_cli.findings import listing, number
 from drrf_cli.model.model import Model
 from drrf_cli.scores.linear import EFFECT
+from drrf_cli.specification import as_list
+
+OF_THE_STUDY = ("panel", "bandwidth", "shards")  # The choices of a fit that any reader needs.
 
 
 def rounded(value: float) -> str:
@@ -34,9 +37,9 @@ def target_role(target: Encoding) -> str:
 
 
 def question_facts(model: Model) -> list[tuple[str, str]]:
-    """The role of each column, the contrast, the rows used and what the fit chose."""
+    """The role of each column, the contrast, and the rows used."""
     schema, record, training = model.schema, model.record, model.training
-    rows = f"{record.rows_used:,}"
+    spec, rows = record.specification, f"{record.rows_used:,}"
     if len(training) < record.rows_used and not schema.counts:
         rows += f", of which {len(training):,} have scores"
     if schema.cluster and training.totals[0][EFFECT].sizes is None:  # Sums pool their clusters.
@@ -53,14 +56,24 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
         **{
             role: model.estimand.options.get(role)
             for role in model.estimand.roles
-            if role != "outcome"
+            if role not in ("outcome", "cluster")
         },
         "propensity": schema.propensity,
         "counts": schema.counts,
         "cluster": schema.cluster,
         "weights": schema.weights,
+        "where": listing(as_list(spec.where), quoted=False),
+        "allowed": ", ".join(as_list(spec.allow)),
         "rows read": record.choices.get("rows read"),
         "rows used": rows,
-        "method": f"{record.specification.method}, seed {record.seed}",
+        **{name: record.choices.get(name) for name in OF_THE_STUDY},
+        "method": f"{spec.method}, seed {record.seed}",
     }
-    return [(name, value) for name, value in (facts | record.choices).items() if value]
+    return [(name, value) for name, value in facts.items() if value]
+
+
+def learner_facts(model: Model) -> list[tuple[str, str]]:
+    """What the fit chose, which only a statistician needs."""
+    return [
+        (k, v) for k, v in model.record.choices.items() if k not in ("rows read", *OF_THE_STUDY)
+    ]

@@ -9,9 +9,10 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
 from drrf_cli.estimands.marginal import Marginal
+from drrf_cli.estimands.unadjusted import plain_difference
 from drrf_cli.estimator.moments import Moment
 from drrf_cli.findings import Findings
-from drrf_cli.scores.linear import ATE, BASELINE, Scores
+from drrf_cli.scores.linear import ATE, BASELINE, Score, Scores
 
 
 def contrast(arm: int) -> Moment:
@@ -67,6 +68,9 @@ class Arms(Estimand):
             "average/att": scores[ATE].of(treated_terms(fit)[contrast], fit.treated[contrast]),
             BASELINE: scores[ATE].of(baseline_terms(fit)[contrast]),
         }
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        return plain_difference(fits[0], contrast)
 
     def description(self, schema: Schema) -> str:
         return f"{', '.join(schema.arms[1:])} against the baseline {schema.arms[0]}"

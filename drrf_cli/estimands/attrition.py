@@ -53,10 +53,9 @@ def count_seen(
                 "to stand for the rest. Drop those rows, or add data."
             )
         if count < FEW_ARM_ROWS <= size:
-            findings.warn(
+            findings.report(
                 "small_arm",
-                f"{quote(name)} is seen in only {rates[-1]}, so effects are imprecise and "
-                "intervals may be too narrow. Add data.",
+                f"{quote(name)} is seen in only {rates[-1]}, so effects are imprecise. Add data.",
                 name,
             )
     findings.notice("response_rates", f"{quote(name)} is seen in {', '.join(rates)}.", name)
@@ -78,11 +77,11 @@ def warn_of_few_seen(design: Design, unlikely: Array, findings: Findings) -> Non
         f" {quote(name)} marks them: if it was recorded with the outcome, --exclude it."
         for name in names
     )
-    findings.warn(
+    findings.report(
         "few_seen",
         f"{unlikely.mean():.0%} of the rows had under a {THIN_PROBABILITY:.0%} probability of a "
-        "seen outcome, so theirs are extrapolated, and intervals do not show that. Keep only the "
-        f"kinds of row, or the groups, that sometimes respond.{marker}",
+        "seen outcome, so theirs would be made up. Keep, with --where, only the kinds of row "
+        f"that sometimes respond.{marker}",
         *names,
     )
 

@@ -18,8 +18,9 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.arms import Arms, treated_terms
 from drrf_cli.estimands.estimand import UNCHECKED, Estimand, weighted_by
 from drrf_cli.estimands.learner import Learner, NuisanceFit
+from drrf_cli.estimands.unadjusted import plain_difference
 from drrf_cli.findings import Findings, InputError, Remedy, listing, number, quote
-from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Scores
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, NU2, Score, Scores
 
 PERIOD_NAME = re.compile(r"(is_?)?(post|after)(_?(period|treat\w*|\d+))?|period|time|wave|year")
 MOST_PERIODS = 12
@@ -106,6 +107,9 @@ class Before(Estimand):
             ATE: att,
             BASELINE: after - att,
         }
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        return plain_difference(fits[1], contrast)
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         return {

@@ -47,6 +47,9 @@ class Competing(Wrapping):
         lost = span - self.base.uncensored(design, learner, findings)
         return self.plain.nuisances(design.with_outcome(lost, span), learner, findings)
 
+    def is_harm(self, schema: Schema) -> bool:
+        return True
+
     def outcome_name(self, schema: Schema) -> str:
         event, end = (
             f"{self.base.event} = {self.cause}",

@@ -7,6 +7,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, Traits
+from drrf_cli.design.names import names_a_harm
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.roles import Role
 from drrf_cli.design.schema import Schema
@@ -100,8 +101,16 @@ class Estimand:
             NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
         }
 
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
+        """The same effect with no covariate, if that is plain enough for a reader to expect."""
+        return None
+
     def fitted(self, fit: NuisanceFit) -> "Estimand":
         """The estimand to save, with any facts that its summary and wording need of the fit."""
+        return self
+
+    def without_rows(self) -> "Estimand":
+        """The same for a model that is shared, with no fact that may be of a single row."""
         return self
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
@@ -113,7 +122,7 @@ class Estimand:
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
         """Its rows of `summary`, of which the first is the average."""
-        lines = section_lines(scores, "average", level)
+        lines = section_lines(scores, "average", level) + section_lines(scores, "comparison", level)
         return lines + (relative_lines(scores, level) if BASELINE in scores else [])
 
     def refusal(self, command: str, schema: Schema) -> str | None:
@@ -146,9 +155,13 @@ class Estimand:
         """All the contrasts, in a phrase."""
         return self.title(schema, 0).replace("Effect", "effect", 1)
 
+    def is_harm(self, schema: Schema) -> bool:
+        """Whether less of the outcome is plainly better."""
+        return names_a_harm(schema.outcome)
+
     def population(self, schema: Schema) -> str:
         """Over whom the average holds."""
-        if schema.fixed_effects:
+        if schema.fixed_effects and not schema.is_for_all:
             return f"rows whose {' and '.join(schema.fixed_effects)} offered a comparison"
         return "everyone"
 

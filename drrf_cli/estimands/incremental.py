@@ -18,12 +18,12 @@ from drrf_cli.findings import InputError, quote
 
 @dataclass(frozen=True, kw_only=True)
 class Incremental(Estimand):
-    policy: str
+    policy_direction: str
 
     kind, wants_dose = "policy", "--policy"
 
     def __post_init__(self) -> None:
-        if self.policy is None:
+        if self.policy_direction is None:
             raise InputError(
                 "--estimand policy needs --policy, the column of each row's direction."
             )
@@ -31,18 +31,24 @@ class Incremental(Estimand):
     @property
     def roles(self) -> dict[str, Role]:
         problem = "is not a direction from -1 to 1. Rescale the policy."
-        return {"policy": Role(numbers(lambda p: np.abs(p) <= 1, problem), is_adjusted_for=True)}
+        return {
+            "policy_direction": Role(
+                numbers(lambda p: np.abs(p) <= 1, problem), is_adjusted_for=True
+            )
+        }
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
-        if not columns.values["policy"].any():
+        if not columns.values["policy_direction"].any():
             raise InputError(
-                f"The policy {quote(self.policy)} is 0 in every row: it has no effect."
+                f"The policy {quote(self.policy_direction)} is 0 in every row: it has no effect."
             )
         return super().pose(columns, treatment)
 
     def moments(self, design: Design) -> Moments:
-        return Moments([slope(design.roles["policy"])], unit=1 / design.dose_scaling.scale)
+        return Moments(
+            [slope(design.roles["policy_direction"])], unit=1 / design.dose_scaling.scale
+        )
 
     def title(self, schema: Schema, contrast: int) -> str:
-        change = f"moving {schema.treatment} in the direction {self.policy}"
+        change = f"moving {schema.treatment} in the direction {self.policy_direction}"
         return f"Effect on {schema.outcome} of {change}"

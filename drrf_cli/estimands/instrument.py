@@ -18,20 +18,21 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import UNTREATED, Treatment, as_arms
 from drrf_cli.estimands.arms import contrast
 from drrf_cli.estimands.estimand import UNCHECKED, Estimand, weighted_by
+from drrf_cli.estimands.first_stage import (
+    FIRST_STAGE,
+    RATIO_SECTIONS,
+    allowing_for_weakness,
+    report_weakness,
+    with_ratio_lines,
+)
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.estimands.unadjusted import plain_difference
 from drrf_cli.files.columns import label_key
-from drrf_cli.findings import Findings, InputError, number, quote
-from drrf_cli.scores.anderson_rubin import anderson_rubin
+from drrf_cli.findings import Findings, InputError, quote
 from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, Scores
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, Score, Scores
 
-FIRST_STAGE = "first_stage/ate"
-WEAK_F = 16.4  # Under this, a 5% test can reject one time in ten (Stock and Yogo 2005).
 STRAY_LABELS = 5  # With more values, a column is not two and some strays.
-RATIO_SECTIONS = {
-    "first_stage": ("First stage", {"ate": "the instrument's effect on the treatment"}),
-    "anderson_rubin": ("Anderson-Rubin set, which holds for a weak instrument too", {}),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,27 +104,26 @@ class Instrument(Estimand):
         compliance, (top, bottom) = effect.ratios[0].denominator, wald_terms(outcome, uptake)
         stage = replace(outcome.score(0, bottom), spread=effect.spread)
         sign, baseline = np.sign(compliance), complier_baseline(effect, outcome, uptake)
-        return {
+        scores = {
             EFFECT: weighted_by(stage.of(effect.pseudo_outcome[0]), compliance),
             ATE: stage.of(sign * top, sign * bottom),
             BASELINE: stage.of(sign * baseline, sign * bottom),
             FIRST_STAGE: stage,
         }
+        return allowing_for_weakness(scores, effect.design, "weak_instrument")
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        """Wald's ratio."""
+        return plain_difference(fits[1], 0) / plain_difference(fits[2], 0)
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
-        stage = scores[0][FIRST_STAGE].measured().jackknife()
-        if stage.value**2 < WEAK_F * stage.error**2:
-            findings.warn(
-                "weak_instrument",
-                f"Weak instrument: {quote(self.instrument)} moves {quote(design.schema.treatment)} "
-                f"by only {number(stage.value)} (F = {(stage.value / stage.error) ** 2:.1f}), so "
-                "effects may be biased and intervals too narrow. Report the 95% Anderson-Rubin "
-                f"set for the average, which holds anyway: {anderson_rubin(scores[0][ATE], 0.95)}.",
-                self.instrument,
-            )
+        subject = (
+            f"Weak instrument: {quote(self.instrument)} moves {quote(design.schema.treatment)}"
+        )
+        report_weakness(scores[0], design, "weak_instrument", subject, self.instrument, findings)
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
-        return super().lines(scores, level) + ratio_lines(scores, level)
+        return with_ratio_lines(super().lines(scores, level), scores, level)
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         instead = f"fit with {quote(self.instrument)} as --treatment, and no --instrument."
@@ -146,15 +146,6 @@ class Instrument(Estimand):
             f"targets and controls, changes {schema.outcome} through {schema.treatment} alone, and "
             f"moves nobody the opposite way. {UNCHECKED}"
         )
-
-
-def ratio_lines(scores: Scores, level: float) -> list[Line]:
-    found = anderson_rubin(scores[ATE], level)
-    low, high = (found.low, found.high) if found.is_bounded else (-np.inf, np.inf)
-    return [
-        scores[FIRST_STAGE].measured().estimate().line("first_stage", "ate", level),
-        Line("anderson_rubin", "ate", ci_lower=low, ci_upper=high),
-    ]
 
 
 def stray_label(labels: list[str], places: Array, columns: RoleColumns) -> str:

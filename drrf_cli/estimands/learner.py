@@ -86,8 +86,10 @@ class NuisanceFit:
 
     @cached_property
     def spread(self) -> float:
-        """The bias allowance of an effect that nothing measures: the outcome's own spread."""
-        return float(np.std(self.design.outcome) * self.moments.unit)
+        """The bias allowance of an effect that nothing measures. A 95% interval then takes in
+        any outcome within four standard deviations, or within the whole range if that is less."""
+        outcome = self.design.outcome
+        return float(min(2 * np.std(outcome), np.ptp(outcome) / 2) * self.moments.unit)
 
     @cached_property
     def clusters(self) -> Array:

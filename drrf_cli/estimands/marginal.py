@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.learner import Moments
+from drrf_cli.estimands.learner import Moments, NuisanceFit
+from drrf_cli.estimands.unadjusted import plain_slope
 from drrf_cli.estimator.moments import Moment
 from drrf_cli.findings import Remedy
+from drrf_cli.scores.linear import Score
 
 # Of a central difference, in standard deviations of the dose. A smaller one would magnify rounding.
 STEP = 1e-3
@@ -24,3 +26,6 @@ class Marginal(Estimand):
 
     def moments(self, design: Design) -> Moments:
         return Moments([slope()], unit=1 / design.dose_scaling.scale)
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        return plain_slope(fits[0])

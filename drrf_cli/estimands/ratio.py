@@ -14,6 +14,7 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.arms import Arms, baseline_terms
 from drrf_cli.estimands.estimand import Estimand, weighted_by
 from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
+from drrf_cli.estimands.unadjusted import plain_mean
 from drrf_cli.findings import Findings, InputError, number, quote
 from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, Score, Scores
 
@@ -81,6 +82,11 @@ class Ratio(Estimand):
             ATE: given - without,
             BASELINE: without.linearised(without.weights),
         }
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        _, top, bottom = fits
+        given, without = (plain_mean(top, a) / plain_mean(bottom, a) for a in (contrast + 1, 0))
+        return given - without
 
     def refusal(self, command: str, schema: Schema) -> str | None:
         instead = f"Fit with {quote(self.numerator)} among the outcomes, and name it in --outcome."

@@ -13,7 +13,9 @@ from drrf_cli.design.schema import Schema
 from drrf_cli.design.treatment import FEW_DOSES, Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, Moments, NuisanceFit
+from drrf_cli.estimands.unadjusted import plain_slope
 from drrf_cli.findings import Findings, InputError, Remedy, quote
+from drrf_cli.scores.linear import Score
 
 # Doses are rare past this fraction of the rows at either end, so outcomes there are extrapolated.
 EDGE = 0.002
@@ -78,8 +80,11 @@ class Shift(Estimand):
             elif len(np.unique(dose)) <= FEW_DOSES:
                 advice = f"Drop --shift, and compare the doses with --categorical {name}."
                 remedy = Remedy(set={"shift": None}, add={"categorical": [name]})
-            findings.warn("shift_leaves_data", message + advice, name, remedy=remedy)
+            findings.report("shift_leaves_data", message + advice, name, remedy=remedy)
         return [fit]
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
+        return plain_slope(fits[0]) * self.shift
 
     def reads_between_doses(self, dose: Array) -> bool:
         """Not if the shift leads from one pile to another."""

@@ -115,10 +115,10 @@ class Survival(Wrapping):
         may_hide = bool(is_cut_short.any() and values[self.status].max() <= EVENT)
         findings.notice("endings", f"By {quote(name)}, {each}.{STILL_AT_RISK * may_hide}", name)
         if events < FEW_EVENTS:
-            findings.warn(
+            findings.report(
                 "few_events",
-                f"Only {counted(events, 'event')} came by the horizon, so intervals may be too "
-                "narrow. Add data, or use a later --horizon.",
+                f"Only {counted(events, 'event')} came by the horizon, so effects are imprecise. "
+                "Add data, or use a later --horizon.",
                 name,
             )
         delayed_entry.check_unused(columns)
@@ -134,7 +134,7 @@ class Survival(Wrapping):
         found = uncensor(learner.crossfit(design), follow_up, as_chance, AMPLE_PROBABILITY)
         followed, earlier = np.quantile(found[1:], THIN_FRACTION, axis=1, method="lower")
         if followed < THIN_PROBABILITY:
-            findings.warn(
+            findings.report(
                 "few_followed",
                 f"Few are followed to the horizon: {THIN_FRACTION:.0%} of the rows had a "
                 f"probability of {followed:.0%} or less of staying uncensored until "
@@ -150,6 +150,10 @@ class Survival(Wrapping):
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         super().check(design, scores, findings)
         delayed_entry.check_covariates(design, findings)
+
+    def is_harm(self, schema: Schema) -> bool:
+        """The outcome is the time without the event, whatever its column is called."""
+        return False
 
     def outcome_name(self, schema: Schema) -> str:
         mean = "the restricted mean time without the event, up to"

@@ -13,7 +13,7 @@ from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.findings import Findings
 from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import Scores
+from drrf_cli.scores.linear import Score, Scores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +55,9 @@ class Wrapping(Estimand):
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         return self.base.scores(fits, contrast)
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
+        return self.base.unadjusted(fits, contrast)
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         self.base.check(design, scores, findings)

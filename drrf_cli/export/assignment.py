@@ -5,6 +5,7 @@ for their cost. That is what `policy` does, except where arms differ in cost: th
 among them at the price that a unit of the budget had in the training rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,20 +18,22 @@ from drrf_cli.analysis.policy.amounts import Amount
 from drrf_cli.analysis.policy.orderings import Ordering, Ranks
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
-from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import literal
 from drrf_cli.export.expressions import Writer
-from drrf_cli.export.formula import Among, AtMost, Branch, Tree
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Tree, region_tree
 from drrf_cli.files.columns import LARGEST
 from drrf_cli.files.sheet import fold
 
 
-def rule_tree(node: policy_tree.Tree, orderings: list[Ordering]) -> Tree:
+def rule_tree(
+    node: policy_tree.Tree, orderings: list[Ordering], leaf: Callable[[int], Tree] = str
+) -> Tree:
+    """`leaf` is given each leaf's arm, from left to right."""
     if not isinstance(node, policy_tree.Branch):
-        return str(node)
+        return leaf(node)
     own = orderings[node.column]
-    sides = (rule_tree(node.left, orderings), rule_tree(node.right, orderings))
+    sides = (rule_tree(node.left, orderings, leaf), rule_tree(node.right, orderings, leaf))
     if isinstance(own, Ranks):
         codes = frozenset(np.flatnonzero(own.ranks <= node.cut).tolist())
         return Branch(Among(own.target, codes), *sides)
@@ -38,25 +41,29 @@ def rule_tree(node: policy_tree.Tree, orderings: list[Ordering]) -> Tree:
     return Branch(test, *sides)
 
 
-def region_tree(conditions: list[Condition]) -> Tree:
-    """1 inside the region, and 0 outside."""
-    tree: Tree = "1"
-    for each in reversed(conditions):
-        yes, no = (tree, "0") if each.holds else ("0", tree)
-        if each.level == NUMERIC:
-            tree = Branch(AtMost(each.column, each.cut, passes_blanks=True), no, yes)
-        elif each.level == BLANK:
-            tree = Branch(AtMost(each.column, np.inf), no, yes)
-        else:
-            tree = Branch(Among(each.column, frozenset([each.level])), yes, no)
-    return tree
+def leaf_means(policy: Policy, contrast: int) -> Formula:
+    """A rule with each leaf's mean effect, which is all that a budget needs of the forest."""
+    rule, training = policy.rule, policy.model.training
+    assert rule
+    codes, weights = rule.codes(training.targets), training.score().weights
+    means = (
+        float(
+            np.average(
+                policy.held_out.fitted[contrast], weights=weights * policy_tree.reaches(path, codes)
+            )
+        )
+        for _, path in policy_tree.leaves(rule.tree)
+    )
+    return Formula(
+        [rule_tree(rule.tree, rule.orderings, lambda _: next(means))], averages_levels=True
+    )
 
 
 @dataclass
 class Assignment:
     policy: Policy
     writer: Writer
-    effects: list[str]  # The cell of each arm's effect.
+    effects: list[str]  # The SQL of each arm's effect.
 
     @property
     def needs_price(self) -> bool:
@@ -74,8 +81,11 @@ class Assignment:
     def amount(self, amount: Amount) -> str:
         if not isinstance(amount, str):
             return f"({literal(amount)})" if amount < 0 else literal(amount)
-        names = {fold(name): name for name in self.policy.model.schema.target_names}
-        return f"{ROW}.{self.writer.dialect.name(names.get(fold(amount), amount))}"
+        cells, dialect = (
+            {fold(c.encoding.name): c.cell for c in self.writer.columns},
+            self.writer.dialect,
+        )
+        return cells.get(fold(amount)) or f"{ROW}.{dialect.name(dialect.legal(amount))}"
 
     def reward(self, arm: int) -> str:
         stakes, gain = self.policy.stakes, self.effects[arm - 1]
@@ -115,12 +125,13 @@ class Assignment:
         return " AND ".join([pays(arm), *beats])
 
     def sql(self) -> str:
-        """NULL where an effect, a value or a cost is unknown."""
+        """NULL where no effect is known, or a value or a cost is not."""
         stakes, arms = self.policy.stakes, range(1, len(self.effects) + 1)
         baseline, *labels = map(self.writer.dialect.text, self.policy.model.schema.arms)
         largest = f"CAST({literal(LARGEST)} AS {self.writer.dialect.real_type})"
-        cells = [*self.effects, *map(self.amount, stakes.columns)]
-        known = " AND ".join(f"{cell} <= {largest}" for cell in cells)
+        any_effect = " OR ".join(f"{cell} <= {largest}" for cell in self.effects)
+        amounts = (f"{self.amount(column)} <= {largest}" for column in stakes.columns)
+        known = " AND ".join([f"({any_effect})", *amounts])
 
         def by_arm(values: list[str], otherwise: str, unknown: str) -> str:
             whens = "".join(f"\n    WHEN {self.asks_for(a)} THEN {values[a - 1]}" for a in arms)

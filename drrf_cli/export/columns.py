@@ -5,6 +5,7 @@ the blanks is always the one that is left over.
 """
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable
 from functools import cached_property
@@ -18,26 +19,45 @@ from drrf_cli.files.numbers import BLANKS
 
 ROW = "t"  # The table's alias. Without one, SQLite would take a missing column's name for text.
 MICROSECONDS = 86_400e6  # In a day.
-ZEROS = ("", ".0", ".00")  # A whole number may be stored as a float or a decimal.
-FEW_CODES = 10
+ZEROS = ("", ".0", ".00")  # That a code may end in, among labels that are text.
+PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*[1-9])?")
+
+
+def float_spellings(label: str) -> list[str]:
+    """A long code as engines print a float, once its last zeros are trimmed: from 1e7 as Spark
+    does, and from 1e15 as the others do."""
+    if not 1e7 <= abs(float(label)) < 2**53:
+        return []
+    digits, _, power = np.format_float_scientific(float(label), trim="0").partition("e")
+    texts = [f"{digits}e{int(power)}"]
+    if int(power) >= 15:
+        texts += [f"{digits}e{power}", f"{digits.removesuffix('.0')}e{power}"]
+    return [text.rstrip("0") for text in texts]
 
 
 class Column:
     def __init__(self, encoding: Encoding, dialect: Dialect, terse: bool) -> None:
         self.encoding, self.dialect = encoding, dialect
-        self.cell = f"{ROW}.{dialect.name(encoding.name)}"
-        is_clear = terse and encoding.name.lower() != ROW
-        self.short = dialect.name(encoding.name) if is_clear else self.cell
+        spelling = encoding.name if dialect.trims_names else encoding.spelling or encoding.name
+        self.name = dialect.name(dialect.legal(spelling))
+        self.cell = f"{ROW}.{self.name}"
+        self.short = self.name if terse and encoding.name.lower() != ROW else self.cell
         self.text = f"CAST({self.cell} AS {dialect.text_type})"
         self.word = f"LOWER(TRIM({self.text}))"
         self.code: str | None = None  # The cell that holds its code, if a subquery has read it.
 
+    @property
+    def bare_number(self) -> str:
+        """Its text without the zeros that a float or a decimal has after its point."""
+        trim, word = self.dialect.trim_end.format, self.word
+        bare = trim(text=trim(text=word, end="0"), end=".")
+        return f"CASE WHEN {self.text} LIKE '%.%0' THEN {bare} ELSE {word} END"
+
     def listed(self, texts: Iterable[str]) -> str:
         return f"({','.join(map(self.dialect.text, texts))})"
 
-    def is_not_blank(self, *words: str) -> str:
-        """Whether its text is neither a word for a blank nor one of these."""
-        return f"{self.word} NOT IN {self.listed([*words, *BLANKS, 'none'])}"
+    def is_not_blank(self) -> str:
+        return f"{self.word} NOT IN {self.listed([*BLANKS, 'none'])}"
 
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
         """Whether it is above the cut, or else at most that. None if no value is."""
@@ -75,17 +95,18 @@ class Flag(Column):
     """As text, since it may be a number, a boolean or a word."""
 
     def spellings(self, values: list[float]) -> list[str]:
-        words = [word for word, value in TRUTH.items() if value in values]
-        return [word + zeros for word in words for zeros in (ZEROS if word.isdigit() else [""])]
+        return [word for word, value in TRUTH.items() if value in values]
 
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
         values = [value for value in (0.0, 1.0) if (value > cut) == above]
         if self.code and values:
             return f"{self.code}>=0" if values[1:] else f"{self.code}={values[0]:.0f}"
-        return f"{self.word} IN {self.listed(self.spellings(values))}" if values else None
+        return f"{self.bare_number} IN {self.listed(self.spellings(values))}" if values else None
 
     def unreadable(self) -> str:
-        return self.is_not_blank(*self.spellings([0, 1]))
+        return (
+            f"{self.bare_number} NOT IN {self.listed([*self.spellings([0, 1]), *BLANKS, 'none'])}"
+        )
 
 
 class Day(Column):
@@ -114,16 +135,15 @@ class Day(Column):
 
 class Category(Column):
     @cached_property
-    def has_many_codes(self) -> bool:
-        """Then it is shorter to take the .0 off the cell than to list each code with it."""
-        labels = self.encoding.labels
-        return len(labels) > FEW_CODES and all(label.lstrip("-").isdigit() for label in labels)
+    def are_numbers(self) -> bool:
+        """The column may then be of any numeric type."""
+        return all(PLAIN_NUMBER.fullmatch(label) for label in self.encoding.labels)
 
     @cached_property
     def key(self) -> str:
+        if self.are_numbers:
+            return self.bare_number
         text = self.text
-        if self.has_many_codes:
-            text = f"REPLACE(REPLACE({text}||' ','.00 ',''),'.0 ','')"
         if any(" " in label for label in self.encoding.labels):
             for space in ("\t", "\n", "\xa0", "  ", "  "):
                 text = f"REPLACE({text},{self.dialect.text(space)},' ')"
@@ -132,7 +152,7 @@ class Category(Column):
     def variants(self, label: str) -> list[str]:
         key = label_key(label)
         if key.lstrip("-").isdigit():
-            endings = [""] if self.has_many_codes else ZEROS
+            endings = [""] if self.are_numbers else ZEROS
             return [code + zeros for code in (key, key.lstrip("0") or "0") for zeros in endings]
         if label.isascii():
             return [key, label.lower()]
@@ -150,6 +170,8 @@ class Category(Column):
         for text, code in zip(texts, codes.astype(int), strict=True):
             same = text.encode().lower().decode()
             found[code][same] = literal(same) if text.isascii() else f"LOWER({literal(text)})"
+        for code, label in enumerate(encoding.labels if self.are_numbers else ()):
+            found[code] |= {text: literal(text) for text in float_spellings(label)}
         if encoding.has_blanks:
             seen = set(map(label_key, encoding.labels + encoding.rare))
             found[-2] = {text: literal(text) for text in BLANKS if text not in seen}

@@ -3,9 +3,10 @@
 import json
 from typing import Any
 
-from drrf_cli.findings import Findings, counted, printable
+from drrf_cli.codes import REPAIRED
+from drrf_cli.findings import NOTE, Findings, counted, printable
 from drrf_cli.model.model import Model
-from drrf_cli.specification import Runtime, Specification, declared, saved
+from drrf_cli.specification import Runtime, Specification, allowed_by, flag, saved
 
 
 def toml_value(value: Any) -> str:
@@ -29,10 +30,15 @@ def as_config(model: Model, spec: Specification, findings: Findings) -> str:
             f"The fit also had {' and '.join(callables or ['moment'])} from Python, which no file "
             "holds. These options alone give another model."
         )
-        findings.warn("needs_python", remarks[-1])
-    flags = {name: own.flags.split() for name, (_, own) in declared(Specification).items()}
+        findings.report("needs_python", remarks[-1])
+    allowed = allowed_by(spec)
+    for found in model.record.findings:
+        if found.code in allowed:
+            remarks.append(f"Allowed ({found.code}): {found.message}")
+        elif found.level == NOTE and found.code in REPAIRED:
+            remarks.append(f"Repaired ({found.code}): {found.message}")
     lines = [f"# {printable(remark)}" for remark in remarks]
     for name, value in (saved(spec) | (source.reading if source else {})).items():
-        key = (flags.get(name) or [name])[0].removeprefix("--").replace("_", "-")
+        key = flag(name).removeprefix("--")
         lines.append(f"{key} = {toml_value(value)}")
     return "\n".join([*lines, ""])

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from drrf_cli.findings import InputError, quote
@@ -19,6 +19,19 @@ class Dialect:
     escapes_names: bool = False
     has_upper_names: bool = False  # Whether a table that was made without quotes has them.
     leave_out: str = ""  # The word that takes columns out of a `*`, if there is one.
+    has_lambdas: bool = False
+    trims_names: bool = False  # Whether its reader of CSV takes the spaces off a column's name.
+    forbidden: str = ""  # The characters that a column's name may not hold.
+    trim_end: str = "RTRIM({text},'{end}')"
+
+    def legal(self, name: str) -> str:
+        """With underscores in place of what is forbidden, as the engine's own loader puts them."""
+        return "".join("_" if letter in self.forbidden else letter for letter in name)
+
+    def for_table(self, path: str) -> "Dialect":
+        """Whoever made a table with a quoted name in small letters has quoted its columns too."""
+        last = re.search(r'"([^"]*)"$', path)
+        return replace(self, has_upper_names=False) if last and not last[1].isupper() else self
 
     def name(self, name: str) -> str:
         mark = self.name_quote
@@ -41,7 +54,12 @@ class Dialect:
             raise InputError(
                 f"--table takes a name, such as customers or crm.customers, not {quote(path)}."
             )
-        return ".".join(map(self.name, parts))
+        as_given, quoted = (
+            replace(self, has_upper_names=False),
+            re.findall(r'"((?:[^"]|"")*)"', path),
+        )
+        kept = {part.replace('""', '"') for part in quoted}
+        return ".".join((as_given if part in kept else self).name(part) for part in parts)
 
 
 def escaped(text: str) -> str:
@@ -57,14 +75,32 @@ def writable(text: str) -> str:
 
 DIALECTS = {
     **dict.fromkeys(("sqlite", "postgresql", "postgres"), Dialect()),
-    "duckdb": Dialect(leave_out="EXCLUDE"),
+    "duckdb": Dialect(leave_out="EXCLUDE", trims_names=True),
     "bigquery": Dialect(
-        "STRING", "FLOAT64", "", "", "`", escapes_text=True, escapes_names=True, leave_out="EXCEPT"
+        "STRING",
+        "FLOAT64",
+        "",
+        "",
+        "`",
+        escapes_text=True,
+        escapes_names=True,
+        leave_out="EXCEPT",
+        trims_names=True,
+        forbidden='!"$()*,./;?@[\\]^`{}~\n\r',
     ),
     "snowflake": Dialect(
         "TEXT", "FLOAT8", "", "", escapes_text=True, has_upper_names=True, leave_out="EXCLUDE"
     ),
-    "spark": Dialect("STRING", "DOUBLE", "", "", "`", escapes_text=True),
+    "spark": Dialect(
+        "STRING",
+        "DOUBLE",
+        "",
+        "",
+        "`",
+        escapes_text=True,
+        has_lambdas=True,
+        trim_end="TRIM(TRAILING '{end}' FROM {text})",
+    ),
 }
 
 

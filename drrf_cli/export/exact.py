@@ -24,6 +24,7 @@ class Parts:
 
     def __init__(self, model: Model, effect: EffectForest) -> None:
         self.effect, self.forest, self.target_bins = effect, effect.forest, model.bins
+        self.model = model
         self.bins = effect.all_bins(model.bins)
         self.axes = axes_of(model.schema.targets, self.bins)
         own = self.axes[: len(model.schema.targets)]
@@ -81,13 +82,14 @@ class Parts:
             return None
         grid = np.meshgrid(*(axis.examples for axis in self.table_axes), indexing="ij")
         order = np.argsort([axis.target for axis in self.table_axes])
-        codes = self.target_bins.encode(np.array([grid[place].ravel() for place in order]))
-        values = rounded(self.effect.predict(codes), ROUNDING * self.reach)
+        alone = replace(self.model, effects=[self.effect])
+        effects = alone.predict(np.array([grid[place].ravel() for place in order]))["effect"]
+        values = rounded(effects[0], ROUNDING * self.reach)
         return values.reshape(grid[0].shape)
 
     def as_table(self, tolerance: float = 0.0) -> Formula:
         assert self.table is not None
-        return Formula([tabulate(self.table_axes, self.table, tolerance)])
+        return Formula([tabulate(self.table_axes, self.table, tolerance)], averages_levels=True)
 
     def exact(self, room: int) -> Iterator[Formula]:
         """Those that have a chance of fitting in so many characters."""

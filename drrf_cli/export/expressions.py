@@ -1,14 +1,17 @@
 """Trees and formulas as SQL expressions."""
 
 import math
+import re
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 
+from drrf_cli.design.conditions import Condition
 from drrf_cli.design.schema import Encoding
 from drrf_cli.export.columns import KINDS, Category, Column, Day, Flag, Score
 from drrf_cli.export.dialects import Dialect, added, literal
-from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup
+from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup, region_tree
+from drrf_cli.model.model import Model
 
 # Of CASE within CASE. SQLite before 3.45 has a parser stack of 100, of which each takes up to 6.
 # The longest test, the sums and a view around the query take the rest.
@@ -32,11 +35,17 @@ class Writer:
         self.columns = [KINDS[target.kind](target, dialect, terse) for target in targets]
         self.score_columns: list[Column] = []
         self.prefix = ""
+        # Where the effect is NULL, and where it is unless the formula averages over levels.
+        self.unanswered: list[list[Condition]] = []
+        self.new_levels: list[list[Condition]] = []
 
-    def with_scores(self, prefix: str, count: int) -> "Writer":
-        """For a formula that has so many scores, whose names and their inputs' start so."""
-        own = copy(self)
+    def for_effect(self, model: Model, contrast: int, prefix: str) -> "Writer":
+        """The names of its scores, and of their inputs, start with the prefix."""
+        own, count = copy(self), len(getattr(model.effects[contrast], "directions", None) or ())
         own.prefix, own.score_columns = prefix, [Score(f"{prefix}s{k}") for k in range(count)]
+        own.unanswered = [r.conditions for r in model.unanswered() if r.contrast == contrast]
+        levels = [target.levels for target in model.schema.targets]
+        own.new_levels = [[Condition(i, levels[i] - 1)] for i in model.averaged_targets]
         return own
 
     def column(self, target: int) -> Column:
@@ -110,27 +119,42 @@ class Writer:
         return f"CASE {space.join([*whens, last])} END" if whens else last.removeprefix("ELSE ")
 
     def formula(self, formula: Formula) -> str:
-        """NULL where a cell cannot be read, as no guess is safe."""
+        """NULL where `predict` gives a blank, or a cell cannot be read, as no guess is safe."""
         constant = sum(term for term in formula.terms if isinstance(term, float))
         trees = [term for term in formula.terms if not isinstance(term, float)]
         total = summed([literal(float(constant)), *map(self.tree, trees)])
         total = total if formula.unit == 1 else f"({total})*{literal(formula.unit)}"
         if formula.limit is not None:  # The engines share no LEAST or GREATEST.
             total = f"(ABS({total}{added(formula.limit)})\n-ABS({total}{added(-formula.limit)}))/2"
-        layers = [*map(aliased, self.layers(formula))]
+        layers = self.layers(formula)
         if layers and not self.dialect.leave_out:  # Or else the query's source works them out.
-            inputs, scores = layers
-            alone, name = self.dialect.alone, self.prefix
-            source = f"(SELECT {scores}\nFROM (SELECT {inputs}{alone}) AS {name}x{alone})"
-            total = f"(SELECT {total}\nFROM {source} AS {name}s)"
-        return f"CAST({self.if_readable(total, *layers)} AS {self.dialect.real_type})"
-
-    def if_readable(self, value: str, *inputs: str) -> str:
-        text = "".join([value, *inputs])
-        used = (c for c in self.columns if (c.code or self.dialect.name(c.encoding.name)) in text)
-        tests = [test for column in used if (test := column.unreadable())]
+            total = (self.in_lambdas if self.dialect.has_lambdas else self.in_subqueries)(
+                total, *layers
+            )
+        regions = self.unanswered + self.new_levels * (not formula.averages_levels)
+        tests = [f"{self.tree(region_tree(conditions))}=1" for conditions in regions]
+        text = "".join([total, *map(aliased, layers), *tests])
+        used = (c for c in self.columns if (c.code or c.name) in text)
+        tests = [test for column in used if (test := column.unreadable())] + tests
         whens = "".join(f"WHEN {test} THEN NULL\n" for test in tests)
-        return f"CASE\n{whens}ELSE {value} END" if tests else value
+        total = f"CASE\n{whens}ELSE {total} END" if tests else total
+        return f"CAST({total} AS {self.dialect.real_type})"
+
+    def in_subqueries(self, total: str, inputs: dict[str, str], scores: dict[str, str]) -> str:
+        alone, name = self.dialect.alone, self.prefix
+        source = (
+            f"(SELECT {aliased(scores)}\nFROM (SELECT {aliased(inputs)}{alone}) AS {name}x{alone})"
+        )
+        return f"(SELECT {total}\nFROM {source} AS {name}s)"
+
+    def in_lambdas(self, total: str, inputs: dict[str, str], scores: dict[str, str]) -> str:
+        """Spark would copy a subquery's cells into every place that names them."""
+        for letter, cells in (("s", scores), ("x", inputs)):
+            name = f"{self.prefix}{letter}"
+            body = re.sub(rf"\b{name}(\d+)\b", rf"{name}[\1]", total)
+            values = ",\n".join(cells.values())
+            total = f"TRANSFORM(ARRAY(ARRAY({values})),\n{name} -> {body})[0]"
+        return total
 
 
 def aliased(cells: dict[str, str]) -> str:

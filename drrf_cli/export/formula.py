@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.trees import LEAF, Trees
 
@@ -90,6 +91,7 @@ class Formula:
     limit: float | None = None  # On the size of the result.
     unit: float = 1.0  # Of the terms. Whole numbers of a small unit are the shortest in print.
     scores: Scores | None = None
+    averages_levels: bool = False  # Whether it gives a new level the mean over the known ones.
 
     def __call__(self, targets: Array) -> Array:
         targets = self.scores.appended_to(targets) if self.scores else targets
@@ -140,3 +142,17 @@ def from_trees(trees: Trees, values: Array, bins: Bins) -> list[Tree]:
 
     roots = (np.cumsum(trees.sizes) - trees.sizes).tolist()
     return [convert(number, root, root) for number, root in enumerate(roots)]
+
+
+def region_tree(conditions: list[Condition]) -> Tree:
+    """1 inside the region, and 0 outside."""
+    tree: Tree = "1"
+    for each in reversed(conditions):
+        yes, no = (tree, "0") if each.holds else ("0", tree)
+        if each.level == NUMERIC:
+            tree = Branch(AtMost(each.column, each.cut, passes_blanks=True), no, yes)
+        elif each.level == BLANK:
+            tree = Branch(AtMost(each.column, np.inf), no, yes)
+        else:
+            tree = Branch(Among(each.column, frozenset([each.level])), yes, no)
+    return tree

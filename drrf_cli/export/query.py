@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drrf_cli import __version__
+from drrf_cli.design.schema import Encoding
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.exact import Parts
@@ -16,29 +17,41 @@ from drrf_cli.export.formula import Formula
 from drrf_cli.export.likely_rows import LikelyRows, likely_rows
 from drrf_cli.export.smaller import root_mean_square, smaller
 from drrf_cli.files.sheet import fold
-from drrf_cli.findings import Findings, InputError, quote
+from drrf_cli.findings import WARNING, Findings, InputError, printable, quote
 from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import labels_of
 from drrf_cli.model.training import NO_SCORES
+from drrf_cli.specification import as_list
 
 if TYPE_CHECKING:
     from drrf_cli.analysis.policy.policy import Policy
     from drrf_cli.export.assignment import Assignment
 
 MOST_BYTES = 256_000  # What a BigQuery view holds.
-SPARE_BYTES = 1000  # For the comment at the top, and a CREATE VIEW before it.
-LARGEST_GAP = 0.2  # Of the mean standard error. It adds 2% to the error of an effect.
-LEAST_GAIN_KEPT = 0.99
+SPARE_BYTES = 1500  # For the comment at the top, and a CREATE VIEW before it.
+LARGEST_GAP = 0.5  # Of the mean standard error. It adds 12% to the error of an effect.
+LEAST_GAIN_KEPT = 0.95
 FAINT_GAIN = 0.05  # Of the mean standard error. The share that is kept of less is noise.
+
+
+def fit_remarks(models: list[Model]) -> list[str]:
+    """By their codes, since a message may quote a row."""
+    warned = dict.fromkeys(f.code for m in models for f in m.record.findings if f.level == WARNING)
+    allowed = as_list(models[0].record.specification.allow)
+    parts = (("warned of", warned), ("was given --allow", allowed))
+    return [f"The fit {verb} {', '.join(codes)}." for verb, codes in parts if codes]
 
 
 class Query:
     def __init__(
         self, models: list[Model], findings: Findings, table: str | None, dialect: str | None
     ) -> None:
-        self.models, self.findings, self.dialect = models, findings, find_dialect(dialect)
-        self.table = self.dialect.table("data" if table is None else table)
+        self.models, self.findings, table = models, findings, "data" if table is None else table
+        self.table, self.dialect = (
+            find_dialect(dialect).table(table),
+            find_dialect(dialect).for_table(table),
+        )
         self.writer = Writer(models[0].schema.targets, self.dialect, terse=True)
         self.effects = [(model, effect) for model in models for effect in model.effects]
         self.taken = set(map(fold, models[0].schema.target_names))
@@ -53,8 +66,18 @@ class Query:
         prefix = "drrf_"
         while any(name.startswith(prefix) for name in self.taken):
             prefix = f"d{prefix}"
-        counts = (len(getattr(effect, "directions", None) or ()) for _, effect in self.effects)
-        self.writers = [self.writer.with_scores(f"{prefix}{i}", n) for i, n in enumerate(counts)]
+        places = [(model, contrast) for model in models for contrast in range(len(model.effects))]
+        self.writers = [
+            self.writer.for_effect(*each, f"{prefix}{i}") for i, each in enumerate(places)
+        ]
+        for column in self.writer.columns:
+            self.note_spelling(column.encoding)
+
+    def note_spelling(self, target: Encoding) -> None:
+        name = target.name if self.dialect.trims_names else target.spelling or target.name
+        if (read := self.dialect.legal(name)) != target.name:
+            message = f"The query reads {quote(target.name)} from the column {quote(read)}."
+            self.findings.notice("renamed", message, target.name)
 
     def widened(self, source: str, cells: dict[str, str], name: str) -> str:
         """Under an aggregate, DuckDB would inline the cells, and take twenty times as long."""
@@ -72,21 +95,29 @@ class Query:
                 self.writer.columns[i].code = f"{ROW}.{name}"
 
     def free_name(self, wanted: str) -> str:
-        name = wanted
+        name = self.dialect.legal(wanted)
         while fold(name) in self.taken:
             name += "_model"
         if name != wanted:
-            self.findings.notice("renamed", f"{quote(wanted)} is taken, so it is {quote(name)}.")
+            why = "taken" if self.dialect.legal(wanted) == wanted else "no legal name there"
+            self.findings.notice("renamed", f"{quote(wanted)} is {why}, so it is {quote(name)}.")
         self.taken.add(fold(name))
         return name
 
     def assign_by(self, policy: "Policy") -> None:
-        from drrf_cli.export.assignment import Assignment
+        from drrf_cli.export.assignment import Assignment, leaf_means
 
-        cells = [f"{ROW}.{self.dialect.name(n)}" for n in self.names[: len(policy.model.effects)]]
-        self.assignment = Assignment(
-            policy, Writer(policy.model.schema.targets, self.dialect), cells
+        writer, contrasts = (
+            Writer(policy.model.schema.targets, self.dialect),
+            range(len(policy.model.effects)),
         )
+        cells = [f"{ROW}.{self.dialect.name(self.names[contrast])}" for contrast in contrasts]
+        if policy.rule:
+            cells = [
+                writer.for_effect(policy.model, c, "").formula(leaf_means(policy, c))
+                for c in contrasts
+            ]
+        self.assignment = Assignment(policy, writer, cells)
 
     @cached_property
     def assigned(self) -> str:
@@ -163,7 +194,7 @@ class Query:
             remedy += ", try your engine's own --dialect" * (
                 has_levels and not self.dialect.leave_out
             )
-            self.findings.warn("sql_inaccurate", f"{message} {remedy}, or run drrf on the rows.")
+            self.findings.report("sql_inaccurate", f"{message} {remedy}, or run drrf on the rows.")
 
     def judge_effects(self, formulas: dict[int, Formula]) -> None:
         effects, errors = self.answers
@@ -194,6 +225,16 @@ class Query:
         )
 
     def text(self) -> str:
+        """A rule needs no forest, so its query has `assigned` alone."""
+        if self.assignment and self.assignment.policy.rule:
+            body = f"SELECT {ROW}.*,\n  {self.assigned}\nFROM {self.table} AS {ROW}"
+        else:
+            body = self.with_effects()
+        remarks = [f"Written by drrf {__version__}.", *self.remarks, *fit_remarks(self.models)]
+        lines = textwrap.wrap(printable(" ".join(remarks).replace("`", "")), 96)
+        return "".join(f"-- {line}\n" for line in lines) + f"{body}\n"
+
+    def with_effects(self) -> str:
         room = MOST_BYTES - SPARE_BYTES - len(self.select([Formula([])] * len(self.names)).encode())
         found = sorted(self.formulas(room), key=lambda each: each[0])
         formulas = [formula for _, formula, _ in found]
@@ -206,13 +247,6 @@ class Query:
         if inexact := {i: formula for i, formula, is_exact in found if not is_exact}:
             self.judge_effects(inexact)
         own = self.assignment
-        if own and not own.policy.rule and (inexact or own.needs_price):
+        if own and (inexact or own.needs_price):
             self.judge_policy(own, formulas[: len(own.effects)])
-        if any(model.overlap and model.overlap.violations for model in self.models):
-            self.findings.notice(
-                "sql_extrapolates",
-                "At some targets the arms could not be compared, and the query does not mark the "
-                "effects that are extrapolated there. `drrf predict --overlap` does.",
-            )
-        remarks = " ".join([f"Written by drrf {__version__}.", *self.remarks]).replace("`", "")
-        return "".join(f"-- {line}\n" for line in textwrap.wrap(remarks, 96)) + f"{body}\n"
+        return body

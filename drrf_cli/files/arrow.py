@@ -192,6 +192,18 @@ def show_duration(seconds: float) -> str:
     return f"{days} days {'+' * (days < 0)}{(datetime.min + timedelta(microseconds=rest)).time()}"
 
 
+def as_codes(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """As text, in which a number is the same whether it is an integer, a decimal or a float."""
+    if pa.types.is_decimal(column.type):
+        return substitute(to_text(column), r"\.0+$|(\.\d*[1-9])0+$", r"\1")
+    if pa.types.is_floating(column.type):
+        values = to_floats(plain(column))
+        blank, is_whole = np.isnan(values), (np.abs(values) < 2**63) & (np.floor(values) == values)
+        if np.all(blank | is_whole):
+            return to_text(from_numpy(np.where(blank, 0, values).astype(np.int64), blank))
+    return to_text(column)
+
+
 def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Any column as text. Nested values become JSON, and bytes that are not UTF-8 hexadecimal."""
     if is_uuid(column.type):

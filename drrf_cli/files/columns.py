@@ -24,7 +24,7 @@ from drrf_cli.files.kinds import (
 )
 from drrf_cli.files.numbers import BLANKS, Parsed, parse_numbers, tidy
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.files.value_labels import check_no_answers, has_codes, label_texts, stored_codes
+from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes, without_no_answers
 from drrf_cli.findings import InputError, quote
 
 __all__ = [
@@ -48,15 +48,15 @@ LARGEST = 1e100  # Its square, summed over any table, is still finite.
 class Cells:
     """A column's values: numbers, or places in `labels`. NaN is a blank.
 
-    `codes` holds the number behind each label, where the input stores one, and `check_codes` is
-    run if they are ever used as quantities.
+    `codes` holds the number behind each label, where the input stores one, and `as_quantities`
+    is applied if they are ever used as quantities.
     """
 
     kind: str
     values: Array
     labels: list[str] = field(default_factory=list)
     codes: list[float] = field(default_factory=list)
-    check_codes: Callable[[Array], None] | None = field(default=None, repr=False, compare=False)
+    as_quantities: Callable[[Array], Array] | None = field(default=None, repr=False, compare=False)
 
     def as_numbers(self) -> "Cells":
         """The codes in place of their labels, if there are codes."""
@@ -64,9 +64,7 @@ class Cells:
             return self
         places = np.nan_to_num(self.values, nan=-1).astype(np.intp)
         values = np.array([*self.codes, np.nan])[places]
-        if self.check_codes:
-            self.check_codes(values)
-        return number_cells(values)
+        return number_cells(self.as_quantities(values) if self.as_quantities else values)
 
 
 def number_cells(values: Array) -> Cells:
@@ -74,11 +72,23 @@ def number_cells(values: Array) -> Cells:
     return Cells(FLAG if is_flag else NUMBER, values)
 
 
+def check_worked_out(sheet: Sheet, column: int) -> None:
+    if (name := sheet.names[column]) in sheet.reading.unworked:
+        sheet.reading.findings.report(
+            "formulas_without_values",
+            f"{sheet.reading.label} has formulas whose values were never worked out, so they read "
+            f"as blanks or zeros, which {quote(name)} has. Open it in a spreadsheet program, "
+            "recalculate and save it.",
+            name,
+        )
+
+
 def read_labels(sheet: Sheet, column: int, real_na: bool | None = None) -> Cells:
     """Labels in order of their keys, each in its commonest spelling.
 
     NA is a blank unless `real_na`, which by default holds among two-letter codes (Namibia).
     """
+    check_worked_out(sheet, column)
     spellings, places = arrow.distinct(label_texts(sheet, column))
     keys = [label_key(text) for text in spellings]
     known = {key for key in keys if key not in BLANKS}
@@ -109,6 +119,7 @@ def parse_flags(cells: pa.Array) -> Parsed:
 
 def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Array:
     """The column as numbers of a known kind. A cell that is not one is an error."""
+    check_worked_out(sheet, column)
     cells = arrow.plain(sheet.table.column(column))
     if kind != DAY and has_codes(sheet, column) and not labels_are_values(cells):
         cells = arrow.floats(stored_codes(sheet, column))
@@ -154,8 +165,7 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
             raise sheet.error(
                 column, index, value, f"{problem}{others}. Correct it or leave it blank{remedy}."
             )
-    check_no_answers(sheet.names[column], sheet.reading, parsed.values)
-    return parsed.values
+    return without_no_answers(sheet.names[column], sheet.reading, parsed.values)
 
 
 def read_coded(sheet: Sheet, column: int, numeric_role: bool) -> Cells:
@@ -167,8 +177,8 @@ def read_coded(sheet: Sheet, column: int, numeric_role: bool) -> Cells:
     if numeric_role and sorted(codes) == [0, 1]:
         labels = [cells.labels[place] for place in np.argsort(codes)]
         return Cells(FLAG, np.where(filled, stored, np.nan), labels, [0.0, 1.0])
-    check = partial(check_no_answers, sheet.names[column], sheet.reading)
-    return Cells(CATEGORY, cells.values, cells.labels, codes.tolist(), check)
+    answered = partial(without_no_answers, sheet.names[column], sheet.reading)
+    return Cells(CATEGORY, cells.values, cells.labels, codes.tolist(), answered)
 
 
 def read_column(

@@ -63,10 +63,10 @@ def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) 
     for index in np.flatnonzero(days >= day_of(f"{DOUBTFUL_YEAR}-01-01", "dmy")):
         shown = show_day(days[index])
         if shown[:4] not in spellings[index] and shown[:4].isdigit():
-            sheet.reading.findings.warn(
+            sheet.reading.findings.report(
                 "two_digit_years",
                 f"Column {quote(sheet.names[column])} has two-digit years from 50 to 68, which "
-                "were read as 2050 to 2068. If they mean the 1900s, write the years in full.",
+                "would be read as 2050 to 2068. If they mean the 1900s, write the years in full.",
                 sheet.names[column],
             )
             return
@@ -87,7 +87,7 @@ def check_swapped(sheet: Sheet, column: int, spellings: list[str], days: Array) 
     late, early = (len(np.unique(dates[form])) for form in (is_text, ~is_text))
     if (1 - EARLY_DAYS) ** late * EARLY_DAYS**early < CHANCE:
         name, swapped = sheet.names[column], known[np.argmax(~is_text & (day != month))]
-        sheet.reading.findings.warn(
+        sheet.reading.findings.report(
             "swapped_dates",
             f"In column {quote(name)}, day and month seem swapped in dates such as "
             f"{show_day(days[swapped])}: all days up to 12 are stored as dates, and all later "

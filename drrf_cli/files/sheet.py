@@ -29,12 +29,16 @@ class Reading:
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    allowed: frozenset[str] = frozenset()  # Codes whose repairs are turned off.
+    filtered: int = 0  # Rows that `--where` has left out.
     typed: bool = True  # False for delimited text, where every cell arrives as a string.
     settled: dict[tuple[str, str], str] = field(default_factory=dict)
     # By column: the label of each numeric code, as Stata, SPSS and SAS store them.
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
-    # Of those codes, the ones that mean no answer and yet were read as quantities.
-    no_answers: dict[str, list[float]] = field(default_factory=dict)
+    # Columns that may hold formulas that were never worked out.
+    unworked: frozenset[str] = frozenset()
+    # By column: its name as the file spells it, if that has spaces around it.
+    spellings: dict[str, str] = field(default_factory=dict)
     # Whether a file that is read whole may give only its first rows if it is very wide, and did.
     may_glance: bool = False
     glanced: bool = False
@@ -43,13 +47,14 @@ class Reading:
 
     def apart(self) -> "Reading":
         """A copy with no findings, whose discoveries leave this one as it is."""
-        return replace(self, findings=Findings(), settled=dict(self.settled), no_answers={})
+        return replace(self, findings=Findings(), settled=dict(self.settled))
 
     def adopt(self, other: "Reading") -> None:
         """What a reader found out with a copy of this."""
         self.findings.add(other.findings)
         self.settled |= other.settled
         self.typed, self.value_labels, self.glanced = other.typed, other.value_labels, other.glanced
+        self.unworked, self.spellings = other.unworked, other.spellings
 
     def rows_to_read(self, columns: int) -> int | None:
         """None for all. A table that is likely to be refused is judged first by a few."""

@@ -19,6 +19,7 @@ from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.readers.folders import is_delta, list_parts
 from drrf_cli.files.readers.parquet import Parts, read_parts, stored_schema, stored_sizes
 from drrf_cli.files.reading import Inspect, join_sheets, read_sheets
+from drrf_cli.files.row_filter import RowFilter
 from drrf_cli.files.scratch import as_scratch_error, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import input_label, open_input
@@ -150,7 +151,7 @@ def parquet_parts(path: str, reading: Reading) -> tuple[Parts, pa.Schema] | None
 def spill(sheets: Iterator[Sheet], folder: str, reading: Reading) -> SpilledTable:
     path, sizes, starts = os.path.join(folder, "table"), [], []
     with as_scratch_error(folder), open(path, "wb") as file:
-        for sheet in sheets:
+        for sheet in filter(len, sheets):
             sizes.append(len(sheet))
             for cells in (*sheet.table.columns, arrow.from_numpy(sheet.rows)):
                 starts.append(file.tell())
@@ -165,11 +166,13 @@ def open_table(
     reading: Reading,
     is_large: Callable[[int, int], bool],
     cleanup: ExitStack,
-    inspect: Inspect = lambda first: None,
+    inspect: Inspect,
+    keep: RowFilter,
 ) -> Sheet | StoredTable:
-    """The whole table, unless it is large. `inspect` may refuse it by its first rows."""
+    """The rows that are kept: whole, unless they are many. `inspect` may refuse the table by its
+    first rows."""
     reading.label = input_label(path)
-    if found := parquet_parts(path, reading):
+    if not keep.conditions and (found := parquet_parts(path, reading)):
         parts, schema = found
         sizes = [*map(stored_sizes, parts)]
         if is_large(sum(counts := [*map(sum, sizes)]), len(schema)):
@@ -179,7 +182,7 @@ def open_table(
             digests = {part: digest_footer(part) for part in parts}
             return ParquetTable(schema, reading, [*chain(*sizes)], parts, counts, digests)
     held: list[Sheet] = []
-    sheets, count = read_sheets(path, wanted, reading, inspect), 0
+    sheets, count = map(keep, read_sheets(path, wanted, reading, inspect)), 0
     for sheet in sheets:
         if not held:
             inspect(sheet)

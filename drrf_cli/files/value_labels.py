@@ -78,21 +78,32 @@ def label_texts(sheet: Sheet, column: int) -> pa.Array:
     cells, labels = sheet.table.column(column), sheet.reading.value_labels.get(sheet.names[column])
     if labels and not pa.types.is_dictionary(cells.type):
         cells = labelled(arrow.to_floats(arrow.plain(cells)), labels)
-    return arrow.to_text(cells)
+    return arrow.as_codes(cells)
 
 
-def check_no_answers(name: str, reading: Reading, values: Array) -> None:
-    """Warn where a code such as 9, for "Refused", is about to be used as a quantity."""
+def no_answer_codes(name: str, reading: Reading, values: Array) -> list[float]:
+    """Such as 9, for "Refused". Beside just one other label, such as "Granted", it is an answer."""
     labels = reading.value_labels.get(name, {})
     codes = [c for c, label in labels.items() if NO_ANSWER.search(fold(label)) and c in values]
-    if not codes:
-        return
-    reading.no_answers[name] = codes
+    is_an_answer = bool(codes) and len(labels) == 2 and np.isin(values, list(labels)).all()
+    return [] if is_an_answer else codes
+
+
+def without_no_answers(name: str, reading: Reading, values: Array) -> Array:
+    """Codes that are about to be used as quantities, with those for no answer as blanks."""
+    if not (codes := no_answer_codes(name, reading, values)):
+        return values
+    labels = reading.value_labels[name]
     pairs = listing((f"{show_code(c)} = {quote(labels[c])}" for c in codes), quoted=False)
-    reading.findings.warn(
-        "missing_value_code",
-        f"Column {quote(name)} is read as a number, and so are its codes for no answer ({pairs}), "
-        "which would be averaged in. Leave those cells blank or declare the codes missing in the "
-        "file, and add --drop-missing if it is the outcome or the treatment.",
-        name,
-    )
+    fault, done = f"Column {quote(name)} has codes for no answer ({pairs}).", "They are blanks."
+    if reading.findings.repair("missing_value_code", reading.allowed, fault, done, name):
+        return np.where(np.isin(values, codes), np.nan, values)
+    return values
+
+
+def unanswered_rows(sheet: Sheet, column: int) -> Array:
+    """Those that `without_no_answers` makes blank."""
+    if (name := sheet.names[column]) not in sheet.reading.value_labels:
+        return np.zeros(len(sheet), bool)
+    values = stored_codes(sheet, column)
+    return np.isin(values, no_answer_codes(name, sheet.reading, values))

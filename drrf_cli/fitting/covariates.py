@@ -6,12 +6,12 @@ from drrf_cli.design.balance import Balance
 from drrf_cli.design.column_reader import ColumnReader, as_groups
 from drrf_cli.design.covariates import Gathered
 from drrf_cli.design.design import Positivity, Shard, Traits
-from drrf_cli.design.fixed_roles import UNEVEN_LOSS
 from drrf_cli.design.groups import Claim, GroupChooser, Grouping
 from drrf_cli.design.posing import Posed, RoleColumns
 from drrf_cli.design.responses import responses_of
 from drrf_cli.findings import listing
 from drrf_cli.sample import standardise
+from drrf_cli.specification import allowed_by
 from drrf_cli.workers.threads import Workers
 
 
@@ -33,14 +33,15 @@ def read_covariates(
     outcome, assigned = (standardise(v)[0] for v in (first.response, first.assignment.values))
     arms, counts = len(first.assignment.arms), values.get("counts", 1.0)
     treatment = first.assignment.values if arms else assigned
-    chooser = GroupChooser(treatment, arms, outcome, declared, counts, findings)
+    chooser = GroupChooser(
+        treatment, arms, outcome, declared, counts, findings, allowed_by(columns.spec)
+    )
     reader = ColumnReader(
         names=sheet.names,
         roles=roles,
         index=columns.index,
         responses=responses_of(columns, posed, compares),
         balance=None if known is None else Balance(treatment, known, counts, declared),
-        loses_outcomes=not traits.has_whole_response or columns.blank_outcomes > UNEVEN_LOSS,
         declared=declared,
         is_called_for=chooser.is_called_for,
         units=first.units,
@@ -51,8 +52,8 @@ def read_covariates(
     found = workers.map("Reading", reader, roles.targets + roles.controls, sheet)
     gathered.add_all(found, len(columns.index))
     if first.clusters is None and declared is not None and roles.cluster_claim:
-        name = sheet.names[roles.single["cluster"]]
-        gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim))
+        name, is_named = sheet.names[roles.single["cluster"]], roles.cluster_claim is Claim.CONTROL
+        gathered.groupings.insert(0, Grouping(name, declared, roles.cluster_claim, is_named))
     unused = [g.name for g in gathered.groupings if g.claim is Claim.CONTROL]
     if known is None and compares:
         chooser.choose(gathered.groupings)

@@ -28,7 +28,7 @@ from drrf_cli.findings import InputError
 from drrf_cli.fitting.covariates import read_covariates
 from drrf_cli.limits import enforce_columns
 from drrf_cli.sample import Sample, Scaling, standardise
-from drrf_cli.specification import Runtime, Specification, as_text, is_experiment
+from drrf_cli.specification import Runtime, Specification, allowed_by, as_text, is_experiment
 from drrf_cli.workers.threads import Workers
 
 
@@ -76,6 +76,7 @@ def build_schema(
         controls=read[count:] + only_groups,
         categorical=[e.name for e in encodings[count:] if e.levels] + only_groups,
         fixed_effects=[grouping.name for grouping in chooser.chosen],
+        is_for_all=bool(chooser.chosen and (chooser.unasked_loss or kept.all())),
         is_experiment=is_experiment(spec),
         **names,
     )
@@ -183,8 +184,9 @@ def build_designs(
         traits=estimand.traits,
         sample=sample,
         rows=rows[order],
-        rows_read=len(sheet) + (total_row is not None),
-        no_answers=sheet.reading.no_answers,
+        rows_read=len(sheet) + (total_row is not None) + sheet.reading.filtered,
+        left_out=chooser.unasked_loss,
+        allowed=allowed_by(spec),
         roles=used,
         treatment=assignment
         if posed.treatment is posed.assignment
@@ -199,7 +201,7 @@ def build_designs(
         near_copies=[
             i for i, covariate in enumerate(gathered.covariates) if covariate.is_near_copy
         ],
-        counters={name: values[order] for name, values in gathered.counters.items()},
+        counters={k: replace(c, values=c.values[order]) for k, c in gathered.counters.items()},
         response_weights=response_weights(columns, gathered.covariates, order),
         idle_groups=[
             as_groups(grouping.groups[order])

@@ -31,7 +31,8 @@ def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specificati
     """The model's question. The default method scores all rows."""
     if reason := model.estimand.refusal_to_refit(runtime):
         raise InputError(reason)
-    return replace(model.specification(), method="auto", drop_missing=drop_missing)
+    allowed = sorted(model.allowed) or None
+    return replace(model.specification(), method="auto", drop_missing=drop_missing, allow=allowed)
 
 
 def arm_keys(schema: Schema) -> list[object]:
@@ -52,11 +53,11 @@ def match_contrasts(model: Model, new: Schema, label: str, findings: Findings) -
             f"{listing(model.schema.arms)}. Spell them alike."
         )
     if absent := [arm for i, arm in enumerate(model.schema.contrasts) if i not in matches]:
-        findings.warn(
+        findings.report(
             "arms_differ", f"{label} has no rows of {listing(absent)}, so that is not evaluated."
         )
     if unknown := [arm for i, arm in enumerate(new.contrasts) if i not in matches.values()]:
-        findings.warn(
+        findings.report(
             "arms_differ",
             f"The model knows nothing of {listing(unknown)}, so that is not evaluated.",
         )
@@ -120,7 +121,7 @@ def evaluate_table(
     else:
         findings.add(apart.findings)
         if seen.count:
-            findings.warn(
+            findings.report(
                 "seen_rows",
                 f"{'About ' * (not seen.are_known)}{rows} are rows that the model was fitted on, "
                 "so this is no test of it. Evaluate on new rows only.",
@@ -183,7 +184,7 @@ def add_benchmarks(
     if arm_keys(schema) != arm_keys(model.schema):
         raise InputError(f"{reading.label} has other arms than the model. Give the training file.")
     if not seen_rows(model, schema, long).is_whole:
-        reading.findings.warn(
+        reading.findings.report(
             "other_rows",
             f"{reading.label} does not hold the rows that the model was fitted on, so the "
             "benchmarks describe other data. Give the training file.",

@@ -1,18 +1,19 @@
 """A fit: the nuisances, then the scores, then the effect."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from drrf_cli import __version__
-from drrf_cli.checks.consequences import check_counters, note_wiped_out
+from drrf_cli.checks.consequences import check_counters, check_wiped_out
 from drrf_cli.checks.diagnostics import Weighting, diagnose
-from drrf_cli.checks.fit import check_fit
+from drrf_cli.checks.fit import check_forests, check_nuisances
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.inputs import check_response
 from drrf_cli.checks.respondents import check_respondents
-from drrf_cli.design.design import Design
+from drrf_cli.checks.unnamed_controls import Trial, check_unnamed_controls
+from drrf_cli.design.design import Design, Positivity
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
 from drrf_cli.estimator.auto.method import AutoMethod
@@ -25,12 +26,13 @@ from drrf_cli.forest.effect import ConstantEffect, Effect
 from drrf_cli.model.model import Diagnostic, Model, Record
 from drrf_cli.model.overlap import Overlap
 from drrf_cli.model.training import Training
-from drrf_cli.overlap.doses import map_dose_overlap
-from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest
-from drrf_cli.overlap.mapping import map_overlap
+from drrf_cli.overlap.doses import faded_doses, map_dose_overlap
+from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest, without_overlap
+from drrf_cli.overlap.mapping import faded_rows, map_overlap, with_unmeasured
 from drrf_cli.overlap.positivity import Violation
 from drrf_cli.recognition.dependence import Suspects, check_dependence
-from drrf_cli.scores.linear import Scores, allowing_for
+from drrf_cli.scores.linear import UNADJUSTED, Scores, allowing_for
+from drrf_cli.scores.small_samples import for_small_samples
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
 from drrf_cli.workers.threads import Workers, allowed_cores
 
@@ -46,12 +48,22 @@ def choose_method(spec: Specification, runtime: Runtime, estimand: Estimand) -> 
 
 def constant_effects(estimand: Estimand, contrasts: list[Scores]) -> list[Effect]:
     lines = [estimand.lines(scores, 0.95)[0] for scores in contrasts]
-    return [ConstantEffect(*np.nan_to_num([x.estimate, x.std_error]).tolist()) for x in lines]
+    return [
+        ConstantEffect(*np.nan_to_num([x.estimate, x.std_error], posinf=0).tolist()) for x in lines
+    ]
 
 
 def stage_choices(stages: list[SecondStage]) -> dict[str, str]:
     names = stages[0].choices if stages else ()
     return {name: "; ".join(dict.fromkeys(s.choices[name] for s in stages)) for name in names}
+
+
+def fewest_events(design: Design, contrast: int) -> float:
+    """Of the rarer value of a yes-or-no outcome, in either of the contrast's arms."""
+    if not (design.schema.is_binary and design.traits.is_plain_contrast and design.sample.arms):
+        return np.inf
+    arms = (design.response[design.sample.treatment == arm] for arm in (0, contrast + 1))
+    return float(min(min(own.sum(), len(own) - own.sum()) for own in arms))
 
 
 def rows_read(read: int, used: int) -> dict[str, str]:
@@ -69,6 +81,7 @@ class Fit:
     workers: Workers
     findings: Findings
     weighting: Weighting | None = None  # The first outcome's.
+    trials: list[Trial] = field(default_factory=list)  # Of a panel that names no controls.
 
     @property
     def learner(self) -> Learner:
@@ -84,14 +97,33 @@ class Fit:
     def check_inputs(self) -> None:
         check_response(self.design, self.findings)
 
+    def judge(self) -> None:
+        self.findings.judge(self.design.allowed)
+
+    def scores_of(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        (fit, *others), scores = fits, self.estimand.scores(fits, contrast)
+        design, schema = fit.design, fit.design.schema
+        if fit.nuisances.bias is not None and not others:
+            scores = allowing_for(scores, fit.nuisances.bias[contrast] * abs(fit.unit))
+        if not (others or design.shard or design.traits.positivity is Positivity.NONE):
+            parts = (fit.representer[contrast], fit.residual[contrast])
+            scores = for_small_samples(scores, *parts, fewest_events(design, contrast))
+        is_adjusted = schema.targets or schema.controls or schema.fixed_effects
+        if is_adjusted and (plain := self.estimand.unadjusted(fits, contrast)):
+            scores = scores | {UNADJUSTED: plain}
+        return scores
+
     def score(self, design: Design, findings: Findings) -> tuple[NuisanceFit, Training]:
         """With no forest yet, the rows' effects and their errors are NaN."""
         fit, *others = self.estimand.nuisances(design, self.learner, findings)
         fit, index = extrapolate(fit), fit.scored
         contrasts = range(len(design.schema.contrasts))
-        scores = [self.estimand.scores([fit, *others], contrast) for contrast in contrasts]
-        if fit.nuisances.bias is not None and not others:
-            scores = list(map(allowing_for, scores, fit.nuisances.bias * abs(fit.unit)))
+        scores = [self.scores_of([fit, *others], contrast) for contrast in contrasts]
+        if design.traits.positivity is not Positivity.NONE:
+            faded = (faded_doses if design.assignment.doses else faded_rows)(design, fit)[:, index]
+            scores = [
+                without_overlap(*each, design.left_out) for each in zip(scores, faded, strict=True)
+            ]
         unknown = np.broadcast_to(np.nan, fit.nuisances.plug_in.shape)
         return fit, Training(
             scores=scores,
@@ -135,17 +167,18 @@ class Fit:
     def model(self, later: Iterable["Fit"] = ()) -> Model:
         design, findings = self.design, self.findings
         fit, training, diagnostics = self.score_and_share(later)
-        effects, stages = self.grow(fit, training)
-
         overlap = self.check_scores(fit, training)
-        check_fit(self.estimand, design, fit, stages, training, findings)
+        self.judge()
+        effects, stages = self.grow(fit, training)
+        check_forests(design, fit, stages, training, findings)
+
         read = rows_read(design.rows_read, int(np.count_nonzero(np.bincount(design.rows))))
         record = Record(
             version=__version__,
             specification=Specification(**saved(self.spec)),
             rows_used=int(np.sum(design.roles.get("counts", len(design.sample)))),
             choices=fit.nuisances.choices | stage_choices(stages) | read,
-            findings=list(findings),
+            findings=list(findings.allowing(design.allowed)),
             diagnostics=diagnostics,
         )
         return Model(
@@ -155,6 +188,7 @@ class Fit:
     def scores_alone(self) -> Training:
         fit, training = self.score(self.design, self.findings)
         self.check_scores(fit, training)
+        self.judge()
         return training
 
     def check_rows(self, training: Training) -> None:
@@ -166,16 +200,20 @@ class Fit:
     def check_scores(self, fit: NuisanceFit, training: Training) -> Overlap:
         design, findings = self.design, self.findings
         if fit.nuisances.warning:
-            findings.warn("weak_representer", fit.nuisances.warning)
+            findings.report("weak_representer", fit.nuisances.warning)
         mapper = map_dose_overlap if design.assignment.doses else map_overlap
         overlap = mapper(design, fit, self.violations, findings)
+        overlap = with_unmeasured(overlap, training, design.left_out)
+        check_nuisances(self.estimand, design, fit, training, findings)
         if not design.shard:  # Shards' scores are judged together.
             self.estimand.check(design, training.scores, findings)
         self.check_rows(training)
         if design.traits.compares_changes:
+            for trial in self.trials:
+                check_unnamed_controls(training, trial, findings)
             return overlap
         check_counters(design, training, fit.nuisances.index, findings)
         check_respondents(self.estimand, design, training, fit.nuisances.index, findings)
-        note_wiped_out(design, training, findings)
+        check_wiped_out(design, training, findings)
         check_dependence(design, training, fit.scored, self.suspects, findings)
         return overlap

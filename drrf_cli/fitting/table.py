@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
@@ -14,14 +15,16 @@ from drrf_cli.design.posing import with_derived
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.catalogue import choose
 from drrf_cli.files.reading import read_whole
+from drrf_cli.files.row_filter import RowFilter
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.stored import StoredTable, open_table
 from drrf_cli.files.variety import check_width
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fitting.preparing import build_designs, find_roles
+from drrf_cli.fitting.repairing import with_repairs
 from drrf_cli.fitting.sharding import dealing
 from drrf_cli.model.training import Training
-from drrf_cli.specification import Runtime, Specification, checked, flag
+from drrf_cli.specification import Runtime, Specification, allowed_by, as_list, checked, flag
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
@@ -62,6 +65,13 @@ def inspected(sheet: Sheet, spec: Specification, runtime: Runtime) -> Sheet:
     return sheet
 
 
+def kept_rows(sheet: Sheet, spec: Specification, runtime: Runtime) -> Sheet:
+    keep = RowFilter(as_list(spec.where))
+    sheet = keep(inspected(sheet, spec, runtime))
+    keep.report(sheet.reading)
+    return sheet
+
+
 def read_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading, cleanup: ExitStack
 ) -> Sheet | StoredTable:
@@ -81,8 +91,10 @@ def read_table(
         return is_large and not reason
 
     if not isinstance(data, str | os.PathLike):
-        return inspected(read_whole(data, wanted, reading), spec, runtime)
-    table = open_table(os.fspath(data), wanted, reading, stays_on_disk, cleanup, inspect)
+        return kept_rows(read_whole(data, wanted, reading), spec, runtime)
+    keep = RowFilter(as_list(spec.where))
+    table = open_table(os.fspath(data), wanted, reading, stays_on_disk, cleanup, inspect, keep)
+    keep.report(table.reading)
     return (
         with_derived(table, spec, derived_targets(spec, runtime))
         if isinstance(table, Sheet)
@@ -92,6 +104,10 @@ def read_table(
 
 def check_request(spec: Specification, runtime: Runtime) -> None:
     choose(spec, bool(runtime.moment))
+    if spec.zero_missing and spec.attrition:
+        raise InputError(
+            "--zero-missing leaves no blank outcome for --attrition. Drop one of them."
+        )
     if spec.method == "auto":
         return
     if not spec.targets:
@@ -127,17 +143,21 @@ def prepare_fits(
     from drrf_cli.checks.inputs import check_assignment
     from drrf_cli.fitting.stages import Fit, choose_method
     from drrf_cli.recognition.study import Suspects, recognise
+    from drrf_cli.recognition.survey import Survey
 
     # Shards run side by side, under one limit that their caller has set.
     with nullcontext() if shard else one_thread_each():
-        is_later = shard and shard.number
-        suspects = Suspects() if is_later else recognise(sheet, design, roles, spec, findings)
-        violations = check_assignment(design, findings, first.as_curve)
-    return [
+        survey = None if shard and shard.number else Survey(sheet, design, roles, spec)
+        suspects = recognise(survey, findings) if survey else Suspects()
+        unused = survey.unused_codes() if survey else ()
+        violations = check_assignment(design, unused, findings, first.as_curve)
+    fits = [
         Fit(
             spec=spec,
             estimand=estimand,
-            design=design,
+            design=replace(
+                design, counters=design.counters | suspects.counters, bystanders=suspects.bystanders
+            ),
             violations=violations,
             suspects=suspects,
             method=method or choose_method(spec, runtime, first),
@@ -146,6 +166,11 @@ def prepare_fits(
         )
         for estimand, design in designs
     ]
+    if survey and design.traits.compares_changes and spec.controls is None:
+        from drrf_cli.fitting.trials import add_trials
+
+        add_trials(fits, survey, runtime)
+    return fits
 
 
 def score_table(
@@ -153,11 +178,21 @@ def score_table(
 ) -> tuple[Schema, Training]:
     """One outcome's scores from this table alone, with no forest."""
     check_request(spec := checked(spec), runtime := checked(runtime))
-    with open_workers(runtime, None) as workers:
-        sheet = inspected(read_whole(data, [], reading), spec, runtime)
+    whole = read_whole(data, [], reading)
+    whole = kept_rows(
+        replace(whole, reading=replace(whole.reading, allowed=allowed_by(spec))), spec, runtime
+    )
+
+    def attempt(spec: Specification, findings: Findings) -> tuple[Schema, Training]:
+        sheet = replace(whole, reading=replace(whole.reading, findings=findings))
         (fit,) = prepare_fits(sheet, spec, runtime, workers)
-        with one_thread_each():
-            fit.check_inputs()
-            training = fit.scores_alone()
-    reading.findings.add(fit.findings)
-    return fit.design.schema, training
+        try:
+            with one_thread_each():
+                fit.check_inputs()
+                fit.judge()
+                return fit.design.schema, fit.scores_alone()
+        finally:
+            findings.add(fit.findings)
+
+    with open_workers(runtime, None) as workers:
+        return with_repairs(spec, whole.reading.findings, attempt)

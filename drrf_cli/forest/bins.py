@@ -8,6 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.forest._walk import count_below
 
 MAX_BINS = 4096  # Codes must fit in 16 bits; fewer would blur a sharp step.
+LEAST_BIN_ROWS = 5  # So that the edges, which a shared model holds, give away no row's value.
 
 
 def encode_numbers(edges: Array, values: Array, blank: int) -> Array:
@@ -52,24 +53,29 @@ class Bins:
         return codes
 
 
+def find_edges(known: Array) -> Array:
+    """From sorted values. Each edge lies between two distinct ones."""
+    least = max(LEAST_BIN_ROWS, -(-len(known) // MAX_BINS))
+    starts, places = np.flatnonzero(known[1:] > known[:-1]) + 1, [0]
+    while (at := starts.searchsorted(places[-1] + least)) < len(starts):
+        places.append(starts[at])
+    above = np.array([p for p in places[1:] if p <= len(known) - LEAST_BIN_ROWS], np.intp)
+    low, high = known[above - 1], known[above]
+    # Just past the middle, so that a query halfway between falls alike in any units.
+    nudge = 1e-9 * (known[-1] / 2 - known[0] / 2)
+    edges = low + (high - low) / 2 + np.minimum(nudge, (high - low) / 4)
+    return np.where(edges < high, edges, low)
+
+
 def fit_bins(targets: Array, levels: Array) -> Bins:
-    """Bins of about equal count, with each edge between two distinct values."""
+    """Bins of about equal count."""
     columns: list[tuple[int, int, int, int, Array]] = []
     for target, values in enumerate(targets):
         known = np.sort(values[~np.isnan(values)])
         if levels[target] or not len(known):
             columns.append((target, levels[target], 0, 0, np.empty(0)))
             continue
-        distinct = known[np.append(True, known[1:] > known[:-1])]
-        below = np.arange(len(distinct) - 1)
-        if len(distinct) > MAX_BINS:
-            quantiles = known[np.arange(1, MAX_BINS) * len(known) // MAX_BINS]
-            below = np.unique(np.searchsorted(distinct[:-1], quantiles))
-            below = below[below < len(distinct) - 1]
-        low, high = distinct[below], distinct[below + 1]
-        # Just past the middle, so that a query halfway between falls alike in any units.
-        edges = low + (high - low) * 0.500123
-        edges = np.where(edges < high, edges, low)
+        edges = find_edges(known)
         median_code = int(np.searchsorted(edges, known[len(known) // 2]))
         columns.append((target, 0, 0, median_code, edges))
         if len(known) < len(values):

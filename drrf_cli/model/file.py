@@ -126,6 +126,8 @@ def scores_header(scores: Scores) -> Header:
             k: float(s.bias_allowance) for k, s in scores.items() if s.bias_allowance
         },
         "degrees": {label: float(s.degrees) for label, s in scores.items() if s.degrees},
+        "spread_powers": {k: s.spread_power for k, s in scores.items() if s.spread_power != 1},
+        "unscored": {label: float(s.unscored) for label, s in scores.items() if s.unscored},
     }
 
 
@@ -208,13 +210,17 @@ def assemble(outcome: int, header: Header, arrays: Arrays, folder: Folder | None
     bins, effects, scores = Bins(**group("bins", "bins")), [], []
     for number, entry in enumerate(header["effects"]):
         effects.append(effect(number, entry))
-        allowances = restore(dict[str, float], entry.get("bias_allowances", {}))
-        degrees = restore(dict[str, float], entry.get("degrees", {}))
+        allowances, degrees, powers, unscored = (
+            restore(dict[str, float], entry.get(key, {}))
+            for key in ("bias_allowances", "degrees", "spread_powers", "unscored")
+        )
         scores.append(
             {
                 label: Score(
                     **group("score", f"{number}/scores/{label}"),
                     spread=spread,
+                    spread_power=powers.get(label, 1.0),
+                    unscored=unscored.get(label, 0.0),
                     bias_allowance=allowances.get(label, 0.0),
                     degrees=degrees.get(label),
                 )

@@ -119,8 +119,32 @@ def from_format_2(header: Header, arrays: Arrays) -> None:
     arrays |= {f"0/{name}": array for name, array in arrays.items()}
 
 
+def from_format_3(header: Header, arrays: Arrays) -> None:
+    """It took every other column as a control in any design, and called `policy_direction` policy.
+    Rows without overlap widened an error by the cube of their share."""
+    for outcome in header["outcomes"]:
+        schema, record, spec = (
+            outcome["schema"],
+            outcome["record"],
+            outcome["record"]["specification"],
+        )
+        schema["is_for_all"], record["first_format"] = False, 3
+        if schema["is_experiment"] or "running" in spec or "unit" in spec:
+            spec.setdefault("controls", schema["controls"] or ["none"])
+        holders = [spec, outcome["estimand"]]
+        while "base" in holders[-1]:
+            holders.append(holders[-1]["base"])
+        for holder in holders:
+            if "policy" in holder:
+                holder["policy_direction"] = holder.pop("policy")
+        if outcome["overlap"]:
+            outcome["overlap"]["everywhere"] = 0.0
+        for entry in outcome["effects"]:
+            entry["spread_powers"] = dict.fromkeys(entry["scores"], 3.0)
+
+
 # The step from each format to the next.
-MIGRATIONS = [from_format_1, from_format_2]
+MIGRATIONS = [from_format_1, from_format_2, from_format_3]
 
 
 def migrate(header: Header, arrays: Arrays, version: int) -> None:

@@ -1,18 +1,19 @@
 """The fitted model: plain arrays and a schema. Using it refits nothing."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Schema
+from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.design.schema import POOLED_LEVELS, Encoding, Schema
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.effect import Effect
-from drrf_cli.model.overlap import Overlap
+from drrf_cli.model.overlap import Overlap, Region
 from drrf_cli.model.training import NoTraining, Training
 from drrf_cli.specification import Specification
 from drrf_cli.workers.threads import Workers, chunks
@@ -22,6 +23,7 @@ MAX_LOOKUP = 2**22  # Combinations of codes, up to which repeated ones are found
 BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by about 1%.
 LEAST_TAIL_DRAWS = 5  # With fewer beyond the quantile, Bonferroni's bound serves instead.
 LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
+LEVEL_DRAWS = 64  # That stand for a new level. Each level's weight is then right to 1%.
 THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
 
 
@@ -53,6 +55,7 @@ class Record:
     findings: list[Finding]
     diagnostics: list[Diagnostic]
     source: Source | None = None  # None before format 3.
+    first_format: int = 4  # In which it was fitted. A model answers as its own release did.
 
     @property
     def seed(self) -> int:
@@ -76,6 +79,16 @@ def as_found(spec: Specification, schema: Schema, estimand: Estimand) -> Specifi
     )
 
 
+def point_effect(effect: Effect, codes: Array) -> Array:
+    return effect.predict(codes)
+
+
+def level_draws(target: Encoding, seed: int) -> Array:
+    """Each level about as often as it occurs, in an order that is the target's own."""
+    places = (np.random.default_rng(seed).permutation(LEVEL_DRAWS) + 0.5) / LEVEL_DRAWS
+    return np.searchsorted(np.cumsum(target.level_shares)[:-1], places)
+
+
 @dataclass
 class Model:
     """Methods take targets × rows, and answer with contrasts × rows for each quantity."""
@@ -87,6 +100,7 @@ class Model:
     effects: list[Effect]
     training: Training
     overlap: Overlap | None  # None in format 1.
+    allowed: frozenset[str] = frozenset()  # Codes whose repairs are turned off. It is not saved.
 
     @property
     def is_slim(self) -> bool:
@@ -132,12 +146,92 @@ class Model:
             )
         return self.overlap.holds(targets, len(self.effects))
 
+    @property
+    def averaged_targets(self) -> list[int]:
+        """The categories whose other levels get the mean over their own, for want of a pool."""
+        if self.record.first_format < 4 or "new_level" in self.allowed:
+            return []
+        targets = enumerate(self.schema.targets)
+        return [i for i, t in targets if t.labels and t.levels and len(t.rare) < POOLED_LEVELS]
+
+    def unanswered(self) -> list[Region]:
+        """Where any effect would be made up, so that a query gets a blank."""
+        places: list[list[Condition]] = []
+        for i, target in enumerate(self.schema.targets):
+            if target.levels:
+                is_unknown = self.record.first_format < 4 and not target.rare
+                if is_unknown and not self.allowed & {"new_level", "new_blanks"}:
+                    places.append([Condition(i, target.levels - 1)])
+                continue
+            if "out_of_range" not in self.allowed:
+                low, high = target.answered_range
+                below = [Condition(i, BLANK, holds=False), Condition(i, NUMERIC, low, holds=False)]
+                places += [below, [Condition(i, NUMERIC, high)]]
+            if not (target.has_blanks or "new_blanks" in self.allowed):
+                places.append([Condition(i, BLANK)])
+        regions = [Region(contrast, c) for contrast in range(len(self.effects)) for c in places]
+        has_map = self.overlap is not None and "extrapolated" not in self.allowed
+        return regions + (self.overlap.violations if self.overlap and has_map else [])
+
+    def is_answered(self, targets: Array) -> Array:
+        """Contrasts × rows."""
+        return Overlap(self.unanswered(), 0.0).holds(targets, len(self.effects))
+
+    def with_blanks(self, answers: dict[str, Array], targets: Array) -> dict[str, Array]:
+        """Answers for a user. An analysis that needs a number for every row does without this."""
+        if (is_answered := self.is_answered(targets)).all():
+            return answers
+        return {name: np.where(is_answered, values, np.nan) for name, values in answers.items()}
+
+    def over_levels(
+        self,
+        function: Callable[[Effect, Array], Any],
+        targets: Array,
+        jobs: int | None,
+        columns: list[int],
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """For each set of rows that have other levels in the same ones of these columns: those
+        rows, the weights of some known levels, and the function's values with these in place."""
+        encodings = [self.schema.targets[column] for column in columns]
+        is_other = targets[columns] == np.array([[t.levels - 1] for t in encodings]).reshape(-1, 1)
+        some = np.flatnonzero(is_other.any(axis=0))
+        patterns, kinds = np.unique(is_other[:, some], axis=1, return_inverse=True)
+        for kind, pattern in enumerate(patterns.T if len(some) else ()):
+            rows, own = some[kinds.ravel() == kind], np.array(columns)[pattern]
+            draws = [level_draws(self.schema.targets[column], column) for column in own]
+            levels, counts = np.unique(draws, axis=1, return_counts=True)
+            varied, values = targets[:, rows], []
+            for each in levels.T:
+                varied[own] = each[:, None]
+                values.append(self.evaluate(function, varied, jobs))
+            yield rows, counts / LEVEL_DRAWS, np.array(values)
+
+    def averaged(
+        self, function: Callable[[Effect, Array], Any], targets: Array, jobs: int | None
+    ) -> Array:
+        found = self.evaluate(function, targets, jobs)
+        for rows, weights, each in self.over_levels(function, targets, jobs, self.averaged_targets):
+            found[..., rows] = np.tensordot(weights, each, 1)
+        return found
+
     def predict(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
-        return {"effect": self.evaluate(lambda e, codes: e.predict(codes), targets, jobs)}
+        return {"effect": self.averaged(point_effect, targets, jobs)}
+
+    def level_variance(self, targets: Array, jobs: int | None) -> Array:
+        """How far the effect differs between the levels that a row's new one may be like."""
+        variance = np.zeros((len(self.effects), targets.shape[1]))
+        if self.record.first_format >= 4 and "new_level" not in self.allowed:
+            columns = [i for i, t in enumerate(self.schema.targets) if t.levels and t.labels]
+            for rows, weights, each in self.over_levels(point_effect, targets, jobs, columns):
+                variance[:, rows] = np.tensordot(
+                    weights, (each - np.tensordot(weights, each, 1)) ** 2, 1
+                )
+        return variance
 
     def intervals(self, targets: Array, critical: Array, jobs: int | None = 1) -> dict[str, Array]:
-        effect, error = self.evaluate(lambda e, codes: e.predict_with_error(codes), targets, jobs)
-        if self.overlap and self.overlap.violations:
+        effect, error = self.averaged(lambda e, codes: e.predict_with_error(codes), targets, jobs)
+        error = np.hypot(error, np.sqrt(self.level_variance(targets, jobs)))
+        if self.overlap:
             error = self.overlap.widen(error, self.has_overlap(targets))
         limit = np.array([[e.limit or np.inf] for e in self.effects])
         margin = critical[:, None] * error
@@ -149,7 +243,7 @@ class Model:
         }
 
     def explain(self, targets: Array, jobs: int | None = 1) -> dict[str, Array]:
-        shap = self.evaluate(lambda e, codes: e.shap(codes, self.bins.target), targets, jobs)
+        shap = self.averaged(lambda e, codes: e.shap(codes, self.bins.target), targets, jobs)
         base = np.array([[effect.base_value] for effect in self.effects])
         columns = self.predict(targets, jobs) | {
             "base_value": np.repeat(base, targets.shape[1], axis=1)

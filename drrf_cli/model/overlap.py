@@ -16,10 +16,12 @@ class Region:
 
 @dataclass
 class Overlap:
-    """`spread` is the bias allowance of an effect that nothing measures."""
+    """`spread` is the bias allowance of an effect that nothing measures, and `everywhere`
+    that of every row, for rows without overlap that the targets do not tell apart."""
 
     violations: list[Region]
     spread: float
+    everywhere: float = 0.0
 
     def holds(self, targets: Array, contrasts: int) -> Array:
         """Contrasts × rows."""
@@ -29,4 +31,4 @@ class Overlap:
         return found
 
     def widen(self, error: Array, overlap: Array) -> Array:
-        return np.where(overlap, error, np.hypot(error, self.spread))
+        return np.hypot(error, np.where(overlap, self.everywhere, self.spread))

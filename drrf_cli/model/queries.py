@@ -1,4 +1,4 @@
-"""Reading query rows for a model, and counting those at which it could not compare the arms."""
+"""Reading query rows for a model, and telling which of them it gives no answer, or a rough one."""
 
 import numpy as np
 
@@ -8,10 +8,20 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, counted, listing
 from drrf_cli.model.model import Model
 
+# What a row gets, for each of a query's codes that is not allowed.
+DONE = {
+    "out_of_range": "A row far outside gets a blank, and a near one the effect at the edge.",
+    "new_blanks": "A number's blank gets a blank, and a category's is a new level.",
+    "new_level": "Such a row gets the mean over the levels, with their spread in its interval.",
+    "extrapolated": "They get a blank.",
+}
+OLD_LEVELS = "A model of an earlier release gives it a blank, unless it pooled rare levels."
+
 
 class ModelReader(QueryReader):
     def __init__(self, models: list[Model]) -> None:
         super().__init__(models[0].schema)
+        self.model = models[0]
         self.mapped = [model for model in models if model.overlap and model.overlap.violations]
         self.rows = self.lacking = 0
         self.first_lacking: list[int] = []
@@ -27,12 +37,18 @@ class ModelReader(QueryReader):
         return targets
 
     def report(self, findings: Findings) -> None:
-        super().report(findings)
+        super().report(own := Findings())
         if self.lacking:
-            findings.warn(
+            own.notice(
                 "extrapolated",
                 f"Poor overlap in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
                 f"{listing(self.first_lacking, quoted=False)}): the training data held almost no "
-                "comparison for such rows. Their effects are extrapolated, and their intervals "
-                "are widened. Add --overlap to mark them, and do not act on them.",
+                "comparison for such rows.",
             )
+        done = DONE | ({"new_level": OLD_LEVELS} if self.model.record.first_format < 4 else {})
+        for found in own:
+            if found.code in done:
+                allowed, action = self.model.allowed, done[found.code]
+                findings.repair(found.code, allowed, found.message, action, *found.columns)
+            else:
+                findings.add([found])

@@ -150,12 +150,13 @@ def records_table(
 def mean_abs_shap(
     model: Model, explained: Iterable[Mapping[str, Array]], outcomes: int = 1
 ) -> Array:
-    """Targets × effects, over all batches of `Model.explain`."""
-    total, rows = np.zeros((len(model.schema.targets), outcomes * len(model.effects))), 0
+    """Targets × effects, over the answered rows in all batches of `Model.explain`."""
+    total = np.zeros((len(model.schema.targets), outcomes * len(model.effects)))
+    rows = np.zeros(total.shape[1])
     for answers in explained if model.schema.targets else ():
-        total += [np.abs(answers[f"shap_{name}"]).sum(axis=1) for name in model.schema.target_names]
-        rows += answers["effect"].shape[1]
-    return total / rows if rows else np.full_like(total, np.nan)
+        total += [np.nansum(abs(answers[f"shap_{name}"]), 1) for name in model.schema.target_names]
+        rows += np.sum(~np.isnan(answers["effect"]), axis=1)
+    return total / np.where(rows > 0, rows, np.nan)
 
 
 def importance_table(schema: Schema, importance: Array) -> pa.Table:

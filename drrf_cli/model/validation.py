@@ -156,6 +156,8 @@ def check_score(score: Score) -> None:
         and score.clusters[0] == 0
         and within(np.diff(score.clusters), 0, 1)
         and 0 <= score.spread < LARGEST
+        and 1 <= score.spread_power <= 3
+        and 0 <= score.unscored <= 1
         and 0 <= score.bias_allowance < LARGEST
         and (score.degrees is None or score.degrees >= 1),
         "its scores are invalid",
@@ -192,6 +194,7 @@ def check_training(training: Training, schema: Schema) -> None:
 def check_overlap(overlap: Overlap, schema: Schema) -> None:
     require(
         0 <= overlap.spread < LARGEST
+        and 0 <= overlap.everywhere < LARGEST
         and all(0 <= gap.contrast < len(schema.contrasts) for gap in overlap.violations)
         and all(
             0 <= c.column < len(schema.targets) and BLANK <= c.level <= MAX_KEPT_LEVELS + 1

@@ -19,7 +19,7 @@ from drrf_cli.overlap.mapping import (
     main_place,
     share_by_targets,
 )
-from drrf_cli.overlap.positivity import SLIGHT_SHARE, Violation, search, union
+from drrf_cli.overlap.positivity import SLIGHT_SHARE, Violation, report_overlap, search, union
 
 
 def find_dose_violations(design: Design) -> list[Violation]:
@@ -42,6 +42,13 @@ def out_of_reach(design: Design, violations: list[Violation], ratios: Array) -> 
     if unlikely.mean() <= POOR_SHARE:
         return rows, f", {places}" * bool(places)
     return rows | unlikely, f", above all {places}" if places else main_place(design, unlikely)[0]
+
+
+def faded_doses(design: Design, fit: NuisanceFit) -> Array:
+    """Contrasts × rows: those for which a dose fades out with no edge, if they are many."""
+    unlikely = fit.own.ratios < POOR_PROPENSITY
+    unlikely &= unlikely.mean(axis=1, keepdims=True) > POOR_SHARE
+    return unlikely[0] | unlikely[1:]
 
 
 def closed_regions(
@@ -72,21 +79,15 @@ def report(
         findings.notice(
             "thin_overlap", f"Overlap: {told[label]}. That effect is extrapolated there."
         )
-    sound = [label for label in labels if label not in serious]
     if serious:
-        findings.warn(
-            "poor_overlap",
-            f"Poor overlap in {quote(name)}: {'; '.join(told[label] for label in serious)}. Their "
-            "effects are extrapolated, and so is their part in the average. `policy` withholds a "
-            "dose only from rows that the targets tell apart. Ask for doses that all rows could "
-            "have had, or keep only the rows that could.",
-            name,
-            remedy=Remedy(set={"doses": ",".join(sound), "baseline": None}) if sound[1:] else None,
-        )
+        fault = f"Poor overlap in {quote(name)}: {'; '.join(told[label] for label in serious)}."
+        # A contrast needs the baseline and its own dose. The best of them decides.
+        rows = min((lacking[0][0] | own for own, _ in lacking[1:]), key=np.sum)
+        report_overlap(design, fault, rows, [], findings)
     if is_mapped[0]:
         other = next((x for x, mapped in zip(labels, is_mapped, strict=True) if not mapped), None)
         advice = f"Fit with --baseline {other}" if other else "Fit each kind of row by itself"
-        findings.warn(
+        findings.report(
             "baseline_out_of_reach",
             f"Some kinds of row could not have had the baseline dose {labels[0]}, so none of their "
             f"effects is measured, and no policy can choose their dose. {advice}.",

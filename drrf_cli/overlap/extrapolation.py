@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from drrf_cli.aliases import Array
 from drrf_cli.design.conditions import inside
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.rough_forest import SMOOTH, rough_forest
 from drrf_cli.overlap.mapping import LACKING_SHARE, share_by_targets
-from drrf_cli.scores.linear import LEAST_COMPARED
+from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, LEAST_COMPARED, NU2, Scores
 
 
 def for_the_forest(fit: NuisanceFit) -> Nuisances:
@@ -26,6 +27,18 @@ def for_the_forest(fit: NuisanceFit) -> Nuisances:
                 1 - min(share, LACKING_SHARE)
             )
     return replace(nuisances, representer=nuisances.representer * factors[:, nuisances.index])
+
+
+def without_overlap(scores: Scores, faded: Array, unscored: float) -> Scores:
+    """With rows marked whose propensity has faded, and with the share that has no rows here.
+
+    An effect on the treated asks nothing of rows that could not have been, and so is spared.
+    """
+    scores = dict(scores)
+    for label in (EFFECT, ATE, BASELINE, NU2) if faded.any() else ():
+        if label in scores:
+            scores[label] = replace(scores[label], extrapolated=faded | ~scores[label].compared)
+    return scores | {ATE: replace(scores[ATE], unscored=unscored)} if unscored else scores
 
 
 def extrapolate(fit: NuisanceFit) -> NuisanceFit:

@@ -10,9 +10,11 @@ from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.findings import Findings, listing, quote
 from drrf_cli.grouped import group_means
 from drrf_cli.model.overlap import Overlap, Region
-from drrf_cli.overlap.positivity import ADVICE, Violation, columns_named
+from drrf_cli.model.training import Training
+from drrf_cli.overlap.positivity import Violation, columns_named, report_overlap
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import Sample
+from drrf_cli.scores.linear import EFFECT
 
 # A row has poor overlap if its propensity for an arm is under this part of the arm's overall share.
 POOR_PROPENSITY = 0.05
@@ -71,20 +73,23 @@ def main_place(design: Design, unlikely: Array) -> tuple[str, list[str]]:
     return f", mostly by their {listing(first)}" * bool(first), first
 
 
-def warn_of_unlikely(design: Design, contrast: int, unlikely: Array, findings: Findings) -> None:
-    (place, named), arms = main_place(design, unlikely), design.assignment.arms
-    treated = design.sample.treatment[unlikely] == contrast + 1
-    remedy = f"{ADVICE} keep" if named else "Keep"
-    remedy += " only rows that could get either arm"
-    if treated.mean() < POOR_SHARE and design.traits.compares_arms:
-        remedy += ", or use the effect on the treated in `drrf summary`"
-    findings.warn(
-        "poor_overlap",
-        f"Poor overlap: {unlikely.sum():,} of {len(unlikely):,} rows ({unlikely.mean():.0%}) had "
-        f"almost no probability of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}. "
-        f"Their effects are extrapolated, and so is their part in the average. {remedy}.",
-        *named,
+def report_unlikely(design: Design, contrast: int, lacking: Array, findings: Findings) -> None:
+    (place, named), arms = main_place(design, lacking), design.assignment.arms
+    fault = (
+        f"Poor overlap: {lacking.sum():,} of {len(lacking):,} rows ({lacking.mean():.0%}) had "
+        f"almost no probability of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}."
     )
+    report_overlap(design, fault, lacking, named, findings)
+
+
+def faded_rows(design: Design, fit: NuisanceFit) -> Array:
+    """Contrasts × rows: those whose propensity fades to nothing with no edge, if they are many."""
+    found = np.zeros(fit.no_overlap.shape, bool)
+    for contrast, violating in enumerate(fit.no_overlap):
+        poor, share = poor_rows(design, fit.nuisances, contrast)
+        if share * np.sum(poor & ~violating) > POOR_SHARE * poor.sum():
+            found[contrast] = poor
+    return found
 
 
 def is_dose_explained(design: Design, nuisances: Nuisances, findings: Findings) -> bool:
@@ -97,8 +102,8 @@ def is_dose_explained(design: Design, nuisances: Nuisances, findings: Findings) 
     share = f"the other columns explain {1 - left:.2%} of {quote(design.schema.treatment)}"
     remedy = "Leave out, with --exclude, any column that is derived from it."
     if left < POOR_DOSE_VARIANCE:
-        findings.warn(
-            "poor_overlap",
+        findings.report(
+            "no_overlap",
             f"Poor overlap: {share}, so too little is left to measure it by. {remedy}",
         )
     elif left < SLIGHT_DOSE_VARIANCE:
@@ -146,12 +151,10 @@ def map_overlap(
     ):
         return Overlap([Region(0, [])], fit.spread)
     of_controls = [violation for violation in violations if not violation.is_of_targets(count)]
-    for contrast, lacking in enumerate(violation_rows(design, of_controls)):
-        poor, share = poor_rows(design, nuisances, contrast)
-        beyond_violations = poor & ~fit.no_overlap[contrast]
-        if share * beyond_violations.sum() > POOR_SHARE * poor.sum():
-            warn_of_unlikely(design, contrast, beyond_violations, findings)
-            lacking |= poor
+    faded = faded_rows(design, fit)
+    for contrast, lacking in enumerate(violation_rows(design, of_controls) | faded):
+        if faded[contrast].any():
+            report_unlikely(design, contrast, faded[contrast] & ~fit.no_overlap[contrast], findings)
         if fit.ratios:
             lacking |= fit.ratios[contrast].is_empty
         regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
@@ -162,3 +165,19 @@ def map_overlap(
         ]
         found += [Region(contrast, conditions) for conditions in regions + emptied_levels(design)]
     return Overlap(found, fit.spread)
+
+
+def with_unmeasured(overlap: Overlap, training: Training, unscored: float) -> Overlap:
+    """A contrast that no row measures has no overlap anywhere. And rows without overlap that the
+    targets do not tell apart leave a doubt about every row's effect."""
+    regions, shares = list(overlap.violations), [0.0]
+    holds = overlap.holds(training.targets, len(training.scores))
+    for contrast, scores in enumerate(training.scores):
+        lacking = ~scores[EFFECT].compared
+        if lacking.all():
+            regions.append(Region(contrast, []))
+        elif holds[contrast].any():
+            shares.append(float(lacking[holds[contrast]].mean()))
+    # With no targets, a row's effect is the average, whose error has that doubt already.
+    share = max(*shares, unscored) * bool(len(training.targets))
+    return Overlap(regions, overlap.spread, overlap.spread * share)

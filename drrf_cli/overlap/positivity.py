@@ -15,6 +15,7 @@ from drrf_cli.files.columns import FLAG
 from drrf_cli.findings import Findings, counted, listing, quote
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import SUBSET_ROWS
+from drrf_cli.scores.linear import LEAST_COMPARED
 
 # Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
 # in exp(that many) tries, and a search over cuts makes more tries than one over levels.
@@ -30,8 +31,9 @@ SLIGHT_SHARE = 0.02  # Of the rows. A smaller violation among the controls is on
 # The data cannot tell which holds, so this advice has no command to paste.
 ADVICE = (
     "If a column named here follows from the treatment, --exclude it. If it came first, leaving it "
-    "out would only hide the bias:"
+    "out would only hide the bias."
 )
+LED_WITH = "So the answer is for the other rows, and the average over all has a wide interval."
 
 
 @dataclass
@@ -214,21 +216,19 @@ def report_violations(design: Design, violations: list[Violation], findings: Fin
             serious.append(own)
     if not serious:
         return
-    consequence = (
-        "Effects there are extrapolated, and so is their part in the average. `drrf summary` also "
-        "gives it over the other rows"
-    )
-    remedy = "drop those rows"
-    if union([violation for own in serious for violation in own]).mean() > NEARLY_ALL:
-        consequence = (
-            f"Hardly any of {len(design.sample):,} rows could have had another treatment, "
-            "so every effect is extrapolated"
-        )
-        remedy = "these data need another method"
-    findings.warn(
-        "poor_overlap",
-        f"Poor overlap (a positivity violation): "
-        f"{'; '.join(describe_violations(design, own) for own in serious)}. "
-        f"{consequence}. {ADVICE} {remedy}.",
-        *columns_named(design, [c for own in serious for v in own for c in v.conditions]),
-    )
+    places = "; ".join(describe_violations(design, own) for own in serious)
+    fault = f"Poor overlap (a positivity violation): {places}."
+    named = columns_named(design, [c for own in serious for v in own for c in v.conditions])
+    report_overlap(design, fault, union([v for own in serious for v in own]), named, findings)
+
+
+def report_overlap(
+    design: Design, fault: str, lacking: Array, columns: list[str], findings: Findings
+) -> None:
+    """It is repaired, if enough rows are left to give an answer for."""
+    advice = f" {ADVICE}" * bool(columns)
+    if lacking.mean() > NEARLY_ALL or np.sum(~lacking) < LEAST_COMPARED:
+        message = f"{fault} Hardly any of {len(lacking):,} rows could have had another treatment."
+        findings.report("no_overlap", message + advice, *columns)
+    else:
+        findings.repair("poor_overlap", design.allowed, fault, LED_WITH + advice, *columns)

@@ -63,7 +63,7 @@ def recognise_cells(survey: Survey, findings: Findings) -> bool:
             continue
         if np.median(sizes) >= LEAST_COUNT and (advice := advise(survey, column)):
             what, remedy = advice
-            findings.warn(
+            findings.report(
                 "cells_ignored",
                 f"{quote(survey.design.schema.outcome)} looks like {what} over the "
                 f"{quote(column.name)} of each row, but every row counts the same. For the effect "

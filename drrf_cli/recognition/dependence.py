@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import as_groups
-from drrf_cli.design.design import Design
+from drrf_cli.design.design import Counted, Design
 from drrf_cli.design.group_evidence import (
     is_nested,
     shares_differ,
@@ -28,17 +28,20 @@ class Suspect:
     name: str
     groups: Array
     remedy: Remedy
+    adjusting: Remedy | None = None  # For units that may confound.
 
 
 @dataclass
 class Suspects:
     periods: list[Suspect] = field(default_factory=list)
     units: list[Suspect] = field(default_factory=list)
+    counters: dict[str, Counted] = field(default_factory=dict)
+    bystanders: dict[str, Array] = field(default_factory=dict)
     is_panel: bool = False  # There is then one of each, with the same remedy.
 
 
-def warn_of_panel(design: Design, units: Suspect, periods: Suspect, findings: Findings) -> None:
-    findings.warn(
+def report_panel(design: Design, units: Suspect, periods: Suspect, findings: Findings) -> None:
+    findings.report(
         "panel_ignored",
         f"The rows follow units of {quote(units.name)} over {quote(periods.name)}, and what a "
         f"unit's or a period's rows share moves both {quote(design.assignment.name)} and "
@@ -76,7 +79,7 @@ def check_panel(
         and parts.inflation(units.groups) <= INFLATION
     ):
         return False
-    warn_of_panel(design, units, periods, findings)
+    report_panel(design, units, periods, findings)
     return True
 
 
@@ -85,12 +88,11 @@ def check_periods(design: Design, parts: Parts, periods: list[Suspect], findings
     if not periods or max(biases) <= MATTERS * parts.error:
         return False
     worst = periods[int(np.argmax(biases))]
-    findings.warn(
+    findings.report(
         "allocation_changed",
         f"{quote(design.assignment.name)} and {quote(design.schema.outcome)} both change with "
         f"{quote(worst.name)}, beyond what the fit adjusts for, so what changed meanwhile "
-        "passes for an effect (Simpson's paradox). Unless the treatment can change that column, "
-        "compare rows within its periods.",
+        "passes for an effect (Simpson's paradox).",
         worst.name,
         remedy=worst.remedy,
     )
@@ -99,23 +101,21 @@ def check_periods(design: Design, parts: Parts, periods: list[Suspect], findings
 
 def check_units(design: Design, parts: Parts, units: Suspect, findings: Findings) -> bool:
     name, inflation = quote(units.name), parts.inflation(units.groups)
-    may_adjust = "controls" in units.remedy.add
-    is_biased = may_adjust and abs(parts.bias(units.groups, False)) > MATTERS * parts.error
+    is_biased = units.adjusting and abs(parts.bias(units.groups, False)) > MATTERS * parts.error
     if is_biased:
-        findings.warn(
+        findings.report(
             "cluster_confounds",
             f"The groups of {name} differ in both treatment and outcome, beyond what the controls "
             "account for, and that passes for an effect. Compare rows within them.",
             units.name,
-            remedy=units.remedy,
+            remedy=units.adjusting,
         )
     elif inflation > INFLATION:
-        findings.warn(
+        findings.report(
             "repeated_rows",
-            f"Rows with the same {name} are alike, but are counted as independent: "
+            f"Rows with the same {name} are alike: "
             f"{len(units.groups):,} rows come from {len(np.unique(units.groups)):,} of them. "
-            f"Standard errors should be about {np.sqrt(inflation):.1f} times as large. Say so "
-            "with --cluster.",
+            f"That makes standard errors about {np.sqrt(inflation):.1f} times as large.",
             units.name,
             remedy=units.remedy,
         )
@@ -125,7 +125,7 @@ def check_units(design: Design, parts: Parts, units: Suspect, findings: Findings
 def check_dependence(
     design: Design, training: Training, index: Array | slice, suspects: Suspects, findings: Findings
 ) -> None:
-    """`index` has the rows that were scored. One warning at most, so that the advice agrees."""
+    """`index` has the rows that were scored. One finding at most, so that the advice agrees."""
     if not (suspects.periods or suspects.units):
         return
     periods, units = (

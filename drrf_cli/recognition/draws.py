@@ -5,7 +5,6 @@ import numpy as np
 from drrf_cli.design import names
 from drrf_cli.files.columns import NUMBER
 from drrf_cli.findings import Findings, Remedy, quote
-from drrf_cli.recognition.advice import redesign
 from drrf_cli.recognition.survey import Survey
 
 CLEAR = 5  # Standard errors, by which the treatment goes with the column.
@@ -24,14 +23,17 @@ def recognise_offer(survey: Survey, findings: Findings) -> bool:
         offered = column.groups == 1
         others = min(np.mean(offered == taken), np.mean(offered != taken))
         if others > DEFIERS and abs(np.corrcoef(offered, taken)[0, 1]) * len(taken) ** 0.5 > CLEAR:
-            findings.warn(
+            findings.report(
                 "offer_ignored",
                 f"{quote(column.name)} looks like what rows were assigned, and {others:.0%} did "
                 f"otherwise in {quote(name)} (noncompliance). Those who take a treatment up are "
                 "not a random part. Give the assignment as --instrument or, for the effect of "
                 "the offer (intention to treat), as --treatment.",
                 column.name,
-                remedy=redesign(survey.spec, findings, {"instrument": column.name}, []),
+                remedy=Remedy(
+                    {"instrument": column.name, "propensity": None},
+                    drop={each: [column.name] for each in ("exclude", "controls", "targets")},
+                ),
             )
             return True
     return False
@@ -51,11 +53,10 @@ def recognise_propensity(survey: Survey, findings: Findings) -> bool:
         )
         link = centred @ treated / np.linalg.norm(centred) / treated.std()
         if link > CLEAR and max(strays) < CALIBRATED:
-            findings.warn(
+            findings.report(
                 "allocation_changed",
                 f"The share treated follows {quote(column.name)}, from {stated.min():.0%} to "
-                f"{stated.max():.0%}, so rows did not all have the same probability. Give that "
-                "column as --propensity.",
+                f"{stated.max():.0%}, so rows did not all have the same probability.",
                 column.name,
                 remedy=Remedy({"propensity": column.name}, drop={"exclude": [column.name]}),
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import names
+from drrf_cli.design.endings import NO_EVENT_NAME
 from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.findings import Findings, Remedy, quote
 from drrf_cli.recognition.survey import Column, Survey
@@ -90,7 +91,10 @@ def recognise_duration(survey: Survey, findings: Findings) -> bool:
     if not (found := list(statuses(survey, times))):
         return False
     column, at_close = min(found, key=lambda each: (each[1] is None, not is_flag(each[0])))
-    role = "censored" if is_flag(column) and marks_censoring(column, times, at_close) else "event"
+    is_censoring = bool(NO_EVENT_NAME.search(column.name)) and column.distinct[0] == 0
+    if is_flag(column):
+        is_censoring = marks_censoring(column, times, at_close)
+    role = "censored" if is_censoring and column.kind != CATEGORY else "event"
     options: dict[str, Any] = {role: column.name, "horizon": horizon(survey, times)}
     others = [each.name for each, _ in found if each is not column]
     remedy = Remedy(
@@ -98,7 +102,7 @@ def recognise_duration(survey: Survey, findings: Findings) -> bool:
         add={"exclude": others} if others else {},
         drop={each: [column.name] for each in ("exclude", "controls", "targets")},
     )
-    findings.warn(
+    findings.report(
         "censoring_ignored",
         f"{quote(name)} looks like a time to an event, and {quote(column.name)} like whether that "
         "was seen. A censored time is too short, so the plain mean understates any effect. Give "

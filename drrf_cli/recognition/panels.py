@@ -34,9 +34,9 @@ class Panel:
     unit: Column
     time: Column
 
-    def remedy(self, survey: Survey, findings: Findings, spoilers: list[str]) -> Remedy:
+    def remedy(self, survey: Survey, spoilers: list[str]) -> Remedy:
         options = {"unit": self.unit.name, "time": self.time.name}
-        return redesign(survey.spec, findings, options, spoilers)
+        return redesign(survey.spec, options, spoilers)
 
 
 def candidates(survey: Survey) -> Iterator[tuple[Panel, Array]]:
@@ -123,7 +123,7 @@ def recognise_adoption(
     seen, others = f"Units of {unit} adopt {name} over {time}:", spoilers(survey, panel, periods)
     if panel.unit.levels == 2 and not is_time(panel.time):
         seen = f"{name} is on in one cell of {unit} by {time}. If either is a period, that is"
-    findings.warn(
+    findings.report(
         "panel_ignored",
         f"{seen} a difference-in-differences design. Comparing rows mixes the effect up with who "
         "adopted and when, whether or not those columns are adjusted for. Compare changes "
@@ -131,7 +131,7 @@ def recognise_adoption(
         panel.unit.name,
         panel.time.name,
         *others,
-        remedy=panel.remedy(survey, findings, others),
+        remedy=panel.remedy(survey, others),
     )
     return True
 
@@ -163,9 +163,9 @@ def find_long_panel(survey: Survey, pairs: list[tuple[Panel, Array]]) -> Panel |
     return None
 
 
-def by_group_and_period(survey: Survey, time: str, findings: Findings, **others: None) -> Remedy:
+def by_group_and_period(survey: Survey, time: str, **others: None) -> Remedy:
     options = {"unit": survey.design.schema.treatment, "time": time, **others}
-    return redesign(survey.spec, findings, options, [])
+    return redesign(survey.spec, options, [])
 
 
 def recognise_two_periods(survey: Survey, findings: Findings) -> bool:
@@ -178,19 +178,19 @@ def recognise_two_periods(survey: Survey, findings: Findings) -> bool:
             continue
         cells = np.bincount(2 * column.groups + (survey.treatment > 0), minlength=4)[:4]
         if cells.min() > LEAST_CELL_SHARE * cells.sum():
-            findings.warn(
+            findings.report(
                 "panel_ignored",
                 f"{quote(design.schema.treatment)} is on in both periods of {quote(column.name)}. "
                 "If it marks the group that was treated in the later one, the average mixes rows "
                 "from before and after. Compare their changes, with --unit and --time.",
                 column.name,
-                remedy=by_group_and_period(survey, column.name, findings),
+                remedy=by_group_and_period(survey, column.name),
             )
             return True
     return False
 
 
-def refuse_period_as_outcome(survey: Survey, role: str, findings: Findings) -> None:
+def refuse_period_as_outcome(survey: Survey, role: str) -> None:
     """`role` is that of an earlier value of the outcome."""
     roles, name = survey.design.roles, survey.names[survey.roles.single[role]]
     earlier, later = (len(np.unique(roles[each][survey.index])) for each in (role, "outcome"))
@@ -200,5 +200,5 @@ def refuse_period_as_outcome(survey: Survey, role: str, findings: Findings) -> N
             f"--{role} takes each row's own earlier outcome, and {quote(name)} looks like a "
             "period: it has two values. For rows from two periods, give the group as --unit and "
             "the period as --time.",
-            by_group_and_period(survey, name, findings, **{role: None}),
+            by_group_and_period(survey, name, **{role: None}),
         )

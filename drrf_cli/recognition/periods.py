@@ -1,17 +1,20 @@
 """Columns that tell when a row came in, and an experiment's allocation that changed with one."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import names
 from drrf_cli.design.balance import Balance
+from drrf_cli.design.design import Counted
 from drrf_cli.design.group_evidence import is_calendar, shares_differ
 from drrf_cli.design.periods import order_of_labels
-from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.design.schema import adjusting_also
+from drrf_cli.design.screening import is_id
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, Cells
 from drrf_cli.findings import Findings, InputError, Remedy, quote
-from drrf_cli.recognition.advice import not_randomised, other_metrics
 from drrf_cli.recognition.survey import Column, Survey
 
 # Years, dates written as 202401 and 20240131, and Unix times in seconds and milliseconds.
@@ -98,13 +101,26 @@ def moving_times(survey: Survey) -> list[Column]:
     return [column for column in found if column]
 
 
-def adjusting_for(survey: Survey, time: Column, findings: Findings) -> Remedy:
-    add = {"controls": [time.name]} if time.name not in survey.covariates else {}
-    if has_periods(time) and time.kind != CATEGORY and time.levels > 2:
-        add["categorical"] = [time.name]
-    if metrics := other_metrics(findings, [time.name]):
-        add["exclude"] = metrics
-    return Remedy(set=not_randomised(survey.spec), add=add)
+def adjusting_for(survey: Survey, time: Column) -> Remedy:
+    has_levels = has_periods(time) and time.kind != CATEGORY and time.levels > 2
+    remedy = adjusting_also(survey.design.schema, time.name)
+    return replace(remedy, add={"categorical": [time.name]} if has_levels else {})
+
+
+def drifting_counters(survey: Survey) -> dict[str, Counted]:
+    """Ids that were not read as controls, and along which the treatment may have changed."""
+    found, arm = {}, survey.arms[0] - survey.arms[0].mean()
+    for column in survey.columns:
+        cells = Cells(column.kind, column.values)
+        if column.place in survey.unnamed and column.kind == NUMBER and column.is_filled:
+            share = len(survey.places) // len(survey.index)
+            if not is_id(column.name, cells, share) or np.isnan(column.values).any():
+                continue
+            place = column.groups - column.groups.mean()
+            is_linked = abs(place @ arm) > SCREEN * np.linalg.norm(place * arm)
+            if is_linked and (whole := survey.in_full(column)):
+                found[column.name] = Counted(np.nan_to_num(whole.values))
+    return found
 
 
 def check_allocation(survey: Survey, times: list[Column], findings: Findings) -> None:
@@ -129,12 +145,11 @@ def check_allocation(survey: Survey, times: list[Column], findings: Findings) ->
     treated = np.bincount(periods, counts * (sample.treatment > 0))
     usual = sizes >= np.median(sizes[sizes > 0]) / 2
     shares = treated[usual] / sizes[usual]
-    findings.warn(
+    findings.report(
         "allocation_changed",
         f"The allocation changed with {quote(time.name)}: the share outside arm "
         f"{quote(design.assignment.arms[0])} runs from {shares.min():.0%} to {shares.max():.0%}. "
-        "Whatever else changed meanwhile then passes for an effect (Simpson's paradox). Adjust "
-        "for it and drop --randomised, or give each row's own --propensity.",
+        "Whatever else changed meanwhile then passes for an effect (Simpson's paradox).",
         *(test[3].name for test in clear),
-        remedy=adjusting_for(survey, time, findings),
+        remedy=adjusting_for(survey, time),
     )

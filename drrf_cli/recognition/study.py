@@ -1,17 +1,17 @@
 """The order in which designs are recognised. The first that fits gives the only advice."""
 
-from drrf_cli.design.design import Design, Positivity
+from drrf_cli.design.design import Positivity
 from drrf_cli.design.group_evidence import is_nested
-from drrf_cli.design.roles import Roles
-from drrf_cli.files.sheet import Sheet
+from drrf_cli.design.schema import adjusting_also
 from drrf_cli.findings import Findings
 from drrf_cli.recognition import draws, panels, periods, units
 from drrf_cli.recognition.cells import recognise_cells
-from drrf_cli.recognition.dependence import Suspect, Suspects, are_units_ignored, warn_of_panel
+from drrf_cli.recognition.dependence import Suspect, Suspects, are_units_ignored, report_panel
 from drrf_cli.recognition.durations import recognise_duration
 from drrf_cli.recognition.survey import Column, Survey
 from drrf_cli.recognition.thresholds import recognise_cutoff
-from drrf_cli.specification import Specification
+from drrf_cli.recognition.unused import check_assigned_together, note_unused, unnamed_numbers
+from drrf_cli.specification import adjusts_by_default
 
 EARLIER_OUTCOME = "before"
 
@@ -29,10 +29,10 @@ def panel_suspects(survey: Survey, panel: panels.Panel, findings: Findings) -> S
     time, unit = survey.in_full(panel.time), units.read_units(survey, panel.unit)
     if not (time and unit):
         return Suspects()
-    remedy = panel.remedy(survey, findings, [])
+    remedy = panel.remedy(survey, [])
     who, when = Suspect(unit.name, unit.groups, remedy), Suspect(time.name, time.groups, remedy)
     if are_units_ignored(survey.design, who, when):
-        warn_of_panel(survey.design, who, when, findings)
+        report_panel(survey.design, who, when, findings)
         return Suspects()
     return Suspects([when], [who], is_panel=True)
 
@@ -42,9 +42,10 @@ def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
     times = periods.moving_times(survey)
     if design.schema.is_experiment:
         periods.check_allocation(survey, times, findings)
+        found.counters = periods.drifting_counters(survey)
     else:
         found.periods = [
-            Suspect(time.name, periods.spans(time), periods.adjusting_for(survey, time, findings))
+            Suspect(time.name, periods.spans(time), periods.adjusting_for(survey, time))
             for time in times
             if not is_allowed_for(survey, time)
         ]
@@ -56,27 +57,28 @@ def loose_suspects(survey: Survey, findings: Findings) -> Suspects:
     for each in people:
         is_held = each.name in design.schema.fixed_effects
         is_cluster = is_nested(each.groups, design.sample.clusters)
-        remedy = units.clustering_by(survey, each)
-        is_held |= any(f.code == "cluster_confounds" and each.name in f.columns for f in findings)
-        if not is_held and (not is_cluster or "controls" in remedy.add):
-            found.units.append(Suspect(each.name, each.groups, remedy))
+        adjusting = None
+        if units.may_confound(survey, each):
+            adjusting = adjusting_also(design.schema, each.name)
+            adjusting.set["cluster"] = design.schema.cluster or each.name
+        if not is_held and (adjusting or not is_cluster):
+            remedy = units.clustering_by(each)
+            found.units.append(Suspect(each.name, each.groups, remedy, adjusting))
     return found
 
 
-def recognise(
-    sheet: Sheet,
-    design: Design,
-    roles: Roles,
-    spec: Specification,
-    findings: Findings,
-) -> Suspects:
-    """Warn of a design that the command ignores. What only the scores can judge is given back."""
+def recognise(survey: Survey, findings: Findings) -> Suspects:
+    """Report a design that the command ignores. What only the scores can judge is given back."""
+    design, roles = survey.design, survey.roles
     traits = design.traits
+    if traits.compares_changes:
+        check_assigned_together(survey, findings)
+    elif survey.spec.controls is None and not adjusts_by_default(survey.spec):
+        note_unused(survey, findings)
     if traits.positivity is Positivity.NONE:
-        return Suspects()
-    survey = Survey(sheet, design, roles, spec)
+        return Suspects(bystanders=unnamed_numbers(survey) if "running" in design.roles else {})
     if EARLIER_OUTCOME in design.roles:
-        panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME, findings)
+        panels.refuse_period_as_outcome(survey, EARLIER_OUTCOME)
     is_levels = traits.positivity is Positivity.EVERY_ARM and traits.has_whole_response
     is_plain = is_levels and traits.is_one_column and traits.assigned_role == "treatment"
     is_alone = is_plain and len(roles.outcome_columns) == 1

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -123,6 +124,7 @@ class Survey:
         self.arms = treatment_columns(self.treatment, design.sample.arms)
         self.covariates = {encoding.name for encoding in design.schema.targets}
         self.covariates |= set(design.schema.controls)
+        self.unnamed = set(roles.unnamed(self.names))
 
         taken = {*roles.outcome_columns, *roles.single.values()}
         taken -= {roles.single.get("cluster")} - {roles.single["treatment"]}
@@ -174,7 +176,7 @@ class Survey:
     ) -> Column | None:
         """None if it cannot be read."""
         reading = copy(self.whole.reading)  # What is found here is not the fit's to report.
-        reading.findings, reading.no_answers = Findings(), {}
+        reading.findings = Findings()
         reading.settled, reading.first_texts = self.settled, self.first_texts
         if cells is not None:
             alone = pa.Table.from_arrays([cells], [self.names[place]])
@@ -189,6 +191,11 @@ class Survey:
             return column
         whole = self.read(column.place, self.all_cells(column.place), column.kind)
         return whole and replace(whole, values=whole.values[self.places])
+
+    def unused_codes(self) -> Iterator[Array]:
+        """Each unnamed column's cells as codes, at all of the design's rows."""
+        for place in sorted(self.unnamed):
+            yield arrow.distinct(arrow.to_text(self.all_cells(place)))[1][self.places]
 
     def numbers(self) -> list[Column]:
         return [column for column in self.columns if column.kind in (NUMBER, DAY)]

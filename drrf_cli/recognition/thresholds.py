@@ -177,7 +177,7 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
     name, cutoff, (low, high) = best.column.name, cutoff_text(best), best.shares
     twins = [each.column.name for each in thresholds if each is not best]
     options = {"running": name, "cutoff": cutoff} | ({} if role == "treatment" else {role: None})
-    remedy = redesign(survey.spec, findings, options, twins)
+    remedy = redesign(survey.spec, options, twins)
     assigned, place = quote(design.assignment.name), f"where {quote(name)} reaches {cutoff}"
     jump = f"The share with {assigned} jumps from {low:.0%} to {high:.0%} {place}"
     # Where one side lacks an arm, the check of overlap says so, and the other side compares.
@@ -197,7 +197,7 @@ def recognise_cutoff(survey: Survey, findings: Findings) -> bool:
             f"{assigned} changes {place}: a regression discontinuity. The arms are comparable "
             "only near there, whether or not that column is adjusted for"
         )
-    findings.warn(
+    findings.report(
         "cutoff_ignored",
         f"{lead}. Estimate the effect at the cutoff, with --running and --cutoff.",
         name,

@@ -23,8 +23,8 @@ UNNAMED_UNITS, LARGEST_SHARE = 20, 0.2  # What a column needs if its name does n
 # The arms take turns along an id's values this often or more, against chance. Along a measure that
 # the treatment moves, they come in runs.
 TURNS = 0.5
-# Under this share of the users, or this many, those in several arms cannot matter.
-CROSSING_SHARE, CROSSING_USERS = 0.002, 3
+# Under this share of the users, or this many, those in several arms hardly dilute an effect.
+CROSSING_SHARE, CROSSING_USERS = 0.05, 3
 MOSTLY_ONCE = 1.25  # Rows for each user, in a file that was meant to have one.
 
 
@@ -61,6 +61,8 @@ def looks_like_units(survey: Survey, column: Column) -> bool:
         return False
     if names.names_a_person(column.name):
         return column.levels >= UNNAMED_UNITS
+    if column.name == survey.design.schema.cluster:
+        return True
     if not LEAST_CLUSTERS <= column.levels < len(column.values):
         return False
     groups = own_groups(column)
@@ -98,13 +100,21 @@ def find_units(survey: Survey) -> list[Units]:
     return sorted(filter(None, found), key=lambda units: units.groups.max())
 
 
-def clustering_by(survey: Survey, units: Units) -> Remedy:
-    """Units in which the treatment varies are also adjusted for, unless they may follow from it."""
-    name, is_safe = units.name, names.names_a_unit(units.name)
-    if is_safe and not units.are_assigned and not survey.design.schema.is_experiment:
-        return Remedy({"cluster": name}, add={"controls": [name]})
-    drop = {"exclude": [name]} if units.within == 0 or is_safe else {}
-    return Remedy({"cluster": name}, add={} if drop else {"exclude": [name]}, drop=drop)
+def clustering_by(units: Units) -> Remedy:
+    """Groups that may follow from the treatment are only clustered by, and never adjusted for."""
+    name = units.name
+    if units.within == 0 or names.names_a_unit(name):
+        return Remedy({"cluster": name})
+    return Remedy({"cluster": name}, add={"exclude": [name]})
+
+
+def may_confound(survey: Survey, units: Units) -> bool:
+    """Whether they came before the treatment, and it varies within them as it may by choice."""
+    schema = survey.design.schema
+    came_first = names.names_a_unit(units.name) or units.name == schema.cluster
+    is_excluded = survey.names.index(units.name) in survey.roles.excluded
+    is_waived = is_excluded and units.name == schema.cluster
+    return came_first and not (units.are_assigned or schema.is_experiment or is_waived)
 
 
 def check_crossing(survey: Survey, units: Units, findings: Findings) -> None:
@@ -130,23 +140,19 @@ def check_crossing(survey: Survey, units: Units, findings: Findings) -> None:
         f"{'is' if crossers == 1 else 'are'} in more than one arm of "
         f"{quote(design.assignment.name)}."
     )
-    if crossers < max(CROSSING_USERS, CROSSING_SHARE * count):
-        findings.notice("few_in_both_arms", f"{seen} So few cannot change the answer.", name)
-    elif units.are_assigned or is_once:
-        findings.warn(
+    is_blurred = units.are_assigned or is_once
+    if crossers < max(CROSSING_USERS, CROSSING_SHARE * count) or not is_experiment:
+        findings.notice("few_in_both_arms", f"{seen} Each row counts in its own arm.", name)
+    elif is_blurred:
+        findings.report(
             "in_both_arms",
             f"{seen} That blurs the arms, and may mean a fault in the assignment. Give all their "
             "rows the arm that they had first, or delete them.",
             name,
         )
-    else:
-        findings.warn(
-            "in_both_arms",
-            f"{seen} If each was meant to stay in one, the assignment is at fault. If each row was "
-            "drawn by itself, say whose it is with --cluster.",
-            name,
-            remedy=clustering_by(survey, units),
-        )
+    elif is_nested(design.sample.clusters, groups):
+        message = f"{seen} So each row was drawn by itself, and a user's rows may be alike."
+        findings.report("repeated_rows", message, name, remedy=clustering_by(units))
 
 
 def check_assigned(survey: Survey, units: Units, findings: Findings) -> bool:
@@ -163,12 +169,11 @@ def check_assigned(survey: Survey, units: Units, findings: Findings) -> bool:
         parts = Parts.of(arm, design.response, design.sample.weights, clusters)
         is_repeated = parts.inflation(groups) > INFLATION
     if is_repeated:
-        findings.warn(
+        findings.report(
             "repeated_rows",
             f"{quote(design.assignment.name)} goes to whole units of {quote(units.name)}, but "
-            f"{len(groups):,} rows from {len(sizes):,} of them are counted as independent, so "
-            "standard errors are too small. Say whose each row is with --cluster.",
+            f"{len(groups):,} rows from {len(sizes):,} of them are not independent.",
             units.name,
-            remedy=clustering_by(survey, units),
+            remedy=clustering_by(units),
         )
     return is_repeated

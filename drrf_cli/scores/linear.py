@@ -10,13 +10,11 @@ from drrf_cli.aliases import Array
 from drrf_cli.scores.estimate import Estimate, counted_ratio, ratio
 
 LEAST_COMPARED = 20  # With fewer compared rows than this in a group, they say nothing of it.
-# The extrapolated fraction of the rows, to this power, is the part of `spread` that an error gains.
-# A few such rows lie near compared ones; where all are such, nothing is measured.
-VIOLATION_POWER = 3
 
 # A contrast's scores go by labels, which are "section/term" for those that `summary` gives.
 # EFFECT has a denominator of 1, and the mean of its numerator given the targets is the effect.
 EFFECT, ATE, BASELINE, NU2 = "effect", "average/ate", "relative/baseline_mean", "nu2"
+UNADJUSTED = "comparison/unadjusted"
 Scores: TypeAlias = dict[str, "Score"]
 
 
@@ -32,6 +30,10 @@ class Score:
     sizes: Array | None = None  # Where each entry is a sum: how many rows count in it.
     extrapolated: Array | None = None  # Whether a row lies where the arms do not overlap.
     spread: float = 0.0  # The bias allowance of an estimate that nothing measures.
+    # The share of the rows that are not measured, to this power, is the part of `spread` that an
+    # error gains. Model files of format 3 and older have 3.
+    spread_power: float = 1.0
+    unscored: float = 0.0  # The share of those that it is for who offered no comparison at all.
     bias_allowance: float = 0.0  # Of any estimate from it, as for smoothing at a cutoff.
     degrees: float | None = None  # Of freedom, where a few of the clusters carry the error.
 
@@ -56,9 +58,19 @@ class Score:
         """Whether enough rows are left without the extrapolated ones."""
         return self.extrapolated is None or bool(self.rows @ self.compared >= LEAST_COMPARED)
 
+    @property
+    def is_partial(self) -> bool:
+        """Whether it is measured over some of those that it is for, and not over all."""
+        return self.is_measurable and (self.extrapolated is not None or self.unscored > 0)
+
+    @property
+    def measured_share(self) -> float:
+        sizes = self.weights * (self.denominator != 0)
+        return float(sizes @ self.compared / sizes.sum() * (1 - self.unscored))
+
     def measured(self) -> "Score":
         """With no weight on extrapolated rows."""
-        return replace(self, weights=self.weights * self.compared, extrapolated=None)
+        return replace(self, weights=self.weights * self.compared, extrapolated=None, unscored=0.0)
 
     def compared_rows(self) -> tuple["Score", Array | slice]:
         """Without the extrapolated rows, and the rows kept. Clusters keep their numbers."""
@@ -93,17 +105,18 @@ class Score:
             everyone = self.jackknife()
         else:
             everyone = counted_ratio(self.numerator, self.denominator, self.weights, self.counts)
+        allowance = math.hypot(self.bias_allowance, self.spread * self.unscored)
         if self.extrapolated is None:
-            return replace(everyone, bias_allowance=self.bias_allowance)
+            return replace(everyone, bias_allowance=allowance)
         counted = self.rows * (self.denominator != 0)
         rows, compared = counted.sum(), counted @ self.compared
         if compared == rows:
-            return replace(everyone, bias_allowance=self.bias_allowance)
+            return replace(everyone, bias_allowance=allowance)
         if compared < min(LEAST_COMPARED, rows / 2):
             return replace(everyone, bias_allowance=self.spread)
         measured = self.measured().estimate()
-        unseen = self.spread * (1 - compared / rows) ** VIOLATION_POWER
-        allowance = math.hypot(everyone.value - measured.value, unseen, self.bias_allowance)
+        unseen = self.spread * (1 - compared / rows) ** self.spread_power
+        allowance = math.hypot(everyone.value - measured.value, unseen, allowance)
         return replace(measured, value=everyone.value, bias_allowance=allowance)
 
     def linearised(self, weights: Array) -> "Score":
@@ -133,7 +146,8 @@ class Score:
     def __add__(self, other: "Score | float") -> "Score":
         a, b = self.aligned(other)
         a = replace(a, bias_allowance=a.bias_allowance + b.bias_allowance)
-        return replace(a, numerator=a.numerator + b.numerator, spread=max(a.spread, b.spread))
+        a = replace(a, spread=max(a.spread, b.spread), unscored=max(a.unscored, b.unscored))
+        return replace(a, numerator=a.numerator + b.numerator)
 
     def __sub__(self, other: "Score | float") -> "Score":
         return self + other * -1.0
@@ -147,6 +161,13 @@ class Score:
         a, b = self.aligned(other)
         sign = np.sign(b.value)
         return a.of(sign * a.numerator, sign * b.numerator).with_allowances(1 / abs(b.value or 1))
+
+
+def where_compared(scores: Scores) -> Scores:
+    """The same over the rows at which the arms could be compared, if those are only some."""
+    if not scores[ATE].is_partial:
+        return scores
+    return {label: s.measured() if s.is_measurable else s for label, s in scores.items()}
 
 
 def allowing_for(scores: Scores, bias: float) -> Scores:

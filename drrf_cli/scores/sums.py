@@ -17,7 +17,7 @@ class Sums:
     def __init__(self, clusters: int, cells: int = 1) -> None:
         self.cells, self.merged = cells, -(-clusters * cells // MOST_ENTRIES)
         self.totals = np.zeros((5, -(-clusters // self.merged) * cells * 2))
-        self.allowances, self.parts = np.zeros(2), 0
+        self.allowances, self.parts = np.zeros(4), 0
         self.has_denominator = False
 
     def add(self, score: Score, cells: Array | int = 0) -> "Sums":
@@ -26,7 +26,7 @@ class Sums:
         terms = (None, bottom != 0, weights, weights * score.numerator, weights * bottom)
         for total, values in zip(self.totals, terms, strict=True):
             total += np.bincount(places, values, len(total))
-        self.allowances += (score.spread, score.bias_allowance)
+        self.allowances += (score.spread, score.spread_power, score.bias_allowance, score.unscored)
         self.parts += 1
         self.has_denominator |= bool(np.ndim(score.denominator))
         return self
@@ -46,7 +46,7 @@ class Sums:
         """Each entry stands as a row. Also its cell."""
         places = np.flatnonzero(self.totals[0])
         _, sizes, weights, top, bottom = self.totals[:, places]
-        spread, allowance = (self.allowances / self.parts).tolist()
+        spread, power, allowance, unscored = (self.allowances / self.parts).tolist()
         divisor, extrapolated = np.where(weights > 0, weights, 1), places % 2 == 1
         score = Score(
             numerator=top / divisor,
@@ -55,7 +55,9 @@ class Sums:
             sizes=sizes,
             extrapolated=extrapolated if extrapolated.any() else None,
             spread=spread,
+            spread_power=power,
             bias_allowance=allowance,
+            unscored=unscored,
         )
         if self.has_denominator:
             score = replace(score, denominator=bottom / divisor)

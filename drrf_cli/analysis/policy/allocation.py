@@ -8,10 +8,11 @@ from drrf_cli.model.model import Model
 
 
 def open_arms(model: Model, targets: Array) -> Array:
-    """Arms × rows: whether an arm may be given. It may not where it could not be compared."""
+    """Arms × rows: whether an arm may be given. It may not where its effect is not known."""
     allowed = np.ones((len(model.schema.arms), targets.shape[1]), bool)
+    allowed[1:] = model.is_answered(targets)
     if model.overlap:
-        allowed[1:] = model.has_overlap(targets)
+        allowed[1:] &= model.has_overlap(targets)
     return allowed
 
 

@@ -42,9 +42,10 @@ class Policy:
         budget: float | None = None,
         depth: int | None = None,
         minimize: bool = False,
+        maximize: bool = False,
         jobs: int | None = 1,
     ) -> None:
-        admit("policy", model, findings)
+        admit("policy", model)
         if depth is not None and not (isinstance(depth, Integral) and 1 <= depth <= MOST_DEPTH):
             raise InputError(
                 f"--depth must be from 1 to {MOST_DEPTH}. Leave it out to assign by the forest."
@@ -57,7 +58,13 @@ class Policy:
         self.model, self.findings, self.jobs = model, findings, jobs
         self.depth: int | None = depth
         self.stakes = read_stakes(
-            model.schema.arms, findings, value=value, cost=cost, budget=budget, minimize=minimize
+            model,
+            findings,
+            value=value,
+            cost=cost,
+            budget=budget,
+            minimize=minimize,
+            maximize=maximize,
         )
         if (held := len(model.training.rows)) < len(model.training):
             findings.notice(
@@ -99,7 +106,7 @@ class Policy:
 
     def allowed(self, targets: Array) -> Array:
         allowed = open_arms(self.model, targets)
-        if not allowed.all():
+        if self.model.overlap and not self.model.has_overlap(targets).all():
             self.findings.notice(
                 "arm_withheld",
                 "No arm is given to a kind of row at which it could not be compared with the "
@@ -121,7 +128,12 @@ class Policy:
         return where_open(self.rule.assign(targets), self.allowed(targets))
 
     def assign(self, targets: Array, amounts: Amounts | None = None) -> Array:
-        """Each row's arm. A budget holds over these very rows, so give them all at once."""
+        """Each row's arm, or -1 where no effect is known. A budget holds over these very rows, so
+        give them all at once."""
+        is_known = self.model.is_answered(targets).any(axis=0)
+        return np.where(is_known, self.within_budget(targets, amounts), -1)
+
+    def within_budget(self, targets: Array, amounts: Amounts | None) -> Array:
         prices, weights = self.prices_at(targets, amounts), np.ones(targets.shape[1])
         arms = self.choose(targets, prices, weights)
         spent = of_arms(prices.costs, arms).sum()
@@ -129,7 +141,7 @@ class Policy:
             return arms
         kept = cut_to_budget(arms, self.rewards(targets, prices), prices)
         tell = (
-            self.findings.warn if spent > limit * (1 + CHANCE_OVERSPEND) else self.findings.notice
+            self.findings.report if spent > limit * (1 + CHANCE_OVERSPEND) else self.findings.notice
         )
         tell(
             "over_budget",
@@ -143,7 +155,7 @@ class Policy:
         """Passed-through columns, then each row's arm by its label."""
         # As one answer of one contrast, which renames any input column that has its name.
         table = result_table({}, passed, {"assigned": 1.0 * arms[None]}, self.findings)
-        labels = arrow.take(arrow.texts(self.model.schema.arms), arms)
+        labels = arrow.take(arrow.optional_texts([None, *self.model.schema.arms]), arms + 1)
         return table.set_column(len(passed), "assigned", labels)
 
     def note_unspent_budget(self, found: Valuation) -> None:
@@ -187,9 +199,7 @@ class Policy:
         return found
 
     def gain_curve(self, level: float) -> GainCurve:
-        """As under any budget, cost is subtracted only if the outcome has a value."""
-        charges = self.prices.charges * (self.stakes.value is not None)
-        return self.held_out.gain_curve(replace(self.prices, charges=charges), level)
+        return self.held_out.gain_curve(self.prices, level)
 
     def lottery(self) -> Array:
         """Each arm's share, where no target tells rows apart."""

@@ -11,6 +11,7 @@ from drrf_cli.analysis.policy.amounts import Amount, Amounts, as_amount, as_numb
 from drrf_cli.analysis.policy.prices import Prices
 from drrf_cli.files.columns import label_key
 from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.model.model import Model
 
 Cost: TypeAlias = Amount | Mapping[Any, Amount] | None
 
@@ -21,7 +22,7 @@ class Stakes:
     is 0. A row gets the arm of the greatest reward, as far as the budget covers the costs."""
 
     costs: list[Amount]  # Of each arm, against the budget. The baseline comes first, and is free.
-    charges: list[Amount]  # The costs again if they are subtracted, and else zeros.
+    charges: list[Amount]  # The costs again, or zeros where the budget is only a share of the rows.
     value: Amount | None = None  # Without one, rewards are in the outcome's units.
     budget: float | None = None
     minimize: bool = False
@@ -99,9 +100,8 @@ def read_costs(arms: list[str], cost: Cost, has_budget: bool, findings: Findings
     else:
         return [float(has_budget) if cost is None else as_amount(cost, "--cost")] * len(others)
     if unnamed := listing(arms[arm] for arm in others if arm not in costs):
-        if has_budget:
-            raise InputError(f"--cost gives no cost for {unnamed}. A budget needs every arm's.")
-        findings.notice("cost_assumed", f"--cost gives no cost for {unnamed}, so it is taken as 0.")
+        message = f"--cost gives no cost for {unnamed}. Name every arm, with =0 if it is free."
+        findings.report("cost_assumed", message)
     return [costs.get(arm, 0.0) for arm in others]
 
 
@@ -125,31 +125,49 @@ def read_budget(budget: Any, costs: list[Amount]) -> float:
     return number
 
 
+def check_direction(model: Model, stakes: Stakes, maximize: bool, findings: Findings) -> None:
+    """A value per unit says which way is better only if it is negative."""
+    if stakes.minimize and maximize:
+        raise InputError("--minimize and --maximize contradict each other. Give one of them.")
+    is_negative = isinstance(stakes.value, float) and stakes.value < 0
+    if maximize and is_negative:
+        raise InputError("--maximize and a negative --value contradict each other. Drop one.")
+    if model.estimand.is_harm(model.schema) and not (stakes.minimize or maximize or is_negative):
+        findings.report(
+            "direction_needed",
+            f"The {model.title(0).replace('Effect', 'effect', 1)} looks like one on a harm, and a "
+            "decision needs to know which way is better. Add --minimize, or else --maximize.",
+            model.schema.outcome,
+        )
+
+
 def read_stakes(
-    arms: list[str],
+    model: Model,
     findings: Findings,
     *,
     value: Amount | None = None,
     cost: Cost = None,
     budget: float | None = None,
     minimize: bool = False,
+    maximize: bool = False,
 ) -> Stakes:
+    arms = model.schema.arms
     costs = [0.0, *read_costs(arms, cost, budget is not None, findings)]
-    is_charged = cost is not None and (budget is None or value is not None)
     stakes = Stakes(
         costs=costs,
-        charges=costs if is_charged else [0.0] * len(arms),
+        charges=costs if cost is not None else [0.0] * len(arms),
         value=read_value(value, minimize),
         budget=None if budget is None else read_budget(budget, costs),
         minimize=minimize,
     )
-    if cost is not None and not is_charged:
-        findings.notice(
+    check_direction(model, stakes, maximize, findings)
+    if any(stakes.charges) and budget is not None and value is None:
+        findings.report(
             "cost_not_subtracted",
-            "Cost is not subtracted under a budget, so rows are treated even where that costs more "
-            "than it gains. To subtract it, say what a unit of the outcome is worth with --value: "
-            "1, if the outcome is money.",
+            "A cost under a budget is money, and is subtracted from the gain. So say what a unit "
+            "of the outcome is worth, with --value: 1, if the outcome is money too.",
         )
+    findings.judge(model.allowed)
     return stakes
 
 
@@ -158,7 +176,7 @@ def check_budget(stakes: Stakes, prices: Prices, findings: Findings) -> None:
     if stakes.budget is None or not prices.costs.size:
         return
     if stakes.budget > (dearest := prices.costs.max()):
-        tell = findings.notice if any(stakes.charges) else findings.warn
+        tell = findings.notice if any(stakes.charges) else findings.report
         tell(
             "budget_not_binding",
             f"--budget {stakes.budget:g} is more than the dearest arm costs, {dearest:g}, so it "

@@ -11,11 +11,12 @@ from drrf_cli.estimands.cutoff.sides import LEAST_ROWS, SIDES
 from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns
 from drrf_cli.estimator.cutoff.density import DensityJump, density_jump, find_heap
 from drrf_cli.estimator.cutoff.local_linear import Running, Window
+from drrf_cli.files.row_filter import other_than
 from drrf_cli.findings import Findings, InputError, Remedy, counted, listing, number, quote
 
 LEAST_CLUSTERS = 8  # On each side, within the bandwidth. With fewer, no error can be measured.
 FEW_ROWS = 15  # Of a side. Its height rests on the nearest quarter or so of them.
-MANIPULATED, DENSITY_GAP = 0.01, 1.1  # A p-value, and a ratio that could change the answer.
+MANIPULATED, DENSITY_GAP = 0.002, 1.1  # A p-value, and a ratio that could change the answer.
 LARGE_JUMP = 0.1  # Of a covariate, in standard deviations: the usual mark of imbalance.
 
 
@@ -47,47 +48,52 @@ def check_sizes(design: Design, window: Window, findings: Findings) -> None:
     rows = window.rows
     fewest = min(map(len, rows.sides))
     if (clusters := int(rows.clusters.max()) + 1) < min(FEW_CLUSTERS, len(rows)):
-        findings.warn(
+        findings.report(
             "few_clusters",
-            f"Only {clusters} clusters lie within the bandwidth, so intervals may be too narrow. "
+            f"Only {clusters} clusters lie within the bandwidth, so effects are imprecise. "
             "Use finer clusters. The running variable's own values need no --cluster.",
         )
     elif fewest < FEW_ROWS:
-        findings.warn(
+        findings.report(
             "few_rows_at_cutoff",
-            f"One side has only {fewest} rows within the bandwidth, so intervals may be too "
-            "narrow. Add data near the cutoff.",
+            f"One side has only {fewest} rows within the bandwidth, so effects are imprecise. "
+            "Add data near the cutoff.",
         )
     values, counts = np.unique(design.response[window.index], return_counts=True)
     if (unusual := len(rows) - int(counts.max())) < min(FEW_EVENTS, len(rows) / 2):
-        findings.warn(
+        findings.report(
             "few_events",
             f"Within the bandwidth, {quote(design.schema.outcome)} is {values[counts.argmax()]:g} "
-            f"in all but {counted(unusual, 'row')}, so intervals may be too narrow. Widen "
+            f"in all but {counted(unusual, 'row')}, so effects are imprecise. Widen "
             "--bandwidth, or use a commoner outcome.",
             design.schema.outcome,
         )
 
 
+def without_heap(design: Design, offset: float) -> Remedy:
+    value = design.roles["running"][np.argmin(np.abs(design.roles["offset"] - offset))]
+    return Remedy(add={"where": other_than(design.assignment.name, np.array([value]))})
+
+
 def check_density(design: Design, running: Running, findings: Findings) -> DensityJump | None:
     name, found = design.assignment.name, density_jump(running)
-    remedy = "Fit again without the rows nearest to the cutoff (a donut), and compare."
     if heap := find_heap(design.roles["offset"], running.clusters):
         place = "at" if heap[0] == 0 else "just above" if heap[0] > 0 else "just below"
-        findings.warn(
+        findings.report(
             "heaping",
             f"Heaping: {heap[1]:,} rows share one value of {quote(name)} {place} the cutoff, far "
             "more than at the values around it. If they were rounded or placed there, they bias "
-            f"the effect. {remedy}",
+            "the effect. Drop them (a donut).",
             name,
+            remedy=without_heap(design, heap[0]),
         )
     elif found and found.p_value < MANIPULATED and max(found.ratio, 1 / found.ratio) > DENSITY_GAP:
         p_value = "< 0.001" if found.p_value < 0.001 else f"= {found.p_value:.3f}"
-        findings.warn(
+        findings.report(
             "manipulation",
             f"Possible manipulation: rows are {found.ratio:.2f} times as dense just above the "
             f"cutoff of {quote(name)} as just below it (p {p_value}). If "
-            f"they could choose their side, or were lost from one, the effect is biased. {remedy}",
+            "they could choose their side, or were lost from one, the effect is biased.",
             name,
         )
     return found
@@ -133,10 +139,10 @@ def unusable_covariates(
             if targets
             else f"add --exclude {shell_quote(','.join(names))}"
         )
-        (findings.warn if size > LARGE_JUMP else findings.notice)(
+        (findings.report if size > LARGE_JUMP else findings.notice)(
             "covariate_jump",
-            f"Not adjusted for, because of a jump at the cutoff of up to {size:.2f} standard "
-            f"deviations: {listing(names)}. If such a column was fixed before the treatment, the "
+            f"At the cutoff there is a jump of up to {size:.2f} standard deviations in "
+            f"{listing(names)}. If such a column was fixed before the treatment, the "
             f"two sides are not alike, and the effect may be biased. If it came after, {advice}.",
             *names,
             remedy=Remedy(add={"exclude": names}, drop={"targets": targets} if targets else {}),

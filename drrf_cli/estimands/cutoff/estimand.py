@@ -20,10 +20,15 @@ from drrf_cli.estimands.cutoff.sides import (
     read_running,
 )
 from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.instrument import FIRST_STAGE, RATIO_SECTIONS, WEAK_F, ratio_lines
+from drrf_cli.estimands.first_stage import (
+    FIRST_STAGE,
+    RATIO_SECTIONS,
+    allowing_for_weakness,
+    report_weakness,
+    with_ratio_lines,
+)
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.findings import Findings, InputError, Remedy, number, quote
-from drrf_cli.scores.anderson_rubin import anderson_rubin
+from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.scores.estimate import Line
 from drrf_cli.scores.linear import ATE, Scores
 from drrf_cli.specification import is_experiment
@@ -102,25 +107,21 @@ class Cutoff(Estimand):
         return [fit_cutoff(self.bandwidth, design, learner, findings)]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
-        return fits[0].own.scores
+        scores, design = fits[0].own.scores, fits[0].design
+        is_fuzzy = FIRST_STAGE in scores
+        return allowing_for_weakness(scores, design, "weak_first_stage") if is_fuzzy else scores
 
     def fitted(self, fit: NuisanceFit) -> Estimand:
         return replace(self, found=fit.own.found)
 
+    def without_rows(self) -> Estimand:
+        """A bin of the picture may hold one row."""
+        return replace(self, found=self.found and replace(self.found, sides=[]))
+
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
-        if FIRST_STAGE not in scores[0]:
-            return
-        stage = scores[0][FIRST_STAGE].jackknife()
-        if stage.value**2 < WEAK_F * stage.error**2:
-            findings.warn(
-                "weak_first_stage",
-                f"Weak first stage: {quote(design.treatment.name)} jumps by only "
-                f"{number(stage.value)} at the cutoff (F = {(stage.value / stage.error) ** 2:.1f})"
-                ", so effects may be biased and intervals too narrow. Check --cutoff. If it is "
-                "right, report the 95% Anderson-Rubin set for the average, which holds anyway: "
-                f"{anderson_rubin(scores[0][ATE], 0.95)}.",
-                self.running,
-            )
+        if FIRST_STAGE in scores[0]:
+            subject = f"Weak first stage: at the cutoff, {quote(design.treatment.name)} jumps"
+            report_weakness(scores[0], design, "weak_first_stage", subject, self.running, findings)
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
         assert self.found
@@ -128,9 +129,9 @@ class Cutoff(Estimand):
         ratio, p_value = (
             np.nan if v is None else v for v in (found.density_ratio, found.density_p_value)
         )
+        lines = super().lines(scores, level)
         return [
-            *super().lines(scores, level),
-            *(ratio_lines(scores, level) if FIRST_STAGE in scores else []),
+            *(with_ratio_lines(lines, scores, level) if FIRST_STAGE in scores else lines),
             Line("cutoff", "bandwidth", found.bandwidth),
             Line("cutoff", "rows_below", float(below.rows)),
             Line("cutoff", "rows_above", float(above.rows)),

@@ -8,6 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design, unit_weights
 from drrf_cli.estimands.cutoff import checks
 from drrf_cli.estimands.cutoff.by_targets import learn_effect
+from drrf_cli.estimands.cutoff.doubts import with_doubts
 from drrf_cli.estimands.cutoff.narrowing import (
     has_no_covariate,
     held_fixed,
@@ -18,18 +19,19 @@ from drrf_cli.estimands.cutoff.narrowing import (
 from drrf_cli.estimands.cutoff.picture import side_records
 from drrf_cli.estimands.cutoff.record import Discontinuity
 from drrf_cli.estimands.cutoff.sides import is_sharp
-from drrf_cli.estimands.instrument import FIRST_STAGE
+from drrf_cli.estimands.first_stage import FIRST_STAGE
 from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.estimator.cutoff.binning import bin_sides, reach_of
 from drrf_cli.estimator.cutoff.covariates import detrended, helpful_share
 from drrf_cli.estimator.cutoff.local_linear import Window
 from drrf_cli.estimator.cutoff.smoothing_bias import bias_allowance, choose_bandwidth
 from drrf_cli.findings import Findings, number
-from drrf_cli.scores.linear import ATE, EFFECT, Score, Scores
+from drrf_cli.scores.linear import ATE, EFFECT, UNADJUSTED, Score, Scores
 
 # Rows out to this many first bandwidths teach the covariates' model and show the curvature.
 # Farther ones would add time, and little else.
 TEACHING_BANDWIDTHS = 6
+CLEAR_JUMP = 3  # Standard errors.
 
 
 @dataclass
@@ -101,6 +103,13 @@ def jump_scores(design: Design, window: Window, outcome: Array) -> Scores:
     return {ATE: top / stage, FIRST_STAGE: stage * np.sign(size)}
 
 
+def is_better(adjusted: Score, plain: Score, window: Window, level: Array) -> bool:
+    """What is subtracted must lower the error, and have no jump of its own beyond chance."""
+    near = level[window.index]
+    is_smooth = window.jump(near) ** 2 < CLEAR_JUMP**2 * window.variance(near)
+    return is_smooth and adjusted.estimate().error < plain.estimate().error
+
+
 def fit_cutoff(
     bandwidth: float | None, whole: Design, learner: Learner, findings: Findings
 ) -> NuisanceFit:
@@ -116,12 +125,18 @@ def fit_cutoff(
     untreated = untreated - effect * design.treatment.values
     window = Window.of(running_of(design), first)
     adjustment = learn_adjustment(held_fixed(design, jumping), untreated, window, learner)
+    scores = jump_scores(design, window, design.outcome)
     if adjustment.level.any():
-        window = window_for(design, untreated - adjustment.level, bandwidth)
+        narrower = window_for(design, untreated - adjustment.level, bandwidth)
+        adjusted = jump_scores(design, narrower, design.outcome - adjustment.level)
+        if is_better(adjusted[ATE], scores[ATE], narrower, adjustment.level):
+            window, scores = narrower, adjusted | {UNADJUSTED: scores[ATE]}
+        else:
+            adjustment = Adjustment(0 * adjustment.level, 0 * adjustment.gap, "")
     checks.check_sizes(design, window, findings)
 
     outcome, near = design.outcome - adjustment.level, window.index
-    scores = jump_scores(design, window, outcome)
+    scores[ATE] = with_doubts(design, window, outcome, scores[ATE], findings)
     fit, scores[EFFECT] = learn_effect(
         design, window, outcome[near], adjustment.gap[near], scores[ATE], learner
     )

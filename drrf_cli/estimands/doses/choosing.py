@@ -96,7 +96,7 @@ def check_doses(
     reach = NEAR * np.ptp(quantiles(rest, weights[~pile], [EDGE, 1 - EDGE]))
     least = min(NEAR_ROWS, NEAR_SHARE * weights.sum())
     if rare := [x for x in smoothed if weights[~pile] @ (np.abs(rest - float(x)) <= reach) < least]:
-        findings.warn(
+        findings.report(
             "rare_dose",
             f"Hardly any row had a dose of {quote(name)} near {listing(rare)}. The effect there "
             "rests on the curve drawn from other doses, and its interval does not show that. Ask "

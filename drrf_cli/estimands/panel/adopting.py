@@ -8,7 +8,7 @@ from drrf_cli.aliases import Array
 from drrf_cli.design.design import Design
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
+from drrf_cli.estimands.panel.assignment import assigned_categories, leave_out
 from drrf_cli.estimands.panel.remarks import report_study
 from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
 from drrf_cli.estimator.panel.features import shared_features
@@ -16,7 +16,7 @@ from drrf_cli.estimator.panel.rollout import Rollout
 from drrf_cli.estimator.panel.scored_rows import RowKeys
 from drrf_cli.estimator.panel.study import run_study
 from drrf_cli.findings import Findings, InputError, counted
-from drrf_cli.scores.linear import BASELINE
+from drrf_cli.scores.linear import BASELINE, UNADJUSTED
 
 # Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
 SPARE_UNITS = 10
@@ -89,8 +89,7 @@ def fit_adoption(
     rollout, periods = rollout_of(design, labels, cross_sections)
     calendar, count = Calendar.of(rollout), len(design.targets)
     of_cells = np.array([calendar.holds(column) for column in design.sample.covariates], bool)
-    cohorts = len(np.unique(rollout.base))
-    unused = of_cells | check_assignment(design, rollout.unit, rollout.period, cohorts, findings)
+    unused = of_cells | assigned_categories(design.sample, rollout.unit, rollout.period)
     keys, kinds = row_keys(rollout, calendar, design.targets, of_cells[:count])
     rollout = replace(rollout, sample=leave_out(design, unused, findings))
     cross = learner.crossfit(design)
@@ -123,6 +122,9 @@ def fit_adoption(
     pools = {f"event_time/{time}": pooled for time, pooled in study.event_times.items()}
     pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
     pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
+    if features.values.size:
+        plain = run_study(rollout, features.values[:, :0], keys, cross.workers)
+        pools[UNADJUSTED] = plain.average
     fit.own[0] |= {label: as_score(pooled, fit.unit) for label, pooled in pools.items()}
     fit.own[0][BASELINE] = as_score(study.baseline, fit.unit) + design.outcome_scaling.centre
     fit.nuisances.choices["panel"] = (

@@ -11,12 +11,15 @@ from drrf_cli.design.group_evidence import is_nested
 from drrf_cli.design.panels import Adoption, Axis
 from drrf_cli.design.posing import RoleColumns
 from drrf_cli.design.treatment import Treatment
+from drrf_cli.files.row_filter import other_than
 from drrf_cli.findings import Findings, InputError, Remedy, counted, quote
 from drrf_cli.grouped import group_means
 
 EVENT_TIME = "event_time"
 LEAST_UNITS = 6  # With fewer, errors by unit would have next to no degrees of freedom.
 FEW_SWITCH = 0.1  # Of the treated units. So few that switch off are more likely slips.
+MOST_DROPPED = 30  # Of those, that a command drops by name.
+MOST_MOVED = 0.4  # Of the rows. Past it, a unit's first cluster says little of what it shares.
 
 
 @dataclass
@@ -36,6 +39,27 @@ def axes(columns: RoleColumns) -> tuple[Axis, Axis]:
         for role in ("unit", "time")
     )
     return units, periods
+
+
+def first_clusters(columns: RoleColumns, units: Axis, given: Array) -> Array:
+    """A unit must stay whole, so one that moves, as a pupil may, counts where it was first seen."""
+    order = np.lexsort((given, columns.values["time"], units.places))
+    firsts = given[order[np.searchsorted(units.places[order], np.arange(len(units)))]]
+    moved, name = firsts[units.places] != given, columns.names["cluster"]
+    if moved.mean() > MOST_MOVED:
+        raise InputError(
+            f"Most rows of a unit of {quote(units.name)} lie in other groups of --cluster "
+            f"{quote(name)} than its first, and errors cannot go by both. Give groups in which "
+            "units stay, or drop it, to cluster by unit.",
+            Remedy(set={"cluster": None}),
+        )
+    columns.findings.notice(
+        "cluster_changes",
+        f"{units.some(np.bincount(units.places, moved) > 0)} change their {quote(name)}. Errors "
+        "are clustered by each unit's first.",
+        name,
+    )
+    return as_groups(firsts)[units.places]
 
 
 def choose_clusters(columns: RoleColumns, units: Axis, rows_will_do: bool) -> Array:
@@ -60,13 +84,15 @@ def choose_clusters(columns: RoleColumns, units: Axis, rows_will_do: bool) -> Ar
     if given is None:
         return units.places
     cluster = quote(columns.names["cluster"])
-    if not is_coarser:
+    if not is_coarser and is_nested(given, units.places):
         findings.notice(
             "clustered_by_unit",
-            f"Errors are clustered by {name}, since some of its units span several of {cluster}.",
+            f"Errors are clustered by {name}, each of which holds whole groups of {cluster}.",
             columns.names["cluster"],
         )
         return units.places
+    if not is_coarser:
+        given = first_clusters(columns, units, given)
     if given.max() + 1 < min(LEAST_UNITS, len(units)):
         raise InputError(
             f"--cluster {cluster} gives {counted(int(given.max()) + 1, 'cluster')}, and errors "
@@ -85,8 +111,14 @@ def explain_switching(units: Axis, periods: Axis, treatment: Treatment, findings
         "and period, which is biased if effects build up or linger."
     )
     if switches.sum() <= FEW_SWITCH * np.sum(adoption.first_treated >= 0):
-        remedy = "Mend or drop those units, to get an event study."
-        findings.warn("few_switch_off", f"{message} {remedy}", treatment.name)
+        labels = [units.labels[place] for place in np.flatnonzero(switches)]
+        remedy = Remedy(add={"where": other_than(units.name, labels)})
+        findings.report(
+            "few_switch_off",
+            f"{message} Mend or drop those units, to get an event study.",
+            treatment.name,
+            remedy=remedy if len(labels) <= MOST_DROPPED else None,
+        )
     else:
         findings.notice("switches_off", message, treatment.name)
 

@@ -7,8 +7,7 @@ import numpy as np
 from drrf_cli.aliases import Array
 from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.design import Design
-from drrf_cli.estimands.panel.arranging import LEAST_UNITS
-from drrf_cli.findings import Findings, Remedy, listing, quote
+from drrf_cli.findings import Findings, listing
 from drrf_cli.sample import Sample
 
 # Groups that would be split if units were dealt to them at random. With fewer, that none is split
@@ -24,45 +23,26 @@ def split_groups(groups: Array, period: Array, treatment: Array) -> int:
     return len(np.unique(groups[example[cells] != treatment]))
 
 
-def assigned_groups(design: Design, unit: Array, period: Array) -> dict[str, Array]:
-    """Each such column's group for each row."""
-    columns = dict(zip((c.name for c in design.covariates), design.sample.covariates, strict=True))
-    treatment, found = design.sample.treatment, {}
-    for name, values in (columns | design.counters).items():
-        own = np.empty(unit.max() + 1, values.dtype)
-        own[unit] = values
-        groups = as_groups(own)
-        if 2 * groups.max() >= len(own) or not np.array_equal(own[unit], values, equal_nan=True):
-            continue
-        if not split_groups(groups[unit], period, treatment):
-            dealt = np.random.default_rng(0).permutation(groups)
-            if split_groups(dealt[unit], period, treatment) >= LEAST_SPLIT:
-                found[name] = groups[unit]
-    return found
+def assigned_groups(values: Array, unit: Array, period: Array, treatment: Array) -> Array | None:
+    """Each row's group, if the column's groups are of several units that are treated together."""
+    own = np.empty(unit.max() + 1, values.dtype)
+    own[unit] = values
+    groups = as_groups(own)
+    if 2 * groups.max() >= len(own) or not np.array_equal(own[unit], values, equal_nan=True):
+        return None
+    if split_groups(groups[unit], period, treatment):
+        return None
+    dealt = np.random.default_rng(0).permutation(groups)
+    return groups[unit] if split_groups(dealt[unit], period, treatment) >= LEAST_SPLIT else None
 
 
-def check_assignment(
-    design: Design, unit: Array, period: Array, cohorts: int, findings: Findings
-) -> Array:
+def assigned_categories(sample: Sample, unit: Array, period: Array) -> Array:
     """Which covariates are categories of such groups, within whose levels nothing compares."""
-    assigned = assigned_groups(design, unit, period)
-    # A column with no more groups than there are cohorts may only name those.
-    counts = {
-        name: count
-        for name, groups in assigned.items()
-        if (count := int(groups.max()) + 1) >= max(LEAST_UNITS, cohorts + 1)
-    }
-    if counts and not design.schema.cluster:
-        name = min(counts, key=counts.__getitem__)
-        findings.warn(
-            "assigned_by_cluster",
-            f"The treatment goes to all units of the {counts[name]:,} groups of {quote(name)} at "
-            "once, so errors by unit are too small if a group shares its shocks. Give it, or what "
-            "it describes, as --cluster.",
-            name,
-            remedy=Remedy(set={"cluster": name}),
-        )
-    return np.array([c.levels and c.name in assigned for c in design.covariates], bool)
+    found = (
+        levels > 0 and assigned_groups(values, unit, period, sample.treatment) is not None
+        for values, levels in zip(sample.covariates, sample.levels, strict=True)
+    )
+    return np.fromiter(found, bool)
 
 
 def leave_out(design: Design, unused: Array, findings: Findings) -> Sample:

@@ -14,6 +14,7 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand
 from drrf_cli.estimands.learner import NuisanceFit
 from drrf_cli.estimands.panel.arranging import EVENT_TIME, PanelTreatment
+from drrf_cli.files.columns import read_labels
 from drrf_cli.findings import InputError
 from drrf_cli.scores.linear import Scores
 
@@ -44,6 +45,7 @@ class Panel(Estimand):
         why = "An effect for each unit cannot be told from its noise: use what describes the units."
         return {
             "unit": Role(read_units, shares_with=(*shared, "--treatment"), why_no_covariate=why),
+            "cluster": Role(read_labels, shares_with=(*shared, *COVARIATES), stays_a_control=True),
             "time": Role(read_periods, shares_with=(*shared, *COVARIATES)),
         }
 

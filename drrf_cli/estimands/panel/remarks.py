@@ -14,7 +14,7 @@ def report_few_treated(study: Study, design: Design, findings: Findings) -> None
     kind = "cluster" if design.schema.cluster else "unit"
     few = f"Only {counted(average.treated_clusters, kind)} adopted"
     if average.treated_clusters <= FEW_TREATED:
-        findings.warn(
+        findings.report(
             "few_treated",
             f"{few}, which is too few to show their own noise. Errors take it to be that of the "
             f"untreated {kind}s, and are too small if the treated are smaller or less steady.",
@@ -49,10 +49,10 @@ def report_study(study: Study, design: Design, findings: Findings) -> None:
             "to adjust for all the covariates. Only the strongest were used there, or none.",
         )
     if study.beyond > MANY_BEYOND:
-        findings.warn(
-            "poor_overlap",
+        findings.report(
+            "no_overlap",
             f"Poor overlap: {study.beyond:.0%} of the treated rows are unlike every untreated unit "
             "in their covariates, so their trends are extrapolated. Use --exclude for any column "
-            "that only tells who adopts, or keep only the units that could have gone either way.",
+            "that only tells who adopts, or --where for units that could have gone either way.",
         )
     report_few_treated(study, design, findings)

@@ -22,8 +22,8 @@ SECTIONS = {
     "cohort": ("By cohort: the period of adoption", {}),
     "pretrend": ("Parallel trends", {"test": "test that they held before adoption"}),
 }
-# Under the first p-value trends that differed are a warning, and under the second a note.
-CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.01, 0.05
+# Under the first p-value trends that differed are refused, and under the second noted.
+CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.002, 0.05
 SLIGHT_LEAD = 0.05  # Of the effect. Many units make clear even a gap that changes nothing.
 
 
@@ -56,11 +56,11 @@ class Staggered(Panel):
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         leads = [abs(lead.value) for lead in section(scores[0], "lead").values()]
         if p_value < CLEAR_PRETREND and max(leads) > SLIGHT_LEAD * abs(scores[0][ATE].value):
-            findings.warn(
+            findings.report(
                 "pretrend",
                 f"Trends were not parallel before adoption ({shown}), so the effect may be only a "
-                "trend that went on. See `drrf summary --plot`. Add controls that explain the "
-                "trend or, if units reacted ahead of time, start the treatment earlier.",
+                "trend that went on. Add controls that explain the trend or, if units reacted "
+                "ahead of time, start the treatment earlier.",
             )
         elif p_value < DOUBTFUL_PRETREND:
             findings.notice(

@@ -1,6 +1,7 @@
 """A dose, several arms, or a treatment that switches off: two-way fixed effects."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,13 +9,57 @@ from drrf_cli.design.design import Design
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimands.estimand import UNCHECKED
 from drrf_cli.estimands.learner import Learner, NuisanceFit
-from drrf_cli.estimands.panel.assignment import check_assignment, leave_out
+from drrf_cli.estimands.panel.assignment import assigned_categories, leave_out
 from drrf_cli.estimands.panel.panel import Panel
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.findings import Findings, InputError, counted, number, quote
+from drrf_cli.scores.linear import UNADJUSTED
+
+if TYPE_CHECKING:
+    from drrf_cli.estimator.panel.robustness import Departure
+    from drrf_cli.estimator.panel.within import Slope
 
 FEW_CHANGING = 5  # Clusters that carry the effect, counted by their weight.
 LEAST_UNEXPLAINED = 0.002  # Of the outcome's changes. Only a formula leaves so little.
 LEAST_LEFT = 1e-6  # Of the treatment's variance. Less is only rounding.
+FALSE_ALARMS = 0.002  # For each of the two tests of the weights.
+MATTERS = 2  # Standard errors of the slope, by which it must move.
+
+
+def is_moved(slope: "Slope", found: "Departure", tests: int) -> bool:
+    from scipy.special import stdtrit
+
+    critical = -stdtrit(slope.average.degrees, FALSE_ALARMS / 2 / tests)
+    error = np.linalg.norm(slope.average.shifts)
+    return bool(abs(found.gap) > max(critical * found.error, MATTERS * error))
+
+
+def check_weights(
+    design: Design, contrast: int, slope: "Slope", unit: float, findings: Findings
+) -> None:
+    schema, tests = design.schema, len(design.schema.contrasts)
+    name, value = quote(schema.treatment), slope.average.value
+    whose = f" of {quote(schema.contrasts[contrast])}" * (tests > 1)
+    given = (
+        f"Comparing rows within unit and period gives an effect{whose} of {number(value * unit)}"
+    )
+    if slope.by_lasting and is_moved(slope, slope.by_lasting, tests):
+        findings.report(
+            "lasting_effect",
+            f"{given}, but {number((value + slope.by_lasting.gap) * unit)} if it may go on after "
+            f"{name} is off. If that marks an event, make it 1 from the event on.",
+            schema.treatment,
+        )
+    elif np.isnan(slope.by_weights.gap) or is_moved(slope, slope.by_weights, tests):
+        other = "cannot tell whether they do"
+        if not np.isnan(slope.by_weights.gap):
+            other = f"show that they do: it is then {number((value + slope.by_weights.gap) * unit)}"
+        findings.report(
+            "negative_weights",
+            f"{given}, but that subtracts some cells' effects, or takes in another arm's. This is "
+            f"wrong if effects differ between those cells, and the data {other}. Compare one arm "
+            f"or dose of {name} at a time with the untreated, as a 0/1 column that stays on.",
+            schema.treatment,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,14 +67,14 @@ class Within(Panel):
     kind, is_asked = "within", False
 
     def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.estimands.panel.scoring import ScoredRows, fit_of, profiles
+        from drrf_cli.estimands.panel.scoring import ScoredRows, as_score, fit_of, profiles
         from drrf_cli.estimator.panel.two_way import TwoWay
         from drrf_cli.estimator.panel.within import fit_within
 
         unit, period = (
             np.unique(design.roles[r], return_inverse=True)[1] for r in ("unit", "time")
         )
-        sample = leave_out(design, check_assignment(design, unit, period, 0, findings), findings)
+        sample = leave_out(design, assigned_categories(design.sample, unit, period), findings)
         cross = learner.crossfit(replace(design, sample=sample))
         effects = TwoWay(unit, period, sample.weights)
         name = quote(design.schema.treatment)
@@ -41,17 +86,17 @@ class Within(Panel):
                 "--exclude for any column that is derived from it."
             )
         if len(slopes) == 1 and slopes[0].unexplained < LEAST_UNEXPLAINED:
-            findings.warn(
+            findings.report(
                 "leak",
                 f"The covariates explain nearly every change in {quote(design.schema.outcome)}"
                 ", which leaves the treatment nothing to do. Use --exclude for any column that is "
                 "a part or a result of the outcome.",
             )
         if (count := min(slope.average.degrees for slope in slopes) + 1) < FEW_CHANGING:
-            findings.warn(
+            findings.report(
                 "few_treated",
                 f"The changes of {name} come from about {counted(round(count), 'cluster')}, so "
-                "intervals may be too narrow. Add units whose treatment changes.",
+                "the effect is imprecise. Add units whose treatment changes.",
             )
         runs = profiles(unit, np.vstack([design.sample.clusters, design.targets]))
         index = np.flatnonzero(np.diff(runs, prepend=-1))
@@ -65,6 +110,10 @@ class Within(Panel):
         )
         averages = [slope.average for slope in slopes]
         fit = fit_of(design, learner, rows, averages, 1 / design.dose_scaling.scale)
+        for contrast, slope in enumerate(slopes):
+            check_weights(design, contrast, slope, fit.unit, findings)
+            if slope.unadjusted:
+                fit.own[contrast][UNADJUSTED] = as_score(slope.unadjusted, fit.unit)
         fit.nuisances.choices["adjustment"] = learners
         fit.nuisances.choices["panel"] = f"{unit.max() + 1:,} units, {period.max() + 1:,} periods"
         return [fit]

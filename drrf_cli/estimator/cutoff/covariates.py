@@ -14,7 +14,7 @@ from drrf_cli.forest.shrinkage import centred, shrinkage_weight
 # A covariate is a function of the running variable if neighbours along that differ by less than
 # this share of what any two rows do.
 DETERMINED = 0.02
-FALSE_ALARMS = 0.005  # Of fits, over all their covariates.
+FALSE_ALARMS = 0.002  # Of fits, over all their covariates.
 COMMON_LEVELS = 10  # Of a category, whose shares are tested.
 TREND_DEGREE = 3
 TREND_COLUMNS, ROWS_PER_COLUMN = 50, 20  # Covariates that the trend is told apart from.

@@ -1,5 +1,7 @@
 """Taking crossed fixed effects of units and periods off columns, exactly."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
@@ -25,3 +27,20 @@ class TwoWay:
         values = values - (self.means @ values)[self.unit]
         shocks = self.inverse @ (self.sums @ values)
         return values - shocks[self.period] + (self.shares @ shocks)[self.unit]
+
+
+@dataclass
+class Partialling:
+    """Takes the fixed effects off, and then some columns that are already without them."""
+
+    effects: TwoWay
+    columns: Array
+    weights: Array
+
+    def __post_init__(self) -> None:
+        weighted = self.columns.T * self.weights
+        self.solver = np.linalg.pinv(weighted @ self.columns, rtol=1e-10, hermitian=True) @ weighted
+
+    def __call__(self, values: Array) -> Array:
+        values = self.effects(values)
+        return values - self.columns @ (self.solver @ values)

@@ -4,6 +4,7 @@ With d and y what is left of the treatment and the outcome, the slope is Σ d y 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from drrf_cli.estimator.auto.treatment import regress
 from drrf_cli.estimator.crossfit import Crossfit
 from drrf_cli.estimator.panel.learner import FOLDS, IndexLearner, can_learn, strongest
 from drrf_cli.estimator.panel.pooling import Pooled, effective_count
+from drrf_cli.estimator.panel.robustness import Departure, departures, lasting_terms, weight_terms
 from drrf_cli.estimator.panel.transport import ROWS_PER_FEATURE
-from drrf_cli.estimator.panel.two_way import TwoWay
+from drrf_cli.estimator.panel.two_way import Partialling, TwoWay
 
 
 @dataclass
@@ -33,23 +35,9 @@ class Slope:
     denominator: Array
     share_left: float  # Of the treatment's variance.
     unexplained: float  # The share of the outcome's variance within, that the covariates leave.
-
-
-@dataclass
-class Partialling:
-    """Takes the fixed effects off, and then some columns that are already without them."""
-
-    effects: TwoWay
-    columns: Array
-    weights: Array
-
-    def __post_init__(self) -> None:
-        weighted = self.columns.T * self.weights
-        self.solver = np.linalg.pinv(weighted @ self.columns, rtol=1e-10, hermitian=True) @ weighted
-
-    def __call__(self, values: Array) -> Array:
-        values = self.effects(values)
-        return values - self.columns @ (self.solver @ values)
+    unadjusted: Pooled | None  # Without the covariates, if there are any.
+    by_weights: Departure  # If effects may go with their weights.
+    by_lasting: Departure | None  # If they may outlast an arm.
 
 
 def pooled_slope(cross: Crossfit, dose: Array, left: Array, value: float, fitted: int) -> Pooled:
@@ -62,8 +50,21 @@ def pooled_slope(cross: Crossfit, dose: Array, left: Array, value: float, fitted
     return Pooled(value, shifts, 0.0, max(count - 1, 1), round(count))
 
 
+def plain_slope(cross: Crossfit, effects: TwoWay, responses: list[Array], number: int) -> Pooled:
+    """`responses` are the outcome and the treatments, with the fixed effects taken off."""
+    (outcome, *columns), weights = responses, cross.sample.weights
+    others = np.column_stack(
+        [np.empty((len(outcome), 0)), *columns[:number], *columns[number + 1 :]]
+    )
+    dose = Partialling(effects, others, weights)(columns[number])
+    dose = dose if dose.any() else np.full(len(dose), 1e-30)
+    left = Partialling(effects, np.column_stack(columns), weights)(outcome)
+    value = float(weights * dose @ outcome / (weights @ dose**2))
+    return pooled_slope(cross, dose, left, value, int(effects.period.max()))
+
+
 def pilot(
-    cross: Crossfit, covariates: Covariates, treatment: Array, left: Array, partial: Partialling
+    cross: Crossfit, covariates: Covariates, treatment: Array, left: Array, taken_off: Partialling
 ) -> Array:
     """A held-out lasso for how the slope varies, from the treatment times each target's curves.
 
@@ -73,7 +74,7 @@ def pilot(
     basis = covariates.values[:, covariates.of_kind(TARGET, TARGET_BEND)]
     values, scales = np.ones((len(left), 1 + basis.shape[1]), np.float32), np.ones(basis.shape[1])
     for number, column in enumerate(basis.T):
-        product = partial(treatment * column)
+        product = taken_off(treatment * column)
         values[:, 1 + number], scales[number] = unit_variance(product), product.std() + 1e-6
     columns, spread = np.arange(values.shape[1]), left.std() or 1.0
     products = Covariates(values, np.minimum(columns, TARGET), columns)
@@ -103,6 +104,9 @@ def fit_within(cross: Crossfit, effects: TwoWay) -> tuple[list[Slope], str]:
     left, slopes = everything(sample.outcome), []
     by_row = sample.clusters[-1] + 1 == len(sample)
     fitted = features.shape[1] + effects.period.max() + by_row * effects.unit.max()
+    tested = partial(departures, sample, effects, features, treatments)
+    by_weights = tested(weight_terms(effects, treatments, weights))
+    by_lasting = tested(lasting_terms(effects, treatments)) if sample.arms else None
     for number, treatment in enumerate(treatments):
         others = responses[1 : 1 + number] + responses[2 + number :]
         dose = Partialling(effects, np.column_stack([features, *others]), weights)(treatment)
@@ -119,6 +123,11 @@ def fit_within(cross: Crossfit, effects: TwoWay) -> tuple[list[Slope], str]:
                 average=pooled_slope(cross, dose, left, value, int(fitted)),
                 numerator=(value + shape) * sizes + terms,
                 denominator=sizes,
+                unadjusted=plain_slope(cross, effects, responses, number)
+                if features.size
+                else None,
+                by_weights=by_weights[number],
+                by_lasting=by_lasting[number] if by_lasting else None,
                 share_left=float(np.mean(sizes) / treatment.var()),
                 unexplained=float(np.var(left + value * dose) / max(responses[0].var(), 1e-30)),
             )

@@ -31,10 +31,10 @@ def catalog_labels(
         try:
             meta = pyreadstat.read_sas7bcat(catalog, encoding=encoding, output_format="dict")[1]
         except (pyreadstat.ReadstatError, UnicodeError) as error:
-            reading.findings.warn(
+            reading.findings.report(
                 "unreadable_labels",
-                f"Cannot read the value labels in {catalog} ({error}), so codes were read as "
-                "numbers. Name those that are categories in --categorical.",
+                f"Cannot read the value labels in {catalog} ({error}), so codes would be read "
+                "as numbers. Mend it; or move it away, and name the categories in --categorical.",
             )
             continue
         defined = {format_name(name): found for name, found in meta.value_labels.items()}

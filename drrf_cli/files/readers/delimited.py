@@ -80,7 +80,7 @@ def empty_rows(table: pa.Table) -> Array:
 
 
 def check_merged_rows(sheet: Sheet, delimiter: str) -> None:
-    """Warn of a quoted cell whose lines would be full rows if its quotes were ordinary text."""
+    """Refuse a quoted cell whose lines would be full rows if its quotes were ordinary text."""
     last = len(sheet.names) - 1
     for column, cells in enumerate(sheet.table.columns if last else ()):
         cells = arrow.plain(cells)
@@ -95,7 +95,7 @@ def check_merged_rows(sheet: Sheet, delimiter: str) -> None:
                     "runs over several lines, which may be rows that a stray quote has joined. "
                     "If so, remove that quote."
                 )
-                sheet.reading.findings.warn(
+                sheet.reading.findings.report(
                     "stray_quote", str(sheet.error(column, index, lines[0], problem))
                 )
                 return
@@ -118,6 +118,7 @@ def read_delimited(
     text = head.decode()
     dialect = find_dialect(text, wanted, reading)
     reading.typed, reading.delimiter = False, dialect.delimiter
+    reading.spellings = {name.strip(): name for name in dialect.spellings if name != name.strip()}
     if dialect.title_lines:
         skipped = counted(dialect.title_lines, "line")
         reading.findings.notice("lines_skipped", f"Skipped {skipped} above the header of {label}.")

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -32,10 +33,14 @@ class Merit(NamedTuple):
 @dataclass
 class Dialect:
     delimiter: str
-    names: list[str]
+    spellings: list[str]  # Of the names, with any spaces around them.
     title_lines: int
     header_end: int  # The offset, in characters, of the first row of data.
     merit: Merit
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name.strip() for name in self.spellings]
 
 
 def squeezed(text: bytes) -> bytes:
@@ -87,7 +92,7 @@ def candidates(text: str, delimiter: str, wanted: set[str]) -> list[Dialect]:
         names = fit_names(record, rows, delimiter != "," or text[end : end + 1] == '"')
         fitting = sum(len(row) == len(names) for row in rows) / len(rows) if rows else MOST_FIT
         merit = Merit(known, fitting >= 0.5, len(names) > 1, fitting >= MOST_FIT, -line, len(names))
-        found.append(Dialect(delimiter, [name.strip() for name in names], line, end, merit))
+        found.append(Dialect(delimiter, names, line, end, merit))
     return found
 
 

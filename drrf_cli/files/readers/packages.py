@@ -3,17 +3,23 @@
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from xml.etree import ElementTree
 
 from drrf_cli.files.streams import BLOCK
 from drrf_cli.findings import InputError
-from drrf_cli.limits import enforce
+from drrf_cli.limits import LIMITS, enforce
 
 FORMULA_END = re.compile(rb"</f>(<v>0</v>|(?:<v ?/>|<v></v>)?</c>)?")
 # An empty text is a value like any other, and a formula that gives one is marked as text.
 TEXT_FORMULA = re.compile(rb't="str"[^>]*><f[ >][^<]*</f>')
 # Some writers store 0 for every formula, and ask the spreadsheet to work them out on opening.
 RECALCULATE = b'fullCalcOnLoad="1"'
+DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
+FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+EXTENT_REMEDY = "Delete what lies outside the table, or save it as CSV."
 
 
 def parts_of(package: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
@@ -49,6 +55,40 @@ def sheet_part(package: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     return parts[posixpath.join("xl", targets[keys[name]]).lstrip("/").lower()]
 
 
+def blocks_of_rows(package: zipfile.ZipFile, part: zipfile.ZipInfo) -> Iterator[bytes]:
+    with package.open(part) as cells:
+        rest = b""
+        while block := cells.read(BLOCK):
+            whole, end, rest = (rest + block).rpartition(b"</row>")
+            yield whole + end
+
+
+def column_number(letters: bytes) -> int:
+    return sum(26**place * (letter - ord("@")) for place, letter in enumerate(letters[::-1]))
+
+
+def check_extent(path: str, sheet: str, label: str) -> None:
+    """Calamine makes room for every cell up to the last, and would run out before we could ask.
+
+    The size that an .xlsx sheet states also counts cells that are only formatted.
+    """
+    with suppress(KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as package:
+        blocks = blocks_of_rows(package, sheet_part(package, sheet))
+        first = next(blocks, b"")
+        stated = DIMENSION.search(first)
+        if not stated or column_number(stated[1]) * int(stated[2]) <= LIMITS["cells in a sheet"]:
+            return
+        right, bottom = b"A", 1
+        for block in chain([first], blocks):
+            for letters, row in FILLED_CELL.findall(block):
+                right, bottom = (
+                    max(right, letters, key=lambda x: (len(x), x)),
+                    max(bottom, int(row)),
+                )
+        subject = f"{label}, whose cells reach {right.decode()}{bottom},"
+        enforce("cells in a sheet", column_number(right) * bottom, subject, EXTENT_REMEDY)
+
+
 def has_unworked_formulas(path: str, sheet: str) -> bool:
     """Programs that write workbooks often store a formula with no value, or with 0."""
     endings: set[bytes] = set()
@@ -57,12 +97,9 @@ def has_unworked_formulas(path: str, sheet: str) -> bool:
             part = sheet_part(package, sheet)
         except KeyError:
             return False
-        with package.open(part) as cells:
-            rest = b""
-            while block := cells.read(BLOCK):
-                whole, end, rest = (rest + block).rpartition(b"</row>")
-                if b"</f>" in whole:
-                    endings.update(FORMULA_END.findall(TEXT_FORMULA.sub(b"", whole + end)))
+        for block in blocks_of_rows(package, part):
+            if b"</f>" in block:
+                endings.update(FORMULA_END.findall(TEXT_FORMULA.sub(b"", block)))
         if endings == {b"<v>0</v>"}:
             return RECALCULATE in package.read(parts_of(package)["xl/workbook.xml"])
     return any(ending.endswith(b"</c>") for ending in endings)

@@ -56,7 +56,9 @@ def vector_cells(name: str, column: "RValue", reading: Reading) -> pa.Array:
     blank = np.isnan(values)
     if "factor" in classes:
         levels = arrow.optional_texts([level or None for level in column.words("levels")])
-        places = arrow.from_numpy(np.nan_to_num(values).astype(np.intp) - 1, blank)
+        places = arrow.from_numpy(np.nan_to_num(values).astype(np.int32) - 1, blank)
+        if "ordered" in classes and not levels.null_count:
+            return pa.DictionaryArray.from_arrays(places, levels, ordered=True)
         return arrow.call("dictionary_encode", arrow.call("take", levels, places))
     if stored.dtype == bool:
         return arrow.from_numpy(values == 1, blank)

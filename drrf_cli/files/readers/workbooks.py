@@ -10,7 +10,12 @@ from drrf_cli.files.readers.grid import find_header, grid_sheet
 from drrf_cli.files.readers.isolation import Allow
 from drrf_cli.files.readers.notes import Grid
 from drrf_cli.files.readers.open_document import Merge, duration_or_text, merged_ranges
-from drrf_cli.files.readers.packages import check_package, has_unworked_formulas
+from drrf_cli.files.readers.packages import (
+    EXTENT_REMEDY,
+    check_extent,
+    check_package,
+    has_unworked_formulas,
+)
 from drrf_cli.files.sheet import Reading, Sheet, named_part
 from drrf_cli.findings import InputError, listing, quote
 from drrf_cli.limits import enforce
@@ -35,14 +40,16 @@ def open_workbook(path: str, label: str) -> Any:
             raise InputError(f"{label} is {problem}.") from error
 
 
-def cells_of(book: Any, name: str, merges: dict[str, list[Merge]] | None, reading: Reading) -> Grid:
+def cells_of(
+    path: str, book: Any, name: str, merges: dict[str, list[Merge]] | None, reading: Reading
+) -> Grid:
     """Rows of values, with None for a blank. A cell merged downwards is in each of its rows.
 
     `merges` are an .ods file's. Calamine finds those of any other.
     """
+    check_extent(path, name, reading.label)
     sheet = book.get_sheet_by_name(name, load_merged_cells=merges is None)
-    remedy = "Delete what lies outside the table, or save it as CSV."
-    enforce("cells in a sheet", sheet.height * sheet.width, reading.label, remedy)
+    enforce("cells in a sheet", sheet.height * sheet.width, reading.label, EXTENT_REMEDY)
     grid = sheet.to_python(nrows=reading.rows_to_read(sheet.width))
     for row in grid:
         for i, cell in enumerate(row):
@@ -61,7 +68,11 @@ def cells_of(book: Any, name: str, merges: dict[str, list[Merge]] | None, readin
 
 
 def choose_sheet(
-    book: Any, merges: dict[str, list[Merge]] | None, wanted: Sequence[str], reading: Reading
+    path: str,
+    book: Any,
+    merges: dict[str, list[Merge]] | None,
+    wanted: Sequence[str],
+    reading: Reading,
 ) -> tuple[str, Grid]:
     """The one named, or the only visible one that is filled, or that has the wanted columns."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
@@ -71,7 +82,7 @@ def choose_sheet(
     names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     if reading.sheet is not None:
         names = [named_part([sheet.name for sheet in sheets], reading.sheet, label, "sheet")]
-    grids = {name: cells_of(book, name, merges, reading) for name in names}
+    grids = {name: cells_of(path, book, name, merges, reading) for name in names}
     filled = {n: grid for n, grid in grids.items() if any(c is not None for r in grid for c in r)}
     if not filled:
         raise InputError(f"{label} has nothing in {listing(names)}. It needs a header and rows.")
@@ -99,11 +110,11 @@ def read_workbook(path: str, wanted: Sequence[str], reading: Reading, allow: All
         size = os.path.getsize(path)
     allow(BYTES_PER_STORED_BYTE * size)
     book = open_workbook(path, reading.label)
-    name, grid = choose_sheet(book, merged_ranges(path) if is_package else None, wanted, reading)
+    name, grid = choose_sheet(
+        path, book, merged_ranges(path) if is_package else None, wanted, reading
+    )
+    sheet = grid_sheet(grid, wanted, reading)
     if is_package and not reading.glanced and has_unworked_formulas(path, name):
-        reading.findings.warn(
-            "formulas_without_values",
-            f"{reading.label} has formulas whose values were never worked out, so they read as "
-            "blanks or zeros. Open it in a spreadsheet program, recalculate and save it.",
-        )
-    return grid_sheet(grid, wanted, reading)
+        columns = zip(sheet.names, sheet.table.columns, strict=True)
+        reading.unworked = frozenset(n for n, cells in columns if {None, 0} & {*cells.to_pylist()})
+    return sheet

@@ -1,6 +1,5 @@
 """A fit in shards, from the dealt rows to the models. This process never holds all the rows."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -22,7 +21,7 @@ from drrf_cli.fitting.sharding.stores import open_store
 from drrf_cli.fitting.stages import Fit, rows_read, stage_choices
 from drrf_cli.model.folder import Folder, ShardedTraining
 from drrf_cli.model.model import Model, Record, Source, as_found
-from drrf_cli.specification import Runtime, Specification, is_experiment, saved
+from drrf_cli.specification import Runtime, Specification, allowed_by, is_experiment, saved
 from drrf_cli.workers.held import Held
 from drrf_cli.workers.threads import Workers
 
@@ -69,7 +68,8 @@ def gather(scored: Held, job: Job) -> list[Gathered]:
 
 def model_of(fit: Fit, gathered: Gathered, grown: Grown, folder: Folder, source: Source) -> Model:
     job, facts, used = gathered.job, gathered.facts, sum(folder.sizes)
-    read = sum(own.facts.rows_read for own in gathered.each) + (job.dealer.total_row is not None)
+    read = sum(own.facts.rows_read for own in gathered.each)
+    read += (job.dealer.total_row is not None) + job.filtered
     count = job.shard.count
     shards = f"{count:,} of about {used // count:,} rows (the first is described)"
     record = Record(
@@ -80,7 +80,7 @@ def model_of(fit: Fit, gathered: Gathered, grown: Grown, folder: Folder, source:
         | facts.choices
         | stage_choices(grown.stages)
         | rows_read(read, used),
-        findings=list(gathered.findings),
+        findings=list(gathered.findings.allowing(allowed_by(job.spec))),
         diagnostics=gathered.diagnostics,
         source=replace(source, digest=gathered.digest),
     )
@@ -115,6 +115,7 @@ class ShardedFit:
             runtime=replace(runtime, scheduler=None),
             method=method,
             workers=self.store.workers,
+            filtered=table.reading.filtered,
         )
 
     def deal(self) -> Held:
@@ -125,21 +126,25 @@ class ShardedFit:
     def whole(self) -> Sheet:
         """Where there is only one shard."""
         sheet = self.job.sheet(first_cuts(self.deal()), 0)
-        return replace(sheet, reading=replace(sheet.reading, findings=self.findings))
+        return replace(
+            sheet,
+            reading=replace(sheet.reading, findings=self.findings, filtered=self.job.filtered),
+        )
 
-    def models(self, source: Source, stop_if_strict: Callable[[Findings], None]) -> list[Model]:
-        shards, findings = self.deal(), self.findings
+    def models(self, source: Source, strict: bool) -> list[Model]:
+        shards, findings, allowed = self.deal(), self.findings, allowed_by(self.job.spec)
         job, fits = check_first(shards, self.job, findings)
         names = [fit.design.schema.outcome for fit in fits]
         own = [Findings([*findings, *job.located(fit.findings, 0)]) for fit in fits]
         try:
-            stop_if_strict(by_outcome(dict(zip(names, own, strict=True))))
+            by_outcome(dict(zip(names, own, strict=True))).judge(allowed, strict)
             scored = shards.then("Shards", score_shard, job, along=[[*range(self.count)]])
             del shards
             gathered, grown = gather(scored, job), []
             for outcome, (fit, each) in enumerate(zip(fits, gathered, strict=True)):
                 own[outcome] = each.findings = Findings([*findings, *each.findings])
                 fit.estimand.check(fit.design, each.totals, each.findings)
+                each.findings.judge(allowed)
                 grown.append(grow_effects(scored, outcome, each, fit.estimand, self.workers))
         finally:
             findings.add(by_outcome(dict(zip(names, own, strict=True))))

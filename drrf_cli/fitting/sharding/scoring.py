@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.aliases import Array
-from drrf_cli.checks.fit import check_fit
 from drrf_cli.design.design import Design, Shard
 from drrf_cli.design.schema import Schema
 from drrf_cli.estimator.auto.joining import Contrast, contrast_of
@@ -43,6 +42,7 @@ class Job:
     runtime: Runtime
     method: Method | None
     workers: Workers
+    filtered: int  # Rows that `--where` left out of all the shards.
     settled: Specification | None = None  # The columns as the first shard found them.
     mean_weight: float = 1.0  # In the first shard.
 
@@ -139,7 +139,6 @@ def score_outcome(fit: Fit, later: list[Fit], keys: Array, job: Job) -> Scored:
     nuisances, training, diagnostics = fit.score_and_share(later)
     if is_first:
         overlap = fit.check_scores(nuisances, training)
-        check_fit(fit.estimand, design, nuisances, [], training, fit.findings)
     else:
         fit.check_rows(training)
     contrasts, seen = [], for_the_forest(nuisances)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.design.design import Shard
-from drrf_cli.design.fixed_roles import amounts_to_total, warn_of_total
+from drrf_cli.design.fixed_roles import amounts_to_total, leaves_out_total
 from drrf_cli.design.groups import MANY_LEVELS
 from drrf_cli.design.outliers import LEAST_TERMS, find_total
 from drrf_cli.design.roles import Roles
@@ -72,7 +72,10 @@ def scout(
     sample = unpacked(cuts, columns, table.schema, table.reading)
     for column, own in largest.items():
         if (place := find_total(own.values, own.rest)) is not None:
-            warn_of_total(row := int(own.rows[place]), sample.names[column], table.reading.findings)
+            if not leaves_out_total(
+                row := int(own.rows[place]), sample.names[column], table.reading
+            ):
+                break
             for index in np.flatnonzero(sample.rows == row):
                 sample = sample.without(int(index))
             return sample, row
@@ -169,6 +172,6 @@ def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tu
         large=np.unique(label_numbers(sample, key.column.place)[~key.rows] if key else []),
         total_row=total_row,
         schema=schema,
-        reading=replace(table.reading.apart(), settled=sample.reading.settled),
+        reading=replace(table.reading.apart(), settled=sample.reading.settled, filtered=0),
     )
     return dealer, Shard(count=count, folds=dealing.fold_count(rows, count), levels=levels)

@@ -1,0 +1,96 @@
+"""What the columns that a command leaves unused can still tell of its study."""
+
+import numpy as np
+
+from drrf_cli.aliases import Array
+from drrf_cli.design import names
+from drrf_cli.design.column_reader import as_groups
+from drrf_cli.design.copies import NEAR_COPY
+from drrf_cli.design.group_evidence import is_nested
+from drrf_cli.estimands.panel.arranging import LEAST_UNITS
+from drrf_cli.estimands.panel.assignment import assigned_groups, split_groups
+from drrf_cli.files.columns import CATEGORY
+from drrf_cli.findings import Findings, Remedy, listing, quote
+from drrf_cli.grouped import group_means
+from drrf_cli.recognition.survey import Column, Survey
+
+HELPFUL = 0.05  # Of the outcome's variance. Less narrows an interval by under 3%.
+BEYOND_CHANCE = 15  # Rows, over which a column's share must pass what its terms explain by chance.
+SIDE_DEGREE = 2  # Of the curve in a running variable, which no covariate is needed for.
+
+
+def noise_of(survey: Survey) -> Array:
+    """The outcome, less what the arms, or each side's curve at a cutoff, explain."""
+    design, terms = survey.design, [np.ones(len(survey.index)), *survey.arms]
+    if "running" in design.roles:
+        place = design.roles["running"][survey.index]
+        place = (place - place.mean()) / place.std()
+        terms = [term * place**power for term in terms for power in range(SIDE_DEGREE + 1)]
+    basis, outcome = np.column_stack(terms), design.response[survey.index]
+    return outcome - basis @ np.linalg.lstsq(basis, outcome)[0]
+
+
+def share_explained(column: Column, noise: Array) -> float:
+    if column.kind == CATEGORY:
+        fitted, terms = group_means(noise, column.groups), column.levels
+    else:
+        line = np.nan_to_num(column.values - np.nanmean(column.values))
+        fitted, terms = line * (line @ noise) / (line @ line or 1), 1
+    return float(fitted @ fitted / (noise @ noise or 1) - (2 * terms + BEYOND_CHANCE) / len(noise))
+
+
+def note_unused(survey: Survey, findings: Findings) -> None:
+    """No data can tell whether they came first, so only the user can make them controls."""
+    noise = noise_of(survey)
+    shares = {
+        c.name: share_explained(c, noise) for c in survey.columns if c.place in survey.unnamed
+    }
+    helpful = [name for name in shares if HELPFUL < shares[name] < NEAR_COPY]
+    if helpful := sorted(helpful, key=lambda name: -shares[name]):
+        findings.notice(
+            "unused_columns",
+            f"Not adjusted for, though they would lower the noise: {listing(helpful)}. The first "
+            f"alone explains {shares[helpful[0]]:.0%} of it. Name in --controls those that were "
+            "measured before the treatment, and no others.",
+            *helpful,
+        )
+
+
+def unnamed_numbers(survey: Survey) -> dict[str, Array]:
+    """At all of the design's rows. They count only if the command has not named its controls."""
+    numbers = (column for column in survey.numbers() if column.place in survey.unnamed)
+    whole = map(survey.in_full, numbers if survey.spec.controls is None else ())
+    return {column.name: column.values for column in whole if column}
+
+
+def check_assigned_together(survey: Survey, findings: Findings) -> None:
+    """A panel's units whose groups get the treatment together, as the counties of a state do."""
+    design = survey.design
+    unit, period = (as_groups(design.roles[role]) for role in ("unit", "time"))
+    treatment, some = design.sample.treatment, survey.index
+    # A column with no more groups than there are cohorts may only name those.
+    cohorts = len(np.unique(np.bincount(unit, treatment != 0))) * (design.sample.arms == 2)
+    found = []
+    for column in survey.columns:
+        if column.levels < max(LEAST_UNITS, cohorts + 1) or not is_nested(
+            unit[some], column.groups
+        ):
+            continue
+        if split_groups(column.groups, period[some], treatment[some]):
+            continue
+        if (whole := survey.in_full(column)) is None:
+            continue
+        groups = assigned_groups(whole.values, unit, period, treatment)
+        if groups is not None and not is_nested(groups, design.sample.clusters):
+            found.append((column.levels, not names.names_a_label(column.name), column.name, groups))
+    if found:
+        count, _, name, groups = min(found, key=lambda each: each[:2])
+        holds_clusters = is_nested(design.sample.clusters, groups)
+        if holds_clusters or not design.schema.cluster:
+            findings.report(
+                "assigned_by_cluster",
+                f"The treatment goes to all units of the {count:,} groups of {quote(name)} at "
+                "once, and a group may share its shocks.",
+                name,
+                remedy=Remedy(set={"cluster": name}),
+            )
