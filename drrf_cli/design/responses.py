@@ -26,8 +26,11 @@ def responses_of(columns: RoleColumns, posed: list[Posed], compares: bool) -> li
             found.append((part, columns.values[role]))
     parts = [part for part, _ in found]
     responses = [Response(values, part.called(parts), part.kind) for part, values in found]
+    # Where an outcome is blank, a response only holds its place.
+    blank = np.any([np.isnan(values) for _, values in found], axis=0)
+    posed_outcomes = (np.where(blank, np.nan, each.response) for each in posed)
     return responses + [
-        Response(each.response, "the outcome")
-        for each in posed
-        if not any(np.array_equal(each.response, values) for _, values in found)
+        Response(outcome, "the outcome")
+        for outcome in posed_outcomes
+        if not any(np.array_equal(outcome, values, equal_nan=True) for _, values in found)
     ]

@@ -73,13 +73,11 @@ def number_cells(values: Array) -> Cells:
 
 
 def check_worked_out(sheet: Sheet, column: int) -> None:
-    if (name := sheet.names[column]) in sheet.reading.unworked:
+    if sheet.names[column] in sheet.reading.unworked:
         sheet.reading.findings.report(
             "formulas_without_values",
             f"{sheet.reading.label} has formulas whose values were never worked out, so they read "
-            f"as blanks or zeros, which {quote(name)} has. Open it in a spreadsheet program, "
-            "recalculate and save it.",
-            name,
+            "as blanks or zeros. Open it in a spreadsheet program, recalculate and save it.",
         )
 
 

@@ -67,7 +67,7 @@ def recognise_cells(survey: Survey, findings: Findings) -> bool:
                 "cells_ignored",
                 f"{quote(survey.design.schema.outcome)} looks like {what} over the "
                 f"{quote(column.name)} of each row, but every row counts the same. For the effect "
-                f"on each of those, change --{next(iter(remedy.set))}.",
+                f"on each of those, give it in --{next(iter(remedy.set))}.",
                 column.name,
                 remedy=remedy,
             )

@@ -13,10 +13,11 @@ import pyarrow as pa
 
 from drrf_cli.aliases import Array
 from drrf_cli.design import names
+from drrf_cli.design.copies import r_squared
 from drrf_cli.design.design import Design
 from drrf_cli.design.group_evidence import treatment_columns
 from drrf_cli.design.roles import Roles
-from drrf_cli.design.screening import INDEX_NAME
+from drrf_cli.design.screening import INDEX_NAME, ranks
 from drrf_cli.files import arrow
 from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, read_numbers
 from drrf_cli.files.kinds import column_kind
@@ -30,6 +31,7 @@ from drrf_cli.specification import Specification
 LEAST_ROWS, ROWS_PER_ROOT = 10_000, 25
 MOST_CELLS, LEAST_WIDE_ROWS = 2_000_000, 1000  # A wide file is surveyed at fewer rows.
 FEW_BLANKS = 0.05  # A design's own columns are filled in. A date of purchase is not.
+LINKED = 0.05  # Of the variance of ranks. Hardly any function of the outcome shares less.
 MOST_LABELS = 1000  # Of a category whose labels are kept, to be put in order.
 
 
@@ -193,8 +195,11 @@ class Survey:
         return whole and replace(whole, values=whole.values[self.places])
 
     def unused_codes(self) -> Iterator[Array]:
-        """Each unnamed column's cells as codes, at all of the design's rows."""
-        for place in sorted(self.unnamed):
+        """Each unnamed column's cells as codes, at all of the design's rows. Numbers that go with
+        the outcome are left out, since they may be computed from it, as its logarithm is."""
+        outcome = ranks(self.design.response[self.index])
+        linked = {c.place for c in self.numbers() if r_squared(ranks(c.values), outcome) > LINKED}
+        for place in sorted(self.unnamed - linked):
             yield arrow.distinct(arrow.to_text(self.all_cells(place)))[1][self.places]
 
     def numbers(self) -> list[Column]:

@@ -47,11 +47,11 @@ def note_unused(survey: Survey, findings: Findings) -> None:
     }
     helpful = [name for name in shares if HELPFUL < shares[name] < NEAR_COPY]
     if helpful := sorted(helpful, key=lambda name: -shares[name]):
+        each = listing((f"{quote(name)} ({shares[name]:.0%})" for name in helpful), quoted=False)
         findings.notice(
             "unused_columns",
-            f"Not adjusted for, though they would lower the noise: {listing(helpful)}. The first "
-            f"alone explains {shares[helpful[0]]:.0%} of it. Name in --controls those that were "
-            "measured before the treatment, and no others.",
+            f"Not adjusted for, with the share of the noise that it would take off: {each}. Name "
+            "in --controls what was measured before the treatment, and nothing else.",
             *helpful,
         )
 
@@ -63,18 +63,26 @@ def unnamed_numbers(survey: Survey) -> dict[str, Array]:
     return {column.name: column.values for column in whole if column}
 
 
+def gives_adoption(column: Column, exposure: Array) -> bool:
+    """Whether it only tells the cohorts apart, as the year of adoption does."""
+    treated = exposure > 0
+    if len(np.unique(column.groups[treated])) > len(np.unique(exposure[treated])):
+        return False
+    is_label = column.kind == CATEGORY or names.names_a_label(column.name)
+    return not is_label or len(np.unique(column.groups[~treated])) <= 1
+
+
 def check_assigned_together(survey: Survey, findings: Findings) -> None:
     """A panel's units whose groups get the treatment together, as the counties of a state do."""
     design = survey.design
     unit, period = (as_groups(design.roles[role]) for role in ("unit", "time"))
     treatment, some = design.sample.treatment, survey.index
-    # A column with no more groups than there are cohorts may only name those.
-    cohorts = len(np.unique(np.bincount(unit, treatment != 0))) * (design.sample.arms == 2)
+    exposure = np.bincount(unit, treatment != 0)[unit[some]]
     found = []
     for column in survey.columns:
-        if column.levels < max(LEAST_UNITS, cohorts + 1) or not is_nested(
-            unit[some], column.groups
-        ):
+        if column.levels < LEAST_UNITS or not is_nested(unit[some], column.groups):
+            continue
+        if design.sample.arms == 2 and gives_adoption(column, exposure):
             continue
         if split_groups(column.groups, period[some], treatment[some]):
             continue
