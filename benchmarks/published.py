@@ -41,8 +41,12 @@ class Published:
 
 
 FILES = {
-    "ihdp": Published("ihdp/ihdp_1.csv", "y_factual", "treatment", "--controls x*", 4.016, 0.227),
-    "acic": Published("acic2016/acic_1.parquet", "y", "z", "--controls x_*", 2.128, 0.245),
+    "ihdp": Published(
+        "ihdp/ihdp_1.csv", "y_factual", "treatment", "--controls x* --target x*", 4.016, 0.227
+    ),
+    "acic": Published(
+        "acic2016/acic_1.parquet", "y", "z", "--controls x_* --target x_*", 2.128, 0.245
+    ),
     "401k": Published("sipp1991.csv", "net_tfa", "e401", SIPP, 8130, 1500),
     "401k-instrument": Published(
         "sipp1991.csv", "net_tfa", "p401", f"{SIPP} --instrument e401", 11750, 1700

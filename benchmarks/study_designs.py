@@ -33,10 +33,11 @@ class Study:
     """`keys` are the columns that make the design. Options name columns as the data do."""
 
     data: pd.DataFrame
-    truth: float | Callable[[dict[str, Any]], float]
-    fitting: dict[str, Any]
+    truth: float | tuple[float, float] | Callable[[dict[str, Any]], float]  # A pair is a range.
+    fitting: dict[str, Any] | None
     keys: list[str] = field(default_factory=list)
     careless: dict[str, Any] = field(default_factory=dict)
+    labels: dict[int, str] = field(default_factory=dict)  # Of the outcome's codes, in a Stata file.
 
 
 def size(rng: Rng, low: int, high: int) -> int:
@@ -256,7 +257,6 @@ TUNED = (
 )
 HELD_OUT = (birthday_rule, cross_sections, cluster_trial, promotions, totals)
 SOUND = (observational, experiment)
-DESIGNS = {each.__name__: each for each in (*TUNED, *HELD_OUT, *SOUND)}
 
 
 def bystanders(rng: Rng, n: int) -> dict[str, Any]:
@@ -272,15 +272,15 @@ def bystanders(rng: Rng, n: int) -> dict[str, Any]:
     return {name: values for name, values in every.items() if rng.random() < 0.35}
 
 
-def draw(design: str, seed: int) -> Study:
+def draw(design: Callable[[Rng], Study], seed: int) -> Study:
     """With whole commands, and the columns under the names that they have in the file."""
-    rng = np.random.default_rng([seed, *design.encode()])
-    study = DESIGNS[design](rng)
+    rng = np.random.default_rng([seed, *design.__name__.encode()])
+    study = design(rng)
     data = study.data if rng.random() < 0.5 else study.data.sample(frac=1, random_state=seed)
     owners = np.asarray(data.get("batch", range(len(data))))  # Cells have no people's columns.
     others = {name: v[owners] for name, v in bystanders(rng, owners.max() + 1).items()}
     data = data.assign(**others).reset_index(drop=True)
-    if data["d"].nunique() == 2:
+    if data["d"].nunique() == 2 and "propensity" not in study.careless:
         coding = [(0, 1), ("control", "treatment"), (False, True), ("no", "yes")][rng.integers(4)]
         data["d"] = np.array(coding)[data["d"]]
     names = {
@@ -298,4 +298,5 @@ def draw(design: str, seed: int) -> Study:
 
     careless = renamed(study.careless) | (ways[rng.integers(3)] if study.keys else {})
     data = data[rng.permutation(data.columns)].rename(columns=names)
-    return Study(data, study.truth, renamed(study.fitting), careless=careless)
+    fitting = None if study.fitting is None else renamed(study.fitting)
+    return Study(data, study.truth, fitting, [], careless, study.labels)

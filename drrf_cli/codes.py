@@ -138,7 +138,8 @@ REFUSED: Meanings = {
         "add them to `--controls`",
     ),
     "controls_matter": (
-        "a panel has no `--controls`, and its other columns would clearly change the answer",
+        "a panel, or an experiment with blank outcomes, has no `--controls`, and its other columns "
+        "would clearly change the answer",
         "name those that came first, or give `--controls none`",
     ),
     # Cells and rows

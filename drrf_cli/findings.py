@@ -22,6 +22,7 @@ WRONG_DESIGN: dict[str, set[str]] = {
     "cells_ignored": {"weights_are_counts", "small_arm"},
     "spread_needed": OF_OVERLAP | {"assigned_by_cluster"},
     "allocation_changed": {"sample_ratio_mismatch"},
+    "sample_ratio_mismatch": {"imbalance"},
     "repeated_rows": {"sample_ratio_mismatch", "imbalance", "duplicate_rows"},
     "controls_matter": {"pretrend", "doubtful_pretrend", "negative_weights"},
     "few_switch_off": {"negative_weights", "lasting_effect"},

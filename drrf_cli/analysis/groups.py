@@ -22,6 +22,9 @@ from drrf_cli.specification import Columns
 QUANTILES = 4  # More groups would show more shape, each with a wider interval.
 FEW_VALUES = 12  # A number with no more values than this has a group for each.
 SMALL_GROUP = 20  # Rows, under which a mean of scores is far from normal.
+# A group's interval keeps its own error, as `curve` and `scores` give it, down to this share of the
+# expected one. Chance seldom takes it lower unless events are rare.
+PLAIN_ERROR = 0.8
 TESTED_GROUPS = 50  # A test of more needs a covariance that is too poorly estimated.
 PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say little.
 
@@ -161,8 +164,10 @@ def group_lines(
     for group in np.flatnonzero(counts >= (MIN_LEVEL_ROWS if is_shared else 1)):
         if noise.effective_rows[group] < least_rows:
             continue
-        estimate = at_least(score.within(groups == group).estimate(), noise.floors[group])
-        lines.append(estimate.line("group", names[group], level))
+        own = score.within(groups == group).estimate()
+        estimate = at_least(own, noise.floors[group])
+        shown = own if own.error > PLAIN_ERROR * estimate.error else estimate
+        lines.append(shown.line("group", names[group], level))
         # A small allowance that all groups share leaves their differences alone.
         is_measured = estimate.bias_allowance <= min(score.bias_allowance, estimate.error / 2**0.5)
         is_sound = (

@@ -1,6 +1,7 @@
-"""Whether columns that a panel was not told to adjust for would change its answer.
+"""Whether columns that a study was not told to adjust for would change its answer.
 
-They may explain a trend, or they may be other outcomes. No data can tell which.
+They may explain a panel's trend or an experiment's dropout, or they may be other outcomes. No data
+can tell which.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,8 @@ class Trial:
     """The same fit with some more controls."""
 
     columns: list[str]
-    are_fixed: bool  # Whether they never change within a unit, and so cannot follow adoption.
+    advice: str
+    remedy: Remedy
     average: Callable[[int], Score | None]  # A contrast's. None if that fit cannot be made.
 
 
@@ -30,24 +32,18 @@ def check_unnamed_controls(training: Training, trial: Trial, findings: Findings)
         if any(found.code == "controls_matter" for found in findings):
             return
         own, other = training.average(contrast), trial.average(contrast)
-        if other is None or len(other.weights) != len(own.weights):
+        if other is None:
             return
-        plain, adjusted, gap = own.estimate(), other.estimate(), (other - own).jackknife()
-        error = np.hypot(gap.error, max(plain.bias_allowance, adjusted.bias_allowance))
-        if abs(gap.value) > max(CLEAR * error, MATTERS * plain.error):
-            advice = (
-                "They change over time, so they may be other outcomes. Name in --controls any that "
-                "the treatment cannot have changed, or give --controls none."
-            )
-            if trial.are_fixed:
-                advice = (
-                    "They never change within a unit, so they may explain its trend. Name them in "
-                    "--controls if they came first, or else give --controls none."
-                )
+        plain, adjusted = own.estimate(), other.estimate()
+        error = max(plain.error, adjusted.error)
+        if len(other.weights) == len(own.weights):
+            allowance = max(plain.bias_allowance, adjusted.bias_allowance)
+            error = np.hypot((other - own).jackknife().error, allowance)
+        if abs(adjusted.value - plain.value) > max(CLEAR * error, MATTERS * plain.error):
             findings.report(
                 "controls_matter",
                 f"The average is {plain} with no controls, and {adjusted} when adjusted for "
-                f"{listing(trial.columns)}. {advice}",
+                f"{listing(trial.columns)}. {trial.advice}",
                 *trial.columns,
-                remedy=Remedy({"controls": trial.columns if trial.are_fixed else ["none"]}),
+                remedy=trial.remedy,
             )

@@ -52,12 +52,14 @@ def check_covariates(design: Design, findings: Findings) -> None:
 
 
 def check_unused(columns: RoleColumns) -> None:
-    """Leaving the times of entry out mends nothing. Among such columns, only the name tells."""
+    """Leaving the times of entry out mends nothing. Among the columns that were excluded, only the
+    name tells."""
     roles, sheet = columns.roles, columns.sheet
+    unnamed = set(roles.unnamed(sheet.names))
     used = {*roles.targets, *roles.controls, *roles.single.values(), *roles.outcome_columns}
     sheet = replace(sheet, reading=replace(sheet.reading, findings=Findings()))
     for column, name in enumerate(sheet.names):
-        if column in used or not ENTRY_NAME.search(name):
+        if column in used or not (column in unnamed or ENTRY_NAME.search(name)):
             continue
         try:
             cells = read_column(sheet, column)

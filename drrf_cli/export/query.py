@@ -171,6 +171,9 @@ class Query:
                 parts[i] = Parts(model, effect)
                 candidates = list(parts[i].exact(room))
             sized = [(self.size(i, formula), formula) for formula in candidates]
+            if model.averaged_targets:  # Only a table can answer for a new level.
+                share = room // len(self.effects)
+                sized = [(n, f) for n, f in sized if f.averages_levels and n <= share] or sized
             exact[i] = min(sized, key=lambda pair: pair[0], default=(room + 1, Formula([])))
         do_all_fit = sum(size for size, _ in exact.values()) <= room
         for done, i in enumerate(sorted(exact, key=lambda i: exact[i][0])):

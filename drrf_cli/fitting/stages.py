@@ -81,7 +81,7 @@ class Fit:
     workers: Workers
     findings: Findings
     weighting: Weighting | None = None  # The first outcome's.
-    trials: list[Trial] = field(default_factory=list)  # Of a panel that names no controls.
+    trials: list[Trial] = field(default_factory=list)  # Of a study that names no controls.
 
     @property
     def learner(self) -> Learner:
@@ -109,7 +109,8 @@ class Fit:
             parts = (fit.representer[contrast], fit.residual[contrast])
             scores = for_small_samples(scores, *parts, fewest_events(design, contrast))
         is_adjusted = schema.targets or schema.controls or schema.fixed_effects
-        if is_adjusted and (plain := self.estimand.unadjusted(fits, contrast)):
+        is_whole = self.spec.method == "auto"  # The paper's method scores only half of the rows.
+        if is_adjusted and is_whole and (plain := self.estimand.unadjusted(fits, contrast)):
             scores = scores | {UNADJUSTED: plain}
         return scores
 
@@ -208,9 +209,9 @@ class Fit:
         if not design.shard:  # Shards' scores are judged together.
             self.estimand.check(design, training.scores, findings)
         self.check_rows(training)
+        for trial in self.trials:
+            check_unnamed_controls(training, trial, findings)
         if design.traits.compares_changes:
-            for trial in self.trials:
-                check_unnamed_controls(training, trial, findings)
             return overlap
         check_counters(design, training, fit.nuisances.index, findings)
         check_respondents(self.estimand, design, training, fit.nuisances.index, findings)

@@ -166,7 +166,8 @@ def prepare_fits(
         )
         for estimand, design in designs
     ]
-    if survey and design.traits.compares_changes and spec.controls is None:
+    may_lack_outcomes = design.schema.is_experiment and (spec.drop_missing or spec.attrition)
+    if survey and spec.controls is None and (design.traits.compares_changes or may_lack_outcomes):
         from drrf_cli.fitting.trials import add_trials
 
         add_trials(fits, survey, runtime)

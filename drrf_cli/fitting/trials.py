@@ -1,6 +1,6 @@
-"""Fits of a panel with the columns that its command does not name, to see whether they matter."""
+"""Fits with the columns that a command does not name, to see whether they matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -9,37 +9,55 @@ from typing import TYPE_CHECKING
 from drrf_cli.checks.unnamed_controls import Trial
 from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.group_evidence import is_nested
-from drrf_cli.design.screening import is_id
-from drrf_cli.files.columns import CATEGORY, Cells
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.estimands.attrition import Attrition
+from drrf_cli.files.columns import CATEGORY
+from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.model.training import Training
 from drrf_cli.recognition.survey import Survey
+from drrf_cli.recognition.unused import dropout_predictors, possible_controls
+from drrf_cli.remedies import followed
 from drrf_cli.scores.linear import Score
 from drrf_cli.specification import Runtime
 
 if TYPE_CHECKING:
     from drrf_cli.fitting.stages import Fit
 
+IF_FIRST = "Name them in --controls if they came first, or else give --controls none."
+FIXED = f"They never change within a unit, so they may explain its trend. {IF_FIRST}"
+DROPOUT = f"They go with which outcomes are blank, so they may explain the dropout. {IF_FIRST}"
+CHANGING = (
+    "They change over time, so they may be other outcomes. Name in --controls any that the "
+    "treatment cannot have changed, or give --controls none."
+)
 
-def add_trials(fits: list["Fit"], survey: Survey, runtime: Runtime) -> None:
-    """First with the columns that are fixed for each unit, and then with all. Each is made when
-    it is first asked for."""
-    first, sheet = fits[0], survey.whole
+
+def alternatives(fit: "Fit", survey: Survey) -> Iterator[tuple[Remedy, str]]:
+    """In a panel, first the columns that are fixed for each unit, and then all. An experiment
+    needs no controls unless it has lost outcomes."""
+    if not fit.design.traits.compares_changes:
+        if names := dropout_predictors(survey):
+            can_keep = fit.spec.attrition or fit.estimand.kind in Attrition.wraps
+            yield Remedy({"controls": names} | ({"attrition": True} if can_keep else {})), DROPOUT
+        return
     units = as_groups(survey.design.roles["unit"])[survey.index]
     columns = [
-        column
-        for column in survey.columns
-        if column.place in survey.unnamed
-        and not (column.kind == CATEGORY and column.levels > units.max())
-        and not is_id(column.name, Cells(column.kind, column.values, column.labels))
+        c for c in possible_controls(survey) if c.kind != CATEGORY or c.levels <= units.max()
     ]
     fixed = [column.name for column in columns if is_nested(units, column.groups)]
-    every = [column.name for column in columns]
+    if fixed:
+        yield Remedy({"controls": fixed}), FIXED
+    if len(fixed) < len(columns):
+        yield Remedy({"controls": [column.name for column in columns]}), CHANGING
 
-    def trainings(names: list[str]) -> list[Training] | None:
+
+def add_trials(fits: list["Fit"], survey: Survey, runtime: Runtime) -> None:
+    """Each is made when it is first asked for."""
+    first, sheet = fits[0], survey.whole
+
+    def trainings(change: Remedy) -> list[Training] | None:
         quiet = replace(sheet, reading=replace(sheet.reading, findings=Findings()))
-        spec = replace(first.spec, controls=names)
+        spec = followed(first.spec, change)
         with suppress(InputError):
             designs = build_designs(quiet, spec, runtime, first.workers.local())
             trials = (replace(first, estimand=e, design=d, trials=[]) for e, d in designs)
@@ -51,7 +69,9 @@ def add_trials(fits: list["Fit"], survey: Survey, runtime: Runtime) -> None:
     ) -> Score | None:
         return each[outcome].average(contrast) if (each := made()) else None
 
-    for names in filter(None, [fixed, every * (every != fixed)]):
-        made = cache(partial(trainings, names))
+    for change, advice in alternatives(first, survey):
+        made = cache(partial(trainings, change))
+        remedy = Remedy({"controls": ["none"]}) if advice is CHANGING else change
         for outcome, fit in enumerate(fits):
-            fit.trials.append(Trial(names, names is fixed, partial(average, made, outcome)))
+            score = partial(average, made, outcome)
+            fit.trials.append(Trial(change.set["controls"], advice, remedy, score))

@@ -141,7 +141,9 @@ def check_crossing(survey: Survey, units: Units, findings: Findings) -> None:
         f"{quote(design.assignment.name)}."
     )
     is_blurred = units.are_assigned or is_once
-    if crossers < max(CROSSING_USERS, CROSSING_SHARE * count) or not is_experiment:
+    is_few = crossers < max(CROSSING_USERS, CROSSING_SHARE * count)
+    # Places may change arm by design, as in a stepped wedge.
+    if is_few or not (is_experiment and is_person):
         findings.notice("few_in_both_arms", f"{seen} Each row counts in its own arm.", name)
     elif is_blurred:
         findings.report(

@@ -7,15 +7,19 @@ from drrf_cli.design import names
 from drrf_cli.design.column_reader import as_groups
 from drrf_cli.design.copies import NEAR_COPY
 from drrf_cli.design.group_evidence import is_nested
+from drrf_cli.design.screening import is_id
 from drrf_cli.estimands.panel.arranging import LEAST_UNITS
 from drrf_cli.estimands.panel.assignment import assigned_groups, split_groups
-from drrf_cli.files.columns import CATEGORY
+from drrf_cli.files.columns import CATEGORY, Cells
 from drrf_cli.findings import Findings, Remedy, listing, quote
 from drrf_cli.grouped import group_means
-from drrf_cli.recognition.survey import Column, Survey
+from drrf_cli.recognition.survey import Column, Survey, cells_at
+from drrf_cli.sample import thinned
 
 HELPFUL = 0.05  # Of the outcome's variance. Less narrows an interval by under 3%.
 BEYOND_CHANCE = 15  # Rows, over which a column's share must pass what its terms explain by chance.
+LEAST_LOST = 0.02  # Of the outcomes. Fewer can hardly move an average by its standard error.
+LOST_TOO = 0.5  # A column that is blank in more of those rows was recorded with the outcome.
 SIDE_DEGREE = 2  # Of the curve in a running variable, which no covariate is needed for.
 
 
@@ -54,6 +58,35 @@ def note_unused(survey: Survey, findings: Findings) -> None:
             "in --controls what was measured before the treatment, and nothing else.",
             *helpful,
         )
+
+
+def possible_controls(survey: Survey) -> list[Column]:
+    unnamed = (column for column in survey.columns if column.place in survey.unnamed)
+    return [c for c in unnamed if not is_id(c.name, Cells(c.kind, c.values, c.labels))]
+
+
+def dropout_predictors(survey: Survey) -> list[str]:
+    """The unnamed columns that go with whether an outcome is blank, in some arm."""
+    rows = thinned(np.arange(len(survey.whole)))
+
+    def read(place: int, kind: str | None = None) -> Column | None:
+        return survey.read(place, cells_at(place, survey.whole, rows), kind)
+
+    outcomes = filter(None, map(read, survey.roles.outcome_columns))
+    lost = np.any([np.zeros(len(rows)), *(np.isnan(each.values) for each in outcomes)], axis=0)
+    treatment = read(survey.roles.single["treatment"], CATEGORY)
+    if lost.mean() < LEAST_LOST or treatment is None:
+        return []
+    arms = treatment.groups * bool(survey.design.sample.arms)
+    left = lost - group_means(1.0 * lost, arms)
+    # Dropout may go with a column in one arm alone, or in opposite ways.
+    parts = [left, *(left * np.where(arms == arm, 1, -1) for arm in np.unique(arms)[1:])]
+    return [
+        column.name
+        for column in filter(None, (read(c.place, c.kind) for c in possible_controls(survey)))
+        if np.isnan(column.values[lost]).mean() <= LOST_TOO
+        and max(share_explained(column, part) for part in parts) > 0
+    ]
 
 
 def unnamed_numbers(survey: Survey) -> dict[str, Array]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.design.design import Design
+from drrf_cli.design.schema import MIN_LEVEL_ROWS
 from drrf_cli.estimands.cutoff.record import Side
 from drrf_cli.estimator.cutoff.density import histogram_edges
 from drrf_cli.estimator.cutoff.local_linear import Running, Window
@@ -20,8 +21,9 @@ def side_records(design: Design, running: Running, window: Window) -> list[Side]
         side = running.sides[number]
         distance, weights = running.distance[side], running.weights[side]
         counts = np.histogram(distance, edges)[0]
+        shown = counts >= min(MIN_LEVEL_ROWS, counts.max())  # A report gives no single row away.
         total, *sums = (
-            np.histogram(distance, edges, weights=weights * values)[0][counts > 0]
+            np.histogram(distance, edges, weights=weights * values)[0][shown]
             for values in (1.0, distance, *(column[side] for column in columns))
         )
         offsets, outcome, treatment = np.array(sums) / total
@@ -29,7 +31,7 @@ def side_records(design: Design, running: Running, window: Window) -> list[Side]
             Side(
                 rows=len(window.rows.sides[number]),
                 offsets=(offsets * (2 * number - 1)).tolist(),
-                counts=counts[counts > 0].tolist(),
+                counts=counts[shown].tolist(),
                 outcome=outcome.tolist(),
                 treatment=treatment.tolist(),
                 outcome_line=lines[0][number].tolist(),

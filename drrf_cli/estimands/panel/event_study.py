@@ -35,6 +35,19 @@ def pretrend_p_value(scores: Scores) -> float:
     return float(fdtrc(count, left, statistic * left / (count * degrees)))
 
 
+def drift_p_value(scores: Scores) -> float:
+    """The same against leads that lie on a line, which a steady drift gives. It has more power."""
+    from scipy.special import stdtr
+
+    leads = list(section(scores, "lead").values())
+    if not leads or not all(lead.error > 0 for lead in leads):
+        return np.nan
+    steps = np.arange(1.0, len(leads) + 1)
+    error = np.sqrt(steps @ covariance(leads) @ steps)
+    degrees = min(lead.degrees or np.inf for lead in leads)
+    return float(2 * stdtr(degrees, -abs(steps @ [lead.value for lead in leads]) / error))
+
+
 def uniform_band(scores: Scores, level: float) -> list[Line]:
     """Each event time's interval, at the level at which all of them hold at once."""
     from scipy.special import ndtr

@@ -10,7 +10,7 @@ from drrf_cli.design.treatment import Treatment
 from drrf_cli.estimands.estimand import Estimand, section_lines
 from drrf_cli.estimands.learner import Learner, NuisanceFit
 from drrf_cli.estimands.panel.arranging import PanelTreatment, arrange
-from drrf_cli.estimands.panel.event_study import pretrend_p_value, section
+from drrf_cli.estimands.panel.event_study import drift_p_value, pretrend_p_value, section
 from drrf_cli.estimands.panel.panel import Panel
 from drrf_cli.estimands.panel.within import Within
 from drrf_cli.findings import Findings, InputError, Remedy
@@ -22,8 +22,9 @@ SECTIONS = {
     "cohort": ("By cohort: the period of adoption", {}),
     "pretrend": ("Parallel trends", {"test": "test that they held before adoption"}),
 }
-# Under the first p-value trends that differed are refused, and under the second noted.
-CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.002, 0.05
+# Under the first p-value, in either of two tests, trends that differed are refused, and under the
+# second they are noted.
+CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.003, 0.03
 SLIGHT_LEAD = 0.05  # Of the effect. Many units make clear even a gap that changes nothing.
 
 
@@ -52,7 +53,7 @@ class Staggered(Panel):
         return [fit_adoption(design, learner, self.periods, self.cross_sections, findings)]
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
-        p_value = pretrend_p_value(scores[0])
+        p_value = min(pretrend_p_value(scores[0]), drift_p_value(scores[0]))
         shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
         leads = [abs(lead.value) for lead in section(scores[0], "lead").values()]
         if p_value < CLEAR_PRETREND and max(leads) > SLIGHT_LEAD * abs(scores[0][ATE].value):

@@ -49,17 +49,20 @@ def check_weights(
             f"{name} is off. If that marks an event, make it 1 from the event on.",
             schema.treatment,
         )
-    elif np.isnan(slope.by_weights.gap) or is_moved(slope, slope.by_weights, tests):
+        return
+    if is_moved(slope, slope.by_weights, tests):
+        other = f"show that they do: it is then {number((value + slope.by_weights.gap) * unit)}"
+    elif slope.by_weights.error <= MATTERS * np.linalg.norm(slope.average.shifts):
+        return  # Where no weight is negative, the two slopes are the same and this error is zero.
+    else:
         other = "cannot tell whether they do"
-        if not np.isnan(slope.by_weights.gap):
-            other = f"show that they do: it is then {number((value + slope.by_weights.gap) * unit)}"
-        findings.report(
-            "negative_weights",
-            f"{given}, but that subtracts some cells' effects, or takes in another arm's. This is "
-            f"wrong if effects differ between those cells, and the data {other}. Compare one arm "
-            f"or dose of {name} at a time with the untreated, as a 0/1 column that stays on.",
-            schema.treatment,
-        )
+    findings.report(
+        "negative_weights",
+        f"{given}, but that subtracts some cells' effects, or takes in another arm's. This is "
+        f"wrong if effects differ between those cells, and the data {other}. Compare one arm "
+        f"or dose of {name} at a time with the untreated, as a 0/1 column that stays on.",
+        schema.treatment,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

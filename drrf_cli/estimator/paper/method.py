@@ -50,7 +50,7 @@ CV_FOLDS = 5
 CV_QUERIES = 12  # Rows around which it is judged. More choose it more steadily, and take longer.
 SHRUNK_WARNING = (
     "The paper's kernels hold few rows for this many controls, so its representer is "
-    "shrunk hard. Effects may be biased and intervals too narrow. Use --method auto."
+    "shrunk hard, and its intervals are wide. Use --method auto."
 )
 
 
@@ -119,6 +119,24 @@ class PaperFit:
         losses = sum(self.cross.workers.map("Penalty", query_losses, queries, *shared))
         return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
 
+    def split_error(self, noise: Array) -> float:
+        """What the average's error lacks, given each row's noise under models of all the rows.
+
+        Half A may happen to hold none of the far outcomes. And under a ridge r, a score takes
+        r / (1 + r) of its noise from half B.
+        """
+        sample = self.cross.sample
+
+        def variance(rows: Array) -> float:
+            weights = sample.weights[rows]
+            sums = np.bincount(sample.clusters[rows], weights * noise[rows])
+            return float(sums @ sums / weights.sum() ** 2)
+
+        own, other = variance(self.a), variance(self.b)
+        return float(
+            np.sqrt(max(other - own, 0) / 2 + other * (self.ridge / (1 + self.ridge)) ** 2)
+        )
+
     def nuisances(
         self, moments: list[Moment], treated_moments: list[Moment], tuned: bool
     ) -> "Nuisances[PaperFit]":
@@ -162,8 +180,11 @@ class PaperFit:
         # The treatment model serves only the diagnostics and the effect on the treated.
         treatment = fit_treatment(cross, covariates)
         treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
+        left = sample.outcome - lasso.fitted[0]
+        weights = (first_guess(sample, treatment, moment).fitted[0] for moment in moments)
         return Nuisances(
             index=self.a,
+            bias=np.array([self.split_error(each * left) for each in weights]),
             residual=sample.outcome[self.a] - fitted,
             plug_in=plug_in,
             representer=representer,
