@@ -138,8 +138,8 @@ REFUSED: Meanings = {
         "add them to `--controls`",
     ),
     "controls_matter": (
-        "a panel, or an experiment with blank outcomes, has no `--controls`, and its other columns "
-        "would clearly change the answer",
+        "there is no `--controls`, and columns that may explain a panel's trend, or an "
+        "experiment's dropout or allocation, would clearly change the answer",
         "name those that came first, or give `--controls none`",
     ),
     # Cells and rows

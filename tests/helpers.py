@@ -11,12 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 from drrf_cli import DRRF, DrrfWarning
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
+from drrf_cli.findings import Refusal
 from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.specification import Runtime, Specification
 from drrf_cli.workers.threads import Workers
@@ -44,6 +46,18 @@ def fit(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DrrfWarning)
         return DRRF(**DEFAULTS | options).fit(data)
+
+
+def refusal(data, **options):
+    """The first of the findings for which the fit is refused."""
+    with pytest.raises(Refusal) as refused:
+        fit(data, **{"trees": 8} | options)
+    return refused.value.causes[0]
+
+
+def noted(forest, code):
+    """The messages of the fit's findings with that code."""
+    return [found.message for found in forest._model.record.findings if found.code == code]
 
 
 def bump(rows=2000, seed=0):
@@ -82,6 +96,11 @@ def summary_of(forest, **options):
 def average_of(forest, term="ate"):
     """The first contrast's average, without the cost of the summary's tests."""
     return forest._model.training.score(0, f"average/{term}").estimate().line("average", term, 0.95)
+
+
+def compared_average(forest):
+    """The same where the arms can be compared."""
+    return forest._model.training.average().measured().estimate().line("overlap", "ate", 0.95)
 
 
 def read_csv(source, **options):

@@ -95,15 +95,11 @@ def test_negative_jobs_count_back_from_all_cores():
     assert forest.set_params(jobs=-999).summary().num_rows
 
 
-@pytest.mark.parametrize("column", [None, "direction"])
-def test_policy_is_still_a_parameter(column):
-    forest = DRRF(outcome="y", treatment="d", targets="x", policy=column)
-    again = DRRF(outcome="y", treatment="d", targets="x", policy=forest.policy)
-    for each in (forest, again, clone(forest), pickle.loads(pickle.dumps(forest))):
-        assert each.policy == column and bool(each.policy) == bool(column)
-        assert type(each.get_params()["policy"]) is type(column)
-        assert f"policy={column!r}" in repr(each)
-    assert forest.set_params(policy="other").policy == "other"
+def test_a_policys_direction_is_a_parameter_like_any_other():
+    forest = DRRF(outcome="y", treatment="d", targets="x", policy_direction="push")
+    for each in (clone(forest), pickle.loads(pickle.dumps(forest))):
+        assert each.policy_direction == "push" and "policy_direction='push'" in repr(each)
+    assert forest.set_params(policy_direction="other").policy_direction == "other"
 
 
 def test_all_kinds_of_data_and_a_saved_model_agree():
@@ -116,8 +112,8 @@ def test_all_kinds_of_data_and_a_saved_model_agree():
 
 
 def test_doubts_are_python_warnings(model):
-    with pytest.warns(DrrfWarning, match="outside the training range"):
-        DRRF.load(model).predict({"x": [5.0]})
+    with pytest.warns(DrrfWarning, match="'x'"):
+        DRRF.load(model).predict({"x": np.random.default_rng(0).uniform(0, 0.3, 500)})
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,11 @@ def names_a_unit(name: str) -> bool:
     return names_a_person(name) or is_all(rf"({GROUP}){NUMBERED}|id( ({GROUP}))?", name)
 
 
+def names_a_stratum(name: str) -> bool:
+    """A place or a block, which an experiment may have given an allocation of its own."""
+    return is_all(rf"({GROUP}|region|strat(um|a)|block|platform){NUMBERED}", name)
+
+
 def names_a_label(name: str) -> bool:
     return has_id_name(name) or names_a_unit(name)
 

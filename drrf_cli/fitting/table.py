@@ -166,8 +166,8 @@ def prepare_fits(
         )
         for estimand, design in designs
     ]
-    may_lack_outcomes = design.schema.is_experiment and (spec.drop_missing or spec.attrition)
-    if survey and spec.controls is None and (design.traits.compares_changes or may_lack_outcomes):
+    is_unadjusted = design.traits.compares_changes or design.schema.is_experiment
+    if survey and spec.controls is None and is_unadjusted:
         from drrf_cli.fitting.trials import add_trials
 
         add_trials(fits, survey, runtime)

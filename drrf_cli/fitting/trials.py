@@ -15,7 +15,7 @@ from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.model.training import Training
 from drrf_cli.recognition.survey import Survey
-from drrf_cli.recognition.unused import dropout_predictors, possible_controls
+from drrf_cli.recognition.unused import dropout_predictors, possible_controls, uneven_strata
 from drrf_cli.remedies import followed
 from drrf_cli.scores.linear import Score
 from drrf_cli.specification import Runtime
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 IF_FIRST = "Name them in --controls if they came first, or else give --controls none."
 FIXED = f"They never change within a unit, so they may explain its trend. {IF_FIRST}"
 DROPOUT = f"They go with which outcomes are blank, so they may explain the dropout. {IF_FIRST}"
+STRATA = "The arms' shares differ between them, so compare within them, or give --controls none."
 CHANGING = (
     "They change over time, so they may be other outcomes. Name in --controls any that the "
     "treatment cannot have changed, or give --controls none."
@@ -34,9 +35,11 @@ CHANGING = (
 
 def alternatives(fit: "Fit", survey: Survey) -> Iterator[tuple[Remedy, str]]:
     """In a panel, first the columns that are fixed for each unit, and then all. An experiment
-    needs no controls unless it has lost outcomes."""
+    needs no controls, unless it has lost outcomes or its allocation differs by place."""
     if not fit.design.traits.compares_changes:
-        if names := dropout_predictors(survey):
+        if names := uneven_strata(survey):
+            yield Remedy({"controls": names, "randomised": None}, {"categorical": names}), STRATA
+        if (fit.spec.drop_missing or fit.spec.attrition) and (names := dropout_predictors(survey)):
             can_keep = fit.spec.attrition or fit.estimand.kind in Attrition.wraps
             yield Remedy({"controls": names} | ({"attrition": True} if can_keep else {})), DROPOUT
         return

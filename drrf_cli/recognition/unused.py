@@ -1,5 +1,7 @@
 """What the columns that a command leaves unused can still tell of its study."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drrf_cli.aliases import Array
@@ -63,6 +65,20 @@ def note_unused(survey: Survey, findings: Findings) -> None:
 def possible_controls(survey: Survey) -> list[Column]:
     unnamed = (column for column in survey.columns if column.place in survey.unnamed)
     return [c for c in unnamed if not is_id(c.name, Cells(c.kind, c.values, c.labels))]
+
+
+def uneven_strata(survey: Survey) -> list[str]:
+    """The unnamed places within which the arms compare, but in other shares than elsewhere."""
+    if isinstance(survey.design.schema.propensity, str) or survey.design.schema.cluster:
+        return []
+    arms = [arm - arm.mean() for arm in survey.arms]
+    places = (c for c in survey.columns if names.names_a_stratum(c.name))
+    return [
+        column.name
+        for column in places
+        if column.place in survey.unnamed
+        and max(share_explained(replace(column, kind=CATEGORY), arm) for arm in arms) > 0
+    ]
 
 
 def dropout_predictors(survey: Survey) -> list[str]:

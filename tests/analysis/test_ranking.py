@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import simulate
 
-from drrf_cli import DRRF, DrrfWarning, InputError
+from drrf_cli import DRRF, InputError
 
 
 def judged(model, data, name):
@@ -34,9 +34,9 @@ def test_the_models_own_ranking_ties_with_it_in_any_units(model):
     assert found.estimate["difference"] == 0
 
 
-def test_a_ranking_that_decided_the_treatment_is_warned_of(model):
+def test_a_ranking_that_decided_the_treatment_is_refused(model):
     data, rng = simulate(400, seed=3), np.random.default_rng(0)
-    with pytest.warns(DrrfWarning, match="'old' goes with the treatment"):
+    with pytest.raises(InputError, match="'old' goes with the treatment"):
         judged(model, data.assign(old=data.d + rng.normal(size=400)), "old")
 
 

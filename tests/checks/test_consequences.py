@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, design_of, fit, simulate
+from helpers import average_of, design_of, fit, noted, refusal, simulate
 from scipy.special import expit
 
 from drrf_cli.checks.consequences import check_gates
@@ -19,13 +19,13 @@ DRAWS, NOISE = RNG.random((2, ROWS)), RNG.normal(size=ROWS)
 TIME = np.linspace(-2, 2, ROWS)
 CLICKED, LATE = DRAWS[0] < 0.2 + 0.3 * TRIAL.d, DRAWS[0] < expit(TIME)
 
-WARNED = {
+REFUSED = {
     "300 of 1,300 rows repeat": pd.concat([TRIAL, TRIAL[:300]]),
     "repeat another row": pd.concat(
         [TRIAL.assign(x=NOISE > 0, w=TIME.round(1), v=DRAWS[0].round(1), u=DRAWS[1].round(1))] * 2
     ),
     "--exclude clicked": TRIAL.assign(clicked=CLICKED, y=CLICKED & (DRAWS[1] < 0.5)),
-    "'day' was left out as an id": TRIAL.assign(day=range(ROWS), d=LATE, y=TIME + NOISE),
+    "'day' looks like an id": TRIAL.assign(day=range(ROWS), d=LATE, y=TIME + NOISE),
     "'y' is blank in": TRIAL.assign(y=TRIAL.y.mask((TRIAL.d == 1) & (TRIAL.y < 0))),
     "only because it is 9": TRIAL.assign(d=TRIAL.d.mask(DRAWS[0] < 0.04, 9)),
 }
@@ -38,9 +38,9 @@ QUIET = {
 }
 
 
-@pytest.mark.parametrize("words", WARNED)
+@pytest.mark.parametrize("words", REFUSED)
 def test_the_cause_is_named(words):
-    assert words in fit(WARNED[words], drop_missing=True, trees=8).warnings_[0]
+    assert words in refusal(REFUSED[words], drop_missing=True).message
 
 
 @pytest.mark.parametrize("kind", QUIET)
@@ -57,7 +57,7 @@ def test_a_measure_of_whole_schools_shows_that_they_were_treated_whole():
     schools = TRIAL[:50].rename(columns={"x": "size"})
     pupils = schools.loc[np.arange(ROWS) % 50].assign(x=DRAWS[0])
     forest = fit(pupils.assign(y=pupils.y + NOISE / 3), trees=8)
-    assert "whole groups of 'size'" in forest.warnings_[0]
+    assert "whole groups of 'size'" in noted(forest, "assigned_by_cluster")[0]
     assert average_of(forest).std_error == pytest.approx(2 / np.sqrt(50), rel=0.3)
 
 
@@ -70,4 +70,4 @@ def test_a_cut_in_a_number_is_a_gate_only_if_it_is_abrupt(seed, abrupt):
     sheet = read_whole(data, [], Reading())
     design = design_of(sheet)
     check_gates(design, findings := Findings())
-    assert len(findings.warnings) == abrupt
+    assert len(findings.errors) == abrupt

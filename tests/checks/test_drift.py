@@ -32,12 +32,16 @@ def schema_of(data, **options):
 SCHEMA, NEW = schema_of(draw(1000, 0)), draw(2000, 1)
 
 
-def warned(data, schema=SCHEMA, batch=10**6):
+def found_in(data, schema=SCHEMA, batch=10**6):
     reader, findings = QueryReader(schema), Findings()
     for start in range(0, len(data), batch):
         reader.encode(read_whole(data[start : start + batch], [], Reading()))
     reader.report(findings)
-    return [found for found in findings if found.level == "warning"]
+    return findings
+
+
+def warned(data, schema=SCHEMA):
+    return [found for found in found_in(data, schema) if found.level != "note"]
 
 
 def test_fresh_rows_of_any_number_seldom_raise_an_alarm():
@@ -55,7 +59,7 @@ MOVED = {
     "all zero": ("x", 0, "drift"),
     "shifted": ("x", NEW.x + 0.6, "drift"),
     "in another unit": ("spend", NEW.spend / 3, "drift"),
-    "in cents": ("spend", NEW.spend * 100, "out_of_range"),
+    "in cents": ("spend", NEW.spend * 100, "other_units"),
     "with a code": ("x", NEW.x.mask(NEW.y < 0.008, -999), "out_of_range"),
     "blank": ("x", NEW.x.mask(NEW.y < 0.1), "new_blanks"),
     "one level": ("town", NEW.town.mask(NEW.y < 0.5, "t3"), "drift"),
@@ -66,10 +70,13 @@ MOVED = {
 @pytest.mark.parametrize("case", MOVED)
 def test_a_target_that_has_moved_is_named_however_the_rows_are_batched(case):
     name, values, code = MOVED[case]
-    (warning,) = warned(data := NEW.assign(**{name: values}))
-    assert (warning.code, warning.columns) == (code, [name])
-    (again,) = warned(data, batch=300)
-    assert again.message.partition("(first")[0] == warning.message.partition("(first")[0]
+    data = NEW.assign(**{name: values})
+    (whole,), (batched,) = (
+        [f for f in found_in(data, batch=batch) if (f.code, f.columns) == (code, [name])]
+        for batch in (10**6, 300)
+    )
+    assert whole.level == {"drift": "warning", "other_units": "error"}.get(code, "note")
+    assert batched.message.partition("(first")[0] == whole.message.partition("(first")[0]
 
 
 def test_the_warning_gives_both_shares():
@@ -92,9 +99,9 @@ def test_a_grid_has_not_drifted(axes):
     assert not warned(pd.DataFrame(product(*axes), columns=["x", "spend", "town"]), batch=64)
 
 
-def test_one_row_far_out_is_a_warning_among_few_and_a_note_among_many():
+def test_one_row_far_out_is_no_sign_of_other_units():
     data = NEW.assign(x=NEW.x.mask(NEW.index == 0, 40))
-    assert warned(data[:30]) and not warned(data)
+    assert not warned(data[:1]) and not warned(data[:30]) and not warned(data)
 
 
 def test_a_trait_of_few_clusters_may_differ_in_other_clusters():

@@ -16,12 +16,12 @@ NOISE = RNG.normal(size=1500)
 PARTS = {f"p{i}": RNG.exponential(1 + DATA.d) for i in range(9)}
 
 
-def warnings_of(**columns):
+def refusals_of(**columns):
     sheet = read_whole(DATA.assign(**columns), [], Reading())
     design = design_of(sheet)
-    check_assignment(design, sheet.reading.findings)
+    check_assignment(design, (), sheet.reading.findings)
     check_response(design, sheet.reading.findings)
-    return sheet.reading.findings.warnings
+    return [found.message for found in sheet.reading.findings if found.level != "note"]
 
 
 LEAKS = {
@@ -51,7 +51,7 @@ LEAKS = {
 @pytest.mark.parametrize("kind", LEAKS)
 def test_a_leak_is_named_with_the_option_to_try(kind):
     columns, names = LEAKS[kind]
-    (warning,) = warnings_of(**columns)
+    (warning,) = refusals_of(**columns)
     assert warning.endswith(f"--exclude {names}.")
 
 
@@ -65,4 +65,4 @@ HONEST = {
 
 @pytest.mark.parametrize("kind", HONEST)
 def test_an_honest_predictor_stays_quiet(kind):
-    assert warnings_of(**HONEST[kind]) == []
+    assert refusals_of(**HONEST[kind]) == []

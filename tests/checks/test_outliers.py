@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, simulate
+from helpers import average_of, fit, noted, refusal, simulate
 
 from drrf_cli.design.outliers import wild_cells
 
@@ -42,8 +42,9 @@ def average_without(warning):
 def test_a_wild_outcome_or_dose_is_named_with_the_average_without_it(column):
     data = DATA.assign(d=DATA.d + DATA.w1 + np.sin(ROW), y=DATA.y + 2 * (DATA.w1 + np.sin(ROW)))
     data.loc[7, column] = 9_999_999
-    (warning,) = (w for w in fit(data, trees=8).warnings_ if "in row 8" in w)
-    assert average_without(warning) == pytest.approx(2, abs=0.1)
+    found = refusal(data)
+    assert "in row 8" in found.message and found.remedy.add == {"where": [f"{column} != 9999999"]}
+    assert average_without(found.message) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize("rows", [[9], [9, 40]])
@@ -61,21 +62,19 @@ def test_rows_that_move_the_average_by_more_than_its_error_are_named(rows):
 def test_a_row_of_totals_is_named_and_left_out(place):
     data = pd.concat([DATA[:place], DATA.sum().to_frame().T, DATA[place:]])
     forest = fit(data, trees=8)
-    assert forest.warnings_[0].startswith(f"Row {place + 1} is a row of totals")
+    assert noted(forest, "row_of_totals")[0].startswith(f"Row {place + 1} is a row of totals")
     assert average_of(forest) == average_of(fit(DATA, trees=8))
 
 
 def test_a_row_of_means_that_turns_arms_into_a_dose_is_named():
     data = pd.concat([DATA[:500], DATA[:500].mean().to_frame().T, DATA[500:]])
-    assert "in row 501" in fit(data, trees=8).warnings_[0]
+    assert "in row 501" in refusal(data).message
 
 
 def test_a_dose_that_is_mostly_zero_is_called_that():
     dose = np.where(ROW % 5 == 0, np.exp(DATA.w1), 0)
-    (warning,) = fit(
-        DATA.assign(d=dose, y=DATA.w0 + 3 * (dose > 0) + np.sin(ROW)), trees=8
-    ).warnings_
-    assert warning.startswith("Most doses are zero") and "any against none" in warning
+    said = refusal(DATA.assign(d=dose, y=DATA.w0 + 3 * (dose > 0) + np.sin(ROW))).message
+    assert said.startswith("Most doses are zero") and "any against none" in said
 
 
 def test_effects_on_a_yes_or_no_are_possible_or_warned_of():

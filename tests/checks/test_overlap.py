@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, RELEASED, average_of, design_of, fit, simulate, summary_of
+from helpers import (
+    QUICK,
+    RELEASED,
+    average_of,
+    compared_average,
+    design_of,
+    fit,
+    noted,
+    refusal,
+    simulate,
+    summary_of,
+)
 from scipy.special import expit
 
 from drrf_cli import DRRF
@@ -28,9 +39,10 @@ def test_an_untreated_region_leaves_the_others_with_least_squares_errors(targets
     data = trial()
     data = untreated_in(data, data.region == "d")
     forest = fit(data, targets=targets)
-    assert ["no treated rows where region = d" in warning for warning in forest.warnings_] == [True]
+    assert "no treated rows where region = d" in noted(forest, "poor_overlap")[0]
     arms = data[data.region != "d"].groupby("d").y
-    average = average_of(forest)
+    average = compared_average(forest)
+    assert average_of(forest).std_error > 0.08 * data.y.std()
     assert average.estimate == pytest.approx(arms.mean().diff()[1], abs=0.03)
     assert average.std_error == pytest.approx(np.sqrt((arms.sem() ** 2).sum()), rel=0.05)
     if targets == "region":
@@ -51,11 +63,12 @@ def test_a_region_is_described_in_the_users_columns_and_marked_in_queries(region
     data = trial()
     lacking = region(data)
     forest = fit(untreated_in(data, lacking), targets="x,w,region", trees=8)
-    (warning,) = forest.warnings_
-    assert all(word in warning for word in words), warning
-    with pytest.warns(UserWarning, match="Poor overlap in"):
-        table = forest.ci(data, overlap=True).to_pandas()
+    (said,) = noted(forest, "poor_overlap")
+    assert all(word in said for word in words), said
+    table = forest.ci(data, overlap=True).to_pandas()
     assert np.mean(table.overlap == ~lacking) > 0.99
+    assert (table.effect.isna() == ~table.overlap).all()
+    table = forest.set_params(allow="extrapolated").ci(data, overlap=True).to_pandas()
     assert table.std_error[~table.overlap].min() > 2 * table.std_error[table.overlap].median()
 
 
@@ -69,7 +82,9 @@ def test_queries_count_rows_without_overlap_and_the_others_stay_quiet(drrf):
         outcome = drrf(command, "model.drrf", "some.csv", "--overlap")
         assert "Poor overlap in 2 of 3 rows (first: 2, 3)" in outcome.err
         assert [row[-1] for row in outcome.cells] == ["overlap", "true", "false", "false"]
-        assert drrf(command, "model.drrf", "some.csv", "--strict").refused("--strict")
+        assert outcome.table.effect.isna().tolist() == [False, True, True]
+        allowed = drrf(command, "model.drrf", "some.csv", "--allow", "extrapolated")
+        assert allowed.table.effect.notna().all()
         assert drrf(command, "model.drrf", "none.csv", "--strict").err == ""
 
 
@@ -80,7 +95,9 @@ def test_a_model_of_format_1_says_what_it_lacks(drrf):
 
 def test_with_no_overlap_at_all_the_average_is_not_confident():
     data = simulate()
-    forest = fit(data.assign(d=data.x > 0.5), trees=8)
+    data["d"] = data.x > 0.5
+    assert refusal(data).code == "cutoff_ignored"
+    forest = fit(data, trees=8, allow="cutoff_ignored")
     assert average_of(forest).std_error >= 0.99 * data.y.std()
 
 
@@ -97,7 +114,7 @@ def test_a_dose_that_never_changes_in_a_region():
     data = trial()
     d = (data.region != "d") * np.random.default_rng(0).gamma(4, size=2000)
     forest = fit(data.assign(d=d, y=d + data.pop("noise")), targets="region", trees=8)
-    assert "'d' is always 0 where region = d" in forest.warnings_[0]
+    assert "'d' is always 0 where region = d" in noted(forest, "poor_overlap")[0]
     assert average_of(forest).estimate == pytest.approx(1, abs=0.06)
 
 
@@ -111,16 +128,16 @@ def test_an_arm_that_a_trial_closed_midway_is_only_noted():
 def test_advice_on_a_tiny_arm_agrees_with_that_on_overlap():
     data = simulate(2000)
     data["d"] = (data.x > 0.9) & (np.arange(2000) % 6 == 0)
-    warnings = " ".join(fit(data, trees=8).warnings_)
-    assert "no treated rows where x <= 0.9" in warnings and "Rely on the average" not in warnings
+    forest = fit(data, trees=8)
+    assert "no treated rows where x <= 0.9" in noted(forest, "poor_overlap")[0]
+    assert "Rely on the average" not in noted(forest, "small_arm")[0]
 
 
 def test_chances_that_fade_smoothly_are_mapped_too(tmp_path):
     data, rng = simulate(4000), np.random.default_rng(1)
     data["d"] = rng.binomial(1, expit(10 * data.x - 8))
     fit(data, trees=8).save(tmp_path / "model.drrf")
-    with pytest.warns(UserWarning, match="Poor overlap"):
-        marks = DRRF.load(tmp_path / "model.drrf").ci({"x": [0.05, 0.8]}, overlap=True)["overlap"]
+    marks = DRRF.load(tmp_path / "model.drrf").ci({"x": [0.05, 0.8]}, overlap=True)["overlap"]
     assert marks.to_pylist() == [False, True]
 
 

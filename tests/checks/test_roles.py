@@ -70,12 +70,12 @@ def study(name):
 
 
 def run(data, spec, strict=False):
-    """The last outcome's average, and the warnings. An error stands in for both."""
+    """The last outcome's average, and all findings but the notes. A refusal has no average."""
     reading = Reading()
     try:
         model = fit_table(spec, Runtime(jobs=1), data, reading, strict=strict)[-1]
     except InputError as error:
-        return None, [f for f in reading.findings if f.level == "warning"] or [error]
+        return None, [f for f in reading.findings if f.level != "note"] or [error]
     average = model.training.average().estimate()
     return average, [found for found in reading.findings if found.level == "warning"]
 
@@ -210,7 +210,7 @@ ADVISED = {
 
 
 @pytest.mark.parametrize("code", ADVISED)
-def test_following_a_warnings_remedy_gives_the_right_number(code):
+def test_following_a_remedy_gives_the_right_number(code):
     columns, options, truth = ADVISED[code]
     data, spec = pd.DataFrame(columns), Specification(outcome="y", treatment="d", **options)
     data = pd.concat([data.assign(x=data.x + 9 * i) for i in range(3)]) if "count" in data else data

@@ -35,7 +35,7 @@ def test_what_info_prints_fits_the_same_model(drrf, data):
     again = drrf("fit", "data.csv", "--config", "fit.toml", "-o", "-")
     assert again.data == Path("model.drrf").read_bytes()
     one = tomllib.loads(DRRF.load("model.drrf").info("w1"))
-    assert (one["outcome"], one["controls"]) == (["w1"], ["w0"])
+    assert (one["outcome"], one["controls"]) == (["w1"], ["none"])
 
 
 def test_the_command_line_wins(drrf, data):
@@ -54,7 +54,7 @@ def test_the_command_line_wins(drrf, data):
 
 def test_the_digest_follows_the_values_and_not_their_file():
     def info(rows):
-        return fit(rows, targets=None, randomised=True).info()
+        return fit(rows, targets=None, controls="w1", randomised=True).info()
 
     rows = simulate(200)
     rows.to_csv("rows.csv", index=False)

@@ -9,7 +9,7 @@ import pytest
 import typer.main
 from helpers import QUICK, ROOT, simulate
 
-from drrf_cli.codes import ERRORS, NOTES, WARNINGS
+from drrf_cli.codes import ERRORS, NOTES, REFUSED, REPAIRED, RETIRED, VERDICTS, WARNED
 from drrf_cli.commands.program import app
 
 KEPT = ("--findings", "found.json")
@@ -24,41 +24,25 @@ def found():
 
 @pytest.fixture
 def far():
-    Path("far.csv").write_text("x\n9\n")
+    """Rows whose target has moved."""
+    simulate(400).query("x < 0.3").to_csv("far.csv", index=False)
     return "far.csv"
 
 
-def codes_in(source, kinds):
-    """Each call's kind and code. It may choose between `warn` and `notice`, under another name."""
-
-    def kinds_of(callee):
-        if isinstance(callee, ast.IfExp):
-            return kinds_of(callee.body) | kinds_of(callee.orelse)
-        if isinstance(callee, ast.Name):
-            return aliases.get(callee.id, {callee.id} & kinds)
-        is_ours = isinstance(callee, ast.Attribute) and getattr(callee.value, "id", 0) != "warnings"
-        return {callee.attr} & kinds if is_ours else set()
-
-    aliases, nodes = {}, list(ast.walk(ast.parse(source)))
-    for node in nodes:
-        if isinstance(node, ast.Assign) and kinds_of(node.value):
-            aliases[node.targets[0].id] = kinds_of(node.value)
-    for node in nodes:
-        for kind in kinds_of(node.func) if isinstance(node, ast.Call) else ():
-            assert isinstance(node.args[0], ast.Constant), f"No literal code: {ast.unparse(node)}"
-            yield kind, node.args[0].value
-
-
-def test_the_catalogue_holds_the_codes_in_the_source_and_no_others():
-    used = {"warn": {"earlier_fit"}, "notice": set(), "error_finding": set()}  # One is migrated.
-    for path in (ROOT / "drrf_cli").rglob("*.py"):
-        source = path.read_text("utf-8")
-        for kind, code in codes_in(source, set(used)) if re.search("|".join(used), source) else ():
-            used[kind].add(code)
-    assert used["warn"] == set(WARNINGS)
-    assert used["notice"] - used["warn"] == set(NOTES)
-    assert used["error_finding"] == set(ERRORS)
-    assert all(re.fullmatch("[a-z]+(_[a-z]+)*", code) for code in (*WARNINGS, *NOTES, *ERRORS))
+def test_every_code_in_the_source_has_one_verdict_and_no_other_does():
+    tables = (REPAIRED, REFUSED, WARNED, NOTES, ERRORS, RETIRED)
+    known = [code for table in tables for code in table]
+    assert len(set(known)) == len(known)
+    assert all(re.fullmatch("[a-z]+(_[a-z]+)*", code) for code in known)
+    homes = {"report": VERDICTS, "repair": REPAIRED, "notice": VERDICTS | NOTES}
+    paths = (p for p in (ROOT / "drrf_cli").rglob("*.py") if p.name != "codes.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    for node in (node for node in nodes if isinstance(node, ast.Call) and node.args):
+        name, first = getattr(node.func, "attr", None), node.args[0]
+        if name in homes and isinstance(first, ast.Constant):
+            assert first.value in homes[name], ast.unparse(node)
+    texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    assert set(known) - texts <= set(RETIRED)
 
 
 def test_every_command_takes_both_options():
@@ -69,10 +53,10 @@ def test_every_command_takes_both_options():
 def test_each_status(drrf, model, grid, far):
     assert drrf("predict", model, grid, *KEPT).code == 0 and found() == ("ok", {})
     assert drrf("predict", model, far, *KEPT).code == 0
-    assert found() == ("warned", {"out_of_range": "warning"})
+    assert found() == ("warned", {"drift": "warning"})
     assert json.loads(Path("found.json").read_text())["findings"][0]["columns"] == ["x"]
     assert drrf("predict", model, far, "--strict", *KEPT).refused("--strict")
-    assert found() == ("failed", {"out_of_range": "warning", "strict": "error"})
+    assert found() == ("failed", {"drift": "warning", "strict": "error"})
     assert drrf("predict", model, "absent.csv", *KEPT).refused("absent.csv")
     assert found() == ("failed", {"unusable_input": "error"})
 
@@ -91,19 +75,25 @@ def test_a_run_counts_as_failed_until_it_ends(drrf, model, grid, monkeypatch):
 
 def test_an_allowed_warning_is_a_note(drrf, model, far):
     done = drrf("predict", model, far, "--strict", "--allow", "drift, out_of_range", *KEPT)
-    assert done.code == 0 and done.err.startswith("note: ") and len(done.table) == 1
-    assert found() == ("ok", {"out_of_range": "note"})
-    assert drrf("predict", model, far, "--strict", "--allow", "drift").refused("--strict")
+    assert done.code == 0 and done.err.startswith("note: ") and len(done.table) > 100
+    assert found() == ("ok", {"drift": "note"})
+    assert drrf("predict", model, far, "--strict", "--allow", "new_level").refused("--strict")
     assert drrf("predict", model, far, "--allow", "drfit").refused("'drfit'", "mean 'drift'")
-    assert drrf("predict", model, far, "--allow", "strict").refused("is an error")
+    assert drrf("predict", model, far, "--allow", "strict").refused("cannot override")
 
 
-def test_a_fit_may_allow_what_its_model_still_repeats(drrf):
+def test_a_model_remembers_what_its_fit_allowed(drrf):
     simulate(400).assign(g=lambda rows: rows.index % 20).to_csv("data.csv", index=False)
     fit = ("fit", "data.csv", *QUICK, "--cluster", "g", "--strict", *KEPT)
     assert drrf(*fit).refused("--strict") and not Path("model.drrf").exists()
     assert found() == ("failed", {"few_clusters": "warning", "strict": "error"})
     assert drrf(*fit, "--allow", "few_clusters").code == 0 and found()[0] == "ok"
+    done = drrf("summary", "model.drrf", "--strict")
+    assert done.code == 0 and "few_clusters" in done.err
+    assert "few_clusters" in drrf("info", "model.drrf").data.decode()
+    assert b"few_clusters" in drrf("export", "model.drrf").data
+    assert b"few_clusters" in drrf("report", "model.drrf", "-o", "-").data
+    assert drrf("fit", "data.csv", *QUICK, "--cluster", "g").code == 0
     assert drrf("curve", "model.drrf", "--strict").refused("--strict")
     assert drrf("curve", "model.drrf", "--strict", "--allow", "few_clusters").code == 0
 

@@ -117,14 +117,18 @@ def test_odd_parquet_columns_pass_through(drrf, model):
     assert row["tags"] == ["a", "b"] and row["at"].startswith("2024-01-02")
 
 
-def test_rows_that_training_did_not_see_are_answered_and_counted(drrf, model):
+def test_rows_that_training_did_not_see_get_a_blank_unless_allowed(drrf, model):
     Path("far.csv").write_text("id,x\na,1\nb,7\nc,900\nd,\n")
     outcome = drrf("predict", model, "far.csv")
-    assert outcome.table.effect[:3].nunique() == 1 and outcome.table.effect[3] == pytest.approx(
-        2, abs=0.3
-    )
+    assert outcome.table.effect.isna().tolist() == [False, True, True, True]
     assert "in 2 rows (first: 2, 3)" in outcome.err and "blank in 1 row" in outcome.err
-    assert drrf("predict", model, "far.csv", "--strict", "--plot", "far.png").refused("--strict")
+    effects = drrf("predict", model, "far.csv", "--allow", "out_of_range,new_blanks").table.effect
+    assert effects[:3].nunique() == 1 and effects[3] == pytest.approx(2, abs=0.3)
+
+
+def test_a_file_in_other_units_is_refused(drrf, model):
+    Path("far.csv").write_text("x\n25\n50\n75\n")
+    assert drrf("predict", model, "far.csv", "--plot", "far.png").refused("far outside")
     assert not Path("far.png").exists()
 
 

@@ -26,7 +26,7 @@ def pause(*arguments):
     print("paused", flush=True)
     time.sleep(600)
 
-places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "check_fit")}
+places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "check_forests")}
 setattr(*places[sys.argv.pop(1)], pause)
 main()
 """

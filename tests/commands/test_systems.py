@@ -12,6 +12,7 @@ from drrf_cli.display.consoles import forgive_encodings
 from drrf_cli.display.terminal import print_table
 from drrf_cli.files import scratch
 from drrf_cli.files.destinations import AtomicFile, Stream
+from drrf_cli.files.protection import TABLE, Access
 
 MAIN = """
 import os
@@ -51,7 +52,7 @@ def test_a_device_needs_no_posix_flag(drrf, model, monkeypatch):
 def test_an_open_file_is_closed_so_that_it_can_be_removed(monkeypatch):
     monkeypatch.setattr("drrf_cli.files.scratch.unfinished", unfinished := {})
     monkeypatch.setattr("drrf_cli.files.destinations.unfinished", unfinished)
-    destination, closed, unlink = AtomicFile("out.csv"), [], os.unlink
+    destination, closed, unlink = AtomicFile("out.csv", TABLE, Access()), [], os.unlink
     destination.write(b"half")
 
     def as_on_windows(path):

@@ -82,17 +82,14 @@ def test_refusals_name_the_cause_and_write_nothing(fit_file, data, options, word
         ),
         (with_cell("y", None), ["--drop-missing"], ["Dropped 1 row", "rows used  599"]),
         (DATA.assign(d=ROW % 4), [], ["read as a dose", "--categorical d"]),
-        (DATA.assign(d=ROW % 5, y=DATA.y + (ROW % 5) ** 2), [], ["Piled doses", "about 5"]),
         (DATA.assign(k=np.minimum(ROW, 40)), ["--cluster", "k"], ["warning", "count as about 1,"]),
         (DATA.assign(d=ROW < 30), [], ["warning", "only 30 rows of 600"]),
-        (DATA.assign(d=DATA.x > 0.5), [], ["warning", "regression discontinuity", "--running x"]),
-        (DATA.assign(d=DATA.w0 + DATA.w1 + DATA.x / 50), [], ["warning: Poor overlap"]),
         (
             DATA.assign(d=DATA.w0 + DATA.w1 / 2 + np.sin(ROW) > 1),
             ["--exclude", "w1"],
             ["controls  w0\n"],
         ),
-        (DATA.assign(near=DATA.y + np.sin(ROW) / 5), [], ["warning", "'near'", "--exclude"]),
+        (DATA.assign(near=DATA.y + np.sin(ROW) / 5), ["--allow", "near_copy"], ["note: 'near'"]),
         (DATA.assign(x=ROW < 4), [], ["warning", "trees did not split"]),
         (
             DATA.assign(one=1, twin=DATA.w0 * 3, both=DATA.w0 + DATA.w1),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, simulate, summary_of
+from helpers import average_of, compared_average, fit, noted, refusal, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli.design.fixed_effects import group_levels
@@ -27,7 +27,7 @@ def grouped(size, kind="arms", rows=1600, seed=0):
 
 
 def is_right(forest, error=0.07):
-    average = average_of(forest)
+    average = compared_average(forest)
     return abs(average.estimate - 1) < 3 * average.std_error < 3 * error
 
 
@@ -40,7 +40,9 @@ def test_groups_of_any_size_are_adjusted_for(size, kind):
 
 
 def test_without_the_groups_the_same_data_mislead():
-    assert average_of(fit(grouped(3), exclude="firm", trees=8)).estimate > 2
+    assert refusal(grouped(3), exclude="firm").code == "cluster_confounds"
+    forest = fit(grouped(3), exclude="firm", trees=8, allow="cluster_confounds")
+    assert average_of(forest).estimate > 2
 
 
 def test_groups_with_no_comparison_are_counted():
@@ -71,10 +73,9 @@ def test_another_name_for_a_cluster_is_adjusted_for_too():
     assert is_right(fit(data, cluster="firm", controls="w,name", trees=8))
 
 
-def test_a_cluster_left_out_of_the_controls_is_warned_of_if_it_matters():
+def test_a_cluster_left_out_of_the_controls_is_refused_if_it_matters():
     data = grouped(40)
-    (warning,) = fit(data, cluster="firm", controls="w", trees=8).warnings_
-    assert "'firm'" in warning and "--controls" in warning
+    assert "firm" in refusal(data, cluster="firm", controls="w").remedy.add["controls"]
     shuffled = data.assign(firm=np.random.default_rng(0).permutation(data.firm))
     assert not fit(shuffled, cluster="firm", controls="w", trees=8).warnings_
 
@@ -86,7 +87,7 @@ def test_treatment_by_whole_groups_compares_the_groups():
     clustered, unclustered = (fit(data, trees=8, cluster=cluster) for cluster in ("firm", None))
     assert is_right(clustered, error=0.6) and not clustered.warnings_
     assert average_of(unclustered) == average_of(clustered)
-    assert "--cluster firm" in unclustered.warnings_[0]
+    assert "--cluster firm" in noted(unclustered, "assigned_by_cluster")[0]
 
 
 @pytest.mark.parametrize("name", ["firm", "v17"])
@@ -106,8 +107,7 @@ def test_a_target_of_many_levels_is_adjusted_for_and_its_gaps_are_marked():
     data = grouped(8)
     forest = fit(data, targets="x,firm", trees=8)
     assert is_right(forest, error=0.15)
-    with pytest.warns(UserWarning, match="Poor overlap"):
-        marked = forest.ci(data, overlap=True)["overlap"].to_numpy()
+    marked = forest.ci(data, overlap=True)["overlap"].to_numpy()
     np.testing.assert_array_equal(marked, data.groupby("firm").d.transform("nunique") == 2)
 
 
@@ -140,12 +140,12 @@ def test_a_groups_level_is_what_its_other_rows_predict_at_its_mean_treatment(arm
     np.testing.assert_allclose(group_levels(sample, y, np.zeros(12, int))[0], expected)
 
 
-def test_a_control_that_cannot_be_adjusted_for_is_a_warning():
+def test_a_control_that_cannot_be_adjusted_for_is_refused():
     data = grouped(2)
     unique = data.assign(firm=[f"u{i}" for i in data.index])
-    assert "'firm' is not adjusted for" in fit(unique, controls="firm", trees=8).warnings_[0]
+    assert "'firm' cannot be adjusted for" in refusal(unique, controls="firm").message
     with_unit = data.assign(w=data.w.map("{:.4f} kg".format))
-    assert "'w' is not adjusted for" in fit(with_unit, trees=8).warnings_[0]
+    assert "'w' cannot be adjusted for" in refusal(with_unit).message
 
 
 def test_a_note_doubts_codes_and_not_quantities():

@@ -75,11 +75,14 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(drrf, nasty):
     )
 
 
-def test_the_report_and_the_summary_repeat_the_fits_warnings(drrf):
-    data = simulate()
-    fit(data.assign(d=data.d * (data.x > 0.5) * (data.x < 0.8))).save("model.drrf")
-    assert b"Warning: Poor overlap" in drrf("report", "model.drrf", "-o", "-").data
-    assert "warning: Poor overlap" in drrf("summary", "model.drrf").err
+def test_every_command_repeats_the_fits_warnings(drrf):
+    fit(simulate().assign(d=np.arange(600) < 30), trees=8).save("model.drrf")
+    assert b"Warning: Arm" in drrf("report", "model.drrf", "-o", "-").data
+    Path("rows.csv").write_text("x\n0.5\n")
+    for command in ("summary", "curve", "scores", "sensitivity", "policy", "info", "export"):
+        assert "warning: Arm" in drrf(command, "model.drrf").err, command
+    for command in ("predict", "ci", "explain"):
+        assert "warning: Arm" in drrf(command, "model.drrf", "rows.csv", "--quiet").err, command
 
 
 def on_a_terminal(*arguments):

@@ -106,7 +106,7 @@ def test_a_gain_within_chance_is_no_headline(drrf, readout):
 def test_no_headline_stands_where_nothing_could_be_compared(drrf):
     data = simulate(300)
     data["y"], data["d"] = data.w0 + 3 * data.x**2 + (data.x > 0.5), 1 * (data.x > 0.5)
-    fit(data, controls="none", trees=8).save("model.drrf")
+    fit(data, controls="none", trees=8, allow="cutoff_ignored").save("model.drrf")
     text, lines = report(drrf, "model.drrf"), terms(drrf("summary", "model.drrf").table)
     assert "cannot say whom to treat" in text and "cannot show whether the effect varies" in text
     assert not re.search("The effect varies|explained exactly|Give d|goes most", text)

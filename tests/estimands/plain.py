@@ -222,7 +222,9 @@ QUESTIONS = {
     "three-arms": Question(partial(with_arms, arms=3), each_arm, {"categorical": "d"}),
     "marginal": Question(with_dose, average_derivative, {}),
     "incremental": Question(
-        with_dose, lambda data: average_derivative(data, data.direction), {"policy": "direction"}
+        with_dose,
+        lambda data: average_derivative(data, data.direction),
+        {"policy_direction": "direction"},
     ),
     "shift": Question(with_dose, shifted, {"shift": SHIFT}),
     "custom": Question(with_arms, rollout, {"moment": treat_most}),

@@ -1,9 +1,11 @@
 """Missing outcomes, against known truths and a direct computation of the Lee bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, summary_of
+from helpers import average_of, fit, refusal, summary_of
 from scipy.special import expit
 from scipy.stats import norm
 
@@ -56,7 +58,7 @@ def test_dropout_by_arm_and_covariates_with_either_model_wrong(wrong, monkeypatc
     }
     if wrong:
         monkeypatch.setattr(dropout, wrong, blind[wrong])
-    average = average_of(fit(data, **TRIAL))
+    average = average_of(fit(data, **TRIAL, controls="x"))
     assert is_near(average, 1) and not is_near(average, data.groupby("d").y.mean().diff()[1])
 
 
@@ -97,30 +99,39 @@ def test_under_confounding_the_lower_bound_is_met_when_the_best_are_added():
     assert is_near(lines.loc["attrition", "lower"], 1)
 
 
-@pytest.mark.parametrize("targets", ["x", None])
-def test_following_the_warning_of_drop_missing_gives_everyones_effect(targets):
-    data = dropouts()
-    theirs = fit(data, drop_missing=True, targets=targets, randomised=not targets, trees=8)
-    (warning,) = found(theirs, "respondents_differ")
-    everyone = DRRF(**vars(followed(theirs._specification, warning.remedy)), jobs=1).fit(data)
+@pytest.mark.parametrize(
+    ("options", "code"),
+    [
+        ({"drop_missing": True}, "respondents_differ"),
+        ({"drop_missing": True, "targets": None, "randomised": True}, "controls_matter"),
+        (TRIAL, "controls_matter"),
+    ],
+)
+def test_dropout_that_matters_is_refused_with_the_command_for_everyones_effect(options, code):
+    data = dropouts(4000)
+    refused, theirs = refusal(data, **options), fit(data, **options, trees=40, allow=code)
+    advised = replace(followed(theirs._specification, refused.remedy), allow=None)
+    everyone = DRRF(**vars(advised), jobs=1).fit(data)
+    assert refused.code == code
     assert is_near(average_of(everyone), 1) and not is_near(average_of(theirs), 1)
-    if targets:
+    if advised.targets:
         assert everyone.predict({"x": [-1, 1]}) == pytest.approx([0, 2], abs=0.3)
 
 
 @pytest.mark.parametrize("counts", ["count", None])
-def test_that_warning_also_comes_from_counts_and_from_shards(counts, small_shards):
+def test_that_refusal_also_comes_from_counts_and_from_shards(counts, small_shards):
     data = dropouts(2400).round(0 if counts else 4)
     (data.value_counts(dropna=False).reset_index() if counts else data).to_parquet("t.parquet")
-    forest = fit("t.parquet", **TRIAL | {"attrition": False}, drop_missing=True, counts=counts)
-    assert found(forest, "respondents_differ")
+    options = TRIAL | {"attrition": False, "drop_missing": True, "controls": "x"}
+    assert refusal("t.parquet", **options, counts=counts).code == "respondents_differ"
 
 
-def test_arms_that_dropout_has_made_unlike_are_warned_of():
+@pytest.mark.parametrize(("controls", "code"), [("x", "imbalance"), (None, "controls_matter")])
+def test_arms_that_dropout_has_made_unlike_are_refused(controls, code):
     data, draws = dropouts(1000), np.random.default_rng(1).random(1000)
     data["y"] = (data.x + data.d).where(draws < expit(data.x * (2 * data.d - 1)))
-    forest = fit(data, drop_missing=True, targets=None, randomised=True)
-    assert found(forest, "imbalance") and not found(forest, "attrition")
+    options = {"drop_missing": True, "targets": None, "randomised": True}
+    assert refusal(data, **options, controls=controls).code == code
 
 
 def test_dropout_that_leaves_the_effect_alone_draws_no_warning():
@@ -160,7 +171,7 @@ def test_a_slope_with_dropout_by_dose():
 
 def test_columns_that_were_recorded_with_the_outcome_are_named():
     data = dropouts(600).assign(later=lambda t: t.y + t.index % 2 / 9)
-    forest = fit(data, attrition=True, targets=None)
+    forest = fit(data, attrition=True, targets=None, allow="few_seen,leak,near_copy")
     assert found(forest, "few_seen")[0].columns == ["later"]
     assert any("later" in f.columns for f in found(forest, "leak") + found(forest, "near_copy"))
 

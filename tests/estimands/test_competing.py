@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit
+from helpers import average_of, fit, refusal
 from scipy.special import expit
 
 from drrf_cli import DRRF, InputError
@@ -92,17 +92,17 @@ def test_causes_may_be_text_and_are_counted_aloud(drrf):
 @pytest.mark.parametrize(
     ("codes", "is_doubtful"), [([3, 1, 2], True), ([0, 1, -9], True), ([0, 1, 9], False)]
 )
-def test_a_cause_that_may_be_censoring_is_warned_of(codes, is_doubtful):
+def test_a_cause_that_may_be_censoring_is_found(codes, is_doubtful):
     data = competing(200).assign(status=lambda t: np.array(codes)[t.status])
-    assert bool(found(fit(data, **CAUSE, **BARE, randomised=True), "doubtful_cause")) == is_doubtful
+    forest = fit(data, **CAUSE, **BARE, randomised=True, allow="doubtful_cause")
+    assert bool(found(forest, "doubtful_cause")) == is_doubtful
 
 
-def test_following_the_warning_of_a_reversed_flag_gives_the_effect():
+def test_following_the_refusal_of_a_reversed_flag_gives_the_effect():
     data = competing(300).assign(seen=lambda t: t.status > 0, CNSR=lambda t: 1 * (t.status == 0))
     options = {"horizon": 1, "randomised": True, **BARE}
-    wrong, right = fit(data, event="CNSR", **options), fit(data, event="seen", **options)
-    (warning,) = found(wrong, "reversed_flag")
-    mended = DRRF(**vars(followed(wrong._specification, warning.remedy))).fit(data)
+    refused, right = refusal(data, event="CNSR", **options), fit(data, event="seen", **options)
+    mended = DRRF(**vars(followed(right._specification, refused.remedy))).fit(data)
     assert mended.censored == "CNSR" and not found(right, "reversed_flag")
     assert average_of(mended) == average_of(right)
     events = data.seen[data.d == 0].sum()
@@ -132,15 +132,16 @@ def test_refusals(options, words):
 
 
 @pytest.mark.parametrize(
-    ("name", "controls", "is_truncated", "is_warned"),
+    ("name", "controls", "is_truncated", "is_found"),
     [("joined", None, 1, 1), ("entry", "none", 1, 1), ("entry", None, 0, 0)],
 )
-def test_delayed_entry_is_warned_of(name, controls, is_truncated, is_warned):
+def test_delayed_entry_is_found(name, controls, is_truncated, is_found):
     data = competing().assign(seen=lambda t: t.status > 0).drop(columns=["status", "x"])
     data[name] = np.random.default_rng(1).random(len(data)) / 2
     data = data[data.y > data[name] * is_truncated]
-    forest = fit(data, event="seen", horizon=1, targets=None, controls=controls, randomised=True)
-    assert [f.columns for f in found(forest, "delayed_entry")] == [[name]] * is_warned
+    options = {"targets": None, "controls": controls, "randomised": True}
+    forest = fit(data, event="seen", horizon=1, **options, allow="delayed_entry")
+    assert [f.columns for f in found(forest, "delayed_entry")] == [[name]] * is_found
 
 
 def test_thin_follow_up_is_judged_over_all_shards(small_shards, monkeypatch):
@@ -154,12 +155,12 @@ def test_thin_follow_up_is_judged_over_all_shards(small_shards, monkeypatch):
 
     monkeypatch.setattr("drrf_cli.estimator.auto.censoring.uncensor", uncensor)
     competing(2400).to_parquet("large.parquet")
-    forest = fit("large.parquet", **CAUSE, **BARE, randomised=True)
-    assert len(shards) > 1 and found(forest, "few_followed")[0].remedy.set == {"horizon": 0.5}
+    refused = refusal("large.parquet", **CAUSE, **BARE, randomised=True)
+    assert len(shards) > 1 and refused.remedy.set == {"horizon": 0.5}
 
 
-def test_the_suggested_horizon_draws_no_warning():
+def test_the_suggested_horizon_is_not_refused():
     data = competing(1000, dropping=2.5)
     options = CAUSE | {"targets": None, "horizon": 2}
-    (warning,) = found(fit(data, **options), "few_followed")
-    assert not found(fit(data, **options | warning.remedy.set), "few_followed")
+    assert (refused := refusal(data, **options)).code == "few_followed"
+    assert not found(fit(data, **options | refused.remedy.set), "few_followed")

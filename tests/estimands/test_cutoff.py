@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, QUICK, average_of, fit, summary_of
+from helpers import GRID, QUICK, average_of, fit, refusal, summary_of
 from numpy.testing import assert_allclose
 
-from drrf_cli import DrrfWarning, InputError
+from drrf_cli import InputError
+from drrf_cli.codes import REFUSED, REPAIRED
 
 CUTOFF = {"running": "r", "cutoff": 0, "trees": 40}
 
@@ -43,7 +44,8 @@ def plain_jump(data, column, bandwidth):
 def test_a_sharp_design_by_the_commands(drrf, grid):
     data = study(2000)
     data.assign(r=data.r + 50).to_csv("study.csv", index=False)
-    assert drrf("fit", "study.csv", *QUICK, "--running", "r", "--cutoff", 50, "--strict").code == 0
+    options = ["--running", "r", "--cutoff", 50, "--controls", "w", "--strict"]
+    assert drrf("fit", "study.csv", *QUICK, *options).code == 0
     summary = drrf("summary", "model.drrf").table.set_index(["section", "term"]).sort_index()
     average, cutoff = summary.loc["average", "ate"], summary.loc["cutoff"]
     assert abs(average.estimate - 2) < 2.5 * average.std_error < 0.25  # Unadjusted, it is 0.2.
@@ -86,7 +88,7 @@ def test_a_fuzzy_design_gives_the_compliers_effect_by_targets():
 
 
 def test_the_running_variable_as_a_target_shows_no_variation():
-    forest = fit(study(), **CUTOFF, targets="r")
+    forest = fit(study(), **CUTOFF, targets="r", controls="x,w")
     effects = forest.predict({"r": [-0.9, 0, 0.9]})
     assert_allclose(effects, average_of(forest).estimate, atol=0.02)
     assert not codes(forest) and "target_at_cutoff" in codes(forest, "note")
@@ -97,8 +99,10 @@ def test_curves_allow_for_the_bias_and_a_level_far_from_the_cutoff_lacks_overlap
     data = study(800, step=0.2)
     site = np.where((data.r.abs() > 0.7) & (data.x < 0.5), "far", np.where(data.w > 0, "a", "b"))
     forest = fit(data.assign(site=site), **CUTOFF, targets="site", controls="none", bandwidth=0.7)
-    with pytest.warns(DrrfWarning, match="Poor overlap in 1 of 2 rows"):
-        errors = forest.ci({"site": ["a", "far"]}).to_pandas().std_error
+    assert np.isnan(forest.predict({"site": ["a", "far"]})).tolist() == [False, True]
+    errors = (
+        forest.set_params(allow="extrapolated").ci({"site": ["a", "far"]}).to_pandas().std_error
+    )
     assert errors[1] > data.y.std() / 2 > errors[0]
     groups = summary_of(forest, by="site").loc["group"].std_error.dropna()
     assert_allclose(forest.curve().to_pandas().std_error.dropna(), groups, rtol=0.02)
@@ -117,10 +121,12 @@ def test_dates_the_other_side_and_rows_at_the_cutoff_give_the_same_answer():
 
 def test_a_control_that_the_treatment_moves_is_named_and_not_adjusted_for():
     data = study().assign(spent=lambda rows: rows.d + rows.x / 5, age=lambda rows: 40 - rows.r)
-    forest = fit(data.assign(spent=data.spent + data.w / 5), **CUTOFF)
-    warning, note = sorted(forest._model.record.findings, key=lambda finding: finding.code)[::-1]
-    assert (warning.code, warning.columns) == ("covariate_jump", ["spent"])
-    assert (note.code, note.columns) == ("controls_left_out", ["age"])
+    data, options = data.assign(spent=data.spent + data.w / 5), CUTOFF | {"controls": "w,spent,age"}
+    refused, forest = refusal(data, **options), fit(data, **options, allow="covariate_jump")
+    assert (refused.code, refused.columns) == ("covariate_jump", ["spent"])
+    assert {f.code: f.columns for f in forest._model.record.findings}["controls_left_out"] == [
+        "age"
+    ]
     assert abs(average_of(forest).estimate - 2) < 0.25
 
 
@@ -134,8 +140,12 @@ def test_a_control_that_the_treatment_moves_is_named_and_not_adjusted_for():
         ("few_events", lambda rows: rows.assign(y=rows.x < rows.r**2 / 4), {"bandwidth": 0.5}),
     ],
 )
-def test_warnings(code, change, options):
-    assert codes(fit(change(study())[["y", "d", "r"]], **CUTOFF, **options, targets=None)) == [code]
+def test_each_doubt_is_found(code, change, options):
+    data, options = change(study())[["y", "d", "r"]], CUTOFF | options | {"targets": None}
+    if code in REFUSED:
+        assert refusal(data, **options).code == code
+    else:
+        assert code in codes(fit(data, **options), "note" if code in REPAIRED else "warning")
 
 
 def test_schools_that_pass_whole_are_clusters():

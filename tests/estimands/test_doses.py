@@ -1,6 +1,7 @@
 """Dose-response curves, through the public estimator."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from drrf_cli.api.fitting import fit_table
 from drrf_cli.display.dose_response import uniform_band
 from drrf_cli.estimator.doses.smoothing import chance_bends
 from drrf_cli.files.sheet import Reading
+from drrf_cli.findings import Refusal
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
 
@@ -42,7 +44,9 @@ def fit(data, **options):
 
 def models_of(data, **options):
     spec, reading = Specification(**ROLES | options), Reading()
-    return fit_table(spec, Runtime(jobs=1), data, reading), reading.findings
+    with suppress(Refusal):
+        return fit_table(spec, Runtime(jobs=1), data, reading), reading.findings
+    return [], reading.findings
 
 
 def lines(forest, section):
@@ -111,10 +115,10 @@ def test_weights_clusters_and_several_outcomes_with_no_target():
 
 
 def test_a_dose_is_withheld_from_rows_that_could_never_have_had_it():
-    with pytest.warns(UserWarning, match="could hardly have had 3, where x = 1"):
-        found = fit(capped(), targets="x", doses="1,2,3")
+    found = fit(capped(), targets="x", doses="1,2,3")
+    assert "could hardly have had 3, where x = 1" in " ".join(found.notices_)
     errors = found.ci({"x": [0, 1]})["std_error"].to_numpy()
-    assert list(errors > 1) == [False, False, False, True]
+    assert list(np.isnan(errors)) == [False, False, False, True]
     assert found.policy({"x": [0, 1]})["assigned"].to_pylist() == ["1", "2"]
     compared = lines(found, "overlap").iloc[0]
     assert abs(compared.estimate + 4) < 3 * compared.std_error
@@ -127,7 +131,7 @@ def test_no_policy_falls_back_on_a_baseline_that_is_out_of_reach():
         found.policy()
 
 
-def test_a_dose_in_a_gap_is_warned_of_and_the_remedy_cures_it():
+def test_a_dose_in_a_gap_is_refused_and_the_remedy_cures_it():
     data = study(400).query("d < 1.2 or d > 2.8")
     (found,) = [f for f in models_of(data, doses="1,2")[1] if f.code == "rare_dose"]
     assert "near '2'" in found.message
@@ -136,7 +140,7 @@ def test_a_dose_in_a_gap_is_warned_of_and_the_remedy_cures_it():
 
 
 def test_a_slope_across_a_pile_of_zeros_is_sent_to_the_curve():
-    data = study(300).assign(d=lambda t: t.d * t.x)
+    data = study(300).assign(d=lambda t: t.d * t.pop("x"))
     (found,) = [f for f in models_of(data)[1] if f.code == "mostly_zero_doses"]
     (model,), _ = models_of(data, **vars(followed(Specification(**ROLES), found.remedy)))
     assert model.schema.arms[0] == "0"
@@ -145,8 +149,7 @@ def test_a_slope_across_a_pile_of_zeros_is_sent_to_the_curve():
 
 def test_a_code_for_missing_among_the_doses_is_named():
     data = study(300).assign(d=lambda t: t.d.where(t.index != 3, 9999))
-    (model,), _ = models_of(data, doses="1,20")
-    (found,) = [f for f in model.record.findings if f.code == "outliers"]
+    (found,) = [f for f in models_of(data, doses="1,20")[1] if f.code == "outliers"]
     assert found.columns == ["d"]
 
 

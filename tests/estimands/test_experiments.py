@@ -1,14 +1,16 @@
 """A/B tests, against closed forms: Welch's test, CUPED, the delta method and Woolf's interval."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, simulate
+from helpers import fit, noted, simulate
 from scipy import stats
 
 from drrf_cli import DRRF, InputError
+from drrf_cli.findings import Refusal
 
 pytestmark = pytest.mark.usefixtures("few_folds")
 
@@ -91,7 +93,7 @@ def test_last_months_revenue_is_adjusted_for_with_no_more_noise_than_cuped(optio
     data = pd.DataFrame({"earlier": earlier, "revenue": revenue, "x": rng.integers(2, size=ROWS)})
     data["variant"] = rng.choice(["control", "b"], ROWS)
     cuped = revenue - np.polyfit(earlier, revenue, 1)[0] * earlier
-    found = read_out(data, controls=None, **options)._model.training.average().estimate()
+    found = read_out(data, controls="earlier", **options)._model.training.average().estimate()
     assert found.error < 1.02 * difference(cuped, data.variant == "b")[1]
 
 
@@ -104,38 +106,37 @@ def test_columns_of_noise_do_not_raise_the_noise():
     assert noisy.estimate == pytest.approx(plain.estimate, abs=0.5 * plain.std_error)
 
 
-def test_another_metric_is_no_control_unless_named_and_then_is_warned_of():
+def test_only_named_columns_are_controls_and_a_note_says_which_would_help():
     data = export().drop(columns=["visits", "bought"])
-    forest = read_out(data, controls=None)
-    assert forest._model.schema.controls == ["earlier", "country"] and not forest.warnings_
-    assert any("'orders'" in note and "left out" in note for note in forest.notices_)
-    assert "'orders'" in read_out(data, controls="orders").warnings_[0]
+    forest, plain = read_out(data, controls=None), difference(data.revenue, data.variant == "b")
+    assert forest._model.schema.controls == [] and not forest.warnings_
+    assert lines(forest).estimate["average", "ate"] == pytest.approx(plain[0], abs=plain[1] / 20)
+    assert all(f"'{name}'" in noted(forest, "unused_columns")[0] for name in ("orders", "earlier"))
+    with pytest.raises(Refusal, match="The arms differ in 'orders'"):
+        read_out(data, controls="orders")
 
 
-@pytest.mark.parametrize(
-    ("name", "errors", "is_kept", "is_warned"),
-    [("pre_y", 2.8, True, False), ("pre_y", 4, True, True), ("pre_tax", 9, False, True)],
-)
-def test_a_column_named_as_earlier_stays_where_chance_could_have_unbalanced_it(
-    name, errors, is_kept, is_warned
-):
+def test_a_named_column_is_adjusted_for_where_chance_could_have_unbalanced_it():
     rng, treated = np.random.default_rng(0), np.arange(2000) % 2
-    column = np.repeat(rng.uniform(-1, 1, 1000), 2) * 3**0.5 + treated * errors * 2 / 2000**0.5
-    y = column + 0.1 * rng.normal(size=2000)
-    forest = read_out({"y": y, "variant": treated, name: column}, "y", controls=None)
-    found = lines(forest).estimate["average", "ate"]
-    assert found == pytest.approx(0 if is_kept else errors * 2 / 2000**0.5, abs=0.015)
-    assert any("The arms differ" in each for each in forest.warnings_) == is_warned
+    column = np.repeat(rng.uniform(-1, 1, 1000), 2) * 3**0.5 + treated * 2.8 * 2 / 2000**0.5
+    data = {"y": column + 0.3 * rng.normal(size=2000), "variant": treated, "v": column}
+    found = lines(read_out(data, "y", controls="v")).estimate
+    assert found["average", "ate"] == pytest.approx(0, abs=0.03)
+    assert found["comparison", "unadjusted"] == pytest.approx(difference(data["y"], treated > 0)[0])
 
 
-def test_a_stratum_with_its_own_allocation_is_warned_of():
+def test_a_place_with_its_own_allocation_is_refused_if_it_matters():
     data = pd.concat([export(p=(0.8, 0.2)).assign(site="a"), export(p=(0.4, 0.6)).assign(site="b")])
-    (warning,) = read_out(data[["variant", "revenue", "site"]], controls=None).warnings_
-    assert "'site'" in warning and "allocation" in warning
+    data = data[["variant", "revenue", "site"]]
+    assert not read_out(data, controls=None).warnings_
+    data["revenue"] += 20 * (data.site == "b")
+    with pytest.raises(Refusal, match="'site'") as refused:
+        read_out(data, controls=None)
+    assert refused.value.remedy.set == {"controls": ["site"], "randomised": None}
 
 
 @pytest.mark.parametrize(
-    ("sizes", "warned"),
+    ("sizes", "is_refused"),
     [
         ((9910, 9243), True),
         ((9910, 9800), False),
@@ -145,10 +146,11 @@ def test_a_stratum_with_its_own_allocation_is_warned_of():
         ((34_000, 33_000, 33_000), False),
     ],
 )
-def test_a_near_miss_of_an_even_split_is_warned_of(sizes, warned):
+def test_a_near_miss_of_an_even_split_is_refused(sizes, is_refused):
     arms = np.repeat(["control", "b", "c"][: len(sizes)], sizes)
     data = {"variant": arms, "revenue": np.random.default_rng(0).normal(size=len(arms))}
-    assert [w.startswith("Sample ratio") for w in read_out(data).warnings_] == [True] * warned
+    with pytest.raises(Refusal, match="Sample ratio") if is_refused else nullcontext():
+        assert not read_out(data).warnings_
 
 
 def test_stated_propensities_undo_an_allocation_that_varies():
@@ -161,7 +163,8 @@ def test_stated_propensities_undo_an_allocation_that_varies():
     average = lines(forest).xs(("average", "ate"), level=("section", "term"))
     assert not forest.warnings_
     assert (abs(average.estimate - [0.075 * 5 * 18, 0]) < 3 * average.std_error).all()
-    assert "mismatch" in read_out(early, propensity="control=0.7,b=0.2,c=0.1").warnings_[0]
+    with pytest.raises(Refusal, match="mismatch"):
+        read_out(early, propensity="control=0.7,b=0.2,c=0.1")
 
 
 def test_numbered_variants_are_arms():
@@ -235,7 +238,7 @@ def test_a_fit_begins_with_its_answer(drrf):
     )
     _, header, row, whom, *_ = done.err.splitlines()
     means = data.groupby("variant").revenue.mean()
-    assert done.data == b"" and header.split()[-4:] == ["95%", "interval", "lift", "p"]
+    assert done.data == b"" and " ".join(header.split()).endswith("unadjusted lift its interval p")
     printed = [float(cell) for cell in row.split()[2:5]]
     assert printed == pytest.approx([means.control, means.b, means.b - means.control], abs=0.2)
     assert whom.startswith("For whom") and "country=US" in whom

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import fit
+from helpers import fit, refusal
 
 from drrf_cli import InputError
 from drrf_cli.design.periods import read_periods
@@ -84,7 +84,8 @@ def test_what_cannot_be_used_is_counted():
     frame = panel().query("unit % 3 < 2")
     frame.loc[frame.unit == 0, "d"] = 1
     frame = frame.query("not (unit == 1 and year > 2000) and not (unit == 3 and year == 2002)")
-    said = {f.code: f.message for f in fit(frame, **PANEL)._model.record.findings}
+    forest = fit(frame, **PANEL, allow="no_overlap")
+    said = {f.code: f.message for f in forest._model.record.findings}
     assert "1 unit of 'unit' ('0'), with 5 rows" in said["always_treated"]
     assert "1 unit of 'unit' ('1'), with 1 row" in said["seen_once"]
     assert "('3')" in said["unbalanced_panel"]
@@ -95,8 +96,10 @@ def test_what_cannot_be_used_is_counted():
 def test_one_unit_that_switches_off_is_named():
     frame = panel()
     frame.loc[(frame.unit == 3) & (frame.year == 2004), "d"] = 0
-    (warning,) = fit(frame, **PANEL).warnings_
-    assert "1 unit of 'unit' ('3')" in warning
+    found = refusal(frame, **PANEL)
+    assert "1 unit of 'unit' ('3')" in found.message and found.remedy.add == {
+        "where": ["unit != 3"]
+    }
 
 
 @pytest.mark.parametrize("dose", [False, True])

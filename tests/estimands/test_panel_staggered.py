@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, fit, summary_of
+from helpers import average_of, fit, noted, refusal, summary_of
 from scipy import stats
 
 from drrf_cli import DRRF
@@ -13,6 +13,7 @@ from drrf_cli.estimands.panel.event_study import uniform_band
 from drrf_cli.estimator.panel import transport
 
 PANEL = {"unit": "unit", "time": "year", "trees": 16}
+ADJUSTED = PANEL | {"controls": "w"}
 NEVER = 9999
 
 
@@ -102,13 +103,13 @@ def test_the_error_of_the_average_is_that_of_leaving_out_each_unit():
         return np.mean(np.concatenate([c[own] - c[others].mean() for c, own, others in changes]))
 
     jackknife = np.std([att(np.arange(45) != unit) for unit in range(45)]) * np.sqrt(44)
-    found = average_of(fit(frame, **PANEL, controls="none"))
+    found = average_of(fit(frame, **PANEL, controls="none", allow="pretrend"))
     assert found.std_error == pytest.approx(jackknife, rel=0.04)
 
 
 def test_the_effect_by_targets_and_event_time_is_found_where_trends_are_confounded(tmp_path):
     frame = rollout(900, pull=0.5)
-    fit(frame, **PANEL | {"trees": 80}, targets="x,event_time").save(tmp_path / "m.drrf")
+    fit(frame, **ADJUSTED | {"trees": 80}, targets="x,event_time").save(tmp_path / "m.drrf")
     forest = DRRF.load(tmp_path / "m.drrf")
     assert average_of(forest).estimate == pytest.approx(frame.attrs["att"], abs=0.12)
     assert not forest.warnings_
@@ -130,7 +131,9 @@ def test_the_effect_by_targets_and_event_time_is_found_where_trends_are_confound
 def test_either_nuisance_alone_removes_the_confounding(blind, monkeypatch):
     frame = rollout(3000, 3, starts=(1, NEVER), pull=0.5)
     monkeypatch.setattr(transport, blind, 1e12)
-    assert average_of(fit(frame, **PANEL)).estimate == pytest.approx(frame.attrs["att"], abs=0.08)
+    adjusted = average_of(fit(frame, **ADJUSTED)).estimate
+    assert adjusted == pytest.approx(frame.attrs["att"], abs=0.08)
+    assert refusal(frame, **PANEL).remedy.set == {"controls": ["w"]}
     unadjusted = average_of(fit(frame, **PANEL, controls="none")).estimate
     assert unadjusted > frame.attrs["att"] + 0.4
 
@@ -140,7 +143,7 @@ def test_a_trend_that_bends_in_a_covariate_is_learned():
     adopts = frame.groupby("unit").d.transform("max")
     bent = frame.assign(w=frame.w * (1 + 0.4 * adopts))
     bent["y"] += np.abs(bent.w) * (bent.year - 2000)
-    assert average_of(fit(bent, **PANEL)).estimate == pytest.approx(frame.attrs["att"], abs=0.1)
+    assert average_of(fit(bent, **ADJUSTED)).estimate == pytest.approx(frame.attrs["att"], abs=0.1)
 
 
 def test_order_spelling_and_later_covariates_change_nothing():
@@ -152,18 +155,19 @@ def test_order_spelling_and_later_covariates_change_nothing():
         w=np.where(frame.d, frame.w + frame.y, frame.w),
     ).sample(frac=1, random_state=0)
     # The scale of w moves with its later values, and with it the ridges.
-    first, second = (fit(data, **PANEL) for data in (frame, other))
+    first, second = (fit(data, **ADJUSTED) for data in (frame, other))
     assert average_of(second).estimate == pytest.approx(average_of(first).estimate, abs=0.02)
     assert "cohort/2023-10" in scores_of(second)
-    shuffled = fit(frame.sample(frac=1, random_state=1), **PANEL)
+    shuffled = fit(frame.sample(frac=1, random_state=1), **ADJUSTED)
     assert average_of(shuffled) == average_of(first)
 
 
-def test_diverging_trends_are_warned_of_and_columns_of_the_cohort_left_out():
+def test_diverging_trends_are_refused_and_columns_of_the_cohort_left_out():
     frame = rollout(300, starts=(3, 4, NEVER))
     frame["first"] = frame.year.where(frame.d == 1).groupby(frame.unit).transform("min").fillna(0)
     frame["y"] += 0.3 * (frame.year - 2000) * (frame["first"] > 0)
-    forest = fit(frame, **PANEL)
+    assert refusal(frame, **PANEL).code == "pretrend"
+    forest = fit(frame, **PANEL, controls="w,first", allow="pretrend")
     assert {"pretrend", "controls_left_out"} <= codes_of(forest)
     assert summary_of(forest).p_value["pretrend", "test"] < 1e-4
 
@@ -181,29 +185,27 @@ def test_a_lone_unit_borrows_its_noise_on_either_side():
 def test_a_covariate_that_only_the_treated_have_is_poor_overlap():
     frame = rollout(300, starts=(3, NEVER))
     frame["w"] += 5 * frame.groupby("unit").d.transform("max")
-    assert "poor_overlap" in codes_of(fit(frame, **PANEL))
+    assert refusal(frame, **ADJUSTED).code == "no_overlap"
 
 
 def test_coarser_clusters_widen_the_error():
     frame = rollout(240, starts=(2, 4, NEVER)).assign(state=lambda f: f.unit % 24)
     frame["y"] += np.random.default_rng(0).normal(size=(24, 6))[frame.state, frame.year - 2000]
     by_unit, by_state = (
-        average_of(fit(frame, **PANEL, controls="none", cluster=name)) for name in ("unit", "state")
+        average_of(fit(frame, **PANEL, controls="none", cluster=name, allow="assigned_by_cluster"))
+        for name in ("unit", "state")
     )
     assert by_state.estimate == pytest.approx(by_unit.estimate, abs=0.02)
     assert by_state.std_error > 2 * by_unit.std_error
 
 
 @pytest.mark.parametrize(("states", "dose"), [(12, False), (60, False), (12, True)])
-def test_groups_that_adopt_together_are_advised_as_clusters(states, dose):
+def test_groups_that_adopt_together_become_the_clusters(states, dose):
     frame = rollout(240).assign(state=lambda f: (f.unit % states).map("s{}".format))
     frame["d"] *= 1 + dose * (frame.unit % states)
     forest = fit(frame, **PANEL, targets=None)
-    (warning,) = forest.warnings_
-    assert f"{states} groups of 'state'" in warning
-    without = average_of(fit(frame, **PANEL, targets=None, exclude="state"))
-    assert average_of(forest).estimate == pytest.approx(without.estimate, abs=0.01)
-    assert not fit(frame, **PANEL, targets=None, cluster="state").warnings_
+    assert f"{states} groups of 'state'" in noted(forest, "assigned_by_cluster")[0]
+    assert average_of(forest) == average_of(fit(frame, **PANEL, targets=None, cluster="state"))
 
 
 def two_by_two(rows=1600, shift=0.0):

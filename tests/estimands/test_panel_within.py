@@ -67,4 +67,4 @@ def test_a_control_that_bends_is_taken_out():
     frame["w"] = np.random.default_rng(1).normal(size=len(frame))
     frame["d"] += frame.w**2
     frame["y"] += 2 * frame.w**2
-    assert average_of(fit(frame, **PANEL)).estimate == pytest.approx(-1, abs=0.07)
+    assert average_of(fit(frame, **PANEL, controls="w")).estimate == pytest.approx(-1, abs=0.07)

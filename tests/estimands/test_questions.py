@@ -5,7 +5,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, QUICK, average_of, fit, simulate, summary_of
+from helpers import (
+    GRID,
+    QUICK,
+    average_of,
+    compared_average,
+    fit,
+    noted,
+    refusal,
+    simulate,
+    summary_of,
+)
 from scipy import stats
 from scipy.special import expit
 
@@ -90,13 +100,14 @@ def test_an_instrumented_dose_is_near_two_stage_least_squares_however_the_sides_
 
 def test_a_weak_instrument_gets_the_set_of_effects_that_a_t_test_keeps():
     forest = fit(offered(strength=0.28), instrument="z", trees=8)
-    assert any("Anderson-Rubin" in warning for warning in forest.warnings_)
+    assert "Anderson-Rubin" in noted(forest, "weak_instrument")[0]
     rows, line = forest._model.training.average(), summary_of(forest).loc["anderson_rubin", "ate"]
+    assert summary_of(forest).ci_upper["average", "ate"] == line.ci_upper
     for edge in (line.ci_lower, line.ci_upper):
         values = rows.numerator - edge * rows.denominator
         assert stats.ttest_1samp(values, 0).pvalue == pytest.approx(0.05, abs=1e-3)
     useless = fit(offered(seed=3, strength=0), instrument="z", trees=8)
-    assert summary_of(useless).ci_upper["anderson_rubin", "ate"] == np.inf
+    assert (summary_of(useless).ci_upper[:, "ate"] == np.inf).all()
 
 
 @pytest.mark.parametrize("kind", ["mean", "chance"])
@@ -129,10 +140,9 @@ def test_with_no_censoring_survival_is_a_plain_outcome():
     assert average_of(fit(data, event="seen", horizon=1, trees=8)) == average_of(plain)
 
 
-def test_a_far_horizon_is_warned_of_and_the_suggested_one_is_not():
+def test_a_far_horizon_is_refused_and_the_suggested_one_is_not():
     data = followed()
-    warning = fit(data, event="seen", horizon=4, trees=8).warnings_[0]
-    suggested = float(warning.rpartition("--horizon ")[2].rstrip("."))
+    suggested = refusal(data, event="seen", horizon=4).remedy.set["horizon"]
     assert suggested < 4 and not fit(data, event="seen", horizon=suggested, trees=8).warnings_
 
 
@@ -143,7 +153,9 @@ def test_before_gives_the_effect_on_the_treated(arms):
     summary, treated = forest.summary().to_pandas(), data[data.d == 1]
     truth = 1 + 2 * treated.x + treated.w
     assert is_near(summary.iloc[0], truth.mean(), 0.1) and not forest.warnings_
-    assert is_near(summary.iloc[1], (treated.y - truth).mean(), 0.2)
+    assert is_near(
+        summary.query("term == 'baseline_mean'").iloc[0], (treated.y - truth).mean(), 0.2
+    )
     effects = forest.predict(GRID).reshape(len(X), -1)[:, 0]
     np.testing.assert_allclose(effects, 1 + 2 * X + treated.w.mean(), atol=0.3)
     assert forest._model.schema.controls == ["w"]
@@ -165,8 +177,8 @@ def test_a_shift_is_not_a_slope_and_its_representer_is_a_ratio_of_densities():
     assert np.std(found - expected) < np.std(0.7 * residual - expected) * 0.7
 
 
-def test_a_shift_that_leaves_the_data_is_warned_of():
-    assert "--shift takes" in fit(dosed(), shift=3, trees=8).warnings_[0]
+def test_a_shift_that_leaves_the_data_is_refused():
+    assert "--shift takes" in refusal(dosed(), shift=3).message
 
 
 def test_a_known_propensity_is_used_as_it_stands():
@@ -176,10 +188,10 @@ def test_a_known_propensity_is_used_as_it_stands():
 
 
 @pytest.mark.parametrize(("chance", "mismatch"), [(0.5, False), ("0.4", True), ("flipped", True)])
-def test_counts_that_contradict_the_propensity_are_warned_of(chance, mismatch):
+def test_counts_that_contradict_the_propensity_are_found(chance, mismatch):
     data = simulate(ROWS).assign(flipped=lambda data: expit(-0.8 * data.w0))
-    warnings = fit(data, propensity=chance, controls="w1", trees=8).warnings_
-    assert any("Sample ratio mismatch" in warning for warning in warnings) == mismatch
+    forest = fit(data, propensity=chance, controls="w1", trees=8, allow="sample_ratio_mismatch")
+    assert bool(noted(forest, "sample_ratio_mismatch")) == mismatch
 
 
 def test_counts_give_the_answer_and_errors_of_the_expanded_file():
@@ -239,9 +251,9 @@ QUESTIONS = {
 def test_every_command_works_or_says_why_not(drrf, question):
     make, options, refused, words = QUESTIONS[question]
     data = make()[:600]
-    data.assign(school=data.index % 45, weight=1 + data.index % 3 / 2).to_csv(
-        "data.csv", index=False
-    )
+    data.assign(
+        school=np.random.default_rng(0).integers(45, size=len(data)), weight=1 + data.index % 3 / 2
+    ).to_csv("data.csv", index=False)
     outcome = drrf(
         "fit", "data.csv", *QUICK, *options, "--cluster", "school", "--weights", "weight"
     )
@@ -269,7 +281,7 @@ def test_each_question_adjusts_for_groups(question):
     firm = key.rank(method="first").astype(int) // 5
     data = data.assign(firm="f" + firm.astype(str), y=data.y + 3 * firm / firm.max())
     truth = {"instrument": 2, "before": 2 + data.w[data.d == 1].mean(), "shift": 0.1875}[question]
-    assert is_near(average_of(fit(data, trees=8, **{option[2:]: value})), truth, 0.2)
+    assert is_near(compared_average(fit(data, trees=8, **{option[2:]: value})), truth, 0.2)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_each_estimand_finds_its_truth(method, limit):
     data["push"] = np.where(data.w1 > 0, 1, -0.2)
     data["y"] += data.push * (data.d - 10)
     truth = 0.4 * (1 + 2 * X) + 0.52
-    assert rmse(fit(data, method=method, policy="push"), truth) < 2 * limit
+    assert rmse(fit(data, method=method, policy_direction="push"), truth) < 2 * limit
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -65,7 +65,9 @@ def test_a_bump_between_two_popular_prices_does_not_set_the_slope():
     choice = rng.choice(8, 8000, p=[0.08, 0.08, 0.2, 0.2, 0.2, 0.08, 0.08, 0.08])
     data["d"] = prices[choice]
     data["y"] = -3 * data.d + 0.3 * (choice == 4) + rng.normal(size=8000) / 2
-    assert summary_of(fit(data)).estimate["average", "ate"] == pytest.approx(-3, abs=0.2)
+    assert summary_of(fit(data, allow="piled_doses")).estimate["average", "ate"] == pytest.approx(
+        -3, abs=0.2
+    )
 
 
 def test_a_product_of_controls_and_a_large_category_are_adjusted_for():

@@ -57,9 +57,8 @@ def test_no_cell_and_no_score_of_a_row_is_in_it():
     values = np.concatenate([training.targets[0], training.residual[0], training.pseudo_outcome[0]])
     assert all(value.tobytes() in full and value.tobytes() not in slim for value in values)
     assert "987" in forest.warnings_[0]
-    assert [text[:26] for text in DRRF.load("slim.drrf").warnings_] == [
-        "The fit warned of outliers"
-    ]
+    (warning,) = DRRF.load("slim.drrf").warnings_
+    assert "far outcomes" in warning and "987" not in warning
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -15,10 +15,14 @@ import sqlglot
 from engines import in_duckdb, in_sqlite
 from helpers import RELEASED, bump, bump_forest, fit, simulate
 
-from drrf_cli import DRRF, DrrfWarning
+from drrf_cli import DRRF, InputError
 from drrf_cli.analysis.policy.policy import Policy
+from drrf_cli.design.queries import QueryReader
+from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, column_edges
 from drrf_cli.export.query import Query
+from drrf_cli.files.reading import read_whole
+from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
@@ -95,10 +99,26 @@ def exported(forest, **options):
     return query
 
 
-def assert_same_effects(found, forest, table):
+def has_new_level(forest, table):
+    model = forest._model
+    targets = QueryReader(model.schema).encode(read_whole(table, [], Reading()))
+    each = (targets[i] == model.schema.targets[i].levels - 1 for i in model.averaged_targets)
+    return np.any([np.zeros(len(table)), *each], axis=0)
+
+
+def assert_same_effects(found, forest, table, is_table=True):
+    """A query of trees gives a new level NULL."""
     assert list(found)[: table.num_columns] == table.column_names
-    effects, expected = found.filter(regex="^effect").to_numpy(float), forest.predict(table)
-    np.testing.assert_allclose(effects, expected.reshape(len(table), -1), rtol=1e-9, atol=1e-9)
+    effects = found.filter(regex="^effect").to_numpy(float)
+    expected = forest.predict(table).reshape(len(table), -1)
+    if not is_table:
+        expected[has_new_level(forest, table)] = np.nan
+    assert np.isfinite(expected).mean() > 0.1
+    np.testing.assert_allclose(effects, expected, rtol=1e-9, atol=1e-9)
+
+
+def arms_of(found):
+    return [None if pd.isna(arm) else arm for arm in found.assigned]
 
 
 @cache
@@ -112,7 +132,7 @@ def awkward_query(seed):
 def test_the_query_equals_predict_on_random_awkward_tables(engine, seed):
     (forest, asked), query = awkward(seed), awkward_query(seed)
     assert "smaller" not in query
-    assert_same_effects(engine(asked, query), forest, asked)
+    assert_same_effects(engine(asked, query), forest, asked, is_table=seed < 2)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -129,7 +149,8 @@ def test_other_dialects_parse_and_keep_their_text(dialect):
     texts = {node.this for node in parsed.find_all(sqlglot.exp.Literal) if node.is_string}
     assert set(forest._model.schema.arms) <= texts
     names = {node.name.lower() for node in parsed.find_all(sqlglot.exp.Column)}
-    assert {name.lower() for name in forest._model.schema.target_names} <= names
+    legal = map(find_dialect(dialect).legal, forest._model.schema.target_names)
+    assert {name.lower() for name in legal} <= names
 
 
 def test_sqlite_may_hold_every_cell_as_text():
@@ -139,13 +160,13 @@ def test_sqlite_may_hold_every_cell_as_text():
         cells = {name: asked[name].cast(pa.string()).fill_null("") for name in asked.column_names}
         table = pa.table(cells | {"id": asked["id"]})
         found = in_sqlite(table, awkward_query(seed), {pa.int64(): "INTEGER"})
-        assert_same_effects(found, forest, table)
+        assert_same_effects(found, forest, table, is_table=seed < 2)
 
 
 def test_a_cell_that_cannot_be_read_gets_no_answer(model):
     table = pa.table({"id": range(4), "x": ["0.5", "NA", "0,5", "50%"]})
     found = in_sqlite(table, exported(DRRF.load(model), cost=0))
-    assert found.effect.isna().tolist() == found.assigned.isna().tolist() == [0, 0, 1, 1]
+    assert found.effect.isna().tolist() == found.assigned.isna().tolist() == [0, 1, 1, 1]
 
 
 def test_single_precision_and_a_missing_column(engine, model):
@@ -205,7 +226,7 @@ def test_outcomes_and_arms_name_the_columns(drrf):
     ("seed", "stakes"),
     [
         (1, {"cost": 0.2}),
-        (3, {"cost": {"b -- c": 0.3}, "minimize": True, "value": 2}),
+        (3, {"cost": {"b -- c": 0.3, 'it\'s "a"': 0}, "minimize": True, "value": 2}),
         (0, {"depth": 2, "cost": 0.1}),
         (5, {"depth": 2, "cost": 0.1}),
     ],
@@ -213,11 +234,13 @@ def test_outcomes_and_arms_name_the_columns(drrf):
 def test_the_query_assigns_as_policy_does(engine, seed, stakes):
     forest, asked = awkward(seed)
     expected = forest.policy(asked, **stakes)["assigned"].to_pylist()
-    assert len(set(expected)) > 1
-    assert engine(asked, exported(forest, **stakes)).assigned.tolist() == expected
+    assert len(set(expected) - {None}) > 1
+    assert arms_of(engine(asked, exported(forest, **stakes))) == expected
 
 
-@pytest.mark.parametrize("stakes", [{}, {"cost": "price", "value": 3}, {"depth": 1, "cost": 1.9}])
+@pytest.mark.parametrize(
+    "stakes", [{}, {"cost": "price", "value": 3}, {"depth": 1, "cost": 1.9, "value": 1}]
+)
 def test_a_budget_holds_over_the_tables_own_rows(engine, model, stakes):
     forest, x = DRRF.load(model), np.linspace(0.5, 0.99, 40)
     table = pa.table({"id": range(40), "x": x, "price": np.resize([0.5, 1, 0, 4], 40)})
@@ -233,7 +256,7 @@ def test_a_budget_for_arms_of_different_costs(engine):
         table[["id", *forest._model.schema.target_names]].reset_index(drop=True)
     )
     arms, effects = forest._model.schema.arms, forest.predict(table)
-    stakes = {"cost": dict(zip(arms[1:], (1, 3), strict=True)), "budget": 0.5}
+    stakes = {"cost": dict(zip(arms[1:], (1, 3), strict=True)), "budget": 0.5, "value": 100}
 
     def worth(assigned):
         places = [arms.index(arm) for arm in assigned]
@@ -251,9 +274,9 @@ def test_no_arm_is_assigned_where_it_was_never_tried(drrf):
         pa.table({"id": range(3), "x": [0.3, 0.9, None]}),
         drrf("export", "m.drrf", "--cost", 0),
     )
-    assigned = in_sqlite(table, done.data.decode()).assigned.tolist()
-    assert assigned == forest.policy(table)["assigned"].to_pylist() == ["1", "0", "1"]
-    assert "extrapolated" in done.err
+    found = in_sqlite(table, done.data.decode())
+    assert arms_of(found) == forest.policy(table)["assigned"].to_pylist() == ["1", None, None]
+    assert found.effect.isna().tolist() == [False, True, True]
 
 
 @cache
@@ -303,10 +326,10 @@ def test_some_dialects_work_them_out_in_the_source():
     assert sqlglot.parse_one(directed_query("snowflake"), "snowflake").named_selects[-1] == "EFFECT"
 
 
-def test_a_query_that_strays_too_far_warns(wide_forest, monkeypatch):
-    monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", 3000)
-    with pytest.warns(DrrfWarning, match="smaller model"):
-        assert len(exported(wide_forest)) < 3000
+def test_a_query_that_strays_too_far_is_refused(wide_forest, monkeypatch):
+    monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", 4500)
+    with pytest.raises(InputError, match="smaller model"):
+        exported(wide_forest)
 
 
 def test_wrong_requests_are_refused(drrf, model, dose_model):

@@ -76,11 +76,11 @@ def test_quarters_can_be_arms():
     assert column_of(["2024Q1", "2024Q2"], numeric_role=True).labels == ["2024Q1", "2024Q2"]
 
 
-def test_a_year_that_may_be_in_the_wrong_century_is_a_warning():
+def test_a_year_that_may_be_in_the_wrong_century_is_refused():
     doubtful, plain = Reading(), Reading()
     column_of(["27JUN55", "27JUN75"], doubtful)
     column_of(["27JUN2055", "27JUN24"], plain)
-    assert "two-digit years" in doubtful.findings.warnings[0] and not plain.findings.warnings
+    assert "two-digit years" in doubtful.findings.errors[0].message and not plain.findings
 
 
 def test_dates_that_a_model_stored_as_a_category_are_answered_as_one():

@@ -9,6 +9,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.protection import TABLE
 from drrf_cli.files.writers.rounding import show_number
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings
@@ -33,7 +34,7 @@ LINES = {
 
 def written(name, columns):
     with Outputs() as outputs:
-        writer = TableWriter(outputs.add(name), None, Findings())
+        writer = TableWriter(outputs.add(name, TABLE), None, Findings())
         writer.write(pa.table(columns))
         writer.close()
         outputs.commit()

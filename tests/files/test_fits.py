@@ -1,12 +1,11 @@
 """What `fit` says of a file as a whole: its rows, its codes for no answer, and its width."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyreadstat
-from helpers import QUICK, simulate
+from helpers import QUICK, average_of, fit, simulate
 
 from drrf_cli.limits import LIMITS
 
@@ -26,11 +25,8 @@ def test_the_average_is_given_without_labelled_refusals(drrf):
     data["y"] = answers.mask((data.d == 0) & (rng.random(600) < 0.4), 5)
     labels = {1: "Poor", 2: "Fair", 3: "Good", 4: "Fine", 5: "Refused"}
     pyreadstat.write_sav(data, "data.sav", variable_value_labels={"y": labels})
-    said = drrf("fit", "data.sav", *QUICK).err
-    without, within = re.search(
-        r"no answer\. Without that.* is (\S+) .*instead of (\S+)", said
-    ).groups()
-    assert abs(float(without) - 1) < 0.25 and float(within) < 0.2
+    repaired, allowed = (fit("data.sav", trees=8, allow=c) for c in (None, "missing_value_code"))
+    assert abs(average_of(repaired).estimate - 1) < 0.25 and average_of(allowed).estimate < 0.2
 
 
 def test_too_wide_a_file_is_refused_by_its_first_rows(drrf, monkeypatch):

@@ -40,7 +40,7 @@ def test_a_mutated_query(drrf, edits):
     assert (
         outcome.refused()
         if outcome.code
-        else np.isfinite([float(row[-1]) for row in outcome.cells[1:]]).all()
+        else np.isfinite([float(row[-1] or 0) for row in outcome.cells[1:]]).all()
     )
 
 

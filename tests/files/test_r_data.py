@@ -34,7 +34,8 @@ def test_each_kind_of_column_is_what_r_shows(read):
         "id": [2**53 + 1, None, 1, 2],
         "rownames": ["p", "q", "r", "s"],
     }
-    assert read_numbers(sheet, sheet.names.index("answer"), NUMBER)[:3].tolist() == [1, 2, 8]
+    answers = read_numbers(sheet, sheet.names.index("answer"), NUMBER)
+    np.testing.assert_array_equal(answers, [1, 2, np.nan, np.nan])
     codes = [finding.code for finding in sheet.reading.findings]
     assert codes == ["sheet_chosen", "column_not_read", "missing_value_code"]
 

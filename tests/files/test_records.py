@@ -59,10 +59,10 @@ def test_a_lone_quote_in_tabbed_text_is_a_character(rows_of, later):
     assert rows_of("x\tnote\n" + "".join(f"{x}\t{note}\n" for x, note in rows))[0] == rows
 
 
-def test_rows_that_a_stray_quote_may_have_joined_are_a_warning(rows_of):
+def test_rows_that_a_stray_quote_may_have_joined_are_refused(rows_of):
     rows, findings = rows_of('x,note\n1,"so good\n2,fine\n3,10"\n4,end\n')
-    assert len(rows) == 2 and "row 1, column 'note'" in findings.warnings[0]
-    assert not rows_of('x,note\n1,"two, or\nthree lines"\n')[1].warnings
+    assert len(rows) == 2 and "row 1, column 'note'" in findings.errors[0].message
+    assert not rows_of('x,note\n1,"two, or\nthree lines"\n')[1].errors
 
 
 def test_sparks_quotes(rows_of):

@@ -41,10 +41,10 @@ def test_a_scale_with_words_at_its_ends_is_a_number(labelled):
     assert not sheet.reading.findings.warnings
 
 
-def test_a_refusal_that_is_not_declared_missing_is_a_warning(labelled):
+def test_a_refusal_that_is_not_declared_missing_is_a_blank(labelled):
     sheet = labelled([20, 30, 40, 99], {99: "Refused"})
-    read_column(sheet, 0)
-    assert "99" in sheet.reading.findings.warnings[0]
+    assert np.isnan(read_column(sheet, 0).values).tolist() == [0, 0, 0, 1]
+    assert "99" in sheet.reading.findings.notices[-1]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_sas_catalogs_beside_the_data_give_its_labels(read):
     data = pd.DataFrame({"a": [1.0, 2.0], "b": ["n", "s"], "c": [1.0, 2.0]})
     pyreadstat.write_sas7bdat(data, "data.sas7bdat", variable_format={"a": "SEX8.", "b": "$SIDE."})
     Path("formats.sas7bcat").write_bytes(b"damaged")
-    assert "read as numbers" in read("data.sas7bdat").reading.findings.warnings[0]
+    assert "read as numbers" in read("data.sas7bdat").reading.findings.errors[0].message
     write_catalog("formats.sas7bcat", {"OTHER": {1: "one"}})
     assert not read("data.sas7bdat").reading.findings
     write_catalog("formats.sas7bcat", {"SEX": {1: "m", 2: "f"}, "$SIDE": {"n": "north"}})
@@ -159,13 +159,14 @@ def test_a_transport_file_of_two_members_is_refused(read, version, skipped):
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav"])
-def test_labelled_refusals_in_an_outcome_are_a_warning(drrf, kind):
+def test_labelled_refusals_in_an_outcome_are_dropped(drrf, kind):
     data = simulate(300)
     data["y"] = np.resize([1, 2, 3, 8, 9], 300)
     labels = {1: "Low", 2: "Middling", 3: "High", 8: "Refused", 9: "Don’t know"}
     getattr(pyreadstat, f"write_{kind}")(data, "data", variable_value_labels={"y": labels})
     outcome = drrf("fit", "data", *QUICK, "--strict")
-    assert outcome.code == 2 and "no answer (8 = 'Refused', 9 = 'Don’t know')" in outcome.err
+    assert outcome.code == 0 and "no answer (8 = 'Refused', 9 = 'Don’t know')" in outcome.err
+    assert "300 (180 used, 120 left out)" in outcome.err
 
 
 def test_a_refusal_that_stays_a_level_or_never_occurs_is_no_warning(labelled):

@@ -143,16 +143,16 @@ def test_text_that_either_decimal_mark_would_read_is_not_guessed(read, in_proces
 
 
 @pytest.mark.parametrize("written", ["%d/%m/%Y", "%m/%d/%y"])
-def test_dates_that_a_spreadsheet_half_read_are_a_warning(read, in_process, written):
-    def warnings(cells):
+def test_dates_that_a_spreadsheet_half_read_are_refused(read, in_process, written):
+    def errors(cells):
         pd.DataFrame({"seen": cells}).to_excel("book.xlsx", index=False, engine="xlsxwriter")
         read_column(sheet := read("book.xlsx", ["seen"]), 0)
-        return sheet.reading.findings.warnings
+        return sheet.reading.findings.errors
 
     days = [datetime.date(2023, 1, 1) + datetime.timedelta(9 * i) for i in range(40)]
     half = [d.replace(month=d.day, day=d.month) if d.day <= 12 else f"{d:{written}}" for d in days]
-    assert "'seen', day and month seem swapped" in warnings(half)[0]
-    assert not warnings([d if i % 2 else f"{d:{written}}" for i, d in enumerate(days)])
+    assert "'seen', day and month seem swapped" in errors(half)[0].message
+    assert not errors([d if i % 2 else f"{d:{written}}" for i, d in enumerate(days)])
 
 
 def test_parts_named_with_backslashes_are_found(read, in_process):
@@ -163,7 +163,7 @@ def test_parts_named_with_backslashes_are_found(read, in_process):
             part.filename = name.replace("/", "\\")
             new.writestr(part, old.read(name))
     sheet = read("other.xlsx", ["x"])
-    assert len(sheet) == 4 and "never worked out" in sheet.reading.findings.warnings[0]
+    assert len(sheet) == 4 and sheet.reading.unworked
 
 
 def test_formulas_errors_and_merged_cells(read, in_process):
@@ -179,10 +179,13 @@ def test_formulas_errors_and_merged_cells(read, in_process):
 
 
 @pytest.mark.parametrize("stored", [b"<v>0</v>", b"<v></v>", b""])
-def test_formulas_that_were_never_worked_out_are_a_warning(read, in_process, stored):
+def test_formulas_that_were_never_worked_out_are_refused_if_they_are_read(read, in_process, stored):
     path = workbook(data=[*TABLE, ["d", "=1/2", 4]])
     rewritten(path, "sheet1.xml", lambda xml: xml.replace(b"</f><v>0</v>", b"</f>" + stored))
-    assert "never worked out" in read(path, ["x"]).reading.findings.warnings[0]
+    read_column(sheet := read(path, ["x"]), 0)
+    assert not sheet.reading.findings.errors
+    read_column(sheet, 1)
+    assert "never worked out" in sheet.reading.findings.errors[0].message
 
 
 def test_codes_that_are_partly_text_keep_their_zeros(read, in_process):

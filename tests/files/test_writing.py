@@ -16,6 +16,7 @@ from python_calamine import CalamineWorkbook
 
 from drrf_cli.files import arrow
 from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.protection import TABLE
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings
 
@@ -112,7 +113,7 @@ def test_plain_numbers_from_delimited_text_are_stored_as_numbers(read, in_proces
         "arm": ["1", "2"],
     }
     with Outputs() as outputs:
-        writer = TableWriter(outputs.add("out.dta"), None, Findings())
+        writer = TableWriter(outputs.add("out.dta", TABLE), None, Findings())
         writer.mark_untyped(3)
         writer.write(pa.table(cells))
         writer.close()

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, QUICK, average_of, fit, simulate, summary_of
+from helpers import GRID, QUICK, average_of, fit, noted, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import InputError
@@ -130,7 +130,7 @@ def test_groups_that_lie_all_over_the_file_are_adjusted_for(size):
     sharded, whole = fit_file(data), fit(data)
     assert "shards" in sharded.choices_ or size == 2
     assert in_words(sharded.notices_)[0] == in_words(whole.notices_)[0]
-    average = average_of(sharded)
+    average = summary_of(sharded).loc["overlap" if size < 100 else "average", "ate"]
     assert abs(average.estimate - 2) < 2.5 * average.std_error < 0.25
 
 
@@ -151,7 +151,7 @@ def questions():
     return {
         "dose": (doses, {}),
         "shift": (doses, {"shift": 0.5}),
-        "policy": (doses | {"pi": np.sign(DATA.w1 + 1)}, {"policy": "pi"}),
+        "policy": (doses | {"pi": np.sign(DATA.w1 + 1)}, {"policy_direction": "pi"}),
         "arms": ({"d": arm, "y": arm * x + w0 + noise}, {"categorical": "d"}),
         "instrument": ({"z": z, "d": taken, "y": 2 * taken + w0 + noise}, {"instrument": "z"}),
         "before": ({"y0": noise, "y": DATA.y + noise}, {"before": "y0"}),
@@ -192,8 +192,12 @@ def test_an_experiments_metrics_agree_with_the_fit_in_memory():
 
 def test_a_split_too_slightly_off_for_one_shard_is_found_in_them_all():
     d = np.random.default_rng(0).permutation(np.arange(ROWS) < 0.53 * ROWS)
-    sharded, whole = both(DATA.assign(d=1 * d), propensity=0.5)
-    assert sharded.warnings_ == whole.warnings_ and "2,332" in whole.warnings_[0]
+    sharded, whole = both(
+        DATA.assign(d=1 * d), propensity=0.5, allow=(code := "sample_ratio_mismatch")
+    )
+    assert noted(sharded, code) == noted(whole, code) and "2,332" in noted(whole, code)[0]
+    with pytest.raises(InputError, match="2,332"):
+        fit_file(DATA.assign(d=1 * d), propensity=0.5)
 
 
 def test_the_forest_mends_in_shards_what_the_pilot_misses():
@@ -233,20 +237,35 @@ def test_the_checks_say_what_they_say_in_memory():
     data = pd.concat([data, data.sum(numeric_only=True).to_frame().T], ignore_index=True)
     data["flag"] = data.flag.astype(float)
     sharded, whole = both(data)
-    assert in_words(sharded.warnings_) == in_words(whole.warnings_)
-    assert sharded.warnings_[1].endswith("(In shard 1 of 3.)")
-    assert ["row of totals" in w for w in whole.warnings_] == [True, False]
-    assert "no treated rows where region = north (880 rows" in whole.warnings_[1]
+    for code in ("row_of_totals", "poor_overlap"):
+        assert in_words(noted(sharded, code)) == in_words(noted(whole, code)) != []
+    assert noted(sharded, "poor_overlap")[0].endswith("(In shard 1 of 3.)")
+    assert "no treated rows where region = north (880 rows" in noted(whole, "poor_overlap")[0]
     assert {*in_words(whole.notices_[1:3])} <= {*in_words(sharded.notices_)}
     assert any("-99999 in row 4001" in notice for notice in sharded.notices_)
 
 
 def test_a_leak_and_copies_in_other_shards_are_found():
     twice = pd.concat([DATA[: ROWS // 2]] * 2, ignore_index=True)
-    assert "2,200 of 4,400 rows repeat" in fit_file(twice).warnings_[0]
+    with pytest.raises(InputError, match="2,200 of 4,400 rows repeat"):
+        fit_file(twice)
     part = 3 * DATA.w1 + np.random.default_rng(0).normal(size=ROWS)
     leaky = DATA.assign(first=part, second=DATA.y - part)
-    assert "--exclude first,second" in fit_file(leaky).warnings_[0]
+    with pytest.raises(InputError, match="--exclude first,second"):
+        fit_file(leaky)
+
+
+def test_rows_are_filtered_and_repairs_are_made_as_in_memory():
+    rng, user = np.random.default_rng(0), np.arange(ROWS) % 1100
+    d = rng.integers(2, size=1100)[user]
+    data = DATA.assign(user_id=user, d=d, y=d + rng.normal(size=1100)[user] + DATA.w0 / 4)
+    data.loc[::50, "y"] = -999
+    sharded, whole = both(data, where="y != -999", randomised=True)
+    assert "shards" in sharded.choices_ and noted(sharded, "repeated_rows")
+    assert noted(sharded, "rows_filtered") == noted(whole, "rows_filtered")
+    ours, theirs = average_of(sharded), average_of(whole)
+    assert ours.estimate == pytest.approx(theirs.estimate, abs=0.02)
+    assert ours.std_error == pytest.approx(2 / np.sqrt(1100), rel=0.15)
 
 
 def test_one_columns_decimal_mark_settles_anothers(drrf):

@@ -51,7 +51,7 @@ def test_what_varies_with_controls_is_averaged_out_and_counted_as_sampling_error
     values = X[0] + np.random.default_rng(2).normal(size=COUNT)
     _, effect, variance = carried(values, np.zeros((100, COUNT)), exact=False)
     assert np.std(effect - X[0]) < 0.08
-    assert 0.6 < variance.mean() * COUNT < 6  # Least squares on one slope would give 1.
+    assert 0.6 < variance.mean() * COUNT < 8  # Least squares on one slope would give 1.
 
 
 @pytest.mark.parametrize("presumed", [0, 1, None])

@@ -29,7 +29,7 @@ FITS = {
     "arms": {},
     "several-arms": {"treatment": "arm", "weights": "weight"},
     "marginal": {"outcome": "response", "treatment": "dose"},
-    "policy": {"outcome": "response", "treatment": "dose", "policy": "direction"},
+    "policy": {"outcome": "response", "treatment": "dose", "policy_direction": "direction"},
     "shift": {"outcome": "response", "treatment": "dose", "shift": 0.3},
     "doses": {"outcome": "response", "treatment": "dose", "doses": "0,-0.5,0.5"},
     "custom": {"moment": lambda g, treatment, data: (data["w"] > 0) * (g(1) - g(0))},

@@ -11,7 +11,7 @@ from drrf_cli.files.selection import select
 from drrf_cli.findings import Finding, Remedy, excluding
 from drrf_cli.model.file import read_model
 from drrf_cli.model.validation import restore
-from drrf_cli.remedies import arguments, followed
+from drrf_cli.remedies import command, followed
 from drrf_cli.specification import Specification, saved
 
 
@@ -44,7 +44,7 @@ def test_names_with_commas_survive():
 def test_a_command_line_gives_back_its_specification(drrf):
     simulate(200).rename(columns={"w0": "it's $HOME", "w1": "-w"}).to_csv("in.csv", index=False)
     spec = specification(controls=["it's $HOME"], exclude="-w", randomised=True, seed=3)
-    done = drrf("fit", "in.csv", *shlex.split(shlex.join(arguments(spec, output="m.drrf"))))
+    done = drrf(*shlex.split(command("in.csv", spec, output="m.drrf"))[1:])
     assert done.code == 0, done.err
     assert saved(read_model("m.drrf")[0].record.specification) == saved(spec)
 

@@ -1,5 +1,8 @@
 """A careless command is told which one fits, and that one gets the known effect."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,10 +12,11 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from drrf_cli.api.fitting import fit_table
+from drrf_cli.codes import REPAIRED
 from drrf_cli.design.distinct import are_surely_distinct
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import WARNING, Findings, InputError, StrictError
+from drrf_cli.findings import NOTE, Findings, InputError, Refusal
 from drrf_cli.fitting.table import prepare_fits, score_table
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification, checked
@@ -25,8 +29,9 @@ def specification(**options):
     return Specification(**{"outcome": "y", "treatment": "d"} | options)
 
 
-def warnings_of(findings):
-    return [found for found in findings if found.level == WARNING]
+def faults_of(findings):
+    """All but the notes, of which those of repairs count too."""
+    return [f for f in findings if f.level != NOTE or "So it was fitted" in f.message]
 
 
 def before_fitting(data, **options):
@@ -36,24 +41,35 @@ def before_fitting(data, **options):
 
 
 def codes(data, **options):
-    return [found.code for found in warnings_of(before_fitting(data, **options))]
+    return [found.code for found in faults_of(before_fitting(data, **options))]
 
 
 def scored(spec, data):
     reading = Reading()
-    average = score_table(spec, Runtime(jobs=1), data, reading)[1].average().estimate()
-    return average, warnings_of(reading.findings)
+    try:
+        average = score_table(spec, Runtime(jobs=1), data, reading)[1].average().estimate()
+    except Refusal:
+        average = None
+    return average, faults_of(reading.findings)
 
 
-def follow(data, code, truth=1, after_fitting=False, **options):
-    """The only warning is `code`, and its remedy gives the truth with no other."""
+def fit_findings(spec, data):
+    score_table(spec, Runtime(jobs=1), data, reading := Reading())
+    return reading.findings
+
+
+def follow(data, code, truth=1, **options):
+    """The only fault is `code`, and its remedy gives the truth with no other. If it is one that is
+    repaired, the careless command gives the same."""
     spec = specification(**options)
-    found = scored(spec, data)[1] if after_fitting else warnings_of(before_fitting(data, **options))
-    assert [each.code for each in found] == [code]
+    careless, found = scored(spec, data)
+    assert [each.code for each in found] == [code] and (careless is not None) == (code in REPAIRED)
+    if careless:
+        found = [f for f in fit_findings(replace(spec, allow=code), data) if f.code == code]
     advised = followed(spec, found[0].remedy)
     average, left = scored(advised, data)
     assert abs(average.value - truth) < 3 * average.error
-    assert not left
+    assert not left and (careless or average).value == average.value
     return advised, average
 
 
@@ -153,7 +169,7 @@ def test_the_periods_of_a_panel_are_fixed_effects(rng):
 def test_a_panel_whose_shocks_were_left_out(rng):
     data = shocks(rng)
     follow(data, "panel_ignored", controls="none")
-    follow(data, "panel_ignored", after_fitting=True, controls="state", cluster="state")
+    follow(data, "panel_ignored", controls="state", cluster="state")
 
 
 def ramp(rng, rises=True):
@@ -165,13 +181,13 @@ def ramp(rng, rises=True):
 def test_a_ramp_is_named_with_its_time(rng):
     data = ramp(rng)
     data["day"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(data.day + rng.random(2000), "D")
-    follow(data, "allocation_changed", after_fitting=True, controls="none")
+    follow(data, "allocation_changed", controls="none")
 
 
 def test_the_advice_for_a_declared_ramp_keeps_other_metrics_out(rng):
     data = ramp(rng)
     data["orders"] = data.y + rng.normal(size=len(data))
-    assert follow(data, "allocation_changed", randomised=True)[0].exclude == ["orders"]
+    assert follow(data, "allocation_changed", randomised=True)[0].controls == ["day"]
 
 
 def test_a_ramp_that_is_stated_and_a_date_that_the_treatment_moves_are_sound(rng):
@@ -218,10 +234,10 @@ def test_a_log_of_sessions_is_clustered_by_its_user(rng, name):
 
 def test_users_in_both_arms_are_counted(rng):
     data = study(rng.random(3000) < 0.5, 0, user_id=np.arange(3000) + 10**18)
-    again = data[:20].assign(d=1 - data.d[:20])
-    (found,) = warnings_of(before_fitting(pd.concat([data, again]), controls="none"))
-    assert (found.code, found.message[:9]) == ("in_both_arms", "20 values")
-    assert codes(pd.concat([data, again[:2]]), controls="none") == []
+    again = data[:200].assign(d=1 - data.d[:200])
+    (found,) = faults_of(before_fitting(pd.concat([data, again]), randomised=True))
+    assert (found.code, found.message[:10]) == ("in_both_arms", "200 values")
+    assert codes(pd.concat([data, again[:20]]), randomised=True) == []
 
 
 def test_blocks_hold_both_arms_by_design(rng):
@@ -234,7 +250,7 @@ def test_schools_that_confound_are_adjusted_for_and_a_consequence_is_not(rng):
     school, level = np.arange(1200) // 20, rng.normal(size=60)
     d = rng.random(1200) < expit(level[school])
     data = study(d, level[school], school=school)
-    follow(data, "cluster_confounds", after_fitting=True, controls="none")
+    follow(data, "cluster_confounds", controls="none")
     data = study(rng.random(1200) < 0.5, rng.normal(size=1200))
     data["exit_page"] = np.char.mod("page %d", (5 * data.y + 4 * data.d).round())
     assert not scored(specification(exclude="exit_page"), data)[1]
@@ -245,14 +261,14 @@ def test_the_advice_on_groups_that_were_treated_whole_or_differ(rng):
     follow(data, "assigned_by_cluster", categorical="user_id")
     data["d"] = 1 * (rng.random(len(data)) < 0.5)
     data["y"] = study(data.d, 0).y
-    follow(data, "in_both_arms", randomised=True, controls="none")
+    follow(data, "repeated_rows", randomised=True, controls="none")
 
 
 def test_poor_overlap_names_a_collider_and_gives_no_command(rng):
     data = study(rng.random(500) < 0.5, 0)
     data["after"] = data.y + 3 * data.d + 0.7 * rng.normal(size=500)
     (found,) = scored(specification(), data)[1]
-    assert (found.code, found.columns, found.remedy) == ("poor_overlap", ["after"], None)
+    assert (found.code, found.columns, found.remedy) == ("no_overlap", ["after"], None)
     assert "follows from the treatment, --exclude it" in found.message
 
 
@@ -260,7 +276,7 @@ def test_most_rows_lost_to_fixed_effects_is_a_warning(rng):
     data = sessions(rng)
     is_mixed = data.user_id % 4 == 0
     data["d"] = np.where(is_mixed, rng.integers(2, size=len(data)), data.d)
-    assert "most_rows_lost" in codes(data.astype({"user_id": str}), categorical="user_id")
+    assert "most_rows_lost" in codes(data, categorical="user_id", controls="user_id")
 
 
 @pytest.mark.parametrize(("names", "end"), [(("days", "died"), np.inf), (("u", "v"), 500)])
@@ -268,7 +284,7 @@ def test_a_time_with_its_status(rng, names, end):
     d, means = rng.integers(2, size=800), np.array([300, 500])
     event, close = rng.exponential(means[d]), np.minimum(rng.uniform(100, 1500, 800), end)
     data = pd.DataFrame({"d": d, names[0]: np.minimum(event, close), names[1]: event <= close})
-    (found,) = warnings_of(before_fitting(data, outcome=names[0], controls="none"))
+    (found,) = faults_of(before_fitting(data, outcome=names[0], controls="none"))
     truth = np.diff(means * -np.expm1(-found.remedy.set["horizon"] / means))[0]
     follow(data, "censoring_ignored", truth, outcome=names[0])
 
@@ -282,30 +298,30 @@ def test_a_pass_mark_is_no_status(rng):
 def test_a_file_in_shards_is_surveyed_too(rng, small_shards, monkeypatch):
     monkeypatch.setattr("drrf_cli.recognition.survey.LEAST_ROWS", 1500)
 
-    def warning_of(path, **options):
-        with pytest.raises(StrictError):
-            fit_table(specification(**options), Runtime(), path, reading := Reading(), strict=True)
-        (found,) = warnings_of(reading.findings)
+    def fault_of(path, **options):
+        with suppress(Refusal):
+            fit_table(specification(**options), Runtime(), path, reading := Reading())
+        (found,) = faults_of(reading.findings)
         assert "In shard 1 of" in found.message
         return found
 
     score = rng.uniform(size=3000)
     study(score >= 0.25, score, v=score).to_parquet("cutoff.parquet")
-    found = warning_of("cutoff.parquet", exclude="v")
+    found = fault_of("cutoff.parquet", exclude="v")
     assert found.remedy.set == {"running": "v", "cutoff": "0.25"}
     pd.concat([sessions(rng) for _ in range(3)]).to_csv("log.csv", index=False)
-    assert warning_of("log.csv", controls="none").code == "repeated_rows"
+    assert fault_of("log.csv", controls="none").code == "repeated_rows"
     rollout(rng, [2], units=600).to_csv("panel.csv", index=False)
-    assert warning_of("panel.csv", exclude="first").code == "panel_ignored"
+    assert fault_of("panel.csv", exclude="first").code == "panel_ignored"
 
 
 def test_a_design_explains_its_symptoms_in_either_order():
     found = Findings()
-    found.warn("leak", "Of the score.", "score")
-    found.warn("leak", "Of another column.", "total")
-    found.warn("cutoff_ignored", "The cause.", "score")
-    found.warn("poor_overlap", "A symptom.")
-    assert found.warnings == ["Of another column.", "The cause."]
+    found.report("leak", "Of the score.", "score")
+    found.report("leak", "Of another column.", "total")
+    found.report("cutoff_ignored", "The cause.", "score")
+    found.report("poor_overlap", "A symptom.")
+    assert [each.message for each in found] == ["Of another column.", "The cause."]
 
 
 def test_the_command_is_ready_to_paste(rng, drrf):

@@ -14,6 +14,7 @@ from drrf_cli.commands.program import app
 from drrf_cli.model.container import FORMAT_VERSION
 
 INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+NO_BLANKS = ("--allow", "out_of_range,new_level,new_blanks,extrapolated")
 MODELS = sorted(RELEASED.glob("format-*/*.drrf"))
 
 
@@ -35,7 +36,11 @@ def test_a_released_model_gives_its_old_answers(drrf, model, saved_again):
     query = beside("query") if beside("query").exists() else model.with_name("query.csv")
     for command in ("ci", "explain"):
         expected = pd.read_csv(beside(command))
-        pd.testing.assert_frame_equal(drrf(command, path, query).table, expected, rtol=1e-10)
+        allowed, plain = (drrf(command, path, query, *more).table for more in (NO_BLANKS, ()))
+        pd.testing.assert_frame_equal(allowed, expected, rtol=1e-10)
+        answered = plain.effect.notna()
+        assert answered.any()
+        pd.testing.assert_frame_equal(plain[answered], expected[answered], rtol=1e-10)
     for command, *options in (["scores"], ["sensitivity"], ["curve", "--along", "kind"]):
         if beside(command).exists():
             expected = pd.read_csv(beside(command))
@@ -63,10 +68,13 @@ def test_released_names_can_be_imported():
 
 
 def test_released_options_and_arguments_remain():
+    """But for `policy`, whose new name CHANGELOG.md gives."""
     commands = typer.main.get_command(app).commands
     for name, options in INTERFACE["commands"].items():
         assert set(options.split()) <= {o for p in commands[name].params for o in p.opts}
-    assert set(INTERFACE["parameters"].split()) <= set(inspect.signature(DRRF).parameters)
+    assert set(INTERFACE["parameters"].split()) - {"policy"} <= set(
+        inspect.signature(DRRF).parameters
+    )
     for name, arguments in INTERFACE["methods"].items():
         released = arguments.split()
         assert list(inspect.signature(getattr(DRRF, name)).parameters)[: len(released)] == released

@@ -24,7 +24,7 @@ def coupon(tmp_path_factory):
     data = {"d": d, "lapsed": 1 * lapsed, "visits": rng.integers(1, 4, 1000) + 4 * lapsed}
     data |= {"y": d * (1 + 4 * lapsed) + noise[0], "complaints": 2 * d * lapsed + noise[1]}
     options = {"targets": "lapsed", "controls": "none", "randomised": True, "trees": 8}
-    fit(data, outcome="y,complaints,complaints/visits", **options).save(path)
+    fit(data, outcome="y,complaints,complaints/visits", allow="near_copy", **options).save(path)
     return path
 
 

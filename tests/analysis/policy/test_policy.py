@@ -36,7 +36,7 @@ def test_the_value_is_net_of_cost_and_near_the_truth(model, depth):
 
 
 @pytest.mark.parametrize("depth", [None, 1, 2])
-def test_a_budget_is_spent_on_the_best_rows_and_cost_is_not_subtracted(model, depth):
+def test_a_budget_is_spent_on_the_best_rows(model, depth):
     forest = DRRF.load(model)
     found, ate = (
         terms(forest.policy(budget=0.3, depth=depth)),
@@ -45,6 +45,9 @@ def test_a_budget_is_spent_on_the_best_rows_and_cost_is_not_subtracted(model, de
     assert 0.27 < found.estimate["1"] <= 0.3
     assert found.estimate["best_constant"] == pytest.approx(0.3 * ate)
     assert abs(found.estimate["policy"] - 0.3 * 2.7) < 2.5 * found.std_error["policy"]
+    with pytest.raises(InputError, match="--value"):
+        forest.policy(budget=3, cost=10, depth=depth)
+    forest.set_params(allow="cost_not_subtracted")
     same = terms(forest.policy(budget=3, cost=10, depth=depth))
     np.testing.assert_allclose(same.estimate, found.estimate)
 
@@ -136,7 +139,7 @@ def test_no_arm_is_given_or_credited_where_it_could_not_be_compared(model, optio
     gap = Overlap([Region(0, [Condition(0, NUMERIC, 0.5)])], spread=1.0)
     fitted = replace(DRRF.load(model)._model, overlap=gap)
     policy = Policy(fitted, Findings(), **options)
-    assert policy.assign(np.array([[0.2, 0.8]])).tolist() == [1, 0]
+    assert policy.assign(np.array([[0.2, 0.8]])).tolist() == [1, -1]  # That is a blank.
     assert policy.value(0.95).policy.estimate == pytest.approx(0.75, abs=0.15)
 
 
@@ -150,7 +153,9 @@ def test_no_arm_is_given_or_credited_where_it_could_not_be_compared(model, optio
         (["--cost", "pill=1,pill=2"], "twice"),
         (["--cost", "pill=1,advice"], "ARM=C"),
         (["--cost", "control=1"], "beyond the baseline"),
-        (["--cost", "pill=1", "--budget", 1], "no cost for 'advice'"),
+        (["--cost", "pill=1"], "no cost for 'advice'"),
+        (["--cost", 1, "--budget", 1], "--value"),
+        (["--minimize", "--maximize"], "--maximize"),
         (["--budget", -1], "--budget must be zero or more, not -1"),
         (["--cost", -1, "--budget", 1], "zero or more"),
         (["--value", 0], "cannot be 0"),
