@@ -79,7 +79,8 @@ def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
         )
     if cause := shrinkage_cause(model, contrast):
         findings.report(
-            "narrow_bounds",
+            # A model of an earlier release gives its old numbers, with its old warning.
+            "narrow_bounds" if model.record.first_format >= 4 else "weak_representer",
             f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
             "confounder may be enough. "
             "Keep, with --where, only rows that could get either treatment.",

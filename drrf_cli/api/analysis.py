@@ -32,7 +32,8 @@ def doubts_of(model: Model, allowed: frozenset[str]) -> Findings:
     doubts = Findings()
     for found in model.record.findings:
         if found.code in allowed:
-            doubts.append(replace(found, message=f"Allowed in the fit: {found.message}"))
+            message = f"Allowed in the fit ({found.code}): {found.message}"
+            doubts.append(replace(found, message=message))
         elif found.level == WARNING:
             doubts.append(found)
     return doubts

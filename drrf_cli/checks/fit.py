@@ -26,7 +26,8 @@ def warn_of_forest(
 ) -> None:
     """Trees that were tuned not to split have found no variation, which is an answer."""
     varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
-    if not varying or (min_leaf is None and varying > RARE_TARGETS):
+    is_told = not varying and any(found.code == "constant_target" for found in findings)
+    if is_told or (min_leaf is None and varying > RARE_TARGETS):
         return
     forest = stage.effect.forest
     honest = forest.honest_sizes

@@ -121,6 +121,8 @@ class Query:
         if not self.plot:
             return
         if not (answered := self.model.is_answered(self.plotted[1:]).any(axis=0)).any():
+            self.reader.report(self.run.findings)  # It says why they have no answer.
+            self.run.findings.judge(self.model.allowed)
             raise InputError("There are no rows to plot. Drop --plot, or give some rows.")
         if not self.model.schema.targets:
             raise InputError("This model has no targets to plot by. Use `drrf summary --plot`.")

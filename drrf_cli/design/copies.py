@@ -16,6 +16,8 @@ COPY, NEAR_COPY = 0.9999, 0.96
 LEAST_FILLED, ROWS_PER_LEVEL = 20, 4
 # A treatment of fewer values is often given by site, and then any trait of the sites follows it.
 LEAST_BANDED_DOSES = 50
+ALONG = 0.25  # Of the ranks. With less, it is a few far rows that make a line fit.
+MOST_BANDS = 20  # With more, a column that is bands of another also reproduces it.
 PILE = 0.3  # The share of rows at one value, from which an outcome can be gated.
 
 
@@ -71,10 +73,11 @@ def shares_explained(values: Array, is_category: bool, responses: list[Response]
         fits = [r_squared(1.0 * filled, response.values)]
         if has_levels:
             codes = known.astype(np.intp)
-            means = np.bincount(codes, response.values) / np.maximum(np.bincount(codes), 1)
-            fits.append(r_squared(means[codes], response.values))
+            means = np.bincount(codes, response.ranks) / np.maximum(np.bincount(codes), 1)
+            fits.append(r_squared(means[codes], response.ranks))
         elif has_order:
-            fits.append(r_squared(known, response.values[filled]))
+            if r_squared(ranked, response.ranks[filled]) > ALONG:
+                fits.append(r_squared(known, response.values[filled]))
             fits.append(rank_share(ranked, response.ranks[filled]))
         shares.append(max(fits))
     return shares
@@ -90,6 +93,8 @@ def is_banding(codes: Array, response: Response) -> bool:
     distinct, rises = response.rises.sum() + 1, response.rises
     least = 2 * len(sizes) if response.kind.is_response else max(2 * len(sizes), LEAST_BANDED_DOSES)
     is_label = response.kind is Kind.STATUS  # Its values have no order, so any merger will do.
+    if len(sizes) > MOST_BANDS:
+        return False
     if (distinct < least and not is_label) or len(codes) - sizes.max() < LEAST_FILLED:
         return False
     may_be_gate = len(sizes) == 2 and response.kind is Kind.OUTCOME and response.has_pile

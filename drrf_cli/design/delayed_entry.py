@@ -12,7 +12,7 @@ from drrf_cli.files.columns import NUMBER, read_column
 from drrf_cli.findings import Findings, InputError, Remedy, quote
 from drrf_cli.sample import thinned
 
-ENTRY_NAME = re.compile(r"(?i)entry|enter|start|begin|enrol|trunc|^t(ime)?_?0$")
+ENTRY_NAME = re.compile(r"(?i)entry|enter|start|begin|enrol|join|recruit|trunc|^t(ime)?_?0$")
 # A column that is unrelated to the time would pass it in some rows. It is suspect if there should
 # be this many such rows, and there are under this part of them, which allows for a few slips.
 LEAST_EXPECTED, MOST_SEEN = 20, 0.02
@@ -52,14 +52,12 @@ def check_covariates(design: Design, findings: Findings) -> None:
 
 
 def check_unused(columns: RoleColumns) -> None:
-    """Leaving the times of entry out mends nothing. Among the columns that were excluded, only the
-    name tells."""
+    """Leaving the times of entry out mends nothing. Among such columns, only the name tells."""
     roles, sheet = columns.roles, columns.sheet
-    unnamed = set(roles.unnamed(sheet.names))
     used = {*roles.targets, *roles.controls, *roles.single.values(), *roles.outcome_columns}
     sheet = replace(sheet, reading=replace(sheet.reading, findings=Findings()))
     for column, name in enumerate(sheet.names):
-        if column in used or not (column in unnamed or ENTRY_NAME.search(name)):
+        if column in used or not ENTRY_NAME.search(name):
             continue
         try:
             cells = read_column(sheet, column)

@@ -49,7 +49,8 @@ class RowCondition:
                 f"--where takes COL OP VALUE, such as 'age >= 18', not {quote(text)}. OP is one of "
                 "= != < <= > >=. Put it in quotes, so that the shell leaves it whole."
             )
-        found = next((op for op in operators if fold(text[: op.start()]) in known), operators[0])
+        after_a_name = [op for op in operators if fold(text[: op.start()]) in known]
+        found = after_a_name[-1] if after_a_name else operators[0]
         name, value = text[: found.start()].strip(), text[found.end() :].strip()
         if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
             value = value[1:-1]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 from drrf_cli.checks.unnamed_controls import Trial
 from drrf_cli.design.column_reader import as_groups
@@ -13,15 +12,13 @@ from drrf_cli.estimands.attrition import Attrition
 from drrf_cli.files.columns import CATEGORY
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.fitting.preparing import build_designs
+from drrf_cli.fitting.stages import Fit, choose_method
 from drrf_cli.model.training import Training
 from drrf_cli.recognition.survey import Survey
 from drrf_cli.recognition.unused import dropout_predictors, possible_controls, uneven_strata
 from drrf_cli.remedies import followed
 from drrf_cli.scores.linear import Score
 from drrf_cli.specification import Runtime
-
-if TYPE_CHECKING:
-    from drrf_cli.fitting.stages import Fit
 
 IF_FIRST = "Name them in --controls if they came first, or else give --controls none."
 FIXED = f"They never change within a unit, so they may explain its trend. {IF_FIRST}"
@@ -33,7 +30,7 @@ CHANGING = (
 )
 
 
-def alternatives(fit: "Fit", survey: Survey) -> Iterator[tuple[Remedy, str]]:
+def alternatives(fit: Fit, survey: Survey) -> Iterator[tuple[Remedy, str]]:
     """In a panel, first the columns that are fixed for each unit, and then all. An experiment
     needs no controls, unless it has lost outcomes or its allocation differs by place."""
     if not fit.design.traits.compares_changes:
@@ -54,7 +51,7 @@ def alternatives(fit: "Fit", survey: Survey) -> Iterator[tuple[Remedy, str]]:
         yield Remedy({"controls": [column.name for column in columns]}), CHANGING
 
 
-def add_trials(fits: list["Fit"], survey: Survey, runtime: Runtime) -> None:
+def add_trials(fits: list[Fit], survey: Survey, runtime: Runtime) -> None:
     """Each is made when it is first asked for."""
     first, sheet = fits[0], survey.whole
 
@@ -63,7 +60,8 @@ def add_trials(fits: list["Fit"], survey: Survey, runtime: Runtime) -> None:
         spec = followed(first.spec, change)
         with suppress(InputError):
             designs = build_designs(quiet, spec, runtime, first.workers.local())
-            trials = (replace(first, estimand=e, design=d, trials=[]) for e, d in designs)
+            other = replace(first, spec=spec, method=choose_method(spec, runtime, designs[0][0]))
+            trials = (replace(other, estimand=e, design=d, trials=[]) for e, d in designs)
             return [fit.score(fit.design, Findings())[1] for fit in trials]
         return None
 

@@ -33,7 +33,10 @@ ADVICE = (
     "If a column named here follows from the treatment, --exclude it. If it came first, leaving it "
     "out would only hide the bias."
 )
-LED_WITH = "So the answer is for the other rows, and the average over all has a wide interval."
+LED_WITH = (
+    "So the answer is for the other rows. The average over all borrows their effects, and has a "
+    "wider interval."
+)
 
 
 @dataclass

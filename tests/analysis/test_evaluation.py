@@ -1,5 +1,7 @@
 """A saved model against new rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,3 +136,17 @@ def test_the_average_is_the_one_that_a_fit_of_the_new_rows_gives(option):
     old, new = (fit(draw(seed), trees=8, **{option: "z"}) for seed in (0, 1))
     found, own = terms(old.evaluate(draw(1))).loc["ate"], average_of(new)
     assert (found.estimate, found.std_error) == pytest.approx((own.estimate, own.std_error))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gain_that_is_gone_is_drift(seed):
+    def trial(seed):
+        rng = np.random.default_rng(seed)
+        x, d = rng.normal(size=2000), rng.integers(2, size=2000)
+        return {"x": x, "d": d, "y": 0.4 * d * x + rng.normal(size=2000)}
+
+    forest, new = fit(trial(seed), randomised=True, trees=40), trial(seed + 10)
+    with warnings.catch_warnings(action="error"):
+        forest.evaluate(new)
+    with pytest.warns(DrrfWarning):
+        forest.evaluate(new | {"d": np.random.default_rng(seed).permutation(new["d"])})

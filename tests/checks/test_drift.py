@@ -40,8 +40,8 @@ def found_in(data, schema=SCHEMA, batch=10**6):
     return findings
 
 
-def warned(data, schema=SCHEMA):
-    return [found for found in found_in(data, schema) if found.level != "note"]
+def warned(data, schema=SCHEMA, batch=10**6):
+    return [found for found in found_in(data, schema, batch) if found.level != "note"]
 
 
 def test_fresh_rows_of_any_number_seldom_raise_an_alarm():

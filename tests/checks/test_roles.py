@@ -119,7 +119,6 @@ def test_with_those_excluded_the_average_is_right_and_nothing_is_warned_of(name)
     [
         ("before", "pre", [-99]),
         ("survival", "y", [9999]),
-        ("instrument", "d", [9]),
         ("ratio", "visits", [-9]),
         ("two outcomes", "v", [999]),
         ("survey", "y", [-8, -9]),
@@ -195,6 +194,14 @@ def test_under_an_instrument_the_fit_of_the_outcome_is_of_the_users_column():
     assert r2 == pytest.approx(
         1 - np.linalg.lstsq(plain, data.y)[1][0] / ROWS / data.y.var(), abs=0.02
     )
+
+
+def test_a_code_in_the_uptake_is_dropped_by_the_offered_command():
+    data, spec, truth = study("instrument")
+    data["d"] = data.d.mask(DRAW < 0.05, 9)
+    (found,) = run(data, spec)[1]
+    average, left = run(data, followed(spec, found.remedy))
+    assert not left and abs(average.value - truth) < 3 * average.error < truth
 
 
 CLICKED, TIME = DRAW < 0.2 + 0.4 * COIN, np.linspace(-2, 2, ROWS)

@@ -67,7 +67,7 @@ def test_a_run_counts_as_failed_until_it_ends(drrf, model, grid, monkeypatch):
         raise MemoryError
 
     during = []
-    monkeypatch.setattr("drrf_cli.commands.query.read_model", fail)
+    monkeypatch.setattr("drrf_cli.commands.running.Run.analysis", fail)
     assert drrf("predict", model, grid, *KEPT).code == 1
     assert during == [("failed", {"unfinished": "error"})]
     assert found() == ("failed", {"out_of_memory": "error"})

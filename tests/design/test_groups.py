@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import average_of, compared_average, fit, noted, refusal, simulate, summary_of
+from helpers import average_of, compared_average, fit, refusal, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli.design.fixed_effects import group_levels
@@ -75,7 +75,7 @@ def test_another_name_for_a_cluster_is_adjusted_for_too():
 
 def test_a_cluster_left_out_of_the_controls_is_refused_if_it_matters():
     data = grouped(40)
-    assert "firm" in refusal(data, cluster="firm", controls="w").remedy.add["controls"]
+    assert refusal(data, cluster="firm", controls="w").remedy.set["controls"] == ["w", "firm"]
     shuffled = data.assign(firm=np.random.default_rng(0).permutation(data.firm))
     assert not fit(shuffled, cluster="firm", controls="w", trees=8).warnings_
 
@@ -87,7 +87,7 @@ def test_treatment_by_whole_groups_compares_the_groups():
     clustered, unclustered = (fit(data, trees=8, cluster=cluster) for cluster in ("firm", None))
     assert is_right(clustered, error=0.6) and not clustered.warnings_
     assert average_of(unclustered) == average_of(clustered)
-    assert "--cluster firm" in noted(unclustered, "assigned_by_cluster")[0]
+    assert "--cluster firm" in " ".join(unclustered.notices_)
 
 
 @pytest.mark.parametrize("name", ["firm", "v17"])
@@ -145,7 +145,7 @@ def test_a_control_that_cannot_be_adjusted_for_is_refused():
     unique = data.assign(firm=[f"u{i}" for i in data.index])
     assert "'firm' cannot be adjusted for" in refusal(unique, controls="firm").message
     with_unit = data.assign(w=data.w.map("{:.4f} kg".format))
-    assert "'w' cannot be adjusted for" in refusal(with_unit).message
+    assert "'w' goes with the treatment" in refusal(with_unit).message
 
 
 def test_a_note_doubts_codes_and_not_quantities():

@@ -77,7 +77,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(drrf, nasty):
 
 def test_every_command_repeats_the_fits_warnings(drrf):
     fit(simulate().assign(d=np.arange(600) < 30), trees=8).save("model.drrf")
-    assert b"Warning: Arm" in drrf("report", "model.drrf", "-o", "-").data
+    assert b"small_arm" in drrf("report", "model.drrf", "-o", "-").data
     Path("rows.csv").write_text("x\n0.5\n")
     for command in ("summary", "curve", "scores", "sensitivity", "policy", "info", "export"):
         assert "warning: Arm" in drrf(command, "model.drrf").err, command

@@ -112,7 +112,7 @@ def test_no_headline_stands_where_nothing_could_be_compared(drrf):
     assert not re.search("The effect varies|explained exactly|Give d|goes most", text)
     assert lines.p_value[["heterogeneity", "autoc"]].isna().all()
     assert "projection" not in set(lines.section)
-    assert "no measured effect" in drrf("sensitivity", "model.drrf").err
+    assert "no measured effect" in drrf("sensitivity", "model.drrf", "--allow", "narrow_bounds").err
 
 
 def test_a_design_shows_its_own_picture(drrf):

@@ -149,7 +149,9 @@ def test_a_slope_across_a_pile_of_zeros_is_sent_to_the_curve():
 
 def test_a_code_for_missing_among_the_doses_is_named():
     data = study(300).assign(d=lambda t: t.d.where(t.index != 3, 9999))
-    (found,) = [f for f in models_of(data, doses="1,20")[1] if f.code == "outliers"]
+    (found,) = [
+        f for f in models_of(data, doses="1,20", allow="rare_dose")[1] if f.code == "outliers"
+    ]
     assert found.columns == ["d"]
 
 

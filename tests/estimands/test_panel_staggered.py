@@ -191,8 +191,9 @@ def test_a_covariate_that_only_the_treated_have_is_poor_overlap():
 def test_coarser_clusters_widen_the_error():
     frame = rollout(240, starts=(2, 4, NEVER)).assign(state=lambda f: f.unit % 24)
     frame["y"] += np.random.default_rng(0).normal(size=(24, 6))[frame.state, frame.year - 2000]
+    allow = "assigned_by_cluster,pretrend"
     by_unit, by_state = (
-        average_of(fit(frame, **PANEL, controls="none", cluster=name, allow="assigned_by_cluster"))
+        average_of(fit(frame, **PANEL, controls="none", cluster=name, allow=allow))
         for name in ("unit", "state")
     )
     assert by_state.estimate == pytest.approx(by_unit.estimate, abs=0.02)

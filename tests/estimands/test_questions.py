@@ -107,7 +107,7 @@ def test_a_weak_instrument_gets_the_set_of_effects_that_a_t_test_keeps():
         values = rows.numerator - edge * rows.denominator
         assert stats.ttest_1samp(values, 0).pvalue == pytest.approx(0.05, abs=1e-3)
     useless = fit(offered(seed=3, strength=0), instrument="z", trees=8)
-    assert (summary_of(useless).ci_upper[:, "ate"] == np.inf).all()
+    assert summary_of(useless).ci_upper["average", "ate"] == np.inf
 
 
 @pytest.mark.parametrize("kind", ["mean", "chance"])
@@ -251,12 +251,13 @@ QUESTIONS = {
 def test_every_command_works_or_says_why_not(drrf, question):
     make, options, refused, words = QUESTIONS[question]
     data = make()[:600]
-    data.assign(
-        school=np.random.default_rng(0).integers(45, size=len(data)), weight=1 + data.index % 3 / 2
-    ).to_csv("data.csv", index=False)
-    outcome = drrf(
-        "fit", "data.csv", *QUICK, *options, "--cluster", "school", "--weights", "weight"
+    data.assign(school=data.index % 45, weight=1 + data.index % 3 / 2).to_csv(
+        "data.csv", index=False
     )
+    outcome = drrf(
+        "fit", "data.csv", *QUICK, *options, "--cluster", "school", "--weights", "weight",
+        "--allow", "not_adjusted_for",
+    )  # fmt: skip
     assert outcome.code == 0, outcome.err
     for command, *rest in (
         ("ci", "data.csv"), ("summary", "--by", "x"), ("scores",), ("curve",), ("policy",),

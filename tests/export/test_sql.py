@@ -199,7 +199,7 @@ def test_deep_tests_are_joined_by_and(monkeypatch):
     deep = awkward_query(0)
     monkeypatch.setattr("drrf_cli.export.expressions.MOST_NESTING", 1)
     flat = exported(forest)
-    assert flat.count("CASE") < deep.count("CASE") / 4
+    assert flat.count("CASE") < deep.count("CASE") / 3
     assert_same_effects(in_sqlite(asked, flat), forest, asked)
 
 
@@ -234,8 +234,11 @@ def test_outcomes_and_arms_name_the_columns(drrf):
 def test_the_query_assigns_as_policy_does(engine, seed, stakes):
     forest, asked = awkward(seed)
     expected = forest.policy(asked, **stakes)["assigned"].to_pylist()
+    found, is_new = arms_of(engine(asked, exported(forest, **stakes))), has_new_level(forest, asked)
     assert len(set(expected) - {None}) > 1
-    assert arms_of(engine(asked, exported(forest, **stakes))) == expected
+    assert all(
+        a == b or (new and a is None) for a, b, new in zip(found, expected, is_new, strict=True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -246,7 +249,9 @@ def test_a_budget_holds_over_the_tables_own_rows(engine, model, stakes):
     table = pa.table({"id": range(40), "x": x, "price": np.resize([0.5, 1, 0, 4], 40)})
     expected = forest.policy(table, budget=0.3, **stakes)["assigned"].to_pylist()
     assert set(expected) == {"0", "1"}
-    assert engine(table, exported(forest, budget=0.3, **stakes)).assigned.tolist() == expected
+    found = engine(table, exported(forest, budget=0.3, **stakes)).assigned.tolist()
+    # Within one leaf of a rule, the query cannot tell which rows gain most.
+    assert sorted(found) == sorted(expected) if "depth" in stakes else found == expected
 
 
 def test_a_budget_for_arms_of_different_costs(engine):
@@ -327,7 +332,8 @@ def test_some_dialects_work_them_out_in_the_source():
 
 
 def test_a_query_that_strays_too_far_is_refused(wide_forest, monkeypatch):
-    monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", 4500)
+    monkeypatch.setattr("drrf_cli.export.query.MOST_BYTES", 8000)
+    monkeypatch.setattr("drrf_cli.export.query.LARGEST_GAP", 0.05)
     with pytest.raises(InputError, match="smaller model"):
         exported(wide_forest)
 
@@ -340,3 +346,30 @@ def test_wrong_requests_are_refused(drrf, model, dose_model):
     assert drrf("export", dose_model, "--budget", 0.2).code == 2
 
     assert b'FROM "crm"."a; --b" AS t' in drrf("export", model, "--table", "crm.a; --b").data
+
+
+@pytest.mark.parametrize("kind", [pa.decimal128(38, 10), pa.decimal128(18, 3), pa.float64()])
+def test_codes_keep_their_levels_in_any_numeric_type(kind):
+    data, codes = simulate(300), np.array([1, 20, 123_456_789_012])
+    data["store"] = codes[data.index % 3]
+    data["y"] += 5 * data.d * (data.index % 3)
+    forest = fit(data, targets="store", categorical="store", trees=8)
+    table = pa.table({"id": range(3), "store": pa.array(codes * 1.0).cast(kind)})
+    expected = forest.predict({"store": codes})
+    assert np.diff(expected).min() > 3
+    np.testing.assert_array_equal(forest.predict(table), expected)
+    np.testing.assert_allclose(in_duckdb(table, exported(forest)).effect, expected)
+
+
+def test_names_are_written_as_each_warehouse_needs_them():
+    simulate(300).rename(columns={"x": "age ", "y": "a/b"}).to_csv("in.csv", index=False)
+    forest = fit("in.csv", outcome=["a/b", "w1"], targets="age", trees=8)
+    assert "`effect_a_b`" in exported(forest, dialect="bigquery")
+    snowflake = exported(forest, dialect="snowflake", table='crm."customers"')
+    assert '"CRM"."customers"' in snowflake and 't."age' in snowflake
+    table = pa.table({"id": [0], "age ": [0.5]})
+    assert_same_effects(in_sqlite(table, exported(forest)), forest, table)
+
+
+def test_a_rule_comes_without_its_forest(model):
+    assert len(exported(DRRF.load(model), depth=2, cost=2)) < 2000

@@ -25,7 +25,9 @@ def test_the_average_is_given_without_labelled_refusals(drrf):
     data["y"] = answers.mask((data.d == 0) & (rng.random(600) < 0.4), 5)
     labels = {1: "Poor", 2: "Fair", 3: "Good", 4: "Fine", 5: "Refused"}
     pyreadstat.write_sav(data, "data.sav", variable_value_labels={"y": labels})
-    repaired, allowed = (fit("data.sav", trees=8, allow=c) for c in (None, "missing_value_code"))
+    repaired, allowed = (
+        fit("data.sav", trees=8, allow=c) for c in ("attrition", "missing_value_code")
+    )
     assert abs(average_of(repaired).estimate - 1) < 0.25 and average_of(allowed).estimate < 0.2
 
 

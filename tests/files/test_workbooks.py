@@ -249,3 +249,12 @@ def test_encrypted_workbooks_and_other_archives_are_named(read, in_process):
         archive.writestr("data.csv", "x\n1\n")
     with pytest.raises(InputError, match="Unpack it"):
         read("archive")
+
+
+def test_a_stray_cell_past_the_limit_is_named(drrf):
+    with xlsxwriter.Workbook("book.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["y", "d"])
+        sheet.write("AN1000000", 1)
+    done = drrf("fit", "book.xlsx", "--outcome", "y", "--treatment", "d")
+    assert done.refused("AN1000000", "limit of 30,000,000 cells")

@@ -4,6 +4,7 @@ import errno
 import os
 import pickle
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -169,3 +170,23 @@ def test_a_full_disk_leaves_the_old_model_whole(monkeypatch, name, room):
     with pytest.raises(Exception, match=f"Cannot write {name}: No space left"):
         forest.save(name)
     assert (on_disk(), sorted(os.listdir())) == before
+
+
+def test_writers_take_turns_and_a_reader_keeps_a_whole_model(fitted, small_shards):
+    DATA.assign(y=-DATA.y).to_parquet("other.parquet")
+    forests = [DRRF.load(fitted / "m.drrf"), fit("other.parquet", trees=8)]
+    wanted = [forest.scores("y") for forest in forests]
+    forests[0].save("m.drrf")
+    early = DRRF.load("m.drrf")
+
+    def write(forest):
+        for _ in range(5):
+            forest.save("m.drrf")
+
+    with ThreadPoolExecutor(2) as pool:
+        writers = [pool.submit(write, forest) for forest in forests]
+        while not all(writer.done() for writer in writers):
+            assert DRRF.load("m.drrf").scores("y") in wanted
+    assert not any(writer.exception() for writer in writers)
+    forests[1].save("m.drrf")
+    assert early.scores("y") == wanted[0] and DRRF.load("m.drrf").scores() == wanted[1]

@@ -43,7 +43,7 @@ def test_names_with_commas_survive():
 
 def test_a_command_line_gives_back_its_specification(drrf):
     simulate(200).rename(columns={"w0": "it's $HOME", "w1": "-w"}).to_csv("in.csv", index=False)
-    spec = specification(controls=["it's $HOME"], exclude="-w", randomised=True, seed=3)
+    spec = specification(controls=["it's $HOME"], exclude="-w", drop_missing=True, seed=3)
     done = drrf(*shlex.split(command("in.csv", spec, output="m.drrf"))[1:])
     assert done.code == 0, done.err
     assert saved(read_model("m.drrf")[0].record.specification) == saved(spec)

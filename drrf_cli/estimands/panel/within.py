@@ -23,6 +23,7 @@ LEAST_UNEXPLAINED = 0.002  # Of the outcome's changes. Only a formula leaves so 
 LEAST_LEFT = 1e-6  # Of the treatment's variance. Less is only rounding.
 FALSE_ALARMS = 0.002  # For each of the two tests of the weights.
 MATTERS = 2  # Standard errors of the slope, by which it must move.
+FAR = 3.5  # The same, where the move itself may be chance.
 
 
 def is_moved(slope: "Slope", found: "Departure", tests: int) -> bool:
@@ -50,10 +51,11 @@ def check_weights(
             schema.treatment,
         )
         return
+    gap = slope.by_weights.gap
     if is_moved(slope, slope.by_weights, tests):
-        other = f"show that they do: it is then {number((value + slope.by_weights.gap) * unit)}"
-    elif slope.by_weights.error <= MATTERS * np.linalg.norm(slope.average.shifts):
-        return  # Where no weight is negative, the two slopes are the same and this error is zero.
+        other = f"show that they do: it is then {number((value + gap) * unit)}"
+    elif abs(gap) <= FAR * np.linalg.norm(slope.average.shifts):
+        return  # Where no weight is negative, the two slopes are the same.
     else:
         other = "cannot tell whether they do"
     findings.report(

@@ -47,11 +47,10 @@ def test_with_a_value_a_budget_is_only_a_cap(coupon, depth):
         pd.testing.assert_frame_equal(forest.policy(**stakes, budget=budget).to_pandas(), free)
 
 
-def test_a_binding_budget_subtracts_cost_only_with_a_value(drrf, coupon):
-    gross, net = (
-        drrf("policy", coupon, "--cost", 2, "--budget", 0.2, *v) for v in ([], ["--value", 1])
-    )
-    assert "Cost is not subtracted" in gross.err and "not subtracted" not in net.err
+def test_a_binding_budget_needs_a_value_to_subtract_cost(drrf, coupon):
+    assert drrf("policy", coupon, "--cost", 2, "--budget", 0.2).refused("--value")
+    gross = drrf("policy", coupon, "--budget", 0.1)
+    net = drrf("policy", coupon, "--cost", 2, "--budget", 0.2, "--value", 1)
     gross, net = terms(gross.table).estimate, terms(net.table).estimate
     assert gross["1"] == net["1"] == pytest.approx(0.1)
     assert net["policy"] == pytest.approx(gross["policy"] - 0.2)
@@ -91,7 +90,7 @@ def test_a_column_of_the_data_is_spent_by_gain_for_cost(drrf, coupon):
     assert drrf(*asked, "postag").refused("Did you mean 'postage'")
     for cells, words in (([1, None], "no number in row 2"), ([1, -1], "goes down to -1")):
         with pytest.raises(InputError, match=words):
-            DRRF.load(coupon).policy({"lapsed": [0, 1], "c": cells}, cost="c", budget=1)
+            DRRF.load(coupon).policy({"lapsed": [0, 1], "c": cells}, cost="c", budget=1, value=1)
 
 
 def test_harm_to_another_outcome_is_valued_by_its_own_scores(drrf, coupon):

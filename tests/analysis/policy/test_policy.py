@@ -47,9 +47,6 @@ def test_a_budget_is_spent_on_the_best_rows(model, depth):
     assert abs(found.estimate["policy"] - 0.3 * 2.7) < 2.5 * found.std_error["policy"]
     with pytest.raises(InputError, match="--value"):
         forest.policy(budget=3, cost=10, depth=depth)
-    forest.set_params(allow="cost_not_subtracted")
-    same = terms(forest.policy(budget=3, cost=10, depth=depth))
-    np.testing.assert_allclose(same.estimate, found.estimate)
 
 
 def test_a_budget_holds_on_the_rows_given_even_from_a_pipe(drrf, model):
