@@ -75,7 +75,7 @@ def fitted(data: Columns, targets: str = "x,spend,town", **options: object) -> D
 
 
 def codes(findings: Findings) -> list[str]:
-    return sorted({found.code for found in findings if found.level == "warning"})
+    return sorted({found.code for found in findings if found.level != "note"})
 
 
 def query_alarms(forest: DRRF, data: Columns) -> list[str]:

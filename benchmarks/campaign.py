@@ -41,7 +41,7 @@ def compare(folder: Path, randomised: bool, seed: int, python: str) -> list[list
     pyarrow.parquet.write_table(pa.table(columns), data)
     split = ["--propensity", "0.5"] * randomised
     fit, peer = in_turns(
-        (DRRF, "fit", data, *ROLES, *split, "-o", model),
+        (DRRF, "fit", data, *ROLES, *split, "--controls", "*", "-o", model),
         (python, PEER, data, theirs, *split[1:]),
         repeats=REPEATS,
     )

@@ -7,6 +7,12 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+from drrf_cli.codes import REFUSED
+
+# For `allow`, where the estimator is measured: every fit and every row then gives a number.
+# `studies.py` measures the refusals.
+AS_IT_IS = ",".join([*REFUSED, "out_of_range", "new_blanks", "extrapolated"])
+
 
 def parser(description: str | None, shared: bool = True) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+from common import AS_IT_IS, parser, print_table
 from cutoff_designs import DESIGNS, GRID, Draw
 from problems import FIRST_REPORT_SEED
 
@@ -26,16 +26,21 @@ def fit(data: object, **options: object):
     from drrf_cli.files.sheet import Reading
     from drrf_cli.specification import Runtime, Specification
 
-    roles = {"outcome": "y", "treatment": "d", "running": "r", "cutoff": 0} | options
-    return fit_table(Specification(**roles), Runtime(jobs=1), data, Reading())[0]
+    roles = {
+        "outcome": "y",
+        "treatment": "d",
+        "running": "r",
+        "cutoff": 0,
+        "controls": "*",
+    } | options
+    return fit_table(Specification(**roles, allow=AS_IT_IS), Runtime(jobs=1), data, Reading())[0]
 
 
 def ours(draw: Draw) -> np.ndarray:
-    """The average, its error and interval, whether it warned, then the curve and its errors."""
+    """The average, its error and interval, then the curve and its errors."""
     model = fit(draw.columns, **draw.options)
     line = model.estimand.lines(model.training.scores[0], 0.95)[0]
-    warned = any(finding.level == "warning" for finding in model.record.findings)
-    found = [line.estimate, line.std_error, line.ci_lower, line.ci_upper, warned]
+    found = [line.estimate, line.std_error, line.ci_lower, line.ci_upper]
     if draw.curve is None:
         return np.array(found)
     curve = model.intervals(GRID[None], np.ones(1))
@@ -87,7 +92,7 @@ def average_table(designs: list[str], seeds: range) -> None:
         y, d, truth = draw.columns["y"], draw.columns["d"] == 1, draw.average
         errors, error = found[:, 0] - truth, found[:, 1].mean()
         row = [design, f"{(y[d].mean() - y[~d].mean() - truth) / error:+.0f}"]
-        row += [f"{errors.mean() / error:+.2f}", covers(found, truth), f"{found[:, 4].mean():.1%}"]
+        row += [f"{errors.mean() / error:+.2f}", covers(found, truth)]
         if design in PEER_FAILS:
             rows.append([*row, "it fails", "", "", ""])
             continue
@@ -96,7 +101,7 @@ def average_table(designs: list[str], seeds: range) -> None:
         row += [f"{rmse(errors) / rmse(other[:, 0] - truth):.2f}", f"{widths[0] / widths[1]:.2f}"]
         bias = (other[:, 0].mean() - truth) / other[:, 1].mean()
         rows.append([*row, f"{bias:+.2f}", covers(other, truth)])
-    header = ["design", "plain bias / SE", "bias / SE", "covers", "warns"]
+    header = ["design", "plain bias / SE", "bias / SE", "covers"]
     print_table([*header, "RMSE / peer's", "width / peer's", "peer's bias / SE", "covers"], rows)
 
 
@@ -104,7 +109,7 @@ def curve_table(designs: list[str], seeds: range) -> None:
     rows = []
     for design in designs:
         if (truth := DESIGNS[design](np.random.default_rng(0)).curve) is not None:
-            curves, errors = np.split(run(design, "drrf", seeds)[:, 5:], 2, axis=1)
+            curves, errors = np.split(run(design, "drrf", seeds)[:, 4:], 2, axis=1)
             inside = np.mean(np.abs(curves - truth) <= 1.96 * errors, axis=0)
             row = [f"{rmse(curves - truth):.2f}", f"{inside.mean():.0%}", f"{inside.min():.0%}"]
             rows.append([design, *row])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import AS_IT_IS
 from scipy.special import softmax
 
 from drrf_cli import DRRF, DrrfWarning
@@ -54,6 +55,7 @@ class Design:
             outcome="y",
             treatment="d",
             baseline=0,
+            allow=AS_IT_IS,
             targets=self.names,
             controls=["w0", "w1"],
             cluster="site" if self.cluster_size > 1 else None,

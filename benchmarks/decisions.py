@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import parser, print_table
+from common import AS_IT_IS, parser, print_table
 from decision_designs import FIRST_SEED, Design, draws
 
 from drrf_cli import DRRF, DrrfWarning
@@ -50,7 +50,9 @@ def measure_alarms(seed: int) -> dict:
 
 def measure_sipp(path: Path, seed: int) -> dict:
     question = {"outcome": "net_tfa", "treatment": "e401", "targets": "inc"}
-    forest = DRRF(**question, controls=SIPP_COVARIATES, trees=8, seed=seed, jobs=1).fit(path)
+    forest = DRRF(
+        **question, controls=SIPP_COVARIATES, trees=8, seed=seed, allow=AS_IT_IS, jobs=1
+    ).fit(path)
     found = forest.sensitivity(benchmark="inc", data=path).to_pandas().set_index("term").estimate
     return found[["estimate", "interval", "outcome_share:inc", "treatment_share:inc"]].to_dict()
 

@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from dose_designs import DESIGNS, EVERY_X
 from problems import FIRST_REPORT_SEED
 
@@ -31,7 +31,8 @@ GRID = np.linspace(0.1, 0.9, 9)
 
 def specification(name: str, **options) -> Specification:
     design = DESIGNS[name]
-    given = {"outcome": "y", "treatment": "d", "doses": design.doses} | design.options
+    given = {"outcome": "y", "treatment": "d", "doses": design.doses, "allow": AS_IT_IS}
+    given |= design.options
     return Specification(**given | options)
 
 
@@ -89,7 +90,6 @@ def errors(name: str, wrong: str, seed: int) -> dict:
         "error": [average.value for average in averages] - truth,
         "spread": [average.error for average in averages],
         "band": np.all((band.lower <= design.curve(doses)) & (design.curve(doses) <= band.upper)),
-        "warned": any(finding.level == "warning" for finding in model.record.findings),
     }
     if not wrong:
         at = model.intervals(GRID[None], model.pointwise_critical(0.95))
@@ -109,9 +109,9 @@ def coverage_table(names: list[str], seeds: range, sides: list[str]) -> None:
             cells += [f"{covers.min():.0%} to {covers.max():.0%}", f"{found['band'].mean():.0%}"]
             each = found["pointwise"].mean(axis=0) if not wrong else None
             cells += ["" if each is None else f"{each.mean():.0%} ({each.min():.0%})"]
-            rows.append([*cells, f"{found['warned'].mean():.0%}"])
+            rows.append(cells)
     header = ["design", "wrong", "plain bias / SE", "worst bias / SE", "averages cover", "band"]
-    print_table([*header, "pointwise (worst)", "warned"], rows)
+    print_table([*header, "pointwise (worst)"], rows)
 
 
 def boosted_curve(columns: dict, doses: np.ndarray, seed: int) -> np.ndarray:

@@ -22,8 +22,8 @@ from drrf_cli import DRRF
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.estimator.auto import censoring, dropout, hazards
 from drrf_cli.files.sheet import Reading
-from drrf_cli.remedies import arguments
-from drrf_cli.specification import Runtime, Specification
+from drrf_cli.remedies import option_words
+from drrf_cli.specification import Runtime, Specification, saved
 
 RESULTS = Path(__file__).parent / "results" / "endings"
 ROWS, TREES = 2000, 200
@@ -33,6 +33,7 @@ subprocess.check_call(sys.argv[1:])
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, used.ru_maxrss)"""
 SIDES = ("", "outcome", "treatment")  # Whose nuisances are made wrong.
+ADJUSTED = {"controls": "*", "allow": AS_IT_IS}
 
 
 def blinded(side: str) -> ExitStack:
@@ -60,7 +61,7 @@ def blinded(side: str) -> ExitStack:
 
 
 def measure(design: str, wrong: str, seed: int, known: bool = False) -> np.ndarray:
-    """The plain estimate, ours and its error, whether it warned, and the curve and its errors.
+    """The plain estimate, ours and its error, and the curve and its errors.
 
     `known` gives the propensity, and asks for the average alone, which is much faster.
     Kept in results/, so that a run can resume.
@@ -74,20 +75,16 @@ def measure(design: str, wrong: str, seed: int, known: bool = False) -> np.ndarr
             if draw.propensity is not None:
                 draw.columns["p"], draw.options["propensity"] = draw.propensity, "p"
         spec = Specification(
-            outcome="y", treatment="d", targets=targets, trees=TREES, **draw.options
+            outcome="y", treatment="d", targets=targets, trees=TREES, **ADJUSTED | draw.options
         )
         with blinded(wrong) if wrong else ExitStack():
-            (model,) = fit_table(
-                spec, Runtime(jobs=1), draw.columns, read := Reading(), method=method
-            )
+            (model,) = fit_table(spec, Runtime(jobs=1), draw.columns, Reading(), method=method)
         average, curve = model.training.average().estimate(), []
         if targets:
             found = model.intervals(GRID[None], np.ones(1))
             curve = [*found["effect"][0], *found["std_error"][0]]
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(
-            path, [draw.plain, average.value, average.error, bool(read.findings.warnings), *curve]
-        )
+        np.save(path, [draw.plain, average.value, average.error, *curve])
     return np.load(path)
 
 
@@ -107,12 +104,12 @@ def coverage_table(designs: list[str], seeds: range) -> None:
     rows = []
     for design in designs:
         (average, curve), found = truth(design), measured(design, "", seeds)
-        curves, bands = np.split(found[:, 4:], 2, axis=1)
+        curves, bands = np.split(found[:, 3:], 2, axis=1)
         covered = np.mean(np.abs(curves - curve) <= 1.96 * bands, axis=0)
         plain = f"{(found[:, 0].mean() - average) / found[:, 2].mean():+.1f}"
-        rest = [f"{covered.mean():.0%} ({covered.min():.0%})", f"{found[:, 3].mean():.0%}"]
+        rest = [f"{covered.mean():.0%} ({covered.min():.0%})"]
         rows.append([design, plain, *average_cells(design, found), *rest])
-    header = ["plain bias / SE", "bias / SE", "average covers", "curve covers (worst)", "warned"]
+    header = ["plain bias / SE", "bias / SE", "average covers", "curve covers (worst)"]
     print_table(["design", *header], rows)
 
 
@@ -144,7 +141,14 @@ def bounds_table(seeds: range) -> None:
             d, y = rng.binomial(1, expit(x * (not randomised))), (x + noise) / np.sqrt(2)
             seen = (d | (y < norm.ppf(0.75))) & (rng.random(len(y)) < 0.9)
             columns = {"y": np.where(seen, y + d, np.nan), "d": d, "x": x}
-            forest = DRRF(outcome="y", treatment="d", attrition=True, randomised=randomised, jobs=1)
+            forest = DRRF(
+                outcome="y",
+                treatment="d",
+                attrition=True,
+                randomised=randomised,
+                jobs=1,
+                **ADJUSTED,
+            )
             lines = forest.fit(columns).summary().to_pandas().set_index(["section", "term"])
             lower, both = lines.loc["attrition", "lower"], lines.loc["attrition", "ate"]
             covers = both.ci_lower <= 1 <= both.ci_upper
@@ -156,35 +160,11 @@ def bounds_table(seeds: range) -> None:
     print_table(["randomised", "`ate`'s bias / SE", "lower bound's", "interval covers"], rows)
 
 
-def warnings_table(seeds: range) -> None:
-    """Dropout and the time always follow x. Only in the faulty files does that bias the effect."""
-
-    def codes(seed: int, is_faulty: bool) -> set[str]:
-        x, noise = (rng := np.random.default_rng(seed)).normal(size=(2, ROWS))
-        d, entry, time = rng.integers(0, 2, ROWS), rng.random(ROWS), rng.exponential(np.exp(x / 2))
-        y = np.where(rng.random(ROWS) < expit(1 + x), x + d * (1 + is_faulty * x) + noise, np.nan)
-        rows, reading = pd.DataFrame({"y": y, "d": d, "x": x}), Reading()
-        timed = rows.assign(y=time, seen=1, entry=entry)[time > entry * is_faulty]
-        for data, options in (
-            (rows, {"drop_missing": True}),
-            (timed, {"event": "seen", "horizon": 1}),
-        ):
-            spec = Specification(outcome="y", treatment="d", randomised=True, **options)
-            fit_table(spec, Runtime(jobs=1), data, reading)
-        return {finding.code for finding in reading.findings}
-
-    runs = [[codes(seed, is_faulty) for seed in seeds] for is_faulty in (False, True)]
-    rows = [
-        [f"`{code}`", *(f"{np.mean([code in each for each in run]):.0%}" for run in runs)]
-        for code in ("respondents_differ", "delayed_entry")
-    ]
-    print_table(["warning", "sound files", "faulty files"], rows)
-
-
 def cost(path: Path, options: dict) -> np.ndarray:
     """The CPU seconds and the peak memory of a whole command."""
-    spec = Specification(outcome="y", treatment="d", **options)
-    words = arguments(spec, jobs=1, quiet=True, output=path.with_suffix(".drrf"))
+    given = saved(Specification(outcome="y", treatment="d", **ADJUSTED | options))
+    given |= {"jobs": 1, "quiet": True, "output": path.with_suffix(".drrf")}
+    words = [word for each in given.items() for word in option_words(*each)]
     command = [sys.executable, "-c", METER, sys.executable, "-m", "drrf_cli", "fit", path, *words]
     return np.array(subprocess.check_output(command).split(), float)
 
@@ -217,9 +197,7 @@ def cost_table(rows: int) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, shared=False)
-    options.add_argument(
-        "table", choices=["coverage", "robustness", "known", "bounds", "warnings", "cost"]
-    )
+    options.add_argument("table", choices=["coverage", "robustness", "known", "bounds", "cost"])
     options.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--draws", type=int, default=100)
     options.add_argument("--rows", type=int, default=20_000, help="for the cost")
@@ -229,8 +207,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if given.table == "cost":
         cost_table(given.rows)
-    elif given.table in ("bounds", "warnings"):
-        (bounds_table if given.table == "bounds" else warnings_table)(seeds)
+    elif given.table == "bounds":
+        bounds_table(seeds)
     else:
         tables = {"coverage": coverage_table, "robustness": robustness_table, "known": known_table}
         tables[given.table](given.designs, seeds)

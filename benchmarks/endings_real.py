@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import parser, print_table
+from common import AS_IT_IS, parser, print_table
 
 from drrf_cli import DRRF
 
 
 def summary(rows: pd.DataFrame, **options: object) -> pd.DataFrame:
     """The last contrast's."""
-    forest = DRRF(**options, jobs=1).fit(rows)
+    forest = DRRF(**options, allow=AS_IT_IS, jobs=1).fit(rows)
     print(*forest.warnings_, sep="\n", end="\n" * bool(forest.warnings_))
     lines = forest.summary().to_pandas().drop_duplicates(["section", "term"], keep="last")
     return lines.set_index(["section", "term"])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from experiment_designs import ADJUSTED, NULLS, Columns, Draw, metrics
 from processes import DRRF as PROGRAM
 from processes import in_turns
@@ -21,7 +21,8 @@ ROWS = 1_000_000
 
 def read_out(columns: Columns | Path, **options: object) -> tuple[pd.DataFrame, DRRF]:
     warnings.simplefilter("ignore")
-    forest = DRRF(**{"treatment": "variant", "randomised": True, "jobs": 1} | options)
+    forest = DRRF(**{"treatment": "variant", "randomised": True, "controls": "*"} | options)
+    forest.set_params(allow=AS_IT_IS, jobs=1)
     return forest.fit(columns).summary().to_pandas(), forest
 
 
@@ -36,21 +37,21 @@ def average(table: pd.DataFrame) -> pd.Series:
     return table.query("section == 'average' and term == 'ate'").iloc[0]
 
 
-def null_draw(name: str, seed: int, targets: bool) -> tuple[bool, bool, bool]:
+def null_draw(name: str, seed: int, targets: bool) -> tuple[bool, bool]:
     columns, options = drawn(NULLS[name], seed, targets)
-    table, forest = read_out(columns, **options)
+    table, _ = read_out(columns, **options)
     joint = table.query("section == 'adjusted'")
     holds = ((joint.ci_lower <= 0) & (joint.ci_upper >= 0)).all()
-    return average(table).p_value < 0.05, holds, not forest.warnings_
+    return average(table).p_value < 0.05, holds
 
 
 def nulls(seeds: range, designs: list[str], targets: bool) -> None:
     rows = []
     for name in designs or NULLS:
         found = in_processes(null_draw, [(name, seed, targets) for seed in seeds])
-        rejects, holds, passes = (f"{rate:.1%}" for rate in np.mean(found, axis=0))
-        rows.append((name, rejects, holds * (name == "metrics"), passes))
-    print_table(["design", "false positives", "all intervals hold", "passes --strict"], rows)
+        rejects, holds = (f"{rate:.1%}" for rate in np.mean(found, axis=0))
+        rows.append((name, rejects, holds * (name == "metrics")))
+    print_table(["design", "false positives", "all intervals hold"], rows)
 
 
 def tea(columns: Columns, outcome: str, adjusted: bool) -> tuple[float, float]:
@@ -121,7 +122,8 @@ def speed(seed: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def fit(path: Path, outcomes: object, *more: object) -> tuple[object, ...]:
-            options = ("--treatment", "variant", "--randomised", "-o", Path(folder, "model.drrf"))
+            options = ("--treatment", "variant", "--randomised", "--controls", "*")
+            options += ("-o", Path(folder, "model.drrf"))
             return PROGRAM, "fit", path, "--outcome", outcomes, *options, *more
 
         columns, options = metrics(np.random.default_rng(seed), ROWS, 2, 0.05)

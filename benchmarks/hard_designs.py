@@ -102,7 +102,7 @@ def policy(rng: Generator, rows: int) -> Problem:
     # The dose goes up where w0 > 0 and down by half as much elsewhere.
     problem = one_target(y, d, x, w, 0.25 * curve(GRID) + 1.5 / np.sqrt(2 * np.pi))
     problem.train["direction"] = np.where(w[0] > 0, 1.0, -0.5)
-    problem.options["policy"] = "direction"
+    problem.options["policy_direction"] = "direction"
     return problem
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
+from common import AS_IT_IS
 from problems import Problem
 
 from drrf_cli.api.fitting import fit_table
@@ -58,6 +59,7 @@ def run_drrf(method: str, problem: Problem, seed: int) -> dict[str, np.ndarray]:
         targets=problem.targets,
         method=method.partition("-no-")[0],
         seed=seed,
+        allow=AS_IT_IS,
         **problem.options,
     )
     with patch.multiple(chain, **PATCHES[method]) if method in PATCHES else nullcontext():

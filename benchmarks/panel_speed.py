@@ -46,7 +46,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         data, model = str(Path(folder, "panel.csv")), str(Path(folder, "model.drrf"))
         fit = f"fit {data} -o {model} --outcome y --treatment d --unit unit --time time --quiet"
-        fit += " --exclude first --jobs 1"
+        fit += " --controls * --exclude first --jobs 1"
         for units in map(str, given.units):
             measured(__file__, "--units", units, "--write", data)
             commands = {

@@ -11,7 +11,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from common import parser, print_table
+from common import AS_IT_IS, parser, print_table
 from panel_designs import DESIGNS, GRID, Draw, truth
 from panel_peers import PEERS
 from problems import FIRST_REPORT_SEED
@@ -20,7 +20,6 @@ from drrf_cli.api.fitting import fit_table
 from drrf_cli.estimands.panel.event_study import uniform_band
 from drrf_cli.estimator.panel import transport
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import Findings
 from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "panels"
@@ -43,7 +42,12 @@ REAL = {
 
 
 def fit(data, **options):
-    return fit_table(Specification(**options), Runtime(jobs=1), data, Reading())[0]
+    return fit_table(
+        Specification(**{"controls": "*"} | options, allow=AS_IT_IS),
+        Runtime(jobs=1),
+        data,
+        Reading(),
+    )[0]
 
 
 def ours(draw: Draw, case: str) -> dict[str, float]:
@@ -71,7 +75,6 @@ def ours(draw: Draw, case: str) -> dict[str, float]:
         "band": float(all(x.ci_lower <= 0 <= x.ci_upper for x in leads)) if leads else np.nan,
         "curve": float(np.mean(errors**2)),
         "pointwise": np.heaviside(margins - np.abs(errors), 1).tolist(),
-        "warned": float(bool(Findings(model.record.findings).warnings)),
     }
 
 
@@ -116,11 +119,11 @@ def simulate(cases: list[str], seeds: range, deadline: float) -> None:
         )
         rejects = np.mean(np.where(np.isnan(own["pretrend"]), np.nan, own["pretrend"] < 0.05))
         points = own["pointwise"].mean(axis=0)
-        shares = (points.mean(), points.min(), own["band"].mean(), rejects, own["warned"].mean())
+        shares = (points.mean(), points.min(), own["band"].mean(), rejects)
         curve = f"{np.sqrt(own['curve'].mean()):.2f}" * (case in BY_TARGET)
         others.append([case, curve, *map(percent, shares)])
     print_table(["design", "plain", "two-way", "drrf", "covers", "RMSE ratio"], averages)
-    header = ["curve's RMSE", "pointwise", "worst point", "band", "test rejects", "warned"]
+    header = ["curve's RMSE", "pointwise", "worst point", "band", "test rejects"]
     print_table(["design", *header], others)
 
 

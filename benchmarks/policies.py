@@ -97,7 +97,7 @@ def measure_money(seed: int) -> dict:
     """The stated gain and harm, against what the policy does to new rows."""
     data, (test, effect, harm) = priced_rows(seed, 2000)[0], priced_rows(seed + 10**6, TEST_ROWS)
     options = {"targets": "x,price,cost", "randomised": True, "trees": 40, "seed": seed, "jobs": 1}
-    forest, figures = DRRF(outcome="y,z", treatment="d", **options).fit(data), {}
+    forest, figures = DRRF(outcome="y,z", treatment="d", controls="*", **options).fit(data), {}
     net, cost = (test.price * effect - test.cost).to_numpy(), test.cost.to_numpy()
     order = np.argsort(-net / cost)
     for name, budget in MONEY_BUDGETS.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED
 from question_designs import DESIGNS, GRID, ROWS, Draw, truth
 
@@ -51,7 +51,11 @@ def blind_hazard(wrong: str):
 def ours(draw: Draw, wrong: str) -> np.ndarray:
     """The average and its error, then the curve and its errors."""
     spec = Specification(
-        outcome="y", treatment="d", targets="x", trees=8 if wrong else None, **draw.options
+        outcome="y",
+        treatment="d",
+        targets="x",
+        trees=8 if wrong else None,
+        **{"controls": "*", "allow": AS_IT_IS} | draw.options,
     )
     with blind_hazard(wrong) if wrong else nullcontext():
         (model,) = fit_table(

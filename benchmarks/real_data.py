@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from problems import read_columns
 
 from drrf_cli import DRRF
@@ -49,15 +49,14 @@ def study(name: str, folder: Path) -> list[object]:
     (line,) = (x for x in lines if x["term"] == term and x.get("contrast", "4") == "4")
     digits = 0 if abs(line["estimate"]) > 100 else 3
     ours = f"{line['estimate']:,.{digits}f} ({line['std_error']:,.{digits}f})"
-    warned = "; ".join(message.split(":")[0] for message in forest.warnings_)
-    return [name, term, ours, f"{reference} ({error:,})", warned]
+    return [name, term, ours, f"{reference} ({error:,})"]
 
 
 def orange_juice(folder: Path) -> None:
     """The reference is a straight line's slope. A parabola's shows what curvature does."""
     data = read_columns(folder / "oj_with_logs.csv")
     forest = DRRF(outcome="log_sales", treatment="log_price", targets="brand,feat", controls="none")
-    forest.fit(data)
+    forest.set_params(allow=AS_IT_IS).fit(data)
     rows = []
     for brand, references in ELASTICITIES.items():
         for featured, reference in enumerate(references):
@@ -74,5 +73,5 @@ if __name__ == "__main__":
     options = parser(__doc__)
     folder = options.parse_args().data or options.error("give the real files' folder with --data")
     rows = in_processes(study, [(name, folder) for name in STUDIES])
-    print_table(["data", "term", "ours (error)", "reference (error)", "warnings"], rows)
+    print_table(["data", "term", "ours (error)", "reference (error)"], rows)
     orange_juice(folder)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 
 from drrf_cli import DRRF
 
@@ -84,13 +84,13 @@ STUDIES = {
 def study(name: str, data: Path) -> list[str]:
     source, question, reference = STUDIES[name]
     warnings.simplefilter("ignore")
-    forest = DRRF(**question, jobs=1).fit(source(data) if callable(source) else data / source)
+    forest = DRRF(**question, allow=AS_IT_IS, jobs=1).fit(
+        source(data) if callable(source) else data / source
+    )
     line = forest.summary().to_pylist()[0]
     digits = 0 if abs(line["estimate"]) > 10 else 4
     ours = f"{line['estimate']:,.{digits}f} ({line['std_error']:,.{digits}f})"
-    print(name, *forest.warnings_, sep="\n  ", flush=True)
-    warned = "; ".join(message.split(":")[0] for message in forest.warnings_)
-    return [name, ours, reference(data) if callable(reference) else reference, warned]
+    return [name, ours, reference(data) if callable(reference) else reference]
 
 
 if __name__ == "__main__":
@@ -98,4 +98,4 @@ if __name__ == "__main__":
     options.add_argument("--data", type=Path, required=True, help="the folder of real files")
     folder = options.parse_args().data
     rows = in_processes(study, [(name, folder) for name in STUDIES])
-    print_table(["data", "ours (error)", "reference (error)", "warnings"], rows)
+    print_table(["data", "ours (error)", "reference (error)"], rows)

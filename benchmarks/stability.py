@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED, read_columns
 from real_data import NHEFS, STUDIES
 
@@ -24,7 +24,7 @@ def savings_effects(folder: Path, targets: list[str], seed: int, flip: bool) -> 
         data["e401"] = np.random.default_rng(seed).integers(2, size=len(data["e401"]))
     controls = [name for name in COVARIATES if name not in targets] or "none"
     roles = {"outcome": "net_tfa", "treatment": "e401", "targets": targets, "controls": controls}
-    forest = DRRF(**roles, seed=seed, jobs=1).fit(data)
+    forest = DRRF(**roles, seed=seed, allow=AS_IT_IS, jobs=1).fit(data)
     scores = forest.scores()["score"].to_numpy()
     return forest.predict(data), scores.std() / np.sqrt(len(scores))
 
@@ -55,7 +55,7 @@ def flips_table(folder: Path) -> None:
 
 def nhefs_effects(seed: int) -> np.ndarray:
     warnings.simplefilter("ignore")
-    return DRRF(**STUDIES["NHEFS"][-1], seed=seed, jobs=1).fit(NHEFS).predict(NHEFS)
+    return DRRF(**STUDIES["NHEFS"][-1], seed=seed, allow=AS_IT_IS, jobs=1).fit(NHEFS).predict(NHEFS)
 
 
 def nhefs_table(folder: Path | None) -> None:

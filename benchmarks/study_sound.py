@@ -90,5 +90,15 @@ def growing_effect(rng: Rng) -> Study:
     return declared(data, 1 + 0.3 * since[kept & (d == 1)].mean(), PANEL, True)
 
 
-SOUND_STUDIES = (three_arms, dose, instrument, earlier_outcome, rare_conversion, revenue, survey)
+def switching_arms(rng: Rng) -> Study:
+    unit, t, _, base = rollout(rng, 40, 200)
+    arm = np.digitize(0.4 * base + rng.normal(size=len(t)), [0, 1])
+    data = panel_frame(rng, arm, base, unit, t).assign(d=np.array(["none", "low", "steep"])[arm])
+    return declared(data, 1, PANEL | {"baseline": "none"}, True)
+
+
+SOUND_STUDIES = (
+    *(three_arms, dose, instrument, earlier_outcome, rare_conversion, revenue, survey),
+    switching_arms,
+)
 HELD_OUT_SOUND = (whole_doses, strong_predictor, ratio, rating, growing_effect)

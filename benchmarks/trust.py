@@ -1,15 +1,15 @@
-"""Confounding by groups, and how often a sound analysis is warned of."""
+"""Confounding by groups, and how often a sound analysis is warned of or refused."""
 
 import warnings
 from collections import Counter
 
 import numpy as np
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from hard_designs import hard_problem
 from problems import FIRST_REPORT_SEED
 from scipy.special import expit
 
-from drrf_cli import DRRF
+from drrf_cli import DRRF, InputError
 from drrf_cli.files.sheet import Reading
 from drrf_cli.fitting.table import score_table
 from drrf_cli.specification import Runtime, Specification
@@ -42,7 +42,9 @@ def grouped_draw(seed: int, size: int, treatment: str) -> tuple[float, float]:
 
     data = grouped(np.random.default_rng([seed, size]), size, treatment)
     categorical = "d" if treatment == "three arms" else None
-    spec = Specification(outcome="y", treatment="d", targets="x", categorical=categorical)
+    spec = Specification(
+        outcome="y", treatment="d", targets="x", categorical=categorical, allow=AS_IT_IS
+    )
     _, rows = score_table(spec, Runtime(jobs=1), data, Reading())
     average = rows.average().jackknife()
     return average.value - 1, average.error
@@ -86,7 +88,7 @@ def business_file(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict
 
 
 def sound_draw(seed: int, design: str) -> list[str]:
-    """The warnings of a fit, and of a query on its own rows."""
+    """The refusal or the warnings of a fit, and of a query on its own rows."""
     if design == "business files":
         data, options = business_file(np.random.default_rng(seed))
     else:
@@ -94,7 +96,10 @@ def sound_draw(seed: int, design: str) -> list[str]:
         data, options = problem.train, problem.options | {"targets": problem.targets}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        DRRF(outcome="y", treatment="d", trees=40, jobs=1, **options).fit(data).predict(data)
+        try:
+            DRRF(outcome="y", treatment="d", trees=40, jobs=1, **options).fit(data).predict(data)
+        except InputError as error:
+            return [f"{design}, seed {seed}, refused: {error}"]
     return [f"{design}, seed {seed}: {warning.message}" for warning in caught]
 
 
@@ -107,7 +112,7 @@ def alarms_table(seeds: range) -> None:
     warned = Counter(d == "business files" for (_, d), r in zip(tasks, results, strict=True) if r)
     names = {True: "business files", False: f"{len(SOUND_DESIGNS)} hard designs"}
     rows = [[names[k], n, warned[k], f"{warned[k] / n:.1%}"] for k, n in draws.items()]
-    print_table(["sound data", "draws", "warned", "rate"], rows)
+    print_table(["sound data", "draws", "warned or refused", "rate"], rows)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def test_a_dose_with_gaps_has_the_slope_and_the_jackknife_of_least_squares():
 
 def test_arms_that_switch_have_the_coefficients_of_least_squares():
     frame = doses().assign(x=0.0, d=lambda f: np.digitize(f.d, [-1, 1]))
-    forest = fit(frame, **PANEL, categorical="d")
+    forest = fit(frame, **PANEL, categorical="d", allow="negative_weights")
     found = [forest._model.training.average(contrast).value for contrast in (0, 1)]
     assert found == pytest.approx(least_squares(frame, np.eye(3)[frame.d][:, 1:])[:2], 1e-3)
 

@@ -200,7 +200,8 @@ def test_deep_tests_are_joined_by_and(monkeypatch):
     monkeypatch.setattr("drrf_cli.export.expressions.MOST_NESTING", 1)
     flat = exported(forest)
     assert flat.count("CASE") < deep.count("CASE") / 3
-    assert_same_effects(in_sqlite(asked, flat), forest, asked)
+    known = asked.filter(~has_new_level(forest, asked))
+    assert_same_effects(in_sqlite(known, flat), forest, known)
 
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*/*.drrf")), ids=lambda path: path.stem)
