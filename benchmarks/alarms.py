@@ -124,6 +124,29 @@ def moved(seeds: range, draws: int) -> None:
     print_table(["warned of", *(f"{rows:,} rows" for rows in sizes)], table)
 
 
+def gone(seeds: range, draws: int) -> None:
+    """The new rows' treatment is shuffled, so that the model's ranking gains nothing."""
+    table = []
+    for rows, signal in ((4000, 0.4), (4000, 1), (20_000, 0.2)):
+
+        def trial(rng: np.random.Generator, rows: int = rows, signal: float = signal) -> Columns:
+            (x, w, noise), d = rng.normal(size=(3, rows)), rng.integers(2, size=rows)
+            return {"x": x, "w": w, "d": d, "y": signal * np.tanh(x) * d + w + noise}
+
+        drifts = []
+        for seed in seeds:
+            model = fitted(trial(rng := np.random.default_rng(seed)), "x", randomised=True)._model
+            for new in (trial(rng) for _ in range(draws)):
+                for d in (new["d"], rng.permutation(new["d"])):
+                    evaluate_table(
+                        model, Runtime(jobs=1), new | {"d": d}, read := Reading(), 0.95, False
+                    )
+                    drifts.append("drift" in codes(read.findings))
+        shares = np.reshape(drifts, (-1, 2)).mean(axis=0)
+        table.append((f"{rows:,}", signal, *(f"{share:.0%}" for share in shares)))
+    print_table(["rows", "signal", "drift, as drawn", "drift, shuffled"], table)
+
+
 def scored(model: Model, rng: np.random.Generator, signal: float) -> Training:
     """Fresh rows, with the doubly robust scores of the true nuisances. That spares a fit."""
     data = draw("a varying effect", ROWS, rng, signal)
@@ -155,7 +178,7 @@ def autoc(seeds: range, signals: list[float]) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, shared=False)
-    options.add_argument("part", choices=["strict", "moved", "autoc"])
+    options.add_argument("part", choices=["strict", "moved", "gone", "autoc"])
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--first-seed", type=int, default=FIRST_REPORT_SEED)
     options.add_argument("--draws", type=int, default=4, help="of new rows, for each model")
@@ -168,5 +191,7 @@ if __name__ == "__main__":
         strict(seeds, given.draws, given.designs, given.seconds)
     elif given.part == "moved":
         moved(seeds, given.draws)
+    elif given.part == "gone":
+        gone(seeds, given.draws)
     else:
         autoc(seeds, given.signals)

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from common import in_processes, parser, print_table
+from common import AS_IT_IS, in_processes, parser, print_table
 from endings_designs import DESIGNS, GRID, truth
 from problems import FIRST_REPORT_SEED
 from questions import spoiled

@@ -8,12 +8,13 @@ from scipy.special import stdtr
 from drrf_cli.aliases import Array
 from drrf_cli.analysis.heterogeneity import calibration_slope
 from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
+from drrf_cli.estimands.first_stage import WEAK_AVERAGE
 from drrf_cli.findings import Findings, quote
 from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.model.model import Model
 from drrf_cli.model.training import Training
 from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import EFFECT
+from drrf_cli.scores.linear import ATE, EFFECT, Scores
 
 GROUPS = 5
 # For each of the two tests, over all contrasts. Drift is checked run after run.
@@ -60,6 +61,12 @@ def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
     between_bags = effect.forest.bag_values(effect.columns(codes))[1].mean(axis=1).std()
     factor = max(1.0, between_bags / own.error) if own.error > 0 else 1.0
     return replace(own, shifts=own.shifts * factor)
+
+
+def average_line(model: Model, scores: Scores, level: float) -> Line:
+    if WEAK_AVERAGE in scores:
+        return model.estimand.lines(scores, level)[0]
+    return scores[ATE].estimate().line("average", "ate", level)
 
 
 def compare_averages(ate: Estimate, predicted: Estimate, level: float) -> Line:
@@ -118,7 +125,7 @@ def evaluate_contrast(
     )
     return Evaluation(
         contrast=contrast,
-        ate=rows.average(place).estimate().line("average", "ate", level),
+        ate=average_line(model, rows.scores[place], level),
         mean_prediction=compared,
         slope=slope.one_sided("calibration", "slope", level),
         targeting=targeting_lines(

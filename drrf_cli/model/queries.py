@@ -11,10 +11,11 @@ from drrf_cli.model.model import Model
 # What a row gets, for each of a query's codes that is not allowed.
 DONE = {
     "out_of_range": "A row far outside gets a blank, and a near one the effect at the edge.",
-    "new_blanks": "A number's blank gets a blank, and a category's is a new level.",
+    "new_blanks": "Such a row gets no effect, unless the target is a category.",
     "new_level": "Such a row gets the mean over the levels, with their spread in its interval.",
     "extrapolated": "They get a blank.",
 }
+WEAK = ("weak_instrument", "weak_first_stage")
 OLD_LEVELS = "A model of an earlier release gives it a blank, unless it pooled rare levels."
 
 
@@ -39,9 +40,10 @@ class ModelReader(QueryReader):
     def report(self, findings: Findings) -> None:
         super().report(own := Findings())
         if self.lacking:
+            is_weak = any(found.code in WEAK for found in self.model.record.findings)
             own.notice(
                 "extrapolated",
-                f"Poor overlap in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
+                f"{'A weak first stage' if is_weak else 'Poor overlap'} in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
                 f"{listing(self.first_lacking, quoted=False)}): the training data held almost no "
                 "comparison for such rows.",
             )
