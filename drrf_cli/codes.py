@@ -220,7 +220,7 @@ REFUSED: Meanings = {
     "heaping": ("many rows share one value at or near the cutoff", "drop them with `--where`"),
     "covariate_jump": (
         "a target or a control jumps at the cutoff",
-        "`--exclude` it, if it follows from the treatment",
+        "no `--controls`, so that the interval allows for it; `--exclude` it, if it came later",
     ),
     # Using a model
     "other_units": (

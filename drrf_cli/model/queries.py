@@ -41,9 +41,10 @@ class ModelReader(QueryReader):
         super().report(own := Findings())
         if self.lacking:
             is_weak = any(found.code in WEAK for found in self.model.record.findings)
+            cause = "A weak first stage" if is_weak else "Poor overlap"
             own.notice(
                 "extrapolated",
-                f"{'A weak first stage' if is_weak else 'Poor overlap'} in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
+                f"{cause} in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
                 f"{listing(self.first_lacking, quoted=False)}): the training data held almost no "
                 "comparison for such rows.",
             )

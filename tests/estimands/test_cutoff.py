@@ -124,6 +124,7 @@ def test_a_control_that_the_treatment_moves_is_named_and_not_adjusted_for():
     data, options = data.assign(spent=data.spent + data.w / 5), CUTOFF | {"controls": "w,spent,age"}
     refused, forest = refusal(data, **options), fit(data, **options, allow="covariate_jump")
     assert (refused.code, refused.columns) == ("covariate_jump", ["spent"])
+    assert refused.remedy.set == {"controls": None}
     assert {f.code: f.columns for f in forest._model.record.findings}["controls_left_out"] == [
         "age"
     ]

@@ -178,3 +178,13 @@ def test_the_papers_average_allows_for_far_outcomes_in_its_other_half():
     data.loc[data.index.difference(scored)[:8], "y"] *= 20
     whole = average_of(fit(data, trees=8)).std_error
     assert average_of(fit(data, method="paper", trees=8)).std_error > 0.9 * whole
+
+
+def test_an_unnamed_column_that_jumps_at_the_cutoff_is_allowed_for_unless_excluded():
+    d = 1 * (X > 0)
+    data, options = {"r": X, "d": d, "w": d + OTHER, "y": d + OTHER + NOISE}, {"cutoff": 0}
+    doubted, excluded = (
+        fit(data, targets=None, running="r", **options, exclude=each) for each in (None, "w")
+    )
+    assert noted(doubted, "unnamed_jump") and average_of(doubted).ci_lower < 0
+    assert not excluded.warnings_ and average_of(excluded).ci_lower > 0

@@ -145,6 +145,7 @@ def unusable_covariates(
             f"{listing(names)}. If such a column was fixed before the treatment, the "
             f"two sides are not alike, and the effect may be biased. If it came after, {advice}.",
             *names,
-            remedy=Remedy(add={"exclude": names}, drop={"targets": targets} if targets else {}),
+            # Excluding them would hide a bias. With no controls, the interval allows for them.
+            remedy=Remedy({"controls": None}, drop={"targets": targets}),
         )
     return determined, jumping

@@ -15,6 +15,7 @@ from drrf_cli.findings import Findings, InputError, counted, number, quote
 from drrf_cli.scores.linear import UNADJUSTED
 
 if TYPE_CHECKING:
+    from drrf_cli.estimator.panel.pooling import Pooled
     from drrf_cli.estimator.panel.robustness import Departure
     from drrf_cli.estimator.panel.within import Slope
 
@@ -67,6 +68,12 @@ def check_weights(
     )
 
 
+def allowing_for_weights(design: Design, slope: "Slope") -> "Pooled":
+    """What negative weights may have moved the slope by, where that is too little to refuse."""
+    gap = 0.0 if "negative_weights" in design.allowed else np.nan_to_num(slope.by_weights.gap)
+    return replace(slope.average, borrowed=slope.average.borrowed + float(gap) ** 2)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Within(Panel):
     kind, is_asked = "within", False
@@ -113,7 +120,7 @@ class Within(Panel):
             denominator=sizes,
             steadier=sizes,
         )
-        averages = [slope.average for slope in slopes]
+        averages = [allowing_for_weights(design, slope) for slope in slopes]
         fit = fit_of(design, learner, rows, averages, 1 / design.dose_scaling.scale)
         for contrast, slope in enumerate(slopes):
             check_weights(design, contrast, slope, fit.unit, findings)
