@@ -337,6 +337,7 @@ SPECIAL_CASES = {
     "weak_representer": ("narrow_bounds",),
     "covariate_jump": ("unnamed_jump",),
 }
+WEAK_CODES = ("weak_instrument", "weak_first_stage")
 # Models of earlier formats may hold these, and `--allow` takes them.
 RETIRED = {
     "metric_left_out": "a column was taken as measured after the treatment",

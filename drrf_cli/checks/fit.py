@@ -16,6 +16,7 @@ from drrf_cli.model.training import Training
 # A dose is piled if it has fewer common values than this, and each holds this many rows. Between
 # more than a few of them, a smooth curve has little room to go wrong.
 PILED_VALUES, PILE_ROWS = 100, 20
+FLAT_TARGETS = ("constant_target", "target_at_cutoff")  # Codes that explain why no tree splits.
 RARE_TARGETS = 0.05  # Of the rows. No split leaves fewer on a side.
 FEW_FAILURES = 10  # Of some hundreds of lassos. Held-out rows judge each fit in any case.
 IMPOSSIBLE_SHARE = 0.01  # Of the rows. An effect near the limit may stray past it by noise alone.
@@ -26,7 +27,7 @@ def warn_of_forest(
 ) -> None:
     """Trees that were tuned not to split have found no variation, which is an answer."""
     varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
-    is_told = not varying and any(found.code == "constant_target" for found in findings)
+    is_told = not varying and any(found.code in FLAT_TARGETS for found in findings)
     if is_told or (min_leaf is None and varying > RARE_TARGETS):
         return
     forest = stage.effect.forest

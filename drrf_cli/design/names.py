@@ -60,6 +60,11 @@ def has(pattern: str, name: str) -> bool:
     return bool(re.search(rf"\b({pattern})\b", words(name)))
 
 
+def says_nothing(name: str) -> bool:
+    """As `y`, `V7` and `col_3` do."""
+    return is_all(r"[a-z]?|col|column|var|field", name)
+
+
 def names_a_person(name: str) -> bool:
     own = rf"(\w+ )?({PERSON})( \w+)? ?(id|uid|uuid|key|hash)|({PERSON}){NUMBERED}"
     return is_all(rf"{own}|uid|pid|(device|distinct) ?id|email|id ({PERSON})", name)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.aliases import Array
+from drrf_cli.codes import WEAK_CODES
 from drrf_cli.design.queries import QueryReader
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, counted, listing
@@ -15,7 +16,6 @@ DONE = {
     "new_level": "Such a row gets the mean over the levels, with their spread in its interval.",
     "extrapolated": "They get a blank.",
 }
-WEAK = ("weak_instrument", "weak_first_stage")
 OLD_LEVELS = "A model of an earlier release gives it a blank, unless it pooled rare levels."
 
 
@@ -40,7 +40,7 @@ class ModelReader(QueryReader):
     def report(self, findings: Findings) -> None:
         super().report(own := Findings())
         if self.lacking:
-            is_weak = any(found.code in WEAK for found in self.model.record.findings)
+            is_weak = any(found.code in WEAK_CODES for found in self.model.record.findings)
             cause = "A weak first stage" if is_weak else "Poor overlap"
             own.notice(
                 "extrapolated",

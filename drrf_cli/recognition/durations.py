@@ -18,6 +18,9 @@ RARE = 0.03  # Of the rows. Less censoring hardly shortens a mean.
 PILE_ROWS = 20  # At the longest time, where a study ended. A chance tie has far fewer.
 LONGEST = 0.05  # Of the rows, whose status hints at which value means censored,
 CLEAR = 3  # if it differs from the others' by so many standard errors.
+EARLY_ROWS = 30  # Of one status, before the first of another.
+SETS_IN = 10  # Rows of that other, among as many again. A share that rose gently would give fewer.
+GOES_ON = 0.2  # The first status's share of the longer half. A mere cut of the times has none.
 HORIZON = 0.75  # The quantile of each arm's times. A quarter are then followed to the horizon.
 
 
@@ -32,6 +35,18 @@ def status_at_close(times: Array, status: Array) -> float | None:
     is_common = ended[earlier & (times >= np.median(times[earlier]))].mean() > 0.2
     # Nor may the other value be as rare at long times as it is among the piled by chance.
     return float(piled[0]) if is_spread and is_common else None
+
+
+def status_at_first(times: Array, status: Array) -> float | None:
+    """The status of all the shortest times, if another then sets in at once beside it, as
+    censoring does where every row was followed for some least time."""
+    ordered = status[np.argsort(times, kind="stable")]
+    is_other = ordered != ordered[0]
+    if (first := int(is_other.argmax())) < EARLY_ROWS:
+        return None
+    sets_in = is_other[first + 1 : 2 * first].mean() * first >= SETS_IN
+    goes_on = np.mean(~is_other[len(ordered) // 2 :]) > GOES_ON
+    return float(ordered[0]) if sets_in and goes_on else None
 
 
 def marks_censoring(column: Column, times: Array, at_close: float | None) -> bool:
@@ -64,12 +79,19 @@ def is_named_as_status(column: Column, outcome: str) -> bool:
     )
 
 
+def is_half_named(column: Column, outcome: str) -> bool:
+    """Whether one of the two names tells of survival, and the other of nothing."""
+    if names.says_nothing(outcome):
+        return names.names_a_status(column.name)
+    return names.names_a_duration(outcome) and names.says_nothing(column.name)
+
+
 def is_flag(column: Column) -> bool:
     return column.kind != CATEGORY and set(column.distinct) == {0, 1}
 
 
 def statuses(survey: Survey, times: Array) -> Iterator[tuple[Column, float | None]]:
-    """Each with its value at the study's end, if that shows."""
+    """Each with the value that means censored, if that shows."""
     for column in survey.columns:
         if column.kind == DAY or column.levels > MOST_ENDINGS or not column.is_filled:
             continue
@@ -77,8 +99,12 @@ def statuses(survey: Survey, times: Array) -> Iterator[tuple[Column, float | Non
             continue
         at_close = status_at_close(times, column.values)
         if at_close is None:
-            if is_named_as_status(column, survey.design.schema.outcome):
+            outcome = survey.design.schema.outcome
+            may_show = is_flag(column) and is_half_named(column, outcome)
+            if is_named_as_status(column, outcome):
                 yield column, None
+            elif may_show and (event := status_at_first(times, column.values)) is not None:
+                yield column, 1 - event
         # Where all were followed to the end, the plain mean is the restricted mean.
         elif column.name in survey.covariates or at_close in column.values[times < times.max()]:
             yield column, at_close

@@ -372,3 +372,14 @@ def test_cells_whose_counts_were_not_given(rng, is_rate):
     )
     data["y"] = ones[0].to_numpy() / (data.users.to_numpy() if is_rate else 1)
     follow(data, "cells_ignored", 0.05, controls="none")
+
+
+@pytest.mark.parametrize("names", [("days", "v7"), ("y", "died")])
+def test_one_name_and_a_least_follow_up_show_censoring(rng, names):
+    d = rng.integers(2, size=1500)
+    event, close = rng.exponential(300 + 200 * d), rng.uniform(100, 1500, 1500)
+    data = pd.DataFrame({"d": d, names[0]: np.minimum(event, close), names[1]: event <= close})
+    (found,) = faults_of(before_fitting(data, outcome=names[0], controls="none"))
+    assert (found.code, found.remedy.set["event"]) == ("censoring_ignored", names[1])
+    data[names[1]] = rng.random(1500) < expit(np.log(data[names[0]] / 400) * 2)
+    assert codes(data, outcome=names[0], controls="none") == []
