@@ -114,7 +114,7 @@ def moved(seeds: range, draws: int) -> None:
     sizes, warned = (100, 1000, 20_000), Counter()
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        forest = fitted(draw("a varying effect", ROWS, rng, 1), randomised=True)
+        forest = fitted(draw("a varying effect", ROWS, rng, 1))
         for rows in sizes * draws:
             data = draw("a varying effect", rows, rng, 1)
             for name, move in MOVES.items():

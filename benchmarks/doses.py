@@ -1,6 +1,7 @@
 """Dose-response curves: bias, coverage, double robustness, the best dose, and cost."""
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,7 @@ from drrf_cli.estimator.nuisances import Nuisances
 from drrf_cli.estimator.task import Task
 from drrf_cli.estimator.treatment_model import unconditional
 from drrf_cli.files.sheet import Reading
-from drrf_cli.remedies import arguments
+from drrf_cli.remedies import command
 from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "doses"
@@ -150,9 +151,9 @@ def decisions_table(names: list[str], seeds: range) -> None:
 
 def usage(path: Path, spec: Specification) -> np.ndarray:
     """CPU seconds and peak memory of one command."""
-    words = [str(path), *arguments(spec, output=str(path.with_suffix(".drrf")), jobs=1)]
-    command = [sys.executable, "-m", "drrf_cli", "fit", *words]
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    line = command(str(path), spec, output=str(path.with_suffix(".drrf")), jobs=1)
+    words = [sys.executable, "-m", "drrf_cli", *shlex.split(line)[1:]]
+    child = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, used = os.wait4(child.pid, 0)
     assert not status, command
     return np.array([used.ru_utime + used.ru_stime, used.ru_maxrss])

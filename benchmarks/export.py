@@ -9,7 +9,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
-from common import parser, print_table
+from common import AS_IT_IS, parser, print_table
 from problems import FIRST_REPORT_SEED
 from processes import DRRF as PROGRAM
 from processes import cost
@@ -48,7 +48,9 @@ def simulate(seed, rows, targets, arms, discrete, form):
 
 def fitted(folder, seed, design):
     pyarrow.parquet.write_table(simulate(seed, *design), folder / "train.parquet")
-    forest = DRRF(outcome="y", treatment="d", targets="x*").fit(folder / "train.parquet")
+    forest = DRRF(outcome="y", treatment="d", targets="x*", allow=AS_IT_IS).fit(
+        folder / "train.parquet"
+    )
     forest.save(folder / "model.drrf")
     return forest
 

@@ -246,7 +246,7 @@ REFUSED: Meanings = {
     ),
     "other_rows": ("`--benchmark` was given rows other than the training rows", "give it those"),
     "sql_inaccurate": (
-        "the SQL strays by over half a standard error, or loses over 5% of a policy's gain",
+        "the SQL strays by over a standard error, or loses over 5% of a policy's gain",
         "export one `--outcome` at a time, or use `predict`",
     ),
 }

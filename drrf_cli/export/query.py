@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 MOST_BYTES = 256_000  # What a BigQuery view holds.
 SPARE_BYTES = 1500  # For the comment at the top, and a CREATE VIEW before it.
-LARGEST_GAP = 0.5  # Of the mean standard error. It adds 12% to the error of an effect.
+LARGEST_GAP = 1  # Of the mean standard error. Past it, the query adds more error than the data.
 LEAST_GAIN_KEPT = 0.95
 FAINT_GAIN = 0.05  # Of the mean standard error. The share that is kept of less is noise.
 
@@ -142,12 +142,17 @@ class Query:
         )
 
     def size(self, place: int, formula: Formula) -> int:
-        """The bytes that it takes, as the effect at this place."""
+        """The bytes that it adds, as the effect at this place, to a query that has none."""
         writer = self.writers[place]
         texts = [writer.formula(formula)]
         for cells in writer.layers(formula) if self.dialect.leave_out else []:
             texts += [self.widened("", cells, min(cells)), *(f"{name}, " for name in cells)]
-        return len("".join(texts).encode())
+        return len("".join(texts).encode()) - self.guard_sizes[place]
+
+    @cached_property
+    def guard_sizes(self) -> list[int]:
+        """Of the tests that give NULL, which any formula has."""
+        return [len(writer.formula(Formula([])).encode()) for writer in self.writers]
 
     @cached_property
     def rows(self) -> LikelyRows:

@@ -374,3 +374,8 @@ def test_names_are_written_as_each_warehouse_needs_them():
 
 def test_a_rule_comes_without_its_forest(model):
     assert len(exported(DRRF.load(model), depth=2, cost=2)) < 2000
+
+
+def test_the_tests_for_null_take_no_room_from_a_formula(model):
+    query = Query(DRRF.load(model)._models, Findings(), None, None)
+    assert "THEN NULL" in query.select([Formula([])]) and query.size(0, Formula([1.5])) < 10
