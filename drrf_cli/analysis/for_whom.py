@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.analysis.groups import SMALL_GROUP, find_groups, group_lines
-from drrf_cli.analysis.heterogeneity import SIGNIFICANCE
 from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
 from drrf_cli.sample import thinned
@@ -13,6 +12,7 @@ from drrf_cli.scores.estimate import Line
 
 # That a group must count for, by its weights, to be named: about 15 rows in its rarer arm.
 NAMED_ROWS = 50
+CLEAR = 0.01  # A p-value. Every fit makes this test unasked, so it is stricter than the usual one.
 
 
 @dataclass
@@ -42,7 +42,7 @@ def clear_difference(model: Model, contrast: int, effects: int) -> Difference | 
         return None
     groups = [line for line in lines if line.section == "group" and line.std_error > 0]
     p_value = lines[-1].p_value * len(model.schema.targets) * effects
-    if lines[-1].section != "group_test" or not p_value < SIGNIFICANCE:
+    if lines[-1].section != "group_test" or not p_value < CLEAR:
         return None
     low, high = min(groups, key=lambda g: g.ci_upper), max(groups, key=lambda g: g.ci_lower)
     return Difference(low, high, p_value) if low is not high else None
