@@ -28,8 +28,8 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 def other_than(name: str, values: Array | list[str]) -> list[str]:
     """The conditions that drop the rows with these values."""
-    texts = (value if isinstance(value, str) else repr(float(value)) for value in values)
-    return [f"{name} != {text.removesuffix('.0')}" for text in texts]
+    texts = (v if isinstance(v, str) else repr(float(v)).removesuffix(".0") for v in values)
+    return [f"{name} != {text}" for text in texts]
 
 
 @dataclass

@@ -6,7 +6,7 @@ import pytest
 from helpers import QUICK, average_of, fit, simulate
 
 from drrf_cli.files.reading import read_whole
-from drrf_cli.files.row_filter import RowFilter
+from drrf_cli.files.row_filter import RowFilter, other_than
 from drrf_cli.files.sheet import Reading
 
 TABLE = pd.DataFrame(
@@ -60,3 +60,9 @@ def test_a_fit_is_that_of_the_kept_rows_alone():
 def test_a_wrong_condition_is_named(drrf, condition, words):
     simulate(200).to_csv("data.csv", index=False)
     assert drrf("fit", "data.csv", *QUICK, "--where", condition).refused(words)
+
+
+def test_a_label_that_ends_like_a_number_is_dropped_by_its_whole_name():
+    sheet = read_whole({"arm": ["v2.0", "v2", "v1.0"]}, [], Reading())
+    assert RowFilter(other_than("arm", ["v2.0"]))(sheet).rows.tolist() == [2, 3]
+    assert other_than("y", np.array([-999.0])) == ["y != -999"]
