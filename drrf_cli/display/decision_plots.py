@@ -19,7 +19,7 @@ from drrf_cli.display.wording import percent, rounded
 from drrf_cli.model.model import Model
 from drrf_cli.scores.estimate import Line
 
-BLUE, ORANGE, GREEN = COLOURS[:3]
+BLUE, ORANGE = COLOURS[:2]
 MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
 
 

@@ -38,8 +38,7 @@ def float_spellings(label: str) -> list[str]:
 class Column:
     def __init__(self, encoding: Encoding, dialect: Dialect, terse: bool) -> None:
         self.encoding, self.dialect = encoding, dialect
-        spelling = encoding.name if dialect.trims_names else encoding.spelling or encoding.name
-        self.name = dialect.name(dialect.legal(spelling))
+        self.name = dialect.name(dialect.column_name(encoding))
         self.cell = f"{ROW}.{self.name}"
         self.short = self.name if terse and encoding.name.lower() != ROW else self.cell
         self.text = f"CAST({self.cell} AS {dialect.text_type})"

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
+from drrf_cli.design.schema import Encoding
 from drrf_cli.findings import InputError, quote
 
 
@@ -27,6 +28,10 @@ class Dialect:
     def legal(self, name: str) -> str:
         """With underscores in place of what is forbidden, as the engine's own loader puts them."""
         return "".join("_" if letter in self.forbidden else letter for letter in name)
+
+    def column_name(self, target: Encoding) -> str:
+        """As a table that was loaded from the training file has it."""
+        return self.legal(target.name if self.trims_names else target.spelling or target.name)
 
     def for_table(self, path: str) -> "Dialect":
         """Whoever made a table with a quoted name in small letters has quoted its columns too."""

@@ -47,11 +47,9 @@ class Query:
     def __init__(
         self, models: list[Model], findings: Findings, table: str | None, dialect: str | None
     ) -> None:
-        self.models, self.findings, table = models, findings, "data" if table is None else table
-        self.table, self.dialect = (
-            find_dialect(dialect).table(table),
-            find_dialect(dialect).for_table(table),
-        )
+        self.models, self.findings = models, findings
+        engine, table = find_dialect(dialect), "data" if table is None else table
+        self.table, self.dialect = engine.table(table), engine.for_table(table)
         self.writer = Writer(models[0].schema.targets, self.dialect, terse=True)
         self.effects = [(model, effect) for model in models for effect in model.effects]
         self.taken = set(map(fold, models[0].schema.target_names))
@@ -74,8 +72,7 @@ class Query:
             self.note_spelling(column.encoding)
 
     def note_spelling(self, target: Encoding) -> None:
-        name = target.name if self.dialect.trims_names else target.spelling or target.name
-        if (read := self.dialect.legal(name)) != target.name:
+        if (read := self.dialect.column_name(target)) != target.name:
             message = f"The query reads {quote(target.name)} from the column {quote(read)}."
             self.findings.notice("renamed", message, target.name)
 

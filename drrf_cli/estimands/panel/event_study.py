@@ -21,12 +21,17 @@ def covariance(estimates: list[Estimate]) -> Array:
     return found + np.diag([estimate.bias_allowance**2 for estimate in estimates])
 
 
+def testable_leads(scores: Scores) -> list[Estimate]:
+    """All of them, or none if one has no error."""
+    leads = list(section(scores, "lead").values())
+    return leads if all(lead.error > 0 for lead in leads) else []
+
+
 def pretrend_p_value(scores: Scores) -> float:
     """A Wald test that the leads are all zero, against Hotelling's law. NaN if there are none."""
     from scipy.special import fdtrc
 
-    leads = list(section(scores, "lead").values())
-    if not leads or not all(lead.error > 0 for lead in leads):
+    if not (leads := testable_leads(scores)):
         return np.nan
     values, count = np.array([lead.value for lead in leads]), len(leads)
     statistic = values @ np.linalg.pinv(covariance(leads), hermitian=True) @ values
@@ -39,8 +44,7 @@ def drift_p_value(scores: Scores) -> float:
     """The same against leads that lie on a line, which a steady drift gives. It has more power."""
     from scipy.special import stdtr
 
-    leads = list(section(scores, "lead").values())
-    if not leads or not all(lead.error > 0 for lead in leads):
+    if not (leads := testable_leads(scores)):
         return np.nan
     steps = np.arange(1.0, len(leads) + 1)
     error = np.sqrt(steps @ covariance(leads) @ steps)
