@@ -15,6 +15,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info
 
 from drrf_cli import DRRF, InputError
@@ -48,7 +49,36 @@ FITS = {
     "shards": {},
     "staggered": {"treatment": "adopted", "unit": "school", "time": "year"},
     "within": {"outcome": "response", "treatment": "dose", "unit": "school", "time": "year"},
+    "ratio": {"outcome": "y/visits"},
+    "experiment": {"treatment": "coin", "outcome": "sales", "targets": None, "randomised": True},
+    "cross-sections": {"treatment": "adopted", "unit": "region", "time": "year"},
 }
+# These have the rows, and the patterns, that the later learners wait for. Each is followed by
+# words that its model's choices must hold, which show that the learner was reached.
+SURFACE = {"targets": "x,w,u,v", "controls": "none"}
+LARGER_FITS = {
+    "network": ({"outcome": "ridge", **SURFACE}, ["network", "learned direction"]),
+    "neighbours": ({"outcome": "mapped", "treatment": "zoned", "controls": "u,v"}, ["neighbours"]),
+    "logs": ({"outcome": "spent"}, ["in logs"]),
+    "curved-dose": ({"outcome": "bent", "treatment": "dose"}, ["curved in the dose"]),
+    "boosted-doses": (
+        {"outcome": "response", "treatment": "rough", "controls": "u,v", "doses": "0,1"},
+        ["boosting"],
+    ),
+    "boosted-panel": (
+        {"outcome": "trend", "treatment": "joined_panel", "unit": "shop", "time": "month"}
+        | {"targets": "size", "controls": "age"},
+        ["1 of the trend"],
+    ),
+    "boosted-dropout": ({"outcome": "returned", "attrition": True, "controls": "u,v"}, []),
+    "boosted-hazards": (
+        {"outcome": "lasted", "event": "ended", "horizon": 1.5, "controls": "u,v"},
+        [],
+    ),
+    "own-model": ({"outcome_model": Ridge()}, ["Ridge + forest lasso"]),
+    "trial-trees": ({"trees": None}, ["trial trees"]),
+}
+LARGER_ROWS = 1600
 
 
 def study(rows):
@@ -84,12 +114,57 @@ def study(rows):
     }
     columns["ending"] = columns["seen"] * (1 + (hidden > 0.5))
     columns["answered"] = np.where(leaves * (1 + d) > 1.5 * np.exp(w / 2), columns["y"], np.nan)
+    columns["visits"], columns["coin"] = 2 + rng.poisson(3, rows), rng.binomial(1, 0.5, rows)
+    columns["sales"] = columns["coin"] + w + np.abs(w) + noise / 2
+    columns["region"] = school % 8
     return pd.DataFrame(columns).round(4)
 
 
+def larger_study(rows):
+    frame, rng = study(rows), np.random.default_rng(8)
+    x, w, d, dose = (frame[name].to_numpy() for name in ("x", "w", "d", "dose"))
+    u, v, noise = rng.normal(size=(3, rows))
+    district = rng.normal(size=(6, 6))[
+        (expit(2 * u) * 6).astype(int), (expit(2 * v) * 6).astype(int)
+    ]
+    zoned, square = rng.binomial(1, expit(district)), np.sign(u) * np.sign(v) * (np.abs(u) > 0.3)
+    time, leaves = rng.exponential((1 + d) * np.exp(square)), rng.exponential(4 * np.exp(square))
+    shop, month = np.divmod(np.arange(rows), 4)
+    size, age = u[shop], v[shop]
+    joined = 1 * ((month >= 2) & (rng.random(rows)[shop] < expit(age / 2)))
+    columns = {
+        "u": u,
+        "v": v,
+        "ridge": 3 * np.sin(w + u + v) + d * 2 * np.tanh(w - u + v) + noise / 3,
+        "zoned": zoned,
+        "mapped": zoned * (1 + x) + 2 * district + noise / 2,
+        "spent": np.exp(w + d * x / 2 + noise / 4),
+        "bent": 2 * np.sin(1.5 * dose) + x * dose + w + noise / 3,
+        "rough": square + rng.normal(size=rows),
+        "shop": shop,
+        "month": month,
+        "size": size,
+        "age": age,
+        "joined_panel": joined,
+        "trend": month * np.abs(age) + joined * (1 + size) + noise / 3,
+        "returned": np.where(rng.random(rows) < expit(1 + square), frame.y + 2 * square, np.nan),
+        "lasted": np.minimum(time, leaves),
+        "ended": 1 * (time <= leaves),
+    }
+    return frame.assign(**columns).round(4)
+
+
 def golden_fit(name):
-    options = {"outcome": "y", "treatment": "d", "targets": "x", "controls": "w"} | FITS[name]
-    forest = DRRF(**options, trees=24, jobs=1)
+    options = {"outcome": "y", "treatment": "d", "targets": "x", "controls": "w", "trees": 24}
+    if name in LARGER_FITS:
+        changes, reached = LARGER_FITS[name]
+        frame, options = larger_study(LARGER_ROWS), options | changes
+        named = ",".join(map(str, options.values())).split(",")
+        with patch("drrf_cli.estimator.auto.second_stage.COSTLY_ROWS", LARGER_ROWS - 1):
+            forest = DRRF(**options, jobs=1).fit(frame[frame.columns.intersection(named)])
+        assert all(words in str(forest.choices_) for words in reached), forest.choices_
+        return forest
+    forest = DRRF(**options | FITS[name], jobs=1)
     if name != "shards":
         return forest.fit(study(400))
     with (
@@ -133,6 +208,6 @@ def arithmetic():
 
 if __name__ == "__main__":
     ANSWERS.mkdir(exist_ok=True)
-    for name in sys.argv[1:] or FITS:
+    for name in sys.argv[1:] or FITS | LARGER_FITS:
         golden_answers(name).to_csv(ANSWERS / f"{name}.csv", index=False, float_format="%.9g")
     ARITHMETIC.write_text(json.dumps(arithmetic()) + "\n")

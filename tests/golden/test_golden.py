@@ -5,10 +5,10 @@ import json
 
 import pandas as pd
 import pytest
-from golden.fits import ANSWERS, ARITHMETIC, FITS, arithmetic, golden_answers
+from golden.fits import ANSWERS, ARITHMETIC, FITS, LARGER_FITS, arithmetic, golden_answers
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", FITS | LARGER_FITS)
 def test_a_fresh_fit_gives_its_pinned_answers(name):
     found = pd.read_csv(io.StringIO(golden_answers(name).to_csv(index=False)))
     pinned = pd.read_csv(ANSWERS / f"{name}.csv")
