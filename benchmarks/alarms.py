@@ -19,10 +19,10 @@ from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.rescoring import evaluate_table
+from drrf_cli.inference.score import ATE, EFFECT
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
 from drrf_cli.model.queries import ModelReader
-from drrf_cli.model.training import Training
-from drrf_cli.scores.linear import ATE, EFFECT
 from drrf_cli.specification import Runtime
 from drrf_cli.workers.threads import Workers
 

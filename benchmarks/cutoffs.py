@@ -118,8 +118,8 @@ def curve_table(designs: list[str], seeds: range) -> None:
 
 def density_table(designs: list[str], seeds: range) -> None:
     """Of 5,000 normal rows, a share of those just below the cutoff move just above it."""
-    from drrf_cli.estimator.cutoff.density import density_jump
-    from drrf_cli.estimator.cutoff.local_linear import Running
+    from drrf_cli.studies.cutoff.density import density_jump
+    from drrf_cli.studies.cutoff.local_linear import Running
 
     rows = []
     for share in (0, 0.1, 0.2):

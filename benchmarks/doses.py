@@ -16,14 +16,14 @@ from dose_designs import DESIGNS, EVERY_X
 from problems import FIRST_REPORT_SEED
 
 from drrf_cli.api.fitting import fit_table
-from drrf_cli.display.dose_response import uniform_band
-from drrf_cli.estimator.doses import density
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.task import Task
-from drrf_cli.estimator.treatment_model import unconditional
 from drrf_cli.files.sheet import Reading
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.task import Task
+from drrf_cli.learners.treatment_model import unconditional
 from drrf_cli.remedies import command
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.dose import density
+from drrf_cli.studies.dose.picture import uniform_band
 
 RESULTS = Path(__file__).parent / "results" / "doses"
 ROWS, MANY_ROWS, TREES = 2000, 20_000, 200

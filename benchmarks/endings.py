@@ -20,10 +20,11 @@ from scipy.stats import norm
 
 from drrf_cli import DRRF
 from drrf_cli.api.fitting import fit_table
-from drrf_cli.estimator.auto import censoring, dropout, hazards
 from drrf_cli.files.sheet import Reading
 from drrf_cli.remedies import option_words
 from drrf_cli.specification import Runtime, Specification, saved
+from drrf_cli.studies.attrition import dropout
+from drrf_cli.studies.survival import censoring, hazards
 
 RESULTS = Path(__file__).parent / "results" / "endings"
 ROWS, TREES = 2000, 200

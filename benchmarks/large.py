@@ -85,7 +85,7 @@ def one_draw(design: str, seed: int, sharded: bool) -> tuple[float, float, float
     problem = COMPARED[design](np.random.default_rng(seed), COMPARED_ROWS)
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch("drrf_cli.fitting.sharding.dealing.LARGE_ROWS", COMPARED_ROWS - 1),
+        patch("drrf_cli.shards.dealing.LARGE_ROWS", COMPARED_ROWS - 1),
     ):
         if sharded:
             path = Path(folder, "data.parquet")

@@ -9,13 +9,13 @@ from common import AS_IT_IS
 from problems import Problem
 
 from drrf_cli.api.fitting import fit_table
-from drrf_cli.design.queries import QueryReader
-from drrf_cli.estimator.auto.features import build_covariates
-from drrf_cli.estimator.auto.mars import chain
-from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.auto.second_stage import ForestStage
+from drrf_cli.columns.queries import QueryReader
+from drrf_cli.effect.second_stage import ForestStage
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
+from drrf_cli.learners.default import AutoMethod
+from drrf_cli.learners.features import build_covariates
+from drrf_cli.learners.mars import chain
 from drrf_cli.specification import Runtime, Specification
 
 

@@ -17,10 +17,10 @@ from panel_peers import PEERS
 from problems import FIRST_REPORT_SEED
 
 from drrf_cli.api.fitting import fit_table
-from drrf_cli.estimands.panel.event_study import uniform_band
-from drrf_cli.estimator.panel import transport
 from drrf_cli.files.sheet import Reading
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.panel import transport
+from drrf_cli.studies.panel.event_study import uniform_band
 
 RESULTS = Path(__file__).parent / "results" / "panels"
 # Each makes one nuisance blind to the covariates.

@@ -21,8 +21,8 @@ def spoiled(wrong: str):
     """The default method with one nuisance model blind to the covariates."""
     from sklearn.dummy import DummyRegressor
 
-    from drrf_cli.estimator.auto.method import AutoMethod
-    from drrf_cli.estimator.treatment_model import unconditional
+    from drrf_cli.learners.default import AutoMethod
+    from drrf_cli.learners.treatment_model import unconditional
 
     if wrong == "outcome":
         return AutoMethod(outcome_model=DummyRegressor(), find_regions=lambda *_: [])
@@ -35,7 +35,7 @@ def spoiled(wrong: str):
 
 def blind_hazard(wrong: str):
     """The outcome's side includes the law of the event, and the treatment's that of censoring."""
-    from drrf_cli.estimator.auto import censoring, hazards
+    from drrf_cli.studies.survival import censoring, hazards
 
     calls = iter(("outcome", "treatment"))
 

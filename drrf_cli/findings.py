@@ -1,12 +1,12 @@
 """What the library has to tell the user: errors are raised, the rest is collected as values."""
 
-import math
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from drrf_cli import codes
 from drrf_cli.codes import VERDICTS, Verdict
+from drrf_cli.wording import counted, quote
 
 NOTE, WARNING, ERROR = "note", "warning", "error"
 
@@ -184,33 +184,3 @@ def by_outcome(each: dict[str, Findings]) -> Findings:
             for found in own
         )
     return merged
-
-
-def quote(value: object) -> str:
-    """A user's name or value, short and with control characters made visible."""
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(values: Iterable[object], most: int = 6, quoted: bool = True) -> str:
-    """The first few values, and a count of the rest."""
-    items = list(values)
-    shown = ", ".join(quote(item) if quoted else str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
-def printable(text: str) -> str:
-    """Text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def number(value: float) -> str:
-    """About four significant digits, with no exponent at everyday sizes."""
-    if math.isnan(value):
-        return ""
-    whole = 1000 <= abs(value) < 1e12 or (value.is_integer() and abs(value) < 1000)
-    return f"{value:,.0f}" if whole else f"{value:.4g}"

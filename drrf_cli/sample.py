@@ -4,11 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-
-SUBSET_ROWS = 20_000  # Enough to find a column's middle and spread, at a cost that stops growing.
-TAIL = 0.005  # Of the rows, clipped at each end. More would hide small, real subgroups.
-GRID_STEPS = 1e6 + 5**0.5  # Irrational, so that no round number falls halfway between two steps.
+from drrf_cli.arrays import Array, standardise
 
 
 @dataclass(kw_only=True)
@@ -58,38 +54,3 @@ class Sample:
     def arm_shares(self) -> Array:
         """Each arm's weighted share of the rows."""
         return np.bincount(self.treatment.astype(np.intp), self.weights) / len(self)
-
-
-@dataclass
-class Scaling:
-    """How a column was standardised."""
-
-    centre: float = 0.0
-    scale: float = 1.0
-
-    def undo(self, values: Array) -> Array:
-        return np.asarray(values, float) * self.scale + self.centre
-
-
-def thinned(values: Array, most: int = SUBSET_ROWS) -> Array:
-    """Evenly spaced rows."""
-    return values[:: 1 + len(values) // most]
-
-
-def standardise(values: Array) -> tuple[Array, Scaling]:
-    """Centre and scale, then round off the last digits, which depend on the original units.
-
-    Trees turn the smallest difference into another split. The grid is a millionth of the typical
-    distance from the median, so the rounding is far below any noise, even beside outliers.
-    """
-    known = values[~np.isnan(values)]
-    if not len(known) or known.min() == known.max():
-        return np.where(np.isnan(values), np.nan, 0.0), Scaling(known[0] if len(known) else 0.0)
-    subset = thinned(known)
-    median = float(np.median(subset))
-    distances = np.abs(subset - median)
-    distances = distances[distances > 0] if distances.any() else np.abs(known - median).max()
-    step = max(float(np.median(distances)), 1e-30 * np.ptp(known)) / GRID_STEPS
-    steps = np.rint((values - median) / step)
-    mean, spread = np.nanmean(steps), np.nanstd(steps)
-    return (steps - mean) / spread, Scaling(median + mean * step, spread * step)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from drrf_cli.findings import InputError, allowed_codes, quote
+from drrf_cli.findings import InputError, allowed_codes
 from drrf_cli.limits import LIMITS
+from drrf_cli.wording import quote
 
 Columns = str | Sequence[str] | None
 

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from scored import arms_data, dose_data
 
 from drrf_cli.commands.program import app
-from drrf_cli.estimator import crossfit
+from drrf_cli.learners import crossfit
 
 PROGRAM = typer.main.get_command(app)  # Once, since Typer would build it for every call.
 
@@ -78,8 +78,8 @@ def grid(tmp_path):
 def small_shards(monkeypatch):
     """Files of over 2,000 rows count as large, and shards hold up to 1,500."""
     for name, rows in (("LARGE_ROWS", 2000), ("MOST_SHARD_ROWS", 1500)):
-        monkeypatch.setattr(f"drrf_cli.fitting.sharding.dealing.{name}", rows)
-    monkeypatch.setattr("drrf_cli.fitting.sharding.dealing.WHOLE_SHARE", 0.02)
+        monkeypatch.setattr(f"drrf_cli.shards.dealing.{name}", rows)
+    monkeypatch.setattr("drrf_cli.shards.dealing.WHOLE_SHARE", 0.02)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from helpers import simulate
 
-from drrf_cli.scores.linear import ATE, EFFECT
+from drrf_cli.inference.score import ATE, EFFECT
 
 
 def with_scores(model, scores, **changes):

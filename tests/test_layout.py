@@ -5,7 +5,7 @@ import re
 import pytest
 from helpers import ROOT
 
-from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
+from drrf_cli.studies.catalogue import ESTIMANDS, estimand_class
 
 PACKAGE = ROOT / "drrf_cli"
 # Each may import only from itself and from those before it.

@@ -1,8 +1,8 @@
 """Whether a command can be used on a model as it was asked."""
 
 from drrf_cli.findings import InputError
+from drrf_cli.inference.training import NO_SCORES
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import NO_SCORES
 
 NO_TARGETS = "This model holds the average alone. To see how the effect varies, fit with --target."
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import ATE, BASELINE, Score, Scores
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import ATE, BASELINE, Score, Scores
 
 
 def ratio_line(term: str, ratio: Score, level: float) -> Line:

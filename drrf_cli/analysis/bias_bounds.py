@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
-from drrf_cli.aliases import Array
-from drrf_cli.scores.estimate import Estimate, Line
+from drrf_cli.arrays import Array
+from drrf_cli.inference.estimate import Estimate, Line
 
 
 def strength(outcome_r2: Array | float, treatment_r2: Array | float) -> Array:

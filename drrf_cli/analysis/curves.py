@@ -10,22 +10,23 @@ from scipy.linalg import block_diag
 from scipy.special import stdtrit
 from threadpoolctl import threadpool_limits
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.curve_layout import Cells, Layout, lay_out
 from drrf_cli.analysis.groups import SMALL_GROUP, chosen_targets
-from drrf_cli.analysis.simultaneous import LargestError
 from drrf_cli.analysis.smoothing import Means, smooth_means
 from drrf_cli.analysis.values import has_words, value_label
-from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import DAY
-from drrf_cli.findings import Findings, listing
+from drrf_cli.files.kinds import DAY
+from drrf_cli.findings import Findings
+from drrf_cli.inference.bands import LargestError
+from drrf_cli.inference.score import LEAST_COMPARED, Score
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
-from drrf_cli.scores.linear import LEAST_COMPARED, Score
 from drrf_cli.specification import Columns
-from drrf_cli.workers.threads import Workers, chunks
+from drrf_cli.wording import listing
+from drrf_cli.workers.threads import Workers
 
 SUMMED_CURVES = 8  # In one pass over a folder of scores. Each takes about 25 MB.
 # A curve's target and contrast, and its scores with their layout and values of the target.

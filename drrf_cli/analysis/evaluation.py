@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import stdtr
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.heterogeneity import calibration_slope
 from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
-from drrf_cli.estimands.first_stage import WEAK_AVERAGE
-from drrf_cli.findings import Findings, quote
-from drrf_cli.forest.effect import ConstantEffect
+from drrf_cli.arrays import Array
+from drrf_cli.effect.curve import ConstantEffect
+from drrf_cli.findings import Findings
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.score import ATE, EFFECT, Scores
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import ATE, EFFECT, Scores
+from drrf_cli.studies.instrument.first_stage import WEAK_AVERAGE
+from drrf_cli.wording import quote
 
 GROUPS = 5
 # For each of the two tests, over all contrasts. Drift is checked run after run.

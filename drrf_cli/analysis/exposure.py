@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.bias_bounds import Exposure
-from drrf_cli.design.design import Positivity
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Positivity
 from drrf_cli.findings import Findings
+from drrf_cli.inference.score import ATE, EFFECT, NU2, Score
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
 
 # Floors and ridges shrink the representer. Past this share of rows, or this shortfall of α² from
 # m(α), which it should equal on average, they make the result look safer than it is.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.analysis.groups import SMALL_GROUP, find_groups, group_lines
+from drrf_cli.arrays import thinned
 from drrf_cli.findings import Findings
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
-from drrf_cli.sample import thinned
-from drrf_cli.scores.estimate import Line
 
 # That a group must count for, by its weights, to be named: about 15 rows in its rarer arm.
 NAMED_ROWS = 50

@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import NO_TARGETS
-from drrf_cli.analysis.regression import equality_p_value, regression_over_parts
-from drrf_cli.design.queries import show_value
-from drrf_cli.design.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schema, blurred
+from drrf_cli.arrays import Array
+from drrf_cli.columns.queries import show_value
+from drrf_cli.columns.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schema, blurred
 from drrf_cli.files.selection import select
-from drrf_cli.findings import Findings, InputError, counted, quote
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.regression import equality_p_value, regression_over_parts
+from drrf_cli.inference.score import EFFECT, Score
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import EFFECT, Score
 from drrf_cli.specification import Columns
+from drrf_cli.wording import counted, quote
 
 QUANTILES = 4  # More groups would show more shape, each with a wider interval.
 FEW_VALUES = 12  # A number with no more values than this has a group for each.

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, thinned
 from drrf_cli.forest.additive import plan_term
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_plainly, honest_rules
 from drrf_cli.forest.rows import Rows
+from drrf_cli.inference.score import Score
 from drrf_cli.model.model import Model
-from drrf_cli.sample import thinned
-from drrf_cli.scores.linear import Score
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 

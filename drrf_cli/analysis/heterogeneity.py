@@ -9,17 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import scored_rows, small_forest
-from drrf_cli.analysis.regression import regression, regression_over_parts
 from drrf_cli.analysis.targeting import CURVE_SHARES, lines_of_targeting, targeting_scores
+from drrf_cli.arrays import Array, centred
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.rows import Rows, deal_folds
-from drrf_cli.forest.shrinkage import centred
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.regression import regression, regression_over_parts
+from drrf_cli.inference.score import EFFECT, Score
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import EFFECT, Score
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers
 

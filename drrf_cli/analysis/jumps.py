@@ -4,9 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, thinned
 from drrf_cli.forest.bins import encode_numbers
-from drrf_cli.sample import thinned
 
 PLACES = 200  # Quantiles at which a jump is weighed.
 PRIOR_ODDS = 1.0  # Of one jump, against none. Its size is taken to be about the curve's range.

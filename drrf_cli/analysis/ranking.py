@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
-from drrf_cli.files.columns import CATEGORY, read_column
+from drrf_cli.arrays import Array
+from drrf_cli.files.columns import read_column
+from drrf_cli.files.kinds import CATEGORY
 from drrf_cli.files.sheet import Sheet, find_column, fold
-from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.estimate import Line
+from drrf_cli.wording import listing, quote
 
 # A ranking is taken to have steered the treatment if its correlation with the rows' weights passes
 # both of these: the first in standard errors, and the second since an estimated weight has some.

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.bias_bounds import Exposure, strength
 from drrf_cli.analysis.exposure import (
@@ -15,10 +14,11 @@ from drrf_cli.analysis.exposure import (
     warn_of_shrinkage,
 )
 from drrf_cli.analysis.groups import chosen_targets, grouped_scores, warn_of_small_groups
+from drrf_cli.arrays import Array
 from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
-from drrf_cli.scores.estimate import Line
 from drrf_cli.specification import Columns
 
 DEFAULT_SHARE = 0.03

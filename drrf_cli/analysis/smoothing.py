@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.jumps import jump_variance
+from drrf_cli.arrays import Array
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.rows import deal_folds
 

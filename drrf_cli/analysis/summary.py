@@ -7,9 +7,9 @@ from drrf_cli.analysis.arms import arm_lines
 from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
 from drrf_cli.findings import Findings
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import ATE, Score
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import ATE, Score
 from drrf_cli.specification import Columns
 from drrf_cli.workers.threads import Workers
 

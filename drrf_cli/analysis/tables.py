@@ -5,9 +5,9 @@ from dataclasses import astuple, fields
 
 import pyarrow as pa
 
-from drrf_cli.design.schema import Schema
+from drrf_cli.columns.schema import Schema
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.results import records_table
-from drrf_cli.scores.estimate import Line
 
 
 def lines_table(schema: Schema, by_contrast: Mapping[int, list[Line]]) -> pa.Table:

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import Score
+from drrf_cli.arrays import Array
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import Score
 
 CURVE_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # The effect at the edge of a top share is the mean score within this much of the ranking, on

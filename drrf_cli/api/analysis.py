@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import NO_TARGETS, check_level, refusal
 from drrf_cli.analysis.tables import lines_table
 from drrf_cli.api.answers import Answer, drawn, joined
+from drrf_cli.arrays import Array
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading, find_column
-from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, quote
+from drrf_cli.findings import WARNING, Findings, InputError, by_outcome
+from drrf_cli.inference.training import NO_SCORES
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import importance_table, mean_abs_shap, stacked, with_outcomes
-from drrf_cli.model.training import NO_SCORES
 from drrf_cli.specification import Columns, Runtime, allowed_by
+from drrf_cli.wording import quote
 
 if TYPE_CHECKING:
-    from drrf_cli.scores.estimate import Line
+    from drrf_cli.inference.estimate import Line
 
 RowAnswers = Callable[[Array], dict[str, Array]]  # From targets × rows, effects × rows by name.
 
@@ -187,7 +188,7 @@ class Analysis:
 
     def read_again(self, data: Any, reading: Reading) -> Callable[[Findings], tuple[Any, Reading]]:
         """A table that each outcome scores anew. It is read once, since it may be a pipe."""
-        from drrf_cli.design.outcomes import plain_names
+        from drrf_cli.columns.outcomes import plain_names
 
         if data is None:
             return lambda findings: (None, reading)

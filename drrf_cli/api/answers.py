@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from drrf_cli.findings import Findings, quote
+from drrf_cli.findings import Findings
 from drrf_cli.model.results import with_outcomes
+from drrf_cli.wording import quote
 
 if TYPE_CHECKING:
     from drrf_cli.display.briefing import Section

@@ -15,8 +15,8 @@ from drrf_cli.display.policy_wording import brief_policy, policy_remarks
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import WARNING, Findings, by_outcome
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.queries import ModelReader
-from drrf_cli.scores.estimate import Line
 
 
 def choose_policy(analysis: Analysis, level: float, **stakes: Any) -> Policy:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
 from drrf_cli.api.analysis import Analysis
 from drrf_cli.api.parameters import Parameters
+from drrf_cli.arrays import Array
 from drrf_cli.files.destinations import Outputs
 from drrf_cli.files.protection import MODEL, PAGE, Access
 from drrf_cli.files.reading import read_whole

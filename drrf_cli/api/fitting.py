@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from drrf_cli.aliases import Progress
+from drrf_cli.arrays import Progress
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.findings import Findings, by_outcome
 from drrf_cli.fitting.repairing import with_repairs
@@ -24,8 +24,8 @@ from drrf_cli.specification import Runtime, Specification, allowed_by, checked
 from drrf_cli.workers.threads import in_threads
 
 if TYPE_CHECKING:
-    from drrf_cli.estimator.task import Method
     from drrf_cli.fitting.stages import Fit
+    from drrf_cli.learners.task import Method
 
 
 def fit_table(
@@ -44,7 +44,7 @@ def fit_table(
     def attempt(spec: Specification, findings: Findings) -> list[Model]:
         own = replace(table, reading=replace(table.reading, findings=findings))
         if not isinstance(own, Sheet):
-            from drrf_cli.fitting.sharding.fit import ShardedFit
+            from drrf_cli.shards.fit import ShardedFit
 
             sharded = ShardedFit(own, spec, runtime, method, workers, cleanup)
             if sharded.count > 1:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Self
 
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.wording import quote
 from drrf_cli.workers.threads import allowed_cores
 
 

@@ -8,20 +8,19 @@ from shlex import quote as shell_quote
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.copies import PILE
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.group_evidence import treatment_columns
-from drrf_cli.design.kinds import Kind
-from drrf_cli.design.schema import adjusting_also
-from drrf_cli.design.screening import ranks
-from drrf_cli.design.subsets import respondents, take_rows
-from drrf_cli.findings import Findings, excluding, listing, number, quote
-from drrf_cli.model.training import Training
+from drrf_cli.arrays import Array, ranks, thinned
+from drrf_cli.columns.copies import PILE
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.columns.group_evidence import treatment_columns
+from drrf_cli.columns.kinds import Kind
+from drrf_cli.columns.schema import adjusting_also
+from drrf_cli.columns.subsets import respondents, take_rows
+from drrf_cli.findings import Findings, excluding
+from drrf_cli.inference.score import ATE, UNADJUSTED
+from drrf_cli.inference.training import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
 from drrf_cli.overlap.rule_tree import covariate_columns
-from drrf_cli.sample import thinned
-from drrf_cli.scores.linear import ATE, UNADJUSTED
+from drrf_cli.wording import listing, number, quote
 
 CLEAR = 4  # Standard errors. Many columns are tried, so fewer would be chance.
 STACKED_FILES = 20

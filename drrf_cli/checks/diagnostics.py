@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.estimands.learner import NuisanceFit
-from drrf_cli.estimator.auto.representer import first_guess
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.treatment_model import unconditional
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.representer import first_guess
+from drrf_cli.learners.treatment_model import unconditional
 from drrf_cli.model.model import Diagnostic
 from drrf_cli.overlap.mapping import unlikely_rows
 from drrf_cli.sample import Sample
+from drrf_cli.studies.learner import NuisanceFit
 
 BALANCE_LEVELS = 10  # The commonest of each category.
 R2 = "outcome_r2"  # The one diagnostic that does not follow from the representer.

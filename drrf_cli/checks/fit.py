@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.checks.inputs import mostly_untreated
-from drrf_cli.design.design import Design
-from drrf_cli.design.treatment import FEW_DOSES
-from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.learner import NuisanceFit
-from drrf_cli.estimator.auto.features import effective_values
-from drrf_cli.estimator.task import SecondStage
-from drrf_cli.findings import Findings, Remedy, counted, quote
-from drrf_cli.model.training import Training
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.treatment import FEW_DOSES
+from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.training import Training
+from drrf_cli.learners.features import effective_values
+from drrf_cli.learners.task import SecondStage
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.studies.learner import NuisanceFit
+from drrf_cli.wording import counted, quote
 
 # A dose is piled if it has fewer common values than this, and each holds this many rows. Between
 # more than a few of them, a smooth curve has little room to go wrong.

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import inside
-from drrf_cli.design.design import Design
+from drrf_cli.arrays import Array
+from drrf_cli.columns.conditions import inside
+from drrf_cli.columns.design import Design
 from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.overlap.rule_tree import grow_rules
 

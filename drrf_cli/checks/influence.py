@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
-from drrf_cli.design.kinds import Kind
-from drrf_cli.design.outliers import (
+from drrf_cli.arrays import Array, standardise
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.kinds import Kind
+from drrf_cli.columns.outliers import (
     are_fill_values,
     coded_cells,
     conditions_without,
@@ -17,11 +17,11 @@ from drrf_cli.design.outliers import (
     name_rows,
     wild_cells,
 )
-from drrf_cli.findings import Findings, InputError, Remedy, quote
-from drrf_cli.model.training import Training
-from drrf_cli.sample import standardise
-from drrf_cli.scores.estimate import Estimate
-from drrf_cli.scores.linear import Score
+from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.inference.estimate import Estimate
+from drrf_cli.inference.score import Score
+from drrf_cli.inference.training import Training
+from drrf_cli.wording import quote
 
 MOST_ROWS = 3  # A few such rows would each hide the others, by inflating the error.
 # Cells do not matter if they move the average by under this part of its standard error, and widen

@@ -4,18 +4,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, group_means
 from drrf_cli.checks.consequences import check_gates
 from drrf_cli.checks.leaks import check_response_leaks, check_treatment_leaks
 from drrf_cli.checks.repeats import check_copies, check_weights
-from drrf_cli.checks.split import check_split, split_of
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.design.outliers import coded_cells, conditions_without, name_cells
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.columns.outliers import coded_cells, conditions_without, name_cells
 from drrf_cli.files.row_filter import other_than
-from drrf_cli.findings import Findings, Remedy, counted, quote
-from drrf_cli.grouped import group_means
-from drrf_cli.overlap.doses import find_dose_violations
+from drrf_cli.findings import Findings, Remedy
 from drrf_cli.overlap.positivity import Violation, find_violations, report_violations
+from drrf_cli.studies.dose.overlap import find_dose_violations
+from drrf_cli.studies.experiment.split import check_split, split_of
+from drrf_cli.wording import counted, quote
 
 STRAY_DOSES = 10  # Under this many rows with other values, a dose is two arms and some slips.
 CODE_GAP = 5  # So is one with a rare third value this many gaps away, as in 0, 1 and 9.

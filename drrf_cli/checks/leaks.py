@@ -8,12 +8,13 @@ from shlex import quote as shell_quote
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.checks.identities import MOST_COLUMNS, Leak, find_leak
-from drrf_cli.design.design import Design
-from drrf_cli.design.kinds import Kind, Part
-from drrf_cli.design.subsets import respondents
-from drrf_cli.findings import Findings, excluding, listing
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.kinds import Kind, Part
+from drrf_cli.columns.subsets import respondents
+from drrf_cli.findings import Findings, excluding
+from drrf_cli.wording import listing
 
 MOST_LEAKS = 3
 

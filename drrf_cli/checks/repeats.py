@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
-from drrf_cli.findings import Findings, Remedy, quote
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design
+from drrf_cli.findings import Findings, Remedy
+from drrf_cli.wording import quote
 
 COUNTED_OUTCOMES = 30  # A table of counts has few values of the outcome,
 SHARED_CELLS = 0.3  # and this share of its rows differ from another in the outcome alone.

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.column_reader import Covariate
-from drrf_cli.design.design import Design
-from drrf_cli.design.posing import RoleColumns
-from drrf_cli.estimands.attrition import Attrition
-from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.findings import Findings, Remedy, number, quote
-from drrf_cli.model.training import Training
-from drrf_cli.sample import thinned
+from drrf_cli.arrays import Array, thinned
+from drrf_cli.columns.column_reader import Covariate
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.posing import RoleColumns
+from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.training import Training
+from drrf_cli.studies.attrition.estimand import Attrition
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.wording import number, quote
 
 LEAST_DROPPED = 0.005  # Of the rows kept. Fewer are not worth reading every covariate again.
 # A term predicts dropout if its means differ by this many standard errors. The clearest are kept.

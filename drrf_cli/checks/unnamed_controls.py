@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.findings import Findings, Remedy, listing
-from drrf_cli.model.training import Training
-from drrf_cli.scores.linear import Score
+from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.score import Score
+from drrf_cli.inference.training import Training
+from drrf_cli.wording import listing
 
 # The two averages must differ by so many standard errors of their difference, and of the average.
 CLEAR, MATTERS = 3.3, 1

@@ -10,8 +10,9 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import typer
 
 from drrf_cli.commands.calls import FINDINGS
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
 from drrf_cli.specification import Specification, as_text, declared
+from drrf_cli.wording import quote
 
 MOST_BYTES = 2**24  # Room for the names of all the columns that a fit may have.
 # What TOML may give for each type of an option, and its name in an error.

@@ -39,7 +39,7 @@ def explain(
 ) -> None:
     """Split each row's effect into exact SHAP values of the targets."""
     with running([model, data], messages) as run:
-        from drrf_cli.workers.threads import chunks
+        from drrf_cli.arrays import chunks
 
         if data is None and not importance:
             raise InputError("Give DATA to explain, or --importance to rank the targets.")
@@ -66,7 +66,7 @@ def explain(
         query.finish()
         if query.for_a_person:
             from drrf_cli.display.terminal import print_table
-            from drrf_cli.findings import number
+            from drrf_cli.wording import number
 
             rows = [
                 [*labels, number(value)] for *labels, value in map(dict.values, table.to_pylist())

@@ -5,9 +5,9 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 
-from drrf_cli.files.destinations import OutputError, Outputs, is_same_file, is_stream
+from drrf_cli.files.destinations import Outputs, is_same_file, is_stream
 from drrf_cli.files.protection import FINDINGS, may_replace
-from drrf_cli.files.scratch import remove
+from drrf_cli.files.scratch import OutputError, remove
 from drrf_cli.findings import ERROR, WARNING, Finding, InputError
 
 KEYS = ("level", "code", "message", "columns")

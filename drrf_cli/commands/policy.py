@@ -11,8 +11,8 @@ from drrf_cli.commands.running import running
 from drrf_cli.findings import Findings, InputError
 
 if TYPE_CHECKING:
-    from drrf_cli.aliases import Array
     from drrf_cli.analysis.policy.policy import Policy
+    from drrf_cli.arrays import Array
     from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
 
@@ -56,7 +56,7 @@ def assign_at_once(chosen: "Policy", path: str, reading: "Reading") -> "Array":
     import numpy as np
 
     from drrf_cli.analysis.policy.amounts import amounts_in_sheet
-    from drrf_cli.design.queries import QueryReader
+    from drrf_cli.columns.queries import QueryReader
     from drrf_cli.files.reading import read_sheets
 
     schema, names = chosen.model.schema, chosen.stakes.columns

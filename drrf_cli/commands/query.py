@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.api.analysis import RowAnswers
 from drrf_cli.api.answers import Answer, note_first_only
+from drrf_cli.arrays import Array
+from drrf_cli.columns.queries import QueryReader
 from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run, is_for_a_person
-from drrf_cli.design.queries import QueryReader
 from drrf_cli.display.preview import Preview
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import NUMBER
+from drrf_cli.files.kinds import NUMBER
 from drrf_cli.files.protection import PICTURE, TABLE
 from drrf_cli.files.reading import read_sheets
 from drrf_cli.files.selection import select
@@ -26,7 +26,7 @@ from drrf_cli.model.queries import ModelReader
 from drrf_cli.model.results import Column, labels_of, result_table
 
 if TYPE_CHECKING:
-    from drrf_cli.scores.estimate import Line
+    from drrf_cli.inference.estimate import Line
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 PLOTTED_ROWS = 5000  # More would add time, and nothing that the eye can see.

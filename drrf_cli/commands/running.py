@@ -12,7 +12,8 @@ import typer
 from drrf_cli.codes import VERDICTS
 from drrf_cli.commands.findings_file import begin_findings, error_finding, write_findings
 from drrf_cli.commands.options import Messages, Parsing, Writing
-from drrf_cli.files.destinations import OutputError, Outputs
+from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.scratch import OutputError
 from drrf_cli.findings import (
     ERROR,
     NOTE,
@@ -25,13 +26,13 @@ from drrf_cli.findings import (
     Remedy,
     StrictError,
     allowed_codes,
-    printable,
     with_override,
 )
+from drrf_cli.wording import printable
 
 if TYPE_CHECKING:
-    from drrf_cli.aliases import Progress
     from drrf_cli.api.analysis import Analysis
+    from drrf_cli.arrays import Progress
     from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
 

@@ -15,8 +15,8 @@ def scores(
 ) -> None:
     """Give each training row's score and out-of-bag effect."""
     with running([model], messages) as run:
+        from drrf_cli.arrays import chunks
         from drrf_cli.model.results import scores_tables
-        from drrf_cli.workers.threads import chunks
 
         query = run.query(model, outcome, writing)
         targets = set(query.model.schema.target_names)

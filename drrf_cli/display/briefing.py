@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
+from drrf_cli.display.facts import learner_facts
 from drrf_cli.display.sentences import effect_sentences
-from drrf_cli.display.wording import learner_facts, p_clause, p_value
-from drrf_cli.findings import number
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
+from drrf_cli.wording import number, p_clause, p_value
 
 MOST_ROWS = 12  # Of the projection. More would bury the clear terms.
 LARGEST_GAPS = 5

@@ -4,23 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.curves import Curve, curves_along
 from drrf_cli.analysis.groups import group_lines
 from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.sensitivity import Sensitivity, find_sensitivity
 from drrf_cli.analysis.summary import summarise
+from drrf_cli.arrays import Array
 from drrf_cli.display import curve_plots, decision_plots, decisions, sentences
 from drrf_cli.display.briefing import ALL_AT_ONCE, VARIATION, Section, detail_sections
 from drrf_cli.display.page import box, panel, section_html, tag
 from drrf_cli.display.plots import MOST_DRIVERS, MOST_GROUPS
 from drrf_cli.display.readout import LEVEL
 from drrf_cli.display.summary_plots import draw_design
-from drrf_cli.findings import Findings, number
+from drrf_cli.findings import Findings
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import mean_abs_shap
-from drrf_cli.scores.estimate import Line
+from drrf_cli.wording import number
 
 PICTURE = (8.0, 4.8)  # In inches, as in `summary --plot`, for which its labels are made.
 EXPLAINED_ROWS = 2000  # Enough to rank the targets.

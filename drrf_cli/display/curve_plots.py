@@ -7,12 +7,22 @@ from matplotlib import dates, ticker
 
 from drrf_cli.analysis.curves import Curve
 from drrf_cli.analysis.values import has_words, value_label
-from drrf_cli.display.drawing import Band, draw_band, draw_zero, on_axis, set_heading, short
-from drrf_cli.display.figures import COLOURS, render, styled_figure
-from drrf_cli.files.columns import DAY, FLAG
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Encoding
+from drrf_cli.drawing import (
+    COLOURS,
+    Band,
+    draw_band,
+    draw_zero,
+    render,
+    set_heading,
+    short,
+    styled_figure,
+)
+from drrf_cli.files.kinds import DAY, FLAG
 from drrf_cli.findings import Findings
+from drrf_cli.inference.score import ATE
 from drrf_cli.model.model import Model
-from drrf_cli.scores.linear import ATE
 
 # More of each would show more, and be harder to read.
 MOST_LEVELS, MOST_PANELS, COLUMNS = 16, 36, 3
@@ -103,3 +113,7 @@ def plot_curves(
                 axes.yaxis.label.set_visible(place % columns == 0)
             part.axes[0].set_title(f"{interval}; average dotted")
         return render(figure, kind)
+
+
+def on_axis(target: Encoding, values: Array) -> Array:
+    return (values * 86_400).astype("datetime64[s]") if target.kind == DAY else values

@@ -11,13 +11,22 @@ from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.valuation import GainCurve, Valuation
 from drrf_cli.analysis.sensitivity import Sensitivity
 from drrf_cli.analysis.targeting import CURVE_SHARES
-from drrf_cli.design.schema import Schema
-from drrf_cli.display.drawing import as_band, draw_band, draw_zero, set_heading, short
-from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
+from drrf_cli.columns.schema import Schema
 from drrf_cli.display.policy_wording import arm_name
-from drrf_cli.display.wording import percent, rounded
+from drrf_cli.drawing import (
+    COLOURS,
+    GREY,
+    as_band,
+    draw_band,
+    draw_zero,
+    render,
+    set_heading,
+    short,
+    styled_figure,
+)
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
+from drrf_cli.wording import percent, rounded
 
 BLUE, ORANGE = COLOURS[:2]
 MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.

@@ -10,8 +10,7 @@ from drrf_cli.analysis.sensitivity import Benchmark, Scenario, Sensitivity
 from drrf_cli.analysis.values import value_label
 from drrf_cli.display import sentences
 from drrf_cli.display.briefing import NAMES, Section, estimates, in_short, interval
-from drrf_cli.display.wording import percent, rounded
-from drrf_cli.findings import number
+from drrf_cli.wording import number, percent, rounded
 
 SMOOTH_ROWS, OWN_ROWS = 9, 24  # Of one curve, that a terminal shows.
 

@@ -8,8 +8,8 @@ from itertools import compress, repeat
 from typing import Any
 
 from drrf_cli.display.briefing import Section
-from drrf_cli.display.figures import render, styled_figure
-from drrf_cli.findings import printable
+from drrf_cli.drawing import render, styled_figure
+from drrf_cli.wording import printable
 
 CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # In inches. Two panels fit side by side on paper, and one is still legible on a phone.

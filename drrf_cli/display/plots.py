@@ -4,15 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.heterogeneity import varies
 from drrf_cli.analysis.values import value_label
-from drrf_cli.design.schema import Encoding
-from drrf_cli.display.drawing import Band, draw_band, on_axis, set_heading, short
-from drrf_cli.display.figures import COLOURS, GREY, render, styled_figure
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Encoding
+from drrf_cli.display.curve_plots import on_axis
 from drrf_cli.display.sentences import variation_sentence
+from drrf_cli.drawing import (
+    COLOURS,
+    GREY,
+    Band,
+    draw_band,
+    render,
+    set_heading,
+    short,
+    styled_figure,
+)
+from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
 
 # More of each would show more, and be harder to read.
 MOST_GROUPS = 24

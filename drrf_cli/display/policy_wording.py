@@ -11,11 +11,10 @@ from drrf_cli.analysis.policy.recommendation import is_clear_gain
 from drrf_cli.analysis.policy.side_effects import Change
 from drrf_cli.analysis.policy.stakes import Stakes
 from drrf_cli.analysis.policy.valuation import Valuation
-from drrf_cli.design.schema import Schema
+from drrf_cli.columns.schema import Schema
 from drrf_cli.display.briefing import Section, estimates, in_short
-from drrf_cli.display.sentences import with_interval
-from drrf_cli.display.wording import percent
-from drrf_cli.scores.estimate import Line
+from drrf_cli.inference.estimate import Line, with_interval
+from drrf_cli.wording import percent
 
 BLIND = "These data cannot say whom to treat: hardly any rows could be compared."
 

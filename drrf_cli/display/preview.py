@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import fold
-from drrf_cli.findings import counted, printable
+from drrf_cli.wording import counted, printable
 
 ROWS = 20
 DIGITS = 4  # Of a column's largest number.

@@ -6,12 +6,12 @@ from html import escape
 
 from drrf_cli.analysis.arms import arm_means
 from drrf_cli.analysis.for_whom import clear_difference
-from drrf_cli.display.wording import p_clause, p_value, percent, question_facts, rounded
-from drrf_cli.findings import printable
+from drrf_cli.display.facts import question_facts
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import ATE, where_compared
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
-from drrf_cli.scores.linear import ATE, where_compared
 from drrf_cli.specification import allowed_by
+from drrf_cli.wording import p_clause, p_value, percent, printable, rounded
 
 LEVEL = 0.95
 TEXT_COLUMNS = ("outcome", "arm")

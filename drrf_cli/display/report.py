@@ -20,14 +20,15 @@ from drrf_cli.display.chapters import (
     sensitivity_html,
     studies,
 )
+from drrf_cli.display.facts import learner_facts, question_facts
 from drrf_cli.display.page import box, page, table, tag
 from drrf_cli.display.readout import LEVEL, readout_table
 from drrf_cli.display.verdict import Verdict
-from drrf_cli.display.wording import learner_facts, question_facts
-from drrf_cli.findings import WARNING, Findings, InputError, by_outcome, listing
+from drrf_cli.findings import WARNING, Findings, InputError, by_outcome
 from drrf_cli.model.model import Model
 from drrf_cli.model.sharing import shared_findings
 from drrf_cli.specification import allowed_by
+from drrf_cli.wording import listing
 from drrf_cli.workers.threads import Workers
 
 NO_DIRECTION = (

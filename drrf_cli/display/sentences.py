@@ -7,18 +7,9 @@ import numpy as np
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, variation_p_value, varies
 from drrf_cli.analysis.sensitivity import Sensitivity
-from drrf_cli.design.schema import Schema
-from drrf_cli.display.wording import p_clause, percent, rounded
-from drrf_cli.scores.estimate import Line
-
-
-def with_interval(line: Line, level: float) -> str:
-    if math.isnan(line.ci_lower):
-        return rounded(line.estimate)
-    if math.isinf(line.ci_lower):
-        return f"{rounded(line.estimate)} (the data rule out no range of values)"
-    limits = f"{rounded(line.ci_lower)} to {rounded(line.ci_upper)}"
-    return f"{rounded(line.estimate)} ({level * 100:g}% interval {limits})"
+from drrf_cli.columns.schema import Schema
+from drrf_cli.inference.estimate import Line, with_interval
+from drrf_cli.wording import p_clause, percent, rounded
 
 
 def is_all_extrapolated(lines: list[Line]) -> bool:

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.display.drawing import as_band, set_heading, short
-from drrf_cli.display.figures import GREY, render, styled_figure
 from drrf_cli.display.plots import draw_whiskers
 from drrf_cli.display.readout import readout_title
+from drrf_cli.drawing import GREY, as_band, render, set_heading, short, styled_figure
 from drrf_cli.model.model import Model
 
 
@@ -22,7 +21,8 @@ def draw_averages(axes: Any, model: Model, level: float) -> None:
 
 
 def draw_design(axes: Any, model: Model, contrast: int, level: float) -> None:
-    import_module(f"drrf_cli.display.{model.estimand.picture}").draw(axes, model, contrast, level)
+    picture = import_module(f"drrf_cli.studies.{model.estimand.picture}.picture")
+    picture.draw(axes, model.estimand, model.schema, model.training, contrast, level)
 
 
 def plot_summary(models: list[Model], *, level: float, kind: str) -> bytes:

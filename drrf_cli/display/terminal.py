@@ -12,9 +12,9 @@ from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
-from drrf_cli.aliases import Progress
+from drrf_cli.arrays import Progress
 from drrf_cli.display.consoles import showable
-from drrf_cli.findings import printable
+from drrf_cli.wording import printable
 
 if TYPE_CHECKING:
     from drrf_cli.display.briefing import Section

@@ -9,17 +9,16 @@ from drrf_cli.analysis.policy.policy import SPENT_SHARE, Policy
 from drrf_cli.analysis.policy.recommendation import Recommendation, Targeted, is_clear_gain
 from drrf_cli.analysis.policy.side_effects import Change, changes
 from drrf_cli.analysis.policy.valuation import Valuation
-from drrf_cli.design.schema import Schema
+from drrf_cli.columns.schema import Schema
 from drrf_cli.display import policy_wording as words
 from drrf_cli.display.briefing import Section
 from drrf_cli.display.decision_plots import draw_gain
 from drrf_cli.display.page import box, figure_tile, panel, section_html, table, tag
 from drrf_cli.display.readout import LEVEL
-from drrf_cli.display.sentences import with_interval
-from drrf_cli.display.wording import percent, rounded
 from drrf_cli.findings import WARNING
+from drrf_cli.inference.estimate import Line, with_interval
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Line
+from drrf_cli.wording import percent, rounded
 
 THOUSAND, EACH = 1000, "per 1,000 rows"
 INTERVAL = f"{LEVEL:.0%} interval"

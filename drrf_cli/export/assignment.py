@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy import tree as policy_tree
 from drrf_cli.analysis.policy.allocation import Upgrades, cut_to_budget, open_arms
 from drrf_cli.analysis.policy.amounts import Amount
 from drrf_cli.analysis.policy.orderings import Ordering, Ranks
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
+from drrf_cli.arrays import Array
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import literal
 from drrf_cli.export.expressions import Writer

@@ -4,9 +4,10 @@ import json
 from typing import Any
 
 from drrf_cli.codes import REPAIRED
-from drrf_cli.findings import NOTE, Findings, counted, printable
+from drrf_cli.findings import NOTE, Findings
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Runtime, Specification, allowed_by, flag, saved
+from drrf_cli.wording import counted, printable
 
 
 def toml_value(value: Any) -> str:

@@ -5,8 +5,9 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from drrf_cli.design.schema import Encoding
-from drrf_cli.findings import InputError, quote
+from drrf_cli.columns.schema import Encoding
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.trees import LEAF, Trees, join_trees
 

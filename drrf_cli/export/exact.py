@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
+from drrf_cli.effect.curve import EffectForest
 from drrf_cli.export.formula import Formula, Tree, from_trees
 from drrf_cli.export.tables import axes_of, rounded, tabulate
-from drrf_cli.forest.effect import EffectForest
 from drrf_cli.forest.trees import LEAF
 from drrf_cli.model.model import Model
 

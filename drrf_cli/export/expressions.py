@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 
-from drrf_cli.design.conditions import Condition
-from drrf_cli.design.schema import Encoding
+from drrf_cli.columns.conditions import Condition
+from drrf_cli.columns.schema import Encoding
 from drrf_cli.export.columns import KINDS, Category, Column, Day, Flag, Score
 from drrf_cli.export.dialects import Dialect, added, literal
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup, region_tree

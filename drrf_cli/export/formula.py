@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.arrays import Array
+from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.trees import LEAF, Trees
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.model.model import Model
 
 FITTED_ROWS = 24_000  # About six for each leaf that a query can hold.

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drrf_cli import __version__
-from drrf_cli.design.schema import Encoding
+from drrf_cli.columns.schema import Encoding
+from drrf_cli.effect.curve import ConstantEffect
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.exact import Parts
@@ -17,12 +18,12 @@ from drrf_cli.export.formula import Formula
 from drrf_cli.export.likely_rows import LikelyRows, likely_rows
 from drrf_cli.export.smaller import root_mean_square, smaller
 from drrf_cli.files.sheet import fold
-from drrf_cli.findings import WARNING, Findings, InputError, printable, quote
-from drrf_cli.forest.effect import ConstantEffect
+from drrf_cli.findings import WARNING, Findings, InputError
+from drrf_cli.inference.training import NO_SCORES
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import labels_of
-from drrf_cli.model.training import NO_SCORES
 from drrf_cli.specification import as_list
+from drrf_cli.wording import printable, quote
 
 if TYPE_CHECKING:
     from drrf_cli.analysis.policy.policy import Policy

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.export.ensemble import Ensemble
 from drrf_cli.export.exact import Parts
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Scores, column_edges, from_trees

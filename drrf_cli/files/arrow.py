@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 try:  # The private module behind `pyarrow.compute`, less the wrappers that are slow to make.
     from pyarrow._compute import (

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import parse_dates, typed_days
 from drrf_cli.files.kinds import (
@@ -25,7 +25,8 @@ from drrf_cli.files.kinds import (
 from drrf_cli.files.numbers import BLANKS, Parsed, parse_numbers, tidy
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes, without_no_answers
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 __all__ = [
     "CATEGORY",

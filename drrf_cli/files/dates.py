@@ -8,12 +8,12 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.date_forms import EPOCH, MONTH_AND_YEAR, could_be_a_code, day_of
 from drrf_cli.files.numbers import Parsed, tidy
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import quote
+from drrf_cli.wording import quote
 
 PER_DAY = {unit: 86_400 * count for unit, count in arrow.PER_SECOND.items()}
 DEPENDS_ON_ORDER = re.compile(r"(?:^|, |[a-z] )\d{1,3}(?:[-/.]|\.? +)\d", re.IGNORECASE)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import are_dates
 from drrf_cli.files.numbers import BLANKS, EXTENDED_BLANKS, PATTERNS, strip_signs, tidy, try_cast

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 BLANKS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "nat", "\\n")
 # Stata's .a to .z, and SAS's .A to .Z and ._

@@ -4,8 +4,9 @@ from collections import Counter
 from fnmatch import fnmatchcase
 
 from drrf_cli.files.sheet import find_column, fold
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
 from drrf_cli.specification import Columns, as_list
+from drrf_cli.wording import quote
 
 
 def select(

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
-from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.arrays import Array
+from drrf_cli.findings import Findings, InputError
 from drrf_cli.limits import LIMITS
+from drrf_cli.wording import listing, quote
 
 GLANCED_ROWS = 50  # Enough to reach below any titles, and to show that a column varies.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow, signatures
 from drrf_cli.files.numbers import first_texts
 from drrf_cli.files.readers.batches import stream_bytes

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from drrf_cli.files.scratch import cause_of
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 BLOCK = 2 * 2**20  # Larger blocks cost memory, and smaller ones the overhead of each call.
 COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}

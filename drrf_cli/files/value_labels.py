@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import Reading, Sheet, fold
-from drrf_cli.findings import listing, quote
+from drrf_cli.wording import listing, quote
 
 NO_ANSWER = re.compile(
     r"\b(refus|declin(e|ed) to|declined$|prefer not|rather not (say|answer)|"

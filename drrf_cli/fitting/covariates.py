@@ -1,17 +1,16 @@
 """Reading the targets and controls once, for all the outcomes, and choosing the fixed effects."""
 
-from drrf_cli.aliases import Array
-from drrf_cli.design import sizes
-from drrf_cli.design.balance import Balance
-from drrf_cli.design.column_reader import ColumnReader, as_groups
-from drrf_cli.design.covariates import Gathered
-from drrf_cli.design.design import Positivity, Shard, Traits
-from drrf_cli.design.groups import Claim, GroupChooser, Grouping
-from drrf_cli.design.posing import Posed, RoleColumns
-from drrf_cli.design.responses import responses_of
-from drrf_cli.findings import listing
-from drrf_cli.sample import standardise
+from drrf_cli.arrays import Array, as_groups, standardise
+from drrf_cli.columns import sizes
+from drrf_cli.columns.balance import Balance
+from drrf_cli.columns.column_reader import ColumnReader
+from drrf_cli.columns.covariates import Gathered
+from drrf_cli.columns.design import Positivity, Shard, Traits
+from drrf_cli.columns.groups import Claim, GroupChooser, Grouping
+from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.responses import responses_of
 from drrf_cli.specification import allowed_by
+from drrf_cli.wording import listing
 from drrf_cli.workers.threads import Workers
 
 

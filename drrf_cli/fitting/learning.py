@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.design import Design
-from drrf_cli.design.fixed_effects import absorb_fixed_effects
-from drrf_cli.estimands.learner import Moments, NuisanceFit
-from drrf_cli.estimator.balancing import balance_fixed_effects
-from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.moments import probe
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.task import Method, Task
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.fixed_effects import absorb_fixed_effects
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.rows import Rows
+from drrf_cli.learners.balancing import balance_fixed_effects
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.moments import probe
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.task import Method, Task
 from drrf_cli.overlap.mapping import violation_rows
 from drrf_cli.overlap.positivity import Violation
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.specification import Specification
+from drrf_cli.studies.learner import Moments, NuisanceFit
 from drrf_cli.workers.threads import Workers
 
 

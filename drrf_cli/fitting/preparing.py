@@ -5,30 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, Scaling, as_groups, standardise, unit_weights
 from drrf_cli.checks.respondents import response_weights
-from drrf_cli.design import sizes
-from drrf_cli.design.column_reader import Covariate, as_groups
-from drrf_cli.design.covariates import Gathered
-from drrf_cli.design.design import Design, Positivity, Shard, unit_weights
-from drrf_cli.design.fixed_roles import COMMON_ROLES, find_total_row
-from drrf_cli.design.groups import Claim, GroupChooser
-from drrf_cli.design.moment_data import MomentData
-from drrf_cli.design.outcomes import Outcome
-from drrf_cli.design.posing import Posed, RoleColumns
-from drrf_cli.design.propensities import known_propensities
-from drrf_cli.design.roles import Roles, assign_roles
-from drrf_cli.design.schema import Schema
-from drrf_cli.design.summaries import expand_summaries
-from drrf_cli.design.treatment import Treatment
-from drrf_cli.estimands.catalogue import choose
-from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.columns import sizes
+from drrf_cli.columns.column_reader import Covariate
+from drrf_cli.columns.covariates import Gathered
+from drrf_cli.columns.design import Design, Positivity, Shard
+from drrf_cli.columns.fixed_roles import COMMON_ROLES, find_total_row
+from drrf_cli.columns.groups import Claim, GroupChooser
+from drrf_cli.columns.moment_data import MomentData
+from drrf_cli.columns.outcomes import Outcome
+from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.propensities import known_propensities
+from drrf_cli.columns.roles import Roles, assign_roles
+from drrf_cli.columns.schema import Schema
+from drrf_cli.columns.summaries import expand_summaries
+from drrf_cli.columns.treatment import Treatment
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import InputError
 from drrf_cli.fitting.covariates import read_covariates
 from drrf_cli.limits import enforce_columns
-from drrf_cli.sample import Sample, Scaling, standardise
+from drrf_cli.sample import Sample
 from drrf_cli.specification import Runtime, Specification, allowed_by, as_text, is_experiment
+from drrf_cli.studies.catalogue import choose
+from drrf_cli.studies.estimand import Estimand
 from drrf_cli.workers.threads import Workers
 
 

@@ -9,20 +9,21 @@ import pyarrow as pa
 from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores, warn_of_drift
 from drrf_cli.analysis.ranking import Ranking
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
-from drrf_cli.design.queries import QueryReader
-from drrf_cli.design.schema import Schema
+from drrf_cli.columns.queries import QueryReader
+from drrf_cli.columns.schema import Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import TRUTH, label_key
+from drrf_cli.files.kinds import TRUTH, label_key
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import select
 from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
-from drrf_cli.findings import Findings, InputError, listing, quote
+from drrf_cli.findings import Findings, InputError
 from drrf_cli.fitting.seen_rows import Seen, find_seen
 from drrf_cli.fitting.table import score_table
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
-from drrf_cli.model.training import Training
 from drrf_cli.specification import Columns, Runtime, Specification, as_list
+from drrf_cli.wording import listing, quote
 
 LEAST_NEW_ROWS = 100  # Fewer could not show a fault in a model.
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.drift import shares_differ
-from drrf_cli.model.training import Training
+from drrf_cli.arrays import Array
+from drrf_cli.columns.drift import shares_differ
+from drrf_cli.inference.training import Training
 
 FALSE_ALARMS = 1e-4
 # If fresh rows match a training row more often than this, a match does not say which were seen.

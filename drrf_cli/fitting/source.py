@@ -4,7 +4,7 @@ from hashlib import sha256
 
 import numpy as np
 
-from drrf_cli.design.design import Design
+from drrf_cli.columns.design import Design
 from drrf_cli.files.sheet import Reading
 from drrf_cli.model.model import Source
 from drrf_cli.specification import Runtime, declared

@@ -11,29 +11,29 @@ from drrf_cli.checks.diagnostics import Weighting, diagnose
 from drrf_cli.checks.fit import check_forests, check_nuisances
 from drrf_cli.checks.influence import check_influence, check_wild_cells
 from drrf_cli.checks.inputs import check_response
+from drrf_cli.checks.recognition.dependence import Suspects, check_dependence
 from drrf_cli.checks.respondents import check_respondents
 from drrf_cli.checks.unnamed_controls import Trial, check_unnamed_controls
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.estimands.estimand import Estimand
-from drrf_cli.estimands.learner import Learner, NuisanceFit, sharing_treatment
-from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.experiment import Adjustment
-from drrf_cli.estimator.paper.method import PaperMethod
-from drrf_cli.estimator.task import Method, SecondStage
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.effect.curve import ConstantEffect, Effect
 from drrf_cli.findings import Findings
 from drrf_cli.fitting.learning import MethodLearner
-from drrf_cli.forest.effect import ConstantEffect, Effect
+from drrf_cli.inference.score import UNADJUSTED, Scores, allowing_for
+from drrf_cli.inference.small_samples import for_small_samples
+from drrf_cli.inference.training import Training
+from drrf_cli.learners.default import AutoMethod
+from drrf_cli.learners.paper.method import PaperMethod
+from drrf_cli.learners.task import Method, SecondStage
 from drrf_cli.model.model import Diagnostic, Model, Record
-from drrf_cli.model.overlap import Overlap
-from drrf_cli.model.training import Training
-from drrf_cli.overlap.doses import faded_doses, map_dose_overlap
 from drrf_cli.overlap.extrapolation import extrapolate, for_the_forest, without_overlap
 from drrf_cli.overlap.mapping import faded_rows, map_overlap, with_unmeasured
 from drrf_cli.overlap.positivity import Violation
-from drrf_cli.recognition.dependence import Suspects, check_dependence
-from drrf_cli.scores.linear import UNADJUSTED, Scores, allowing_for
-from drrf_cli.scores.small_samples import for_small_samples
+from drrf_cli.overlap.regions import Overlap
 from drrf_cli.specification import Runtime, Specification, is_experiment, saved
+from drrf_cli.studies.dose.overlap import faded_doses, map_dose_overlap
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.studies.experiment.adjustment import Adjustment
+from drrf_cli.studies.learner import Learner, NuisanceFit, sharing_treatment
 from drrf_cli.workers.threads import Workers, allowed_cores
 
 

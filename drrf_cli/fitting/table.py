@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from drrf_cli.aliases import Progress
-from drrf_cli.design.design import Shard
-from drrf_cli.design.outcomes import plain_names
-from drrf_cli.design.posing import with_derived
-from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.catalogue import choose
+from drrf_cli.arrays import Progress
+from drrf_cli.columns.design import Shard
+from drrf_cli.columns.outcomes import plain_names
+from drrf_cli.columns.posing import with_derived
+from drrf_cli.columns.schema import Schema
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.row_filter import RowFilter
 from drrf_cli.files.sheet import Reading, Sheet
@@ -22,14 +21,15 @@ from drrf_cli.files.variety import check_width
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fitting.preparing import build_designs, find_roles
 from drrf_cli.fitting.repairing import with_repairs
-from drrf_cli.fitting.sharding import dealing
-from drrf_cli.model.training import Training
+from drrf_cli.inference.training import Training
+from drrf_cli.shards import dealing
 from drrf_cli.specification import Runtime, Specification, allowed_by, as_list, checked, flag
+from drrf_cli.studies.catalogue import choose
 from drrf_cli.workers.threads import Workers
 
 if TYPE_CHECKING:
-    from drrf_cli.estimator.task import Method
     from drrf_cli.fitting.stages import Fit
+    from drrf_cli.learners.task import Method
 
 
 @contextmanager
@@ -141,9 +141,10 @@ def prepare_fits(
     first, design = designs[0]
 
     from drrf_cli.checks.inputs import check_assignment
+    from drrf_cli.checks.recognition.dependence import Suspects
+    from drrf_cli.checks.recognition.study import recognise
+    from drrf_cli.checks.recognition.survey import Survey
     from drrf_cli.fitting.stages import Fit, choose_method
-    from drrf_cli.recognition.study import Suspects, recognise
-    from drrf_cli.recognition.survey import Survey
 
     # Shards run side by side, under one limit that their caller has set.
     with nullcontext() if shard else one_thread_each():

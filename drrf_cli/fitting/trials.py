@@ -5,20 +5,19 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
+from drrf_cli.arrays import as_groups, is_nested
+from drrf_cli.checks.recognition.survey import Survey
+from drrf_cli.checks.recognition.unused import dropout_predictors, possible_controls, uneven_strata
 from drrf_cli.checks.unnamed_controls import Trial
-from drrf_cli.design.column_reader import as_groups
-from drrf_cli.design.group_evidence import is_nested
-from drrf_cli.estimands.attrition import Attrition
-from drrf_cli.files.columns import CATEGORY
+from drrf_cli.files.kinds import CATEGORY
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.fitting.stages import Fit, choose_method
-from drrf_cli.model.training import Training
-from drrf_cli.recognition.survey import Survey
-from drrf_cli.recognition.unused import dropout_predictors, possible_controls, uneven_strata
+from drrf_cli.inference.score import Score
+from drrf_cli.inference.training import Training
 from drrf_cli.remedies import followed
-from drrf_cli.scores.linear import Score
 from drrf_cli.specification import Runtime
+from drrf_cli.studies.attrition.estimand import Attrition
 
 IF_FIRST = "Name them in --controls if they came first, or else give --controls none."
 FIXED = f"They never change within a unit, so they may explain its trend. {IF_FIRST}"

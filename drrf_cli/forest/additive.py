@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.forest import Term

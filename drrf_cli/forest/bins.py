@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest._walk import count_below
 
 MAX_BINS = 4096  # Codes must fit in 16 bits; fewer would blur a sharp step.

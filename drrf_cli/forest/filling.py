@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, single_precision
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import OutOfBag, Recipe, Rules, grow_bag
-from drrf_cli.forest.rows import Rows, halve, rounded
+from drrf_cli.forest.rows import Rows, halve
 from drrf_cli.forest.shrinkage import weight_from_sums
 from drrf_cli.forest.summed import HeldRows, added, by_cluster
 from drrf_cli.forest.trees import LEAF, Trees
@@ -114,7 +114,7 @@ def best_rules(
         along.sum() / max(np.linalg.norm(along), 1e-300)
         for along, _ in agreements("Tuning", held, means, forests)
     ]
-    best = int(np.argmax(rounded(np.array(evidence))))
+    best = int(np.argmax(single_precision(np.array(evidence))))
     return each[best], bool(evidence[best] > TRIAL_EVIDENCE)
 
 

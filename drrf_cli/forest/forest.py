@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest._shap import Explainer
 from drrf_cli.forest._walk import Walker, add_term
 from drrf_cli.forest.little_bags import little_bag_variance

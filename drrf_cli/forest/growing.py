@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, chunks
 from drrf_cli.forest._grow import Grower, Labels
 from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.forest import Forest, join_bags, no_term
@@ -13,7 +13,7 @@ from drrf_cli.forest.little_bags import little_bag_variance
 from drrf_cli.forest.rows import Rows, halve
 from drrf_cli.forest.trees import Trees, bare_leaves
 from drrf_cli.seeds import child_seed
-from drrf_cli.workers.threads import Workers, chunks
+from drrf_cli.workers.threads import Workers
 
 BAG_SIZE = 4  # More trees in fewer bags lower each bag's noise, and leave fewer to compare.
 FEW_TREES = 40  # Below this, bags hold two trees.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest._grow import Labels
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, halve

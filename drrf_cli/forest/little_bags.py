@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.forest._walk import truncated_mean
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 SAMPLED_CLUSTERS = 1000  # A sample of fewer would leave out too much of what the others hold.
 
@@ -70,8 +70,3 @@ def deal_folds(
     folds = np.empty(len(order), np.int32)
     folds[order] = np.arange(len(order)) % count
     return folds[clusters]
-
-
-def rounded(values: Array) -> Array:
-    """Without the last digits, which depend on units, and which trees would turn into splits."""
-    return values.astype(np.float32).astype(np.float64)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, centred
 from drrf_cli.forest.rows import Rows
 
 WEIGHTS = np.linspace(0, 1, 101)
@@ -50,10 +50,6 @@ def weight_from_sums(along: Array, own: Array, presumed: float | None) -> float:
     distances = (WEIGHTS - slope) ** 2 / np.maximum(2 * variance, 1e-12)
     posterior = weight_prior(presumed, len(along)) * np.exp((distances.min() - distances) / 2)
     return round(float(posterior @ WEIGHTS / posterior.sum()), 4)
-
-
-def centred(values: Array, weights: Array) -> Array:
-    return values - np.average(values, axis=-1, weights=weights, keepdims=True)
 
 
 def shrink_variation(fit: Array, rows: Rows, presumed: float) -> float:

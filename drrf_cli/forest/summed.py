@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
+from drrf_cli.effect.trends import trend_errors, trend_sums
 from drrf_cli.forest.additive import FOLDS, Dictionary, TermFit, choose_term, fold_losses
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.trends import trend_errors, trend_sums
 from drrf_cli.lasso.path import Quadratic
 from drrf_cli.workers.held import Held
 from drrf_cli.workers.threads import Workers

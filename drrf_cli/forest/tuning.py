@@ -4,12 +4,11 @@ from statistics import median_low
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, centred
 from drrf_cli.forest._walk import add_term
 from drrf_cli.forest.additive import TermPlan
 from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forest, honest_rules
 from drrf_cli.forest.rows import Rows, halve
-from drrf_cli.forest.shrinkage import centred
 from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 

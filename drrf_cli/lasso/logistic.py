@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, log_expit
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 MOST_STEPS, MOST_HALVINGS = 60, 30
 SETTLED = 1e-12  # A fall in the mean loss that is not worth another step.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.lasso._path import walk_path
 from drrf_cli.lasso._solver import Solver
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files.destinations import Destination
 from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce

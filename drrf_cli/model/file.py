@@ -7,27 +7,27 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Schema
-from drrf_cli.estimands.catalogue import ESTIMANDS, estimand_class
-from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Schema
+from drrf_cli.effect.curve import ConstantEffect, Effect, EffectForest
+from drrf_cli.effect.directions import Directions
 from drrf_cli.files.destinations import AtomicFile, Destination, Stream, is_same_file
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.directions import Directions
-from drrf_cli.forest.effect import ConstantEffect, Effect, EffectForest
 from drrf_cli.forest.forest import Forest, Term
 from drrf_cli.forest.trees import Trees
+from drrf_cli.inference.score import EFFECT, Score, Scores
+from drrf_cli.inference.training import NoTraining, Training
 from drrf_cli.model.container import read_container, write_container
 from drrf_cli.model.folder import ENDING, FILE_NAME, Folder, ShardedTraining
 from drrf_cli.model.migrations import Arrays, Header
 from drrf_cli.model.model import Model, Record
-from drrf_cli.model.overlap import Overlap
-from drrf_cli.model.training import NoTraining, Training
 from drrf_cli.model.validation import Damaged, check_models, require, restore
-from drrf_cli.scores.linear import EFFECT, Score, Scores
+from drrf_cli.overlap.regions import Overlap
 from drrf_cli.specification import saved
+from drrf_cli.studies.catalogue import ESTIMANDS, estimand_class
+from drrf_cli.studies.estimand import Estimand
 
 # Each group's arrays, with their type and number of axes.
 LAYOUT: dict[str, dict[str, tuple[str, int]]] = {

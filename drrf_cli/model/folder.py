@@ -13,10 +13,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Schema
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Schema
 from drrf_cli.files.scratch import as_scratch_error, cause_of, scratch_folder
 from drrf_cli.findings import InputError
+from drrf_cli.inference.score import Score, Scores
+from drrf_cli.inference.sums import Sums
+from drrf_cli.inference.training import CellScores, Training
 from drrf_cli.model.shard_files import (
     KEYS,
     ROWS,
@@ -26,10 +29,7 @@ from drrf_cli.model.shard_files import (
     read_columns,
     stack_columns,
 )
-from drrf_cli.model.training import CellScores, Training
 from drrf_cli.model.validation import Damaged, check_training
-from drrf_cli.scores.linear import Score, Scores
-from drrf_cli.scores.sums import Sums
 
 ENDING = ".scores"  # After the model's own name.
 FILE_NAME = re.compile(r"\d{5,}-[0-9a-f]{8}\.parquet")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.drift import find_distribution
+from drrf_cli.arrays import Array
+from drrf_cli.columns.drift import find_distribution
 from drrf_cli.findings import NOTE, WARNING
 
 Header = dict[str, Any]

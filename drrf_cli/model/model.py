@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
-from drrf_cli.design.schema import POOLED_LEVELS, Encoding, Schema
-from drrf_cli.estimands.estimand import Estimand
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.columns.schema import POOLED_LEVELS, Encoding, Schema
+from drrf_cli.effect.curve import Effect
 from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.effect import Effect
-from drrf_cli.model.overlap import Overlap, Region
-from drrf_cli.model.training import NoTraining, Training
+from drrf_cli.inference.training import NoTraining, Training
+from drrf_cli.overlap.regions import Overlap, Region
 from drrf_cli.specification import Specification
-from drrf_cli.workers.threads import Workers, chunks
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.workers.threads import Workers
 
 CHUNK = 2048  # Rows in a task: enough to repay its start, few enough to stay in the cache.
 MAX_LOOKUP = 2**22  # Combinations of codes, up to which repeated ones are found by counting.

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.codes import WEAK_CODES
-from drrf_cli.design.queries import QueryReader
+from drrf_cli.columns.queries import QueryReader
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import Findings, counted, listing
+from drrf_cli.findings import Findings
 from drrf_cli.model.model import Model
+from drrf_cli.wording import counted, listing
 
 # What a row gets, for each of a query's codes that is not allowed.
 DONE = {

@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Encoding, Schema
+from drrf_cli.arrays import Array, group_means
+from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import CATEGORY, DAY
+from drrf_cli.files.kinds import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
-from drrf_cli.findings import Findings, InputError, quote
-from drrf_cli.grouped import group_means
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import Training
+from drrf_cli.wording import quote
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.model.training import Training
-from drrf_cli.scores.linear import Scores
+from drrf_cli.inference.score import Scores
+from drrf_cli.inference.training import Training
 
 Columns = dict[str, Array]
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.codes import meaning
-from drrf_cli.findings import Finding, Findings, listing
+from drrf_cli.findings import Finding, Findings
 from drrf_cli.forest.bins import LEAST_BIN_ROWS
+from drrf_cli.inference.training import NoTraining
 from drrf_cli.model.model import Model
-from drrf_cli.model.training import NoTraining
 from drrf_cli.specification import as_list
+from drrf_cli.wording import listing
 
 WITHHELD = "(withheld)"
 

@@ -7,19 +7,19 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import BLANK
-from drrf_cli.design.schema import MAX_KEPT_LEVELS, Schema
-from drrf_cli.files.columns import KINDS
+from drrf_cli.arrays import Array
+from drrf_cli.columns.conditions import BLANK
+from drrf_cli.columns.schema import MAX_KEPT_LEVELS, Schema
+from drrf_cli.effect.curve import ConstantEffect
+from drrf_cli.effect.directions import Directions
+from drrf_cli.files.kinds import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
-from drrf_cli.forest.directions import Directions
-from drrf_cli.forest.effect import ConstantEffect
 from drrf_cli.forest.forest import Forest
+from drrf_cli.inference.score import ATE, EFFECT, NU2, Score
+from drrf_cli.inference.training import Training
 from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model
-from drrf_cli.model.overlap import Overlap
-from drrf_cli.model.training import Training
-from drrf_cli.scores.linear import ATE, EFFECT, NU2, Score
+from drrf_cli.overlap.regions import Overlap
 from drrf_cli.specification import Specification, checked
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dtrtri
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 # A weight on which the data have less say than this, against the prior's 1, is treated apart from
 # the rest. Most weights end so, and the matrix costs the square of the others.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 # More directions and units follow richer surfaces. A step takes time in the square of the weights.
 DIRECTIONS = 6

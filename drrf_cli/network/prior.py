@@ -6,7 +6,7 @@ data do not need fades away, and the levels of a category are partially pooled.
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.network.layers import Shape
 
 FIRST_VARIANCE = 0.1  # Of an output or a line, for a response of unit variance.

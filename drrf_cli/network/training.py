@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, log_expit
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array, chunks
 from drrf_cli.network.curvature import Curvature
 from drrf_cli.network.layers import Shape, with_constant
 from drrf_cli.network.prior import Prior
-from drrf_cli.workers.threads import chunks
 
 STEPS = 36  # More gain about 1% for each ten.
 FREE_STEPS = 8  # Before the prior is first learned, in which the units find what there is.

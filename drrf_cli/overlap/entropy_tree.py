@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 LEAF_ROWS = 10
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import inside
-from drrf_cli.estimands.learner import NuisanceFit
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.rough_forest import SMOOTH, rough_forest
+from drrf_cli.arrays import Array
+from drrf_cli.columns.conditions import inside
+from drrf_cli.effect.rough_forest import SMOOTH, rough_forest
+from drrf_cli.inference.score import ATE, BASELINE, EFFECT, LEAST_COMPARED, NU2, Scores
+from drrf_cli.learners.nuisances import Nuisances
 from drrf_cli.overlap.mapping import LACKING_SHARE, share_by_targets
-from drrf_cli.scores.linear import ATE, BASELINE, EFFECT, LEAST_COMPARED, NU2, Scores
+from drrf_cli.studies.learner import NuisanceFit
 
 
 def for_the_forest(fit: NuisanceFit) -> Nuisances:

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import Condition
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.estimands.learner import NuisanceFit
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.findings import Findings, listing, quote
-from drrf_cli.grouped import group_means
-from drrf_cli.model.overlap import Overlap, Region
-from drrf_cli.model.training import Training
+from drrf_cli.arrays import Array, group_means
+from drrf_cli.columns.conditions import Condition
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.findings import Findings
+from drrf_cli.inference.score import EFFECT
+from drrf_cli.inference.training import Training
+from drrf_cli.learners.nuisances import Nuisances
 from drrf_cli.overlap.positivity import Violation, columns_named, report_overlap
+from drrf_cli.overlap.regions import Overlap, Region
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import Sample
-from drrf_cli.scores.linear import EFFECT
+from drrf_cli.studies.learner import NuisanceFit
+from drrf_cli.wording import listing, quote
 
 # A row has poor overlap if its propensity for an arm is under this part of the arm's overall share.
 POOR_PROPENSITY = 0.05

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import BLANK, NUMERIC, Condition, inside
-from drrf_cli.design.design import Design, Positivity
-from drrf_cli.files.columns import FLAG
-from drrf_cli.findings import Findings, counted, listing, quote
+from drrf_cli.arrays import SUBSET_ROWS, Array
+from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition, inside
+from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.files.kinds import FLAG
+from drrf_cli.findings import Findings
+from drrf_cli.inference.score import LEAST_COMPARED
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
-from drrf_cli.sample import SUBSET_ROWS
-from drrf_cli.scores.linear import LEAST_COMPARED
+from drrf_cli.wording import counted, listing, quote
 
 # Rows of the arm that a region would hold at the rate just outside it. None turn up by chance once
 # in exp(that many) tries, and a search over cuts makes more tries than one over levels.

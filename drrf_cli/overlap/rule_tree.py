@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.conditions import BLANK, NUMERIC, Condition
-from drrf_cli.design.design import Design
-from drrf_cli.design.queries import show_value
-from drrf_cli.files.columns import DAY, FLAG
+from drrf_cli.arrays import Array, thinned
+from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.queries import show_value
+from drrf_cli.files.kinds import DAY, FLAG
 from drrf_cli.overlap.entropy_tree import Branch, grow_entropy_tree
-from drrf_cli.sample import thinned
 
 # The tree sees only the tests along which the response varies most. More would cost time, and
 # find more by chance.

@@ -15,7 +15,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from drrf_cli import __version__
-from drrf_cli.aliases import Array, Progress
+from drrf_cli.arrays import Array, Progress
 from drrf_cli.findings import InputError
 from drrf_cli.workers.replicas import Replicas, never_runs
 from drrf_cli.workers.threads import Result, Task, Workers

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 SHARED_BYTES = 16_384  # Arrays from this size up are sent once and then referred to.
 NO_SUCH_WORKER = "drrf-keeps-this-data"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from typing import Any, TypeVar
 
-from drrf_cli.aliases import Progress
+from drrf_cli.arrays import Progress
 
 THREADED_SIZE = 15_000  # Rows. Below it, threads lose more at the GIL than they gain.
 TASKS_AHEAD = 3  # For each thread. More ride out one slow task, and hold more results in memory.
@@ -83,7 +83,3 @@ def in_threads(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def chunks(count: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

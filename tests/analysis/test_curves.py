@@ -11,7 +11,7 @@ from drrf_cli import DRRF
 from drrf_cli.analysis.curve_layout import lay_out
 from drrf_cli.analysis.curves import find_curves
 from drrf_cli.analysis.smoothing import smooth_means
-from drrf_cli.design.schema import Encoding
+from drrf_cli.columns.schema import Encoding
 from drrf_cli.findings import Findings
 
 

@@ -12,7 +12,7 @@ from scored import dose_data, terms
 from drrf_cli import DRRF
 from drrf_cli.analysis.sensitivity import find_sensitivity
 from drrf_cli.findings import Findings
-from drrf_cli.scores.linear import ATE, EFFECT, NU2
+from drrf_cli.inference.score import ATE, EFFECT, NU2
 
 
 def test_it_equals_doubleml_on_the_same_nuisances(model):

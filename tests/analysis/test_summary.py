@@ -6,9 +6,9 @@ from scipy import stats
 from scored import with_scores
 
 from drrf_cli.analysis.heterogeneity import heterogeneity_lines
-from drrf_cli.analysis.regression import equality_p_value, regression
-from drrf_cli.scores.estimate import ratio
-from drrf_cli.scores.linear import Score
+from drrf_cli.inference.estimate import ratio
+from drrf_cli.inference.regression import equality_p_value, regression
+from drrf_cli.inference.score import Score
 from drrf_cli.workers.threads import Workers
 
 

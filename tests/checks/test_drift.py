@@ -8,7 +8,7 @@ import pytest
 from helpers import RELEASED
 
 from drrf_cli import DRRF, DrrfWarning
-from drrf_cli.design.queries import QueryReader
+from drrf_cli.columns.queries import QueryReader
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings

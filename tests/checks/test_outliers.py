@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import average_of, fit, noted, refusal, simulate
 
-from drrf_cli.design.outliers import wild_cells
+from drrf_cli.columns.outliers import wild_cells
 
 pytestmark = pytest.mark.usefixtures("few_folds")
 

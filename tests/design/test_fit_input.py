@@ -140,7 +140,7 @@ def test_limited_weights_are_counted():
 
 
 def test_lassos_that_do_not_converge_are_counted_in_one_line(monkeypatch):
-    from drrf_cli.estimator.auto import global_lasso
+    from drrf_cli.learners import global_lasso
 
     def failing(*arguments, solve=global_lasso.follow_path):
         path = solve(*arguments)

@@ -6,7 +6,7 @@ import pytest
 from helpers import average_of, compared_average, fit, refusal, simulate, summary_of
 from scipy.special import expit
 
-from drrf_cli.design.fixed_effects import group_levels
+from drrf_cli.columns.fixed_effects import group_levels
 from drrf_cli.sample import Sample
 
 pytestmark = pytest.mark.usefixtures("few_folds")

@@ -9,7 +9,7 @@ from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
 from helpers import fit, process, simulate
 
-from drrf_cli.display.figures import render, styled_figure
+from drrf_cli.drawing import render, styled_figure
 
 
 def picture(label, kind="png"):

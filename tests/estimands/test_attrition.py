@@ -10,8 +10,8 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from drrf_cli import DRRF, InputError
-from drrf_cli.estimator.auto import dropout
 from drrf_cli.remedies import followed
+from drrf_cli.studies.attrition import dropout
 
 TRIAL = {"attrition": True, "targets": None, "randomised": True}
 

@@ -153,7 +153,7 @@ def test_thin_follow_up_is_judged_over_all_shards(small_shards, monkeypatch):
         is_thin = cross.seed.spawn_key[-1] == 0
         return follow_up.times, ones * (0.01 if is_thin else 1), ones * (0.5 if is_thin else 1)
 
-    monkeypatch.setattr("drrf_cli.estimator.auto.censoring.uncensor", uncensor)
+    monkeypatch.setattr("drrf_cli.studies.survival.censoring.uncensor", uncensor)
     competing(2400).to_parquet("large.parquet")
     refused = refusal("large.parquet", **CAUSE, **BARE, randomised=True)
     assert len(shards) > 1 and refused.remedy.set == {"horizon": 0.5}

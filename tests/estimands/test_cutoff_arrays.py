@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from drrf_cli.estimator.cutoff.binning import bin_sides, reach_of
-from drrf_cli.estimator.cutoff.covariates import covariate_jumps, determined_columns, detrended
-from drrf_cli.estimator.cutoff.density import density_jump, find_heap
-from drrf_cli.estimator.cutoff.local_linear import Running, Window
-from drrf_cli.estimator.cutoff.smoothing_bias import (
+from drrf_cli.studies.cutoff.binning import bin_sides, reach_of
+from drrf_cli.studies.cutoff.covariates import covariate_jumps, determined_columns, detrended
+from drrf_cli.studies.cutoff.density import density_jump, find_heap
+from drrf_cli.studies.cutoff.local_linear import Running, Window
+from drrf_cli.studies.cutoff.smoothing_bias import (
     BIAS_WEIGHT,
     CLEAR_WEIGHT,
     bias_allowance,

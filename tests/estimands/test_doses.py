@@ -9,12 +9,12 @@ import pytest
 
 from drrf_cli import DRRF, InputError
 from drrf_cli.api.fitting import fit_table
-from drrf_cli.display.dose_response import uniform_band
-from drrf_cli.estimator.doses.smoothing import chance_bends
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Refusal
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.dose.picture import uniform_band
+from drrf_cli.studies.dose.smoothing import chance_bends
 
 ROLES = {"outcome": "y", "treatment": "d"}
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")

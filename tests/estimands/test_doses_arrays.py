@@ -5,12 +5,13 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.stats import norm
 
-from drrf_cli.estimands.doses.choosing import auto_labels
-from drrf_cli.estimator.crossfit import Crossfit
-from drrf_cli.estimator.doses.density import fit_ratios
-from drrf_cli.estimator.doses.smoothing import Smoother, applied, choose_spline, knot_count
-from drrf_cli.estimator.doses.spline import Spline, in_pile, spaced, spanned
-from drrf_cli.sample import Sample, standardise
+from drrf_cli.arrays import standardise
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.sample import Sample
+from drrf_cli.studies.dose.choosing import auto_labels
+from drrf_cli.studies.dose.density import fit_ratios
+from drrf_cli.studies.dose.smoothing import Smoother, applied, choose_spline, knot_count
+from drrf_cli.studies.dose.spline import Spline, in_pile, spaced, spanned
 from drrf_cli.workers.threads import Workers
 
 KNOTS = np.array([0.0, 0.1, 0.35, 0.5, 1.0])

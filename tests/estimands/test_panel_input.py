@@ -9,8 +9,8 @@ import pytest
 from helpers import fit, refusal
 
 from drrf_cli import InputError
-from drrf_cli.design.periods import read_periods
 from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.studies.panel.periods import read_periods
 
 PANEL = {"unit": "unit", "time": "year", "trees": 16}
 FIT = "--outcome y --treatment d --unit unit --time year --target x --trees 16 -o m.drrf"

@@ -9,8 +9,8 @@ from helpers import average_of, fit, noted, refusal, summary_of
 from scipy import stats
 
 from drrf_cli import DRRF
-from drrf_cli.estimands.panel.event_study import uniform_band
-from drrf_cli.estimator.panel import transport
+from drrf_cli.studies.panel import transport
+from drrf_cli.studies.panel.event_study import uniform_band
 
 PANEL = {"unit": "unit", "time": "year", "trees": 16}
 ADJUSTED = PANEL | {"controls": "w"}

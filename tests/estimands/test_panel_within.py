@@ -7,7 +7,7 @@ from helpers import average_of, fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drrf_cli.estimator.panel.two_way import TwoWay
+from drrf_cli.studies.panel.two_way import TwoWay
 
 PANEL = {"unit": "unit", "time": "year", "trees": 16}
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from drrf_cli.estimator.auto.blending import shrinkage_of
+from drrf_cli.learners.outcome.blending import shrinkage_of
 
 ROWS = 1000
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import GRID, SAMPLES, fit, simulate, summary_of
 from scipy.special import expit
 
-from drrf_cli.sample import standardise
+from drrf_cli.arrays import standardise
 
 X = GRID["x"]
 METHODS = ["auto", "paper", "paper-cv"]

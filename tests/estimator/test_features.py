@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from drrf_cli.estimator.auto.features import fit_dose_curves, unit_variance
+from drrf_cli.arrays import unit_variance
+from drrf_cli.learners.features import fit_dose_curves
 
 
 def slope_error(rows, skew):

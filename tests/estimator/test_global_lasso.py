@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from drrf_cli.estimator.auto.features import Covariates
-from drrf_cli.estimator.auto.global_lasso import Layout, fold_loss
-from drrf_cli.estimator.auto.objective import Objective
+from drrf_cli.learners.features import Covariates
+from drrf_cli.learners.global_lasso import Layout, fold_loss
+from drrf_cli.learners.objective import Objective
 
 
 @pytest.mark.parametrize("by_arm", [False, True])

@@ -7,8 +7,8 @@ from helpers import GRID, fit, fit_with, simulate
 from scipy.special import expit
 
 from drrf_cli import DRRF
-from drrf_cli.estimator.auto import method as auto
-from drrf_cli.estimator.auto.blending import blend
+from drrf_cli.learners import default as auto
+from drrf_cli.learners.outcome.blending import blend
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
 TARGETS = "x,w0,w1"

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from drrf_cli.estimator.experiment import as_experiment, split_nuisances
-from drrf_cli.estimator.nuisances import Nuisances
-from drrf_cli.estimator.treatment_model import TreatmentModel
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.treatment_model import TreatmentModel
 from drrf_cli.sample import Sample
+from drrf_cli.studies.experiment.adjustment import as_experiment, split_nuisances
 
 ROWS = 2000
 

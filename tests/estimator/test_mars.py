@@ -6,11 +6,11 @@ from helpers import fit
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 
-from drrf_cli.estimator.auto.mars._products import evaluate
-from drrf_cli.estimator.auto.mars.chain import Problem, sample_posterior
-from drrf_cli.estimator.auto.mars.links import Link, suitable_links
-from drrf_cli.estimator.auto.mars.noise import choose_clip, noise_sizes
-from drrf_cli.estimator.auto.mars.walk import Prior, Walk, constants, tabulate_knots
+from drrf_cli.learners.mars._products import evaluate
+from drrf_cli.learners.mars.chain import Problem, sample_posterior
+from drrf_cli.learners.mars.links import Link, suitable_links
+from drrf_cli.learners.mars.noise import choose_clip, noise_sizes
+from drrf_cli.learners.mars.walk import Prior, Walk, constants, tabulate_knots
 
 IDENTITY = Link("identity")
 

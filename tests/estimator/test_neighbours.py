@@ -6,9 +6,9 @@ import pytest
 from helpers import average_of, design_of, fit, fit_with, simulate
 from scipy.special import expit
 
-from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.auto.neighbours import Places, likest_set, local_means
-from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.default import AutoMethod
+from drrf_cli.learners.outcome.neighbours import Places, likest_set, local_means
 from drrf_cli.workers.threads import Workers
 
 pytestmark = pytest.mark.usefixtures("few_folds")

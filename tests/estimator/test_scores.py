@@ -8,11 +8,11 @@ from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 from drrf_cli import InputError
-from drrf_cli.estimands.arms import contrast, on_treated
-from drrf_cli.estimands.marginal import slope
-from drrf_cli.estimator import moments
-from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.treatment_model import unconditional
+from drrf_cli.learners import moments
+from drrf_cli.learners.default import AutoMethod
+from drrf_cli.learners.treatment_model import unconditional
+from drrf_cli.studies.arms import contrast, on_treated
+from drrf_cli.studies.dose.marginal import slope
 
 
 def distance(found, expected):
@@ -73,7 +73,7 @@ def test_score_needs_only_one_nuisance_right(monkeypatch):
 
     assert average() == pytest.approx(2, abs=0.05)
     # A flat propensity would bring in a last regression, which is a right outcome model here.
-    monkeypatch.setattr("drrf_cli.estimator.experiment.CHANCE_FIT", 0)
+    monkeypatch.setattr("drrf_cli.studies.experiment.adjustment.CHANCE_FIT", 0)
     assert average(outcome_model=DummyRegressor()) > 2.5
 
 

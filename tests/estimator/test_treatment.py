@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from drrf_cli.estimator.auto.features import build_covariates
-from drrf_cli.estimator.auto.treatment import fit_treatment
-from drrf_cli.estimator.crossfit import Crossfit
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import build_covariates
+from drrf_cli.learners.treatment import fit_treatment
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import Workers
 

@@ -17,7 +17,7 @@ from helpers import RELEASED, bump, bump_forest, fit, simulate
 
 from drrf_cli import DRRF, InputError
 from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.design.queries import QueryReader
+from drrf_cli.columns.queries import QueryReader
 from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, column_edges
 from drrf_cli.export.query import Query

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from helpers import GRID, fit, simulate
 
-from drrf_cli.files.columns import NUMBER, read_column, read_numbers
+from drrf_cli.files.columns import read_column, read_numbers
+from drrf_cli.files.kinds import NUMBER
 
 DATA = simulate(200)
 

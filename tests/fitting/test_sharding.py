@@ -13,7 +13,7 @@ from helpers import GRID, QUICK, average_of, fit, noted, simulate, summary_of
 from scipy.special import expit
 
 from drrf_cli import InputError
-from drrf_cli.fitting.sharding import dealing, scouting
+from drrf_cli.shards import dealing, scouting
 
 pytestmark = pytest.mark.usefixtures("small_shards", "few_folds")
 ROWS = 4400
@@ -205,7 +205,7 @@ def test_the_forest_mends_in_shards_what_the_pilot_misses():
     data = DATA.assign(z=np.random.default_rng(1).uniform(size=ROWS))
     data["y"] += data.d * (2 * ((data.x > 0.5) ^ (data.z > 0.5)) - 1 - 2 * data.x)
     corners = {"x": [0.2, 0.2, 0.8, 0.8], "z": [0.2, 0.8, 0.2, 0.8]}
-    with patch("drrf_cli.estimator.auto.sharded.shrink_variation", lambda *_: 0.0):
+    with patch("drrf_cli.effect.sharded.shrink_variation", lambda *_: 0.0):
         forest = fit_file(data, targets="x,z")
     assert "plug-in 0.00" in forest.choices_["shrinkage weights"]
     assert np.abs(forest.predict(corners) - [0, 2, 2, 0]).max() < 0.5
@@ -284,7 +284,7 @@ def test_a_bad_cell_is_named_and_no_working_copy_is_left(drrf, monkeypatch):
 
 
 def test_a_file_that_changes_during_the_fit_is_refused(monkeypatch):
-    from drrf_cli.fitting.sharding.stores import DiskStore
+    from drrf_cli.shards.stores import DiskStore
 
     read = DiskStore.read
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from drrf_cli.effect.pilot import PlugIn, fit_pilot
+from drrf_cli.effect.trends import missed_trends
 from drrf_cli.forest.additive import build_dictionary
 from drrf_cli.forest.bins import fit_bins
 from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
-from drrf_cli.forest.pilot import PlugIn, fit_pilot
 from drrf_cli.forest.rows import Rows
 from drrf_cli.forest.shrinkage import shrinkage_weight
-from drrf_cli.forest.trends import missed_trends
 from drrf_cli.workers.threads import Workers
 
 COUNT, SEED = 2000, np.random.SeedSequence(0)

@@ -9,9 +9,9 @@ import shap
 from helpers import fit, fit_with, simulate
 from shap_export import each_tree
 
-from drrf_cli.estimator.auto.method import AutoMethod
-from drrf_cli.estimator.auto.second_stage import ForestStage
+from drrf_cli.effect.second_stage import ForestStage
 from drrf_cli.forest.forest import no_term
+from drrf_cli.learners.default import AutoMethod
 
 # The trees must split on targets alone: the shap package does not check a column's number.
 ALONG_AXES = AutoMethod(fit_networks=lambda *_: None, forest=ForestStage(pursue=lambda *_: None))

@@ -160,7 +160,7 @@ def golden_fit(name):
         changes, reached = LARGER_FITS[name]
         frame, options = larger_study(LARGER_ROWS), options | changes
         named = ",".join(map(str, options.values())).split(",")
-        with patch("drrf_cli.estimator.auto.second_stage.COSTLY_ROWS", LARGER_ROWS - 1):
+        with patch("drrf_cli.effect.second_stage.COSTLY_ROWS", LARGER_ROWS - 1):
             forest = DRRF(**options, jobs=1).fit(frame[frame.columns.intersection(named)])
         assert all(words in str(forest.choices_) for words in reached), forest.choices_
         return forest
@@ -169,7 +169,7 @@ def golden_fit(name):
         return forest.fit(study(400))
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.multiple("drrf_cli.fitting.sharding.dealing", **SMALL_SHARDS),
+        patch.multiple("drrf_cli.shards.dealing", **SMALL_SHARDS),
     ):
         study(2400).to_parquet(path := Path(folder, "large.parquet"))
         return forest.fit(path)

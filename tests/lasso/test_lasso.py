@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 from sklearn.linear_model import Lasso, LinearRegression
 
-from drrf_cli.estimator.paper._lassos import LassoPair
 from drrf_cli.lasso._solver import Solver
 from drrf_cli.lasso.path import Quadratic, follow_path
+from drrf_cli.learners.paper._lassos import LassoPair
 
 
 def weighted_problem(seed, rows=80, columns=30, correlation=0.0):

@@ -37,8 +37,8 @@ def fitted(tmp_path_factory):
     place = tmp_path_factory.mktemp("folder")
     DATA.to_parquet(place / "data.parquet")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("drrf_cli.fitting.sharding.dealing.LARGE_ROWS", 2000)
-        patch.setattr("drrf_cli.fitting.sharding.dealing.MOST_SHARD_ROWS", 1500)
+        patch.setattr("drrf_cli.shards.dealing.LARGE_ROWS", 2000)
+        patch.setattr("drrf_cli.shards.dealing.MOST_SHARD_ROWS", 1500)
         forest = fit(place / "data.parquet", outcome="y,y2", targets="x,region", trees=40)
     forest.save(place / "m.drrf")
     forest._adopt([*map(in_one_file, forest._models)])

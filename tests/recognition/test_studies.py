@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from drrf_cli.api.fitting import fit_table
 from drrf_cli.codes import REPAIRED
-from drrf_cli.design.distinct import are_surely_distinct
+from drrf_cli.columns.distinct import are_surely_distinct
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import NOTE, Findings, InputError, Refusal
@@ -296,7 +296,7 @@ def test_a_pass_mark_is_no_status(rng):
 
 
 def test_a_file_in_shards_is_surveyed_too(rng, small_shards, monkeypatch):
-    monkeypatch.setattr("drrf_cli.recognition.survey.LEAST_ROWS", 1500)
+    monkeypatch.setattr("drrf_cli.checks.recognition.survey.LEAST_ROWS", 1500)
 
     def fault_of(path, **options):
         with suppress(Refusal):

@@ -7,7 +7,7 @@ import pytest
 from helpers import fit, simulate
 
 from drrf_cli import DRRF
-from drrf_cli.scores.linear import Score
+from drrf_cli.inference.score import Score
 from drrf_cli.specification import saved
 
 FORMULAS = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy.prices import Prices, of_arms
+from drrf_cli.arrays import Array
 from drrf_cli.model.model import Model
 
 

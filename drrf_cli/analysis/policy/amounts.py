@@ -6,11 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Schema
-from drrf_cli.files.columns import FLAG, NUMBER, read_numbers
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Schema
+from drrf_cli.files.columns import read_numbers
+from drrf_cli.files.kinds import FLAG, NUMBER
 from drrf_cli.files.sheet import Sheet, find_column
-from drrf_cli.findings import InputError, counted, listing, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import counted, listing, quote
 
 Amount: TypeAlias = float | str
 Amounts: TypeAlias = dict[str, Array]  # Each named column's numbers.

@@ -10,7 +10,6 @@ from itertools import permutations
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy.prices import of_arms
 from drrf_cli.analysis.policy.search import Problem, best_cut, best_tree, simplest_best
 from drrf_cli.analysis.policy.tree import (
@@ -23,6 +22,7 @@ from drrf_cli.analysis.policy.tree import (
     nodes,
     reaches,
 )
+from drrf_cli.arrays import Array
 
 PRICES = 6  # Each costs a whole search, and later ones change little.
 CHANGES = 4  # Of single nodes, in turn. Each costs a pass over the rows for every level.

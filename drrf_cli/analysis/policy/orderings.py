@@ -11,10 +11,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drrf_cli.aliases import Array
-from drrf_cli.design.schema import Encoding
+from drrf_cli.arrays import Array, thinned
+from drrf_cli.columns.schema import Encoding
 from drrf_cli.forest.bins import encode_numbers
-from drrf_cli.sample import thinned
 
 # Cells in all the two-way tables of one search, which sets the bins. More give finer thresholds.
 TABLE_CELLS = 4e7

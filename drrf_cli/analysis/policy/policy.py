@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_arms, where_open
 from drrf_cli.analysis.policy.amounts import Amount, Amounts, amounts_in_targets
@@ -17,11 +16,13 @@ from drrf_cli.analysis.policy.prices import Prices, of_arms
 from drrf_cli.analysis.policy.rule import Rule
 from drrf_cli.analysis.policy.stakes import Cost, Stakes, check_budget, read_stakes
 from drrf_cli.analysis.policy.valuation import GainCurve, HeldOut, Valuation, single_arm
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.findings import Findings, InputError, counted
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.score import LEAST_COMPARED
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import Column, result_table
-from drrf_cli.scores.linear import LEAST_COMPARED
+from drrf_cli.wording import counted
 from drrf_cli.workers.threads import Workers
 
 MOST_DEPTH = 3

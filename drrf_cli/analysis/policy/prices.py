@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 ROUNDING = 1 + 1e-12  # Room in a budget, so that 0.3 of ten rows is three.
 

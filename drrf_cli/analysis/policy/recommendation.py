@@ -6,7 +6,7 @@ import numpy as np
 
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.valuation import Valuation
-from drrf_cli.scores.estimate import Line
+from drrf_cli.inference.estimate import Line
 
 RULE_DEPTH = 2  # The deepest that is exact, and that is read at a glance.
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy.budget_search import Budget, best_tree_within
 from drrf_cli.analysis.policy.orderings import Ordering, Ranks, Thresholds, encode, find_orderings
 from drrf_cli.analysis.policy.search import Problem, best_tree
 from drrf_cli.analysis.policy.tree import Branch, Path, Tree, assign, leaves, nodes, reaches
 from drrf_cli.analysis.values import value_label
-from drrf_cli.design.schema import Encoding
-from drrf_cli.files.columns import DAY, FLAG
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import Encoding
+from drrf_cli.files.kinds import DAY, FLAG
 
 # A leaf holds at least this times the root of the rows. Smaller ones chase single large scores.
 LEAF_SCALE = 0.5

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.policy._search import root_values
 from drrf_cli.analysis.policy.tree import Branch, Tree, assign, branch, nodes
+from drrf_cli.arrays import Array
 
 # At depth three, the columns tried as the root. Each costs about two searches of depth two.
 ROOT_COLUMNS = 4

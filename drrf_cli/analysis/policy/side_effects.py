@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.policy.valuation import Valuation, mean_of
+from drrf_cli.arrays import Array
+from drrf_cli.inference.estimate import Estimate, Line
 from drrf_cli.model.model import Model
-from drrf_cli.scores.estimate import Estimate, Line
 
 
 @dataclass

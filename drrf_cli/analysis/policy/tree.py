@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.aliases import Array
 from drrf_cli.analysis.held_out import MAX_ROWS, held_out_effects
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
 from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
+from drrf_cli.arrays import Array, thinned
 from drrf_cli.forest.rows import deal_folds
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.score import Score
 from drrf_cli.model.model import Model
-from drrf_cli.sample import thinned
-from drrf_cli.scores.estimate import Estimate, Line
-from drrf_cli.scores.linear import Score
 from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # More would learn from more of the rows, and so understate less, at more time.

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import listing
+from drrf_cli.wording import listing
 
 
 def format_name(text: str | None) -> str:

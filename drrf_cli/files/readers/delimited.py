@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.dialect import Dialect, find_dialect, squeezed
 from drrf_cli.files.readers.records import LINE_REMEDY, record_blocks
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.findings import InputError, counted, quote
+from drrf_cli.findings import InputError
 from drrf_cli.limits import LIMITS, enforce
+from drrf_cli.wording import counted, quote
 
 LEAST_LINES = 4  # To judge the dialect by, where lines are as long as a block.
 # Each column of each block has a fixed cost. So that it stays small, wide tables get larger blocks.

@@ -11,7 +11,8 @@ import pyarrow as pa
 from drrf_cli.files.readers.batches import first_line, sheets
 from drrf_cli.files.readers.parquet import read_parts
 from drrf_cli.files.sheet import Reading, Sheet
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 # With no feature but these, and the last two unused, the table is just the files in its log.
 PLAIN_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "variantType"}

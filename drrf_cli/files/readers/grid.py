@@ -14,8 +14,8 @@ from drrf_cli.files.readers.notes import Grid, count_data_rows, filled
 from drrf_cli.files.readers.text_numbers import settle_marks
 from drrf_cli.files.readers.values import column_of, show_cell
 from drrf_cli.files.sheet import Reading, Sheet, fold
-from drrf_cli.findings import counted, quote
 from drrf_cli.limits import enforce_columns
+from drrf_cli.wording import counted, quote
 
 
 @dataclass

@@ -20,8 +20,9 @@ from drrf_cli.files.readers.values import column_of
 from drrf_cli.files.scratch import as_scratch_error, scratch_file
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import BLOCK
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce, enforce_columns
+from drrf_cli.wording import quote
 
 UNPARSABLE = (ValueError, RecursionError)
 # Arrow would round a whole number of this many digits, such as a long id.

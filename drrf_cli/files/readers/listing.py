@@ -7,7 +7,8 @@ from pathlib import Path
 
 from drrf_cli.files.readers.commits import streamed_files, uncommitted
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import InputError, counted, listing
+from drrf_cli.findings import InputError
+from drrf_cli.wording import counted, listing
 
 # Each keeps files of rows that are gone, so it cannot be read as plain Parquet.
 LAKEHOUSE_MARKS = {

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.date_forms import month_number
 

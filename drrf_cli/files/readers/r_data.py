@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.isolation import Allow
 from drrf_cli.files.readers.statistical import coded_column, labelled_text, wrong_encoding
@@ -16,8 +16,9 @@ from drrf_cli.files.readers.stored_dates import dates, times
 from drrf_cli.files.readers.values import whole_or_floats
 from drrf_cli.files.sheet import Reading, Sheet, fold, named_part
 from drrf_cli.files.value_labels import distinct_labels
-from drrf_cli.findings import InputError, listing, quote
+from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce, enforce_columns
+from drrf_cli.wording import listing, quote
 
 if TYPE_CHECKING:
     from drrf_cli.files.readers.r_objects import RValue

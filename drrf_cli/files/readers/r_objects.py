@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObjectType, parse_data
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 
 NUMERIC = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 

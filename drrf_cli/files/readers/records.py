@@ -8,8 +8,9 @@ import re
 from collections.abc import Iterator
 
 from drrf_cli.files.sheet import Reading
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce
+from drrf_cli.wording import quote
 
 LINE_REMEDY = "Check its line ends, and look for a quote that is never closed."
 # A quoted field in which a quote is doubled, as is standard, or follows a backslash, as Spark's.

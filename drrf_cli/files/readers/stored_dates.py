@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 
 DAYS_FROM_1960, DAYS_FROM_1582 = 3653, 141_428  # To 1970.

@@ -3,7 +3,8 @@
 import mmap
 import re
 
-from drrf_cli.findings import InputError, listing
+from drrf_cli.findings import InputError
+from drrf_cli.wording import listing
 
 RECORD_BYTES = 80
 MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.aliases import Array
+from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
 from drrf_cli.files.numbers import NUMBER_BLANKS
 

@@ -17,8 +17,9 @@ from drrf_cli.files.readers.packages import (
     has_unworked_formulas,
 )
 from drrf_cli.files.sheet import Reading, Sheet, named_part
-from drrf_cli.findings import InputError, listing, quote
+from drrf_cli.findings import InputError
 from drrf_cli.limits import enforce
+from drrf_cli.wording import listing, quote
 
 BYTES_PER_STORED_BYTE = 40  # A generous bound on the memory that a sound workbook needs.
 ENCRYPTED = "EncryptedPackage".encode("utf-16-le")

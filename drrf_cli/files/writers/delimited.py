@@ -5,7 +5,8 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from drrf_cli.files import arrow
-from drrf_cli.findings import Findings, counted
+from drrf_cli.findings import Findings
+from drrf_cli.wording import counted
 
 # After "=" anything runs. After a sign or "@", a call, a link to another program or sheet, or
 # arithmetic does; a plain value such as -5, -A12, @name or +1 (555) 0100 is left alone.

@@ -6,7 +6,8 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from drrf_cli.files.writers.rounding import rounded_columns
-from drrf_cli.findings import InputError, printable
+from drrf_cli.findings import InputError
+from drrf_cli.wording import printable
 
 MOST_ROWS = 10_000  # Some 200 pages. A longer table is data, which should keep its digits.
 # An underscore within a word is plain text, and a bare address would become a link.

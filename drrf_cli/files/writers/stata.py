@@ -11,7 +11,7 @@ import pyarrow as pa
 from drrf_cli.files import arrow
 from drrf_cli.files.dates import PER_DAY, typed_days
 from drrf_cli.files.writers.whole import WholeEncoder
-from drrf_cli.findings import listing, quote
+from drrf_cli.wording import listing, quote
 
 NAME_LENGTH, LABEL_LENGTH = 32, 80
 LARGEST_LONG = 2_147_483_620  # Stata keeps the numbers above it for missing values.

@@ -13,7 +13,8 @@ from drrf_cli.files import arrow
 from drrf_cli.files.dates import typed_days
 from drrf_cli.files.scratch import as_scratch_error, scratch_folder
 from drrf_cli.files.writers.whole import WholeEncoder
-from drrf_cli.findings import InputError, quote
+from drrf_cli.findings import InputError
+from drrf_cli.wording import quote
 
 DAYS_TO_1970 = 25_569  # On Excel's count.
 MOST_CHARACTERS = 32_767

@@ -1,1 +1,0 @@
-"""From named columns to a numeric sample: roles, encodings and screening."""

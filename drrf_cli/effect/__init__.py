@@ -1,0 +1,1 @@
+"""How the effect varies with the targets: a pilot, an honest forest, and intervals."""

@@ -1,0 +1,250 @@
+"""The pilot under the forest: an additive term and shared trees, fitted to the plug-in effect.
+
+The plug-in has far less noise than the scores, but it is a function of all covariates and of no
+form that a model file can hold. Here it and its uncertainty become functions of the targets.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from drrf_cli.arrays import Array, chunks, single_precision, thinned
+from drrf_cli.forest._gram import sparse_gram
+from drrf_cli.forest._walk import add_term
+from drrf_cli.forest.additive import FOLDS, Dictionary, TermFit, TermPlan, fit_term
+from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.growing import Bag, Rules
+from drrf_cli.forest.rows import Rows, deal_folds
+from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.seeds import Effect, child_seed
+from drrf_cli.workers.threads import Workers
+
+# Boosting. More and deeper trees follow the plug-in more closely, and slow every query.
+RATE, DEPTH, LEAF_ROWS = 0.3, 4, 3
+BATCH, MAX_BATCHES = 20, 15
+LEAST_GAIN = 0.01  # Of the error left, that a batch must take off on held-out rows.
+CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not worth more trees.
+TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
+EXACT_ROWS = 60_000
+# The leading columns hold this share of the pilot's variation, as judged on so many rows.
+LEADING_SHARE, LEADING_ROWS = 0.9, 500
+CHUNK = 32_768  # Rows that one thread walks through the trees: enough to repay its start.
+PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
+
+
+@dataclass
+class PlugIn:
+    """The plug-in at every row, and its uncertainty at the rows in `anchors`."""
+
+    share: float  # Of its variation, that has been kept.
+    values: Array
+    held_out: Array  # Each row's value by the other folds alone.
+    anchors: Array
+    errors: Array  # Draws × anchors: what the truth might differ by, less its overall level.
+    level_errors: Array  # For each draw, what the mean of the scores would be off by.
+    fold_shifts: Array  # Folds × anchors: what leaving each fold out changes.
+    exact: bool  # Whether it depends on the targets alone.
+
+
+@dataclass
+class Pilot:
+    """`errors` and `fold_shifts` are the plug-in's, as heights at the knots, in columns."""
+
+    dictionary: Dictionary
+    heights: Array
+    trees: Trees | None
+    values: Array  # At every row.
+    errors: Array
+    level_errors: Array
+    fold_shifts: Array
+    variance: Array  # At the anchors: the uncertainty that `errors` cannot hold.
+
+    def carry(self, forest: Forest) -> Forest:
+        """The forest with this pilot under it. Each bag takes one error, and these cancel."""
+        draws = np.arange(forest.bags) % len(self.level_errors)
+        errors, levels = self.errors[:, draws], self.level_errors[draws]
+        forest = replace(forest, intercepts=forest.intercepts + levels - levels.mean())
+        heights = self.heights[:, None] + errors - errors.mean(axis=1, keepdims=True)
+        if len(forest.term.columns):
+            heights += forest.term.heights
+        term = replace(self.dictionary.layout, heights=np.ascontiguousarray(heights))
+        shared = [self.trees] if self.trees else []
+        trees = join_trees([*shared, forest.trees])
+        return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
+
+    def at(self, codes: Array) -> Array:
+        values = self.dictionary.values(self.heights, codes)
+        return values + sum_of(self.trees, codes) if self.trees else values
+
+    def leading_columns(self, codes: Array) -> tuple[int, ...]:
+        """Those that the pilot most depends on, or none if they are over half of all."""
+        codes = np.ascontiguousarray(thinned(codes.T, LEADING_ROWS).T)
+        sizes = np.zeros(len(codes))
+        for column, matrix in self.dictionary.by_code():
+            sizes[column] = np.var((matrix @ self.heights)[codes[column]])
+        if self.trees:
+            whole = sum_of(self.trees, codes)
+            for column in np.unique(self.trees.column):
+                moved = codes.copy()
+                moved[column] = np.roll(codes[column], codes.shape[1] // 2)
+                sizes[column] += np.var(sum_of(self.trees, moved) - whole) / 2
+        order = np.argsort(-sizes.astype(np.float32), kind="stable")
+        count = 1 + np.searchsorted(np.cumsum(sizes[order]), LEADING_SHARE * sizes.sum())
+        return tuple(order[:count].tolist()) if sizes.any() and count <= len(codes) / 2 else ()
+
+    def at_rows(self, rows: Rows, folds: Array, workers: Workers) -> Array:
+        """What leaving out its fold adds to each row's value, and the errors' variance there."""
+
+        def at(chunk: slice) -> Array:
+            term = self.dictionary.layout.locate(rows.codes[:, chunk])
+            values = np.zeros((heights.shape[1], chunk.stop - chunk.start))
+            add_term(values, *term, heights)
+            errors, shifts = np.split(values, [len(self.level_errors)])
+            errors += self.level_errors[:, None]
+            variance = np.einsum("dr,dr->r", errors, errors) / len(errors)
+            return np.array([shifts[folds[chunk], np.arange(len(variance))], variance])
+
+        heights = np.hstack([self.errors, self.fold_shifts])
+        return np.hstack([*workers.local().map("Intervals", at, chunks(len(rows), 2048))])
+
+
+def no_pilot(dictionary: Dictionary, rows: int, folds: int, draws: int) -> tuple[PlugIn, Pilot]:
+    """Both are zero, and certain."""
+    knots, anchors = dictionary.features.shape[0], thinned(np.arange(rows))
+    values, levels, none = np.zeros(rows), np.zeros(draws), np.empty(0)
+    errors, shifts, variance = np.zeros((knots, draws)), np.zeros((knots, folds)), 0.0 * anchors
+    plug_in = PlugIn(0.0, values, values, anchors, none, levels, none, exact=True)
+    return plug_in, Pilot(
+        dictionary, np.zeros(knots), None, values, errors, levels, shifts, variance
+    )
+
+
+def boosting_rules(columns: int) -> Rules:
+    tries = max(8, columns // 2)
+    return Rules(LEAF_ROWS, 1, tries, share=0.8, balance=0, random_share=0, max_depth=DEPTH)
+
+
+def sum_of(trees: Trees, codes: Array) -> Array:
+    return trees.walker().bag_values(codes, 1, len(trees), False)[0][0]
+
+
+def boost_while_it_helps(
+    rows: Rows, batches: int, tolerance: float, held: Array | None, rng: np.random.Generator
+) -> tuple[list[Trees], float]:
+    """The batches that help the `held` rows, or else all rows, and the share that they explain."""
+    judges = np.ones(len(rows), bool) if held is None else held
+    bag = Bag(rows, np.flatnonzero(judges if held is None else ~held), rng)
+
+    def error(fit: Array) -> float:
+        return float(np.average((rows.labels - fit)[judges] ** 2, weights=rows.weights[judges]))
+
+    fit, grown = np.full(len(rows), bag.intercept), list[Trees]()
+    start = error(fit)
+    while len(grown) < batches and error(fit) > tolerance:
+        batch = bag.boost(BATCH, boosting_rules(len(rows.levels)), RATE)
+        further = fit + sum_of(batch, rows.codes)
+        if error(further) > (1 - LEAST_GAIN) * error(fit):
+            break
+        fit, grown = further, [*grown, batch]
+    return grown, 1 - error(fit) / start if grown else 0.0
+
+
+def try_boosting(
+    rows: Rows, batches: int, tolerance: float, rng: np.random.Generator
+) -> tuple[list[Trees], float]:
+    """The same with one fold held out."""
+    held = deal_folds(rows.clusters, FOLDS, rng) == 0
+    return boost_while_it_helps(rows, batches, tolerance, held, rng)
+
+
+def shared_trees(rows: Rows, plug_in: PlugIn, rng: np.random.Generator) -> Trees | None:
+    """Boosted on all rows. An exact plug-in has no noise to overfit, and so needs no trial."""
+    tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
+    if plug_in.exact:
+        grown = boost_while_it_helps(rows, MAX_BATCHES, tolerance, None, rng)[0]
+    elif grown := try_boosting(rows, MAX_BATCHES, tolerance, rng)[0]:
+        bag, rules = Bag(rows, np.arange(len(rows)), rng), boosting_rules(len(rows.levels))
+        grown = [bag.boost(BATCH, rules, RATE) for _ in grown]
+    return join_trees(grown) if grown else None
+
+
+def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
+    """Heights at the knots, in columns, that come closest to each row of `values`."""
+    gram = sparse_gram(design, weights)
+    gram[np.diag_indices_from(gram)] += PROJECTION_RIDGE * gram.diagonal() + 0.1 * weights.mean()
+    return np.linalg.solve(gram, design.T @ (weights * values).T)
+
+
+def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    """How the term would move with another sample, given what it leaves in `rows.labels`.
+
+    The labels vary with controls too, so other rows would give another mean at the same targets.
+    """
+    weights = rows.weights / rows.weights.sum()
+    places = (rows.clusters, np.arange(len(rows)))
+    sums = sparse.csr_array((weights * rows.labels, places)) @ plan.interpolation
+    values, vectors = np.linalg.eigh(sparse_gram(sums, np.ones(sums.shape[0])))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return plan.errors(rng.standard_normal((count, len(root))) @ root)
+
+
+def fit_pilot(
+    dictionary: Dictionary,
+    rows: Rows,
+    plug_in: PlugIn,
+    seed: np.random.SeedSequence,
+    workers: Workers,
+) -> Pilot:
+    rng = np.random.default_rng(seed)
+    rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
+    # An exact plug-in has next to no noise, so a sample of its values holds all that it knows.
+    seen = rows.take(rows.some(EXACT_ROWS, rng)) if plug_in.exact else rows
+    plan = fit_term(dictionary, seen, child_seed(seed, Effect.TERM), workers)
+    pilot = pilot_over(dictionary, plan, rows, plug_in, rng, workers)
+    if plan and not plug_in.exact:
+        left = replace(rows, labels=rows.labels - pilot.values)
+        pilot.errors += sampling_errors(plan, left, pilot.errors.shape[1], rng)
+    return pilot
+
+
+def pilot_over(
+    dictionary: Dictionary,
+    term: TermFit | None,
+    rows: Rows,
+    plug_in: PlugIn,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Pilot:
+    """With that additive term. The rows' labels are the plug-in's values."""
+    anchors = plug_in.anchors
+    heights = term.heights if term else np.zeros(dictionary.features.shape[0])
+    left = rows.labels - dictionary.values(heights, rows.codes)
+    near = replace(rows, labels=single_precision(left)).take(anchors)
+
+    if trees := shared_trees(near, plug_in, rng):
+        parts = [rows.codes[:, part].copy() for part in chunks(len(rows), CHUNK)]
+        left = left - np.hstack([*workers.local().map("Pilot", partial(sum_of, trees), parts)])
+
+    design = dictionary.interpolation(near.codes)
+    total = np.mean(plug_in.errors**2, axis=0, dtype=np.float64)
+    # A few very uncertain rows would otherwise pass their uncertainty to all the others.
+    steady = near.weights / (total + np.median(total) + 1e-30)
+    errors = project(design, steady, plug_in.errors)
+    held = (design @ errors).T.astype(np.float32)
+    reach = 1.0
+    if not plug_in.exact:
+        beyond = plug_in.errors[:TRIAL_DRAWS] - held[:TRIAL_DRAWS]
+        trials = (replace(near, labels=single_precision(draw)) for draw in beyond)
+        reach = float(np.mean([try_boosting(trial, 2, 0.0, rng)[1] for trial in trials]))
+    return Pilot(
+        dictionary=dictionary,
+        heights=heights,
+        trees=trees,
+        values=rows.labels - left,
+        errors=errors,
+        level_errors=plug_in.level_errors,
+        fold_shifts=project(design, near.weights, plug_in.fold_shifts),
+        variance=reach * np.maximum(total - np.mean(held**2, axis=0), 0),
+    )

@@ -1,1 +1,0 @@
-"""The effect of setting a dose to each of several values."""

@@ -1,1 +1,0 @@
-"""From a numeric sample to doubly robust scores."""

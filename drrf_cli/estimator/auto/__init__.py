@@ -1,1 +1,0 @@
-"""The default method: cross-fitted global learners with local corrections, then a forest."""

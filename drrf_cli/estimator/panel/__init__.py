@@ -1,1 +1,0 @@
-"""Differences in differences over many periods. docs/panels.md has the formulas."""

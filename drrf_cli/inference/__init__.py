@@ -1,0 +1,1 @@
+"""Scores, and the estimates, errors, tests and bands that follow from them."""

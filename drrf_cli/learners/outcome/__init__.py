@@ -1,0 +1,1 @@
+"""The outcome model: a lasso, blended with Bayesian MARS and a network."""

@@ -1,0 +1,171 @@
+"""The forest lasso: a local correction to a global fit, under a forest's kernel on the targets.
+
+One solve per row would cost time quadratic in the rows. Instead a coarse tree divides the targets
+into regions, and the rows of a region share the mean of their kernels, with local slopes within it.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from drrf_cli.arrays import Array
+from drrf_cli.lasso.path import BARRED, Path, Quadratic, best_setting, follow_path
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import CONSTANT, CONTROL, TARGET, Covariates
+from drrf_cli.learners.objective import Objective
+from drrf_cli.learners.outcome.regions import MAX_NEIGHBOURS, Region, local_means
+
+# A feature enters when its gradient is this many of its own standard errors from zero.
+THRESHOLDS = np.array([BARRED, 4.0, 3.0, 2.3, 1.7, 1.2])
+EVIDENCE = 0.5  # Standard errors of gain that the correction must show.
+SCREENED = 16  # Features that each local lasso may choose from.
+MAX_COLUMNS = 500  # That are screened, at a cost in proportion.
+QUIET_FLOOR = 1e-3  # Of the mean noise. It bounds the weight of a region with almost none.
+
+
+@dataclass
+class LocalFit:
+    """For each fold, a path on the few features, as (function, column), that it screened in."""
+
+    centre: Array
+    features: list[Array]
+    paths: list[Path]
+
+
+def local_losses(
+    basis: Array, slack: Array, block: Array, weights: Array, features: Array, parts: list[slice]
+) -> list[Quadratic]:
+    """The loss on each part of some rows, in the features given as (functions, columns)."""
+    functions, columns = features
+    chosen = block.take(columns, axis=1)
+    design = (np.sqrt(weights)[:, None] * basis).take(functions, axis=1) * chosen
+    chosen *= slack.take(functions, axis=1)
+    return [
+        Quadratic(
+            design[p].T @ design[p], weights[p] @ chosen[p], weights[p].sum(), p.stop - p.start
+        )
+        for p in parts
+    ]
+
+
+def by_fold(index: Array, folds: Array, count: int) -> tuple[Array, list[slice]]:
+    """The order that brings each fold's rows together, and where each fold then lies."""
+    bounds = np.append(0, np.cumsum(np.bincount(folds[index], minlength=count))).tolist()
+    return np.argsort(folds[index], kind="stable"), [slice(*pair) for pair in pairwise(bounds)]
+
+
+def screen_features(
+    basis: Array, slack: Array, block: Array, weights: Array, parts: list[slice]
+) -> tuple[Array, Array]:
+    """Per fold, the features with the clearest gradient on the other folds, and its errors.
+
+    Features are numbered along functions × columns. One that is of no use has an error of zero.
+    """
+    linear_terms, masses, squares = (
+        (weights[:, None] * slack).T,
+        weights * basis.T**2,
+        block * block,
+    )
+    sums = np.array(
+        [
+            [
+                linear_terms[:, p] @ block[p],
+                linear_terms[:, p] ** 2 @ squares[p],
+                masses[:, p] @ squares[p],
+            ]
+            for p in parts
+        ]
+    )
+    gradient, variance, spread = np.tensordot(1 - np.eye(len(parts)), sums, 1).swapaxes(0, 1)
+    errors = np.sqrt(variance) * (spread > 1e-6 * masses.sum(axis=1, keepdims=True))
+    evidence = np.divide(np.abs(gradient), errors, np.zeros_like(errors), where=errors > 0)
+    flat = evidence.reshape(len(parts), -1).astype(np.float32)
+    best = np.argsort(-flat, kind="stable")[:, :SCREENED]
+    return best, np.take_along_axis(errors.reshape(flat.shape), best, axis=1)
+
+
+def solve_region(
+    region: Region,
+    folds: Array,
+    objective: Objective,
+    start: Array,
+    covariates: Covariates,
+    columns: Array,
+) -> LocalFit:
+    count = int(folds.max()) + 1
+    order, parts = by_fold(region.neighbours, folds, count)
+    near = region.neighbours[order]
+    weights = region.weights[order] * objective.weights[near]
+    block = covariates.rows(near, columns)
+    centre = np.append(0, (weights @ block)[1:] / weights.sum())
+    block -= centre
+    basis, slack = objective.basis[0, near], objective.slack(start, near)
+    best, errors = screen_features(basis, slack, block, weights, parts)
+
+    used = np.unique(best)
+    features = np.array(np.divmod(used, len(columns)))
+    kernel_losses = local_losses(basis, slack, block, weights, features, parts)
+    total = sum(kernel_losses[1:], kernel_losses[0])
+    own = region.members[:: 1 + len(region.members) // MAX_NEIGHBOURS]
+    order, parts = by_fold(own, folds, count)
+    own = own[order]
+    own_terms = (
+        objective.basis[0, own],
+        objective.slack(start, own),
+        covariates.rows(own, columns) - centre,
+    )
+    held_losses = local_losses(*own_terms, objective.weights[own], features, parts)
+
+    fit = LocalFit(centre, [], [])
+    for fold, kept in enumerate(np.searchsorted(used, best)):
+        train = total.without(kernel_losses[fold]).restricted(kept)
+        unit = train.penalty(np.ones(len(kept)), 1.0)
+        factors = np.divide(
+            2 * errors[fold], unit, np.full(len(kept), BARRED), where=unit * errors[fold] > 0
+        )
+        fit.features.append(features[:, kept])
+        fit.paths.append(
+            follow_path(train, held_losses[fold].restricted(kept), factors, THRESHOLDS)
+        )
+    return fit
+
+
+def correct_locally(
+    cross: Crossfit,
+    regions: list[Region],
+    objective: Objective,
+    start: Array,
+    covariates: Covariates,
+) -> Array | None:
+    """`start` with its held-out local correction, or None if that does not lower the loss."""
+    if not regions:
+        return None
+    assert objective.response is not None
+    # Judge each region against its own noise, or the noisiest would decide for all.
+    squares = (objective.response - start[0]) ** 2
+    noise = local_means(cross, regions, squares) / max(squares.mean(), 1e-30) + QUIET_FLOOR
+    objective = replace(objective, weights=objective.weights / noise / np.mean(1 / noise))
+    columns = covariates.of_kind(CONSTANT, TARGET, CONTROL)[:MAX_COLUMNS]
+    shared = (cross.folds, objective, start, covariates, columns)
+    workers = cross.workers.unless_small(len(cross.sample))
+    fits = list(workers.map("Forest lasso", solve_region, regions, *shared))
+    paths = [path for fit in fits for path in fit.paths]
+    level, relaxation = best_setting(np.sum([path.losses for path in paths], axis=0))
+    if level == 0:
+        return None
+    slopes = np.empty(objective.basis.shape[1:])
+    for region, fit in zip(regions, fits, strict=True):
+        for fold, ((functions, chosen), path) in enumerate(
+            zip(fit.features, fit.paths, strict=True)
+        ):
+            index = region.members[cross.folds[region.members] == fold]
+            block = covariates.rows(index, columns[chosen]) - fit.centre[chosen]
+            slopes[index] = (block * path.at(level, relaxation)) @ np.eye(slopes.shape[1])[
+                functions
+            ]
+    corrected = start + objective.values(slopes)
+    if not objective.accepts(start, corrected, EVIDENCE):
+        return None
+    cross.failures += sum(int(path.failed[level]) for path in paths)
+    return corrected

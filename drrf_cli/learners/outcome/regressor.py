@@ -1,0 +1,95 @@
+"""A user's scikit-learn regressor, cross-fitted. That library is slow to import: load this late."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from threadpoolctl import threadpool_limits
+
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import dose_knots
+from drrf_cli.learners.moments import Stencil
+from drrf_cli.sample import Sample
+
+KNOT_POWER, KNOT_RANGE = 0.22, (4, 16)  # A dose's knots grow as this power of the rows.
+CHUNK = 32_768
+
+
+@dataclass
+class Inputs:
+    """What the regressor sees: each arm's 0/1 indicator or the dose, then the covariates."""
+
+    covariates: Array
+    treatment: Array
+    arms: int
+    knots: Array | None  # The doses at which it is asked.
+
+    def matrix(self, index: Array, treatment: Array) -> Array:
+        column = treatment[:, None]
+        own = 1.0 * (column == np.arange(1, self.arms)) if self.arms else column
+        return np.hstack([own, self.covariates[index]])
+
+    def predict(self, model: Any, index: Array, treatment: Array) -> Array:
+        """A tree's steps in a dose have no slope, so doses are joined by lines between knots."""
+        if self.knots is None:
+            return np.ravel(model.predict(self.matrix(index, treatment)))
+        above = np.clip(np.searchsorted(self.knots, treatment), 1, len(self.knots) - 1)
+        low, high = self.knots[above - 1], self.knots[above]
+        at_low, at_high = (np.ravel(model.predict(self.matrix(index, d))) for d in (low, high))
+        return at_low + (at_high - at_low) * (treatment - low) / (high - low)
+
+    def held_out(self, model: Any, rows: Array, stencils: list[Stencil]) -> Array:
+        """The model at the observed treatment, then under each moment."""
+        known: dict[bytes, Array] = {}
+
+        def at(treatment: Array) -> Array:
+            if treatment.tobytes() not in known:
+                known[treatment.tobytes()] = self.predict(model, rows, treatment)
+            return known[treatment.tobytes()]
+
+        return np.array([at(self.treatment[rows]), *(s.take(rows).apply(at) for s in stencils)])
+
+
+def learner_knots(sample: Sample) -> Array | None:
+    most = np.clip(len(sample) ** KNOT_POWER, *KNOT_RANGE)
+    return None if sample.arms else dose_knots(sample.treatment, most)
+
+
+def fit_fold(
+    fold: int,
+    folds: Array,
+    inputs: Inputs,
+    outcome: Array,
+    stencils: list[Stencil],
+    model: Any,
+    seed: int,
+) -> Array:
+    train, model = np.flatnonzero(folds != fold), clone(model)
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    model.set_params(**dict.fromkeys(unseeded, seed + fold))
+    # One thread: sums over several threads would run in an order that varies.
+    with threadpool_limits(limits=1, user_api="openmp"):
+        model.fit(inputs.matrix(train, inputs.treatment[train]), outcome[train])
+        held = np.flatnonzero(folds == fold)
+        parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
+        return np.hstack([inputs.held_out(model, part, stencils) for part in parts])
+
+
+def fit_own_model(cross: Crossfit, covariates: Array, stencils: list[Stencil], model: Any) -> Array:
+    sample = cross.sample
+    inputs = Inputs(covariates, sample.treatment, sample.arms, learner_knots(sample))
+    values = np.empty((1 + len(stencils), len(cross.folds)))
+    shared = (inputs, sample.outcome, stencils, model)
+    # scikit-learn swaps the warning filters as it works. On several threads that can leave them
+    # wrong, and makes it warn about its own internals.
+    with warnings.catch_warnings(record=True) as caught:
+        cross.fill_folds("Outcome model", fit_fold, cross.fold_numbers, shared, values)
+    for warning in caught:
+        if "sklearn.utils.parallel" not in str(warning.message):
+            warnings.warn(warning.message, stacklevel=1)
+    return values

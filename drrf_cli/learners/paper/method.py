@@ -1,0 +1,235 @@
+"""The estimator as published: two halves, lassos at every node, and a forest lasso per row.
+
+docs/method.md lists the readings that were chosen where the paper is silent.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.effect.curve import EffectForest
+from drrf_cli.findings import InputError
+from drrf_cli.forest.bins import MAX_BINS
+from drrf_cli.forest.forest import Forest, no_term
+from drrf_cli.forest.growing import OutOfBag, Rules, bag_layout
+from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
+from drrf_cli.forest.rows import Rows, deal_folds, halve
+from drrf_cli.lasso.path import follow_path
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import TARGET, build_covariates
+from drrf_cli.learners.limit import largest_effect
+from drrf_cli.learners.moments import Moment
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.outcome.lasso import TreatmentBasis, fit_one_lasso
+from drrf_cli.learners.paper.features import (
+    RIDGE,
+    Problem,
+    build_problem,
+    fit_indices,
+    fold_losses,
+)
+from drrf_cli.learners.representer import first_guess
+from drrf_cli.learners.task import SecondStage, Task
+from drrf_cli.learners.treatment import fit_treatment
+from drrf_cli.seeds import Paper, Stream, child_seed
+
+# The paper's settings, and the share of nodes that take their column at random.
+TREES, MIN_LEAF, BALANCE, SUBSAMPLE_POWER, PENALTY_DIVISOR = 100, 5, 0.3, 0.88, 5
+RANDOM_SHARE = 0.2
+LEAST_ROWS, LEAST_CLUSTERS = 100, 16
+LARGE_RIDGE = 2.0  # Past this the representer corrects too little to be trusted.
+# Passing through both forests' kernels leaves this share of the variance that one would leave.
+# It is exact for bell-shaped kernels.
+SMOOTHED_TWICE = 0.5**0.5
+MAX_INFLATION = 100.0  # The most that a model file may hold.
+PENALTY_MULTIPLES = 0.5 ** np.arange(-3, 6)  # Of the formula, tried by cross-validation.
+RIDGE_ROWS = 200  # At which the typical ridge is measured.
+CV_FOLDS = 5
+CV_QUERIES = 12  # Rows around which it is judged. More choose it more steadily, and take longer.
+SHRUNK_WARNING = (
+    "The paper's kernels hold few rows for this many controls, so its representer is "
+    "shrunk hard, and its intervals are wide. Use --method auto."
+)
+
+
+def localise(
+    part: slice, kernel: Kernel, train: Problem, codes: Array, query: Problem
+) -> tuple[Array, int]:
+    lassos = train.lassos()
+    weights = kernel.weights(np.ascontiguousarray(codes[:, part]))
+    return lassos.localise(weights, query.features[part], query.applied[part]), lassos.failures
+
+
+def query_losses(query: int, kernel: Kernel, train: Problem, codes: Array, folds: Array) -> Array:
+    """The kernel-weighted, cross-validated error of each penalty around one point."""
+    row = kernel.weights(codes.take([query], axis=1))
+    near = train.take(row.indices)
+    design = near.features - np.append(0, (row.data @ near.features)[1:])
+    parts = fold_losses(design, near.outcome, row.data, folds[row.indices])
+    total = sum(parts[1:], parts[0])
+    levels = train.outcome_penalty * PENALTY_MULTIPLES
+    paths = [follow_path(total.without(part), part, train.penalised, levels) for part in parts]
+    return np.sum([path.losses[:, 0] for path in paths], axis=0)
+
+
+class PaperFit:
+    """The split into halves A and B, and the settings that follow from it."""
+
+    def __init__(
+        self, cross: Crossfit, rows: Rows, trees: int | None, min_leaf: int | None
+    ) -> None:
+        self.cross, self.seed = cross, child_seed(cross.seed, Stream.PAPER)
+        self.a, self.b = halve(rows.clusters, np.random.default_rng(self.seed))
+        if 2 * len(self.a) < LEAST_ROWS or rows.cluster_count < LEAST_CLUSTERS:
+            raise InputError(
+                f"The paper's method needs {LEAST_ROWS} rows and {LEAST_CLUSTERS} clusters. "
+                "Use --method auto."
+            )
+        self.rows_a, self.rows_b = rows.take(self.a), rows.take(self.b)
+        rng = np.random.default_rng(child_seed(self.seed, Paper.FOLDS))
+        self.folds = deal_folds(self.rows_b.clusters, CV_FOLDS, rng)
+        self.bags, self.bag_size = bag_layout(trees or TREES)
+        n, columns = self.rows_a.cluster_count, len(rows.levels)
+        self.subsample = min(n**SUBSAMPLE_POWER, n / 2)
+        self.rules = Rules(
+            min_leaf=min_leaf or MIN_LEAF,
+            min_splitting=0,
+            tries=columns,
+            share=2 * self.subsample / n,
+            balance=BALANCE,
+            random_share=RANDOM_SHARE,
+            resolution=MAX_BINS,
+        )
+        self.limits: list[float | None] = []
+        self.problems: list[Problem] = []
+        self.ridge = 0.0  # The typical one on the representer, once scores are made.
+
+    def grow(self, stage: str, rows: Rows, problem: Problem, key: int) -> list[Kernel]:
+        return grow_kernels(
+            stage, rows, self.rules, self.bags, self.bag_size, child_seed(self.seed, key),
+            self.cross.workers, problem.node_scores,
+        )  # fmt: skip
+
+    def tuned_penalty(self, kernel: Kernel, train: Problem) -> float:
+        rng = np.random.default_rng(child_seed(self.seed, Paper.QUERIES))
+        queries = rng.choice(len(self.a), CV_QUERIES, replace=False)
+        shared = (kernel, train, self.rows_a.codes, self.folds)
+        losses = sum(self.cross.workers.map("Penalty", query_losses, queries, *shared))
+        return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
+
+    def split_error(self, noise: Array) -> float:
+        """What the average's error lacks, given each row's noise under models of all the rows.
+
+        Half A may happen to hold none of the far outcomes. And under a ridge r, a score takes
+        r / (1 + r) of its noise from half B.
+        """
+        sample = self.cross.sample
+
+        def variance(rows: Array) -> float:
+            weights = sample.weights[rows]
+            sums = np.bincount(sample.clusters[rows], weights * noise[rows])
+            return float(sums @ sums / weights.sum() ** 2)
+
+        own, other = variance(self.a), variance(self.b)
+        return float(
+            np.sqrt(max(other - own, 0) / 2 + other * (self.ridge / (1 + self.ridge)) ** 2)
+        )
+
+    def nuisances(
+        self, moments: list[Moment], treated_moments: list[Moment], tuned: bool
+    ) -> "Nuisances[PaperFit]":
+        cross, sample, n = self.cross, self.cross.sample, len(self.a)
+        covariates = build_covariates(sample, cross.workers, curved=False)
+        controls = np.flatnonzero(covariates.sources >= 0)
+        linear = covariates.rows(np.arange(len(sample)), controls)
+        penalty = np.sqrt(self.rules.share / 2 * np.log(n * (len(controls) + 1))) / PENALTY_DIVISOR
+        # The formula has no unit. It is read in units of the noise that a global lasso leaves.
+        lasso = fit_one_lasso(cross, covariates, TreatmentBasis.of(sample), [])
+        noise = np.sqrt(np.mean(lasso.objective.losses(lasso.fitted)))
+        indices = fit_indices(sample, linear, self.b, self.folds)
+        columns = covariates.values[:, covariates.of_kind(TARGET)].T
+        targets = columns[[len(np.unique(column)) > 2 for column in columns]].T.astype(np.float64)
+        values, penalties = [], []
+        for moment in moments:
+            problem = build_problem(
+                sample,
+                linear=linear,
+                targets=targets,
+                indices=indices,
+                moment=moment,
+                penalty=penalty,
+                noise=noise,
+            )
+            train, query = problem.take(self.b), problem.take(self.a)
+            self.problems.append(query)
+            self.limits.append(largest_effect(sample, moment))
+            kernel = join_kernels(self.grow("First forest", self.rows_b, train, Paper.FIRST_FOREST))
+            weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :RIDGE_ROWS]))
+            self.ridge = RIDGE * train.features.shape[1] * np.mean((weights * weights).sum(axis=1))
+            if tuned:
+                train = replace(train, outcome_penalty=self.tuned_penalty(kernel, train))
+            shared = (kernel, train, self.rows_a.codes, query)
+            solved = list(cross.workers.map("Forest lasso", localise, chunks(n, 256), *shared))
+            cross.failures += sum(failures for _, failures in solved)
+            values.append(np.concatenate([part for part, _ in solved], axis=1))
+            penalties.append(f"{train.outcome_penalty:.3g}")
+        fitted, plug_in, representer, applied = np.stack(values, axis=1)
+
+        # The treatment model serves only the diagnostics and the effect on the treated.
+        treatment = fit_treatment(cross, covariates)
+        treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
+        left = sample.outcome - lasso.fitted[0]
+        weights = (first_guess(sample, treatment, moment).fitted[0] for moment in moments)
+        return Nuisances(
+            index=self.a,
+            bias=np.array([self.split_error(each * left) for each in weights]),
+            residual=sample.outcome[self.a] - fitted,
+            plug_in=plug_in,
+            representer=representer,
+            applied=applied,
+            limited=np.zeros(n, bool),
+            treated_representer=np.reshape(treated, (-1, n)),
+            treatment_model=treatment,
+            basis=self,
+            warning=SHRUNK_WARNING if self.ridge > LARGE_RIDGE else "",
+            choices={
+                "outcome model": f"forest lasso, penalty {', '.join(penalties)}",
+                "representer": f"forest lasso, penalty {penalty:.3g}, ridge {self.ridge:.2g}",
+            },
+        )
+
+    def second_stage(self, scores: Array, contrast: int) -> SecondStage:
+        """Splits follow the nodes' own lassos, and leaves then hold means of the stored scores."""
+        rows = replace(self.rows_a, labels=scores)
+        kernels = self.grow("Second forest", rows, self.problems[contrast], Paper.SECOND_FOREST)
+        left_out = OutOfBag(self.bags // 2, *np.zeros((3, len(rows))))
+        for kernel in kernels:
+            kernel.trees.value = kernel.members @ scores
+            left_out.add_bag(
+                Forest(kernel.trees, no_term(1), np.zeros(1), 0), rows.codes, kernel.outside
+            )
+        forest = Forest(join_kernels(kernels).trees, no_term(self.bags), np.zeros(self.bags), 0)
+        forest.limit = self.limits[contrast]
+        trees, leaf = len(forest.trees), self.rules.min_leaf
+        choices = {
+            "forest": f"{trees:,} trees in {self.bags} bags, leaves of {leaf:,} rows or more"
+        }
+        # Under a ridge r, a score takes 1 / (1 + r) of its noise from its own half, which the bags
+        # show, and r / (1 + r) from the other half, which they do not.
+        inflation = min(1 + SMOOTHED_TWICE * self.ridge**2, MAX_INFLATION)
+        effect = EffectForest(forest, None, round(float(inflation), 4))
+        error = effect.error(left_out.variance, 0.0)
+        return SecondStage(effect, forest.within_limit(left_out.effect), error, choices)
+
+
+@dataclass(frozen=True)
+class PaperMethod:
+    cross_validated: bool
+
+    def nuisances(self, task: Task) -> Nuisances[PaperFit]:
+        fit = PaperFit(task.cross, task.rows, task.trees, task.min_leaf)
+        return fit.nuisances(task.moments, task.treated_moments, self.cross_validated)
+
+    def effect(self, task: Task, nuisances: Nuisances[PaperFit], contrast: int) -> SecondStage:
+        return nuisances.basis.second_stage(nuisances.pseudo_outcome[contrast], contrast)

@@ -1,0 +1,104 @@
+"""What the Bayesian outcome learners are given, and the posterior that each gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.arrays import Array
+from drrf_cli.learners.features import Covariates
+from drrf_cli.learners.mars.links import Link
+from drrf_cli.learners.moments import Stencil
+from drrf_cli.sample import Sample
+
+STATES = 100  # Drawn over all folds. More lower the draws' own noise, and cost time in proportion.
+MAX_ROWS = 100_000  # That one fold learns from. On more it could afford too few moves to gain.
+
+
+@dataclass(kw_only=True)
+class Inputs:
+    sample: Sample
+    folds: Array
+    covariates: Covariates
+    basis: Callable[[Array], Array]  # Functions of the treatment, the constant first.
+    stencils: list[Stencil]
+    weights: Array  # Each row's worth as independent evidence.
+    anchors: Array  # The rows at which every fold gives its draws.
+
+    @property
+    def fold_count(self) -> int:
+        return int(self.folds.max()) + 1
+
+    def held_rows(self, fold: int) -> Array:
+        return np.flatnonzero(self.folds == fold)
+
+    def training_rows(self, fold: int, rng: np.random.Generator, rare_first: bool = True) -> Array:
+        """Shuffled. A rare arm's rows are all kept, and may come early so any subset has them."""
+        rows = np.flatnonzero(self.folds != fold)
+        places = rng.random(len(rows))
+        if self.sample.arms:
+            arms = self.sample.treatment[rows].astype(np.intp)
+            places *= np.bincount(arms)[arms]
+        if len(rows) > MAX_ROWS:
+            first = places <= np.partition(places, MAX_ROWS - 1)[MAX_ROWS - 1]
+            rows, places = rows[first], places[first]
+        rows = rows[np.argsort(places, kind="stable")[:MAX_ROWS]]
+        return rows if rare_first else rng.permutation(rows)
+
+    def moments_at(self, index: Array, link: Link) -> Callable[[Array], Array]:
+        """What turns slopes (states × basis × rows) into g and its moments, × states × rows."""
+        stencils = [stencil.take(index) for stencil in self.stencils]
+        points = np.vstack([self.sample.treatment[index], *(s.points for s in stencils)])
+        bases = np.array([self.basis(point).T for point in points])
+        weights = np.vstack([np.ones(len(index)), *(s.weights for s in stencils)])
+        starts = np.cumsum([1, *(len(s.points) for s in stencils[:-1])])
+
+        def moments(slopes: Array) -> Array:
+            terms = weights * link.outcome(np.einsum("sqi,pqi->spi", slopes, bases))
+            return np.array([part.sum(axis=1) for part in np.split(terms, starts, 1)])
+
+        return moments
+
+
+@dataclass
+class Fit:
+    """`held_out` has g at the observed treatment, then each moment of g, at every row."""
+
+    held_out: Array
+    fold_means: Array  # Each fold's posterior mean, as moments × folds × anchors.
+    draws: Array  # g and each moment × draws × anchors, with the folds taking turns.
+    seen: float  # The share of the other folds' rows that a fold learned from.
+    interactions: float = 0.0  # Of covariates in the effect, in a typical state of Bayesian MARS.
+    along_score: float = 0.0  # The share of those states whose effect varies with a fitted score.
+
+
+def join_folds(inputs: Inputs, fits: list[Fit]) -> Fit:
+    held_out = np.empty((1 + len(inputs.stencils), len(inputs.folds)))
+    for fold, fit in enumerate(fits):
+        held_out[:, inputs.folds == fold] = fit.held_out
+    # In one memory order wherever the folds ran, since later sums would follow that order.
+    draws = np.ascontiguousarray(np.stack([fit.draws for fit in fits], axis=2))
+    means = np.ascontiguousarray(np.concatenate([fit.fold_means for fit in fits], axis=1))
+    return Fit(
+        held_out=held_out,
+        fold_means=means,
+        draws=draws.reshape(len(draws), -1, len(inputs.anchors)),
+        seen=float(np.mean([fit.seen for fit in fits])),
+        interactions=float(np.mean([fit.interactions for fit in fits])),
+        along_score=float(np.mean([fit.along_score for fit in fits])),
+    )
+
+
+def mix(first: Fit, second: Fit, share: float) -> Fit:
+    """`share` of the second fit. Draws are taken from each in proportion, not averaged, so that
+    they carry the doubt about which is right."""
+    count = min(first.draws.shape[1], second.draws.shape[1])
+    from_second = np.diff(np.floor(share * np.arange(count + 1) + 0.5))[:, None] > 0
+    return Fit(
+        held_out=first.held_out + share * (second.held_out - first.held_out),
+        fold_means=first.fold_means + share * (second.fold_means - first.fold_means),
+        draws=np.where(from_second, second.draws[:, :count], first.draws[:, :count]),
+        seen=first.seen,
+        interactions=first.interactions,
+        along_score=first.along_score,
+    )

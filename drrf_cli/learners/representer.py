@@ -1,0 +1,165 @@
+"""The pilot Riesz representer, derived from the moment and improved under the Riesz loss.
+
+Let b(d) be the arms' indicators, or (1, dose). Given the covariates z, the function of the form
+b(d)'v with the least Riesz loss is b(d)' E[b b' | z]⁻¹ E[m(Z; b) | z]. The treatment model
+supplies both expectations, whatever the moment. A Riesz lasso then corrects that first guess.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.arrays import Array
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import Covariates, fit_dose_curves
+from drrf_cli.learners.global_lasso import Layout, fit_lasso
+from drrf_cli.learners.moments import Moment, Stencil, tabulate
+from drrf_cli.learners.objective import Objective
+from drrf_cli.learners.treatment_model import TreatmentModel
+from drrf_cli.sample import Sample
+
+EVIDENCE = 2.0  # Standard errors of gain that a Riesz lasso must show. Its loss has heavy tails.
+MAX_MODIFIERS = 300  # Covariate columns in a Riesz lasso. Its time grows with their square.
+LOCAL_STEP = 0.05  # In deviations of the dose. A moment that stays this near is like a slope.
+VARYING_SLOPE = 0.1  # With less variation between rows, one curve serves all.
+# A floor on a propensity, as a share of the arm's own: higher trades variance for bias.
+MOST_FLOOR, FLOOR_SCALE = 0.25, 10
+
+
+@dataclass
+class Representer:
+    objective: Objective
+    fitted: Array  # α, then m(Z; α).
+    limited: Array  # Whether the row's weight was capped.
+    learners: str = "treatment model"
+
+
+def no_representer(sample: Sample) -> Representer:
+    objective = Objective(np.empty(0), sample.weights, is_exact=True)
+    return Representer(objective, np.zeros((2, len(sample))), np.zeros(len(sample), bool))
+
+
+def propensity_floors(sample: Sample) -> Array:
+    """The least propensity of each arm that a weight may divide by. It falls as the rows grow."""
+    rows = len(sample)
+    return sample.arm_shares * min(MOST_FLOOR, FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
+
+
+def judging_weights(sample: Sample) -> Array:
+    """Where an arm never occurs the Riesz loss has no minimum, so those rows get no say in it."""
+    if sample.no_overlap is None or sample.no_overlap.all():
+        return sample.weights
+    return sample.weights * np.where(sample.no_overlap, 1e-12, 1)
+
+
+def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) -> Representer:
+    arms, everyone = np.arange(sample.arms), np.arange(len(sample))
+
+    def indicators(treatment: Array) -> Array:
+        return 1.0 * (treatment[:, None] == arms)
+
+    direction = sum(
+        propensity[:, None] * tabulate(moment, np.full(len(sample), float(arm))).apply(indicators)
+        for arm, propensity in enumerate(model.mean)
+    )
+    propensities = np.maximum(model.mean.T, 0 if model.is_known else propensity_floors(sample))
+    heights = direction / propensities
+    # Where a propensity is floored, the Riesz loss would push the weight back up, without bound if
+    # the arm never occurs. So the moment is faded there, and the regression alone carries it.
+    kept = model.mean.T / propensities
+    applied = tabulate(moment, sample.treatment).apply(indicators) * kept * heights
+    basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
+    own = (everyone, sample.treatment.astype(np.intp))
+    return Representer(
+        Objective(basis, judging_weights(sample), keeps_mass=True, is_exact=model.is_known),
+        basis.sum(axis=2),
+        (kept[own] < 1) & (heights[own] != 0),
+    )
+
+
+def spline_representer(
+    sample: Sample, stencil: Stencil, residual: Callable[[Array], Array], slope: Array
+) -> Array:
+    """α and m(α) for a moment that moves the dose far, whose α is a ratio of two densities.
+
+    That is no straight line. It is a curve in the dose's residual, whose shape depends on the size
+    of the move in units of the residual's spread, which `slope` is.
+    """
+    curves = fit_dose_curves(residual(sample.treatment))
+    sizes = (
+        [slope, slope * np.abs(slope)]
+        if slope.std() > VARYING_SLOPE * np.abs(slope).mean()
+        else [slope]
+    )
+
+    def functions(dose: Array) -> Array:
+        at = residual(dose)
+        shapes = np.column_stack([np.ones(len(at)), at, *([curves(at)] if curves else [])])
+        return np.hstack([size[:, None] * shapes for size in sizes])
+
+    observed, applied = functions(sample.treatment), stencil.apply(functions)
+    weights = judging_weights(sample)
+    gram = (observed.T * weights) @ observed
+    gram += np.diag(np.diag(gram)) * len(gram) / len(sample)  # A ridge that fades with the rows.
+    coef = np.linalg.lstsq(gram, weights @ applied)[0]
+    return np.array([observed @ coef, applied @ coef])
+
+
+def first_guess_for_dose(
+    sample: Sample, model: TreatmentModel, moment: Moment, curved: bool
+) -> Representer:
+    assert model.spread is not None
+    mean, spread = model.mean[0], model.spread
+
+    def line(dose: Array) -> Array:
+        return np.column_stack([np.ones(len(dose)), (dose - mean) / spread])
+
+    level, slope = tabulate(moment, mean).apply(line).T
+    curves: list[Callable[[Array], Array]] = []
+    if curved:
+        residual_curves = fit_dose_curves(line(sample.treatment)[:, 1])
+        dose_curves = fit_dose_curves(sample.treatment)
+        if residual_curves:
+            curves.append(lambda dose: residual_curves(line(dose)[:, 1]))
+        if dose_curves:
+            curves.append(dose_curves)
+
+    def functions(dose: Array) -> Array:
+        shapes = np.column_stack([np.ones(len(dose)), *(curve(dose) for curve in curves)])
+        return np.column_stack([level + slope * line(dose)[:, 1], slope[:, None] * shapes])
+
+    observed: Stencil = tabulate(moment, sample.treatment)
+    basis = np.array([functions(sample.treatment), observed.apply(functions)])
+    if np.allclose(level, 0) and np.abs(observed.points - sample.treatment).max() > LOCAL_STEP:
+        basis[:, :, 0] = spline_representer(sample, observed, lambda dose: line(dose)[:, 1], slope)
+    return Representer(
+        Objective(basis, judging_weights(sample)),
+        basis[:, :, 0].copy(),
+        np.zeros(len(sample), bool),
+    )
+
+
+def first_guess(
+    sample: Sample, model: TreatmentModel, moment: Moment, curved: bool = False
+) -> Representer:
+    """`curved` adds curves in the dose. They cost variance, and only a curved g needs them."""
+    if sample.arms:
+        return first_guess_for_arms(sample, model, moment)
+    return first_guess_for_dose(sample, model, moment, curved)
+
+
+def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Representer) -> None:
+    """Add a Riesz lasso on the guess's own parts times the covariates."""
+    objective = guess.objective
+    if objective.is_exact:
+        return
+    linear = np.union1d(0, relevant)[:MAX_MODIFIERS]
+    few, width = covariates.curve_modifiers, objective.basis.shape[2]
+    blocks = [linear if cross.sample.arms or i < 2 else few for i in range(width)]
+    layout = Layout.of(blocks, free=0)
+    fit = fit_lasso("Representer", cross, objective, covariates, layout, guess.fitted)
+    better = guess.fitted + objective.values(fit.slopes)
+    if objective.accepts(guess.fitted, better, EVIDENCE):
+        guess.fitted = better
+        guess.learners += f" + Riesz lasso ({fit.kept} terms)"

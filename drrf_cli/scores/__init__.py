@@ -1,1 +1,0 @@
-"""The linear score, and the estimates that follow from one."""

@@ -1,0 +1,170 @@
+"""One shard is read, checked and cross-fitted as a table of its own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design, Shard
+from drrf_cli.columns.schema import Schema
+from drrf_cli.effect.joining import Contrast, contrast_of
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import Finding, Findings, InputError
+from drrf_cli.fitting.source import digest_of
+from drrf_cli.fitting.stages import Fit
+from drrf_cli.fitting.table import prepare_fits
+from drrf_cli.inference.score import Score
+from drrf_cli.inference.training import Training
+from drrf_cli.learners.task import Method
+from drrf_cli.model.model import Diagnostic
+from drrf_cli.overlap.extrapolation import for_the_forest
+from drrf_cli.overlap.regions import Overlap
+from drrf_cli.shards.dealing import POOLING, Dealer, label_numbers, scrambled
+from drrf_cli.specification import Runtime, Specification
+from drrf_cli.wording import listing, quote
+from drrf_cli.workers.threads import Workers
+
+# What is found of single cells and rows, which may lie in any shard. The first speaks for the rest
+# in all else.
+OF_FEW_ROWS = {"outliers", "outliers_as_blanks", "influential_rows", "missing_value_code"}
+
+
+@dataclass(kw_only=True)
+class Job:
+    """What every shard is given."""
+
+    dealer: Dealer
+    shard: Shard
+    spec: Specification
+    runtime: Runtime
+    method: Method | None
+    workers: Workers
+    filtered: int  # Rows that `--where` left out of all the shards.
+    settled: Specification | None = None  # The columns as the first shard found them.
+    mean_weight: float = 1.0  # In the first shard.
+
+    def where(self, number: int) -> str:
+        return f" (In shard {number + 1:,} of {self.shard.count:,}.)"
+
+    def located(self, findings: Findings, number: int) -> Findings:
+        return Findings(replace(f, message=f.message + self.where(number)) for f in findings)
+
+    def require_alike(self, number: int, name: str, first: list[str], own: list[str]) -> None:
+        if own != first:
+            raise InputError(
+                f"{quote(name)} is read as {listing(own) or 'a dose'} in some rows, and as "
+                f"{listing(first) or 'a dose'} in others. Mend or delete the rows with a stray "
+                f"value.{self.where(number)}"
+            )
+
+    @contextmanager
+    def naming(self, number: int) -> Iterator[None]:
+        """An error's counts are the shard's."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}{self.where(number)}", error.remedy) from error
+
+    def sheet(self, cuts: list[bytes], number: int) -> Sheet:
+        """It takes the cuts out of their list, so that they go when the sheet does."""
+        return self.dealer.sheet([cuts.pop(0) for _ in range(len(cuts))], number)
+
+    def prepare(self, sheet: Sheet, number: int) -> list[Fit]:
+        spec = self.settled if number and self.settled else self.spec
+        shard = replace(self.shard, number=number)
+        return prepare_fits(sheet, spec, self.runtime, self.workers, self.method, shard)
+
+
+@dataclass(kw_only=True)
+class Facts:
+    """Of one outcome in one shard."""
+
+    schema: Schema
+    rows_read: int
+    unit: float
+    digest: str
+    choices: dict[str, str]
+    findings: list[Finding]
+    diagnostics: list[Diagnostic]
+    overlap: Overlap | None  # In the first shard.
+
+
+@dataclass(kw_only=True)
+class Scored:
+    """One outcome in one shard, in the user's units and in order of `keys`."""
+
+    facts: Facts
+    keys: Array  # One for each cluster, and the same in all shards.
+    training: Training
+    contrasts: list[Contrast]  # If there are targets.
+
+
+def mean_weight(design: Design) -> float:
+    return float(np.mean(design.roles.get("weights", 1.0)))
+
+
+def cluster_keys(design: Design, sheet: Sheet, seed: int) -> Array:
+    numbers, clusters = design.rows, design.sample.clusters
+    if design.clustered_by is not None:
+        labels = label_numbers(sheet, sheet.names.index(design.clustered_by))
+        is_named = (np.bincount(clusters)[clusters] > 1) | bool(design.schema.cluster)
+        numbers = np.where(is_named, labels[np.searchsorted(sheet.rows, numbers)], numbers)
+    return scrambled(numbers, seed, POOLING)
+
+
+def in_order(training: Training, order: Array, weight: float) -> Training:
+    """With its weights times `weight`, and its clusters still to be numbered."""
+
+    def taken(holder: Any) -> dict[str, Any]:
+        arrays = {k: v for k, v in vars(holder).items() if isinstance(v, np.ndarray)}
+        return {name: values.take(order, axis=-1) for name, values in arrays.items()}
+
+    def moved(score: Score) -> Score:
+        return replace(replace(score, **taken(score)), weights=score.weights[order] * weight)
+
+    each = {id(score): moved(score) for scores in training.scores for score in scores.values()}
+    scores = [{label: each[id(s)] for label, s in own.items()} for own in training.scores]
+    return replace(training, **taken(training), scores=scores)
+
+
+def score_outcome(fit: Fit, later: list[Fit], keys: Array, job: Job) -> Scored:
+    design, order = fit.design, np.argsort(keys, kind="stable")
+    is_first = not (design.shard and design.shard.number)
+    weight, overlap = np.float32(mean_weight(design) / job.mean_weight).item(), None
+    if is_first:
+        fit.check_inputs()
+    nuisances, training, diagnostics = fit.score_and_share(later)
+    if is_first:
+        overlap = fit.check_scores(nuisances, training)
+    else:
+        fit.check_rows(training)
+    contrasts, seen = [], for_the_forest(nuisances)
+    for number in range(len(training.scores) if design.schema.targets else 0):
+        own = contrast_of(nuisances.task, seen, number).in_order(order).scaled(nuisances.unit)
+        contrasts.append(replace(own, weights=own.weights * weight))
+    facts = Facts(
+        schema=design.schema,
+        rows_read=design.rows_read,
+        unit=abs(nuisances.unit),
+        digest=digest_of(design),
+        choices=nuisances.nuisances.choices,
+        findings=[found for found in fit.findings if is_first or found.code in OF_FEW_ROWS],
+        diagnostics=diagnostics,
+        overlap=overlap,
+    )
+    training = in_order(training, order, weight)
+    return Scored(facts=facts, keys=keys[order], training=training, contrasts=contrasts)
+
+
+def score_shard(cuts: list[bytes], number: int, job: Job) -> list[Scored]:
+    with job.naming(number):
+        sheet = job.sheet(cuts, number)
+        fits = job.prepare(sheet, number)
+        keys = cluster_keys(fits[0].design, sheet, job.spec.seed)
+        del sheet
+        pa.default_memory_pool().release_unused()
+        return [score_outcome(fits.pop(0), fits * (not n), keys, job) for n in range(len(fits))]

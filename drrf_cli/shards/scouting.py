@@ -1,0 +1,177 @@
+"""A first look at a large table, through a random sample of its rows, to plan its shards."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from drrf_cli.arrays import Array, ranks
+from drrf_cli.checks.recognition.survey import Column, read_cells
+from drrf_cli.columns.design import Shard
+from drrf_cli.columns.fixed_roles import amounts_to_total, leaves_out_total
+from drrf_cli.columns.groups import MANY_LEVELS
+from drrf_cli.columns.outliers import LEAST_TERMS, find_total
+from drrf_cli.columns.roles import Roles
+from drrf_cli.columns.schema import MAX_KEPT_LEVELS, fit_encoding
+from drrf_cli.files.columns import read_column
+from drrf_cli.files.kinds import CATEGORY, column_kind
+from drrf_cli.files.readers.batches import stream_bytes
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.files.stored import StoredTable
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.limits import LIMITS, SIZE_REMEDY, enforce
+from drrf_cli.shards import dealing, grouping
+from drrf_cli.shards.dealing import Dealer, label_numbers, packed, scrambled, unpacked
+from drrf_cli.shards.stores import Store
+from drrf_cli.wording import counted, quote
+
+# Of each arm, and with an unusual outcome, that a shard can learn from. An arm with fewer than the
+# second in the whole sample is taken for a slip, which the shard that meets it will name.
+LEAST_RARE_ROWS, STRAY_ROWS = 100, 10
+SURVEYED_CELLS = 40_000_000  # In the first shard, with the columns that the command does not use.
+
+
+@dataclass
+class Largest:
+    """Enough of a column to tell whether a row holds its total."""
+
+    values: Array
+    rows: Array
+    rest: float
+
+    @classmethod
+    def of(cls, values: Array, rows: Array, rest: float = 0.0) -> "Largest":
+        values = np.nan_to_num(values)
+        top = np.argpartition(-np.abs(values), min(LEAST_TERMS, len(values) - 1))[: LEAST_TERMS + 1]
+        return cls(values[top], rows[top], rest + np.delete(values, top).sum())
+
+    def __add__(self, other: "Largest") -> "Largest":
+        values, rows = np.append(self.values, other.values), np.append(self.rows, other.rows)
+        return Largest.of(values, rows, self.rest + other.rest)
+
+
+def scout_piece(
+    piece: range, table: StoredTable, columns: list[int], roles: Roles, seed: int, step: int
+) -> tuple[bytes, dict[int, Largest]]:
+    sheet = table.sheet(piece, columns)
+    some = np.flatnonzero(scrambled(sheet.rows, seed, dealing.SAMPLING) % step == 0)
+    largest = {c: Largest.of(values, sheet.rows) for c, values in amounts_to_total(sheet, roles)}
+    return bytes(stream_bytes(packed(sheet, columns, some))), largest
+
+
+def scout(
+    table: StoredTable, store: Store, columns: list[int], roles: Roles, seed: int, step: int
+) -> tuple[Sheet, int | None]:
+    """One row in `step`, and the number of any row of totals."""
+    cuts, largest = [], dict[int, Largest]()
+    pieces = dealing.pieces_of(table, columns)
+    for cut, found in store.read(scout_piece, pieces, table, columns, roles, seed, step):
+        cuts.append(cut)
+        largest |= {c: largest[c] + more if c in largest else more for c, more in found.items()}
+    sample = unpacked(cuts, columns, table.schema, table.reading)
+    for column, own in largest.items():
+        if (place := find_total(own.values, own.rest)) is not None:
+            if not leaves_out_total(
+                row := int(own.rows[place]), sample.names[column], table.reading
+            ):
+                break
+            for index in np.flatnonzero(sample.rows == row):
+                sample = sample.without(int(index))
+            return sample, row
+    return sample, None
+
+
+def readable(sample: Sheet, columns: list[int], roles: Roles) -> dict[int, Column]:
+    """A column that cannot be read is left for a shard to refuse."""
+    found = {}
+    for place in columns:
+        with suppress(InputError, pa.ArrowException):
+            kind = CATEGORY if place in roles.categorical else column_kind(sample, place, False)
+            found[place] = read_cells(sample, place, kind)
+    return found
+
+
+def width_of(columns: dict[int, Column], roles: Roles) -> int:
+    """About how many features the covariates make. Many levels of a control become groups."""
+    width = 0
+    for place in roles.targets + roles.controls:
+        column = columns.get(place)
+        levels = column.levels if column and column.kind == CATEGORY else 1
+        is_target = place in roles.targets
+        width += min(levels, MAX_KEPT_LEVELS) if is_target or levels <= MANY_LEVELS else 1
+    return width
+
+
+def rare_rows(columns: dict[int, Column], roles: Roles) -> dict[str, int]:
+    """By what they are, the sample's rows that a shard could have too few of."""
+    checked = [place for role, place in roles.single.items() if roles.declared[role].kind]
+    found = {}
+    for column in filter(None, map(columns.get, [*roles.outcome_columns, *checked])):
+        sizes = np.bincount(column.groups[~np.isnan(column.values)], minlength=1)
+        found[f"rows with an unusual {quote(column.name)}"] = max(sizes.sum() - sizes.max(), 1)
+        is_arms = column.place == roles.single["treatment"] and len(sizes) <= LIMITS["arms"]
+        if is_arms and (sizes >= STRAY_ROWS).any():
+            found["rows of the rarest treatment"] = sizes[sizes >= STRAY_ROWS].min()
+    return found
+
+
+def sound_count(count: int, limits: dict[str, int], findings: Findings) -> int:
+    """Memory gives way to soundness. `limits` has the most shards that each thing allows."""
+    reason = min(limits, key=limits.__getitem__, default="")
+    if not reason or (most := max(limits[reason], 1)) >= count:
+        return count
+    findings.notice(
+        "few_shards",
+        f"The fit uses only {counted(most, 'shard')}, and so more memory: smaller ones would hold "
+        f"too few {reason}.",
+    )
+    return most
+
+
+def responses_of(columns: dict[int, Column], roles: Roles) -> list[Array]:
+    found = filter(None, map(columns.get, (roles.single["treatment"], roles.outcome_columns[0])))
+    return [ranks(column.groups) / len(column.groups) - 0.5 for column in found]
+
+
+def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tuple[Dealer, Shard]:
+    """Also what each shard is told of the others."""
+    rows, schema = len(table), table.schema
+    used = sorted({*roles.outcome_columns, *roles.single.values(), *roles.targets, *roles.controls})
+    step = dealing.shard_count(rows, len(used))
+    unused = sorted({*range(len(schema))} - {*used})
+    unused.sort(key=lambda place: pa.types.is_floating(schema.field(place).type))
+    surveyed = unused[: max(SURVEYED_CELLS * step // rows - len(used), 0)]
+    sample, total_row = scout(table, store, used + surveyed, roles, seed, step)
+
+    columns, share = readable(sample, used + surveyed, roles), len(sample) / rows
+    count = dealing.shard_count(rows, width := width_of(columns, roles))
+    own_roles = {*roles.outcome_columns, *roles.single.values()} - {roles.single.get("cluster")}
+    shared = responses_of(columns, roles), share, dealing.WHOLE_SHARE * rows / count
+    order = np.random.default_rng(0).permutation(len(sample))
+    others = (column for place, column in columns.items() if place not in own_roles)
+    found = (grouping.small_groups(column, *shared, order) for column in others)
+    key, spread = grouping.choose_key([*filter(None, found)], roles)
+    limits = {k: int(n / share / LEAST_RARE_ROWS) for k, n in rare_rows(columns, roles).items()}
+    for groups in spread:
+        name = quote(groups.column.name)
+        limits[f"comparisons within groups of {name}"] = grouping.most_shards(groups)
+    count = sound_count(count, limits, table.reading.findings)
+    enforce("rows × encoded features", width * rows // count, "The table", SIZE_REMEDY)
+
+    levels = {}
+    for place in roles.targets:
+        if (cells := read_column(sample, place, place in roles.categorical)).kind == CATEGORY:
+            levels[sample.names[place]] = fit_encoding(sample.names[place], cells)[0]
+    dealer = Dealer(
+        count=count,
+        seed=seed,
+        used=used,
+        surveyed=surveyed,
+        key=key.column.place if key else None,
+        large=np.unique(label_numbers(sample, key.column.place)[~key.rows] if key else []),
+        total_row=total_row,
+        schema=schema,
+        reading=replace(table.reading.apart(), settled=sample.reading.settled, filtered=0),
+    )
+    return dealer, Shard(count=count, folds=dealing.fold_count(rows, count), levels=levels)

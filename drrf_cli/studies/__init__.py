@@ -1,0 +1,1 @@
+"""The kinds of study. Each turns its columns into scored rows."""

@@ -1,0 +1,1 @@
+"""An outcome that is missing in some rows."""

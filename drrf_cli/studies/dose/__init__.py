@@ -1,0 +1,1 @@
+"""A dose: its slope, a shift in it, or the whole dose-response curve."""

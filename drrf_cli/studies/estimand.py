@@ -1,0 +1,201 @@
+"""What an estimand declares: its roles, nuisances, scores, checks, summary and wording."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design, Traits
+from drrf_cli.columns.names import names_a_harm
+from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.roles import Role
+from drrf_cli.columns.schema import Schema
+from drrf_cli.columns.sizes import check_outcome
+from drrf_cli.columns.treatment import Treatment, read_treatment
+from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import ATE, BASELINE, EFFECT, NU2, Score, Scores
+from drrf_cli.specification import Runtime, Specification, declared
+from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
+from drrf_cli.wording import quote
+
+UNCHECKED = "The data cannot check that."
+SURE_BASELINE = 4  # Standard errors. Nearer to zero, a ratio's interval does not hold.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimand:
+    """A model file keeps its `kind` and its fields. A field that is named as an option of a fit is
+    that option, and giving it asks for this estimand."""
+
+    kind: ClassVar[str]
+    wraps: ClassVar[tuple[str, ...]] = ()  # The kinds that it can take as its field `base`.
+    is_asked: ClassVar[bool] = True  # False for one that only another's `settled` leads to.
+    needs_auto: ClassVar[bool] = False  # Whether the paper's methods cannot estimate it.
+    wants_dose: ClassVar[str] = ""  # Its option, if that needs a dose.
+    needs_memory: ClassVar[bool] = False  # Whether it cannot be fitted in shards.
+    why_one_outcome: ClassVar[str] = ""  # If it cannot take several.
+    as_curve: ClassVar[Remedy | None] = None  # How to ask for a dose-response curve instead.
+    # The study whose `picture.py` draws it for `summary --plot` and the report. Without one, the
+    # averages are drawn.
+    picture: ClassVar[str] = ""
+    # Its own sections of `summary`: each one's title, and the names of its terms.
+    sections: ClassVar[dict[str, tuple[str, dict[str, str]]]] = {}
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.name in declared(Specification)]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.option_names()}
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        """Those that it adds to the common ones, or reads in its own way."""
+        return {}
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def read_treatment(self, columns: RoleColumns) -> Treatment:
+        column = columns.labelled("treatment")
+        is_drawn = self.traits.assigned_role == "treatment"
+        return read_treatment(column, columns.spec, columns.findings, self.wants_dose, not is_drawn)
+
+    def settled(self, treatment: Treatment) -> "Estimand":
+        """The estimand to fit, now that the treatment is known."""
+        return self
+
+    def of_ratio(self, numerator: str, denominator: str) -> "Estimand":
+        """The same for an outcome that is a ratio of two columns' means."""
+        raise InputError(
+            f"A ratio such as {quote(f'{numerator}/{denominator}')} can be compared only between "
+            "arms, with no other option that changes the question. Name its two columns instead."
+        )
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+        check_outcome(columns.names["outcome"], columns.values["outcome"], columns.findings)
+        return Posed(treatment, treatment, columns.values["outcome"])
+
+    def contrasts(self, treatment: Treatment) -> list[str]:
+        return treatment.arms[1:] or [treatment.name]
+
+    def moments(self, design: Design) -> Moments:
+        raise NotImplementedError
+
+    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+        """The effect is grown from the first. Any others serve `scores`."""
+        return [learner.nuisances(design, self.moments)]
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        """For a change of dose, the baseline is the outcome as it was."""
+        fit = fits[0]
+        effect = fit.score(contrast, fit.pseudo_outcome[contrast])
+        applied = fit.nuisances.applied[contrast] * fit.moments.unit**2
+        return {
+            EFFECT: effect,
+            ATE: effect,
+            BASELINE: effect.of(fit.design.outcome[fit.scored]),
+            NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
+        }
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
+        """The same effect with no covariate, if that is plain enough for a reader to expect."""
+        return None
+
+    def fitted(self, fit: NuisanceFit) -> "Estimand":
+        """The estimand to save, with any facts that its summary and wording need of the fit."""
+        return self
+
+    def without_rows(self) -> "Estimand":
+        """The same for a model that is shared, with no fact that may be of a single row."""
+        return self
+
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        """Its own checks of a fit."""
+
+    def reads_between_doses(self, dose: Array) -> bool:
+        """Whether the effect rests on the outcome between the doses that occur."""
+        return True
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        """Its rows of `summary`, of which the first is the average."""
+        lines = section_lines(scores, "average", level) + section_lines(scores, "comparison", level)
+        return lines + (relative_lines(scores, level) if BASELINE in scores else [])
+
+    def refusal(self, command: str, schema: Schema) -> str | None:
+        """Why a command cannot be used on such a model, if it cannot."""
+        if command == "policy" and not self.traits.compares_arms:
+            instead = f"{quote(schema.treatment)} grouped into arms"
+            return (
+                "A policy chooses among arms, and this model compares none: it holds the "
+                f"{self.description(schema)}. Use `drrf curve` to see where that is "
+                f"large, or fit with {'--doses auto' if self.as_curve else instead}."
+            )
+        return None
+
+    def refusal_to_refit(self, runtime: Runtime) -> str | None:
+        """Why a saved model's question cannot be asked again, if it cannot."""
+        return None
+
+    def title(self, schema: Schema, contrast: int) -> str:
+        if not schema.arms:
+            return f"Effect of one more unit of {schema.treatment} on {schema.outcome}"
+        baseline, arm = schema.arms[0], schema.arms[contrast + 1]
+        return f"Effect of {schema.treatment} = {arm}, against {baseline}, on {schema.outcome}"
+
+    def picture_titles(self, schema: Schema) -> dict[int, str]:
+        """For each contrast that has a picture of its own."""
+        contrasts = range(len(schema.contrasts) if self.picture else 0)
+        return {contrast: self.title(schema, contrast) for contrast in contrasts}
+
+    def description(self, schema: Schema) -> str:
+        """All the contrasts, in a phrase."""
+        return self.title(schema, 0).replace("Effect", "effect", 1)
+
+    def is_harm(self, schema: Schema) -> bool:
+        """Whether less of the outcome is plainly better."""
+        return names_a_harm(schema.outcome)
+
+    def population(self, schema: Schema) -> str:
+        """Over whom the average holds."""
+        if schema.fixed_effects and not schema.is_for_all:
+            return f"rows whose {' and '.join(schema.fixed_effects)} offered a comparison"
+        return "everyone"
+
+    def assumptions(self, schema: Schema) -> str:
+        if schema.is_experiment:
+            how = "with the stated probability" if schema.propensity else "at random"
+            return (
+                f"These are causal effects if each row's arm was drawn {how}, "
+                "and no target or control is changed by the treatment."
+            )
+        return (
+            "These are causal effects only if the targets and controls include everything that "
+            "drives both the treatment and the outcome, and none of them is changed by the "
+            f"treatment. {UNCHECKED}"
+        )
+
+
+def section_lines(scores: Scores, section: str, level: float) -> list[Line]:
+    return [
+        score.estimate().line(section, label.partition("/")[2], level)
+        for label, score in scores.items()
+        if label.startswith(f"{section}/")
+    ]
+
+
+def relative_lines(scores: Scores, level: float) -> list[Line]:
+    """A lift means nothing unless the baseline is surely above zero, and is then left blank."""
+    baseline, lift = scores[BASELINE].estimate(), Line("relative", "lift")
+    if baseline.value > SURE_BASELINE * baseline.error:
+        lift = (scores[ATE] / scores[BASELINE]).estimate().line("relative", "lift", level)
+    return [replace(baseline.line("relative", "baseline_mean", level), p_value=np.nan), lift]
+
+
+def weighted_by(score: Score, denominator: Array) -> Score:
+    """Where the effect is a ratio, a row counts by its denominator's mean at its targets."""
+    return replace(score, weights=score.weights * np.abs(denominator) / np.abs(denominator).mean())

@@ -1,0 +1,1 @@
+"""A randomised experiment, whose propensities are known."""

@@ -1,0 +1,188 @@
+"""Regression adjustment in an experiment (CUPED, generalised).
+
+With known propensities a score is unbiased for any outcome model, so covariates only lower its
+noise. A last regression, on all rows, sees to it that they do not raise it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.lasso.path import Quadratic
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import build_covariates, linear_columns
+from drrf_cli.learners.global_lasso import fold_coefficients
+from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.task import SecondStage, Task
+from drrf_cli.learners.treatment_model import TreatmentModel
+from drrf_cli.sample import Sample
+
+# Rows × columns that curves may bring the lasso to. More would follow finer bends, slowly.
+CURVE_CELLS = 25_000_000
+# Each column of the last regression takes a degree of freedom that the errors do not allow for. So
+# the smallest arm must have this many rows, or clusters, for each; more would add little anyway.
+CLUSTERS_PER_COLUMN, MOST_COLUMNS = 25, 30
+EVIDENCE = 2  # Standard errors of a column's slope. One that has fewer would mostly add noise.
+CHUNK = 8192
+RIDGE = 1e-9
+# A χ² under which a learned propensity, or a move of the average, is taken for noise.
+CHANCE_FIT = 10
+
+
+def split_nuisances(sample: Sample, known: Array) -> dict[str, Any]:
+    """The representers of each arm against the baseline, given the propensities."""
+    assigned = sample.treatment == np.arange(sample.arms)[:, None]
+    weights = assigned / known
+    return {
+        "representer": weights[1:] - weights[0],
+        "applied": 1 / known[1:] + 1 / known[0],
+        "limited": np.zeros(len(sample), bool),
+        "treated_representer": assigned[1:] - assigned[0] * known[1:] / known[0],
+    }
+
+
+class SharedLasso:
+    """A cross-fitted lasso whose features and Gram matrices serve every outcome."""
+
+    def __init__(self, cross: Crossfit, weights: Array) -> None:
+        self.columns, self.weights = cross.sample.covariates, weights / weights.mean()
+        self.members = [np.flatnonzero(cross.folds == fold) for fold in cross.fold_numbers]
+        features = build_covariates(cross.sample, cross.workers, cells=CURVE_CELLS).values
+        self.blocks = [features.take(rows, axis=0) for rows in self.members]
+        self.grams = list(map(self.gram, self.members, self.blocks))
+
+    def gram(self, rows: Array, block: Array) -> Array:
+        roots = np.sqrt(self.weights[rows, None])
+        scaled = (block[chunk] * roots[chunk] for chunk in chunks(len(rows), CHUNK))
+        return np.sum([part.T @ part for part in scaled], axis=0)
+
+    def held_out(self, cross: Crossfit, response: Array) -> tuple[Array, int]:
+        """Each row's value by the other folds, and the terms that were kept."""
+        weighted, parts = (self.weights * response).astype(np.float32), []
+        for rows, block, gram in zip(self.members, self.blocks, self.grams, strict=True):
+            pulls = [weighted[rows[chunk]] @ block[chunk] for chunk in chunks(len(rows), CHUNK)]
+            pull = np.array(pulls, np.float64).sum(axis=0)
+            parts.append(Quadratic(gram, pull, float(self.weights[rows].sum()), len(rows)))
+        factors = np.tile(1.0 * (np.arange(len(pull)) > 0), (len(parts), 1))
+        coefs = fold_coefficients("Outcome model", cross, parts, factors, RIDGE)
+        fitted = np.empty(len(response))
+        for rows, block, coef in zip(self.members, self.blocks, coefs, strict=True):
+            fitted[rows] = block @ coef.astype(np.float32)
+        return fitted, int(np.ceil(np.mean(np.count_nonzero(coefs * factors, axis=1))))
+
+
+@dataclass
+class Adjustment:
+    """The method for an experiment's average alone: one lasso, that all the arms share."""
+
+    lasso: SharedLasso | None = None  # That of the last sample.
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Adjustment, ()  # A cluster's workers have other samples.
+
+    def nuisances(self, task: Task) -> Nuisances[None]:
+        cross, sample = task.cross, task.cross.sample
+        known, arms = sample.known_propensity, sample.treatment.astype(np.intp)
+        assert known is not None
+        split = split_nuisances(sample, known)
+        alpha = split["representer"]
+        means = np.bincount(arms, sample.weights * sample.outcome) / np.bincount(
+            arms, sample.weights
+        )
+        residual, learners = sample.outcome - means[arms], "the arms' means"
+        if len(sample.levels):
+            if (lasso := self.lasso) is None or lasso.columns is not sample.covariates:
+                lasso = SharedLasso(cross, sample.weights * np.sum(alpha**2, axis=0))
+                self.lasso = lasso
+            fitted, kept = lasso.held_out(cross, residual)
+            if kept:
+                residual, learners = residual - fitted, f"lasso ({kept} terms)"
+        return Nuisances(
+            index=np.arange(len(sample)),
+            residual=np.broadcast_to(residual, alpha.shape),
+            plug_in=np.broadcast_to((means[1:] - means[0])[:, None], alpha.shape),
+            **split,
+            treatment_model=TreatmentModel(known, None, "known", is_known=True),
+            choices={"outcome model": learners},
+            basis=None,
+        )
+
+    def effect(self, task: Task, nuisances: Nuisances[None], contrast: int) -> SecondStage:
+        raise ValueError("A model that has targets needs the default method.")
+
+
+def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:
+    """Of the covariates' linear terms, those that go most clearly with the target."""
+    found: list[tuple[float, Array]] = []
+    standard = (target - target.mean()) / (target.std() * np.sqrt(len(target)) or 1)
+    standard = standard.astype(np.float32)
+    for values, levels in zip(sample.covariates, sample.levels, strict=True):
+        for column in linear_columns(values, levels):
+            if (errors := abs(np.float32(column @ standard))) > EVIDENCE:
+                found = sorted([*found, (float(errors), column)], key=lambda pair: -pair[0])[:room]
+    return [column for _, column in found]
+
+
+def looks_randomised(nuisances: Nuisances, sample: Sample) -> bool:
+    """Whether it was declared to be, or the treatment model has found nothing."""
+    model, shares = nuisances.treatment_model, sample.arm_shares
+    if model.is_known:
+        return True
+    is_plain = not sample.fixed_effects and np.all(np.any(nuisances.representer, axis=0))
+    explained = len(sample) * model.mean.var(axis=1) / (shares * (1 - shares))
+    return bool(is_plain and len(nuisances.index) == len(sample) and explained.max() < CHANCE_FIT)
+
+
+def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
+    """Add to the outcome model whatever leaves the scores the least variance (Rubin and van der
+    Laan 2008): a level for each arm, and multiples of its own parts and of the covariates.
+
+    No adjustment, and CUPED's, are both among those that it could choose.
+    """
+    arms, alpha = sample.treatment.astype(np.intp), nuisances.representer
+    scores, squares = nuisances.pseudo_outcome, np.sum(alpha**2, axis=0)
+    scores -= np.average(scores, axis=1, weights=sample.weights, keepdims=True)
+    target, weights = np.sum(alpha * scores, axis=0) / squares, sample.weights * squares
+    own = np.sum((arms == np.arange(1, sample.arms)[:, None]) * nuisances.plug_in, axis=0)
+    untreated = sample.outcome - nuisances.residual[0] - own
+    parts = [part - part.mean() for part in (untreated, *nuisances.plug_in) if part.std() > 1e-9]
+    sizes = np.bincount(arms, 1 / np.bincount(sample.clusters)[sample.clusters])
+    fewest = sizes.min() if sample.counts is None else np.bincount(arms, sample.counts).min()
+    room = int(min(fewest / CLUSTERS_PER_COLUMN, MOST_COLUMNS))
+    parts += strongest_columns(sample, sample.outcome - own, room)
+
+    def rows(chunk: slice) -> Array:
+        levels = arms[chunk] == np.arange(sample.arms)[:, None]
+        return np.vstack([levels, *(part[chunk] for part in parts)], dtype=np.float64)
+
+    gram, pull = np.zeros((sample.arms + len(parts),) * 2), np.zeros(sample.arms + len(parts))
+    for chunk in chunks(len(sample), CHUNK):
+        weighted = (block := rows(chunk)) * weights[chunk]
+        gram, pull = gram + weighted @ block.T, pull + weighted @ target[chunk]
+    coef = np.linalg.lstsq(gram, pull, 1e-9)[0]
+    fitted = np.concatenate([coef @ rows(chunk) for chunk in chunks(len(sample), CHUNK)])
+    shifts = (coef[1 : sample.arms] - coef[0])[:, None]
+    return replace(
+        nuisances, residual=nuisances.residual - fitted, plug_in=nuisances.plug_in + shifts
+    )
+
+
+def as_experiment(nuisances: Nuisances, sample: Sample) -> Nuisances:
+    """With the least variance. Unless the split is known, the arms' shares stand in for it.
+
+    That moves the average only by chance if the arms were drawn at random. If it moves more, the
+    treatment model has missed something, and the scores stay as they were: doubly robust.
+    """
+    model = nuisances.treatment_model
+    if model.is_known:
+        return least_variance(nuisances, sample)
+    shares = np.repeat(sample.arm_shares[:, None], len(sample), axis=1)
+    split, model = split_nuisances(sample, shares), replace(model, mean=shares)
+    adjusted = least_variance(replace(nuisances, **split, treatment_model=model), sample)
+    for moves in sample.weights * (adjusted.pseudo_outcome - nuisances.pseudo_outcome):
+        by_cluster = np.bincount(sample.clusters, moves)
+        if by_cluster.sum() ** 2 > CHANCE_FIT * by_cluster @ by_cluster:
+            return nuisances
+    return adjusted

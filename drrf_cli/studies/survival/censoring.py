@@ -1,0 +1,118 @@
+"""An outcome that censoring has hidden in some rows, made whole (Cui and others 2023).
+
+The pseudo-outcome has the true outcome's mean if either hazard, of censoring or of the event, is
+modelled rightly. At a shared time the event comes first, then competing events, then censoring.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.features import build_covariates
+from drrf_cli.learners.inputs import tree_inputs
+from drrf_cli.studies.survival.hazards import Spells, fit_hazard
+
+MOST_TIMES = 200  # Of each kind. More distinct times are gathered at this many quantiles.
+LEAST_FOLLOWED = (
+    0.02  # A probability of staying uncensored is floored here, to bound a row's weight.
+)
+CHUNK = 4096
+
+
+@dataclass
+class FollowUp:
+    """Times that stop at the horizon, and which of them end in the event or in a competing one."""
+
+    times: Array
+    event: Array
+    competing: Array
+    horizon: float
+
+    @property
+    def censored(self) -> Array:
+        return ~self.event & ~self.competing & (self.times < self.horizon)
+
+
+def time_grid(times: Array) -> Array:
+    distinct = np.unique(times)
+    if len(distinct) <= MOST_TIMES:
+        return distinct
+    return np.unique(
+        np.quantile(times, (np.arange(MOST_TIMES) + 0.5) / MOST_TIMES, method="nearest")
+    )
+
+
+def spells_on(grid: Array, times: Array, ends: Array, ended_first: Array) -> Spells:
+    """A row that ends does so at the nearest time of the grid. One that `ended_first`, in another
+    way, is not at risk at its own time."""
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+    before, through = (np.searchsorted(grid, times, side) for side in ("left", "right"))
+    return Spells(np.select([ends, ended_first], [nearest + 1, before], through), ends, len(grid))
+
+
+def expected_outcomes(hazards: Array, payoffs: Array, final: float) -> Array:
+    """Rows × (steps + 1): the mean outcome of a row that has passed so many steps."""
+    expected = np.full((hazards.shape[1] + 1, len(hazards)), final)
+    for step in reversed(range(hazards.shape[1])):
+        expected[step] = expected[step + 1] + hazards[:, step] * (
+            payoffs[step] - expected[step + 1]
+        )
+    return expected.T
+
+
+def pseudo_outcome(
+    outcome: Array, censoring: Spells, rows: slice, hazards: Array, expected: Array
+) -> tuple[Array, Array]:
+    """The pseudo-outcome, and each row's probability of being followed past each time.
+
+    1 / G rises at each time by just the hazard over G, so a constant outcome comes back exactly.
+    """
+    followed = np.cumprod(1 - hazards, axis=1)
+    inverse = 1 / np.maximum(np.column_stack([np.ones(len(hazards)), followed]), LEAST_FOLLOWED)
+    stay, everyone = censoring.stay[rows], np.arange(len(hazards))
+    at_risk = np.arange(censoring.steps) < stay[:, None]
+    last = np.where(censoring.ends[rows], expected[everyone, stay - 1], outcome[rows])
+    correction = np.sum(at_risk * expected * np.diff(inverse, axis=1), axis=1)
+    return last * inverse[everyone, stay] - correction, followed
+
+
+def uncensor(
+    cross: Crossfit, follow_up: FollowUp, as_chance: bool, ample: float
+) -> tuple[Array, Array, Array]:
+    """Each row's pseudo-outcome: for its time without the event or, `as_chance`, for having none.
+
+    Also its probability of being followed to the horizon, and when that falls under `ample`.
+    """
+    times, event, censored = follow_up.times, follow_up.event, follow_up.censored
+    final = 1.0 if as_chance else follow_up.horizon
+    outcome = np.where(event, 0 if as_chance else times, final)
+    followed, thinning = np.ones(len(times)), np.full(len(times), follow_up.horizon)
+    if not (censored.any() and event.any()):
+        return outcome, followed, thinning
+    covariates = build_covariates(cross.sample, cross.workers)
+    trees = tree_inputs(cross, covariates.extra)
+
+    # One hazard for each way of ending, in the order that they take at a tie.
+    grids, models, ended = [], [], np.zeros(len(times), bool)
+    for ends in filter(np.any, (event, follow_up.competing, censored)):
+        grids.append(time_grid(times[ends]))
+        spells = spells_on(grids[-1], times, ends, ended)
+        models.append(fit_hazard(cross, covariates, trees, spells))
+        ended |= ends
+    exits, leaving, censoring = grids.pop(), models.pop(), spells
+
+    steps = np.concatenate(grids)
+    payoffs = np.where(np.arange(len(steps)) < len(grids[0]), 0 if as_chance else steps, final)
+    order = np.argsort(steps, kind="stable")
+    passed = np.searchsorted(steps[order], exits, "right")
+    for rows in chunks(len(times), CHUNK):
+        hazards = np.hstack([model.hazards(rows) for model in models])[:, order]
+        expected = expected_outcomes(hazards, payoffs[order], final)[:, passed]
+        outcome[rows], past = pseudo_outcome(
+            outcome, censoring, rows, leaving.hazards(rows), expected
+        )
+        followed[rows] = past[:, -1]
+        thinning[rows] = np.append(exits, follow_up.horizon)[np.sum(past >= ample, axis=1)]
+    return outcome, followed, thinning

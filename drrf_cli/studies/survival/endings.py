@@ -1,0 +1,150 @@
+"""How each row's follow-up ended: by censoring, by the event, or by a competing event."""
+
+import re
+
+import numpy as np
+
+from drrf_cli.arrays import Array
+from drrf_cli.columns.treatment import Treatment
+from drrf_cli.files.columns import Cells, read_column
+from drrf_cli.files.kinds import CATEGORY, TRUTH, label_key
+from drrf_cli.files.sheet import Sheet
+from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.wording import listing, quote
+
+CENSORED, EVENT = 0, 1  # Higher codes are competing events.
+MOST_KINDS = 50  # With more values, a column is a time or a measure.
+# "Lost" and "dropout" alone are not here: they are the events of sales and of schools.
+CENSORED_LABEL = re.compile(
+    r"0|no|none|false|alive|no.event|event.free|(.*(?<!not)[\W_])?censor.*|lost.to.follow.*|ltfu"
+)
+DOUBTFUL_LABEL = re.compile(r"-\d+|9+[789]|unknown|missing|withdr.*|ongoing|active|end.of.*")
+# "cens" is not here: as often as not, it is 1 for an event.
+NO_EVENT_NAME = re.compile(r"(?i)cnsr|(?<!un)(?<!no[nt])(?<!no[nt][\W_])censor|alive|survived")
+EVENT_NAME = re.compile(r"(?i)(is.|has.|had.)?(event|died|dead|death|failed|failure|uncensored)")
+
+
+def read_kinds(sheet: Sheet, column: int) -> tuple[Array, list[str], list[set[str]]]:
+    """Each row's kind, and each kind's label, and the keys by which a user may name it."""
+    cells = read_column(sheet, column, numeric_role=True)
+    known = ~np.isnan(cells.values)
+    present, places = np.unique(cells.values[known], return_inverse=True)
+    if len(present) > MOST_KINDS:
+        raise InputError(
+            f"{quote(sheet.names[column])} has {len(present):,} values, so it cannot say how "
+            "follow-up ended. Name the column of the status, and give the time as --outcome."
+        )
+    kinds = np.full(len(known), np.nan)
+    kinds[known] = places
+    labels = [cells.labels[int(v)] if cells.labels else f"{v:g}" for v in present]
+    if cells.kind == CATEGORY:
+        codes = [f"{cells.codes[int(v)]:g}" for v in present] if cells.codes else labels
+    else:
+        codes = [f"{v:g}" for v in present]
+    keys = [set(map(label_key, pair)) for pair in zip(labels, codes, strict=True)]
+    return kinds, labels, [own | {f"{TRUTH[k]:g}" for k in own if k in TRUTH} for own in keys]
+
+
+def recoded(kinds: Array, codes: list[int], labels: list[str]) -> Cells:
+    places = np.nan_to_num(kinds, nan=-1).astype(np.intp)
+    return Cells(CATEGORY, np.array([*codes, np.nan])[places], labels)
+
+
+def has_reasons_for_censoring(name: str, keys: list[set[str]]) -> bool:
+    """As ADaM's CNSR has: 0 is the event, and each positive number a way of being censored."""
+    are_counted = all(any(key.isdigit() for key in own) for own in keys)
+    return bool(NO_EVENT_NAME.search(name)) and are_counted and any("0" in own for own in keys)
+
+
+def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
+    """A column that is 1 for an event or, without `marks_event`, for censoring."""
+    kinds, labels, keys = read_kinds(sheet, column)
+    if all(own & {"0", "1"} for own in keys):
+        check_name(sheet.names[column], marks_event, sheet.reading.findings)
+        return recoded(kinds, [("1" in own) == marks_event for own in keys], ["", "events"])
+    name = sheet.names[column]
+    if has_reasons_for_censoring(name, keys):
+        check_name(name, marks_event, sheet.reading.findings)
+        return recoded(kinds, [("0" in own) != marks_event for own in keys], ["", "events"])
+    held = f"{quote(name)} holds {listing(labels)}"
+    if not marks_event:
+        raise InputError(
+            f"{held}, but --censored takes 1 (censored) or 0 (the event was seen). If these are "
+            "kinds of event, give the column as --event, and one of them as --cause."
+        )
+    if len(keys) == 2 and {"1", "2"} <= keys[0] | keys[1]:
+        raise InputError(
+            f"{held}, and no 0. If 1 means censored and 2 the event, subtract 1. If both are "
+            "kinds of event, and no row was censored, name one with --cause."
+        )
+    raise InputError(
+        f"{held}, not just 1 (the event was seen) and 0 (censored). Name the event of interest "
+        "with --cause. Do not recode a competing event, such as death, as censoring."
+    )
+
+
+def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
+    kinds, labels, keys = read_kinds(sheet, column)
+    if not labels:
+        return recoded(kinds, [], [])  # Its blanks are reported as any role's are.
+    name, wanted = sheet.names[column], label_key(cause)
+    if has_reasons_for_censoring(name, keys):
+        check_name(name, True, sheet.reading.findings)
+    wanted = f"{TRUTH[wanted]:g}" if wanted in TRUTH else wanted
+    chosen = next((kind for kind, own in enumerate(keys) if wanted in own), None)
+    if chosen is None:
+        raise InputError(
+            f"--cause {quote(cause)} never occurs in {quote(name)}, which holds {listing(labels)}."
+        )
+    if "0" in keys[chosen]:
+        raise InputError(
+            f"--cause {quote(cause)} marks the censored rows of {quote(name)}. Name a kind of "
+            f"event: {listing(label for label in labels if label != labels[chosen])}."
+        )
+    others = [kind for kind in range(len(keys)) if kind != chosen]
+    competing = [kind for kind in others if not any(map(CENSORED_LABEL.fullmatch, keys[kind]))]
+    doubtful = [kind for kind in competing if any(map(DOUBTFUL_LABEL.fullmatch, keys[kind]))]
+    if doubtful := doubtful or (competing if competing == others else []):
+        lead = "No row is 0 or 'censored'. " * (competing == others)
+        sheet.reading.findings.report(
+            "doubtful_cause",
+            f"{lead}In {quote(name)}, {listing(labels[kind] for kind in doubtful)} counted as a "
+            f"competing event, after which {quote(labels[chosen])} can never happen. Recode as 0 "
+            "any value that only means that follow-up stopped.",
+            name,
+        )
+    causes = [chosen, *competing]
+    codes = [EVENT + causes.index(k) if k in causes else CENSORED for k in range(len(keys))]
+    return recoded(kinds, codes, ["", *(f"events of cause {quote(labels[k])}" for k in causes)])
+
+
+def check_name(name: str, marks_event: bool, findings: Findings) -> None:
+    """A flag that is read the wrong way round gives a plausible number."""
+    if marks_event and NO_EVENT_NAME.search(name):
+        findings.report(
+            "reversed_flag",
+            f"{quote(name)} was given as the event, but its name suggests that it marks censored "
+            "rows. If so, give it as --censored instead of --event.",
+            name,
+            remedy=Remedy(set={"event": None, "cause": None, "censored": name}),
+        )
+    elif not marks_event and EVENT_NAME.fullmatch(name):
+        findings.report(
+            "reversed_flag",
+            f"{quote(name)} was read as 1 for a censored row, but its name suggests 1 for an "
+            "event. If so, give it as --event instead of --censored.",
+            name,
+            remedy=Remedy(set={"censored": None, "event": name}),
+        )
+
+
+def count_endings(endings: Cells, treatment: Treatment, counts: Array | float) -> str:
+    """By arm, over all follow-up, so that they can be held against a study's own table."""
+    arms = [f"arm {quote(arm)}" for arm in treatment.arms] or ["the data"]
+    labels, parts = ["censored", *endings.labels[1:]], []
+    for number, arm in enumerate(arms):
+        own = treatment.values == number if treatment.arms else np.ones(len(treatment.values))
+        totals = np.bincount(endings.values.astype(np.intp), own * counts, len(labels))
+        each = [f"{total:,.0f} {label}" for total, label in zip(totals, labels, strict=True)]
+        parts.append(f"{arm} has {listing(each[1:], quoted=False)} and {each[0]}")
+    return "; ".join(parts)
