@@ -51,7 +51,6 @@ FITS = {
     "within": {"outcome": "response", "treatment": "dose", "unit": "school", "time": "year"},
     "ratio": {"outcome": "y/visits"},
     "experiment": {"treatment": "coin", "outcome": "sales", "targets": None, "randomised": True},
-    "cross-sections": {"treatment": "adopted", "unit": "region", "time": "year"},
 }
 # These have the rows, and the patterns, that the later learners wait for. Each is followed by
 # words that its model's choices must hold, which show that the learner was reached.
@@ -75,6 +74,7 @@ LARGER_FITS = {
         {"outcome": "lasted", "event": "ended", "horizon": 1.5, "controls": "u,v"},
         [],
     ),
+    "cross-sections": ({"treatment": "opened", "unit": "region", "time": "month"}, ["8 units"]),
     "own-model": ({"outcome_model": Ridge()}, ["Ridge + forest lasso"]),
     "trial-trees": ({"trees": None}, ["trial trees"]),
 }
@@ -116,7 +116,6 @@ def study(rows):
     columns["answered"] = np.where(leaves * (1 + d) > 1.5 * np.exp(w / 2), columns["y"], np.nan)
     columns["visits"], columns["coin"] = 2 + rng.poisson(3, rows), rng.binomial(1, 0.5, rows)
     columns["sales"] = columns["coin"] + w + np.abs(w) + noise / 2
-    columns["region"] = school % 8
     return pd.DataFrame(columns).round(4)
 
 
@@ -142,6 +141,8 @@ def larger_study(rows):
         "bent": 2 * np.sin(1.5 * dose) + x * dose + w + noise / 3,
         "rough": square + rng.normal(size=rows),
         "shop": shop,
+        "region": shop % 8,
+        "opened": 1 * (month > shop % 4),
         "month": month,
         "size": size,
         "age": age,
