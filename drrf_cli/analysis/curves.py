@@ -170,7 +170,7 @@ def curve_of(
     uniform: bool,
 ) -> Curve:
     means, order = estimate(score, layout, values), np.argsort(layout.values)
-    miss = LargestError(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
+    miss = LargestError.of(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
     freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
     effect, grouped = means.values[order], layout.groups >= 0
     error = np.where(freedom > 0, np.sqrt(np.diag(means.covariance))[order], np.nan)

@@ -13,9 +13,9 @@ from drrf_cli.columns.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schem
 from drrf_cli.files.selection import select
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Estimate, Line
-from drrf_cli.inference.regression import equality_p_value, regression_over_parts
+from drrf_cli.inference.regression import equality_p_value
 from drrf_cli.inference.score import EFFECT, Score
-from drrf_cli.inference.training import Training
+from drrf_cli.inference.training import Training, regression_over_parts
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Columns
 from drrf_cli.wording import counted, quote

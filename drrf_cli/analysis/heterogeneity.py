@@ -15,9 +15,9 @@ from drrf_cli.arrays import Array, centred
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.rows import Rows, deal_folds
 from drrf_cli.inference.estimate import Estimate, Line
-from drrf_cli.inference.regression import regression, regression_over_parts
+from drrf_cli.inference.regression import regression
 from drrf_cli.inference.score import EFFECT, Score
-from drrf_cli.inference.training import Training
+from drrf_cli.inference.training import Training, regression_over_parts
 from drrf_cli.model.model import Model
 from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.workers.threads import Workers

@@ -18,7 +18,7 @@ def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
     covariance = np.eye(len(shifts))  # Safe for averages that are over different rows.
     if len(set(map(len, shifts))) == 1:
         covariance = np.array([[first @ second for second in shifts] for first in shifts])
-    largest = LargestError(covariance)
+    largest = LargestError.of(covariance)
     each = 1 - largest.pointwise_miss(1 - level)
 
     def adjusted(line: Line) -> list[Line]:

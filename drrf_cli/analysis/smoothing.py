@@ -14,6 +14,7 @@ from drrf_cli.analysis.jumps import jump_variance
 from drrf_cli.arrays import Array
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.rows import deal_folds
+from drrf_cli.inference.regression import leave_one_out
 
 MOST_KNOTS = 40  # More would follow a jump more closely, at more time.
 ROWS_PER_KNOT = 8
@@ -24,6 +25,8 @@ LEAST_FREEDOM = 3.0  # Of the smoothest candidate. A line's interval is too narr
 # degrees of freedom, which lets intervals hold and adds about a tenth to the error of a flat curve.
 UNDERSMOOTHING = 0.03
 COUNTED_CLUSTERS = 20_000  # A sample that is enough to count degrees of freedom by.
+# The sum over a cluster's rows overstates its leverage, and can pass 1. So its cap is low.
+MOST_CLUSTER_LEVERAGE = 0.5
 RIDGE = 1e-9  # Keeps a fold solvable where it leaves a stretch of the curve without rows.
 
 
@@ -133,8 +136,9 @@ def smooth_means(
         for i in range(ENTRIES)
         for j in range(i, ENTRIES)
     )
-    kept, residuals = 1 - np.minimum(np.bincount(clusters, leverage), 0.5), scores - basis @ coef
-    shifts = cluster_sums(basis, weights * residuals / kept[clusters], starts)
+    residuals, leverage = scores - basis @ coef, np.bincount(clusters, leverage)
+    held_out = leave_one_out(residuals, leverage[clusters], MOST_CLUSTER_LEVERAGE)
+    shifts = cluster_sums(basis, weights * held_out, starts)
     at_grid = BSpline.design_matrix(grid, knots, 3).toarray()
     smoother = at_grid @ inverse
     jumps, in_band = jump_variance(
@@ -149,7 +153,8 @@ def smooth_means(
     )
     return Means(
         values=centre + at_grid @ coef,
-        covariance=smoother @ sparse_gram(shifts, np.ones(len(kept))) @ smoother.T + np.diag(jumps),
+        covariance=smoother @ sparse_gram(shifts, np.ones(len(leverage))) @ smoother.T
+        + np.diag(jumps),
         freedom=informing_clusters(cluster_sums(basis, weights, starts), smoother),
         band_allowance=np.maximum(in_band - jumps, 0),
     )

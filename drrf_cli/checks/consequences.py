@@ -16,6 +16,8 @@ from drrf_cli.columns.kinds import Kind
 from drrf_cli.columns.schema import adjusting_also
 from drrf_cli.columns.subsets import respondents, take_rows
 from drrf_cli.findings import Findings, excluding
+from drrf_cli.inference.clusters import z_score
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.inference.score import ATE, UNADJUSTED
 from drrf_cli.inference.training import Training
 from drrf_cli.overlap.positivity import Violation, rate_outside, search
@@ -32,9 +34,8 @@ NAMED_COLUMNS, NAMED_PART = 3, 0.2  # At most so many, each with this part of th
 
 
 def association(first: Array, second: Array, clusters: Array) -> float:
-    """Their covariance, in standard errors by cluster."""
-    sums = np.bincount(clusters, (first - first.mean()) * (second - second.mean()))
-    return float(abs(sums.sum()) / (np.sqrt(sums @ sums) or 1))
+    """Return the size of two columns' covariance, in standard errors by cluster."""
+    return abs(z_score((first - first.mean()) * (second - second.mean()), clusters))
 
 
 def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
@@ -98,7 +99,7 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
     columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
     arm = thinned(sample.treatment == 1)
     terms = np.vstack([np.ones(len(arm)), arm, *columns])
-    slopes = np.linalg.lstsq(terms @ terms.T, terms @ thinned(design.response))[0][2:]
+    slopes = least_squares(terms.T, thinned(design.response))[2:]
     parts = [
         s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
     ]

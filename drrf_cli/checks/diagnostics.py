@@ -6,6 +6,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.learners.nuisances import Nuisances
 from drrf_cli.learners.representer import first_guess
 from drrf_cli.learners.treatment_model import unconditional
@@ -87,9 +88,8 @@ def diagnose(
     # Each contrast's representer as if the treatment depended on nothing.
     unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in fit.task.moments]
     for contrast, representer in enumerate(nuisances.representer):
-        size = np.abs(weights * representer)
         values = overlap(sample, nuisances, contrast) | {
-            "effective_sample_size": size.sum() ** 2 / max(size @ size, 1e-300),
+            "effective_sample_size": effective_count(np.abs(weights * representer)),
             R2: fits[contrast],
             "riesz_loss": np.average(
                 representer**2 - 2 * nuisances.applied[contrast], weights=weights

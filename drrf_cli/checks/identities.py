@@ -9,6 +9,7 @@ from scipy.special import expit
 from drrf_cli.arrays import Array
 from drrf_cli.columns.conditions import inside
 from drrf_cli.columns.design import Design
+from drrf_cli.inference.regression import least_squares, solve_normal_equations
 from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.overlap.rule_tree import grow_rules
 
@@ -37,7 +38,7 @@ class Leak:
 
 def residual_share(gram: Array, chosen: list[int]) -> float:
     """The response is the last column of the Gram matrix, and has a sum of squares of one."""
-    coef = np.linalg.lstsq(gram[np.ix_(chosen, chosen)], gram[chosen, -1], rcond=1e-12)[0]
+    coef = solve_normal_equations(gram[np.ix_(chosen, chosen)], gram[chosen, -1])
     return max(float(1 - coef @ gram[chosen, -1]), 0.0)
 
 
@@ -74,7 +75,7 @@ def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
     both, kept = both[:, [*chosen, -1]], np.ones(len(both), bool)
     design = np.column_stack([np.ones(len(both)), standardised(both[:, :-1])])
     for _ in range(3):
-        misses = np.abs(both[:, -1] - design @ np.linalg.lstsq(design[kept], both[kept, -1])[0])
+        misses = np.abs(both[:, -1] - design @ least_squares(design[kept], both[kept, -1]))
         # Where most rows share one value, the others are not to be set aside as slips.
         kept = misses <= np.quantile(misses[both[:, -1] != usual], 1 - SET_ASIDE)
     gram = (scaled := standardised(both[kept])).T @ scaled

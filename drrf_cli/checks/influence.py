@@ -18,6 +18,7 @@ from drrf_cli.columns.outliers import (
     wild_cells,
 )
 from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.inference.estimate import Estimate
 from drrf_cli.inference.score import Score
 from drrf_cli.inference.training import Training
@@ -122,7 +123,7 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
     order = np.argpartition(-shifts, MOST_ROWS)[:MOST_ROWS]
     order = order[np.argsort(-shifts[order], kind="stable")]
     whole[order] = 0
-    if shifts[order[0]] < np.linalg.norm(np.bincount(score.clusters, whole)) / 2:
+    if shifts[order[0]] < np.sqrt(cluster_variance(whole, score.clusters)) / 2:
         return None  # Far short of the standard error, so no exact one is needed.
     rows = np.arange(len(sizes))
     for count in range(len(order), 0, -1):

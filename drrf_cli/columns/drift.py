@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, as_groups, thinned
+from drrf_cli.inference.clusters import cluster_variance
 
 BINS, LEVELS = 10, 40
 # A gap between two shares of the rows. A normal target shows it once its mean moves by 0.4 of its
@@ -80,14 +81,12 @@ def shares_differ(first: float, second: float, rows: float, others: float, chanc
     return rows * divergence(first) + others * divergence(second) > -math.log(chance)
 
 
-def design_effect(bins: Array, clusters: Array) -> float:
-    """The variance of the bins' shares by cluster, over that of independent rows."""
-    clusters = np.unique(clusters, return_inverse=True)[1]
-    sizes, by_cluster, by_row = np.bincount(clusters), 0.0, 0.0
-    for number in np.unique(bins):
-        inside = bins == number
-        by_cluster += np.sum((np.bincount(clusters, inside) - sizes * inside.mean()) ** 2)
-        by_row += len(bins) * inside.var()
+def design_effect_of_shares(bins: Array, clusters: Array) -> float:
+    """Return the variance of the bins' shares by cluster, over that of independent rows."""
+    clusters = as_groups(clusters)
+    each = (1.0 * (bins == number) for number in np.unique(bins))
+    sums = [(cluster_variance(x - x.mean(), clusters), len(x) * x.var()) for x in each]
+    by_cluster, by_row = np.sum(sums, axis=0)
     return max(1.0, float(by_cluster / by_row)) if by_row else 1.0
 
 
@@ -107,7 +106,7 @@ def find_distribution(values: Array, is_category: bool, clusters: Array | None) 
     found = Distribution(np.unique(cuts).astype(float).tolist(), rows=len(values))
     found.shares = (found.counts(values, is_category) / len(values)).tolist()
     if clusters is not None:
-        found.design_effect = design_effect(found.bins(values, is_category), clusters)
+        found.design_effect = design_effect_of_shares(found.bins(values, is_category), clusters)
     return found
 
 

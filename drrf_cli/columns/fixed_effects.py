@@ -11,12 +11,13 @@ import numpy as np
 from drrf_cli.arrays import Array, Scaling, centre_in_groups, group_means, standardise
 from drrf_cli.columns.design import Design
 from drrf_cli.columns.group_evidence import treatment_columns
+from drrf_cli.inference.regression import least_squares, leave_one_out
 from drrf_cli.sample import Sample
 
 MOST_DEVIATIONS = 40  # Covariates that are also given against their group. Each is a feature more.
 COMMON_LEVELS = 6  # Of a category, that may be among those.
 # A row of more leverage than this has no others to stand in for it.
-MOST_LEVERAGE = 0.6
+LONE_LEVERAGE = 0.6
 LEAST_ROWS = 0.01  # Stands in for none of an arm, whose log-odds would be infinite.
 LEVEL_SWEEPS = 20  # Levels of crossing groups need be only near: their errors cancel later.
 LARGE_GROUP = 10  # From this size, a row's own part in its group's mean does no harm.
@@ -53,8 +54,8 @@ def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, A
         spread = np.maximum(group_means(dose * dose, groups), 1e-300)
         residuals = values - means - dose * group_means(dose * values, groups) / spread
         leverage = (1 + dose * dose / spread) / sizes
-    alone = leverage > MOST_LEVERAGE
-    levels = means - ~alone * residuals / (sizes * np.maximum(1 - leverage, 1 - MOST_LEVERAGE))
+    alone = leverage > LONE_LEVERAGE
+    levels = means - ~alone * leave_one_out(residuals, leverage) / sizes
     known = group_means(1.0 * alone, groups) == 0
     if sample.arms:
         fallback, possible = commonest_arm_level(values, groups, cells, sample.arms)
@@ -99,9 +100,7 @@ def linear_parts(sample: Sample, predictors: list[Array]) -> tuple[Array, Array]
     """What the predictors explain within groups, and the levels of all groups but the finest."""
     columns = np.array([*predictors, *treatment_columns(sample.treatment, sample.arms)])
     within = np.array([centre_in_groups(column, sample.fixed_effects) for column in columns])
-    gram = within @ within.T
-    gram += np.diag(np.diag(gram)) * len(columns) / len(sample)  # A ridge, for few rows.
-    coef = np.linalg.lstsq(gram, within @ sample.outcome)[0]
+    coef = least_squares(within.T, sample.outcome, ridge=len(columns) / len(sample))
     left, others = sample.outcome - coef @ columns, np.zeros(len(sample))
     for _ in range(LEVEL_SWEEPS if sample.fixed_effects[1:] else 0):
         left = left - group_means(left, sample.fixed_effects[0])

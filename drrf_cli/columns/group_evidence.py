@@ -3,6 +3,7 @@
 import numpy as np
 
 from drrf_cli.arrays import Array, group_means
+from drrf_cli.inference.clusters import z_score
 
 # Values in each stretch over which a number's smooth trend is taken off. With fewer, the trend
 # would absorb the differences between codes; with more, it would leave a true quantity's curve.
@@ -80,7 +81,7 @@ def groups_confound(
     for column in (centred(column, counts) for column in columns):
         slope = (counts * column) @ outcome / ((counts * column) @ column)
         sums = pair_sums(column, centred(outcome, counts) - slope * column, groups, counts)
-        found.append(abs(in_errors(sums.sum(), sums @ sums)))
+        found.append(abs(z_score(sums)))
     return max(found)
 
 
@@ -96,5 +97,5 @@ def shares_are_jagged(groups: Array, columns: list[Array]) -> float:
         # Taking a stretch's mean off makes any two of its rows a little opposed.
         opposition = residuals**2 / np.maximum(np.bincount(stretches)[stretches] - 1, 1)
         sums = pair_sums(residuals, residuals, groups) + np.bincount(groups, others * opposition)
-        found.append(in_errors(sums.sum(), sums @ sums))
+        found.append(z_score(sums))
     return max(found)

@@ -6,6 +6,7 @@ from drrf_cli.arrays import Array
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.files.row_filter import other_than
 from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.wording import counted, quote
 
 # Under the first of each pair a fit is refused, and under the second it is warned of.
@@ -72,8 +73,7 @@ def check_treatment(
 
 
 def check_concentration(clusters: Array, weights: Array, findings: Findings) -> None:
-    shares = np.bincount(clusters, weights) / weights.sum()
-    effective = 1 / (shares @ shares)
+    effective = effective_count(shares := np.bincount(clusters, weights))
     if effective < min(FEW_CLUSTERS, len(shares) / 2):
         findings.report(
             "uneven_weights",

@@ -102,3 +102,9 @@ def with_interval(line: Line, level: float) -> str:
         return f"{rounded(line.estimate)} (the data rule out no range of values)"
     limits = f"{rounded(line.ci_lower)} to {rounded(line.ci_upper)}"
     return f"{rounded(line.estimate)} ({level * 100:g}% interval {limits})"
+
+
+def joint_covariance(estimates: list[Estimate]) -> Array:
+    """Return the jackknife's covariance of estimates over the same clusters."""
+    shifts = np.array([estimate.shifts for estimate in estimates])
+    return shifts @ shifts.T * (1 - 1 / shifts.shape[1])

@@ -1,20 +1,42 @@
-"""Regressions of scores, and tests between estimates, with errors that go by whole clusters."""
+"""Least squares, its jackknife by cluster, and the Wald test."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.special import fdtrc
 
 from drrf_cli.arrays import Array
-from drrf_cli.inference.estimate import Estimate
+from drrf_cli.inference.estimate import Estimate, joint_covariance
 from drrf_cli.inference.score import Score
-from drrf_cli.inference.training import Training
 
-MOST_LEVERAGE = 0.99  # A row that alone sets a coefficient would have an infinite error.
+MOST_LEVERAGE = 0.9  # A row that alone sets a coefficient would have an infinite error.
+# Of the largest eigenvalue, once the columns are of one size. A smaller one is only rounding.
+LEAST_EIGENVALUE = 1e-10
 EXACT_JACKKNIFE = 500  # Up to this many clusters, each is left out in turn.
 
 
-def least_squares(parts: Callable[[], Iterable[tuple[Array, Score]]], count: int) -> list[Estimate]:
+def solve_normal_equations(gram: Array, xty: Array, ridge: float = 0.0) -> Array:
+    """Return the coefficients of least norm. The ridge is relative to each column's square."""
+    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    correlation = gram / np.outer(sizes, sizes) + ridge * np.eye(len(gram))
+    return (np.linalg.lstsq(correlation, (xty.T / sizes).T, LEAST_EIGENVALUE)[0].T / sizes).T
+
+
+def least_squares(
+    design: Array, response: Array, weights: Array | float = 1.0, ridge: float = 0.0
+) -> Array:
+    """Return the coefficients of a weighted regression on a design of rows × columns."""
+    weighted = design.T * weights
+    return solve_normal_equations(weighted @ design, weighted @ response, ridge)
+
+
+def leave_one_out(residuals: Array | float, leverage: Array, most: float = MOST_LEVERAGE) -> Array:
+    """Return the residuals that a regression would leave if it did not see their own rows."""
+    return residuals / (1 - np.minimum(leverage, most))
+
+
+def jackknife_regression(
+    parts: Callable[[], Iterable[tuple[Array, Score]]], count: int
+) -> list[Estimate]:
     """Each part has some rows' design and scores, in order of their cluster, of which there are at
     most `count`. The columns are of full rank. With no clusters the errors are HC3."""
     gram: Array = np.zeros(1)
@@ -38,43 +60,31 @@ def least_squares(parts: Callable[[], Iterable[tuple[Array, Score]]], count: int
                 shifts[place] += weighted[rows].T @ residuals[rows]
         elif len(starts):
             influence = weighted @ inverse
-            leverage = np.minimum(np.einsum("ij,ij->i", influence, design), MOST_LEVERAGE)
-            influence *= (residuals / (1 - leverage))[:, None]
+            influence *= leave_one_out(residuals, np.einsum("ij,ij->i", influence, design))[:, None]
             shifts[places] += np.add.reduceat(influence, starts)
     for place, own in enumerate(grams):
-        shifts[place] = np.linalg.lstsq(gram - own, shifts[place], 1e-9)[0]
+        shifts[place] = np.linalg.lstsq(gram - own, shifts[place], LEAST_EIGENVALUE)[0]
     pairs = zip(coef, shifts.T, strict=True)
     return [Estimate(float(value), shift, len(present)) for value, shift in pairs]
 
 
 def regression(design: Array, score: Score) -> list[Estimate]:
-    return least_squares(lambda: [(design, score)], int(score.clusters[-1]) + 1)
+    return jackknife_regression(lambda: [(design, score)], int(score.clusters[-1]) + 1)
 
 
-def regression_over_parts(
-    training: Training, contrast: int, design_at: Callable[[Training, Array | slice], Array]
-) -> list[Estimate]:
-    """Of the compared rows' scores. `design_at` is given a part, and those of its rows."""
+def wald_p_value(values: Array, covariance: Array, degrees: float) -> float:
+    """Test that the values are all zero. Their errors are estimated, so the law is Hotelling's."""
+    from scipy.special import fdtrc
 
-    def parts() -> Iterator[tuple[Array, Score]]:
-        for part in training.parts():
-            score, rows = part.score(contrast).compared_rows()
-            yield design_at(part, rows), score
-
-    return least_squares(parts, training.cluster_count)
+    count, statistic = len(values), values @ np.linalg.pinv(covariance, hermitian=True) @ values
+    left = degrees - count + 1
+    return float(fdtrc(count, left, statistic * left / (count * degrees)))
 
 
 def equality_p_value(estimates: list[Estimate]) -> float:
-    """A Wald test that all are equal, against Hotelling's law since the errors are estimated."""
+    """Test that the estimates are all equal."""
     first, *others = estimates
-    gaps = np.array([estimate.value - first.value for estimate in others])
-    shifts = np.array([estimate.shifts - first.shifts for estimate in others])
-    count, clusters = len(gaps), len(first.shifts)
-    if not 0 < count < clusters - 1:
+    gaps = [Estimate(e.value - first.value, e.shifts - first.shifts, e.clusters) for e in others]
+    if not 0 < len(gaps) < (degrees := len(first.shifts) - 1):
         return np.nan
-    statistic = (
-        gaps @ np.linalg.pinv(shifts @ shifts.T * (clusters - 1) / clusters, hermitian=True) @ gaps
-    )
-    return float(
-        fdtrc(count, clusters - count, statistic * (clusters - count) / (count * (clusters - 1)))
-    )
+    return wald_p_value(np.array([gap.value for gap in gaps]), joint_covariance(gaps), degrees)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.inference.score import ATE, Scores
 
 FEW_DEGREES = 30  # With more, Student's interval is within 4% of the normal one.
@@ -20,10 +21,11 @@ def for_small_samples(
     if average.counts is not None or np.ndim(average.denominator) or average.degrees:
         return scores
     loads = average.weights * representer / average.weights.sum()
-    squares = np.bincount(average.clusters, np.abs(loads)) ** 2
-    if not squares.any():
+    if not loads.any():
         return scores
-    if (degrees := squares.sum() ** 2 / (squares @ squares) - 1) < FEW_DEGREES:
+    if (
+        degrees := effective_count(np.bincount(average.clusters, abs(loads)) ** 2) - 1
+    ) < FEW_DEGREES:
         average = replace(average, degrees=max(float(degrees), 1.0))
     if fewest_events < FEW_EVENTS:
         lacking = loads @ loads * np.mean(residual**2) - average.jackknife().error ** 2

@@ -8,6 +8,8 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.findings import InputError
+from drrf_cli.inference.estimate import Estimate
+from drrf_cli.inference.regression import jackknife_regression
 from drrf_cli.inference.score import ATE, EFFECT, Score, Scores
 
 NO_SCORES = (
@@ -97,3 +99,16 @@ class NoTraining(Training):
 
     def __getattr__(self, name: str) -> Any:
         raise InputError(NO_SCORES) if name in Training.__annotations__ else AttributeError(name)
+
+
+def regression_over_parts(
+    training: Training, contrast: int, design_at: Callable[[Training, Array | slice], Array]
+) -> list[Estimate]:
+    """Of the compared rows' scores. `design_at` is given a part, and those of its rows."""
+
+    def parts() -> Iterator[tuple[Array, Score]]:
+        for part in training.parts():
+            score, rows = part.score(contrast).compared_rows()
+            yield design_at(part, rows), score
+
+    return jackknife_regression(parts, training.cluster_count)

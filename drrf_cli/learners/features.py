@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drrf_cli.arrays import TAIL, Array, chunks, thinned, unit_variance
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.learners._gather import gather
 from drrf_cli.sample import Sample
 from drrf_cli.workers.threads import Workers
@@ -171,9 +172,8 @@ class DoseCurves:
 
 
 def effective_values(dose: Array) -> float:
-    """How many equally common values would be tied as often as these doses are."""
-    shares = np.unique(dose, return_counts=True)[1] / len(dose)
-    return float(1 / (shares @ shares))
+    """Count the equally common values that would be tied as often as these doses are."""
+    return effective_count(np.unique(dose, return_counts=True)[1])
 
 
 def dose_knots(dose: Array, most: float) -> Array:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.regression import solve_normal_equations
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import Covariates, fit_dose_curves
 from drrf_cli.learners.global_lasso import Layout, fit_lasso
@@ -100,9 +101,8 @@ def spline_representer(
 
     observed, applied = functions(sample.treatment), stencil.apply(functions)
     weights = judging_weights(sample)
-    gram = (observed.T * weights) @ observed
-    gram += np.diag(np.diag(gram)) * len(gram) / len(sample)  # A ridge that fades with the rows.
-    coef = np.linalg.lstsq(gram, weights @ applied)[0]
+    ridge = observed.shape[1] / len(sample)  # It fades with the rows.
+    coef = solve_normal_equations((observed.T * weights) @ observed, weights @ applied, ridge)
     return np.array([observed @ coef, applied @ coef])
 
 

@@ -12,6 +12,7 @@ from drrf_cli.columns.schema import POOLED_LEVELS, Encoding, Schema
 from drrf_cli.effect.curve import Effect
 from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
+from drrf_cli.inference.bands import LargestError, normal_critical
 from drrf_cli.inference.training import NoTraining, Training
 from drrf_cli.overlap.regions import Overlap, Region
 from drrf_cli.specification import Specification
@@ -21,7 +22,6 @@ from drrf_cli.workers.threads import Workers
 CHUNK = 2048  # Rows in a task: enough to repay its start, few enough to stay in the cache.
 MAX_LOOKUP = 2**22  # Combinations of codes, up to which repeated ones are found by counting.
 BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by about 1%.
-LEAST_TAIL_DRAWS = 5  # With fewer beyond the quantile, Bonferroni's bound serves instead.
 LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
 LEVEL_DRAWS = 64  # That stand for a new level. Each level's weight is then right to 1%.
 THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
@@ -253,9 +253,7 @@ class Model:
 
     def pointwise_critical(self, level: float) -> Array:
         """For each contrast, how many standard errors an interval reaches on each side."""
-        from statistics import NormalDist
-
-        return np.full(len(self.effects), -NormalDist().inv_cdf((1 - level) / 2))
+        return np.full(len(self.effects), normal_critical(1 - level))
 
     def uniform_critical(self, batches: Iterable[Array], level: float) -> Array:
         """The same for a band that holds at all of these rows, and for all contrasts, at once."""
@@ -273,8 +271,4 @@ class Model:
                 ]
                 largest = np.maximum(largest, found)
         miss = (1 - level) / len(self.effects)
-        least = self.pointwise_critical(1 - miss)
-        most = self.pointwise_critical(1 - miss / max(rows, 1))
-        if miss * BAND_DRAWS < LEAST_TAIL_DRAWS:
-            return most
-        return np.clip(np.quantile(largest, 1 - miss, axis=1), least, most)
+        return np.array([LargestError(each, max(rows, 1)).critical(miss) for each in largest])

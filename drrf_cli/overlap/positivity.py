@@ -13,6 +13,7 @@ from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition, inside
 from drrf_cli.columns.design import Design, Positivity
 from drrf_cli.files.kinds import FLAG
 from drrf_cli.findings import Findings
+from drrf_cli.inference.clusters import design_effect
 from drrf_cli.inference.score import LEAST_COMPARED
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.wording import counted, listing, quote
@@ -126,12 +127,6 @@ def single_levels(design: Design, columns: list[Array], event: Array) -> list[li
     return found
 
 
-def design_effect(event: Array, clusters: Array) -> float:
-    """How many rows count as one, where a cluster's rows tend to share their treatment."""
-    centred = event - event.mean()
-    return max(1.0, float(np.sum(np.bincount(clusters, centred) ** 2) / (centred @ centred)))
-
-
 def search(design: Design, value: float, event: Array) -> list[Violation]:
     if not design.covariates:
         return []
@@ -142,7 +137,7 @@ def search(design: Design, value: float, event: Array) -> list[Violation]:
     regions = (tightened(node.conditions, columns, event) for node in scarce)
     candidates += [(widest(region, columns, event), SEARCH_EVIDENCE) for region in regions]
     violations: list[Violation] = []
-    alike = design_effect(event, design.sample.clusters)
+    alike = design_effect(event - event.mean(), design.sample.clusters)
     covered = np.zeros(len(event), bool)
     for conditions, least in candidates:
         if is_violation(conditions, columns, event, least * alike):

@@ -8,6 +8,7 @@ from drrf_cli.columns import names
 from drrf_cli.columns.summaries import are_totals, successes_of_rates
 from drrf_cli.files.kinds import NUMBER
 from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.wording import quote
 
 LEAST_COUNT = 10  # In the median row. A person's own visits are fewer.
@@ -23,7 +24,7 @@ def dispersion(survey: Survey, successes: Array, counts: Column) -> float:
         if is_factor and column.name in survey.covariates:
             terms += [1.0 * (column.groups == level) for level in range(1, column.levels)]
     design, rates = np.array(terms).T * np.sqrt(sizes)[:, None], successes / np.sqrt(sizes)
-    coef, _, rank, _ = np.linalg.lstsq(design, rates)
+    coef, rank = least_squares(design, rates), np.linalg.matrix_rank(design)
     share = successes.sum() / sizes.sum()
     misfit = np.sum((rates - design @ coef) ** 2) / max(len(sizes) - rank, 1)
     return float(misfit / max(share * (1 - share), 1e-300))

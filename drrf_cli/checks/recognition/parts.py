@@ -12,6 +12,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array, centre_in_groups, is_nested
 from drrf_cli.columns.group_evidence import in_errors, pair_sums, shares_differ
+from drrf_cli.inference.clusters import cluster_variance, z_score
 
 CLEAR = 3.5  # Standard errors, of the evidence.
 LEAST_WITHIN = 0.1  # Of the representer's variance. Less is too noisy to divide by.
@@ -43,7 +44,7 @@ class Parts:
 
     def variance(self, groups: Array) -> float:
         """Of the sum of the products."""
-        return float(np.sum(np.bincount(groups, self.products) ** 2))
+        return cluster_variance(self.products, groups)
 
     def inflation(self, groups: Array) -> float:
         """The variance by these groups over that by the clusters, if it is clearly larger."""
@@ -71,7 +72,7 @@ class Parts:
         if is_by_cluster:  # A few periods cannot show the link itself, only that both ends exist.
             evidence = min(shares_differ(groups, [part], 1.0) for part in (representer, residual))
         else:
-            evidence = abs(in_errors(each.sum(), each @ each))
+            evidence = abs(z_score(each))
         between = scale @ pair_sums(representer, representer, groups)
         within = 1 - between / np.sum(self.representer**2 / self.weights)
         return float(each.sum() / max(within, LEAST_WITHIN)) if evidence > CLEAR else 0.0
@@ -84,6 +85,6 @@ class Parts:
         )
         left = self.weights * first @ first
         slope = self.weights * first @ second / (left or 1)
-        sums = np.bincount(units, self.weights * first * (second - slope * first))
-        is_clear = abs(in_errors(slope * left, sums @ sums)) > CLEAR
+        variance = cluster_variance(self.weights * first * (second - slope * first), units)
+        is_clear = abs(in_errors(slope * left, variance)) > CLEAR
         return float(slope * np.sum(self.representer**2 / self.weights)) if is_clear else 0.0

@@ -13,6 +13,7 @@ from drrf_cli.checks.recognition.periods import is_dated, is_time
 from drrf_cli.checks.recognition.survey import Column, Survey
 from drrf_cli.files.kinds import DAY
 from drrf_cli.findings import Findings
+from drrf_cli.inference.clusters import design_effect
 from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.studies.cutoff.sides import LEAST_ROWS, LEAST_VALUES, roundest, spelled
 from drrf_cli.wording import quote
@@ -74,8 +75,7 @@ def step_in_logit(
         coef = fit_logistic(terms, treated, weights, ridge=1e-6 / len(values))
         losses.append(np.logaddexp(0, (1 - 2 * treated) * (terms @ coef)).sum())
     misses = treated - expit(terms @ coef)
-    sums = (np.bincount(as_groups(labels), misses) for labels in (values, clusters))
-    alike = max(1.0, *(each @ each / (misses @ misses) for each in sums))
+    alike = max(design_effect(misses, as_groups(labels)) for labels in (values, clusters))
     return 2 * (losses[0] - losses[1]) / alike, (expit(coef[0]), expit(coef[0] + coef[-1]))
 
 

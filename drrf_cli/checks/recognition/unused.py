@@ -12,6 +12,7 @@ from drrf_cli.columns.screening import is_id
 from drrf_cli.files.columns import Cells
 from drrf_cli.files.kinds import CATEGORY
 from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.studies.panel.arranging import LEAST_UNITS
 from drrf_cli.studies.panel.assignment import assigned_groups, split_groups
 from drrf_cli.wording import listing, quote
@@ -31,7 +32,7 @@ def noise_of(survey: Survey) -> Array:
         place = (place - place.mean()) / place.std()
         terms = [term * place**power for term in terms for power in range(SIDE_DEGREE + 1)]
     basis, outcome = np.column_stack(terms), design.response[survey.index]
-    return outcome - basis @ np.linalg.lstsq(basis, outcome)[0]
+    return outcome - basis @ least_squares(basis, outcome)
 
 
 def share_explained(column: Column, noise: Array) -> float:

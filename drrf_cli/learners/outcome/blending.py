@@ -6,6 +6,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array, centred, single_precision, unit_variance
 from drrf_cli.forest.shrinkage import shrinkage_weight
+from drrf_cli.inference.clusters import design_effect
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import CONTROL, TARGET
 from drrf_cli.learners.mars.chain import LEAST_NOISE, NOISE_POWER
@@ -61,17 +62,11 @@ class Posterior:
     bends: bool  # Whether the fit varies across the axes: by a network, or along a fitted score.
 
 
-def clustering(sample: Sample, scores: Array) -> float:
-    """How many times the variance of the scores' mean is what independent rows would give."""
-    terms = sample.weights * (scores - np.average(scores, weights=sample.weights))
-    alone, together = terms @ terms, np.sum(np.bincount(sample.clusters, terms) ** 2)
-    return max(together / alone, 1.0) if alone > 0 else 1.0
-
-
 def evidence_weights(sample: Sample, scores: Array) -> Array:
     """Weights scaled down by the design effect: unequal or clustered rows are worth fewer rows."""
+    terms = sample.weights * centred(scores, sample.weights)
     return single_precision(
-        sample.weights / (np.mean(sample.weights**2) * clustering(sample, scores))
+        sample.weights / (np.mean(sample.weights**2) * design_effect(terms, sample.clusters))
     )
 
 

@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from drrf_cli.arrays import Array, centred, thinned
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.outcome.lasso import OutcomeModel
 
@@ -111,7 +112,7 @@ def fit_neighbours(cross: Crossfit, model: OutcomeModel, ranked: Array) -> Array
     basis = model.objective.basis[:, :, : max(2, sample.arms)]
     values = np.vstack([residuals, basis[0, :, 1:].T])
     means = local_means(cross, sources, values)
-    within = np.sqrt(weights) * (values - means)
-    slopes = np.linalg.lstsq(within[1:].T, within[0])[0]
+    within = values - means
+    slopes = least_squares(within[1:].T, within[0], weights)
     correction = basis[..., 0] * (means[0] - slopes @ means[1:]) + basis[..., 1:] @ slopes
     return min(likeness - CHANCE_LIKENESS, 1) * correction

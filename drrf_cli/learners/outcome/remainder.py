@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.learners.moments import Moment
 from drrf_cli.learners.representer import first_guess
 from drrf_cli.learners.treatment_model import TreatmentModel
@@ -39,8 +40,8 @@ def clear_move(sample: Sample, moments: list[Moment], before: Stage, after: Stag
     if after.treatment.is_known:
         return np.zeros(len(moments))
     terms = sample.weights * (before.scores(sample, moments) - after.scores(sample, moments))
-    sums = [np.bincount(sample.clusters, own - own.mean()) / len(sample) for own in terms]
-    chance = CHANCE_MOVE**2 * np.sum(np.square(sums), axis=1)
+    variances = [cluster_variance(each - each.mean(), sample.clusters) for each in terms]
+    chance = CHANCE_MOVE**2 * np.array(variances) / len(sample) ** 2
     return np.sqrt(np.maximum(terms.mean(axis=1) ** 2 - chance, 0))
 
 

@@ -15,6 +15,7 @@ from drrf_cli.forest.forest import Forest, no_term
 from drrf_cli.forest.growing import OutOfBag, Rules, bag_layout
 from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
 from drrf_cli.forest.rows import Rows, deal_folds, halve
+from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.lasso.path import follow_path
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import TARGET, build_covariates
@@ -128,8 +129,7 @@ class PaperFit:
 
         def variance(rows: Array) -> float:
             weights = sample.weights[rows]
-            sums = np.bincount(sample.clusters[rows], weights * noise[rows])
-            return float(sums @ sums / weights.sum() ** 2)
+            return cluster_variance(weights * noise[rows] / weights.sum(), sample.clusters[rows])
 
         own, other = variance(self.a), variance(self.b)
         return float(

@@ -11,6 +11,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.inference.score import Score
 
 
@@ -27,8 +28,7 @@ class Arm:
         fitted = np.zeros(len(values))
         if self.predictors:
             columns = np.vstack([np.ones(len(values)), *self.predictors])
-            weighted = columns * self.weights * self.rows.weights
-            fitted = np.linalg.lstsq(weighted @ columns.T, weighted @ values, 1e-9)[0] @ columns
+            fitted = least_squares(columns.T, values, self.weights * self.rows.weights) @ columns
         return self.rows.of(fitted) + self.rows.of(self.weights * (values - fitted), self.weights)
 
 

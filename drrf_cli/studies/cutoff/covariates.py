@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 
 from drrf_cli.arrays import Array, centred
 from drrf_cli.forest.shrinkage import shrinkage_weight
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.studies.cutoff.binning import bin_sides
 from drrf_cli.studies.cutoff.local_linear import Running, Window
 from drrf_cli.studies.cutoff.smoothing_bias import bias_allowance
@@ -87,9 +88,7 @@ def detrended(running: Running, values: Array, columns: Array) -> Array:
     links = np.array([abs(np.nan_to_num(column) @ offsets) for column in columns])
     count = min(TREND_COLUMNS, len(place) // ROWS_PER_COLUMN)
     linked = np.nan_to_num(columns[np.argsort(-links, kind="stable")[:count]])
-    terms = np.hstack([curves, linked.T])
-    weighted = terms.T * running.weights
-    coef = np.linalg.lstsq(weighted @ terms, weighted @ values, 1e-10)[0]
+    coef = least_squares(np.hstack([curves, linked.T]), values, running.weights)
     return values - curves @ coef[: curves.shape[1]]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from drrf_cli.arrays import Array, standardise
 from drrf_cli.columns.design import Design
 from drrf_cli.findings import Findings, Remedy
+from drrf_cli.inference.regression import least_squares
 from drrf_cli.inference.score import Score
 from drrf_cli.studies.cutoff.checks import LARGE_JUMP
 from drrf_cli.studies.cutoff.covariates import covariate_jumps, determined_columns
@@ -43,7 +44,7 @@ def unnamed_jumps(design: Design, window: Window, outcome: Array) -> tuple[list[
         return [], 0.0
     near = np.nan_to_num(columns[jumping][:, window.index])
     terms = np.column_stack([values - window.trend(values) for values in near])
-    slopes = np.linalg.lstsq(terms, outcome - window.trend(outcome))[0]
+    slopes = least_squares(terms, outcome - window.trend(outcome))
     return [names[c] for c in jumping], float(abs(slopes @ [*map(window.jump, near)]))
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.clusters import cluster_variance, effective_count
 
 LEAST_SPREAD = 1e-6  # Of the line's determinant. With less, one cluster alone has set the slope.
 
@@ -73,8 +74,7 @@ class Window:
     @property
     def effective_clusters(self) -> float:
         """How many of equal weight would tell the jump's variance as well (Satterthwaite)."""
-        squares = np.bincount(self.rows.clusters, np.abs(self.gap_weights)) ** 2
-        return float(squares.sum() ** 2 / (squares @ squares))
+        return effective_count(np.bincount(self.rows.clusters, np.abs(self.gap_weights)) ** 2)
 
     def jump(self, values: Array) -> float:
         """`values`, here and below, are those of the window's rows."""
@@ -112,7 +112,7 @@ class Window:
 
     def variance(self, values: Array) -> float:
         terms = self.gap_weights * self.held_out_residuals(values)
-        return float(np.sum(np.bincount(self.rows.clusters, terms) ** 2))
+        return cluster_variance(terms, self.rows.clusters)
 
 
 def _moments(distance: Array, weights: Array, values: Array) -> Array:

@@ -38,7 +38,7 @@ def uniform_band(
     gaps = np.array([mean.value for mean in found]) - np.interp(asked, doses, curve.means)
     means, covariance = curve.means + between(gaps), np.array(curve.covariance)
     allowances = between(np.array([mean.bias_allowance for mean in found]))
-    miss = LargestError(covariance).pointwise_miss(1 - level)
+    miss = LargestError.of(covariance).pointwise_miss(1 - level)
     errors = np.hypot(np.sqrt(np.diag(covariance)), allowances)
     margins = -stdtrit(curve.degrees, miss / 2) * errors
     lower, upper = means - margins, means + margins

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.regression import leave_one_out
 from drrf_cli.learners.features import effective_values
 from drrf_cli.learners.objective import Objective
 from drrf_cli.learners.representer import FLOOR_SCALE, MOST_FLOOR
@@ -26,7 +27,6 @@ ROWS_PER_KNOT, VALUES_PER_KNOT = 10, 2
 # Of the floor on an arm's propensity, over its share. One dose's estimate is noisier than an arm's,
 # so it can bear more bias.
 FLOOR_TIMES = 2
-MOST_LEVERAGE = 0.75  # A row with more is alone at its dose, and its residual says nothing.
 
 
 def knot_count(rows: float) -> int:
@@ -65,7 +65,7 @@ class Smoother:
         pull = self.weights * self.inverse_ratios / self.weights.sum()
         leverage = pull * np.einsum("iq,iq->i", self.basis @ self.inverse, self.basis)
         fitted = self.kernel((pull * residual) @ self.basis)
-        return (residual - fitted) / (1 - np.minimum(leverage, MOST_LEVERAGE))
+        return leave_one_out(residual - fitted, leverage)
 
 
 def choose_spline(

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.arrays import Array, chunks
+from drrf_cli.inference.clusters import z_score
+from drrf_cli.inference.regression import solve_normal_equations
 from drrf_cli.lasso.path import Quadratic
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import build_covariates, linear_columns
@@ -161,7 +163,7 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     for chunk in chunks(len(sample), CHUNK):
         weighted = (block := rows(chunk)) * weights[chunk]
         gram, pull = gram + weighted @ block.T, pull + weighted @ target[chunk]
-    coef = np.linalg.lstsq(gram, pull, 1e-9)[0]
+    coef = solve_normal_equations(gram, pull)
     fitted = np.concatenate([coef @ rows(chunk) for chunk in chunks(len(sample), CHUNK)])
     shifts = (coef[1 : sample.arms] - coef[0])[:, None]
     return replace(
@@ -182,7 +184,6 @@ def as_experiment(nuisances: Nuisances, sample: Sample) -> Nuisances:
     split, model = split_nuisances(sample, shares), replace(model, mean=shares)
     adjusted = least_variance(replace(nuisances, **split, treatment_model=model), sample)
     for moves in sample.weights * (adjusted.pseudo_outcome - nuisances.pseudo_outcome):
-        by_cluster = np.bincount(sample.clusters, moves)
-        if by_cluster.sum() ** 2 > CHANCE_FIT * by_cluster @ by_cluster:
+        if z_score(moves, sample.clusters) ** 2 > CHANCE_FIT:
             return nuisances
     return adjusted

@@ -3,10 +3,10 @@
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.bands import LargestError
+from drrf_cli.inference.estimate import Estimate, Line, joint_covariance
+from drrf_cli.inference.regression import wald_p_value
 from drrf_cli.inference.score import Scores
-
-BAND_DRAWS = 20_000  # The band's width then moves by under 1%.
 
 
 def section(scores: Scores, name: str) -> dict[str, Estimate]:
@@ -16,9 +16,7 @@ def section(scores: Scores, name: str) -> dict[str, Estimate]:
 
 def covariance(estimates: list[Estimate]) -> Array:
     """What is borrowed for lone clusters counts as each estimate's own."""
-    shifts = np.array([estimate.shifts for estimate in estimates])
-    found = shifts @ shifts.T * (1 - 1 / shifts.shape[1])
-    return found + np.diag([estimate.bias_allowance**2 for estimate in estimates])
+    return joint_covariance(estimates) + np.diag([each.bias_allowance**2 for each in estimates])
 
 
 def testable_leads(scores: Scores) -> list[Estimate]:
@@ -29,15 +27,10 @@ def testable_leads(scores: Scores) -> list[Estimate]:
 
 def pretrend_p_value(scores: Scores) -> float:
     """A Wald test that the leads are all zero, against Hotelling's law. NaN if there are none."""
-    from scipy.special import fdtrc
-
     if not (leads := testable_leads(scores)):
         return np.nan
-    values, count = np.array([lead.value for lead in leads]), len(leads)
-    statistic = values @ np.linalg.pinv(covariance(leads), hermitian=True) @ values
-    degrees = max(min(lead.degrees or np.inf for lead in leads), count)
-    left = degrees - count + 1
-    return float(fdtrc(count, left, statistic * left / (count * degrees)))
+    degrees = max(min(lead.degrees or np.inf for lead in leads), len(leads))
+    return wald_p_value(np.array([lead.value for lead in leads]), covariance(leads), degrees)
 
 
 def drift_p_value(scores: Scores) -> float:
@@ -54,14 +47,9 @@ def drift_p_value(scores: Scores) -> float:
 
 def uniform_band(scores: Scores, level: float) -> list[Line]:
     """Each event time's interval, at the level at which all of them hold at once."""
-    from scipy.special import ndtr
 
     estimates = section(scores, "event_time")
     noisy = [estimate for estimate in estimates.values() if estimate.error > 0]
     if len(noisy) > 1:
-        errors = np.array([estimate.error for estimate in noisy])
-        sizes, axes = np.linalg.eigh(covariance(noisy) / np.outer(errors, errors))
-        draws = np.random.default_rng(0).standard_normal((BAND_DRAWS, len(noisy)))
-        largest = np.abs(draws * np.sqrt(sizes.clip(0)) @ axes.T).max(axis=1)
-        level = max(level, 2 * ndtr(np.quantile(largest, level)) - 1)
+        level = 1 - LargestError.of(covariance(noisy)).pointwise_miss(1 - level)
     return [estimate.line("event_time", term, level) for term, estimate in estimates.items()]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.studies.panel.lone import Load, Variogram
 from drrf_cli.studies.panel.rollout import Cells
 
@@ -20,12 +21,6 @@ class Pooled:
     borrowed: float
     degrees: float
     treated_clusters: int
-
-
-def effective_count(masses: Array) -> float:
-    """How many equal terms would have a variance as well measured (Satterthwaite)."""
-    squares = (masses / np.abs(masses).max()) ** 2
-    return float(squares.sum() ** 2 / (squares @ squares))
 
 
 @dataclass
@@ -59,7 +54,7 @@ class Pool:
             loads = self.loads.copy()
             lone = [load.cluster for load in self.lone_comparisons]
             loads[lone] = self.treated[lone]
-            degrees = min(effective_count(loads), count)
+            degrees = min(effective_count(loads**2), count)
         return Pooled(float(value), shifts, borrowed, max(degrees - 1, 1), count)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array, group_means
+from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.sample import Sample
 from drrf_cli.studies.panel.two_way import Partialling, TwoWay
 
@@ -86,8 +87,6 @@ def departures(
             found.append(Departure(np.nan, np.nan))
             continue
         loads = weights * (wider / sizes[1] - plain / sizes[0])
-        terms_by_cluster = np.bincount(sample.clusters, loads * residuals)
-        found.append(
-            Departure(float(loads @ sample.outcome), float(np.linalg.norm(terms_by_cluster)))
-        )
+        error = np.sqrt(cluster_variance(loads * residuals, sample.clusters))
+        found.append(Departure(float(loads @ sample.outcome), float(error)))
     return found

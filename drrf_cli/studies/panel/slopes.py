@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 
 from drrf_cli.arrays import Array, unit_variance
+from drrf_cli.inference.clusters import effective_count
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import CONTROL, TARGET, TARGET_BEND, Covariates, build_covariates
 from drrf_cli.learners.treatment import regress
 from drrf_cli.studies.panel.learner import FOLDS, IndexLearner, can_learn, strongest
-from drrf_cli.studies.panel.pooling import Pooled, effective_count
+from drrf_cli.studies.panel.pooling import Pooled
 from drrf_cli.studies.panel.robustness import Departure, departures, lasting_terms, weight_terms
 from drrf_cli.studies.panel.transport import ROWS_PER_FEATURE
 from drrf_cli.studies.panel.two_way import Partialling, TwoWay
@@ -39,7 +40,7 @@ def pooled_slope(cross: Crossfit, dose: Array, left: Array, value: float, fitted
     terms, sizes = (np.bincount(clusters, weights * dose * part) for part in (left, dose))
     stretch = (1 - 1 / len(sizes)) * len(dose) / max(len(dose) - fitted, 1)
     shifts = terms / np.maximum(sizes.sum() - sizes, 1e-3 * sizes.sum()) * np.sqrt(stretch)
-    count = effective_count(np.sqrt(sizes))
+    count = effective_count(sizes)
     return Pooled(value, shifts, 0.0, max(count - 1, 1), round(count))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.regression import leave_one_out
 from drrf_cli.lasso.logistic import fit_logistic
 
 ROWS_PER_FEATURE = 6  # With fewer, a regression adds more noise than it removes confounding.
@@ -14,7 +15,6 @@ ODDS_RIDGE, REGRESSION_RIDGE = 4.0, 0.1
 FEW_SOURCES = 60  # Under about so many, the first ridge grows: odds would leave a handful to count.
 ODDS_ROWS = 5000  # Of each side. The regression balances what a fit on so many leaves over.
 LEAST_BEYOND = 10  # Target rows. With fewer, one or two far ones would pass for poor overlap.
-MOST_LEVERAGE = 0.9  # A row that alone sets a coefficient would have an infinite error.
 
 
 @dataclass
@@ -93,4 +93,4 @@ def inflation(fit: Transport, clusters: Array | None = None) -> Array:
         shares = np.bincount(clusters, fit.weights)
         if (occupied := np.count_nonzero(shares)) < count:
             leverage, count = np.maximum(leverage, shares[clusters]), int(occupied)
-    return np.sqrt(1 - 1 / count) / (1 - np.minimum(leverage, MOST_LEVERAGE))
+    return leave_one_out(np.sqrt(1 - 1 / count), leverage)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.regression import solve_normal_equations
 
 
 class TwoWay:
@@ -39,7 +40,7 @@ class Partialling:
 
     def __post_init__(self) -> None:
         weighted = self.columns.T * self.weights
-        self.solver = np.linalg.pinv(weighted @ self.columns, rtol=1e-10, hermitian=True) @ weighted
+        self.solver = solve_normal_equations(weighted @ self.columns, weighted)
 
     def __call__(self, values: Array) -> Array:
         values = self.effects(values)
