@@ -15,10 +15,10 @@ from scipy.special import expit
 from drrf_cli import DRRF, DrrfWarning
 from drrf_cli.analysis.evaluation import evaluate_scores
 from drrf_cli.analysis.heterogeneity import heterogeneity_lines
+from drrf_cli.evaluation import evaluate_table
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
-from drrf_cli.fitting.rescoring import evaluate_table
 from drrf_cli.inference.score import ATE, EFFECT
 from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model

@@ -22,8 +22,8 @@ FILES = {
 
 
 def fit(data: object, **options: object):
-    from drrf_cli.api.fitting import fit_table
     from drrf_cli.files.sheet import Reading
+    from drrf_cli.fit import fit_table
     from drrf_cli.specification import Runtime, Specification
 
     roles = {
@@ -118,7 +118,7 @@ def curve_table(designs: list[str], seeds: range) -> None:
 
 def density_table(designs: list[str], seeds: range) -> None:
     """Of 5,000 normal rows, a share of those just below the cutoff move just above it."""
-    from drrf_cli.studies.cutoff.density import density_jump
+    from drrf_cli.studies.cutoff.histograms import density_jump
     from drrf_cli.studies.cutoff.local_linear import Running
 
     rows = []

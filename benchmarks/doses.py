@@ -15,11 +15,10 @@ from common import AS_IT_IS, in_processes, parser, print_table
 from dose_designs import DESIGNS, EVERY_X
 from problems import FIRST_REPORT_SEED
 
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.task import Task
-from drrf_cli.learners.treatment_model import unconditional
+from drrf_cli.fit import fit_table
+from drrf_cli.learners.crossfit import Task
+from drrf_cli.learners.nuisances import Nuisances, unconditional
 from drrf_cli.remedies import command
 from drrf_cli.specification import Runtime, Specification
 from drrf_cli.studies.dose import density

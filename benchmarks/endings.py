@@ -19,12 +19,13 @@ from scipy.special import expit
 from scipy.stats import norm
 
 from drrf_cli import DRRF
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fit import fit_table
 from drrf_cli.remedies import option_words
 from drrf_cli.specification import Runtime, Specification, saved
 from drrf_cli.studies.attrition import dropout
-from drrf_cli.studies.survival import censoring, hazards
+from drrf_cli.studies.survival import censoring
+from drrf_cli.studies.survival import censoring as hazards
 
 RESULTS = Path(__file__).parent / "results" / "endings"
 ROWS, TREES = 2000, 200

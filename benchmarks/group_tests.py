@@ -7,9 +7,9 @@ from problems import FIRST_REPORT_SEED
 
 from drrf_cli.analysis.for_whom import clear_difference
 from drrf_cli.analysis.groups import group_lines
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
+from drrf_cli.fit import fit_table
 from drrf_cli.specification import Runtime, Specification
 
 # Rows, the share treated, the outcome, and the groups' shares.

@@ -8,12 +8,10 @@ import numpy as np
 from common import AS_IT_IS
 from problems import Problem
 
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.columns.queries import QueryReader
-from drrf_cli.effect.second_stage import ForestStage
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
-from drrf_cli.learners.default import AutoMethod
+from drrf_cli.fit import fit_table
 from drrf_cli.learners.features import build_covariates
 from drrf_cli.learners.mars import chain
 from drrf_cli.specification import Runtime, Specification
@@ -25,7 +23,7 @@ def nothing(*arguments):
 
 def pilot_share(share):
     """The plug-in is believed by this share, and the forest on the scores by the rest."""
-    return lambda fit, rows, presumed: share if presumed else 1.0 - share
+    return lambda fit, rows, prior_inclusion: share if presumed else 1.0 - share
 
 
 ABLATIONS = {

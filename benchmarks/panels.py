@@ -16,8 +16,8 @@ from panel_designs import DESIGNS, GRID, Draw, truth
 from panel_peers import PEERS
 from problems import FIRST_REPORT_SEED
 
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fit import fit_table
 from drrf_cli.specification import Runtime, Specification
 from drrf_cli.studies.panel import transport
 from drrf_cli.studies.panel.event_study import uniform_band

@@ -10,8 +10,8 @@ from common import AS_IT_IS, in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED
 from question_designs import DESIGNS, GRID, ROWS, Draw, truth
 
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fit import fit_table
 from drrf_cli.specification import Runtime, Specification
 
 RESULTS = Path(__file__).parent / "results" / "questions"
@@ -21,8 +21,7 @@ def spoiled(wrong: str):
     """The default method with one nuisance model blind to the covariates."""
     from sklearn.dummy import DummyRegressor
 
-    from drrf_cli.learners.default import AutoMethod
-    from drrf_cli.learners.treatment_model import unconditional
+    from drrf_cli.learners.nuisances import unconditional
 
     if wrong == "outcome":
         return AutoMethod(outcome_model=DummyRegressor(), find_regions=lambda *_: [])
@@ -35,7 +34,8 @@ def spoiled(wrong: str):
 
 def blind_hazard(wrong: str):
     """The outcome's side includes the law of the event, and the treatment's that of censoring."""
-    from drrf_cli.studies.survival import censoring, hazards
+    from drrf_cli.studies.survival import censoring
+    from drrf_cli.studies.survival import censoring as hazards
 
     calls = iter(("outcome", "treatment"))
 

@@ -19,9 +19,9 @@ import pandas as pd
 from common import parser, print_table
 
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.preparing import build_designs
-from drrf_cli.fitting.table import read_table
+from drrf_cli.request import read_table
 from drrf_cli.specification import Runtime, Specification, checked
+from drrf_cli.studies.encoding import encode
 from drrf_cli.workers.threads import Workers
 
 PAST_THE_LIMIT, WIDTHS, REPEATS = 5100, (600, 1200, 2400, 4800), 3
@@ -61,7 +61,7 @@ def reading(path: Path) -> float:
     spec, used = checked(Specification(outcome="y", treatment="d", targets="w0")), cpu_seconds()
     with ExitStack() as cleanup:
         sheet = read_table(spec, Runtime(), path, Reading(), cleanup)
-        build_designs(sheet, spec, Runtime(), Workers(1))
+        encode(sheet, spec, Runtime(), Workers(1))
     return cpu_seconds() - used
 
 

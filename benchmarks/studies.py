@@ -14,9 +14,9 @@ from study_designs import HELD_OUT, SOUND, TUNED, Study, draw
 from study_faults import FAULTS, HELD_OUT_FAULTS
 from study_sound import HELD_OUT_SOUND, SOUND_STUDIES
 
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import InputError, Refusal, Remedy
+from drrf_cli.fit import fit_table
 from drrf_cli.model.model import Model
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from drrf_cli import DRRF, InputError
 from drrf_cli.files.sheet import Reading
-from drrf_cli.fitting.table import score_table
+from drrf_cli.fit import score_table
 from drrf_cli.specification import Runtime, Specification
 
 ROWS = 1600

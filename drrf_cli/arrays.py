@@ -50,7 +50,7 @@ class Scaling:
         return np.asarray(values, float) * self.scale + self.centre
 
 
-def thinned(values: Array, most: int = SUBSET_ROWS) -> Array:
+def subsample(values: Array, most: int = SUBSET_ROWS) -> Array:
     """Evenly spaced rows."""
     return values[:: 1 + len(values) // most]
 
@@ -64,7 +64,7 @@ def standardise(values: Array) -> tuple[Array, Scaling]:
     known = values[~np.isnan(values)]
     if not len(known) or known.min() == known.max():
         return np.where(np.isnan(values), np.nan, 0.0), Scaling(known[0] if len(known) else 0.0)
-    subset = thinned(known)
+    subset = subsample(known)
     median = float(np.median(subset))
     distances = np.abs(subset - median)
     distances = distances[distances > 0] if distances.any() else np.abs(known - median).max()

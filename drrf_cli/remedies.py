@@ -1,12 +1,14 @@
-"""Following a remedy: the specification that results, and its command line."""
+"""Following a remedy: the specification that results, its command line, and a repair's next attempt."""
 
 import os
 import shlex
+from collections.abc import Callable
 from dataclasses import replace
 from subprocess import list2cmdline
-from typing import Any
+from typing import Any, TypeVar
 
-from drrf_cli.findings import Remedy
+from drrf_cli.codes import REPAIRED
+from drrf_cli.findings import NOTE, Finding, Findings, InputError, Refusal, Remedy, StrictError
 from drrf_cli.specification import (
     Columns,
     Specification,
@@ -24,6 +26,9 @@ OPPOSITES = {
     "targets": ("exclude",),
     "outcome": ("exclude", "controls", "targets"),
 }
+
+MOST_REPAIRS = 4  # Users within schools within a ramp take three.
+Result = TypeVar("Result")
 
 
 def without(columns: Columns, names: list[str]) -> list[str]:
@@ -95,3 +100,53 @@ def changes(before: Specification, after: Specification) -> str:
     dropped = [flag(name) for name in old if name not in new]
     parts = (("with", given), ("without", dropped))
     return ", and ".join(f"{lead} {quoted(words)}" for lead, words in parts if words)
+
+
+def next_repair(spec: Specification, refusal: Refusal) -> tuple[Specification, Finding] | None:
+    """The first remedy that changes anything, and the note that tells of it."""
+    for found in refusal.causes:
+        if found.code in REPAIRED and found.remedy:
+            repaired = followed(spec, found.remedy)
+            if done := changes(spec, repaired):
+                message = f"{found.message} So it was fitted {done}."
+                return repaired, replace(found, level=NOTE, message=message, remedy=None)
+    return None
+
+
+def with_repairs(
+    spec: Specification,
+    findings: Findings,
+    attempt: Callable[[Specification, Findings], Result],
+) -> Result:
+    """Each attempt starts from the findings so far and the repairs' notes. Only the last one's
+    are added to `findings`."""
+    notes: list[Finding] = []
+    earlier: Refusal | None = None
+    while True:
+        own = Findings([*findings, *notes])
+        own.listener = findings.listener
+        try:
+            result = attempt(spec, own)
+        except Refusal as refusal:
+            if len(notes) < MOST_REPAIRS and (repair := next_repair(spec, refusal)):
+                spec, note = repair
+                notes, earlier = [*notes, note], refusal
+                continue
+            findings.add(own)
+            raise
+        except InputError as error:
+            if earlier is None or isinstance(error, StrictError):
+                findings.add(own)
+                raise
+            causes = [without_remedy(found, notes[-1], error) for found in earlier.causes]
+            findings.add(causes)
+            raise Refusal(causes) from error
+        findings.add(own)
+        return result
+
+
+def without_remedy(found: Finding, tried: Finding, error: InputError) -> Finding:
+    """A repair that fails leaves its finding to the user."""
+    if (found.code, found.columns) != (tried.code, tried.columns):
+        return found
+    return replace(found, message=f"{found.message} That cannot be repaired: {error}", remedy=None)

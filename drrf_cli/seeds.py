@@ -13,13 +13,13 @@ class Stream(IntEnum):
     RANKING, VALUATION = 5, 6
 
 
-class Effect(IntEnum):
+class EffectStream(IntEnum):
     """Under `Stream.EFFECT`."""
 
     TERM, LEAF, FOREST, PILOT, BIAS, TRENDS, DIRECTIONS = 0, 2, 3, 4, 5, 6, 7
 
 
-class Paper(IntEnum):
+class PaperStream(IntEnum):
     """Under `Stream.PAPER`."""
 
     FIRST_FOREST, SECOND_FOREST, FOLDS, QUERIES = range(4)

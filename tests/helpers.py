@@ -8,6 +8,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,11 @@ import pytest
 from scipy.special import expit
 
 from drrf_cli import DRRF, DrrfWarning
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Refusal
-from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.encoding import encode
 from drrf_cli.workers.threads import Workers
 
 ROOT = Path(__file__).parents[1]
@@ -76,15 +76,15 @@ def bump_forest():
     return fit(bump()[0], targets="x*", trees=40)
 
 
-def fit_with(method, data, **options):
-    """The model of a method whose parts may have been swapped."""
-    forest = DRRF(**DEFAULTS | options)
-    return fit_table(forest._specification, forest._runtime, data, Reading(), method=method)[0]
+def fit_with(parts, data, **options):
+    """The model of the default method, with some of its functions swapped for others."""
+    with patch.multiple("drrf_cli.learners.default", **parts):
+        return fit(data, **options)._model
 
 
 def design_of(data, targets="x"):
     spec = Specification(outcome="y", treatment="d", targets=targets)
-    return build_designs(read_whole(data, [], Reading()), spec, Runtime(), Workers())[0][1]
+    return encode(read_whole(data, [], Reading()), spec, Runtime(), Workers())[0][1]
 
 
 def summary_of(forest, **options):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drrf_cli.forest.trees import LEAF
+from drrf_cli.forest.forest import LEAF
 
 
 def each_tree(forest):

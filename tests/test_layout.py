@@ -10,39 +10,12 @@ from drrf_cli.studies.catalogue import ESTIMANDS, estimand_class
 PACKAGE = ROOT / "drrf_cli"
 # Each may import only from itself and from those before it.
 ORDER = [
-    *(
-        "aliases",
-        "codes",
-        "findings",
-        "limits",
-        "specification",
-        "remedies",
-        "seeds",
-        "scores",
-        "sample",
-        "grouped",
-        "workers",
-        "lasso",
-        "network",
-        "forest",
-        "estimator",
-    ),
-    *(
-        "files",
-        "design",
-        "estimands",
-        "model",
-        "analysis",
-        "overlap",
-        "checks",
-        "recognition",
-        "fitting",
-        "display",
-        "export",
-    ),
-    *("api", "commands"),
+    *("wording", "codes", "findings", "limits", "specification", "remedies", "seeds", "arrays"),
+    *("inference", "sample", "workers", "lasso", "network", "forest", "effect", "learners"),
+    *("files", "columns", "drawing", "overlap", "studies", "model", "analysis", "checks"),
+    *("shards", "request", "fit", "evaluation", "display", "export", "api", "commands"),
 ]
-NUMERIC = {"lasso", "network", "forest", "estimator"}
+NUMERIC = {"lasso", "network", "forest", "effect", "learners"}
 
 
 def source_of(part):
@@ -72,8 +45,8 @@ def test_the_numeric_folders_see_only_arrays(part):
     assert not imports_of(part) & {"pyarrow", "typer", "rich", "pathlib", "os"}
 
 
-def test_files_and_designs_know_nothing_of_the_estimator():
-    assert not (imports_of("files") | imports_of("design")) & NUMERIC
+def test_files_and_columns_know_nothing_of_the_learners():
+    assert not (imports_of("files") | imports_of("columns")) & (NUMERIC - {"lasso"})
     assert "sample" not in imports_of("files")
 
 
@@ -82,7 +55,7 @@ def test_commands_use_no_private_member_of_the_library():
 
 
 def test_commands_leave_the_orchestration_to_the_library():
-    assert not imports_of("commands") & {"fitting", "checks", "overlap", "estimands", "estimator"}
+    assert not imports_of("commands") & {"shards", "checks", "overlap", "studies", *NUMERIC}
     assert not re.findall(r"^from drrf_cli.analysis", source_of("commands"), re.M)
 
 
@@ -98,7 +71,7 @@ def test_commands_leave_the_orchestration_to_the_library():
     ],
 )
 def test_an_estimand_is_hardly_known_outside_its_module(mention):
-    homes = {"estimands", "recognition"}  # The second advises each by its options.
+    homes = {"studies", "recognition"}  # The second advises each by its options.
     others = (path for path in PACKAGE.rglob("*.py") if not homes & {*path.parts})
     assert len([path for path in others if re.search(mention, path.read_text("utf-8"))]) <= 5
 

@@ -8,7 +8,6 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.special import stdtrit
-from threadpoolctl import threadpool_limits
 
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.curve_layout import Cells, Layout, lay_out
@@ -26,7 +25,7 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.results import decode
 from drrf_cli.specification import Columns
 from drrf_cli.wording import listing
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, one_thread_each
 
 SUMMED_CURVES = 8  # In one pass over a folder of scores. Each takes about 25 MB.
 # A curve's target and contrast, and its scores with their layout and values of the target.
@@ -134,7 +133,7 @@ def curves_along(
         inputs = (from_rows if is_whole else from_sums)(model, targets[some], contrasts)
         return [curve_of(model, *each, level=level, uniform=uniform) for each in inputs]
 
-    with threadpool_limits(limits=1):
+    with one_thread_each():
         each = workers.map("", curves_of, chunks(len(targets), size))
         return sorted((curve for own in each for curve in own), key=lambda curve: curve.contrast)
 

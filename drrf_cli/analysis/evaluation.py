@@ -11,10 +11,9 @@ from drrf_cli.arrays import Array
 from drrf_cli.effect.curve import ConstantEffect
 from drrf_cli.findings import Findings
 from drrf_cli.inference.estimate import Estimate, Line
-from drrf_cli.inference.score import ATE, EFFECT, Scores
+from drrf_cli.inference.score import ATE, EFFECT, WEAK_AVERAGE, Scores
 from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
-from drrf_cli.studies.instrument.first_stage import WEAK_AVERAGE
 from drrf_cli.wording import quote
 
 GROUPS = 5

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.analysis.groups import SMALL_GROUP, find_groups, group_lines
-from drrf_cli.arrays import thinned
+from drrf_cli.arrays import subsample
 from drrf_cli.findings import Findings
 from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
@@ -25,9 +25,9 @@ class Difference:
 def leading_target(model: Model, contrast: int) -> int:
     """The one whose groups differ most in their rows' effects."""
     some = model.training.first_part
-    effects, spreads = thinned(some.effect[contrast]), []
+    effects, spreads = subsample(some.effect[contrast]), []
     for target, values in zip(model.schema.targets, some.targets, strict=True):
-        groups = find_groups(target, thinned(values)).of(thinned(values))
+        groups = find_groups(target, subsample(values)).of(subsample(values))
         sizes, sums = np.bincount(groups), np.bincount(groups, effects - effects.mean())
         spreads.append(np.sum((sums**2 / np.maximum(sizes, 1))[sizes >= SMALL_GROUP]))
     return int(np.argmax(spreads))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.forest.additive import plan_term
 from drrf_cli.forest.forest import Forest
-from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_plainly, honest_rules
-from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.growing import BAG_SIZE, Recipe, grow_forests, honest_rules
+from drrf_cli.forest.rows import Blocks, Rows
 from drrf_cli.inference.score import Score
 from drrf_cli.model.model import Model
 from drrf_cli.seeds import Stream, child_seed
@@ -29,13 +29,14 @@ def small_forest(
     """A forest on the rows at `index`, or None if they are too few, or have no targets."""
     if not len(index):
         return None
-    train = rows.take(thinned(index, MAX_ROWS))
+    train = rows.take(subsample(index, MAX_ROWS))
     if train.cluster_count < LEAST_CLUSTERS or not len(rows.levels):
         return None
     term = plan_term(model.bins, train, seed, Workers())
     leaf = max(3, int(len(train) ** 0.7 / 8))  # Near what tuning picks for a moderate signal.
-    recipe = Recipe(honest_rules(leaf, len(rows.levels)), BAG_SIZE, term)
-    return grow_plainly(train, recipe, int(np.clip(BAG_ROWS // len(train), *BAG_RANGE)), seed)
+    bags = int(np.clip(BAG_ROWS // len(train), *BAG_RANGE)) // 2 * 2
+    recipe = Recipe([honest_rules(leaf, len(rows.levels))], bags, BAG_SIZE, seed, term)
+    return grow_forests("", Blocks.of(train, Workers()), recipe).forest
 
 
 def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.forest.bins import encode_numbers
 
 PLACES = 200  # Quantiles at which a jump is weighed.
@@ -31,7 +31,7 @@ def jump_variance(
     The spline's penalty is read as a Gaussian prior, so a step is judged by the part of it that the
     spline leaves. `weights` sum to one, and `inverse` is that of the penalised Gram matrix.
     """
-    places = np.unique(np.quantile(thinned(values), np.linspace(0, 1, PLACES + 2)[1:-1]))
+    places = np.unique(np.quantile(subsample(values), np.linspace(0, 1, PLACES + 2)[1:-1]))
     cells, count = encode_numbers(places, values, 0).astype(np.int32), len(places) + 1
     row_of = np.repeat(np.arange(len(cells)), np.diff(basis.indptr))
     bases = np.bincount(

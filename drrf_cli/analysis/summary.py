@@ -1,7 +1,5 @@
 """All that `summary` reports, from the stored scores alone."""
 
-from threadpoolctl import threadpool_limits
-
 from drrf_cli.analysis.applicability import admit
 from drrf_cli.analysis.arms import arm_lines
 from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
@@ -11,7 +9,7 @@ from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, Score
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Columns
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, one_thread_each
 
 
 def overlap_lines(average: Score, level: float) -> list[Line]:
@@ -32,7 +30,7 @@ def summarise(
     """The lines of each contrast. Those of `adjusted` depend on the other outcomes too."""
     targets, summary = chosen_targets(model.schema, by), []
     admit("summary", model)
-    with threadpool_limits(limits=1):
+    with one_thread_each():
         for contrast, scores in enumerate(model.training.totals):
             lines = model.estimand.lines(scores, level)
             lines += arm_lines(model, contrast, level)

@@ -188,7 +188,7 @@ class Analysis:
 
     def read_again(self, data: Any, reading: Reading) -> Callable[[Findings], tuple[Any, Reading]]:
         """A table that each outcome scores anew. It is read once, since it may be a pipe."""
-        from drrf_cli.columns.outcomes import plain_names
+        from drrf_cli.columns.roles import plain_names
 
         if data is None:
             return lambda findings: (None, reading)
@@ -210,7 +210,7 @@ class Analysis:
         ranking: str | None = None,
     ) -> Answer:
         from drrf_cli.display.decisions import brief_evaluation
-        from drrf_cli.fitting.rescoring import evaluate_table
+        from drrf_cli.evaluation import evaluate_table
 
         check_level(level)
         table = self.read_again(data, reading)
@@ -231,7 +231,7 @@ class Analysis:
         from drrf_cli.analysis.sensitivity import find_sensitivity
         from drrf_cli.display.decisions import brief_sensitivity
         from drrf_cli.display.sentences import sensitivity_sentence
-        from drrf_cli.fitting.rescoring import add_benchmarks
+        from drrf_cli.evaluation import add_benchmarks
 
         table = self.read_again(data, reading)
 

@@ -49,7 +49,7 @@ class DRRF(Parameters):
 
     def fit(self, data: Any) -> Self:
         """Sets `outcomes_`, `contrasts_`, `choices_`, `notices_` and `warnings_`."""
-        from drrf_cli.api.fitting import fit_table
+        from drrf_cli.fit import fit_table
 
         if self._loaded and (reason := self._loaded.refusal_to_refit(self._runtime)):
             raise InputError(reason)

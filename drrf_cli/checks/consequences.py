@@ -8,13 +8,12 @@ from shlex import quote as shell_quote
 
 import numpy as np
 
-from drrf_cli.arrays import Array, ranks, thinned
+from drrf_cli.arrays import Array, ranks, subsample
 from drrf_cli.columns.copies import PILE
-from drrf_cli.columns.design import Design, Positivity
+from drrf_cli.columns.design import Design, Positivity, respondents, take_rows
 from drrf_cli.columns.group_evidence import treatment_columns
-from drrf_cli.columns.kinds import Kind
+from drrf_cli.columns.roles import Kind
 from drrf_cli.columns.schema import adjusting_also
-from drrf_cli.columns.subsets import respondents, take_rows
 from drrf_cli.findings import Findings, excluding
 from drrf_cli.inference.clusters import z_score
 from drrf_cli.inference.regression import least_squares
@@ -70,7 +69,7 @@ def check_gates(design: Design, findings: Findings) -> None:
     """A control without which an outcome never happens, as a click is to a purchase."""
     design = respondents(design)
     if len(design.sample) > CHECKED_ROWS:
-        design = take_rows(design, thinned(np.arange(len(design.sample)), CHECKED_ROWS))
+        design = take_rows(design, subsample(np.arange(len(design.sample)), CHECKED_ROWS))
     for role, part in design.parts.items():
         # A time piles up at the end of follow-up, which says nothing of a step on the way.
         is_whole = part.kind is Kind.OUTCOME and design.traits.has_whole_response
@@ -96,10 +95,10 @@ def blamed_controls(design: Design, plain: float) -> list[str]:
     numeric = [i for i in range(len(design.covariates)) if not sample.levels[i]]
     if 2 * len(numeric) > len(sample):
         return []
-    columns = np.nan_to_num([thinned(sample.covariates[i]) for i in numeric]).astype(float)
-    arm = thinned(sample.treatment == 1)
+    columns = np.nan_to_num([subsample(sample.covariates[i]) for i in numeric]).astype(float)
+    arm = subsample(sample.treatment == 1)
     terms = np.vstack([np.ones(len(arm)), arm, *columns])
-    slopes = least_squares(terms.T, thinned(design.response))[2:]
+    slopes = least_squares(terms.T, subsample(design.response))[2:]
     parts = [
         s * (c[arm].mean() - c[~arm].mean()) / plain for s, c in zip(slopes, columns, strict=True)
     ]
@@ -147,7 +146,7 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
     counts the rows may be time."""
     if design.traits.positivity is Positivity.NONE:
         return
-    some = partial(thinned, most=CHECKED_ROWS)
+    some = partial(subsample, most=CHECKED_ROWS)
     for name, counter in design.counters.items():
         order = np.argsort(some(counter.values))
         # A file that was sorted by either, and then numbered, shows a link that means nothing.

@@ -7,13 +7,12 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Positivity
 from drrf_cli.inference.clusters import effective_count
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.representer import first_guess
-from drrf_cli.learners.treatment_model import unconditional
-from drrf_cli.model.model import Diagnostic
+from drrf_cli.inference.training import Diagnostic
+from drrf_cli.learners.nuisances import Nuisances, unconditional
+from drrf_cli.learners.representer import plug_in_representer
 from drrf_cli.overlap.mapping import unlikely_rows
 from drrf_cli.sample import Sample
-from drrf_cli.studies.learner import NuisanceFit
+from drrf_cli.studies.scored import NuisanceFit
 
 BALANCE_LEVELS = 10  # The commonest of each category.
 R2 = "outcome_r2"  # The one diagnostic that does not follow from the representer.
@@ -70,9 +69,9 @@ def balance(
 
 
 def diagnose(
-    design: Design, fit: NuisanceFit, earlier: Weighting | None = None
+    design: Design, fit: NuisanceFit | None, earlier: Weighting | None = None
 ) -> list[Diagnostic]:
-    if design.traits.positivity is Positivity.NONE:
+    if not fit or design.traits.positivity is Positivity.NONE:
         return []
     sample, nuisances = fit.task.cross.sample, fit.nuisances
     index, found = fit.scored, []
@@ -86,7 +85,9 @@ def diagnose(
             for d in earlier[1]
         ]
     # Each contrast's representer as if the treatment depended on nothing.
-    unweighted = [first_guess(sample, unconditional(sample), m).fitted[0] for m in fit.task.moments]
+    unweighted = [
+        plug_in_representer(sample, unconditional(sample), m).fitted[0] for m in fit.task.moments
+    ]
     for contrast, representer in enumerate(nuisances.representer):
         values = overlap(sample, nuisances, contrast) | {
             "effective_sample_size": effective_count(np.abs(weights * representer)),

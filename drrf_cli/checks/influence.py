@@ -1,6 +1,5 @@
 """Rows that decide the average by themselves."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from drrf_cli.arrays import Array, standardise
 from drrf_cli.columns.design import Design
-from drrf_cli.columns.kinds import Kind
 from drrf_cli.columns.outliers import (
     are_fill_values,
     coded_cells,
@@ -17,11 +15,14 @@ from drrf_cli.columns.outliers import (
     name_rows,
     wild_cells,
 )
+from drrf_cli.columns.roles import Kind
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.inference.estimate import Estimate
 from drrf_cli.inference.score import Score
 from drrf_cli.inference.training import Training
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.studies.learner import Learner
 from drrf_cli.wording import quote
 
 MOST_ROWS = 3  # A few such rows would each hide the others, by inflating the error.
@@ -70,7 +71,7 @@ def is_changed(before: Estimate, after: Estimate) -> bool:
 
 
 def check_wild_cells(
-    design: Design, training: Training, rescore: Callable[[Design], Training], findings: Findings
+    estimand: Estimand, design: Design, learner: Learner, training: Training, findings: Findings
 ) -> bool:
     """Whether they matter. Such a cell spoils every row's score, so the average without it needs
     new ones. Far outcomes that are no code may be real, and the interval then allows for them."""
@@ -93,7 +94,7 @@ def check_wild_cells(
         return False
     message, remedy = f"{', and '.join(places)}.", Remedy(add={"where": conditions})
     with suppress(InputError):  # The other rows may be unable to answer the question alone.
-        both = (training, rescore(without_rows(design, rows)))
+        both = (training, estimand.score(without_rows(design, rows), learner, Findings()).training)
         pairs = [[t.average(c).estimate() for t in both] for c in range(len(training.scores))]
         contrast = int(np.argmax(changed := [is_changed(*pair) for pair in pairs]))
         before, after = pairs[contrast]

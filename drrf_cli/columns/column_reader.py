@@ -10,14 +10,14 @@ import numpy as np
 
 from drrf_cli.arrays import Array, Scaling, as_groups, standardise
 from drrf_cli.columns import copies, screening
-from drrf_cli.columns.balance import Balance, check_balance
 from drrf_cli.columns.design import Counted, Shard
-from drrf_cli.columns.distinct import first_of_text_ids
 from drrf_cli.columns.drift import find_distribution
+from drrf_cli.columns.experiments import Balance, check_balance
 from drrf_cli.columns.groups import Claim, Grouping, are_groups
 from drrf_cli.columns.outliers import name_cells, wild_cells
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
+from drrf_cli.columns.screening import first_of_text_ids
 from drrf_cli.columns.treatment import flag_labels
 from drrf_cli.files.columns import Cells, read_column
 from drrf_cli.files.kinds import CATEGORY, FLAG, NUMBER
@@ -63,7 +63,7 @@ class ColumnReader:
     balance: Balance | None  # In an experiment.
     declared: Array | None
     is_called_for: Callable[[Grouping], bool]
-    units: Array | None = None  # These two are as in `Posed`.
+    units: Array | None = None  # These two are as in `EncodedQuestion`.
     most_levels: int | None = None
     shard: Shard
 

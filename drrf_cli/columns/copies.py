@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drrf_cli.arrays import Array, ranks, thinned
-from drrf_cli.columns.kinds import Kind
+from drrf_cli.arrays import Array, ranks, subsample
+from drrf_cli.columns.roles import Kind
 from drrf_cli.findings import Findings, excluding
 from drrf_cli.wording import quote
 
@@ -24,8 +24,8 @@ class Response:
     """A role's column, at the rows that are looked at."""
 
     def __init__(self, values: Array, called: str = "", kind: Kind = Kind.OUTCOME) -> None:
-        self.called, self.kind, self.seen = called, kind, ~np.isnan(thinned(values))
-        self.values = thinned(values)[self.seen]
+        self.called, self.kind, self.seen = called, kind, ~np.isnan(subsample(values))
+        self.values = subsample(values)[self.seen]
         self.ranks = ranks(self.values)
         # Ties are shuffled, or the file's own order would pass for a link.
         shuffled = np.random.default_rng(0).permutation(len(self.values))
@@ -58,7 +58,7 @@ def rank_share(first: Array, second: Array) -> float:
 
 def shares_explained(values: Array, is_category: bool, responses: list[Response]) -> list[float]:
     """How much of each response one column reproduces: by a line, by ranks, or by its levels."""
-    values = thinned(values)
+    values = subsample(values)
     if not all(each.seen.all() for each in responses) and responses[1:]:
         return [shares_explained(values, is_category, [each])[0] for each in responses]
     values = values[responses[0].seen]
@@ -109,7 +109,7 @@ def find_copy(values: Array, is_category: bool, responses: list[Response]) -> Co
     shares = shares_explained(values, is_category, responses)
     if max(shares) > NEAR_COPY:
         return Copy(responses[int(np.argmax(np.round(shares, 9)))], max(shares))
-    codes = np.unique(thinned(values), return_inverse=True)[1]
+    codes = np.unique(subsample(values), return_inverse=True)[1]
     return next((Copy(each, None) for each in responses if is_banding(codes, each)), None)
 
 

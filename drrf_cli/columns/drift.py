@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drrf_cli.arrays import Array, as_groups, thinned
+from drrf_cli.arrays import Array, as_groups, subsample
 from drrf_cli.inference.clusters import cluster_variance
 
 BINS, LEVELS = 10, 40
@@ -91,7 +91,7 @@ def design_effect_of_shares(bins: Array, clusters: Array) -> float:
 
 
 def find_distribution(values: Array, is_category: bool, clusters: Array | None) -> Distribution:
-    if not len(known := thinned(values[~np.isnan(values)])):
+    if not len(known := subsample(values[~np.isnan(values)])):
         return Distribution()
     if is_category:
         codes, counts = np.unique(known, return_counts=True)

@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
-from drrf_cli.columns.kinds import Kind
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.outliers import find_total
-from drrf_cli.columns.roles import Role, Roles
+from drrf_cli.columns.roles import Kind, Role, Roles
 from drrf_cli.files.columns import Cells, read_column, read_labels, read_numbers
 from drrf_cli.files.kinds import CATEGORY, DAY, FLAG, NUMBER
 from drrf_cli.files.sheet import Reading, Sheet
@@ -105,7 +104,7 @@ COMMON_ROLES = {
 def worst_bias(values: Array, seen_shares: Array) -> float:
     """Had the arm that lost more lost its highest or its lowest outcomes (Lee 2009)."""
     extra = 1 - seen_shares.min() / seen_shares.max()
-    ordered = np.sort(thinned(values))
+    ordered = np.sort(subsample(values))
     rest = max(round((1 - extra) * len(ordered)), 1)
     return float(
         max(ordered[-rest:].mean() - ordered.mean(), ordered.mean() - ordered[:rest].mean())

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.files.row_filter import other_than
 from drrf_cli.wording import counted, listing
 
@@ -31,7 +31,7 @@ def gaps(distances: Array) -> Array:
 
 def wild_cells(values: Array) -> Array:
     """Judged among distinct values, so that a fill value is found even where most cells hold it."""
-    distinct = np.unique(thinned(values[~np.isnan(values)]))
+    distinct = np.unique(subsample(values[~np.isnan(values)]))
     if len(distinct) < 2:
         return np.zeros(len(values), bool)
     middle = distinct[(len(distinct) - 1) // 2]
@@ -69,7 +69,7 @@ def are_codes(codes: Array, counts: Array, answers: Array, pattern: re.Pattern[s
 
 def coded_cells(values: Array) -> Array:
     """Codes for no answer that lie too near to be wild: -8 on a scale of 1 to 7, or 9 on 1 to 5."""
-    distinct, counts = np.unique(thinned(values[~np.isnan(values)]), return_counts=True)
+    distinct, counts = np.unique(subsample(values[~np.isnan(values)]), return_counts=True)
     below, codes = distinct < 0, []
     is_mirrored = np.array_equal(-distinct[below][::-1], distinct[distinct > 0])
     low = (distinct[below][::-1], counts[below][::-1], distinct[~below][::-1])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.drift import GridWatch
 from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.files.dates import show_day
@@ -60,7 +60,7 @@ class Tally:
             low, high = target.answered_range
             self.far += int(np.sum((values <= low) | (values > high)))
             if self.first_values is None:
-                self.first_values = thinned(values[~blank])
+                self.first_values = subsample(values[~blank])
         return values
 
     @property

@@ -1,22 +1,97 @@
-"""Which column plays which part."""
+"""Which column plays which part, and the kinds of column that a role can hold."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from enum import Enum
 
+from drrf_cli.columns.experiments import Stated, parse_propensity, role_of
 from drrf_cli.columns.groups import Claim
-from drrf_cli.columns.kinds import Kind
-from drrf_cli.columns.outcomes import Outcome, find_outcomes
-from drrf_cli.columns.propensities import Stated, parse_propensity, role_of
 from drrf_cli.columns.screening import INDEX_NAME
 from drrf_cli.files.columns import Cells
 from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Sheet, find_column
+from drrf_cli.files.sheet import Sheet, find_column, fold
 from drrf_cli.findings import InputError
-from drrf_cli.specification import Specification, adjusts_by_default, as_list, flag
+from drrf_cli.specification import Columns, Specification, adjusts_by_default, as_list, flag
 from drrf_cli.wording import quote
 
 COVARIATES = ("--target", "--controls")
+
+
+class Kind(Enum):
+    """The value is what messages call such a column."""
+
+    OUTCOME = "outcome"  # An amount that the treatment may change: also a time, or a denominator.
+    STATUS = "status"  # A flag or a label that the treatment may change, as how a time ended.
+    EARLIER = "earlier outcome"
+    TREATMENT = "treatment"
+    INSTRUMENT = "instrument"
+    RUNNING = "running variable"
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether a slip, or a code for no answer, can pass for one of its values."""
+        return self not in (Kind.STATUS, Kind.INSTRUMENT)
+
+    @property
+    def is_response(self) -> bool:
+        """Whether it enters the response, so that no covariate may give it away."""
+        return self in (Kind.OUTCOME, Kind.STATUS, Kind.EARLIER)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The column that plays a role."""
+
+    name: str
+    kind: Kind
+
+    def called(self, among: Iterable["Part"]) -> str:
+        """By name too, where its kind would not tell which is meant."""
+        alike = sum(other.kind is self.kind for other in among)
+        return f"the {self.kind.value}" + f" {quote(self.name)}" * (alike > 1)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    columns: tuple[int, ...]  # One, or a ratio's numerator and denominator.
+
+
+def spelled_out(names: list[str], text: str) -> list[str] | None:
+    """The column that has this whole name, or else the two that it divides."""
+    known = set(map(fold, names))
+    splits = ([text[:i], text[i + 1 :]] for i, letter in enumerate(text) if letter == "/")
+    return next((parts for parts in ([text], *splits) if known.issuperset(map(fold, parts))), None)
+
+
+def find_outcomes(names: list[str], label: str, given: Columns) -> list[Outcome]:
+    found: list[tuple[int, ...]] = []
+    for option in as_list(given):
+        parts = option.split(",")
+        while parts:
+            # A name may hold commas, so the longest run of parts that is one comes first.
+            runs = (n for n in range(len(parts), 1, -1) if spelled_out(names, ",".join(parts[:n])))
+            length = next(runs, 1)
+            text, parts = ",".join(parts[:length]), parts[length:]
+            if sides := spelled_out(names, text) or (text.split("/", 1) * ("/" in text)):
+                found.append(tuple(find_column(names, side, label) for side in sides))
+            else:
+                found += [(column,) for column in select(names, label, text)]
+    outcomes = [Outcome("/".join(names[column] for column in own), own) for own in found]
+    if not outcomes:
+        raise InputError("--outcome names no column. Give the one that the treatment may change.")
+    for outcome in outcomes:
+        if outcomes.count(outcome) > 1:
+            raise InputError(f"--outcome names {quote(outcome.name)} twice. Name it once.")
+        if len(set(outcome.columns)) < len(outcome.columns):
+            raise InputError(f"The outcome {quote(outcome.name)} is always 1. Name two columns.")
+    return outcomes
+
+
+def plain_names(given: Columns) -> list[str]:
+    """Those that can only be a column's name, by which to find the header."""
+    return [text for text in as_list(given) if not set(text) & set(",/*?[")]
 
 
 @dataclass(frozen=True)

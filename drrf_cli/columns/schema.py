@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.drift import Distribution
 from drrf_cli.files.columns import Cells, read_labels, read_numbers
 from drrf_cli.files.kinds import CATEGORY, NUMBER, label_key
@@ -121,7 +121,7 @@ def blurred(value: float, known: Array, rounding: Callable[[Fraction], int] = ro
     """The value, if enough rows have it, and else two digits of its distance from the rest."""
     if np.count_nonzero(known == value) >= MIN_LEVEL_ROWS:
         return value
-    low, middle, high = np.quantile(thinned(known), [0.1, 0.5, 0.9])
+    low, middle, high = np.quantile(subsample(known), [0.1, 0.5, 0.9])
     power = math.floor(math.log10(max(high - low, abs(value - middle)) or 1)) - 1
     power = max(power, 0) if value % 1 == 0 and middle % 1 == 0 else power
     return float(Decimal(rounding(Fraction(value) / Fraction(10) ** power)).scaleb(power))

@@ -4,8 +4,6 @@ A rate or a total of 0/1 outcomes says what each person did, so its row becomes 
 not, and copies of it would have none of the spread that the errors rest on.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from drrf_cli.arrays import Array
@@ -16,7 +14,7 @@ from drrf_cli.files import arrow
 from drrf_cli.files.columns import read_numbers
 from drrf_cli.files.kinds import NUMBER
 from drrf_cli.files.sheet import Sheet
-from drrf_cli.findings import Findings, InputError, Remedy
+from drrf_cli.findings import InputError, Remedy
 from drrf_cli.wording import listing, quote
 
 MANY = 5  # People in the median row. Fewer can be alike in everything by chance.
@@ -90,7 +88,7 @@ def leave_out_restatements(
     sheet: Sheet, roles: Roles, index: Array, ones: Array, counts: Array
 ) -> None:
     """Once rows are expanded, no check of leaks would know a rate from the total beside it."""
-    quiet, found = replace(sheet, reading=replace(sheet.reading, findings=Findings())), []
+    quiet, found = sheet.quietly(), []
     for column in [c for c in roles.controls if c not in roles.named]:
         try:
             values = read_numbers(quiet, column, NUMBER)[index]

@@ -39,7 +39,7 @@ def fit(
         reading = run.reading(data, parsing)
 
         defer_numpy_tools()
-        from drrf_cli.api.fitting import fit_table
+        from drrf_cli.fit import fit_table
         from drrf_cli.model.file import write_model
 
         with shown_progress(messages.quiet) as progress:

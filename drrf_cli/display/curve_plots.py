@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, ticker
 
 from drrf_cli.analysis.curves import Curve
 from drrf_cli.analysis.values import has_words, value_label
@@ -66,6 +65,8 @@ def draw_levels(axes: Any, curve: Curve) -> str:
 
 
 def draw_along(axes: Any, curve: Curve) -> str:
+    from matplotlib import dates, ticker  # Not before `drawing` has set it up.
+
     blank, target = np.isnan(curve.values), curve.target
     band, own = Band(curve.effect, curve.ci_lower, curve.ci_upper), ~curve.smooth & ~blank
     draw_band(axes, on_axis(target, curve.values[curve.smooth]), band, curve.smooth, COLOURS[0])

@@ -9,7 +9,7 @@ from drrf_cli.analysis.policy.amounts import Amount
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.recommendation import is_clear_gain
 from drrf_cli.analysis.policy.side_effects import Change
-from drrf_cli.analysis.policy.stakes import Stakes
+from drrf_cli.analysis.policy.stakes import PolicyObjective
 from drrf_cli.analysis.policy.valuation import Valuation
 from drrf_cli.columns.schema import Schema
 from drrf_cli.display.briefing import Section, estimates, in_short
@@ -40,7 +40,7 @@ def amount_name(amount: Amount) -> str:
     return f"the row's {amount}" if isinstance(amount, str) else f"{amount:,.10g}"
 
 
-def cost_clause(stakes: Stakes) -> str:
+def cost_clause(stakes: PolicyObjective) -> str:
     if stakes.budget is not None and stakes.counts_rows:
         return f"at most {percent(min(stakes.budget, 1))} of rows can be treated"
     costs = dict.fromkeys(stakes.costs[1:])
@@ -53,7 +53,7 @@ def cost_clause(stakes: Stakes) -> str:
     return f"{clause}, within a budget of {amount_name(stakes.budget)} a row"
 
 
-def stakes_clause(schema: Schema, stakes: Stakes) -> str:
+def stakes_clause(schema: Schema, stakes: PolicyObjective) -> str:
     aim = f"a {'lower' if stakes.minimize else 'higher'} value of {schema.outcome} is better"
     if stakes.value is not None:
         unit = "unit less" if stakes.minimize else "unit"
@@ -145,7 +145,7 @@ def policy_remarks(
     ]
 
 
-def gain_units(schema: Schema, stakes: Stakes) -> str:
+def gain_units(schema: Schema, stakes: PolicyObjective) -> str:
     units = "in money"
     if stakes.value is None:
         units = f"as a fall in {schema.outcome}" if stakes.minimize else f"in {schema.outcome}"

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from operator import call
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from drrf_cli.analysis.applicability import refusal
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.recommendation import recommend
@@ -29,7 +27,7 @@ from drrf_cli.model.model import Model
 from drrf_cli.model.sharing import shared_findings
 from drrf_cli.specification import allowed_by
 from drrf_cli.wording import listing
-from drrf_cli.workers.threads import Workers
+from drrf_cli.workers.threads import Workers, one_thread_each
 
 NO_DIRECTION = (
     "Less of this outcome seems to be better. Say which is, with --minimize or --maximize."
@@ -81,7 +79,7 @@ def facts_html(models: list[Model], model: Model, notices: list[str]) -> list[st
 
 def side_by_side(model: Model, jobs: int | None, *tasks: Callable[[], Any]) -> list[Any]:
     """For tasks with long stretches that use one core. Only one of them may draw."""
-    with threadpool_limits(limits=1):
+    with one_thread_each():
         return [*Workers(jobs).unless_small(len(model.training)).map("", call, tasks)]
 
 

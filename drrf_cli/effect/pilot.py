@@ -6,19 +6,19 @@ form that a model file can hold. Here it and its uncertainty become functions of
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.arrays import Array, chunks, single_precision, thinned
+from drrf_cli.arrays import Array, chunks, single_precision, subsample
+from drrf_cli.effect.plug_in import PlugIn
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest._walk import add_term
-from drrf_cli.forest.additive import FOLDS, Dictionary, TermFit, TermPlan, fit_term
-from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.additive import FOLDS, Dictionary, TermFit
+from drrf_cli.forest.forest import Forest, Trees, join_trees
 from drrf_cli.forest.growing import Bag, Rules
-from drrf_cli.forest.rows import Rows, deal_folds
-from drrf_cli.forest.trees import Trees, join_trees
-from drrf_cli.seeds import Effect, child_seed
+from drrf_cli.forest.rows import Blocks, Rows, deal_folds
 from drrf_cli.workers.threads import Workers
 
 # Boosting. More and deeper trees follow the plug-in more closely, and slow every query.
@@ -27,25 +27,10 @@ BATCH, MAX_BATCHES = 20, 15
 LEAST_GAIN = 0.01  # Of the error left, that a batch must take off on held-out rows.
 CLOSE_ENOUGH = 0.02  # Of the plug-in's own variance: a smaller error is not worth more trees.
 TRIAL_DRAWS = 4  # On which to measure how much of the uncertainty is a function of the targets.
-EXACT_ROWS = 60_000
 # The leading columns hold this share of the pilot's variation, as judged on so many rows.
 LEADING_SHARE, LEADING_ROWS = 0.9, 500
 CHUNK = 32_768  # Rows that one thread walks through the trees: enough to repay its start.
 PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
-
-
-@dataclass
-class PlugIn:
-    """The plug-in at every row, and its uncertainty at the rows in `anchors`."""
-
-    share: float  # Of its variation, that has been kept.
-    values: Array
-    held_out: Array  # Each row's value by the other folds alone.
-    anchors: Array
-    errors: Array  # Draws × anchors: what the truth might differ by, less its overall level.
-    level_errors: Array  # For each draw, what the mean of the scores would be off by.
-    fold_shifts: Array  # Folds × anchors: what leaving each fold out changes.
-    exact: bool  # Whether it depends on the targets alone.
 
 
 @dataclass
@@ -55,7 +40,6 @@ class Pilot:
     dictionary: Dictionary
     heights: Array
     trees: Trees | None
-    values: Array  # At every row.
     errors: Array
     level_errors: Array
     fold_shifts: Array
@@ -74,13 +58,18 @@ class Pilot:
         trees = join_trees([*shared, forest.trees])
         return replace(forest, trees=trees, term=term, shared=len(trees) - len(forest.trees))
 
-    def at(self, codes: Array) -> Array:
+    def at(self, codes: Array, workers: Workers) -> Array:
         values = self.dictionary.values(self.heights, codes)
-        return values + sum_of(self.trees, codes) if self.trees else values
+        if not self.trees:
+            return values
+        parts = [codes[:, part].copy() for part in chunks(codes.shape[1], CHUNK)]
+        return values + np.hstack(
+            [*workers.local().map("Pilot", partial(sum_of, self.trees), parts)]
+        )
 
     def leading_columns(self, codes: Array) -> tuple[int, ...]:
         """Those that the pilot most depends on, or none if they are over half of all."""
-        codes = np.ascontiguousarray(thinned(codes.T, LEADING_ROWS).T)
+        codes = np.ascontiguousarray(subsample(codes.T, LEADING_ROWS).T)
         sizes = np.zeros(len(codes))
         for column, matrix in self.dictionary.by_code():
             sizes[column] = np.var((matrix @ self.heights)[codes[column]])
@@ -110,15 +99,11 @@ class Pilot:
         return np.hstack([*workers.local().map("Intervals", at, chunks(len(rows), 2048))])
 
 
-def no_pilot(dictionary: Dictionary, rows: int, folds: int, draws: int) -> tuple[PlugIn, Pilot]:
-    """Both are zero, and certain."""
-    knots, anchors = dictionary.features.shape[0], thinned(np.arange(rows))
-    values, levels, none = np.zeros(rows), np.zeros(draws), np.empty(0)
-    errors, shifts, variance = np.zeros((knots, draws)), np.zeros((knots, folds)), 0.0 * anchors
-    plug_in = PlugIn(0.0, values, values, anchors, none, levels, none, exact=True)
-    return plug_in, Pilot(
-        dictionary, np.zeros(knots), None, values, errors, levels, shifts, variance
-    )
+def no_pilot(dictionary: Dictionary, anchors: int, draws: int) -> Pilot:
+    """Make a pilot that is zero, and certain. All rows count as in the first fold."""
+    heights = np.zeros(knots := dictionary.features.shape[0])
+    errors, shifts = np.zeros((knots, draws)), np.zeros((knots, 1))
+    return Pilot(dictionary, heights, None, errors, np.zeros(draws), shifts, np.zeros(anchors))
 
 
 def boosting_rules(columns: int) -> Rules:
@@ -177,55 +162,37 @@ def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
     return np.linalg.solve(gram, design.T @ (weights * values).T)
 
 
-def sampling_errors(plan: TermPlan, rows: Rows, count: int, rng: np.random.Generator) -> Array:
-    """How the term would move with another sample, given what it leaves in `rows.labels`.
+def gradient_sums(rows: Rows, term: TermFit, clusters: int) -> list[Any]:
+    """Sum the residuals at the knots, as clusters × knots, and then the weights."""
+    terms = (rows.weights * (rows.labels - term.level), (rows.clusters, np.arange(len(rows))))
+    sums = sparse.csr_array(terms, (clusters, len(rows))) @ term.dictionary.interpolation(
+        rows.codes
+    )
+    return [sums, rows.weights.sum()]
 
-    The labels vary with controls too, so other rows would give another mean at the same targets.
+
+def sampling_errors(term: TermFit, blocks: Blocks, count: int, rng: np.random.Generator) -> Array:
+    """Draw how the term would move with another sample. The labels are what it leaves.
+
+    They vary with controls too, so other rows would give another mean at the same targets.
     """
-    weights = rows.weights / rows.weights.sum()
-    places = (rows.clusters, np.arange(len(rows)))
-    sums = sparse.csr_array((weights * rows.labels, places)) @ plan.interpolation
-    values, vectors = np.linalg.eigh(sparse_gram(sums, np.ones(sums.shape[0])))
+    sums, weight = blocks.sums("Intervals", gradient_sums, term, blocks.clusters)
+    values, vectors = np.linalg.eigh(sparse_gram(sums, np.ones(sums.shape[0])) / weight**2)
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    return plan.errors(rng.standard_normal((count, len(root))) @ root)
+    return term.errors(rng.standard_normal((count, len(root))) @ root)
 
 
 def fit_pilot(
     dictionary: Dictionary,
-    rows: Rows,
-    plug_in: PlugIn,
-    seed: np.random.SeedSequence,
-    workers: Workers,
-) -> Pilot:
-    rng = np.random.default_rng(seed)
-    rows = replace(rows, labels=plug_in.values - np.average(plug_in.values, weights=rows.weights))
-    # An exact plug-in has next to no noise, so a sample of its values holds all that it knows.
-    seen = rows.take(rows.some(EXACT_ROWS, rng)) if plug_in.exact else rows
-    plan = fit_term(dictionary, seen, child_seed(seed, Effect.TERM), workers)
-    pilot = pilot_over(dictionary, plan, rows, plug_in, rng, workers)
-    if plan and not plug_in.exact:
-        left = replace(rows, labels=rows.labels - pilot.values)
-        pilot.errors += sampling_errors(plan, left, pilot.errors.shape[1], rng)
-    return pilot
-
-
-def pilot_over(
-    dictionary: Dictionary,
     term: TermFit | None,
-    rows: Rows,
+    near: Rows,
     plug_in: PlugIn,
     rng: np.random.Generator,
-    workers: Workers,
 ) -> Pilot:
-    """With that additive term. The rows' labels are the plug-in's values."""
-    anchors = plug_in.anchors
+    """Boost what the term leaves of the plug-in, which is the label of the anchor rows `near`."""
     heights = term.heights if term else np.zeros(dictionary.features.shape[0])
-    left = rows.labels - dictionary.values(heights, rows.codes)
-    near = replace(rows, labels=single_precision(left)).take(anchors)
-
-    if trees := shared_trees(near, plug_in, rng):
-        parts = [rows.codes[:, part].copy() for part in chunks(len(rows), CHUNK)]
-        left = left - np.hstack([*workers.local().map("Pilot", partial(sum_of, trees), parts)])
+    left = near.labels - dictionary.values(heights, near.codes)
+    trees = shared_trees(replace(near, labels=single_precision(left)), plug_in, rng)
 
     design = dictionary.interpolation(near.codes)
     total = np.mean(plug_in.errors**2, axis=0, dtype=np.float64)
@@ -242,7 +209,6 @@ def pilot_over(
         dictionary=dictionary,
         heights=heights,
         trees=trees,
-        values=rows.labels - left,
         errors=errors,
         level_errors=plug_in.level_errors,
         fold_shifts=project(design, near.weights, plug_in.fold_shifts),

@@ -1,130 +1,149 @@
-"""The plug-in effect that the pilot follows: MARS's, as far as the scores bear it out."""
+"""The plug-in effect that the pilot follows: the outcome model's, as far as the scores bear it out.
 
-from collections.abc import Callable
+In shards, each has its own posterior. The pilot averages their plug-ins over the targets, and with
+them their draws, so the error that it carries falls with the number of shards as it should.
+"""
+
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from drrf_cli.arrays import TAIL, Array, centred
-from drrf_cli.effect.pilot import PlugIn
 from drrf_cli.forest.rows import Rows
-from drrf_cli.learners.moments import tabulate
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.outcome.blending import Posterior
-from drrf_cli.learners.task import Task
+from drrf_cli.forest.shrinkage import shrink_variation
 
 # A plug-in whose variance is this share of its own uncertainty is as likely noise as not. Higher
 # shows less heterogeneity that is not there, and less of a weak one that is.
 DOUBTFUL = 0.3
-LEAST_MARS = 0.1  # Of the blend. With less, the far values are more likely the ramps' own errors.
+LEAST_MARS = 0.1  # Of the blend. With less, the far values are more likely the errors of MARS.
+BY_ROW, BY_ANCHOR = ("mars", "others", "representer", "folds"), ("fold_means", "draws")
 
 
 @dataclass(kw_only=True)
-class PilotBasis:
-    """The posterior that lies behind the outcome model."""
+class PlugInPosterior:
+    """One contrast's plug-in effect at every row, and its posterior at the anchor rows."""
 
-    posterior: Posterior
-    beyond_mars: Array  # What the other learners add to MARS's plug-in.
-    noise_ratio: float  # The residuals' deviation with those learners, over that without.
-
-
-@dataclass(kw_only=True)
-class Ingredients:
-    """Of one contrast's plug-in. The first four are by row."""
-
-    mars: Array
+    mars: Array  # Held out, as is what the other learners add to it.
     others: Array
     representer: Array
     folds: Array
     anchors: Array
     fold_means: Array  # Folds × anchors.
     draws: Array  # Of the outcome model and of the effect, each as draws × anchors.
-    seen: float
-    share: float
-    noise_ratio: float
-    bends: bool
-    exact: bool
+    seen: float  # The share of the other folds' rows that a fold learned from.
+    share: float  # Of the Bayesian learners, in the outcome model.
+    noise_ratio: float  # The residuals' deviation with the other learners, over that without.
+    bends: bool  # Whether it varies across the axes of the targets.
+    exact: bool  # Whether it depends on the targets alone.
+
+    def scaled(self, factor: float) -> "PlugInPosterior":
+        names = ("mars", "others", *BY_ANCHOR)
+        arrays: dict[str, Any] = {name: getattr(self, name) * factor for name in names}
+        return replace(self, **arrays)
+
+    def at(self, rows: Array, anchors: Array) -> "PlugInPosterior":
+        """Keep those rows, and those of the anchors, which must lie among them."""
+        places = np.empty(len(self.mars), np.intp)
+        places[rows] = np.arange(len(rows))
+        arrays: dict[str, Any] = {name: getattr(self, name)[rows] for name in BY_ROW}
+        arrays |= {name: getattr(self, name).take(anchors, -1) for name in BY_ANCHOR}
+        return replace(self, **arrays, anchors=places[self.anchors[anchors]])
+
+    def anchor_order(self, order: Array) -> Array:
+        """Return the order of the anchors, once the rows are put in that order."""
+        return np.argsort(np.argsort(order)[self.anchors])
+
+
+def join_posteriors(each: list[PlugInPosterior], widening: float) -> PlugInPosterior:
+    """Put shards' posteriors end to end, with their draws widened for an error that they share."""
+    starts = np.cumsum([0, *(len(part.mars) for part in each)])
+    count = min(part.draws.shape[1] for part in each)
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in each], axis=-1)
+        for name in (*BY_ROW, "fold_means")
+    }
+    for name in ("seen", "share", "noise_ratio"):
+        joined[name] = float(np.mean([getattr(part, name) for part in each]))
+    return PlugInPosterior(
+        **joined,
+        anchors=np.concatenate([p.anchors + at for p, at in zip(each, starts, strict=False)]),
+        draws=np.concatenate([p.draws[:, :count] for p in each], axis=-1) * np.float32(widening),
+        bends=any(part.bends for part in each),
+        exact=False,
+    )
 
 
 @dataclass
 class Mixture:
-    """How much of what the other learners add is kept, within which limits."""
+    """How MARS and the other learners make the plug-in, and the `share` of it that is kept."""
 
-    weight: float
+    weight: float  # Of what the other learners add, once that is clipped to the limits.
     limits: tuple[float, float]
+    centre: float = 0.0
+    share: float = 1.0
 
-    def of(self, mars: Array, others: Array) -> Array:
-        return mars + self.weight * np.clip(others, *self.limits)
+    def held_out(self, posterior: PlugInPosterior) -> Array:
+        others = self.weight * np.clip(posterior.others, *self.limits)
+        return self.share * (posterior.mars + others - self.centre)
 
+    def fold_shifts(self, posterior: PlugInPosterior) -> Array:
+        """Return what leaving each fold out changes, as folds × anchors."""
+        means, kept = posterior.fold_means, 1 - self.weight * (1 - posterior.share)
+        return self.share * (means - means.mean(axis=0)) * kept
 
-def depends_on_targets_alone(task: Task, contrast: int) -> bool:
-    sample = task.cross.sample
-    stencil = tabulate(task.moments[contrast], sample.treatment)
-    varies = np.ptp(stencil.points, axis=1).any() or np.ptp(stencil.weights, axis=1).any()
-    return sample.target_count == len(sample.levels) and not varies
-
-
-def ingredients_of(task: Task, nuisances: Nuisances[PilotBasis], contrast: int) -> Ingredients:
-    basis, exact = nuisances.basis, depends_on_targets_alone(task, contrast)
-    posterior, others = basis.posterior, basis.beyond_mars[contrast]
-    # With controls, the caller may have restated the plug-in for another population of rows.
-    mars = posterior.fit.held_out[1 + contrast] if exact else nuisances.plug_in[contrast] - others
-    return Ingredients(
-        mars=mars,
-        others=others,
-        representer=nuisances.representer[contrast],
-        folds=task.cross.folds,
-        anchors=posterior.anchors,
-        fold_means=posterior.fit.fold_means[contrast],
-        draws=posterior.fit.draws[[0, 1 + contrast]],
-        seen=posterior.fit.seen,
-        share=posterior.share,
-        noise_ratio=basis.noise_ratio,
-        bends=posterior.bends,
-        exact=exact,
-    )
+    def values(self, posterior: PlugInPosterior) -> Array:
+        """Return the plug-in. The mean over all folds' chains gives an anchor the fit of all rows."""
+        values, anchors = self.held_out(posterior), posterior.anchors
+        shifts = self.fold_shifts(posterior)
+        values[anchors] -= shifts[posterior.folds[anchors], np.arange(len(anchors))]
+        return values
 
 
-def gather_plug_in(
-    parts: Ingredients, rows: Rows, shrinkage_of: Callable[[Array, Rows, float], float]
-) -> tuple[PlugIn, Mixture]:
-    """`rows` has the scores as its labels. They decide what share of each part is kept."""
+@dataclass
+class PlugIn:
+    """The plug-in at a sample of the rows, and its uncertainty at those in `anchors`."""
+
+    values: Array
+    anchors: Array
+    errors: Array  # Draws × anchors: what the truth might differ by, less its overall level.
+    level_errors: Array  # For each draw, what the mean of the scores would be off by.
+    fold_shifts: Array  # Folds × anchors: what leaving each fold out changes.
+    exact: bool  # Whether it depends on the targets alone.
+
+
+def gather_plug_in(posterior: PlugInPosterior, rows: Rows) -> tuple[PlugIn, Mixture]:
+    """Decide how much of each part to keep, by the scores, which are the rows' labels."""
     limits = (-np.inf, np.inf)
-    if parts.share > LEAST_MARS:  # A lasso is wildest at far covariates, where few rows decide it.
-        limits = tuple(np.quantile(parts.others, [TAIL, 1 - TAIL]))
-    others = np.clip(parts.others, *limits)
-    others_weight = shrinkage_of(others, replace(rows, labels=rows.labels - parts.mars), 0)
-    mixture = Mixture(others_weight, limits)
-    held_out = centred(mixture.of(parts.mars, others), rows.weights)
-
-    # Averaging the chains of all folds gives each anchor the fit of all rows.
-    anchors, means = parts.anchors, parts.fold_means
-    shifts = (means - means.mean(axis=0)) * (1 - others_weight * (1 - parts.share))
-    values = held_out.copy()
-    values[anchors] -= shifts[parts.folds[anchors], np.arange(len(anchors))]
+    if posterior.share > LEAST_MARS:  # A lasso is wildest at far covariates, which few rows decide.
+        limits = tuple(np.quantile(posterior.others, [TAIL, 1 - TAIL]))
+    others, anchors = np.clip(posterior.others, *limits), posterior.anchors
+    weight = shrink_variation(others, replace(rows, labels=rows.labels - posterior.mars), 0)
+    centre = np.average(posterior.mars + weight * others, weights=rows.weights)
+    mixture = Mixture(weight, limits, centre)
+    values = mixture.values(posterior)
 
     # A posterior's spread goes with the noise, and with the root of the rows that a chain saw.
-    spread = (1 - others_weight * (1 - parts.noise_ratio)) * np.sqrt(parts.seen)
-    weights, draws = rows.weights[anchors], parts.draws
+    spread = (1 - weight * (1 - posterior.noise_ratio)) * np.sqrt(posterior.seen)
+    weights, draws = rows.weights[anchors], posterior.draws
     outcome_errors, errors = spread * (draws - draws.mean(axis=1, keepdims=True))
     # The scores correct an error in the level, but only as far as the representer is right.
-    uncorrected = errors - parts.representer[anchors] * outcome_errors
+    uncorrected = errors - posterior.representer[anchors] * outcome_errors
     errors = centred(errors, weights)
+
     variation = np.average(centred(values, rows.weights) ** 2, weights=rows.weights)
     clarity = (variation / max(np.average(errors**2, 1, weights).mean(), 1e-30)) ** 2
-    share = shrinkage_of(held_out, rows, clarity / (clarity + DOUBTFUL**2))
+    share = shrink_variation(mixture.held_out(posterior), rows, clarity / (clarity + DOUBTFUL**2))
     # What the shrinkage takes off may have been true, as may the rest of the blend.
-    doubted = (1 - share) * values[anchors], np.sqrt(1 - others_weight) * others[anchors]
+    doubted = (1 - share) * values[anchors], np.sqrt(1 - weight) * others[anchors]
     signs = np.resize([[1, 1], [-1, -1], [1, -1], [-1, 1]], (len(errors), 2))
     errors += signs @ centred(np.array(doubted), weights)
     plug_in = PlugIn(
-        share=share,
         values=share * values,
-        held_out=share * held_out,
         anchors=anchors,
         errors=errors.astype(np.float32),
         level_errors=np.average(uncorrected, axis=1, weights=weights),
-        fold_shifts=share * centred(shifts, weights),
-        exact=parts.exact,
+        fold_shifts=share * centred(mixture.fold_shifts(posterior), weights),
+        exact=posterior.exact,
     )
-    return plug_in, mixture
+    return plug_in, replace(mixture, share=share)

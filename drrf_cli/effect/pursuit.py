@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.arrays import TAIL, Array, single_precision, thinned
-from drrf_cli.effect.directions import Directions
+from drrf_cli.arrays import TAIL, Array, single_precision, standardise, subsample
+from drrf_cli.effect.curve import Directions
+from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.rows import Rows
 from drrf_cli.network.layers import FEW_LEVELS, MOST_BENDING, activate, suited_shape, with_constant
 from drrf_cli.network.training import Network, Regression, train
@@ -63,10 +64,12 @@ def distinct_ridges(network: Network, inputs: Array, noise: float) -> Array:
 
 
 def find_directions(
-    rows: Rows, targets: Array, sizes: Array, noise: float, rng: np.random.Generator
+    rows: Rows, targets: Array, bins: Bins, noise: float, rng: np.random.Generator
 ) -> Directions | None:
-    """A network copies the rows' labels, whose error has the variance `noise`."""
-    tables, spread = input_tables(rows, targets, sizes), rows.labels.std()
+    """Train a network to copy the rows' labels, whose error has the variance `noise`."""
+    numbers = np.array([standardise(values)[0] for values in targets], np.float32)[bins.target]
+    numbers = np.where(bins.marks_blank[:, None], np.isnan(numbers), numbers)
+    tables, spread = input_tables(rows, numbers, bins.sizes), rows.labels.std()
     if len({column for column, _ in tables}) < 2 or not spread:
         return None
     some = rng.permutation(len(rows))[:ROWS]
@@ -96,6 +99,6 @@ def find_directions(
         weights=weights,
         edges=np.empty(0),
     )
-    scores = found.scores(rows.codes[:, thinned(np.arange(len(rows)))])
+    scores = found.scores(rows.codes[:, subsample(np.arange(len(rows)))])
     edges = np.quantile(scores, np.linspace(0, 1, EDGES + 2)[1:-1], axis=1).T
     return replace(found, edges=np.ascontiguousarray(edges))

@@ -1,30 +1,34 @@
-"""The default method's effect: a pilot from the plug-in, and an honest forest on what it leaves."""
+"""The second stage, from scores to the effect by targets: a pilot, and a forest on what it leaves.
 
-from collections.abc import Callable
+It runs over blocks of rows. What a sample shows well enough is chosen on one: the plug-in's shares,
+the directions and the pilot's trees. The additive terms, the forest and the trends rest on sums
+over all blocks. A fit in memory has one block, which is also its sample.
+"""
+
 from dataclasses import dataclass, replace
+from statistics import median_low
 
 import numpy as np
 
-from drrf_cli.arrays import Array, chunks, single_precision
-from drrf_cli.effect.curve import EffectForest
-from drrf_cli.effect.directions import Directions
-from drrf_cli.effect.pilot import Pilot, PlugIn, fit_pilot, no_pilot
-from drrf_cli.effect.plug_in import gather_plug_in, ingredients_of
+from drrf_cli.arrays import Array, chunks, single_precision, subsample
+from drrf_cli.effect.curve import Directions, EffectForest
+from drrf_cli.effect.pilot import Pilot, fit_pilot, no_pilot, sampling_errors
+from drrf_cli.effect.plug_in import Mixture, PlugIn, PlugInPosterior, gather_plug_in
 from drrf_cli.effect.pursuit import find_directions
 from drrf_cli.effect.trends import missed_trends
-from drrf_cli.forest.additive import Dictionary, TermPlan, build_dictionary, fit_term
+from drrf_cli.forest.additive import TermFit, TermPlan, build_dictionary, fit_term, plan_term
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.forest.growing import (
-    OutOfBag,
+    Grown,
     Recipe,
     bag_layout,
-    grow_forest,
+    grow_forests,
     honest_rules,
     level_forest,
 )
-from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.shrinkage import shrink_variation
+from drrf_cli.forest.rows import Blocks, Rows, by_cluster
+from drrf_cli.forest.shrinkage import weight_from_sums
 from drrf_cli.forest.tuning import (
     COSTLY_ROWS,
     LEAVES_PER_TREE,
@@ -32,11 +36,9 @@ from drrf_cli.forest.tuning import (
     choose_rules,
     promising_columns,
 )
-from drrf_cli.learners.limit import largest_effect
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.task import SecondStage, Task
-from drrf_cli.seeds import Effect, Stream, child_seed
+from drrf_cli.seeds import EffectStream, child_seed
 from drrf_cli.wording import counted
+from drrf_cli.workers.held import Held
 from drrf_cli.workers.threads import Workers
 
 # Trees × rows are held to a budget. On many rows each leaf is steady, so fewer trees do.
@@ -44,85 +46,99 @@ TREES, TREE_ROWS = 1000, 50_000_000
 BAGS = 100  # At most. Each takes one draw of the pilot's error; more give steadier intervals.
 # The bias forest. More and finer trees follow the uncertainty better, and slow `ci`.
 BIAS_BAGS, BIAS_LEAVES = 12, 120
+# A plug-in of the targets alone has next to no noise, so this many rows hold all that it knows.
+EXACT_ROWS = 60_000
+# Every shard's learners shrink alike, and the scores of all rows may show by how much. A term for
+# that is added if it lowers their held-out error by so many standard errors.
+MENDING_EVIDENCE = 2.0
 NO_TREES = "none, as trial trees found nothing left to fit"
 CHUNK = 65_536  # Rows predicted at once, each with a value for every bag.
 
 
-def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> Forest | None:
-    """A small forest for the typical size of an error, given its variance as the rows' labels."""
-    if rows.labels.max() <= 0 or rows.cluster_count < 4:
-        return None
-    sizes = replace(rows, labels=single_precision(np.sqrt(rows.labels)))
-    rules = honest_rules(max(2, len(rows) // (5 * BIAS_LEAVES)), len(rows.levels))
-    return grow_forest("Intervals", sizes, Recipe(rules, 2), BIAS_BAGS, seed, workers)[0]
+@dataclass(kw_only=True)
+class Contrast:
+    """One contrast's scores by row, with the plug-in's posterior if the study has a pilot."""
+
+    scores: Array
+    weights: Array
+    posterior: PlugInPosterior | None = None
+    limit: float | None = None  # The largest effect that the outcome allows.
+    inflation: float = 1.0  # Of the forest's variance, where few clusters carry the effect.
+
+    def scaled(self, factor: float) -> "Contrast":
+        posterior, limit = self.posterior and self.posterior.scaled(factor), self.limit
+        limit = limit and limit * abs(factor)
+        return replace(self, scores=self.scores * factor, posterior=posterior, limit=limit)
+
+    def at(self, rows: Array, anchors: Array) -> "Contrast":
+        posterior = self.posterior and self.posterior.at(rows, anchors)
+        return replace(
+            self, scores=self.scores[rows], weights=self.weights[rows], posterior=posterior
+        )
 
 
-def predict_in_parts(forest: Forest, codes: Array) -> Array:
-    return np.concatenate([forest.predict(codes[:, p].copy()) for p in chunks(len(codes.T), CHUNK)])
+@dataclass(kw_only=True)
+class Block(Rows):
+    """Rows on their way through the second stage. Their labels are what is yet to be fitted."""
+
+    scores: Array
+    posterior: PlugInPosterior | None  # It is let go once the plug-in is made.
+    folds: Array
+    anchors: Array
+    pilot: Array  # Its values, or those of the plug-in by the other folds if that is exact.
+    forest: Array  # The honest forest's out-of-bag values, and their variance.
+    variance: Array
+
+    @classmethod
+    def of(cls, codes: Array, levels: Array, clusters: Array, contrast: Contrast) -> "Block":
+        scores, posterior = contrast.scores, contrast.posterior
+        zeros = np.broadcast_to(0.0, len(scores))
+        return cls(
+            *(codes, levels, scores, contrast.weights, clusters),
+            scores=scores,
+            posterior=posterior,
+            folds=posterior.folds if posterior else zeros.astype(np.int8),
+            anchors=posterior.anchors if posterior else subsample(np.arange(len(scores))),
+            pilot=zeros,
+            forest=zeros,
+            variance=zeros,
+        )
 
 
-def pursue(
-    targets: Array, bins: Bins, rows: Rows, plug_in: PlugIn, seed: np.random.SeedSequence
-) -> Directions | None:
-    targets = targets[bins.target]
-    targets = np.where(bins.marks_blank[:, None], np.isnan(targets), targets)
-    noise, labelled = float(np.mean(plug_in.errors**2)), replace(rows, labels=plug_in.values)
-    return find_directions(labelled, targets, bins.sizes, noise, np.random.default_rng(seed))
+@dataclass(kw_only=True)
+class EffectTask:
+    """One contrast's rows. Of its k blocks, the sample holds every kth anchor of each."""
+
+    blocks: Blocks  # Of `Block`.
+    sample: Block
+    anchor_order: Array | slice  # Takes those anchors from the blocks' order to the sample's.
+    targets: Array  # The sample's, before they were binned.
+    bins: Bins
+    limit: float | None
+    inflation: float = 1.0
+    trees: int | None
+    min_leaf: int | None
+    seed: np.random.SeedSequence
+    workers: Workers  # For the work on the sample.
 
 
-def with_directions(rows: Rows, directions: Directions | None) -> Rows:
-    if not directions:
-        return rows
-    levels = np.pad(rows.levels, (0, len(directions)))
-    return replace(rows, codes=directions.extend(rows.codes), levels=levels)
+@dataclass
+class SecondStage:
+    """An effect curve, its out-of-bag values at the scored rows, and what was chosen for it."""
 
+    effect: EffectForest
+    out_of_bag: Held  # For each block, the effects and their standard errors, as 2 × rows.
+    choices: dict[str, str]
 
-def dictionary_for(bins: Bins, rows: Rows, directions: Directions | None) -> Dictionary:
-    bins = directions.appended_to(bins) if directions else bins
-    return build_dictionary(bins, rows, len(directions or ()))
-
-
-def forest_layout(trees: int | None, rows: int) -> tuple[int, int]:
-    """The bags and their size. Few trees come in smaller bags, as intervals need many of those."""
-    if trees:
-        return bag_layout(trees, BAGS)
-    trees = int(np.clip(TREE_ROWS // rows, BAGS, TREES))
-    bags = max(bag_layout(trees, BAGS)[0], BAGS // 2)
-    return bags, -(-trees // bags)
-
-
-def in_words(bags: int, recipe: Recipe) -> str:
-    rules = recipe.rules
-    return (
-        f"{bags * recipe.bag_size:,} trees in {bags} bags, "
-        + f"leaves of {rules.min_leaf:,} rows or more"
-        + f", on the pilot's {counted(len(rules.columns), 'leading column')}" * bool(rules.columns)
-        + ", over an additive lasso" * bool(recipe.term)
-    )
-
-
-def grow_honest(
-    task: Task,
-    rows: Rows,
-    term: TermPlan | None,
-    leading: tuple[int, ...],
-    seed: np.random.SeedSequence,
-    workers: Workers,
-) -> tuple[Forest, OutOfBag, str]:
-    """Also what was grown, in words."""
-    tuning, seed = child_seed(seed, Effect.LEAF), child_seed(seed, Effect.FOREST)
-    each = candidates(rows.codes.shape, leading, LEAVES_PER_TREE)
-    if len(rows) > COSTLY_ROWS and not (task.trees or task.min_leaf or term):
-        if (columns := promising_columns(rows, leading, tuning, workers)) is None:
-            return *level_forest(rows, BAGS, seed), NO_TREES
-        each = [rules for rules in each if rules.columns == columns]
-    if task.min_leaf:
-        rules = honest_rules(task.min_leaf, len(rows.levels))
-    else:
-        rules = choose_rules(rows, term, each, tuning, workers)
-    bags, size = forest_layout(task.trees, len(rows))
-    recipe = Recipe(rules, size, term)
-    return *grow_forest("Forest", rows, recipe, bags, seed, workers), in_words(bags, recipe)
+    def in_units(self, unit: float, allowance: float) -> "SecondStage":
+        """Scale it, and widen it for a bias that all rows may share. Bags take that by turns."""
+        effect = self.effect.scaled(unit)
+        shifts = np.resize([allowance, -allowance], effect.bags)
+        effect.forest.intercepts += shifts - shifts.mean()
+        out_of_bag = self.out_of_bag.then(
+            "Intervals", lambda x: np.array([x[0] * unit, np.hypot(x[1] * unit, allowance)])
+        )
+        return SecondStage(effect, out_of_bag, self.choices)
 
 
 @dataclass
@@ -133,105 +149,226 @@ class Correction:
     weight: float
     has_pilot: bool
 
-    def values(self, left_out: OutOfBag) -> Array:
-        return self.weight * left_out.effect + (1 - self.weight) * self.honest.intercepts.mean()
+    def values(self, out_of_bag: Array) -> Array:
+        return self.weight * out_of_bag + (1 - self.weight) * self.honest.intercepts.mean()
 
     def over(self, pilot: Pilot, limit: float | None) -> Forest:
         shrunk = replace(self.honest.scaled(self.weight), intercepts=self.honest.intercepts)
         return replace(pilot.carry(shrunk), limit=limit)
 
-    def shown(self, variance: Array) -> Array:
-        """What the bags show, given the honest forest's own variance."""
+    def between_bag_variance(self, variance: Array) -> Array:
+        """Return what the bags show once shrunk, given the honest forest's own variance."""
         return self.weight**2 * variance + (1 - self.weight**2) * self.honest.intercepts.var()
 
-    def unshown(self, variance: Array) -> Array:
-        """An estimate of variance V, shrunk to the share s that is signal, errs by s V in square.
+    def residual_mse(self, variance: Array) -> Array:
+        """Return the mean squared error that the bags do not show.
 
-        The bags show s² V of that. What a pilot leaves is rough, so the best leaf for it has a
-        square bias of about as much again.
+        An estimate of variance V, shrunk to the share s that is signal, errs by s V in square. The
+        bags show s² V of that. What a pilot leaves is rough, so the best leaf for it has a square
+        bias of about as much again.
         """
         return (self.weight * (1 - self.weight) + self.weight**2 * self.has_pilot) * variance
 
-    def choices(self, grown: str, effect: EffectForest, share: float) -> dict[str, str]:
-        directions = len(effect.directions or ())
-        return {
-            "forest": grown,
-            "under the forest": "the plug-in, as an additive term" * self.has_pilot
-            + " and boosted trees" * bool(effect.forest.shared)
-            + f", over {counted(directions, 'learned direction')}" * bool(directions),
-            "shrinkage weights": f"plug-in {share:.2f}, forest {self.weight:.2f}",
-        }
+
+def with_directions(block: Block, directions: Directions | None) -> Block:
+    if not directions:
+        return block
+    levels = np.pad(block.levels, (0, len(directions)))
+    return replace(block, codes=directions.extend(block.codes), levels=levels)
 
 
-def row_errors(effect: EffectForest, codes: Array, variance: Array) -> Array:
-    return effect.error(variance, predict_in_parts(effect.bias, codes) if effect.bias else 0.0)
+def with_plug_in(
+    block: Block, directions: Directions | None, mixture: Mixture, centre: float
+) -> Block:
+    """Label the rows with the plug-in, for the pilot to follow."""
+    posterior = block.posterior
+    assert posterior
+    labels, held_out = mixture.values(posterior) - centre, mixture.held_out(posterior)
+    return replace(
+        with_directions(block, directions), labels=labels, pilot=held_out, posterior=None
+    )
 
 
-def weighed_scores(task: Task, nuisances: Nuisances, contrast: int) -> Rows:
-    rows = replace(task.rows, labels=nuisances.pseudo_outcome[contrast])
-    if nuisances.focus is None:
-        return rows
-    return replace(rows, weights=rows.weights * nuisances.focus[contrast])
+def less_pilot(block: Block, pilot: Pilot, is_exact: bool, workers: Workers) -> Block:
+    """Take the pilot off the labels and off the scores."""
+    values = pilot.at(block.codes, workers)
+    block = replace(block, labels=block.labels - values, scores=block.scores - values)
+    return block if is_exact else replace(block, pilot=values)
 
 
-@dataclass(frozen=True)
-class ForestStage:
-    """Its fields are parts that a benchmark can swap."""
+def less_term(block: Block, term: TermFit) -> Block:
+    values = term.dictionary.values(term.heights, block.codes)
+    return replace(block, labels=block.labels - values, pilot=block.pilot + values)
 
-    shrinkage_of: Callable[[Array, Rows, float], float] = shrink_variation
-    pursue: Callable[..., Directions | None] = pursue
-    fit_pilot: Callable[..., Pilot] = fit_pilot
-    missed_trends: Callable[..., Array] = missed_trends
-    grow_bias_forest: Callable[..., Forest | None] = grow_bias_forest
 
-    def __call__(self, task: Task, nuisances: Nuisances, contrast: int) -> SecondStage:
-        """Nuisances with no basis give no pilot, and the forest then has all the say."""
-        cross, rows = task.cross, weighed_scores(task, nuisances, contrast)
-        seed, bins, directions = child_seed(cross.seed, Stream.EFFECT), task.bins, None
-        workers = cross.workers.unless_small(rows.codes.size)
-        if nuisances.basis:
-            parts = ingredients_of(task, nuisances, contrast)
-            plug_in = gather_plug_in(parts, rows, self.shrinkage_of)[0]
-            if parts.bends:
-                pursuit = child_seed(seed, Effect.DIRECTIONS)
-                directions = self.pursue(cross.sample.covariates, bins, rows, plug_in, pursuit)
-            dictionary = dictionary_for(bins, rows := with_directions(rows, directions), directions)
-            pilot = self.fit_pilot(
-                dictionary, rows, plug_in, child_seed(seed, Effect.PILOT), workers
-            )
-        else:
-            dictionary = build_dictionary(bins, rows)
-            plug_in, pilot = no_pilot(dictionary, len(rows), len(cross.fold_numbers), BAGS)
+def follow_plug_in(
+    task: EffectTask, plug_in: PlugIn, mixture: Mixture, directions: Directions | None
+) -> tuple[Pilot, Blocks]:
+    """Fit the pilot to the plug-in, and label the blocks with what it leaves of the scores."""
+    rng = np.random.default_rng(seed := child_seed(task.seed, EffectStream.PILOT))
+    centre = np.average(plug_in.values, weights=task.sample.weights)
+    sample = replace(with_directions(task.sample, directions), labels=plug_in.values - centre)
+    blocks = task.blocks.then("Pilot", with_plug_in, directions, mixture, centre)
+    blocks.levels, seed = sample.levels, child_seed(seed, EffectStream.TERM)
 
-        rows = replace(rows, labels=rows.labels - pilot.values)
-        presumed = 0 if nuisances.basis else 0.5
-        # A pilot has an additive term of its own, and has left nothing for another to find.
-        term = (
-            None
-            if nuisances.basis
-            else fit_term(dictionary, rows, child_seed(seed, Effect.TERM), workers)
+    bins = directions.appended_to(task.bins) if directions else task.bins
+    dictionary, seen = build_dictionary(bins, sample, len(directions or ())), blocks
+    if plug_in.exact:
+        seen = Blocks.of(sample.take(sample.some(EXACT_ROWS, rng)), task.workers)
+    term = fit_term(dictionary, seen, seed)
+    pilot = fit_pilot(dictionary, term, sample.take(plug_in.anchors), plug_in, rng)
+    blocks, draws = (
+        blocks.then("Pilot", less_pilot, pilot, plug_in.exact, blocks.workers),
+        len(plug_in.errors),
+    )
+    if term and not plug_in.exact:
+        pilot.errors += sampling_errors(term, blocks, draws, rng)
+
+    blocks = blocks.then("Pilot", lambda block: replace(block, labels=block.scores))
+    if len(blocks) > 1 and (mending := fit_term(dictionary, blocks, seed, MENDING_EVIDENCE)):
+        blocks = blocks.then("Pilot", less_term, mending)
+        pilot.heights = pilot.heights + mending.heights
+        pilot.errors += sampling_errors(mending, blocks, draws, rng)
+    return pilot, blocks
+
+
+def forest_layout(trees: int | None, rows: int) -> tuple[int, int]:
+    """Choose the bags and their size. Few trees come in smaller bags, as intervals need many."""
+    if trees:
+        return bag_layout(trees, BAGS)
+    trees = int(np.clip(TREE_ROWS // rows, BAGS, TREES))
+    bags = max(bag_layout(trees, BAGS)[0], BAGS // 2)
+    return bags, -(-trees // bags)
+
+
+def choose_recipe(
+    task: EffectTask, blocks: Blocks, term: TermPlan | None, leading: tuple[int, ...]
+) -> Recipe | None:
+    """Choose how to grow the honest forest, or None if trial trees show that it is not worth it."""
+    seed, each = (
+        child_seed(task.seed, EffectStream.LEAF),
+        candidates(blocks, leading, LEAVES_PER_TREE),
+    )
+    if blocks.rows > COSTLY_ROWS and not (task.trees or task.min_leaf or term):
+        trials = candidates(blocks, leading, (median_low(LEAVES_PER_TREE),))
+        if (columns := promising_columns(blocks, trials, seed)) is None:
+            return None
+        each = [rules for rules in each if rules.columns == columns]
+    if task.min_leaf:
+        rules = honest_rules(task.min_leaf, len(blocks.levels))
+    else:
+        rules = choose_rules(blocks, term, each, seed)
+    bags, size = forest_layout(task.trees, blocks.rows)
+    return Recipe([rules], bags, size, child_seed(task.seed, EffectStream.FOREST), term)
+
+
+def describe_forest(recipe: Recipe) -> str:
+    (rules,) = recipe.rules
+    return (
+        f"{recipe.bags * recipe.bag_size:,} trees in {recipe.bags} bags, "
+        + f"leaves of {rules.min_leaf:,} rows or more"
+        + f", on the pilot's {counted(len(rules.columns), 'leading column')}" * bool(rules.columns)
+        + ", over an additive lasso" * bool(recipe.term)
+    )
+
+
+def with_forest(block: Block, grown: Grown, workers: Workers) -> Block:
+    (left_out,) = grown.left_out(block, workers)
+    return replace(block, forest=left_out.effect, variance=left_out.variance)
+
+
+def forest_weight(blocks: Blocks, prior_inclusion: float) -> float:
+    """Find how much of the forest's out-of-bag variation the labels bear out."""
+    fit_mean, mean = blocks.mean("Forest", lambda block: block.forest), blocks.mean("Forest")
+    clusters = blocks.clusters
+
+    def sums(block: Block) -> list[Array]:
+        fit, labels = block.forest - fit_mean, block.labels - mean
+        return [by_cluster(block, x, clusters) for x in (fit * labels, fit**2, labels**2)]
+
+    products, squares, total = blocks.sums("Forest", sums)
+    return weight_from_sums(products, squares, total.sum(), prior_inclusion)
+
+
+def grow_correction(
+    task: EffectTask, blocks: Blocks, leading: tuple[int, ...]
+) -> tuple[Correction, Blocks, str]:
+    """Grow the honest forest, take it off the labels, and say in words what was grown."""
+    has_pilot, term = bool(task.sample.posterior), None
+    if not has_pilot:  # A pilot has an additive term, and has left nothing for another to find.
+        term = plan_term(
+            task.bins, task.sample, child_seed(task.seed, EffectStream.TERM), task.workers
         )
-        leading = pilot.leading_columns(rows.codes)
-        honest, left_out, grown = grow_honest(task, rows, term, leading, seed, workers)
-        weight = self.shrinkage_of(left_out.effect, rows, presumed)
-        correction = Correction(honest, weight, bool(nuisances.basis))
-        corrections = correction.values(left_out)
-        forest_variance = left_out.variance
-        del term, left_out  # Each holds several values for every row.
-        rng = np.random.default_rng(child_seed(seed, Effect.TRENDS))
-        residuals = replace(rows, labels=rows.labels - corrections)
-        pilot.errors += self.missed_trends(dictionary, residuals, pilot.errors.shape[1], rng)
-        forest = correction.over(pilot, largest_effect(cross.sample, task.moments[contrast]))
+    if recipe := choose_recipe(task, blocks, term, leading):
+        grown = grow_forests("Forest", blocks, recipe)
+        blocks, honest = blocks.then("Forest", with_forest, grown, blocks.workers), grown.forest
+    else:
+        honest = level_forest(blocks, BAGS, child_seed(task.seed, EffectStream.FOREST))
+    correction = Correction(honest, forest_weight(blocks, 0 if has_pilot else 0.5), has_pilot)
+    blocks = blocks.then(
+        "Forest",
+        lambda block: replace(block, labels=block.labels - correction.values(block.forest)),
+    )
+    return correction, blocks, describe_forest(recipe) if recipe else NO_TREES
 
-        unshown = pilot.variance + correction.unshown(forest_variance[plug_in.anchors])
-        unseen = replace(rows.take(plug_in.anchors), labels=unshown)
-        bias = self.grow_bias_forest(unseen, child_seed(seed, Effect.BIAS), workers)
-        effect = EffectForest(
-            forest, bias, nuisances.inflation[contrast] if nuisances.inflation else 1.0, directions
-        )
 
-        shifts, variance = pilot.at_rows(rows, cross.folds, workers)
-        out_of_bag = (plug_in.held_out if plug_in.exact else pilot.values + shifts) + corrections
-        error = row_errors(effect, rows.codes, variance + correction.shown(forest_variance))
-        choices = correction.choices(grown, effect, plug_in.share)
-        return SecondStage(effect, forest.within_limit(out_of_bag), error, choices)
+def grow_bias_forest(rows: Rows, seed: np.random.SeedSequence, workers: Workers) -> Forest | None:
+    """Grow a small forest for the size of an error, given its mean square as the rows' labels."""
+    if rows.labels.max() <= 0 or rows.cluster_count < 4:
+        return None
+    sizes = Blocks.of(replace(rows, labels=single_precision(np.sqrt(rows.labels))), workers)
+    rules = honest_rules(max(2, len(rows) // (5 * BIAS_LEAVES)), len(rows.levels))
+    return grow_forests("Intervals", sizes, Recipe([rules], BIAS_BAGS, 2, seed)).forest
+
+
+def out_of_bag(
+    block: Block,
+    effect: EffectForest,
+    pilot: Pilot,
+    correction: Correction,
+    is_exact: bool,
+    workers: Workers,
+) -> Array:
+    """Return the rows' effects by the folds and bags that left them out, and their errors."""
+    shifts, variance = pilot.at_rows(block, block.folds, workers)
+    values = block.pilot + (0 if is_exact else shifts) + correction.values(block.forest)
+    variance += correction.between_bag_variance(block.variance)
+    parts = (block.codes[:, part].copy() for part in chunks(len(block), CHUNK))
+    bias = np.concatenate([*map(effect.bias.predict, parts)]) if effect.bias else 0.0
+    return np.array([effect.forest.within_limit(values), effect.error(variance, bias)])
+
+
+def grow_effect(task: EffectTask) -> SecondStage:
+    """Estimate one contrast's effect by targets. With no pilot, the forest has all the say."""
+    sample, posterior, directions, share = task.sample, task.sample.posterior, None, 0.0
+    if posterior:
+        plug_in, mixture = gather_plug_in(posterior, sample)
+        if posterior.bends:
+            rng = np.random.default_rng(child_seed(task.seed, EffectStream.DIRECTIONS))
+            rows, noise = replace(sample, labels=plug_in.values), float(np.mean(plug_in.errors**2))
+            directions = find_directions(rows, task.targets, task.bins, noise, rng)
+        (pilot, blocks), share = follow_plug_in(task, plug_in, mixture, directions), mixture.share
+    else:
+        pilot = no_pilot(build_dictionary(task.bins, sample), len(sample.anchors), BAGS)
+        blocks = task.blocks
+    sample = with_directions(sample, directions)
+    correction, blocks, grown = grow_correction(task, blocks, pilot.leading_columns(sample.codes))
+
+    # The intervals allow for trends that the fit has missed, and for what the bags cannot show.
+    rng, step = np.random.default_rng(child_seed(task.seed, EffectStream.TRENDS)), len(blocks)
+    pilot.errors += missed_trends(pilot.dictionary, blocks, pilot.errors.shape[1], rng)
+    variances = blocks.held.map("Intervals", lambda block: block.variance[block.anchors[::step]])
+    mse = pilot.variance + correction.residual_mse(np.concatenate([*variances])[task.anchor_order])
+    anchors = replace(sample.take(sample.anchors), labels=mse)
+    bias = grow_bias_forest(anchors, child_seed(task.seed, EffectStream.BIAS), task.workers)
+    effect = EffectForest(correction.over(pilot, task.limit), bias, task.inflation, directions)
+
+    shared = (effect, pilot, correction, bool(posterior and posterior.exact), blocks.workers)
+    choices = {
+        "forest": grown,
+        "under the forest": "the plug-in, as an additive term" * correction.has_pilot
+        + " and boosted trees" * bool(pilot.trees)
+        + f", over {counted(len(directions or ()), 'learned direction')}" * bool(directions),
+        "shrinkage weights": f"plug-in {share:.2f}, forest {correction.weight:.2f}",
+    }
+    return SecondStage(effect, blocks.held.then("Intervals", out_of_bag, *shared), choices)

@@ -3,21 +3,21 @@
 A sparse prior is too sure of a flat effect when a trend is just short of being found.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.arrays import Array, centred
+from drrf_cli.arrays import Array, chunks
 from drrf_cli.forest.additive import Dictionary
-from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.rows import Blocks, Rows
 from drrf_cli.forest.shrinkage import SCEPTICAL_CLUSTERS
 
 SIGNAL_SHARES = np.linspace(0.005, 0.995, 100)  # Of an estimated trend's variance.
 # The prior on that share falls as this power of what it leaves. Higher trusts more that the fit
 # has found what there is, and narrows the intervals.
 SCEPTICISM = 3
+HELD_SUMS = 4_000_000  # Clusters × columns, whose trends are summed at once: about 100 MB.
 
 
 def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
@@ -35,41 +35,38 @@ def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
 
 
 def trend_sums(
-    dictionary: Dictionary, rows: Rows, starts: Array
-) -> Iterator[tuple[sparse.csr_array, Array]]:
-    """A column at a time: its trends' products with the labels, as clusters × trends, and their
-    sums of squares. `starts` has each cluster's first row."""
+    rows: Rows, dictionary: Dictionary, columns: slice, mean: float, clusters: int
+) -> list[Any]:
+    """Sum each trend's squares, and then for each column its products with the labels, as
+    clusters × trends."""
     features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
-    terms = rows.weights * rows.labels
-    for column, at_knots in dictionary.by_code():
+    starts = np.searchsorted(rows.clusters, np.arange(clusters + 1)).astype(np.int32)
+    terms, squares, products = rows.weights * (rows.labels - mean), 0.0, []
+    for column, at_knots in dictionary.by_code(columns):
         codes, at_codes = rows.codes[column], at_knots @ features
-        shape = (len(starts) - 1, at_codes.shape[0])
-        sums = sparse.csr_array((terms, codes.astype(np.int32), starts), shape=shape) @ at_codes
-        yield sums, np.bincount(codes, rows.weights, shape[1]) @ at_codes**2
-
-
-def trend_errors(
-    dictionary: Dictionary,
-    parts: Iterable[tuple[sparse.csr_array, Array]],
-    count: int,
-    rng: np.random.Generator,
-) -> Array:
-    """`count` errors, as heights at the knots, in which each trend has a random sign."""
-    features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
-    totals, sizes, noise = np.zeros((3, features.shape[1]))
-    for sums, squares in parts:
-        totals += np.bincount(sums.indices, sums.data, len(totals))
-        noise += np.bincount(sums.indices, sums.data**2, len(totals))
-        sizes += squares
-    scepticism = SCEPTICISM * min(sums.shape[0] / SCEPTICAL_CLUSTERS, 1)
-    squares = expected_squares(totals**2 / np.maximum(noise, 1e-100), scepticism)
-    slopes = np.sqrt(squares * np.maximum(noise, 0)) / np.maximum(sizes, 1e-12)
-    return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))
+        shape = (clusters, at_codes.shape[0])
+        products.append(sparse.csr_array((terms, codes.astype(np.int32), starts), shape) @ at_codes)
+        squares += np.bincount(codes, rows.weights, shape[1]) @ at_codes**2
+    return [squares, *products]
 
 
 def missed_trends(
-    dictionary: Dictionary, rows: Rows, count: int, rng: np.random.Generator
+    dictionary: Dictionary, blocks: Blocks, count: int, rng: np.random.Generator
 ) -> Array:
-    """The rows' labels are the residuals of the fit."""
-    rows = replace(rows, labels=centred(rows.labels, rows.weights))
-    return trend_errors(dictionary, trend_sums(dictionary, rows, rows.cluster_starts()), count, rng)
+    """Draw `count` errors, as heights at the knots, in which each trend has a random sign.
+
+    The rows' labels are the residuals of the fit.
+    """
+    features = dictionary.features[:, np.flatnonzero(dictionary.trends)]
+    totals, sizes, noise = np.zeros((3, features.shape[1]))
+    mean, clusters = blocks.mean("Intervals"), blocks.clusters
+    for columns in chunks(len(dictionary.layout.columns), 1 + HELD_SUMS // clusters):
+        squares, *each = blocks.sums("Intervals", trend_sums, dictionary, columns, mean, clusters)
+        sizes += squares
+        for sums in each:
+            totals += np.bincount(sums.indices, sums.data, len(totals))
+            noise += np.bincount(sums.indices, sums.data**2, len(totals))
+    scepticism = SCEPTICISM * min(clusters / SCEPTICAL_CLUSTERS, 1)
+    expected = expected_squares(totals**2 / np.maximum(noise, 1e-100), scepticism)
+    slopes = np.sqrt(expected * noise) / np.maximum(sizes, 1e-12)
+    return features @ (slopes[:, None] * rng.choice([-1.0, 1.0], (len(slopes), count)))

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.forest.forest import LEAF, Trees, join_trees
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.trees import LEAF, Trees, join_trees
 
 RATE, DEPTH, LEAF_ROWS, BATCH = 0.7, 5, 5, 10
 STEADYING_ROWS = 3  # Added to each leaf's count, so that a few rows do not move it far.

@@ -11,7 +11,7 @@ from drrf_cli.arrays import Array
 from drrf_cli.effect.curve import EffectForest
 from drrf_cli.export.formula import Formula, Tree, from_trees
 from drrf_cli.export.tables import axes_of, rounded, tabulate
-from drrf_cli.forest.trees import LEAF
+from drrf_cli.forest.forest import LEAF
 from drrf_cli.model.model import Model
 
 MOST_CELLS = 50_000  # In a table of all the values. Each is one prediction.

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 
-from drrf_cli.columns.conditions import Condition
 from drrf_cli.columns.schema import Encoding
 from drrf_cli.export.columns import KINDS, Category, Column, Day, Flag, Score
 from drrf_cli.export.dialects import Dialect, added, literal
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Line, Tree, lookup, region_tree
 from drrf_cli.model.model import Model
+from drrf_cli.overlap.regions import Condition
 
 # Of CASE within CASE. SQLite before 3.45 has a parser stack of 100, of which each takes up to 6.
 # The longest test, the sums and a view around the query take the rest.

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.trees import LEAF, Trees
+from drrf_cli.forest.forest import LEAF, Trees
+from drrf_cli.overlap.regions import BLANK, NUMERIC, Condition
 
 FAN = 4  # Ways out of one level of a lookup. More need fewer levels, and more tests for a row.
 

@@ -16,9 +16,8 @@ from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Scores, colu
 from drrf_cli.export.likely_rows import LikelyRows
 from drrf_cli.export.tables import rounded, tabulate
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.forest import Forest
+from drrf_cli.forest.forest import LEAF, Forest, Trees
 from drrf_cli.forest.rows import Rows
-from drrf_cli.forest.trees import LEAF, Trees
 
 # Gaps are in standard errors, or in the effects' own deviation if that is less, since a policy
 # ranks the rows however little they differ.

@@ -87,6 +87,10 @@ class Sheet:
         assert self.header
         return self.header[1]
 
+    def quietly(self) -> "Sheet":
+        """Return the same table, to be read without anything being said of it."""
+        return replace(self, reading=replace(self.reading, findings=Findings()))
+
     def without(self, index: int) -> "Sheet":
         table = pa.concat_tables([self.table.slice(0, index), self.table.slice(index + 1)])
         return Sheet(table, np.delete(self.rows, index), self.reading, (table, self.names))

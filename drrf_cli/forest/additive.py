@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, centred
 from drrf_cli.forest._gram import sparse_gram
 from drrf_cli.forest.bins import Bins
 from drrf_cli.forest.forest import Term
-from drrf_cli.forest.rows import Rows, deal_folds
+from drrf_cli.forest.rows import Blocks, Rows, deal_folds
 from drrf_cli.lasso._solver import Solver
 from drrf_cli.lasso.path import Quadratic, cross_validate
 from drrf_cli.workers.threads import Workers
@@ -38,10 +38,10 @@ class Dictionary:
         """The matrix that takes heights at the knots to the term's values at the rows."""
         return self.between_knots(*self.layout.locate(codes))
 
-    def by_code(self) -> Iterator[tuple[int, sparse.csr_array]]:
+    def by_code(self, some: slice = slice(None)) -> Iterator[tuple[int, sparse.csr_array]]:
         """Each column, with that matrix for its own part of the term at each of its codes."""
         each = np.split(self.layout.positions[None], self.layout.starts[1:], axis=1)
-        for column, positions in zip(self.layout.columns, each, strict=True):
+        for column, positions in zip(self.layout.columns[some], each[some], strict=True):
             yield column, self.between_knots(positions.astype(np.int32), positions % 1)
 
     def between_knots(self, knots: Array, shares: Array) -> sparse.csr_array:
@@ -207,31 +207,29 @@ def fold_loss(
     return Quadratic(gram, features.T @ linear_term, weight, len(index))
 
 
-def plan_term(
-    bins: Bins, rows: Rows, seed: np.random.SeedSequence, workers: Workers
-) -> TermPlan | None:
-    return fit_term(build_dictionary(bins, rows), rows, seed, workers)
-
-
 def fold_losses(
-    dictionary: Dictionary,
-    interpolation: sparse.csr_array,
-    rows: Rows,
-    folds: Array,
-    count: int,
-    workers: Workers,
+    rows: Rows, dictionary: Dictionary, folds: Array, mean: float, workers: Workers
 ) -> list[Quadratic]:
+    """Return a block's loss on each fold, given the fold of each cluster."""
     features = sparse.block_diag([[[1.0]], dictionary.features], format="csr")
-    shared = (folds, interpolation, features, rows)
-    return list(workers.map("Additive term", fold_loss, range(count), *shared))
+    interpolation = dictionary.interpolation(rows.codes)
+    shared = (
+        folds[rows.clusters],
+        interpolation,
+        features,
+        replace(rows, labels=rows.labels - mean),
+    )
+    return list(workers.map("Additive term", fold_loss, range(folds.max() + 1), *shared))
 
 
-def choose_term(
-    dictionary: Dictionary, losses: list[Quadratic], evidence: float = 0
+def fit_term(
+    dictionary: Dictionary, blocks: Blocks, seed: np.random.SeedSequence, evidence: float = 0
 ) -> TermFit | None:
-    """By cross-validation. None if no feature earns a place."""
-    choice = cross_validate(losses, np.append(0, dictionary.factors), evidence)
-    if choice is None:
+    """Fit the lasso by cross-validation. It is None unless it gains `evidence` standard errors."""
+    folds = deal_folds(np.arange(blocks.clusters), FOLDS, np.random.default_rng(seed))
+    mean = blocks.mean("Additive term")
+    losses = blocks.sums("Additive term", fold_losses, dictionary, folds, mean, blocks.workers)
+    if not (choice := cross_validate(losses, np.append(0, dictionary.factors), evidence)):
         return None
     total = choice.total
     return TermFit(
@@ -240,19 +238,18 @@ def choose_term(
         penalty=choice.penalty[1:] / total.weight,
         relaxation=float(choice.relaxation),
         coef=choice.coef[1:],
-        level=float(choice.coef[0]),
+        level=mean + float(choice.coef[0]),
         slack=(total.linear_term - total.gram @ choice.coef)[1:] / total.weight,
     )
 
 
-def fit_term(
-    dictionary: Dictionary, rows: Rows, seed: np.random.SeedSequence, workers: Workers
+def plan_term(
+    bins: Bins, rows: Rows, seed: np.random.SeedSequence, workers: Workers
 ) -> TermPlan | None:
-    rows = replace(rows, labels=rows.labels - np.average(rows.labels, weights=rows.weights))
-    interpolation = dictionary.interpolation(rows.codes)
-    folds = deal_folds(rows.clusters, FOLDS, np.random.default_rng(seed))
-    losses = fold_losses(dictionary, interpolation, rows, folds, folds.max() + 1, workers)
-    if not (fit := choose_term(dictionary, losses)):
+    """Fit the term to rows that are all in memory, for each bag to refit to its own half."""
+    dictionary = build_dictionary(bins, rows)
+    if not (fit := fit_term(dictionary, Blocks.of(rows, workers), seed)):
         return None
-    residuals = rows.labels - interpolation @ fit.heights
+    interpolation = dictionary.interpolation(rows.codes)
+    residuals = centred(rows.labels, rows.weights) - interpolation @ fit.heights
     return TermPlan(**vars(fit), interpolation=interpolation, residuals=residuals)

@@ -1,15 +1,63 @@
-"""A fitted forest: bags of honest trees, over additive terms and boosting steps."""
+"""A fitted forest as flat arrays: bags of honest trees, over additive terms and boosting steps."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.forest._shap import Explainer
-from drrf_cli.forest._walk import Walker, add_term
-from drrf_cli.forest.little_bags import little_bag_variance
-from drrf_cli.forest.trees import Trees, join_trees
+from drrf_cli.forest._walk import Walker, add_term, truncated_mean
+
+LEAF = 65535
+
+
+@dataclass
+class Trees:
+    """Nodes of all trees, end to end. See docs/model-format.md for the meaning of each array."""
+
+    sizes: Array
+    child: Array
+    column: Array
+    cut: Array
+    value: Array
+    cover: Array
+    ranks: Array
+    levels: Array
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def walker(self) -> Walker:
+        return Walker(self)
+
+    def means(self) -> Array:
+        """Each tree's value averaged over the rows that filled it."""
+        roots = np.cumsum(self.sizes) - self.sizes
+        weighted = np.where(self.cut == LEAF, self.value * self.cover, 0)
+        return np.add.reduceat(weighted, roots) / self.cover[roots]
+
+
+def bare_leaves(count: int, levels: Array) -> Trees:
+    """Trees that never split, and whose value is zero."""
+    ranks = np.concatenate([np.arange(size, dtype=np.uint16) for size in levels])
+    return Trees(
+        sizes=np.ones(count, np.int32),
+        child=np.zeros(count, np.int32),
+        column=np.zeros(count, np.uint16),
+        cut=np.full(count, LEAF, np.uint16),
+        value=np.zeros(count),
+        cover=np.ones(count),
+        ranks=np.tile(ranks, (count, 1)),
+        levels=levels,
+    )
+
+
+def join_trees(parts: Sequence[Trees]) -> Trees:
+    names = [field.name for field in fields(Trees) if field.name != "levels"]
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return Trees(**arrays, levels=parts[0].levels)
 
 
 @dataclass
@@ -30,6 +78,15 @@ class Term:
         positions = self.positions[codes[self.columns] + self.starts[:, None]]
         knots = positions.astype(np.int32)
         return knots, positions - knots
+
+
+def little_bag_variance(between: Array, noise: Array, bags: float) -> Array:
+    """Estimate the sampling variance by the bootstrap of little bags (Sexton and Laake 2009).
+
+    It is the variance `between` the bags' means, less the `noise` that is due to few trees. That
+    difference can be negative, so it is taken as the centre of a normal law cut off at zero.
+    """
+    return truncated_mean(between - noise, np.maximum(between, noise) * np.sqrt(2 / bags))
 
 
 def no_term(bags: int) -> Term:

@@ -1,17 +1,28 @@
-"""Growing bags of trees. Bags come in pairs, on two random halves of the clusters."""
+"""Growing honest forests over blocks of rows. Bags come in pairs, on halves of the clusters.
+
+One block chooses a tree's splits, and all of them fill its leaves. So a leaf's value rests on half
+of all the rows, while no tree needs more than one block in memory.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from drrf_cli.arrays import Array, chunks
 from drrf_cli.forest._grow import Grower, Labels
 from drrf_cli.forest.additive import TermPlan
-from drrf_cli.forest.forest import Forest, join_bags, no_term
-from drrf_cli.forest.little_bags import little_bag_variance
-from drrf_cli.forest.rows import Rows, halve
-from drrf_cli.forest.trees import Trees, bare_leaves
+from drrf_cli.forest.forest import (
+    LEAF,
+    Forest,
+    Trees,
+    bare_leaves,
+    join_bags,
+    little_bag_variance,
+    no_term,
+)
+from drrf_cli.forest.rows import Blocks, Rows, by_cluster, halve
 from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
@@ -42,11 +53,20 @@ def honest_rules(min_leaf: int, columns: int, only: tuple[int, ...] = ()) -> Rul
 
 @dataclass
 class Recipe:
-    """What goes into each bag."""
+    """How to grow one forest for each of the rules, all on the same halves of the clusters."""
 
-    rules: Rules
+    rules: list[Rules]
+    bags: int  # An even number.
     bag_size: int
+    seed: np.random.SeedSequence
     term: TermPlan | None = None
+
+    def halves(
+        self, pair: int, rows: Rows, clusters: int
+    ) -> tuple[tuple[Array, Array], np.random.Generator]:
+        """Return the rows of a pair's two bags, and the generator that goes on to grow them."""
+        rng = np.random.default_rng(child_seed(self.seed, pair))
+        return halve(rows.clusters, clusters, rng), rng
 
 
 @dataclass
@@ -58,6 +78,10 @@ class OutOfBag:
     squares: Array
     noise: Array
 
+    @classmethod
+    def empty(cls, pairs: int, rows: int) -> "OutOfBag":
+        return cls(pairs, *np.zeros((3, rows)))
+
     def merge(self, other: "OutOfBag") -> None:
         self.count += other.count
         self.total += other.total
@@ -65,7 +89,8 @@ class OutOfBag:
         self.noise += other.noise
 
     def add_bag(self, bag: Forest, codes: Array, outside: Array) -> None:
-        _, (values,), noise = bag.bag_values(codes.take(outside, axis=1))
+        """Add a bag's values at the rows `outside` its half, whose codes are given."""
+        _, (values,), noise = bag.bag_values(codes)
         self.total[outside] += values
         self.squares[outside] += values**2
         self.noise[outside] += noise
@@ -121,66 +146,122 @@ class Bag:
         return Trees(*self.grower.grow(steps, rules, rate, None))
 
 
-def grow_bag(rows: Rows, index: Array, recipe: Recipe, rng: np.random.Generator) -> Forest:
-    bag = Bag(rows, index, rng, recipe.term)
-    return Forest(bag.grow(recipe.bag_size, recipe.rules), bag.term, bag.intercept, steps=0)
+@dataclass
+class Grown:
+    """The forests of a recipe, as bags × rules."""
+
+    bags: list[list[Forest]]
+    recipe: Recipe
+    clusters: int
+
+    @property
+    def forest(self) -> Forest:
+        """The forest of the first rules."""
+        return join_bags([bag[0] for bag in self.bags])
+
+    def left_out(self, rows: Rows, workers: Workers) -> list[OutOfBag]:
+        """Return each forest's values at a block's rows, by the bags that left them out."""
+
+        def of_pairs(pairs: range) -> list[OutOfBag]:
+            sums = [OutOfBag.empty(len(pairs), len(rows)) for _ in self.bags[0]]
+            for pair in pairs:
+                halves, _ = self.recipe.halves(pair, rows, self.clusters)
+                for bag, outside in zip(self.bags[2 * pair :], halves[::-1], strict=False):
+                    codes = rows.codes.take(outside, axis=1)
+                    for total, forest in zip(sums, bag, strict=True):
+                        total.add_bag(forest, codes, outside)
+            return sums
+
+        tasks = in_tasks(range(self.recipe.bags // 2))
+        results = workers.local().map("Out of bag", of_pairs, tasks)
+        totals = next(results)
+        for more in results:
+            for total in totals:
+                total.merge(more.pop(0))
+        return totals
 
 
-def grow_pairs(
-    pairs: slice, rows: Rows, recipe: Recipe, seed: np.random.SeedSequence
-) -> tuple[list[Forest], OutOfBag]:
-    bags = []
-    left_out = OutOfBag(pairs.stop - pairs.start, *np.zeros((3, len(rows))))
-    for pair in range(pairs.start, pairs.stop):
-        rng = np.random.default_rng(child_seed(seed, pair))
-        halves = halve(rows.clusters, rng)
-        for inside, outside in (halves, halves[::-1]):
-            bags.append(grow_bag(rows, inside, recipe, rng))
-            left_out.add_bag(bags[-1], rows.codes, outside)
-    return bags, left_out
+def in_tasks(pairs: range) -> list[range]:
+    """Group pairs of bags into tasks that repay their start, and still fill a few cores."""
+    return [pairs[part] for part in chunks(len(pairs), int(np.clip(len(pairs) // 6, 1, 5)))]
 
 
-def grow_forest(
-    stage: str,
-    rows: Rows,
-    recipe: Recipe,
-    bags: int,
-    seed: np.random.SeedSequence,
-    workers: Workers,
-) -> tuple[Forest, OutOfBag]:
-    """A forest of an even number of bags, and its out-of-bag view of the training rows."""
-    tasks = chunks(bags // 2, max(1, min(5, bags // 12)))
-    results = workers.map(stage, grow_pairs, tasks, rows, recipe, seed)
-    grown, left_out = next(results)
-    for more, sums in results:
-        grown += more
-        left_out.merge(sums)
-        del sums  # Or it would be held while the next are grown.
-    return join_bags(grown), left_out
+def grow_pairs(pairs: range, rows: Rows, recipe: Recipe, clusters: int) -> dict[int, list[Forest]]:
+    grown = {}
+    for pair in pairs:
+        halves, rng = recipe.halves(pair, rows, clusters)
+        for number, index in enumerate(halves, start=2 * pair):
+            bag = Bag(rows, index, rng, recipe.term)
+            trees = (bag.grow(recipe.bag_size, rules) for rules in recipe.rules)
+            grown[number] = [Forest(each, bag.term, bag.intercept, steps=0) for each in trees]
+    return grown
 
 
-def grow_plainly(rows: Rows, recipe: Recipe, bags: int, seed: np.random.SeedSequence) -> Forest:
-    """The same forest on one thread, with no out-of-bag view."""
-    generators = (np.random.default_rng(child_seed(seed, pair)) for pair in range(bags // 2))
-    return join_bags(
-        [
-            grow_bag(rows, half, recipe, rng)
-            for rng in generators
-            for half in halve(rows.clusters, rng)
-        ]
-    )
+def grow_in_block(
+    rows: Rows, pairs: range, stage: str, recipe: Recipe, clusters: int, workers: Workers
+) -> dict[int, list[Forest]]:
+    grown = workers.map(stage, grow_pairs, in_tasks(pairs), rows, recipe, clusters)
+    return {number: bag for some in grown for number, bag in some.items()}
 
 
-def level_forest(rows: Rows, bags: int, seed: np.random.SeedSequence) -> tuple[Forest, OutOfBag]:
-    """One leaf in each bag. The intercepts vary as the means of half-samples would."""
-    mean, weights = np.average(rows.labels, weights=rows.weights), rows.weights
-    error = (
-        np.linalg.norm(np.bincount(rows.clusters, weights * (rows.labels - mean))) / weights.sum()
+def leaf_sums(rows: Rows, grown_here: range, grown: Grown) -> list[Array]:
+    """Sum the weights and the weighted labels at each forest's nodes, and last over its half.
+
+    In the block that grew a tree only the estimation rows count, which its leaves already hold.
+    """
+    found = []
+    for number, bag in enumerate(grown.bags):
+        index = grown.recipe.halves(number // 2, rows, grown.clusters)[0][number % 2]
+        codes, weights = rows.codes.take(index, axis=1), rows.weights[index]
+        terms = np.array([weights, weights * rows.labels[index]])
+        for forest in bag:
+            trees, nodes = forest.trees, len(forest.trees.value)
+            if number // 2 in grown_here:
+                sums = trees.cover * [np.ones(nodes), trees.value + forest.intercepts]
+            else:
+                leaves = trees.walker().leaves(codes).ravel()
+                sums = np.array([np.bincount(leaves, np.tile(x, len(trees)), nodes) for x in terms])
+            found.append(np.column_stack([sums, terms.sum(axis=1)]))
+    return found
+
+
+def fill_leaves(forest: Forest, sums: Array) -> None:
+    """Give a bag the leaves and the intercept that `leaf_sums` has found over all blocks."""
+    trees, (cover, totals) = forest.trees, sums[:, :-1]
+    is_leaf, forest.intercepts = trees.cut == LEAF, sums[1, -1:] / sums[0, -1]
+    inner = np.flatnonzero(~is_leaf)
+    left = (np.repeat(np.cumsum(trees.sizes) - trees.sizes, trees.sizes) + trees.child)[inner]
+    while not np.array_equal(cover[inner], below := cover[left] + cover[left + 1]):
+        cover[inner] = below
+    values = np.where(is_leaf, totals / cover - forest.intercepts, 0)
+    forest.trees = replace(trees, value=values, cover=cover)
+
+
+def grow_forests(stage: str, blocks: Blocks, recipe: Recipe) -> Grown:
+    """Grow each pair of bags in one of the blocks, and fill its leaves from the others."""
+    count, bags = recipe.bags // 2, dict[int, list[Forest]]()
+    pairs = [range(block, count, len(blocks)) for block in range(len(blocks))]
+    shared = (stage, recipe, blocks.clusters, blocks.workers)
+    for some in blocks.held.map(stage, grow_in_block, *shared, along=[pairs[:count]]):
+        bags |= some
+    grown = Grown([bags[number] for number in range(recipe.bags)], recipe, blocks.clusters)
+    if len(blocks) > 1:
+        sums = blocks.sums(stage, leaf_sums, grown, along=[pairs])
+        for forest, totals in zip(chain.from_iterable(grown.bags), sums, strict=True):
+            fill_leaves(forest, totals)
+    return grown
+
+
+def level_forest(blocks: Blocks, bags: int, seed: np.random.SeedSequence) -> Forest:
+    """Make a forest of bare leaves, whose intercepts vary as the means of half-samples would."""
+    mean, clusters = blocks.mean("Forest"), blocks.clusters
+    sums, weight = blocks.sums(
+        "Forest", lambda rows: [by_cluster(rows, rows.labels - mean, clusters), rows.weights.sum()]
     )
     draws = np.random.default_rng(seed).standard_normal(bags // 2)
     draws = np.outer(draws / np.sqrt(np.mean(draws**2)), [1, -1]).ravel()
-    forest = Forest(bare_leaves(bags, rows.levels), no_term(bags), mean + error * draws, steps=0)
-    return forest, OutOfBag(bags // 2, *np.zeros((3, len(rows))))
+    intercepts = mean + np.linalg.norm(sums) / weight * draws
+    return Forest(bare_leaves(bags, blocks.levels), no_term(bags), intercepts, steps=0)
 
 
 def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:

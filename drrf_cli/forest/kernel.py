@@ -8,9 +8,9 @@ from scipy import sparse
 
 from drrf_cli.arrays import Array
 from drrf_cli.forest._grow import Labels
+from drrf_cli.forest.forest import Trees, join_trees
 from drrf_cli.forest.growing import Bag, Rules
 from drrf_cli.forest.rows import Rows, halve
-from drrf_cli.forest.trees import Trees, join_trees
 from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
@@ -48,7 +48,7 @@ def kernel_pair(
 ) -> list[Kernel]:
     rng = np.random.default_rng(child_seed(seed, pair))
     bags = []
-    halves = halve(rows.clusters, rng)
+    halves = halve(rows.clusters, rows.cluster_count, rng)
     for index, outside in (halves, halves[::-1]):
         bag = Bag(rows, index, rng, relabel=relabel)
         roles = np.zeros((bag_size, len(index)), np.uint8)

@@ -1,10 +1,16 @@
-"""The rows that a forest learns from, and the ways of dividing them by whole clusters."""
+"""The rows that a forest learns from, in blocks, and the ways of dividing them by cluster."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add, attrgetter
+from typing import Any
 
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.workers.held import Along, Held, InMemory
+from drrf_cli.workers.threads import Workers
 
 SAMPLED_CLUSTERS = 1000  # A sample of fewer would leave out too much of what the others hold.
 
@@ -49,9 +55,50 @@ class Rows:
         )
 
 
-def halve(clusters: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The row numbers of two random halves of the clusters."""
-    count = int(clusters[-1]) + 1
+@dataclass
+class Blocks:
+    """Rows in blocks that number their clusters alike. Only sums and trees leave a block.
+
+    A fit in memory has one block, and a fit in shards has one for each.
+    """
+
+    held: Held  # Of `Rows`.
+    levels: Array
+    rows: int
+    clusters: int
+    workers: Workers  # For the work within a block.
+
+    @classmethod
+    def of(cls, rows: Rows, workers: Workers) -> "Blocks":
+        return cls(InMemory([rows]), rows.levels, len(rows), rows.cluster_count, workers)
+
+    def __len__(self) -> int:
+        return len(self.held)
+
+    def then(self, stage: str, function: Callable[..., Rows], *shared: Any) -> "Blocks":
+        """Replace each block's rows by `function(rows, *shared)`."""
+        return replace(self, held=self.held.then(stage, function, *shared))
+
+    def sums(
+        self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
+    ) -> list[Any]:
+        """Add up, place by place, the lists that `function(rows, *shared)` gives."""
+        each = self.held.map(stage, function, *shared, along=along)
+        return list(reduce(lambda totals, more: list(map(add, totals, more)), each))
+
+    def mean(self, stage: str, values: Callable[[Any], Array] = attrgetter("labels")) -> float:
+        """Return the weighted mean of some values of the rows, by default their labels."""
+        total, weight = self.sums(stage, lambda x: [x.weights @ values(x), x.weights.sum()])
+        return float(total / weight)
+
+
+def by_cluster(rows: Rows, values: Array, clusters: int) -> Array:
+    """Return each cluster's weighted sum of the values."""
+    return np.bincount(rows.clusters, rows.weights * values, clusters)
+
+
+def halve(clusters: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the rows of two random halves of the clusters, of which there are `count`."""
     draws = rng.random(count)
     first = (draws < np.partition(draws, count // 2)[count // 2])[clusters]
     return np.flatnonzero(first), np.flatnonzero(~first)

@@ -12,49 +12,56 @@ PRESUMPTION = 0.85
 # A fit of pure noise has as unclear a slope on many rows as on few, and would keep as much. A real
 # one grows clearer. So past this many clusters, the prior on any weight but 0 falls as their root,
 SCEPTICAL_CLUSTERS = 1000
-LEAST_OPENING = 0.05  # down to this. Lower would keep out a part that is real but faint.
+LEAST_SLAB_MASS = 0.05  # down to this. Lower would keep out a part that is real but faint.
 
 
-def weight_prior(presumed: float | None, clusters: int) -> Array:
-    opening = 1 - PRESUMPTION
-    if presumed == 0:
-        opening = np.clip(opening * np.sqrt(SCEPTICAL_CLUSTERS / clusters), LEAST_OPENING, opening)
-    prior = np.full(len(WEIGHTS), opening / len(WEIGHTS))
-    if presumed is not None:
-        prior[[0, -1]] += (1 - opening) * np.array([1 - presumed, presumed])
+def weight_prior(prior_inclusion: float | None, clusters: int) -> Array:
+    slab_mass = 1 - PRESUMPTION
+    if prior_inclusion == 0:
+        slab_mass = np.clip(
+            slab_mass * np.sqrt(SCEPTICAL_CLUSTERS / clusters), LEAST_SLAB_MASS, slab_mass
+        )
+    prior = np.full(len(WEIGHTS), slab_mass / len(WEIGHTS))
+    if prior_inclusion is not None:
+        prior[[0, -1]] += (1 - slab_mass) * np.array([1 - prior_inclusion, prior_inclusion])
     return prior
 
 
 def shrinkage_weight(
-    fit: Array, labels: Array, *, weights: Array, clusters: Array, presumed: float | None
+    fit: Array, labels: Array, *, weights: Array, clusters: Array, prior_inclusion: float | None
 ) -> float:
     """The multiple of `fit`, from 0 to 1, that predicts `labels`. Its error goes by cluster.
 
-    `presumed` is the prior probability of all of it as against none. None favours neither end.
+    `prior_inclusion` is the prior probability of all of it as against none. None favours neither end.
     """
-    size = weights @ fit**2
-    if size <= 1e-20 * (weights @ labels**2):
-        return 0.5 if presumed is None else float(presumed)
-    along, own = (np.bincount(clusters, weights * fit * values) for values in (labels, fit))
-    return weight_from_sums(along, own, presumed)
+    products, squares = (np.bincount(clusters, weights * fit * values) for values in (labels, fit))
+    return weight_from_sums(products, squares, weights @ labels**2, prior_inclusion)
 
 
-def weight_from_sums(along: Array, own: Array, presumed: float | None) -> float:
-    """The same from each cluster's sums: of the fit times the labels, and of its squares."""
-    along, own = along / own.sum(), own / own.sum()
-    slope = along.sum()
-    # Each share is judged by its own residuals. A handful of rows that agree by chance leave none
+def weight_from_sums(
+    products: Array, squares: Array, total: float, prior_inclusion: float | None
+) -> float:
+    """Find the same from each cluster's sums of fit × labels and of fit², and the sum of labels²."""
+    if squares.sum() <= 1e-20 * total:
+        return 0.5 if prior_inclusion is None else float(prior_inclusion)
+    products, squares = products / squares.sum(), squares / squares.sum()
+    slope = products.sum()
+    # Each share is judged by its squares residuals. A handful of rows that agree by chance leave none
     # under the fitted share, and would overturn any doubt.
-    variance = along @ along - 2 * WEIGHTS * (along @ own) + WEIGHTS**2 * (own @ own)
+    variance = (
+        products @ products - 2 * WEIGHTS * (products @ squares) + WEIGHTS**2 * (squares @ squares)
+    )
     # Twice the usual variance: two rows each help to predict the other, so their noise recurs.
     distances = (WEIGHTS - slope) ** 2 / np.maximum(2 * variance, 1e-12)
-    posterior = weight_prior(presumed, len(along)) * np.exp((distances.min() - distances) / 2)
+    posterior = weight_prior(prior_inclusion, len(products)) * np.exp(
+        (distances.min() - distances) / 2
+    )
     return round(float(posterior @ WEIGHTS / posterior.sum()), 4)
 
 
-def shrink_variation(fit: Array, rows: Rows, presumed: float) -> float:
+def shrink_variation(fit: Array, rows: Rows, prior_inclusion: float) -> float:
     """How much of a held-out fit's variation the rows' labels bear out."""
     fit, labels = centred(fit, rows.weights), centred(rows.labels, rows.weights)
     return shrinkage_weight(
-        fit, labels, weights=rows.weights, clusters=rows.clusters, presumed=presumed
+        fit, labels, weights=rows.weights, clusters=rows.clusters, prior_inclusion=prior_inclusion
     )

@@ -1,15 +1,15 @@
 """Choosing how to grow trees, and whether to at all, by out-of-bag error."""
 
-from statistics import median_low
+from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.arrays import Array, centred
-from drrf_cli.forest._walk import add_term
+from drrf_cli.arrays import Array
 from drrf_cli.forest.additive import TermPlan
-from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forest, honest_rules
-from drrf_cli.forest.rows import Rows, halve
-from drrf_cli.seeds import child_seed
+from drrf_cli.forest.forest import bare_leaves
+from drrf_cli.forest.growing import Grown, Recipe, Rules, grow_forests, honest_rules
+from drrf_cli.forest.rows import Blocks, Rows, by_cluster
+from drrf_cli.inference.clusters import z_score
 from drrf_cli.workers.threads import Workers
 
 PAIRS = 6  # Of bags, for each candidate. More judge them more steadily, and take longer.
@@ -21,72 +21,57 @@ TOLERANCE = 1.5  # Standard errors of loss given up for a larger, and so steadie
 COSTLY_ROWS, TRIAL_BAGS, TRIAL_EVIDENCE = 100_000, 4, 3.0
 
 
-def candidates(
-    shape: tuple[int, ...], leading: tuple[int, ...], leaves: tuple[int, ...]
-) -> list[Rules]:
+def candidates(blocks: Blocks, leading: tuple[int, ...], leaves: tuple[int, ...]) -> list[Rules]:
     """From the largest leaf down, on all columns and then on the `leading` ones.
 
     What a pilot leaves has no broad pattern to guide the first splits, which are then wasted on
     columns of pure noise. The pilot's own columns are the likeliest to hold the rest.
     """
-    columns, rows = shape
+    columns, rows = len(blocks.levels), blocks.rows // len(blocks)
     sizes = dict.fromkeys(max(LEAST_LEAF, int(rows / 5 / count)) for count in leaves)
     sets = dict.fromkeys([(), leading])
     return [honest_rules(size, columns, only) for size in sizes for only in sets]
 
 
+def trial_agreement(rows: Rows, grown: Grown, mean: float, workers: Workers) -> list[Array]:
+    """Sum by cluster the products of the out-of-bag fit and the labels, both less the mean."""
+    fits = (left_out.effect - mean for left_out in grown.left_out(rows, workers))
+    return [by_cluster(rows, fit * (rows.labels - mean), grown.clusters) for fit in fits]
+
+
 def promising_columns(
-    rows: Rows, leading: tuple[int, ...], seed: np.random.SeedSequence, workers: Workers
+    blocks: Blocks, each: list[Rules], seed: np.random.SeedSequence
 ) -> tuple[int, ...] | None:
-    """Those on which trial trees explain most: `leading`, or () for all. None if neither does."""
-
-    def evidence(rules: Rules) -> float:
-        fit = grow_forest("Tuning", rows, Recipe(rules, 2), TRIAL_BAGS, seed, workers)[1].effect
-        terms = rows.weights * centred(fit, rows.weights) * centred(rows.labels, rows.weights)
-        return float(terms.sum() / (np.linalg.norm(np.bincount(rows.clusters, terms)) + 1e-30))
-
-    each = candidates(rows.codes.shape, leading, (median_low(LEAVES_PER_TREE),))
-    most, columns = max((evidence(rules), rules.columns) for rules in each)
+    """Find the columns on which trial trees explain most, or None if they explain too little."""
+    grown = grow_forests("Tuning", blocks, Recipe(each, TRIAL_BAGS, 2, seed))
+    sums = blocks.sums("Tuning", trial_agreement, grown, blocks.mean("Tuning"), blocks.workers)
+    most, columns = max(zip(map(z_score, sums), (rules.columns for rules in each), strict=True))
     return columns if most > TRIAL_EVIDENCE else None
 
 
-def try_pair(
-    pair: int, rows: Rows, term: TermPlan | None, each: list[Rules], seed: np.random.SeedSequence
-) -> Array:
-    """The out-of-bag value at each row: with no trees, then by each of the rules."""
-    rng, found = np.random.default_rng(child_seed(seed, pair)), np.empty((1 + len(each), len(rows)))
-    halves = halve(rows.clusters, rng)
-    for inside, outside in (halves, halves[::-1]):
-        bag, codes = Bag(rows, inside, rng, term), rows.codes.take(outside, axis=1)
-        base = np.full((1, codes.shape[1]), bag.intercept)
-        add_term(base, *bag.term.locate(codes), bag.term.heights)
-        found[0, outside] = base[0]
-        for number, rules in enumerate(each, start=1):
-            trees = bag.grow(2, rules)
-            found[number, outside] = (base + trees.walker().bag_values(codes, 1, 0, False)[0])[0]
-    return found
+def loss_sums(rows: Rows, grown: Grown, workers: Workers) -> list[Array]:
+    """Sum the forests' out-of-bag losses, and their products, less the noise of few bags."""
+    each = grown.left_out(rows, workers)
+    losses = rows.weights * [(x.effect - rows.labels) ** 2 - x.between / x.count for x in each]
+    excess = losses - losses[0]  # The part that all share would swamp their differences.
+    return [losses.sum(axis=1), excess.sum(axis=1), excess @ excess.T]
 
 
 def choose_rules(
-    rows: Rows,
-    term: TermPlan | None,
-    each: list[Rules],
-    seed: np.random.SeedSequence,
-    workers: Workers,
+    blocks: Blocks, term: TermPlan | None, each: list[Rules], seed: np.random.SeedSequence
 ) -> Rules:
-    """The first candidate whose error, with endless bags, is within the tolerance of the least.
+    """Choose the first candidate whose error is within the tolerance of the least.
 
-    Where no trees at all would do as well, it is the first of all.
+    Where no trees at all would do as well, that is the first of all.
     """
-    pairs = PAIRS if len(rows) <= COSTLY_ROWS else 2
-    total: Array = np.zeros(1)
-    squares: Array = np.zeros(1)
-    for values in workers.map("Tuning", try_pair, range(pairs), rows, term, each, seed):
-        errors = values - rows.labels
-        total, squares = total + errors, squares + errors**2
-    # Products of two different bags' errors are free of the noise of using few bags.
-    losses = rows.weights * (total**2 - squares) / (pairs * (pairs - 1))
-    excess = losses - losses[np.argmin(losses.mean(axis=1))]
-    error = excess.std(axis=1) / np.sqrt(len(rows))
-    good = excess.mean(axis=1) <= TOLERANCE * error + 1e-12 * losses.mean()
-    return each[max(int(np.argmax(good)) - 1, 0)]
+    bags = 2 * (PAIRS if blocks.rows <= COSTLY_ROWS else 2)
+    grown = grow_forests("Tuning", blocks, Recipe(each, bags, 2, seed, term))
+    for bag in grown.bags:
+        bag.insert(0, replace(bag[0], trees=bare_leaves(2, blocks.levels)))
+    sums = blocks.sums("Tuning", loss_sums, grown, blocks.workers)
+    losses, means, products = (total / blocks.rows for total in sums)
+    best, covariance = np.argmin(means), products - np.outer(means, means)
+    variances = covariance.diagonal() - 2 * covariance[best] + covariance[best, best]
+    errors = np.sqrt(variances.clip(0) / blocks.rows)
+    is_good = means - means[best] <= TOLERANCE * errors + 1e-12 * losses.mean()
+    return each[max(int(np.argmax(is_good)) - 1, 0)]

@@ -1,7 +1,7 @@
 """The training rows' scores, from which every analysis of a model is made."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,11 @@ class Training:
 
     def average(self, contrast: int = 0) -> Score:
         return self.scores[contrast][ATE]
+
+    def with_effects(self, each: Sequence[Array]) -> "Training":
+        """Give the rows each contrast's effects and errors, as 2 × rows, or as 2 × 1 for all."""
+        effect, error = np.broadcast_to(np.swapaxes(each, 0, 1), (2, *self.effect.shape))
+        return replace(self, effect=effect, std_error=error)
 
     @property
     def pseudo_outcome(self) -> Array:
@@ -112,3 +117,11 @@ def regression_over_parts(
             yield design_at(part, rows), score
 
     return jackknife_regression(parts, training.cluster_count)
+
+
+@dataclass
+class Diagnostic:
+    contrast: int
+    section: str
+    term: str
+    value: float

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drrf_cli.arrays import TAIL, Array, chunks, thinned, unit_variance
+from drrf_cli.arrays import TAIL, Array, chunks, subsample, unit_variance
 from drrf_cli.inference.clusters import effective_count
 from drrf_cli.learners._gather import gather
 from drrf_cli.sample import Sample
@@ -82,7 +82,7 @@ def linear_columns(values: Array, levels: int) -> list[Array]:
 def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
     """A square and a cube, and hinges at quantiles, all less their linear part."""
     line = unit_variance(np.nan_to_num(values).astype(np.float64))
-    subset = np.sort(thinned(line))
+    subset = np.sort(subsample(line))
     if len(np.unique(subset)) < 3:
         return []
 

@@ -1,4 +1,8 @@
-"""The global lasso, cross-fitted, with its penalty chosen on the same folds."""
+"""The global lasso, cross-fitted, with its penalty chosen on the same folds.
+
+For a regression t(f) is y f, which makes it the squared error up to a constant. For the
+representer t(f) is m(Z; f), which makes it the Riesz loss.
+"""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -10,12 +14,81 @@ from drrf_cli.arrays import Array, chunks
 from drrf_cli.lasso.path import Path, Quadratic, best_setting, follow_path, penalty_levels
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import Covariates
-from drrf_cli.learners.objective import Objective
 
-CHUNK = 1024
+MAX_CORRECTION = 0.4  # Of the representer's first guess, by one step.
+# Inverse propensities sum to the rows, so a correction that leaves less than this is overfitted.
+LEAST_MASS = 0.85
+RIESZ_RIDGE = 0.02  # A larger one would leave confounding in; a smaller lets weights run away.
+NOISE_ROWS = 3
+
+GRAM_CHUNK = 1024
 # Past this many rows a chunk is summed in single precision, which is twice as fast. Its rounding
 # averages out over the chunks.
 SINGLE_ROWS = 100_000
+
+
+@dataclass
+class Objective:
+    """Fitted values come as rows of one array: f at the observed treatment, then each m(Z; f).
+
+    `basis` has that layout too, with a last axis for the functions of the treatment.
+    """
+
+    basis: Array
+    weights: Array
+    response: Array | None = None  # None for the Riesz loss.
+    keeps_mass: bool = False  # Whether these are weights, whose total a correction must respect.
+    is_exact: bool = False  # Then no correction can be a gain.
+    arms: Array | None = None  # Each row's, if the basis depends on nothing else.
+
+    @property
+    def ridge(self) -> float:
+        """Relative to each feature's variance. Without one, the Riesz loss may have no minimum."""
+        return RIESZ_RIDGE if self.response is None else 1e-9
+
+    def linear_term(self, values: Array, index: Array | slice = slice(None)) -> Array:
+        """t(f), from the values of f at the rows of `index`."""
+        return values[1] if self.response is None else (self.response[index] * values[0].T).T
+
+    def slack(self, fitted: Array, index: Array) -> Array:
+        """Rows × basis functions: minus half the gradient of the loss at `fitted`."""
+        basis = self.basis[:, index]
+        return self.linear_term(basis, index) - fitted[0, index, None] * basis[0]
+
+    def values(self, slopes: Array) -> Array:
+        """The function that has, at each row, these coefficients on the basis.
+
+        A representer's correction is bounded. Where an arm never occurs the Riesz loss has no
+        minimum, and held-out rows do not show that: they reward ever larger weights.
+        """
+        if self.response is None:
+            slopes = np.clip(slopes, -MAX_CORRECTION, MAX_CORRECTION)
+        return np.einsum("...iq,iq->...i", self.basis, slopes)
+
+    def accepts(self, before: Array, after: Array, evidence: float) -> bool:
+        """Whether a correction gains so many standard errors on held-out rows."""
+        if self.is_exact:
+            return False
+        if self.keeps_mass:
+            masses = self.weights @ np.abs(before[0]), self.weights @ np.abs(after[0])
+            if masses[1] < LEAST_MASS * masses[0]:
+                return False
+        return self.gain(before, after) > evidence
+
+    def losses(self, fitted: Array) -> Array:
+        if self.response is None:
+            return self.weights * (fitted[0] ** 2 - 2 * fitted[1])
+        return self.weights * (self.response - fitted[0]) ** 2
+
+    def gain(self, before: Array, after: Array) -> float:
+        """The fall in held-out loss, in standard errors.
+
+        A minute change can be consistent by chance, so the error includes a few rows' loss.
+        """
+        losses = self.losses(before)
+        falls = losses - self.losses(after)
+        spread = np.hypot(falls.std() * np.sqrt(len(falls)), NOISE_ROWS * losses.mean())
+        return float(falls.sum() / spread) if spread > 0 else 0.0
 
 
 @dataclass
@@ -54,7 +127,7 @@ def feature_sums(
     kind = np.float32 if len(objective.weights) > SINGLE_ROWS else np.float64
     # Rows of one arm come together, and a function that is zero for them is left out.
     rows = rows[np.argsort(objective.basis[0, rows, 0] == 0, kind="stable")]
-    for chunk in chunks(len(rows), CHUNK):
+    for chunk in chunks(len(rows), GRAM_CHUNK):
         index = rows[chunk]
         weights = objective.weights[index, None]
         slack = (weights * objective.slack(offset, index)).astype(kind)
@@ -110,7 +183,7 @@ def fold_slopes(
     table[np.arange(len(support)), layout.functions[support]] = coef[support]
     parts = [
         covariates.rows(rows[chunk], layout.columns[support]) @ table
-        for chunk in chunks(len(rows), CHUNK)
+        for chunk in chunks(len(rows), GRAM_CHUNK)
     ]
     return np.concatenate(parts)
 

@@ -12,9 +12,12 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.findings import InputError
+from drrf_cli.sample import Sample
 
 Regression: TypeAlias = Callable[[Array | float], Array]
 Moment: TypeAlias = Callable[[Regression, Array], Array]
+
+INSIDE = 1 - 1e-12  # So that rounding in the user's units cannot carry an effect past the limit.
 
 
 @dataclass
@@ -69,3 +72,13 @@ def check_linear(moment: Moment, treatment: Array) -> Stencil:
             "row's own values of g."
         )
     return stencil
+
+
+def largest_effect(sample: Sample, moment: Moment) -> float | None:
+    """None for other outcomes, for a dose, and for a moment that is no comparison of arms."""
+    if not sample.arms or (span := sample.span) is None:
+        return None
+    weights = tabulate(moment, sample.treatment).weights
+    if weights.sum(axis=0).any() or not weights.any():
+        return None
+    return float(INSIDE * span * np.maximum(weights, 0).sum(axis=0).max())

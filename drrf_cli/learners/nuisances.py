@@ -1,16 +1,40 @@
-"""The held-out outcome model and representer, of which doubly robust scores are made."""
+"""The held-out outcome model, treatment model and representer, of which scores are made."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.learners.treatment_model import TreatmentModel
+from drrf_cli.sample import Sample
 
-Basis = TypeVar("Basis")
+if TYPE_CHECKING:  # A query loads this module, and needs no learner.
+    from drrf_cli.learners.default import OutcomePosterior
+    from drrf_cli.learners.paper.method import PaperFit
+
+
+@dataclass
+class TreatmentModel:
+    """Held-out propensities of each arm (arms × rows), or a dose's held-out mean and spread."""
+
+    mean: Array
+    spread: Array | None
+    learners: str
+    is_known: bool = False  # From the design of a trial, so that nothing is to be corrected.
+    density_ratios: Array | None = None  # Asked doses × rows: f(d | z) / f(d).
+
+
+def unconditional(sample: Sample) -> TreatmentModel:
+    """The model of a treatment that depends on nothing."""
+    if not sample.arms:
+        return TreatmentModel(np.zeros((1, len(sample))), np.ones(len(sample)), "constant")
+    return TreatmentModel(
+        np.repeat(sample.arm_shares[:, None], len(sample), axis=1), None, "constant"
+    )
 
 
 @dataclass(kw_only=True)
-class Nuisances(Generic[Basis]):
+class Nuisances:
     """As contrasts × scored rows, in standardised units."""
 
     index: Array  # The scored rows of the sample.
@@ -22,12 +46,11 @@ class Nuisances(Generic[Basis]):
     treated_representer: Array  # For the effect on the treated; empty unless there are arms.
     treatment_model: TreatmentModel
     choices: dict[str, str]
-    basis: Basis  # What else the method has learned, and grows the effect from.
+    posterior: "OutcomePosterior | None" = None  # The default method's, which gives a pilot.
+    paper: "PaperFit | None" = None  # The published method's, which has its own second stage.
     curved: bool = False  # Whether the outcome model bends in a dose.
     # Contrasts × rows, of mean one: functions of the targets by which the forest weighs rows.
     focus: Array | None = None
-    # For each contrast: widens the forest's variance, where few clusters carry the effect.
-    inflation: list[float] | None = None
     bias: Array | None = None  # For each contrast: the size of one that its scores may still have.
     warning: str = ""  # Why the representer is not to be trusted.
 

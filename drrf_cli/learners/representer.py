@@ -6,18 +6,17 @@ supplies both expectations, whatever the moment. A Riesz lasso then corrects tha
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, centre_in_groups
 from drrf_cli.inference.regression import solve_normal_equations
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import Covariates, fit_dose_curves
-from drrf_cli.learners.global_lasso import Layout, fit_lasso
+from drrf_cli.learners.global_lasso import Layout, Objective, fit_lasso
 from drrf_cli.learners.moments import Moment, Stencil, tabulate
-from drrf_cli.learners.objective import Objective
-from drrf_cli.learners.treatment_model import TreatmentModel
+from drrf_cli.learners.nuisances import Nuisances, TreatmentModel
 from drrf_cli.sample import Sample
 
 EVIDENCE = 2.0  # Standard errors of gain that a Riesz lasso must show. Its loss has heavy tails.
@@ -54,7 +53,7 @@ def judging_weights(sample: Sample) -> Array:
     return sample.weights * np.where(sample.no_overlap, 1e-12, 1)
 
 
-def first_guess_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) -> Representer:
+def representer_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) -> Representer:
     arms, everyone = np.arange(sample.arms), np.arange(len(sample))
 
     def indicators(treatment: Array) -> Array:
@@ -106,7 +105,7 @@ def spline_representer(
     return np.array([observed @ coef, applied @ coef])
 
 
-def first_guess_for_dose(
+def representer_for_dose(
     sample: Sample, model: TreatmentModel, moment: Moment, curved: bool
 ) -> Representer:
     assert model.spread is not None
@@ -140,16 +139,18 @@ def first_guess_for_dose(
     )
 
 
-def first_guess(
+def plug_in_representer(
     sample: Sample, model: TreatmentModel, moment: Moment, curved: bool = False
 ) -> Representer:
     """`curved` adds curves in the dose. They cost variance, and only a curved g needs them."""
     if sample.arms:
-        return first_guess_for_arms(sample, model, moment)
-    return first_guess_for_dose(sample, model, moment, curved)
+        return representer_for_arms(sample, model, moment)
+    return representer_for_dose(sample, model, moment, curved)
 
 
-def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Representer) -> None:
+def improve_representer(
+    cross: Crossfit, covariates: Covariates, relevant: Array, guess: Representer
+) -> None:
     """Add a Riesz lasso on the guess's own parts times the covariates."""
     objective = guess.objective
     if objective.is_exact:
@@ -163,3 +164,72 @@ def improve(cross: Crossfit, covariates: Covariates, relevant: Array, guess: Rep
     if objective.accepts(guess.fitted, better, EVIDENCE):
         guess.fitted = better
         guess.learners += f" + Riesz lasso ({fit.kept} terms)"
+
+
+def exact_scale(
+    alpha: Array, weights: Array, treatment: Array, arms: int, stencil: Stencil
+) -> float:
+    """The multiple at which the representer gives the moment of a straight line, or of an arm."""
+    if arms:
+        wanted = weights @ stencil.apply(lambda d: 1.0 * (d[:, None] == np.arange(arms)))
+        found = np.bincount(treatment.astype(np.intp), weights * alpha, arms)
+    else:
+        slope = stencil.apply(lambda d: d)
+        wanted, found = (
+            np.array([weights @ slope**2]),
+            np.array([weights * alpha @ (slope * treatment)]),
+        )
+    return float(wanted @ found / (found @ found)) if wanted @ found > 0 else 1.0
+
+
+def cancels(moment: Moment, sample: Sample) -> bool:
+    """Whether the moment ignores the outcome's level, as a contrast or a slope does."""
+    return np.allclose(tabulate(moment, sample.treatment).weights.sum(axis=0), 0)
+
+
+def balance(alpha: Array, sample: Sample, index: Array, moment: Moment) -> tuple[Array, float]:
+    if not cancels(moment, sample):
+        return alpha, 1.0
+    stencil = tabulate(moment, sample.treatment).take(index)
+    weights, groupings = sample.weights[index], [groups[index] for groups in sample.fixed_effects]
+    # Arms' weights are rescaled rather than shifted, so that a third arm's stay zero.
+    centred = centre_in_groups(alpha, groupings, weights, rescale=sample.arms > 0)
+    scale = exact_scale(centred, weights, sample.treatment[index], sample.arms, stencil)
+    return scale * centred, scale
+
+
+def balance_fixed_effects(
+    nuisances: Nuisances,
+    sample: Sample,
+    levels: Array | float,
+    moments: list[Moment],
+    treated_moments: list[Moment],
+) -> Nuisances:
+    """`levels` is what was taken off each row's outcome for its groups."""
+    if not sample.fixed_effects:
+        return nuisances
+    main, treated = (
+        [balance(alpha, sample, nuisances.index, m) for alpha, m in zip(alphas, own, strict=True)]
+        for alphas, own in (
+            (nuisances.representer, moments),
+            (nuisances.treated_representer, treated_moments),
+        )
+    )
+    # A level differs a little between a group's rows, so not all of it cancels. The rest goes back.
+    groupings = [groups[nuisances.index] for groups in sample.fixed_effects]
+    groups, weights = groupings[0], sample.weights[nuisances.index]
+    taken = np.broadcast_to(levels, len(sample))[nuisances.index]
+    taken = weights * centre_in_groups(taken, groupings, weights)
+    restored = [
+        np.bincount(groups, alpha * taken)[groups]
+        / np.bincount(groups, weights)[groups]
+        * cancels(m, sample)
+        for (alpha, _), m in zip(main, moments, strict=True)
+    ]
+    return replace(
+        nuisances,
+        plug_in=nuisances.plug_in + restored,
+        representer=np.array([alpha for alpha, _ in main]),
+        applied=nuisances.applied * np.array([[scale] for _, scale in main]),
+        treated_representer=np.reshape([alpha for alpha, _ in treated], (-1, len(nuisances.index))),
+    )

@@ -9,14 +9,12 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Schema
-from drrf_cli.effect.curve import ConstantEffect, Effect, EffectForest
-from drrf_cli.effect.directions import Directions
+from drrf_cli.effect.curve import ConstantEffect, Directions, Effect, EffectForest
 from drrf_cli.files.destinations import AtomicFile, Destination, Stream, is_same_file
 from drrf_cli.files.streams import input_label, open_input
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.forest import Forest, Term
-from drrf_cli.forest.trees import Trees
+from drrf_cli.forest.forest import Forest, Term, Trees
 from drrf_cli.inference.score import EFFECT, Score, Scores
 from drrf_cli.inference.training import NoTraining, Training
 from drrf_cli.model.container import read_container, write_container

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from drrf_cli.arrays import Array, chunks
-from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
 from drrf_cli.columns.schema import POOLED_LEVELS, Encoding, Schema
 from drrf_cli.effect.curve import Effect
 from drrf_cli.findings import Finding, InputError
 from drrf_cli.forest.bins import Bins
 from drrf_cli.inference.bands import LargestError, normal_critical
-from drrf_cli.inference.training import NoTraining, Training
-from drrf_cli.overlap.regions import Overlap, Region
+from drrf_cli.inference.training import Diagnostic, NoTraining, Training
+from drrf_cli.overlap.regions import BLANK, NUMERIC, Condition, Overlap, Region
 from drrf_cli.specification import Specification
 from drrf_cli.studies.estimand import Estimand
 from drrf_cli.workers.threads import Workers
@@ -25,14 +24,6 @@ BAND_DRAWS = 2000  # More would steady a uniform band's width, which moves by ab
 LOOKUP_SLOTS = 64  # For each row. Counting over more would cost more than it saves.
 LEVEL_DRAWS = 64  # That stand for a new level. Each level's weight is then right to 1%.
 THREADED_CHUNKS = 4  # Starting threads costs more than this many chunks do.
-
-
-@dataclass
-class Diagnostic:
-    contrast: int
-    section: str
-    term: str
-    value: float
 
 
 @dataclass

@@ -8,10 +8,8 @@ from typing import Any, get_args, get_origin
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.conditions import BLANK
 from drrf_cli.columns.schema import MAX_KEPT_LEVELS, Schema
-from drrf_cli.effect.curve import ConstantEffect
-from drrf_cli.effect.directions import Directions
+from drrf_cli.effect.curve import ConstantEffect, Directions
 from drrf_cli.files.kinds import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
@@ -19,7 +17,7 @@ from drrf_cli.inference.score import ATE, EFFECT, NU2, Score
 from drrf_cli.inference.training import Training
 from drrf_cli.limits import LIMITS
 from drrf_cli.model.model import Model
-from drrf_cli.overlap.regions import Overlap
+from drrf_cli.overlap.regions import BLANK, Overlap
 from drrf_cli.specification import Specification, checked
 
 LARGEST = 1e140  # Squares of sums of such values are still finite.
@@ -178,9 +176,9 @@ def check_training(training: Training, schema: Schema) -> None:
         effect = scores[EFFECT]
         require(
             ATE in scores
-            and len(effect.weights) == len(scores.get(NU2, effect).weights) == rows >= 20
+            and len(effect.weights) == len(scores.get(NU2, effect).weights) == rows
             and effect.weights.min() > 1e-15
-            and effect.clusters[-1] >= 7,
+            and effect.clusters[-1] >= (7 if schema.targets else 1),
             "its scores are invalid",
         )
         for score in scores.values():

@@ -3,17 +3,13 @@
 import numpy as np
 
 from drrf_cli.arrays import Array, group_means
-from drrf_cli.columns.conditions import Condition
 from drrf_cli.columns.design import Design, Positivity
 from drrf_cli.findings import Findings
-from drrf_cli.inference.score import EFFECT
-from drrf_cli.inference.training import Training
 from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.overlap.positivity import Violation, columns_named, report_overlap
-from drrf_cli.overlap.regions import Overlap, Region
+from drrf_cli.overlap.positivity import Violation, columns_named
+from drrf_cli.overlap.regions import Condition
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.sample import Sample
-from drrf_cli.studies.learner import NuisanceFit
 from drrf_cli.wording import listing, quote
 
 # A row has poor overlap if its propensity for an arm is under this part of the arm's overall share.
@@ -73,20 +69,15 @@ def main_place(design: Design, unlikely: Array) -> tuple[str, list[str]]:
     return f", mostly by their {listing(first)}" * bool(first), first
 
 
-def report_unlikely(design: Design, contrast: int, lacking: Array, findings: Findings) -> None:
-    (place, named), arms = main_place(design, lacking), design.assignment.arms
-    fault = (
-        f"Poor overlap: {lacking.sum():,} of {len(lacking):,} rows ({lacking.mean():.0%}) had "
-        f"almost no probability of one of {quote(arms[contrast + 1])} and {quote(arms[0])}{place}."
-    )
-    report_overlap(design, fault, lacking, named, findings)
-
-
-def faded_rows(design: Design, fit: NuisanceFit) -> Array:
-    """Contrasts × rows: those whose propensity fades to nothing with no edge, if they are many."""
-    found = np.zeros(fit.no_overlap.shape, bool)
-    for contrast, violating in enumerate(fit.no_overlap):
-        poor, share = poor_rows(design, fit.nuisances, contrast)
+def faded_rows(design: Design, nuisances: Nuisances, no_overlap: Array) -> Array:
+    """Find, for each contrast, the rows whose propensity fades with no edge, if they are many."""
+    if (ratios := nuisances.treatment_model.density_ratios) is not None:
+        unlikely = ratios < POOR_PROPENSITY
+        unlikely &= unlikely.mean(axis=1, keepdims=True) > POOR_SHARE
+        return unlikely[0] | unlikely[1:]
+    found = np.zeros(no_overlap.shape, bool)
+    for contrast, violating in enumerate(no_overlap):
+        poor, share = poor_rows(design, nuisances, contrast)
         if share * np.sum(poor & ~violating) > POOR_SHARE * poor.sum():
             found[contrast] = poor
     return found
@@ -113,71 +104,21 @@ def is_dose_explained(design: Design, nuisances: Nuisances, findings: Findings) 
     return bool(left < POOR_DOSE_VARIANCE)
 
 
-def share_by_targets(design: Design, flagged: Array) -> list[tuple[list[Condition], float]]:
+def share_by_targets(
+    targets: Array, levels: Array, flagged: Array
+) -> list[tuple[list[Condition], float]]:
     """Regions of the targets, each with its share of flagged rows."""
-    targets = design.targets
-    nodes = grow_rules(
-        list(targets), design.sample.levels, range(len(targets)), flagged, MAP_LEAVES
-    )
+    nodes = grow_rules(list(targets), levels, range(len(targets)), flagged, MAP_LEAVES)
     leaves = (node for node in nodes if node.is_leaf)
     return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_REGION_ROWS]
 
 
-def emptied_levels(design: Design) -> list[list[Condition]]:
+def emptied_levels(design: Design, targets: Array) -> list[list[Condition]]:
     """A target's levels that were left out as groups with no comparison, or that none scored."""
     may_lack = design.schema.fixed_effects or design.traits.positivity is Positivity.NONE
     return [
         [Condition(number, int(level))]
         for number, target in enumerate(design.schema.targets)
         if target.levels and may_lack
-        for level in np.setdiff1d(range(len(target.labels)), design.targets[number])
+        for level in np.setdiff1d(range(len(target.labels)), targets[number])
     ]
-
-
-def map_overlap(
-    design: Design, fit: NuisanceFit, violations: list[Violation], findings: Findings
-) -> Overlap:
-    nuisances, count, found = fit.nuisances, len(design.targets), []
-    contrasts = len(nuisances.plug_in)
-    if design.traits.positivity is Positivity.NONE:
-        for contrast, curves in enumerate(fit.ratios if count else []):
-            shares = share_by_targets(fit.design, curves.is_empty)
-            found += [Region(contrast, c) for c, share in shares if share > LACKING_SHARE]
-        emptied = emptied_levels(fit.design)
-        found += [Region(contrast, c) for contrast in range(contrasts) for c in emptied]
-        return Overlap(found, fit.spread)
-    if all(violation.conditions for violation in violations) and is_dose_explained(
-        design, nuisances, findings
-    ):
-        return Overlap([Region(0, [])], fit.spread)
-    of_controls = [violation for violation in violations if not violation.is_of_targets(count)]
-    faded = faded_rows(design, fit)
-    for contrast, lacking in enumerate(violation_rows(design, of_controls) | faded):
-        if faded[contrast].any():
-            report_unlikely(design, contrast, faded[contrast] & ~fit.no_overlap[contrast], findings)
-        if fit.ratios:
-            lacking |= fit.ratios[contrast].is_empty
-        regions = [c for c, share in share_by_targets(design, lacking) if share > LACKING_SHARE]
-        regions += [
-            violation.conditions
-            for violation in violations
-            if violation.is_of_targets(count) and violation.affects(contrast, contrasts)
-        ]
-        found += [Region(contrast, conditions) for conditions in regions + emptied_levels(design)]
-    return Overlap(found, fit.spread)
-
-
-def with_unmeasured(overlap: Overlap, training: Training, unscored: float) -> Overlap:
-    """A contrast that no row measures has no overlap anywhere. And rows without overlap that the
-    targets do not tell apart leave a doubt about every row's effect."""
-    regions, shares = list(overlap.violations), [0.0]
-    holds = overlap.holds(training.targets, len(training.scores))
-    for contrast, scores in enumerate(training.scores):
-        lacking = ~scores[EFFECT].compared
-        if lacking.all():
-            regions.append(Region(contrast, []))
-        elif holds[contrast].any():
-            shares.append(float(lacking[holds[contrast]].mean()))
-    # With no targets, a row's effect is the average, whose error has that doubt already.
-    share = max(*shares, unscored) * bool(len(training.targets))
-    return Overlap(regions, overlap.spread, overlap.spread * share)

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.arrays import SUBSET_ROWS, Array
-from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition, inside
 from drrf_cli.columns.design import Design, Positivity
 from drrf_cli.files.kinds import FLAG
 from drrf_cli.findings import Findings
 from drrf_cli.inference.clusters import design_effect
 from drrf_cli.inference.score import LEAST_COMPARED
+from drrf_cli.overlap.regions import BLANK, NUMERIC, Condition, inside
 from drrf_cli.overlap.rule_tree import covariate_columns, describe_region, grow_rules
 from drrf_cli.wording import counted, listing, quote
 

@@ -1,11 +1,40 @@
-"""Where, among the targets, the training data could not compare the arms."""
+"""Regions of the covariates as conditions, and those in which the arms could not be compared."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.conditions import Condition, inside
+
+NUMERIC, BLANK = -1, -2
+
+
+@dataclass
+class Condition:
+    """Whether a column passes a test, or with `holds` false, fails it.
+
+    The test is that a category has this `level`. For a number it is that the value lies above
+    `cut` (level NUMERIC; a blank does not), or that it is blank (level BLANK).
+    """
+
+    column: int
+    level: int
+    cut: float = 0.0
+    holds: bool = True
+
+    def test(self, columns: Array | Sequence[Array]) -> Array:
+        values = columns[self.column]
+        if self.level == NUMERIC:
+            return (values > self.cut) == self.holds
+        return (np.isnan(values) if self.level == BLANK else values == self.level) == self.holds
+
+
+def inside(conditions: list[Condition], columns: Array | Sequence[Array]) -> Array:
+    found = np.ones(columns.shape[1] if isinstance(columns, np.ndarray) else len(columns[0]), bool)
+    for condition in conditions:
+        found &= condition.test(columns)
+    return found
 
 
 @dataclass

@@ -1,20 +1,73 @@
-"""A small tree that says, in conditions on the covariates, where some rows lie."""
+"""A small classification tree that says, in conditions on the covariates, where some rows lie.
+
+Entropy, unlike a squared error, prizes a side with no exception at all.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
-from drrf_cli.columns.conditions import BLANK, NUMERIC, Condition
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.design import Design
 from drrf_cli.columns.queries import show_value
 from drrf_cli.files.kinds import DAY, FLAG
-from drrf_cli.overlap.entropy_tree import Branch, grow_entropy_tree
+from drrf_cli.overlap.regions import BLANK, NUMERIC, Condition
+
+LEAF_ROWS = 10
 
 # The tree sees only the tests along which the response varies most. More would cost time, and
 # find more by chance.
 SCREENED, SCREENING_BINS, SCREENING_ROWS = 12, 16, 500
+
+
+@dataclass(eq=False)
+class Branch:
+    """Some rows, with their best split. Rows above the cut go to the second child."""
+
+    rows: Array
+    gain: float = 0.0
+    column: int = 0
+    cut: float = 0.0
+    children: list["Branch"] = field(default_factory=list)
+
+
+def best_split(ordered: Array, ranks: Array, classes: Array, x_log_x: Array) -> Branch:
+    """`ordered` holds, for each column of `ranks`, the branch's rows in rising order."""
+    rows, count = ordered[0], ordered.shape[1]
+    totals = np.bincount(classes[rows])
+    if count < 2 * LEAF_ROWS or totals.max() == count:
+        return Branch(rows)
+    sizes = np.arange(1, count + 1)
+    gains = np.tile(x_log_x[count] - x_log_x[sizes] - x_log_x[count - sizes], (len(ordered), 1))
+    labels = classes[ordered]
+    for label in np.flatnonzero(totals):
+        below = np.cumsum(labels == label, axis=1)
+        gains += x_log_x[below] + x_log_x[totals[label] - below] - x_log_x[totals[label]]
+    values = np.take_along_axis(ranks, ordered, axis=1)
+    gains[:, :-1][values[:, :-1] == values[:, 1:]] = 0
+    gains[:, : LEAF_ROWS - 1] = gains[:, count - LEAF_ROWS :] = 0
+    column, place = divmod(int(np.argmax(gains.round(6))), count)
+    cut = values[column, place : place + 2].mean()
+    return Branch(rows, round(gains[column, place], 6), column, cut)
+
+
+def grow_entropy_tree(columns: list[Array], response: Array, leaves: int) -> Branch:
+    """The root. The leaf that gains most is split next."""
+    ranks, classes = np.array(columns), np.unique(response, return_inverse=True)[1]
+    counts = np.arange(len(response) + 1)
+    x_log_x = counts * np.log(np.maximum(counts, 1))
+    ordered = np.argsort(ranks, axis=1)
+    root = best_split(ordered, ranks, classes, x_log_x)
+    open_leaves = {root: ordered}
+    while len(open_leaves) < leaves and (best := max(open_leaves, key=lambda b: b.gain)).gain > 0:
+        ordered = open_leaves.pop(best)
+        above = (ranks[best.column] > best.cut)[ordered]
+        for side in (~above, above):
+            part = ordered[side].reshape(len(ranks), -1)
+            best.children.append(child := best_split(part, ranks, classes, x_log_x))
+            open_leaves[child] = part
+    return root
 
 
 @dataclass
@@ -56,7 +109,7 @@ def screen_tests(
         else:
             blank = np.isnan(values)
             filled = np.where(blank, -np.inf, values)
-            some = np.sort(thinned(filled, SCREENING_ROWS))
+            some = np.sort(subsample(filled, SCREENING_ROWS))
             coarse = np.searchsorted(
                 np.unique([*some[:: 1 + len(some) // SCREENING_BINS], some[-1]]), filled
             )
@@ -73,8 +126,8 @@ def grow_rules(
 ) -> list[Node]:
     """Every node of a tree for a response of few values, with parents before their children."""
     response, seen = (
-        1.0 * thinned(response),
-        {number: thinned(columns[number]) for number in allowed},
+        1.0 * subsample(response),
+        {number: subsample(columns[number]) for number in allowed},
     )
     if not seen or np.ptp(response) == 0:
         return [Node([], float(response.mean()), 1.0, True)]

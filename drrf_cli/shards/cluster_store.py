@@ -1,67 +1,80 @@
 """Shards on a Dask cluster: workers read the table, deal its rows among themselves, and keep them.
 
-Every value there is the result of a task, so Dask can make again what a dead worker held. Values
-are kept as bytes, which Dask can measure and spill to disk.
+Values are kept as bytes, which Dask can measure and spill to disk.
 """
 
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
-from operator import getitem
 from typing import Any
 
 import cloudpickle
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask import delayed
 
 from drrf_cli.shards.stores import tidily
 from drrf_cli.workers.dask import ClusterWorkers, limit_threads
-from drrf_cli.workers.futures import Futures
 from drrf_cli.workers.held import Along, Held
 from drrf_cli.workers.threads import Result, Workers
 
 
-def run_packed(call: bytes, *own: bytes | list[bytes]) -> Any:
-    """A list is a shard's cuts."""
+def run_and_pack(call: bytes, *values: bytes) -> bytes:
     function, shared = pickle.loads(call)
     limit_threads()
-    values = (list(value) if isinstance(value, list) else pickle.loads(value) for value in own)
-    return tidily(function, *values, *shared)
+    result = tidily(function, *map(pickle.loads, values), *shared)
+    return pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
 
 
-def run_and_pack(call: bytes, *own: bytes | list[bytes]) -> bytes:
-    return pickle.dumps(run_packed(call, *own), pickle.HIGHEST_PROTOCOL)
+def cuts_frame(piece: range, call: bytes) -> pd.DataFrame:
+    """Cut one piece of the table into a row for each shard, for Dask to shuffle."""
+    cuts = pickle.loads(run_and_pack(call, pickle.dumps(piece)))
+    return frame_of(cuts, piece.start)
+
+
+def frame_of(cuts: list[bytes], start: int) -> pd.DataFrame:
+    column = pd.array(cuts, pd.ArrowDtype(pa.large_binary()))
+    return pd.DataFrame({"shard": np.arange(len(cuts)), "start": start, "cut": column})
+
+
+def packed_cuts(frame: pd.DataFrame) -> bytes:
+    """Put a shard's cuts back in the table's order, which the shuffle has lost."""
+    return pickle.dumps(frame.sort_values("start")["cut"].tolist(), pickle.HIGHEST_PROTOCOL)
 
 
 class ClusterStore:
     def __init__(self, cluster: ClusterWorkers) -> None:
-        self.outer, self.futures, self.workers = cluster, Futures(cluster.client), Workers(1)
+        self.cluster, self.workers = cluster, Workers(1)
 
     def share(self, function: Callable[..., Any], shared: tuple) -> Any:
-        return self.futures.submit(bytes, cloudpickle.dumps((function, shared)))
+        return self.cluster.submit(bytes, cloudpickle.dumps((function, shared)))
 
     def results(self, stage: str, futures: Iterator[Any], count: int) -> Iterator[Any]:
-        return self.outer.counting(stage, self.futures.in_order(futures), count)
+        return self.cluster.counting(stage, self.cluster.in_order(futures), count)
 
     def read(
         self, function: Callable[..., Result], pieces: list[range], *shared: Any
     ) -> Iterator[Result]:
-        submit, call = self.futures.submit, self.share(function, shared)
+        submit, call = self.cluster.submit, self.share(function, shared)
         futures = (submit(run_and_pack, call, pickle.dumps(piece)) for piece in pieces)
         return map(pickle.loads, self.results("Reading", futures, len(pieces)))
 
     def deal(
         self, function: Callable[..., list[bytes]], pieces: list[range], count: int, *shared: Any
     ) -> Held:
-        submit, call = self.futures.submit, self.share(function, shared)
-        shards: list[list[Any]] = [[] for _ in range(count)]
-
-        def cut(piece: range) -> Any:
-            cuts = submit(run_packed, call, pickle.dumps(piece))
-            for number, shard in enumerate(shards):
-                shard.append(submit(getitem, cuts, number, priority=1))
-            return submit(len, cuts, priority=1)
-
-        deque(self.results("Reading", map(cut, pieces), len(pieces)), 0)
-        return OnCluster(self, shards)
+        """Deal by Dask's peer-to-peer shuffle, which takes a task for each piece and each shard."""
+        call = cloudpickle.dumps((function, shared))
+        cuts = dd.from_map(
+            cuts_frame, pieces, args=[call], meta=frame_of([], 0), enforce_metadata=False
+        )
+        divisions = [*range(count), count - 1]
+        shards = cuts.set_index("shard", divisions=divisions, shuffle_method="p2p").to_delayed()
+        held = OnCluster(self, self.cluster.client.compute([*map(delayed(packed_cuts), shards)]))
+        sizes = (self.cluster.submit(len, future) for future in held.futures)
+        deque(self.results("Reading", sizes, count), 0)
+        return held
 
 
 class OnCluster:
@@ -76,7 +89,7 @@ class OnCluster:
         call = self.store.share(function, shared)
         each = [x.futures if isinstance(x, OnCluster) else map(pickle.dumps, x) for x in along]
         for own in zip(self.futures, *each, strict=False):
-            yield self.store.futures.submit(run_and_pack, call, *own)
+            yield self.store.cluster.submit(run_and_pack, call, *own)
 
     def map(
         self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
@@ -91,7 +104,7 @@ class OnCluster:
 
         def awaited(future: Any) -> Any:
             held.futures.append(future)
-            return self.store.futures.submit(len, future, priority=1)
+            return self.store.cluster.submit(len, future, priority=1)
 
         futures = map(awaited, self.submitted(function, shared, along))
         deque(self.store.results(stage, futures, len(self)), 0)

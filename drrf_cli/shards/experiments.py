@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.balance import Balance, p_values
-from drrf_cli.columns.propensities import known_propensities
+from drrf_cli.columns.experiments import Balance, known_propensities, p_values
 from drrf_cli.files.columns import read_numbers
 from drrf_cli.files.kinds import CATEGORY, column_kind
 from drrf_cli.findings import InputError
-from drrf_cli.fitting.preparing import find_roles, pose_questions
 from drrf_cli.model.folder import POOLS, pools_of
 from drrf_cli.shards.dealing import POOLING, label_numbers, scrambled
 from drrf_cli.shards.scoring import Job
+from drrf_cli.studies.encoding import find_roles, pose_questions
 from drrf_cli.studies.experiment.split import Split
 from drrf_cli.workers.held import Held
 

@@ -3,43 +3,45 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-from drrf_cli import __version__
+import numpy as np
+
+from drrf_cli.arrays import Array, chunks
+from drrf_cli.checks.after_scoring import warn_of_forest
+from drrf_cli.checks.before_scoring import Question
 from drrf_cli.columns.design import Positivity
+from drrf_cli.effect.curve import Effect
+from drrf_cli.effect.second_stage import Block, EffectTask, SecondStage, grow_effect
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings, by_outcome
-from drrf_cli.fitting.preparing import find_roles
-from drrf_cli.fitting.stages import Fit, rows_read, stage_choices
-from drrf_cli.learners.task import Method
-from drrf_cli.model.folder import Folder, ShardedTraining
+from drrf_cli.forest.bins import Bins, fit_bins
+from drrf_cli.forest.rows import Blocks
+from drrf_cli.inference.score import EFFECT
+from drrf_cli.model.assembly import constant_effects, constant_rows, fit_choices, record_of
+from drrf_cli.model.folder import Folder, ShardedTraining, pools_of
 from drrf_cli.model.model import Model, Record, Source, as_found
+from drrf_cli.model.shard_files import shard_bytes
+from drrf_cli.seeds import Stream, child_seed
 from drrf_cli.shards import dealing
-from drrf_cli.shards.effects import Grown, grow_effects, shard_file
 from drrf_cli.shards.experiments import survey_experiment
-from drrf_cli.shards.gathering import Gathered, replies
-from drrf_cli.shards.scoring import Job, mean_weight, score_shard
+from drrf_cli.shards.gathering import Gathered, replies, with_distributions
+from drrf_cli.shards.scoring import Job, ScoredShard, mean_weight, score_shard
 from drrf_cli.shards.scouting import plan_shards
 from drrf_cli.shards.stores import open_store
-from drrf_cli.specification import Runtime, Specification, allowed_by, is_experiment, saved
+from drrf_cli.specification import Runtime, Specification, allowed_by, is_experiment
+from drrf_cli.studies.encoding import find_roles
 from drrf_cli.studies.experiment.split import check_split
-from drrf_cli.workers.held import Held
+from drrf_cli.workers.held import Along, Held, first_of
 from drrf_cli.workers.threads import Workers
 
 
-def first_cuts(shards: Held) -> list[bytes]:
-    (cuts,) = shards.map("Checking", lambda cuts, _: cuts, along=[[None]])
-    return cuts
-
-
-def check_first(shards: Held, job: Job, findings: Findings) -> tuple[Job, list[Fit]]:
+def check_first(shards: Held, job: Job, findings: Findings) -> tuple[Job, list[Question]]:
     """The first shard settles which columns are used, and how. `findings` are of all shards."""
     split = None
     if is_experiment(job.spec):
         job, split = survey_experiment(shards, job)
     with job.naming(0):
-        fits = job.prepare(job.sheet(first_cuts(shards), 0), 0)
-        for fit in fits:
-            fit.check_inputs()
+        fits = job.prepare(job.sheet(first_of(shards, "Checking"), 0), 0)
     design, names = fits[0].design, [fit.design.schema.outcome for fit in fits]
     if split and design.traits.positivity is not Positivity.NONE:
         check_split(split, findings)
@@ -66,40 +68,78 @@ def gather(scored: Held, job: Job) -> list[Gathered]:
     return gathered
 
 
-def model_of(fit: Fit, gathered: Gathered, grown: Grown, folder: Folder, source: Source) -> Model:
-    job, facts, used = gathered.job, gathered.facts, sum(folder.sizes)
-    read = sum(own.facts.rows_read for own in gathered.each)
-    read += (job.dealer.total_row is not None) + job.filtered
-    count = job.shard.count
-    shards = f"{count:,} of about {used // count:,} rows (the first is described)"
-    record = Record(
-        version=__version__,
-        specification=Specification(**saved(job.spec)),
-        rows_used=used,
-        choices={"shards": shards}
-        | facts.choices
-        | stage_choices(grown.stages)
-        | rows_read(read, used),
-        findings=list(gathered.findings.allowing(allowed_by(job.spec))),
-        diagnostics=gathered.diagnostics,
-        source=replace(source, digest=gathered.digest),
+def block_of(
+    outcomes: list[ScoredShard], outcome: int, contrast: int, bins: Bins, pools: Array, unit: float
+) -> Block:
+    """Give the second stage a shard's rows: binned, pooled, and in a unit that suits a forest."""
+    shard = outcomes[outcome]
+    codes, clusters = (
+        bins.encode(shard.training.targets),
+        np.searchsorted(pools, pools_of(shard.keys)),
     )
-    training = ShardedTraining(folder, grown.frame.outcome, grown.totals, gathered.schema)
-    rows = training.whole() if used <= dealing.LARGE_ROWS else training
-    return Model(
-        gathered.schema, fit.estimand, record, grown.frame.bins, grown.effects, rows, facts.overlap
+    return Block.of(codes, bins.levels, clusters, shard.contrasts[contrast].scaled(1 / unit))
+
+
+def second_stages(
+    scored: Held, outcome: int, gathered: Gathered, workers: Workers
+) -> tuple[Bins, list[SecondStage]]:
+    """Grow one outcome's effects, with each shard as a block."""
+    job, unit, pools, stages = gathered.job, gathered.facts.unit, gathered.pools, []
+    keys, targets, contrasts, anchor_order = gathered.sample()
+    clusters, rows = (
+        np.cumsum(np.diff(keys, prepend=keys[:1]) != 0),
+        sum(x.rows for x in gathered.each),
     )
+    schema = gathered.schema = with_distributions(gathered.schema, targets, clusters)
+    bins = fit_bins(targets, np.array([target.levels for target in schema.targets], np.int32))
+    codes = bins.encode(targets)
+    for number, scores in enumerate(gathered.totals if schema.targets else []):
+        held = scored.then("Pilot", block_of, outcome, number, bins, pools, unit)
+        contrast = contrasts.pop(0).scaled(1 / unit)
+        task = EffectTask(
+            blocks=Blocks(held, bins.levels, rows, len(pools), job.workers.local()),
+            sample=Block.of(codes, bins.levels, clusters, contrast),
+            anchor_order=anchor_order,
+            targets=targets,
+            bins=bins,
+            limit=contrast.limit,
+            trees=job.spec.trees,
+            min_leaf=job.spec.min_leaf,
+            seed=child_seed(job.spec.seed, Stream.EFFECT),
+            workers=workers,
+        )
+        stages.append(grow_effect(task).in_units(unit, scores[EFFECT].bias_allowance))
+        warn_of_forest(codes, job.spec.min_leaf, stages[-1], gathered.findings)
+    return bins, stages
+
+
+def shard_file(outcomes: list[ScoredShard], *effects: Array) -> bytes:
+    """Write a shard's scores with its rows' effects, which come by outcome and then by contrast."""
+    each = chunks(len(effects), len(effects) // len(outcomes))
+    trainings = [
+        x.training.with_effects(effects[part]) for x, part in zip(outcomes, each, strict=True)
+    ]
+    return shard_bytes(trainings, outcomes[0].keys)
+
+
+def sharded_record(gathered: Gathered, stages: list[SecondStage], source: Source) -> Record:
+    job, used = gathered.job, sum(each.rows for each in gathered.each)
+    read = sum(each.facts.rows_read for each in gathered.each)
+    read, count = read + (job.dealer.total_row is not None) + job.filtered, job.shard.count
+    shards = {"shards": f"{count:,} of about {used // count:,} rows (the first is described)"}
+    choices = fit_choices(shards | gathered.facts.choices, stages, read, used)
+    source = replace(source, digest=gathered.digest)
+    return record_of(job.spec, source, used, choices, gathered.findings, gathered.diagnostics)
 
 
 class ShardedFit:
-    """Making one plans its shards."""
+    """Fit a table that is too large for memory."""
 
     def __init__(
         self,
         table: StoredTable,
         spec: Specification,
         runtime: Runtime,
-        method: Method | None,
         workers: Workers,
         cleanup: ExitStack,
     ) -> None:
@@ -113,7 +153,6 @@ class ShardedFit:
             shard=shard,
             spec=spec,
             runtime=replace(runtime, scheduler=None),
-            method=method,
             workers=self.store.workers,
             filtered=table.reading.filtered,
         )
@@ -125,7 +164,7 @@ class ShardedFit:
 
     def whole(self) -> Sheet:
         """Where there is only one shard."""
-        sheet = self.job.sheet(first_cuts(self.deal()), 0)
+        sheet = self.job.sheet(first_of(self.deal(), "Checking"), 0)
         return replace(
             sheet,
             reading=replace(sheet.reading, findings=self.findings, filtered=self.job.filtered),
@@ -145,10 +184,26 @@ class ShardedFit:
                 own[outcome] = each.findings = Findings([*findings, *each.findings])
                 fit.estimand.check(fit.design, each.totals, each.findings)
                 each.findings.judge(allowed)
-                grown.append(grow_effects(scored, outcome, each, fit.estimand, self.workers))
+                grown.append(second_stages(scored, outcome, each, self.workers))
         finally:
             findings.add(by_outcome(dict(zip(names, own, strict=True))))
+        effects: list[list[Effect]] = [
+            [stage.effect for stage in stages] or constant_effects(fit.estimand, each.totals)
+            for fit, each, (_, stages) in zip(fits, gathered, grown, strict=True)
+        ]
+        by_row: Along = [stage.out_of_bag for _, stages in grown for stage in stages]
+        by_row = by_row or [[x] * self.count for each in effects for x in constant_rows(each)]
         sizes, last_rows = zip(*((x.rows, x.last_row) for x in gathered[0].each), strict=True)
-        files = scored.map("Writing", shard_file, grown)
+        files = scored.map("Writing", shard_file, along=by_row)
         folder = Folder.temporary(files, [*sizes], max(last_rows), gathered[0].pools.tolist())
-        return [model_of(*each, folder, source) for each in zip(fits, gathered, grown, strict=True)]
+        models = []
+        for outcome, (fit, each, (bins, stages)) in enumerate(
+            zip(fits, gathered, grown, strict=True)
+        ):
+            on_disk = ShardedTraining(folder, outcome, each.totals, each.schema)
+            training = on_disk.whole() if sum(sizes) <= dealing.LARGE_ROWS else on_disk
+            record, overlap = sharded_record(each, stages, source), each.facts.overlap
+            models.append(
+                Model(each.schema, fit.estimand, record, bins, effects[outcome], training, overlap)
+            )
+        return models

@@ -8,14 +8,15 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.columns.drift import find_distribution
 from drrf_cli.columns.schema import Encoding, Schema
-from drrf_cli.effect.joining import Contrast, joined
+from drrf_cli.effect.plug_in import join_posteriors
+from drrf_cli.effect.second_stage import Contrast
 from drrf_cli.files.kinds import FLAG, NUMBER
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.score import EFFECT, Scores
 from drrf_cli.inference.sums import Sums
+from drrf_cli.inference.training import Diagnostic
 from drrf_cli.model.folder import POOLS, pools_of
-from drrf_cli.model.model import Diagnostic
-from drrf_cli.shards.scoring import Facts, Job, Scored
+from drrf_cli.shards.scoring import Facts, Job, ScoredShard
 from drrf_cli.wording import quote
 
 # The sample holds at most so many rows, or cells of targets and effects. It decides only how much
@@ -38,12 +39,12 @@ class Reply:
     contrasts: list[Contrast]
 
 
-def reply(scored: Scored, shards: int, size: int) -> Reply:
+def reply(scored: ScoredShard, shards: int, size: int) -> Reply:
     """The keys are random, so rows at even steps among them are a random sample."""
     training, pools = scored.training, pools_of(scored.keys)
     rows, anchors = np.arange(0), np.arange(0)
-    if scored.contrasts:
-        every = scored.contrasts[0].parts.anchors
+    if scored.contrasts and (posterior := scored.contrasts[0].posterior):
+        every = posterior.anchors
         anchors = np.arange(0, len(every), shards)
         rows = np.union1d(np.linspace(0, len(pools) - 1, size).astype(np.intp), every[anchors])
     sums = [
@@ -62,7 +63,7 @@ def reply(scored: Scored, shards: int, size: int) -> Reply:
     )
 
 
-def replies(outcomes: list[Scored], shards: int) -> list[Reply]:
+def replies(outcomes: list[ScoredShard], shards: int) -> list[Reply]:
     width = sum(len(each.training.targets) + 2 * len(each.contrasts) for each in outcomes)
     size = min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1)) // shards
     return [reply(scored, shards, size) for scored in outcomes]
@@ -140,23 +141,33 @@ class Gathered:
             for (contrast, section, term), own in values.items()
         ]
 
-    def sample(self) -> tuple[Array, Array, list[Contrast]]:
-        """Its keys, targets and contrasts, in order of the keys. The shards' own are let go."""
+    def sample(self) -> tuple[Array, Array, list[Contrast], Array]:
+        """Join the shards' samples in order of their keys, and let the shards' own go.
+
+        It returns the keys, the targets, the contrasts, and the order that the anchors were put in.
+        """
         keys = np.concatenate([own.keys for own in self.each])
-        order, contrasts = np.argsort(keys, kind="stable"), []
+        order, contrasts, anchor_order = np.argsort(keys, kind="stable"), [], np.arange(0)
         for number in range(len(self.each[0].contrasts)):
             # A cluster that spans shards gives them all the same error, which no mean takes off.
-            shared = variance_of(self.sums[number]) / sum(
-                own.variances[number] for own in self.each
+            apart = sum(own.variances[number] for own in self.each)
+            widening = np.sqrt(np.fmax(variance_of(self.sums[number]) / apart, 1))
+            each = [own.contrasts[number] for own in self.each]
+            posterior = join_posteriors([x.posterior for x in each if x.posterior], widening)
+            limits, anchor_order = [x.limit for x in each], posterior.anchor_order(order)
+            joined = Contrast(
+                scores=np.concatenate([x.scores for x in each]),
+                weights=np.concatenate([x.weights for x in each]),
+                posterior=posterior,
+                limit=None if None in limits else max(filter(None, limits)),
             )
-            both = joined([own.contrasts[number] for own in self.each], np.sqrt(np.fmax(shared, 1)))
-            contrasts.append(both.in_order(order))
+            contrasts.append(joined.at(order, anchor_order))
         targets = np.hstack([own.targets for own in self.each]).take(order, axis=1)
         self.each = [
             replace(own, keys=keys[:0].copy(), targets=np.empty(0), contrasts=[])
             for own in self.each
         ]
-        return keys[order], targets, contrasts
+        return keys[order], targets, contrasts, anchor_order
 
 
 def with_distributions(schema: Schema, targets: Array, clusters: Array) -> Schema:

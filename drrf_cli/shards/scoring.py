@@ -9,22 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.arrays import Array
+from drrf_cli.checks.after_scoring import check_rows, check_scores
+from drrf_cli.checks.before_scoring import Question, check_study
 from drrf_cli.columns.design import Design, Shard
 from drrf_cli.columns.schema import Schema
-from drrf_cli.effect.joining import Contrast, contrast_of
+from drrf_cli.effect.second_stage import Contrast
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Finding, Findings, InputError
-from drrf_cli.fitting.source import digest_of
-from drrf_cli.fitting.stages import Fit
-from drrf_cli.fitting.table import prepare_fits
 from drrf_cli.inference.score import Score
-from drrf_cli.inference.training import Training
-from drrf_cli.learners.task import Method
-from drrf_cli.model.model import Diagnostic
-from drrf_cli.overlap.extrapolation import for_the_forest
+from drrf_cli.inference.training import Diagnostic, Training
+from drrf_cli.model.assembly import digest_of
 from drrf_cli.overlap.regions import Overlap
 from drrf_cli.shards.dealing import POOLING, Dealer, label_numbers, scrambled
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.encoding import encode
+from drrf_cli.studies.scored import ScoredRows
 from drrf_cli.wording import listing, quote
 from drrf_cli.workers.threads import Workers
 
@@ -41,7 +40,6 @@ class Job:
     shard: Shard
     spec: Specification
     runtime: Runtime
-    method: Method | None
     workers: Workers
     filtered: int  # Rows that `--where` left out of all the shards.
     settled: Specification | None = None  # The columns as the first shard found them.
@@ -73,10 +71,11 @@ class Job:
         """It takes the cuts out of their list, so that they go when the sheet does."""
         return self.dealer.sheet([cuts.pop(0) for _ in range(len(cuts))], number)
 
-    def prepare(self, sheet: Sheet, number: int) -> list[Fit]:
+    def prepare(self, sheet: Sheet, number: int) -> list[Question]:
         spec = self.settled if number and self.settled else self.spec
         shard = replace(self.shard, number=number)
-        return prepare_fits(sheet, spec, self.runtime, self.workers, self.method, shard)
+        designs = encode(sheet, spec, self.runtime, self.workers, shard)
+        return check_study(sheet, designs, spec, self.runtime, self.workers)
 
 
 @dataclass(kw_only=True)
@@ -94,7 +93,7 @@ class Facts:
 
 
 @dataclass(kw_only=True)
-class Scored:
+class ScoredShard:
     """One outcome in one shard, in the user's units and in order of `keys`."""
 
     facts: Facts
@@ -131,40 +130,48 @@ def in_order(training: Training, order: Array, weight: float) -> Training:
     return replace(training, **taken(training), scores=scores)
 
 
-def score_outcome(fit: Fit, later: list[Fit], keys: Array, job: Job) -> Scored:
-    design, order = fit.design, np.argsort(keys, kind="stable")
+def in_shard(contrast: Contrast, order: Array, unit: float, weight: float) -> Contrast:
+    """Put a contrast's rows in that order, in the user's units, with weights times `weight`."""
+    assert contrast.posterior
+    posterior = replace(contrast.posterior, exact=False)
+    moved = (
+        replace(contrast, posterior=posterior).at(order, posterior.anchor_order(order)).scaled(unit)
+    )
+    return replace(moved, weights=moved.weights * weight)
+
+
+def checked_shard(question: Question, scored: ScoredRows, keys: Array, job: Job) -> ScoredShard:
+    design, order = question.design, np.argsort(keys, kind="stable")
     is_first = not (design.shard and design.shard.number)
     weight, overlap = np.float32(mean_weight(design) / job.mean_weight).item(), None
     if is_first:
-        fit.check_inputs()
-    nuisances, training, diagnostics = fit.score_and_share(later)
-    if is_first:
-        overlap = fit.check_scores(nuisances, training)
+        overlap = check_scores(question, scored)
     else:
-        fit.check_rows(training)
-    contrasts, seen = [], for_the_forest(nuisances)
-    for number in range(len(training.scores) if design.schema.targets else 0):
-        own = contrast_of(nuisances.task, seen, number).in_order(order).scaled(nuisances.unit)
-        contrasts.append(replace(own, weights=own.weights * weight))
+        check_rows(question, scored.training)
+    contrasts = [in_shard(each, order, scored.unit, weight) for each in scored.contrasts]
     facts = Facts(
         schema=design.schema,
         rows_read=design.rows_read,
-        unit=abs(nuisances.unit),
+        unit=abs(scored.unit),
         digest=digest_of(design),
-        choices=nuisances.nuisances.choices,
-        findings=[found for found in fit.findings if is_first or found.code in OF_FEW_ROWS],
-        diagnostics=diagnostics,
+        choices=scored.choices,
+        findings=[found for found in question.findings if is_first or found.code in OF_FEW_ROWS],
+        diagnostics=scored.diagnostics,
         overlap=overlap,
     )
-    training = in_order(training, order, weight)
-    return Scored(facts=facts, keys=keys[order], training=training, contrasts=contrasts)
+    training = in_order(scored.training, order, weight)
+    return ScoredShard(facts=facts, keys=keys[order], training=training, contrasts=contrasts)
 
 
-def score_shard(cuts: list[bytes], number: int, job: Job) -> list[Scored]:
+def score_shard(cuts: list[bytes], number: int, job: Job) -> list[ScoredShard]:
     with job.naming(number):
         sheet = job.sheet(cuts, number)
-        fits = job.prepare(sheet, number)
-        keys = cluster_keys(fits[0].design, sheet, job.spec.seed)
+        first, *later = job.prepare(sheet, number)
+        keys = cluster_keys(first.design, sheet, job.spec.seed)
         del sheet
         pa.default_memory_pool().release_unused()
-        return [score_outcome(fits.pop(0), fits * (not n), keys, job) for n in range(len(fits))]
+        scored = first.score()
+        later = [question.after(scored) for question in later]
+        found = [checked_shard(first, scored, keys, job)]
+        del scored
+        return found + [checked_shard(each, each.score(), keys, job) for each in later]

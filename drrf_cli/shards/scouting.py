@@ -1,4 +1,8 @@
-"""A first look at a large table, through a random sample of its rows, to plan its shards."""
+"""A first look at a large table, through a random sample of its rows, to plan its shards.
+
+A shard compares rows within groups, and finds panels, repeated users and copies, only if it has
+their rows together.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -6,14 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.arrays import Array, ranks
+from drrf_cli.arrays import Array, is_nested, ranks
 from drrf_cli.checks.recognition.survey import Column, read_cells
 from drrf_cli.columns.design import Shard
 from drrf_cli.columns.fixed_roles import amounts_to_total, leaves_out_total
 from drrf_cli.columns.groups import MANY_LEVELS
+from drrf_cli.columns.names import names_a_label
 from drrf_cli.columns.outliers import LEAST_TERMS, find_total
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.schema import MAX_KEPT_LEVELS, fit_encoding
+from drrf_cli.columns.screening import ID_SHARE
 from drrf_cli.files.columns import read_column
 from drrf_cli.files.kinds import CATEGORY, column_kind
 from drrf_cli.files.readers.batches import stream_bytes
@@ -21,15 +27,85 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.stored import StoredTable
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.limits import LIMITS, SIZE_REMEDY, enforce
-from drrf_cli.shards import dealing, grouping
+from drrf_cli.shards import dealing
 from drrf_cli.shards.dealing import Dealer, label_numbers, packed, scrambled, unpacked
 from drrf_cli.shards.stores import Store
 from drrf_cli.wording import counted, quote
+
+LEAST_PAIRS = 10
+LEAST_LARGE = 5  # Rows of a group in the sample. Fewer say little of its size.
+CLEAR = 4  # Standard errors, by which rows of one group must be more alike than near ones.
+MOST_RIVALS = 8  # Each is compared with each of the others.
+# Groups that are spread, and hold over this share of the rows, need so many rows in each shard.
+# Then nine in ten still offer a comparison.
+SPREAD_SHARE, LEAST_GROUP_ROWS = 0.1, 5
 
 # Of each arm, and with an unusual outcome, that a shard can learn from. An arm with fewer than the
 # second in the whole sample is taken for a slip, which the shard that meets it will name.
 LEAST_RARE_ROWS, STRAY_ROWS = 100, 10
 SURVEYED_CELLS = 40_000_000  # In the first shard, with the columns that the command does not use.
+
+
+@dataclass
+class SmallGroups:
+    column: Column
+    rows: Array  # Whether each row of the sample is in one.
+    size: float  # Of a typical row's group, in the whole table.
+    likeness: float  # Within them, of the treatment or the outcome, in standard errors.
+
+    def holds(self, other: "SmallGroups") -> bool:
+        return is_nested(other.column.groups[other.rows], self.column.groups[other.rows])
+
+    def is_adjusted_for(self, roles: Roles) -> bool:
+        """As far as a sample tells, whether rows will be compared within these groups."""
+        place = self.column.place
+        is_id = self.size * ID_SHARE < 1 and place not in roles.named | roles.categorical
+        is_sure = self.column.kind == CATEGORY and not is_id
+        return place in roles.controls and (is_sure or self.likeness > CLEAR)
+
+
+def small_groups(
+    column: Column, responses: list[Array], share: float, most: float, order: Array
+) -> SmallGroups | None:
+    """The sample is that `share` of the rows, `order` shuffles it, and a small group has at most
+    `most` rows in all."""
+    sizes = np.bincount(column.groups)[column.groups]
+    small = sizes <= max(most * share, LEAST_LARGE)
+    if np.count_nonzero(sizes[small] > 1) < 2 * LEAST_PAIRS:
+        return None
+    order = order[small[order]]
+    order = order[np.argsort(column.groups[order], kind="stable")]
+    is_same, likeness = np.diff(column.groups[order]) == 0, 0.0
+    for values in responses if np.count_nonzero(~is_same) >= LEAST_PAIRS else ():
+        products = values[order[1:]] * values[order[:-1]]
+        same, near = products[is_same], products[~is_same]
+        if error := np.sqrt(products.var() * (1 / len(same) + 1 / len(near))):
+            likeness = max(likeness, float((same.mean() - near.mean()) / error))
+    return SmallGroups(column, small, 1 + float(np.mean(sizes[small] - 1)) / share, likeness)
+
+
+def choose_key(
+    found: list[SmallGroups], roles: Roles
+) -> tuple[SmallGroups | None, list[SmallGroups]]:
+    """The groups that keep most others whole, and those that they do not but should."""
+
+    def rank(groups: SmallGroups) -> tuple[bool, bool, float]:
+        column = groups.column
+        is_label = column.kind == CATEGORY or names_a_label(column.name)
+        is_label |= column.place == roles.single.get("cluster")
+        return groups.is_adjusted_for(roles), groups.likeness > CLEAR, is_label / groups.size
+
+    wanted = sorted((g for g in found if any(rank(g))), key=rank, reverse=True)[:MOST_RIVALS]
+    if not wanted:
+        return None, []
+    key = max(wanted, key=lambda g: tuple(np.sum([rank(x)[:2] for x in wanted if g.holds(x)], 0)))
+    spread = (g for g in wanted if g.is_adjusted_for(roles) and g.rows.mean() > SPREAD_SHARE)
+    return key, [groups for groups in spread if not key.holds(groups)]
+
+
+def most_shards(groups: SmallGroups) -> int:
+    """That these can be spread over."""
+    return int((groups.size - 1) / (LEAST_GROUP_ROWS - 1))
 
 
 @dataclass
@@ -150,12 +226,12 @@ def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tu
     shared = responses_of(columns, roles), share, dealing.WHOLE_SHARE * rows / count
     order = np.random.default_rng(0).permutation(len(sample))
     others = (column for place, column in columns.items() if place not in own_roles)
-    found = (grouping.small_groups(column, *shared, order) for column in others)
-    key, spread = grouping.choose_key([*filter(None, found)], roles)
+    found = (small_groups(column, *shared, order) for column in others)
+    key, spread = choose_key([*filter(None, found)], roles)
     limits = {k: int(n / share / LEAST_RARE_ROWS) for k, n in rare_rows(columns, roles).items()}
     for groups in spread:
         name = quote(groups.column.name)
-        limits[f"comparisons within groups of {name}"] = grouping.most_shards(groups)
+        limits[f"comparisons within groups of {name}"] = most_shards(groups)
     count = sound_count(count, limits, table.reading.findings)
     enforce("rows × encoded features", width * rows // count, "The table", SIZE_REMEDY)
 

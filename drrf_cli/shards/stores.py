@@ -132,6 +132,5 @@ def open_store(table: StoredTable, runtime: Runtime, workers: Workers, cleanup: 
             "This machine reads the data and sends it to the workers. They would read it "
             "themselves if it were Parquet, under the same path for all.",
         )
-    # Neither a cluster's client nor scikit-learn's warning filters can serve two shards at once.
-    at_once = 1 if runtime.scheduler or runtime.outcome_model is not None else SHARDS_AT_ONCE
+    at_once = 1 if runtime.scheduler else SHARDS_AT_ONCE  # A cluster's threads are its own to fill.
     return DiskStore(workers, cleanup.enter_context(scratch_folder()), at_once)

@@ -1,6 +1,7 @@
 """The effect of each arm against the baseline: the CATE, with the ATE and the ATT."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Traits
@@ -9,10 +10,12 @@ from drrf_cli.columns.treatment import Treatment
 from drrf_cli.findings import Findings
 from drrf_cli.inference.score import ATE, BASELINE, Score, Scores
 from drrf_cli.learners.moments import Moment
-from drrf_cli.studies.dose.marginal import Marginal
-from drrf_cli.studies.estimand import Estimand
-from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
-from drrf_cli.studies.unadjusted import plain_difference
+from drrf_cli.studies.dose.slopes import Marginal
+from drrf_cli.studies.estimand import DoublyRobust, Estimand
+from drrf_cli.studies.scored import Moments, NuisanceFit, plain_difference
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 
 def contrast(arm: int) -> Moment:
@@ -35,14 +38,14 @@ def treated_terms(fit: NuisanceFit) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arms(Estimand):
+class Arms(DoublyRobust):
     kind = "cate"
 
     @property
     def traits(self) -> Traits:
         return Traits(compares_arms=True)
 
-    def settled(self, treatment: Treatment) -> Estimand:
+    def settled(self, treatment: Treatment) -> DoublyRobust:
         return self if treatment.arms else Marginal()
 
     def of_ratio(self, numerator: str, denominator: str) -> Estimand:
@@ -54,10 +57,12 @@ class Arms(Estimand):
         arms = range(1, design.sample.arms)
         return Moments([*map(contrast, arms)], [*map(on_treated, arms)])
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         from drrf_cli.studies.experiment.adjustment import as_experiment, looks_randomised
 
-        fit = learner.nuisances(design, self.moments)
+        fit = learner.nuisances(design, self.moments(design))
         if looks_randomised(fit.nuisances, fit.design.sample) and not fit.no_overlap.any():
             fit = replace(fit, nuisances=as_experiment(fit.nuisances, fit.design.sample))
         return [fit]

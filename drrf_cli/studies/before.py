@@ -3,25 +3,27 @@
 import re
 from dataclasses import dataclass, replace
 from shlex import quote as shell_quote
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Positivity, Traits
 from drrf_cli.columns.fixed_roles import read_outcome
-from drrf_cli.columns.kinds import Kind
-from drrf_cli.columns.posing import Posed, RoleColumns
-from drrf_cli.columns.roles import Role
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
+from drrf_cli.columns.roles import Kind, Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.sizes import check_outcome
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.score import ATE, BASELINE, EFFECT, NU2, Score, Scores
 from drrf_cli.studies.arms import Arms, treated_terms
-from drrf_cli.studies.estimand import UNCHECKED, Estimand, weighted_by
-from drrf_cli.studies.learner import Learner, NuisanceFit
-from drrf_cli.studies.unadjusted import plain_difference
+from drrf_cli.studies.estimand import UNCHECKED, DoublyRobust, weighted_by
+from drrf_cli.studies.scored import NuisanceFit, plain_difference
 from drrf_cli.wording import listing, number, quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 PERIOD_NAME = re.compile(r"(is_?)?(post|after)(_?(period|treat\w*|\d+))?|period|time|wave|year")
 MOST_PERIODS = 12
@@ -41,7 +43,7 @@ def is_period(name: str, earlier: Array, outcome: Array) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Before(Estimand):
+class Before(DoublyRobust):
     before: str
 
     kind, needs_auto = "before", True
@@ -57,7 +59,7 @@ class Before(Estimand):
     def traits(self) -> Traits:
         return Traits(positivity=Positivity.BASELINE)
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         if not treatment.arms:
             name = quote(treatment.name)
             raise InputError(f"--before compares arms, but {name} is a dose. Group it into arms.")
@@ -73,17 +75,19 @@ class Before(Estimand):
             )
         change = columns.values["outcome"] - columns.values["before"]
         check_outcome(f"{columns.names['outcome']} less {self.before}", change, columns.findings)
-        return Posed(treatment, treatment, change)
+        return EncodedQuestion(treatment, treatment, change)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         """By targets the ATT is a ratio, whose denominator is the propensity."""
-        from drrf_cli.effect.ratios import ratio_curves
+        from drrf_cli.effect.rough_curves import ratio_curves
 
-        plain = learner.nuisances(design, Arms().moments)
+        plain = learner.nuisances(design, Arms().moments(design))
         own, treated = plain.nuisances, 1.0 * plain.treated
         tops = treated * own.plug_in + own.treated_representer * own.residual
         parts = zip(tops, treated, own.treatment_model.mean[1:], strict=True)
-        curves = [ratio_curves(plain.task, *part) for part in parts]
+        curves = [ratio_curves(plain.task.targets, *part) for part in parts]
         propensity, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
         on_treated = replace(
             own,

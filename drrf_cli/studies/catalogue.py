@@ -10,19 +10,19 @@ from drrf_cli.studies.estimand import Estimand
 # after it.
 ESTIMANDS = {
     "cate": "arms.Arms",
-    "marginal": "dose.marginal.Marginal",
+    "marginal": "dose.slopes.Marginal",
     "ratio": "ratio.Ratio",
     "instrument": "instrument.estimand.Instrument",
     "before": "before.Before",
     "cutoff": "cutoff.estimand.Cutoff",
-    "staggered": "panel.staggered.Staggered",
-    "within": "panel.within.Within",
-    "shift": "dose.shift.Shift",
+    "staggered": "panel.estimand.Staggered",
+    "within": "panel.estimand.Within",
+    "shift": "dose.slopes.Shift",
     "doses": "dose.estimand.Doses",
-    "policy": "dose.incremental.Incremental",
+    "policy": "dose.slopes.Incremental",
     "custom": "custom.Custom",
     "survival": "survival.estimand.Survival",
-    "competing": "survival.competing.Competing",
+    "competing": "survival.estimand.Competing",
     "attrition": "attrition.estimand.Attrition",
 }
 

@@ -12,12 +12,12 @@ from drrf_cli.findings import InputError
 from drrf_cli.inference.score import BASELINE, Scores
 from drrf_cli.learners.moments import Regression, check_linear
 from drrf_cli.specification import Runtime
-from drrf_cli.studies.estimand import Estimand
-from drrf_cli.studies.learner import Moments, NuisanceFit
+from drrf_cli.studies.estimand import DoublyRobust
+from drrf_cli.studies.scored import Moments, NuisanceFit
 
 
 @dataclass(frozen=True, kw_only=True)
-class Custom(Estimand):
+class Custom(DoublyRobust):
     kind = "custom"
 
     def contrasts(self, treatment: Treatment) -> list[str]:

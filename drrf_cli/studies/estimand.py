@@ -1,14 +1,14 @@
 """What an estimand declares: its roles, nuisances, scores, checks, summary and wording."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Traits
 from drrf_cli.columns.names import names_a_harm
-from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.roles import Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.sizes import check_outcome
@@ -17,8 +17,11 @@ from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, BASELINE, EFFECT, NU2, Score, Scores
 from drrf_cli.specification import Runtime, Specification, declared
-from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
+from drrf_cli.studies.scored import Moments, NuisanceFit, ScoredRows
 from drrf_cli.wording import quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 UNCHECKED = "The data cannot check that."
 SURE_BASELINE = 4  # Standard errors. Nearer to zero, a ratio's interval does not hold.
@@ -76,39 +79,15 @@ class Estimand:
             "arms, with no other option that changes the question. Name its two columns instead."
         )
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         check_outcome(columns.names["outcome"], columns.values["outcome"], columns.findings)
-        return Posed(treatment, treatment, columns.values["outcome"])
+        return EncodedQuestion(treatment, treatment, columns.values["outcome"])
 
     def contrasts(self, treatment: Treatment) -> list[str]:
         return treatment.arms[1:] or [treatment.name]
 
-    def moments(self, design: Design) -> Moments:
+    def score(self, design: Design, learner: "Learner", findings: Findings) -> ScoredRows:
         raise NotImplementedError
-
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        """The effect is grown from the first. Any others serve `scores`."""
-        return [learner.nuisances(design, self.moments)]
-
-    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
-        """For a change of dose, the baseline is the outcome as it was."""
-        fit = fits[0]
-        effect = fit.score(contrast, fit.pseudo_outcome[contrast])
-        applied = fit.nuisances.applied[contrast] * fit.moments.unit**2
-        return {
-            EFFECT: effect,
-            ATE: effect,
-            BASELINE: effect.of(fit.design.outcome[fit.scored]),
-            NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
-        }
-
-    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
-        """The same effect with no covariate, if that is plain enough for a reader to expect."""
-        return None
-
-    def fitted(self, fit: NuisanceFit) -> "Estimand":
-        """The estimand to save, with any facts that its summary and wording need of the fit."""
-        return self
 
     def without_rows(self) -> "Estimand":
         """The same for a model that is shared, with no fact that may be of a single row."""
@@ -116,10 +95,6 @@ class Estimand:
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         """Its own checks of a fit."""
-
-    def reads_between_doses(self, dose: Array) -> bool:
-        """Whether the effect rests on the outcome between the doses that occur."""
-        return True
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
         """Its rows of `summary`, of which the first is the average."""
@@ -180,6 +155,48 @@ class Estimand:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class DoublyRobust(Estimand):
+    """An estimand whose scores are made of an outcome model and a Riesz representer."""
+
+    def score(self, design: Design, learner: "Learner", findings: Findings) -> ScoredRows:
+        from drrf_cli.studies.scoring import score_by_nuisances
+
+        return score_by_nuisances(self, self.nuisances(design, learner, findings))
+
+    def settled(self, treatment: Treatment) -> "DoublyRobust":
+        return self
+
+    def moments(self, design: Design) -> Moments:
+        raise NotImplementedError
+
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
+        """The effect is grown from the first. Any others serve `scores`."""
+        return [learner.nuisances(design, self.moments(design))]
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        """For a change of dose, the baseline is the outcome as it was."""
+        fit = fits[0]
+        effect = fit.score(contrast, fit.pseudo_outcome[contrast])
+        applied = fit.nuisances.applied[contrast] * fit.moments.unit**2
+        return {
+            EFFECT: effect,
+            ATE: effect,
+            BASELINE: effect.of(fit.design.outcome[fit.scored]),
+            NU2: effect.of(2 * applied - fit.representer[contrast] ** 2),
+        }
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
+        """The same effect with no covariate, if that is plain enough for a reader to expect."""
+        return None
+
+    def reads_between_doses(self, dose: Array) -> bool:
+        """Whether the effect rests on the outcome between the doses that occur."""
+        return True
+
+
 def section_lines(scores: Scores, section: str, level: float) -> list[Line]:
     return [
         score.estimate().line(section, label.partition("/")[2], level)
@@ -199,3 +216,63 @@ def relative_lines(scores: Scores, level: float) -> list[Line]:
 def weighted_by(score: Score, denominator: Array) -> Score:
     """Where the effect is a ratio, a row counts by its denominator's mean at its targets."""
     return replace(score, weights=score.weights * np.abs(denominator) / np.abs(denominator).mean())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wrapping(DoublyRobust):
+    base: DoublyRobust
+
+    @property
+    def plain(self) -> DoublyRobust:
+        """The one whose wording takes `outcome_name`."""
+        return self.base
+
+    def outcome_name(self, schema: Schema) -> str:
+        """What the effect is on."""
+        return schema.outcome
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.base.options | super().options
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        return self.base.roles
+
+    @property
+    def traits(self) -> Traits:
+        return self.base.traits
+
+    def read_treatment(self, columns: RoleColumns) -> Treatment:
+        return self.base.read_treatment(columns)
+
+    def settled(self, treatment: Treatment) -> DoublyRobust:
+        return replace(self, base=self.base.settled(treatment))
+
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
+        return self.base.pose(columns, treatment)
+
+    def contrasts(self, treatment: Treatment) -> list[str]:
+        return self.base.contrasts(treatment)
+
+    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
+        return self.base.scores(fits, contrast)
+
+    def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
+        return self.base.unadjusted(fits, contrast)
+
+    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
+        self.base.check(design, scores, findings)
+
+    def lines(self, scores: Scores, level: float) -> list[Line]:
+        return self.base.lines(scores, level)
+
+    def reads_between_doses(self, dose: Array) -> bool:
+        return self.base.reads_between_doses(dose)
+
+    def title(self, schema: Schema, contrast: int) -> str:
+        return self.plain.title(replace(schema, outcome=self.outcome_name(schema)), contrast)
+
+    def description(self, schema: Schema) -> str:
+        plain = self.plain.description(replace(schema, outcome=self.outcome_name(schema)))
+        return f"{plain}, on {self.outcome_name(schema)}" if self.traits.compares_arms else plain

@@ -1,130 +1,89 @@
-"""What an estimand may ask of a method, and what it gets back."""
+"""The learners of a fit, as a study calls them: on a design, with its fixed effects and overlap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.design import Design
-from drrf_cli.inference.score import Score
-from drrf_cli.learners.moments import Moment
+from drrf_cli.columns.design import Design, Shard
+from drrf_cli.columns.fixed_effects import absorb_fixed_effects
+from drrf_cli.effect.rough_curves import BinnedTargets
+from drrf_cli.forest.bins import fit_bins
+from drrf_cli.forest.rows import Rows
+from drrf_cli.learners.crossfit import Crossfit, Task
+from drrf_cli.learners.default import default_nuisances
+from drrf_cli.learners.moments import probe
 from drrf_cli.learners.nuisances import Nuisances
+from drrf_cli.learners.paper.method import PaperFit
+from drrf_cli.learners.representer import balance_fixed_effects
+from drrf_cli.overlap.mapping import violation_rows
+from drrf_cli.overlap.positivity import Violation
+from drrf_cli.seeds import Stream, child_seed
+from drrf_cli.specification import Specification, is_experiment
+from drrf_cli.studies.experiment.adjustment import Adjustment
+from drrf_cli.studies.scored import Moments, NuisanceFit
+from drrf_cli.workers.threads import Workers
 
-if TYPE_CHECKING:  # A query loads the estimands, and needs no forest's growing.
-    from drrf_cli.effect.ratios import RatioCurves
-    from drrf_cli.learners.crossfit import Crossfit
-    from drrf_cli.learners.task import Task
+
+def with_outcome_level(nuisances: Nuisances, design: Design, moments: Moments) -> Nuisances:
+    """A moment whose weights do not cancel, such as a mean outcome, needs the level back."""
+    outcome, treatment = design.outcome_scaling, design.sample.treatment
+    totals = np.array([probe(moment, treatment, np.ones(1))[0] for moment in moments.main])
+    if not totals.any():
+        return nuisances
+    offsets = totals * (outcome.centre + design.absorbed) / outcome.scale
+    return replace(nuisances, plug_in=nuisances.plug_in + offsets[:, nuisances.index])
 
 
 @dataclass
-class Moments:
-    """One moment for each contrast, on the standardised sample."""
+class Learner:
+    spec: Specification
+    outcome_model: Any  # A user's regressor, if any.
+    workers: Workers
+    violations: list[Violation]
+    adjustment: Adjustment = field(default_factory=Adjustment)
 
-    main: list[Moment]
-    on_treated: list[Moment] = field(default_factory=list)
-    unit: float = 1.0  # Turns the moment of an outcome in the user's units into their answer.
-    wants_representers: bool = True  # If not, they come back as zeros, for the estimand to fill in.
+    def seed(self, design: Design) -> np.random.SeedSequence:
+        shard = (Stream.SHARD, design.shard.number) if design.shard else ()
+        return child_seed(self.spec.seed, *shard)
 
+    def crossfit(self, design: Design) -> Crossfit:
+        """Deal the folds, for a study that has learners of its own."""
+        sample, folds = absorb_fixed_effects(design).sample, (design.shard or Shard()).folds
+        return Crossfit(sample, self.seed(design), self.workers, folds)
 
-@dataclass(kw_only=True)
-class NuisanceFit:
-    """One response's nuisances, with `design` as the method saw it.
+    def binned(
+        self, design: Design, targets: Array, weights: Array, clusters: Array
+    ) -> BinnedTargets:
+        """Bin some rows' values of the design's targets."""
+        bins = fit_bins(targets, design.sample.levels[: len(targets)])
+        rows = Rows(bins.encode(targets), bins.levels, np.zeros(len(weights)), weights, clusters)
+        return BinnedTargets(bins, rows, self.seed(design), self.workers)
 
-    Properties are in the user's units, as contrasts × scored rows.
-    """
-
-    design: Design
-    moments: Moments
-    task: "Task"
-    nuisances: Nuisances
-    no_overlap: Array  # Contrasts × the design's rows.
-    ratios: list["RatioCurves"] = field(default_factory=list)  # Where the effect is a ratio.
-    extrapolated: Nuisances | None = None  # The same, filled in where there is no overlap.
-    observed: "NuisanceFit | None" = None  # The outcome's own, if this is of a pseudo-outcome.
-    own: Any = None  # What else the estimand has worked out along the way.
-
-    @cached_property
-    def scored(self) -> Array | slice:
-        """The design's rows that have scores. A slice spares copies of all of them."""
-        index = self.nuisances.index
-        return slice(None) if np.array_equal(index, np.arange(len(self.design.sample))) else index
-
-    @property
-    def unit(self) -> float:
-        return self.design.outcome_scaling.scale * self.moments.unit
-
-    @property
-    def plug_in(self) -> Array:
-        return (self.extrapolated or self.nuisances).plug_in * self.unit
-
-    @cached_property
-    def representer(self) -> Array:
-        return (self.extrapolated or self.nuisances).representer * self.moments.unit
-
-    @cached_property
-    def residual(self) -> Array:
-        return self.nuisances.residual * self.design.outcome_scaling.scale
-
-    @cached_property
-    def pseudo_outcome(self) -> Array:
-        return self.plug_in + self.representer * self.residual
-
-    @cached_property
-    def treated(self) -> Array:
-        """Whether each row got the contrast's arm."""
-        sample = self.design.sample
-        return sample.treatment[self.scored] == np.arange(1, sample.arms)[:, None]
-
-    @property
-    def untreated_fit(self) -> Array:
-        """With arms, the outcome model at the baseline."""
-        own = np.sum(self.treated * self.nuisances.plug_in * self.unit, axis=0)
-        return self.design.outcome[self.scored] - self.residual - own
-
-    @cached_property
-    def spread(self) -> float:
-        """The bias allowance of an effect that nothing measures. A 95% interval then takes in
-        any outcome within four standard deviations, or within the whole range if that is less."""
-        outcome = self.design.outcome
-        return float(min(2 * np.std(outcome), np.ptp(outcome) / 2) * self.moments.unit)
-
-    @cached_property
-    def clusters(self) -> Array:
-        clusters = self.design.sample.clusters[self.scored]
-        is_numbered = clusters[0] == 0 and np.diff(clusters).max() <= 1
-        return clusters if is_numbered else np.cumsum(np.diff(clusters, prepend=clusters[0]) > 0)
-
-    def score(self, contrast: int, numerator: Array) -> Score:
-        """A score over the scored rows."""
-        index, counts = self.scored, self.design.independent_counts
-        extrapolated = self.no_overlap[contrast, index]
-        return Score(
-            numerator=numerator,
-            weights=self.design.sample.weights[index],
-            clusters=self.clusters,
-            counts=None if counts is None else counts[index],
-            extrapolated=extrapolated if extrapolated.any() else None,
-            spread=self.spread,
+    def nuisances(self, design: Design, moments: Moments) -> NuisanceFit:
+        """Fit the outcome model and the representers by the method that was asked for."""
+        no_overlap, design = violation_rows(design, self.violations), absorb_fixed_effects(design)
+        sample, spec = replace(design.sample, no_overlap=np.any(no_overlap, axis=0)), self.spec
+        design, folds = replace(design, sample=sample), (design.shard or Shard()).folds
+        task = Task(
+            cross=Crossfit(sample, self.seed(design), self.workers, folds),
+            targets=self.binned(design, design.targets, sample.weights, sample.clusters),
+            moments=moments.main,
+            treated_moments=moments.on_treated,
+            wants_representers=moments.wants_representers,
         )
-
-
-def sharing_treatment(design: Design, fit: NuisanceFit) -> Design:
-    """The design, with the treatment model that was fitted for another response of its rows."""
-    model = fit.nuisances.treatment_model
-    if model.is_known or not np.array_equal(fit.design.rows, design.rows):
-        return design
-    shared = model.mean if model.spread is None else np.vstack([model.mean, model.spread])
-    return replace(design, sample=replace(design.sample, shared_treatment=shared))
-
-
-class Learner(Protocol):
-    def nuisances(self, design: Design, moments_of: Callable[[Design], Moments]) -> NuisanceFit: ...
-
-    def task(self, design: Design, moments: Moments) -> "Task":
-        """Folds and binned targets, for an estimand that makes its own nuisances."""
-
-    def crossfit(self, design: Design) -> "Crossfit":
-        """The sample and its folds, for an estimand that has learners of its own."""
+        is_plain = design.traits.compares_arms and self.outcome_model is None
+        if is_experiment(spec) and is_plain and not spec.targets:
+            found = self.adjustment.nuisances(task)
+        elif spec.method == "auto":
+            found = default_nuisances(task, self.outcome_model)
+        else:
+            paper, is_tuned = PaperFit(task, spec.trees, spec.min_leaf), spec.method == "paper-cv"
+            found = paper.nuisances(moments.main, moments.on_treated, is_tuned)
+        levels = design.absorbed / design.outcome_scaling.scale
+        found = balance_fixed_effects(found, sample, levels, moments.main, moments.on_treated)
+        found = with_outcome_level(found, design, moments)
+        return NuisanceFit(
+            design=design, moments=moments, task=task, nuisances=found, no_overlap=no_overlap
+        )

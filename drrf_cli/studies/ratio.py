@@ -4,20 +4,23 @@ In arm a the ratio is R = E[N(a)] / E[M(a)], whose influence function is (Ïˆ_N â
 """
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.columns.design import Design, Traits
-from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.score import ATE, BASELINE, EFFECT, Score, Scores
 from drrf_cli.studies.arms import Arms, baseline_terms
-from drrf_cli.studies.estimand import Estimand, weighted_by
-from drrf_cli.studies.learner import Learner, NuisanceFit, sharing_treatment
-from drrf_cli.studies.unadjusted import plain_mean
+from drrf_cli.studies.estimand import DoublyRobust, weighted_by
+from drrf_cli.studies.scored import NuisanceFit, plain_mean, sharing_treatment
 from drrf_cli.wording import number, quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 SURE_DENOMINATOR = 4  # Standard errors from zero. Nearer, a ratio has no usable interval.
 
@@ -29,7 +32,7 @@ def arm_scores(fit: NuisanceFit, contrast: int) -> tuple[Score, Score]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ratio(Estimand):
+class Ratio(DoublyRobust):
     numerator: str
     denominator: str
 
@@ -39,7 +42,7 @@ class Ratio(Estimand):
     def traits(self) -> Traits:
         return Traits(compares_arms=True, is_one_column=False)
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         values = columns.values["denominator"]
         weights = np.ones(len(values)) * columns.values.get("counts", 1)
         for arm, label in enumerate(treatment.arms):
@@ -54,9 +57,11 @@ class Ratio(Estimand):
                 )
         return super().pose(columns, treatment)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         """The effect is learned from each row's first-order part in the ratio at its targets."""
-        from drrf_cli.effect.ratios import ratio_curves
+        from drrf_cli.effect.rough_curves import ratio_curves
 
         arms, sizes = Arms(), design.roles["denominator"]
         (top,) = arms.nuisances(design, learner, findings)
@@ -65,7 +70,7 @@ class Ratio(Estimand):
         pseudo, curves = np.empty(len(sizes)), []
         for arm in range(design.sample.arms):
             over, under = (arm_scores(f, max(arm - 1, 0))[arm > 0] for f in (top, bottom))
-            found = ratio_curves(top.task, over.numerator, under.numerator, under.numerator)
+            found = ratio_curves(top.task.targets, over.numerator, under.numerator, under.numerator)
             own = design.sample.treatment == arm
             parts = found.pilot + (design.outcome - found.pilot * sizes) / found.denominator
             pseudo[own] = parts[own]

@@ -1,136 +1,135 @@
-"""Running tasks on an existing Dask cluster, through joblib."""
+"""Running tasks on an existing Dask cluster.
+
+Every value there is the result of a task, so Dask can make again what a dead worker held. Data that
+is scattered would die with its worker instead.
+"""
 
 import io
 import logging
 import pickle
-import queue
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+import time
+import warnings
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-import joblib
-from threadpoolctl import threadpool_limits
+import cloudpickle
+import numpy as np
+from distributed import Client, KilledWorker, Status
 
 from drrf_cli import __version__
 from drrf_cli.arrays import Array, Progress
 from drrf_cli.findings import InputError
-from drrf_cli.workers.replicas import Replicas, never_runs
-from drrf_cli.workers.threads import Result, Task, Workers
+from drrf_cli.workers.threads import Result, Task, Workers, one_thread_each
 
 # Longer waits forgive a slow cluster, and delay the error for a wrong address or an empty one.
 CONNECT_SECONDS, WORKER_SECONDS = 5, 30
-ATTEMPTS = 3  # At a stage, where workers die and take data with them.
+POLL_SECONDS = 2  # Between looks at whether any worker is left.
+TASKS_AHEAD = 2  # For each thread of the cluster. More would only wait in the scheduler's memory.
+SHARED_BYTES = 16_384  # Arrays from this size up are sent once and then referred to.
 
 
 def installed_version() -> str:
     return __version__
 
 
+def can_work(dask_worker: Any) -> bool:
+    """Tell whether a worker runs. Dask pauses one near its memory limit, perhaps for good."""
+    return bool(dask_worker.status == Status.running or dask_worker.state.executing_count)
+
+
 @cache
 def limit_threads() -> None:
-    """As in a local fit, so that sums run in the same order."""
+    """Give BLAS one thread, as a local fit does, so that sums run in the same order."""
     import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
 
-    threadpool_limits(limits=1)
+    one_thread_each()
 
 
-def run_task(
-    function: Callable[..., Result], task: bytes, skeleton: bytes, *arrays: Array
-) -> Result:
+def run_task(task: bytes, call: bytes, *arrays: Array) -> Any:
     class Loader(pickle.Unpickler):
         def persistent_load(self, number: int) -> Array:
             return arrays[number]
 
-    shared = Loader(io.BytesIO(skeleton)).load()
+    function, shared = Loader(io.BytesIO(call)).load()
     limit_threads()
     return function(pickle.loads(task), *shared)
 
 
 class ClusterWorkers(Workers):
-    """Each large array goes to every worker once, however many stages and objects refer to it."""
+    """Each large array goes to the cluster once, however many stages and objects refer to it."""
 
-    def __init__(self, client: Any, jobs: int | None, progress: Progress | None) -> None:
+    def __init__(self, client: Client, jobs: int | None, progress: Progress | None) -> None:
         super().__init__(jobs, progress)
-        self.client = client
-        self.replicas = Replicas(client, WORKER_SECONDS)
+        self.client, self.sent, self.fetcher = client, dict[int, Any](), ThreadPoolExecutor(1)
 
     def unless_small(self, size: int) -> Workers:
         return self
 
     def all_agree(self, question: Callable[[], bool]) -> bool:
-        return all(
-            answer is True for answer in self.client.run(question, on_error="return").values()
-        )
+        answers = self.client.run(question, on_error="return")
+        return all(answer is True for answer in answers.values())
 
-    def thread_count(self, n_jobs: int | None = None) -> int:
-        return max(2, sum(self.client.nthreads().values()))
+    def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(function, *arguments, pure=False, **options)
 
-    def watched(self, results: Iterator[Result]) -> Iterator[Result]:
-        """joblib waits for ever on a task that Dask has given up, so look for those meanwhile."""
-        arrivals: queue.Queue[tuple[Any, Exception | None]] = queue.Queue(maxsize=2)
-
-        def pump() -> None:
-            try:
-                for result in results:
-                    arrivals.put((result, None))
-                arrivals.put((None, StopIteration()))
-            except Exception as error:
-                arrivals.put((None, error))
-
-        def abandoned() -> set[str]:
-            states = list(self.client.futures.items())
-            return {
-                key
-                for key, state in states
-                if state.status in ("error", "cancelled") and never_runs.__name__ not in key
-            }
-
-        earlier = abandoned()
-        threading.Thread(target=pump, daemon=True).start()
-        while True:
-            try:
-                result, error = arrivals.get(timeout=1)
-            except queue.Empty:
-                lost = self.replicas.any_lost()
-                if self.client.status != "running" or lost or abandoned() - earlier:
-                    raise ConnectionError("it lost its scheduler, or its workers") from None
-                continue
-            if isinstance(error, StopIteration):
-                return
-            if error:
-                raise error
-            yield result
+    def future_of(self, array: Array) -> Any:
+        if id(array) not in self.sent:
+            self.sent[id(array)] = self.submit(pickle.loads, pickle.dumps(array, protocol=5))
+            weakref.finalize(array, self.sent.pop, id(array), None)
+        return self.sent[id(array)]
 
     def run(
         self, function: Callable[..., Result], tasks: list[Task], shared: tuple[Any, ...]
     ) -> Iterator[Result]:
-        """Dask reruns a dead worker's tasks. If it took data with it, that is sent again here."""
-        done = 0
-        for attempt in range(1, ATTEMPTS + 1):
-            try:
-                skeleton, futures = self.replicas.pack(shared)
-                with joblib.parallel_config("dask", client=self.client) as config:
-                    # joblib would run the tasks here if it saw a cluster of one thread.
-                    config["backend"].effective_n_jobs = self.thread_count
-                    parallel = joblib.Parallel(-1, return_as="generator", batch_size=1)
-                # As bytes, or joblib would put a large task on one worker only, to die with it.
-                call = joblib.delayed(run_task)
-                calls = [
-                    call(function, pickle.dumps(task), skeleton, *futures) for task in tasks[done:]
-                ]
-                for result in self.watched(parallel(calls)):
-                    done += 1
-                    yield result
-                return
-            except (CancelledError, OSError, KeyError) as error:
-                if attempt == ATTEMPTS or self.client.status != "running":
-                    raise ConnectionError(
-                        f"The Dask cluster could not finish the fit: {error}."
-                    ) from error
-                self.replicas.sent.clear()
+        arrays: dict[int, Array] = {}
+
+        class Packer(cloudpickle.Pickler):
+            def persistent_id(self, value: object) -> int | None:
+                if not isinstance(value, np.ndarray) or value.nbytes < SHARED_BYTES:
+                    return None
+                arrays[id(value)] = value
+                return list(arrays).index(id(value))
+
+        Packer(call := io.BytesIO()).dump((function, shared))
+        given = (call.getvalue(), *map(self.future_of, arrays.values()))
+        return self.in_order(self.submit(run_task, pickle.dumps(task), *given) for task in tasks)
+
+    def in_order(self, futures: Iterable[Any]) -> Iterator[Any]:
+        """Yield the results of futures that are made as they are asked for."""
+        pending: deque[Any] = deque()
+        ahead = TASKS_AHEAD * sum(self.client.nthreads().values())
+        for future in futures:
+            pending.append(future)
+            if len(pending) > ahead:
+                yield self.result(pending.popleft())
+        while pending:
+            yield self.result(pending.popleft())
+
+    def result(self, future: Any) -> Any:
+        """Wait for a result as long as any worker is left. Dask itself would wait for ever."""
+        last_alive, fetch = time.monotonic(), self.fetcher.submit(future.result)
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    return fetch.result(POLL_SECONDS)
+                if any(self.client.run(can_work, on_error="ignore").values()):
+                    last_alive = time.monotonic()
+                elif time.monotonic() > last_alive + WORKER_SECONDS:
+                    raise ConnectionError("its workers are gone, or out of memory")
+        except KilledWorker as error:
+            raise ConnectionError(
+                "The Dask cluster could not finish the fit: its workers keep dying. Give each of "
+                "their threads more memory."
+            ) from error
+        except (CancelledError, OSError) as error:
+            raise ConnectionError(f"The Dask cluster could not finish the fit: {error}.") from error
 
 
 @contextmanager
@@ -174,12 +173,6 @@ def check_workers(client: Any, address: str) -> None:
 def cluster_workers(
     address: str, jobs: int | None, progress: Progress | None
 ) -> Iterator[ClusterWorkers]:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "--scheduler needs Dask. Install drrf with its `cluster` extra."
-        ) from error
     with silenced("distributed"):
         try:
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)

@@ -1,6 +1,7 @@
 """Values that stay where they were made, on disk or on a cluster: one for each shard of rows."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 from drrf_cli.workers.threads import Result
@@ -23,3 +24,30 @@ class Held(Protocol):
         self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
     ) -> "Held":
         """The results are held in their turn."""
+
+
+@dataclass
+class InMemory:
+    """Values that this process holds."""
+
+    values: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def map(
+        self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
+    ) -> Iterator[Result]:
+        others: list[Any] = [each.values if isinstance(each, InMemory) else each for each in along]
+        return (function(*values, *shared) for values in zip(self.values, *others, strict=False))
+
+    def then(
+        self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
+    ) -> Held:
+        return InMemory([*self.map(stage, function, *shared, along=along)])
+
+
+def first_of(held: Held, stage: str) -> Any:
+    """Fetch the first shard's value."""
+    (value,) = held.map(stage, lambda value, _: value, along=[[None]])
+    return value

@@ -2,8 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from copy import copy
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from drrf_cli.arrays import Progress
 
@@ -83,3 +86,11 @@ def in_threads(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_thread_each(library: str | None = None) -> AbstractContextManager[Any]:
+    """Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
+
+    It holds only for the libraries that are loaded by then.
+    """
+    return threadpool_limits(limits=1, user_api=library)

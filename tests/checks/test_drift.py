@@ -12,8 +12,8 @@ from drrf_cli.columns.queries import QueryReader
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
-from drrf_cli.fitting.preparing import build_designs
 from drrf_cli.specification import Runtime, Specification
+from drrf_cli.studies.encoding import encode
 from drrf_cli.workers.threads import Workers
 
 
@@ -26,7 +26,7 @@ def draw(rows, seed):
 
 def schema_of(data, **options):
     spec = Specification(outcome="y", treatment="d", targets="x,spend,town", **options)
-    return build_designs(read_whole(data, [], Reading()), spec, Runtime(), Workers())[0][1].schema
+    return encode(read_whole(data, [], Reading()), spec, Runtime(), Workers())[0][1].schema
 
 
 SCHEMA, NEW = schema_of(draw(1000, 0)), draw(2000, 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeClassifier
 
-from drrf_cli.overlap.entropy_tree import LEAF_ROWS, grow_entropy_tree
+from drrf_cli.overlap.rule_tree import LEAF_ROWS, grow_entropy_tree
 
 
 def leaves(branch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import design_of, simulate
 
-from drrf_cli.checks.inputs import check_assignment, check_response
+from drrf_cli.checks.before_scoring import check_assignment, check_response
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 

@@ -10,10 +10,10 @@ from helpers import average_of, fit
 from scipy.special import expit
 
 from drrf_cli import InputError
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.arrays import as_groups
 from drrf_cli.columns.outliers import coded_cells
 from drrf_cli.files.sheet import Reading
+from drrf_cli.fit import fit_table
 from drrf_cli.remedies import followed
 from drrf_cli.specification import Runtime, Specification
 

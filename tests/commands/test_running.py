@@ -20,13 +20,13 @@ PAUSED = """
 import sys, time
 from drrf_cli.commands.main import main
 from drrf_cli.files.destinations import AtomicFile
-import drrf_cli.fitting.stages
+import drrf_cli.fit
 
 def pause(*arguments):
     print("paused", flush=True)
     time.sleep(600)
 
-places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fitting.stages, "check_forests")}
+places = {"finish": (AtomicFile, "finish"), "fit": (drrf_cli.fit, "warn_of_impossible")}
 setattr(*places[sys.argv.pop(1)], pause)
 main()
 """

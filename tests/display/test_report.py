@@ -15,7 +15,7 @@ from helpers import fit, simulate
 from scored import terms, with_scores
 
 from drrf_cli import DRRF
-from drrf_cli.export.tables import rounded
+from drrf_cli.wording import rounded
 
 BROWSER = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

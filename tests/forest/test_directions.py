@@ -7,7 +7,7 @@ import pytest
 from helpers import bump, bump_forest, fit
 
 from drrf_cli import DRRF, InputError
-from drrf_cli.effect.directions import Directions
+from drrf_cli.effect.curve import Directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::drrf_cli.DrrfWarning")
 

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from drrf_cli.effect.pilot import PlugIn, fit_pilot
+from drrf_cli.effect.pilot import fit_pilot, sampling_errors
+from drrf_cli.effect.plug_in import PlugIn
 from drrf_cli.effect.trends import missed_trends
-from drrf_cli.forest.additive import build_dictionary
+from drrf_cli.forest.additive import build_dictionary, fit_term
 from drrf_cli.forest.bins import fit_bins
-from drrf_cli.forest.growing import Recipe, grow_forest, honest_rules
-from drrf_cli.forest.rows import Rows
+from drrf_cli.forest.growing import level_forest
+from drrf_cli.forest.rows import Blocks, Rows
 from drrf_cli.forest.shrinkage import shrinkage_weight
+from drrf_cli.seeds import child_seed
 from drrf_cli.workers.threads import Workers
 
 COUNT, SEED = 2000, np.random.SeedSequence(0)
@@ -24,17 +26,20 @@ DICTIONARY = build_dictionary(BINS, ROWS)
 def carried(values, errors, exact):
     """The pilot, and its value and variance under a forest that adds nothing."""
     plug_in = PlugIn(
-        share=1.0,
         values=values,
-        held_out=values,
         anchors=np.arange(COUNT),
         errors=errors.astype(np.float32),
         level_errors=np.zeros(len(errors)),
         fold_shifts=np.zeros((2, COUNT)),
         exact=exact,
     )
-    pilot = fit_pilot(DICTIONARY, ROWS, plug_in, SEED, Workers())
-    forest, _ = grow_forest("", ROWS, Recipe(honest_rules(100, 3), 2), 100, SEED, Workers())
+    rows, rng = replace(ROWS, labels=values - values.mean()), np.random.default_rng(0)
+    term = fit_term(DICTIONARY, Blocks.of(rows, Workers()), child_seed(SEED, 0))
+    pilot = fit_pilot(DICTIONARY, term, rows, plug_in, rng)
+    if not exact:
+        left = replace(rows, labels=rows.labels - pilot.at(rows.codes, Workers()))
+        pilot.errors += sampling_errors(term, Blocks.of(left, Workers()), len(errors), rng)
+    forest = level_forest(Blocks.of(ROWS, Workers()), 100, SEED)
     return pilot, *pilot.carry(forest).predict_with_variance(ROWS.codes)
 
 
@@ -42,7 +47,7 @@ def test_the_forest_carries_the_plug_in_and_its_uncertainty():
     values = X[0] + (X[1] > 0) * (X[2] > 0)
     slopes = 0.1 * np.random.default_rng(1).normal(size=(100, 1))
     pilot, effect, variance = carried(values, slopes * X[0], exact=True)
-    np.testing.assert_allclose(effect, pilot.values, atol=1e-9)
+    np.testing.assert_allclose(effect, pilot.at(ROWS.codes, Workers()), atol=1e-9)
     assert np.std(effect - values) < 0.03
     np.testing.assert_allclose(variance, slopes.var() * X[0] ** 2, rtol=0.15, atol=2e-4)
 
@@ -54,12 +59,12 @@ def test_what_varies_with_controls_is_averaged_out_and_counted_as_sampling_error
     assert 0.6 < variance.mean() * COUNT < 8  # Least squares on one slope would give 1.
 
 
-@pytest.mark.parametrize("presumed", [0, 1, None])
+@pytest.mark.parametrize("prior_inclusion", [0, 1, None])
 @pytest.mark.parametrize("truth", [0, 0.4, 1])
-def test_clear_evidence_sets_a_share_whatever_was_presumed(truth, presumed):
+def test_clear_evidence_sets_a_share_whatever_was_presumed(truth, prior_inclusion):
     labels = truth * X[0] + np.random.default_rng(3).normal(size=COUNT) / 5
     share = shrinkage_weight(
-        X[0], labels, weights=ROWS.weights, clusters=ROWS.clusters, presumed=presumed
+        X[0], labels, weights=ROWS.weights, clusters=ROWS.clusters, prior_inclusion=prior_inclusion
     )
     assert share == pytest.approx(truth, abs=0.03)
 
@@ -68,7 +73,9 @@ def test_two_wild_rows_that_agree_do_not_overturn_a_doubt():
     fit, labels = X[0] / 100, np.random.default_rng(3).normal(size=COUNT)
     fit[:2] = labels[:2] = 100
     assert (
-        shrinkage_weight(fit, labels, weights=ROWS.weights, clusters=ROWS.clusters, presumed=0)
+        shrinkage_weight(
+            fit, labels, weights=ROWS.weights, clusters=ROWS.clusters, prior_inclusion=0
+        )
         < 0.2
     )
 
@@ -81,7 +88,7 @@ def test_copies_of_a_unit_are_no_more_evidence_for_a_share():
             np.repeat(labels, k),
             weights=np.ones(50 * k),
             clusters=np.repeat(np.arange(50), k),
-            presumed=0,
+            prior_inclusion=0,
         )
         for k in (1, 20)
     )
@@ -91,14 +98,18 @@ def test_copies_of_a_unit_are_no_more_evidence_for_a_share():
 def test_a_trend_left_in_the_residuals_becomes_an_error_of_its_size():
     rng = np.random.default_rng(4)
     rows = replace(ROWS, labels=0.5 * X[1] + rng.normal(size=COUNT) / 4)
-    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
+    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(
+        DICTIONARY, Blocks.of(rows, Workers()), 200, rng
+    )
     np.testing.assert_allclose(errors.std(axis=1), 0.5 * np.abs(X[1]), atol=0.06)
 
 
 def test_so_does_a_hump_that_has_no_slope():
     rng, hump = np.random.default_rng(4), 0.5 - np.abs(X[1])
     rows = replace(ROWS, labels=hump + rng.normal(size=COUNT) / 4)
-    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(DICTIONARY, rows, 200, rng)
+    errors = DICTIONARY.interpolation(ROWS.codes) @ missed_trends(
+        DICTIONARY, Blocks.of(rows, Workers()), 200, rng
+    )
     assert np.corrcoef(errors.std(axis=1), np.abs(hump))[0, 1] > 0.9
     assert errors.std() == pytest.approx(hump.std(), rel=0.1)
 
@@ -114,7 +125,9 @@ def test_noise_keeps_less_of_a_share_on_more_rows_and_a_real_fit_keeps_its_own()
         size = 0.2 if slope else 2 / np.sqrt(rows)
         return np.mean(
             [
-                shrinkage_weight(size * fit, slope * size * fit + noise, presumed=0, **common)
+                shrinkage_weight(
+                    size * fit, slope * size * fit + noise, prior_inclusion=0, **common
+                )
                 for fit, noise in draws
             ]
         )

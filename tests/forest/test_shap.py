@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import shap
-from helpers import fit, fit_with, simulate
+from helpers import fit, simulate
 from shap_export import each_tree
 
-from drrf_cli.effect.second_stage import ForestStage
 from drrf_cli.forest.forest import no_term
-from drrf_cli.learners.default import AutoMethod
 
-# The trees must split on targets alone: the shap package does not check a column's number.
-ALONG_AXES = AutoMethod(fit_networks=lambda *_: None, forest=ForestStage(pursue=lambda *_: None))
+
+@pytest.fixture(autouse=True)
+def along_axes(monkeypatch):
+    """The trees must split on targets alone: the shap package does not check a column's number."""
+    monkeypatch.setattr("drrf_cli.effect.second_stage.find_directions", lambda *_: None)
+    monkeypatch.setattr("drrf_cli.learners.default.fit_networks", lambda *_: None)
 
 
 @pytest.fixture(scope="module")
@@ -27,10 +29,7 @@ def interacting():
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_tree_values_match_the_shap_package(interacting, method):
     options = {"targets": "x,w0,w1", "min_leaf": 3, "trees": 16}
-    if method == "auto":
-        model = fit_with(ALONG_AXES, interacting, **options)
-    else:
-        model = fit(interacting, method=method, **options)._model
+    model = fit(interacting, method=method, **options)._model
     forest = model.effects[0].forest
     assert (forest.shared > 0) == (method == "auto")
     forest = replace(forest, term=no_term(forest.bags))
@@ -45,7 +44,7 @@ def test_tree_values_match_the_shap_package(interacting, method):
 def test_categories_and_blanks_get_their_shapley_values_by_definition(interacting):
     data = interacting.assign(w1=pd.cut(interacting.w1, [-9, -1, 0, 1, 9], labels=list("cadb")))
     data.loc[::5, "x"] = np.nan
-    model = fit_with(ALONG_AXES, data, targets="x,w0,w1", trees=8, min_leaf=10)
+    model = fit(data, targets="x,w0,w1", trees=8, min_leaf=10)._model
     forest, bins = model.effects[0].forest, model.bins
     forest = replace(forest, term=no_term(forest.bags))
     codes = bins.encode(model.training.targets[:, :2])

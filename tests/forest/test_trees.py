@@ -6,12 +6,10 @@ from scipy.special import erfcx
 
 from drrf_cli.forest._walk import truncated_mean
 from drrf_cli.forest.bins import MAX_BINS, fit_bins
-from drrf_cli.forest.forest import Forest, no_term
-from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forest, honest_rules
+from drrf_cli.forest.forest import LEAF, Forest, Trees, little_bag_variance, no_term
+from drrf_cli.forest.growing import Bag, Recipe, Rules, grow_forests, honest_rules
 from drrf_cli.forest.kernel import grow_kernels, join_kernels
-from drrf_cli.forest.little_bags import little_bag_variance
-from drrf_cli.forest.rows import Rows, deal_folds, halve
-from drrf_cli.forest.trees import LEAF, Trees
+from drrf_cli.forest.rows import Blocks, Rows, deal_folds, halve
 from drrf_cli.workers.threads import Workers
 
 PAPER = Rules(5, 0, tries=3, balance=0.3, random_share=0.2, resolution=MAX_BINS)
@@ -75,7 +73,7 @@ def test_every_column_is_sometimes_split_on_first():
 
 def test_clusters_stay_whole_in_halves_folds_and_honest_sets():
     rows, rng = random_rows(cluster=10), np.random.default_rng(0)
-    in_half = np.isin(np.arange(600), halve(rows.clusters, rng)[0])
+    in_half = np.isin(np.arange(600), halve(rows.clusters, rows.cluster_count, rng)[0])
     for labels in (in_half, deal_folds(rows.clusters, 4, rng), *grow(rows, count=5)[1]):
         by_cluster = labels.reshape(60, 10)
         assert (by_cluster == by_cluster[:, :1]).all() and len(np.unique(labels)) > 1
@@ -98,10 +96,10 @@ def test_kernel_weights_sum_to_one_and_reproduce_the_forest():
 
 
 def test_an_out_of_bag_effect_ignores_the_rows_own_label():
-    rows, recipe = random_rows(), Recipe(honest_rules(10, 3), 2)
+    rows, recipe = random_rows(), Recipe([honest_rules(10, 3)], 8, 2, np.random.SeedSequence(0))
     moved = replace(rows, labels=rows.labels + 1000 * (np.arange(600) == 7))
     before, after = (
-        grow_forest("", r, recipe, 8, np.random.SeedSequence(0), Workers())[1].effect
+        grow_forests("", Blocks.of(r, Workers()), recipe).left_out(r, Workers())[0].effect
         for r in (rows, moved)
     )
     assert before[7] == after[7] and not np.allclose(before, after)

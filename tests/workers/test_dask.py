@@ -2,6 +2,7 @@
 
 import json
 import logging
+import pickle
 import socket
 import subprocess
 import sys
@@ -14,9 +15,10 @@ from distributed import Client
 from helpers import QUICK, fit, simulate
 
 from drrf_cli import DRRF
-from drrf_cli.api.fitting import fit_table
 from drrf_cli.files.sheet import Reading
 from drrf_cli.files.stored import ParquetTable
+from drrf_cli.fit import fit_table
+from drrf_cli.shards.cluster_store import ClusterStore
 from drrf_cli.workers.dask import cluster_workers
 
 DASK = [sys.executable, "-m", "dask"]
@@ -67,16 +69,32 @@ def test_a_cluster_writes_the_same_model_as_a_local_fit(cluster, drrf, method):
     assert all(count > before[worker] for worker, count in executed().items())
 
 
-def test_every_worker_keeps_its_copy_and_the_log_is_left_as_it_was(cluster):
-    address, client, _ = cluster
+def test_the_log_is_left_as_it_was(cluster):
     level, array = logging.getLogger("distributed").level, np.zeros(100_000)
-    with cluster_workers(address, None, None) as workers:
+    with cluster_workers(cluster[0], None, None) as workers:
         assert [result[0] for result in workers.map("", np.add, [1], array)] == [1]
-        (copy,) = workers.replicas.pack((array,))[1]
-        client.amm.run_once()
-        time.sleep(0.3)  # For any order to drop a copy to be carried out.
-        assert len(client.who_has()[copy.key]) == 2
     assert logging.getLogger("distributed").level == level
+
+
+def test_dealing_takes_tasks_in_proportion_to_the_rows(cluster):
+    address, client, _ = cluster
+
+    def tasks_to_deal(count):
+        def cut(piece, count):
+            return [bytes([piece.start, shard]) for shard in range(count)]
+
+        def executed():
+            return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+        before, pieces = executed(), [range(start, start + 1) for start in range(count)]
+        with cluster_workers(address, None, None) as workers:
+            shards = ClusterStore(workers).deal(cut, pieces, count, count)
+            tasks = executed() - before
+            expected = [[bytes([piece, shard]) for piece in range(count)] for shard in range(count)]
+            assert list(shards.map("", list)) == expected
+        return tasks
+
+    assert tasks_to_deal(24) < 4.5 * tasks_to_deal(6)
 
 
 def test_shards_give_the_local_model_and_the_client_reads_no_piece(
@@ -125,18 +143,19 @@ def test_a_worker_that_dies_with_its_shards_costs_only_time(cluster, small_shard
 
 def test_data_is_sent_once_and_a_killed_worker_costs_only_time(cluster, monkeypatch):
     address, _, workers = cluster
-    sent, scatter = [], Client.scatter
+    sent, submit = [], Client.submit
 
-    def counting(self, arrays, **options):
-        sent.extend(array.shape for array in arrays if array.dtype == "float32")
-        return scatter(self, arrays, **options)
+    def counting(self, function, *arguments, **options):
+        if function is pickle.loads and (array := function(*arguments)).dtype == "float32":
+            sent.append(array.shape)
+        return submit(self, function, *arguments, **options)
 
     def kill_midway(stage, done, total):
         if stage == "Forest" and done == 1:
             assert len(sent) == len(set(sent)) > 0
             workers[0].kill()
 
-    monkeypatch.setattr(Client, "scatter", counting)
+    monkeypatch.setattr(Client, "submit", counting)
     forest = DRRF(outcome="y", treatment="d", targets="x", trees=400, scheduler=address)
     forest._adopt(fit_table(forest._specification, forest._runtime, DATA, Reading(), kill_midway))
     assert workers[0].wait(10) == -9

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.schema import Encoding
 from drrf_cli.forest.bins import encode_numbers
 
@@ -68,7 +68,7 @@ def roundest_between(low: Array, high: Array) -> Array:
 
 def number_orderings(target: int, values: Array, bins: int) -> list[Ordering]:
     blank = np.isnan(values)
-    known = np.sort(thinned(values[~blank], THRESHOLD_ROWS))
+    known = np.sort(subsample(values[~blank], THRESHOLD_ROWS))
     distinct = known[np.append(True, known[1:] > known[:-1])]
     below = np.arange(len(distinct) - 1)
     if len(distinct) > bins:

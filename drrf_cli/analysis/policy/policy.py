@@ -14,7 +14,7 @@ from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_ar
 from drrf_cli.analysis.policy.amounts import Amount, Amounts, amounts_in_targets
 from drrf_cli.analysis.policy.prices import Prices, of_arms
 from drrf_cli.analysis.policy.rule import Rule
-from drrf_cli.analysis.policy.stakes import Cost, Stakes, check_budget, read_stakes
+from drrf_cli.analysis.policy.stakes import Cost, PolicyObjective, check_budget, read_stakes
 from drrf_cli.analysis.policy.valuation import GainCurve, HeldOut, Valuation, single_arm
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
@@ -97,7 +97,7 @@ class Policy:
         credited = self.held_out.credited[1:]
         return not credited.all() and credited.sum(axis=1).max() < LEAST_COMPARED
 
-    def varied(self, depth: int | None, stakes: Stakes) -> "Policy":
+    def varied(self, depth: int | None, stakes: PolicyObjective) -> "Policy":
         """Another policy that shares this one's folds and their forests."""
         other = copy(self)
         for cached in ("prices", "rule"):

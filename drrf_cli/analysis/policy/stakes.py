@@ -18,7 +18,7 @@ Cost: TypeAlias = Amount | Mapping[Any, Amount] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stakes:
+class PolicyObjective:
     """An arm's reward at a row is `sign` × `value` × its effect − its charge, and the baseline's
     is 0. A row gets the arm of the greatest reward, as far as the budget covers the costs."""
 
@@ -126,7 +126,9 @@ def read_budget(budget: Any, costs: list[Amount]) -> float:
     return number
 
 
-def check_direction(model: Model, stakes: Stakes, maximize: bool, findings: Findings) -> None:
+def check_direction(
+    model: Model, stakes: PolicyObjective, maximize: bool, findings: Findings
+) -> None:
     """A value per unit says which way is better only if it is negative."""
     if stakes.minimize and maximize:
         raise InputError("--minimize and --maximize contradict each other. Give one of them.")
@@ -151,10 +153,10 @@ def read_stakes(
     budget: float | None = None,
     minimize: bool = False,
     maximize: bool = False,
-) -> Stakes:
+) -> PolicyObjective:
     arms = model.schema.arms
     costs = [0.0, *read_costs(arms, cost, budget is not None, findings)]
-    stakes = Stakes(
+    stakes = PolicyObjective(
         costs=costs,
         charges=costs if cost is not None else [0.0] * len(arms),
         value=read_value(value, minimize),
@@ -172,7 +174,7 @@ def read_stakes(
     return stakes
 
 
-def check_budget(stakes: Stakes, prices: Prices, findings: Findings) -> None:
+def check_budget(stakes: PolicyObjective, prices: Prices, findings: Findings) -> None:
     """Where cost is subtracted, a budget is only a cap, and one out of reach does no harm."""
     if stakes.budget is None or not prices.costs.size:
         return

@@ -9,7 +9,7 @@ from drrf_cli.analysis.held_out import MAX_ROWS, held_out_effects
 from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
 from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
 from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
-from drrf_cli.arrays import Array, thinned
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.forest.rows import deal_folds
 from drrf_cli.inference.estimate import Estimate, Line
 from drrf_cli.inference.score import Score
@@ -143,7 +143,7 @@ class HeldOut:
     def try_rule(self, prices: Prices, depth: int) -> Trial:
         targets, folds = self.model.training.targets, self.folds
         arms, rival_arms = np.zeros((2, targets.shape[1]), np.intp)
-        learners = [thinned(np.delete(np.arange(len(arms)), fold), MAX_ROWS) for fold in folds]
+        learners = [subsample(np.delete(np.arange(len(arms)), fold), MAX_ROWS) for fold in folds]
         rules = self.workers.map("", self.learn_rule, learners, prices, depth)
         for number, rule in enumerate(rules):
             for given, fold in ((arms, folds[number]), (rival_arms, folds[number - 1])):

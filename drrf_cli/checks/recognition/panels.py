@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from drrf_cli.arrays import Array, is_nested
-from drrf_cli.checks.recognition.advice import redesign
 from drrf_cli.checks.recognition.periods import in_order, is_dated, is_time
-from drrf_cli.checks.recognition.survey import Column, Survey
+from drrf_cli.checks.recognition.survey import Column, Survey, redesign
 from drrf_cli.columns import names
 from drrf_cli.columns.group_evidence import has_one_row_each, is_calendar, shares_differ
 from drrf_cli.columns.sizes import LEAST_CLUSTERS

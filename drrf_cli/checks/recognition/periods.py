@@ -8,8 +8,8 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.checks.recognition.survey import Column, Survey
 from drrf_cli.columns import names
-from drrf_cli.columns.balance import Balance
 from drrf_cli.columns.design import Counted
+from drrf_cli.columns.experiments import Balance
 from drrf_cli.columns.group_evidence import is_calendar, shares_differ
 from drrf_cli.columns.schema import adjusting_also
 from drrf_cli.columns.screening import is_id

@@ -7,6 +7,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,7 @@ from drrf_cli.files.kinds import CATEGORY, DAY, NUMBER, column_kind
 from drrf_cli.files.numbers import BLANKS, first_texts
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.specification import Specification
 
 # Of n rows, c√n are surveyed: where each unit has two rows, that meets c²/2 units twice.
@@ -204,3 +205,15 @@ class Survey:
 
     def numbers(self) -> list[Column]:
         return [column for column in self.columns if column.kind in (NUMBER, DAY)]
+
+
+def redesign(spec: Specification, options: dict[str, Any], spoilers: list[str]) -> Remedy:
+    """Into a panel or a cutoff. `options` give columns their roles, and `spoilers` must not be
+    adjusted for."""
+    columns = [value for value in options.values() if isinstance(value, str)]
+    return Remedy(
+        set={"randomised": None, "propensity": None} | options,
+        add={"exclude": spoilers} if spoilers and spec.controls is not None else {},
+        drop={"exclude": columns, "controls": columns}
+        | ({"targets": [options["unit"]]} if "unit" in options else {}),
+    )

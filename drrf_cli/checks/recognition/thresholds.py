@@ -8,14 +8,13 @@ import numpy as np
 from scipy.special import expit
 
 from drrf_cli.arrays import Array, as_groups
-from drrf_cli.checks.recognition.advice import redesign
 from drrf_cli.checks.recognition.periods import is_dated, is_time
-from drrf_cli.checks.recognition.survey import Column, Survey
+from drrf_cli.checks.recognition.survey import Column, Survey, redesign
 from drrf_cli.files.kinds import DAY
 from drrf_cli.findings import Findings
 from drrf_cli.inference.clusters import design_effect
 from drrf_cli.lasso.logistic import fit_logistic
-from drrf_cli.studies.cutoff.sides import LEAST_ROWS, LEAST_VALUES, roundest, spelled
+from drrf_cli.studies.cutoff.sides import LEAST_SIDE_ROWS, LEAST_VALUES, roundest, spelled
 from drrf_cli.wording import quote
 
 STRAYS = 0.03  # Of the smaller side's rows. So few may break a rule that is still sharp.
@@ -123,7 +122,7 @@ def find_threshold(column: Column, treatment: Array, clusters: Array | None) -> 
     at = int(np.argmax(gains)) + 1
     below, above = np.split(column.distinct, [np.searchsorted(column.distinct, values[at])])
     fewest, smaller = min(len(below), len(above)), min(at, len(values) - at)
-    if fewest < LEAST_VALUES or smaller < LEAST_ROWS or is_valley(below, above):
+    if fewest < LEAST_VALUES or smaller < LEAST_SIDE_ROWS or is_valley(below, above):
         return None
     rule = treated == (np.arange(len(values)) >= at)
     if min(rule.sum(), (~rule).sum()) <= STRAYS * smaller:

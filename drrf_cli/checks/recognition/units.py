@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array, group_means, is_nested
-from drrf_cli.checks.recognition.dependence import INFLATION
-from drrf_cli.checks.recognition.parts import Parts
+from drrf_cli.checks.recognition.dependence import INFLATION, Parts
 from drrf_cli.checks.recognition.survey import Column, Survey
 from drrf_cli.columns import names
-from drrf_cli.columns.distinct import are_surely_distinct
 from drrf_cli.columns.group_evidence import shares_differ, treatment_columns
 from drrf_cli.columns.groups import WHOLE_GROUP_SHARE
+from drrf_cli.columns.screening import are_surely_distinct
 from drrf_cli.columns.sizes import LEAST_CLUSTERS
 from drrf_cli.files.kinds import CATEGORY, DAY
 from drrf_cli.findings import Findings, Remedy

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.arrays import Array, as_groups, group_means, is_nested, thinned
+from drrf_cli.arrays import Array, as_groups, group_means, is_nested, subsample
 from drrf_cli.checks.recognition.survey import Column, Survey, cells_at
 from drrf_cli.columns import names
 from drrf_cli.columns.copies import NEAR_COPY
@@ -13,8 +13,7 @@ from drrf_cli.files.columns import Cells
 from drrf_cli.files.kinds import CATEGORY
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.inference.regression import least_squares
-from drrf_cli.studies.panel.arranging import LEAST_UNITS
-from drrf_cli.studies.panel.assignment import assigned_groups, split_groups
+from drrf_cli.studies.panel.arranging import LEAST_UNITS, assigned_groups, split_groups
 from drrf_cli.wording import listing, quote
 
 HELPFUL = 0.05  # Of the outcome's variance. Less narrows an interval by under 3%.
@@ -82,7 +81,7 @@ def uneven_strata(survey: Survey) -> list[str]:
 
 def dropout_predictors(survey: Survey) -> list[str]:
     """The unnamed columns that go with whether an outcome is blank, in some arm."""
-    rows = thinned(np.arange(len(survey.whole)))
+    rows = subsample(np.arange(len(survey.whole)))
 
     def read(place: int, kind: str | None = None) -> Column | None:
         return survey.read(place, cells_at(place, survey.whole, rows), kind)

@@ -1,12 +1,10 @@
-"""Sampling MARS's posterior on one set of rows."""
+"""Sampling the posterior of MARS on one set of rows, with a model of how large the noise is."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.arrays import Array, unit_variance
-from drrf_cli.learners.mars.links import Link
-from drrf_cli.learners.mars.noise import choose_clip, noise_sizes
 from drrf_cli.learners.mars.walk import (
     GREED,
     SCALES,
@@ -16,6 +14,19 @@ from drrf_cli.learners.mars.walk import (
     constants,
     tabulate_knots,
 )
+from drrf_cli.learners.posterior import Link
+
+# The noise's own chain. More rounds and moves find finer patterns in it, which matter little.
+NOISE_ROUNDS, NOISE_MOVES = 3, 50  # So many rounds are greedy, and as many again are kept.
+NOISE_ODDS = 0.5  # Of one more product. At the mean's odds, many columns would show false patterns.
+LARGEST_RATIO = 8.0  # Of a residual to its expected size. Lower lets outliers say less of it.
+# Of the log of the noise's relative size. A wider range lets a few quiet rows decide the fit.
+LOG_RANGE = (-2.5, 4.0)
+LEAST_VARIANCE = 0.1  # Of a relative size. Sizes that hardly vary would be trusted without bound.
+
+CLIPPED_SHARES = np.array([0.002, 0.01, 0.03, 0.07, 0.15])
+CLIP_GAIN = 0.95  # A deeper clip must bring the variance down to this share.
+CLIP_BIAS = 3.0  # Standard errors by which clipping may move the mean. More is bolder with skew.
 
 # The prior odds of one more product, without the treatment and with it. Higher odds find weak
 # patterns, and show more that are not there.
@@ -40,6 +51,50 @@ LONE_ROWS = 2  # The largest residuals count as no larger than the next, so that
 LEAST_NOISE = 1e-5  # Of the outcome's deviation. Below it, rounding would pass for evidence.
 LEAST_SLOPE = 0.02  # Of the response's variance, under log-odds; it bounds a surprise's pull.
 LARGEST_STEP = 1.5  # Of a log or log-odds in one round. Longer Newton steps can diverge.
+
+
+def noise_sizes(
+    residuals: Array,
+    weights: Array,
+    summaries: Array,
+    columns: Array,
+    knots: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Each row's relative noise, by a gamma regression of the residuals' sizes on ramps."""
+    sizes, count = np.abs(residuals), len(residuals)
+    if np.ptp(sizes) < 1e-9:
+        return np.ones(count)
+    walk = Walk(
+        columns=np.vstack([summaries, columns]),
+        knots=np.vstack([tabulate_knots(summaries), knots]),
+        targets=0,
+        codings=np.ones((1, count)),
+        start=constants(1),
+        fixed=1,
+        prior=Prior(np.full(2, NOISE_ODDS), SCALES, SCALES),
+        rng=rng,
+    )
+    sizes, logs = sizes / sizes.mean(), [np.zeros(count)]
+    for greed in np.repeat([GREED, 0], NOISE_ROUNDS):
+        excess = np.minimum(sizes / np.exp(logs[-1]), LARGEST_RATIO) - 1
+        precision = weights / max(excess.var(), LEAST_VARIANCE)
+        walk.step(logs[-1] + excess, precision, NOISE_MOVES, greed)
+        logs.append(np.clip(walk.index[0], *LOG_RANGE))
+    return np.exp(np.mean(logs[-NOISE_ROUNDS:], axis=0))
+
+
+def choose_clip(residuals: Array) -> float:
+    """Huber's threshold of least variance, among those that leave the mean nearly where it is."""
+    least, best = residuals.var(), np.inf
+    for clip in np.quantile(np.abs(residuals), 1 - CLIPPED_SHARES):
+        clipped, inside = np.clip(residuals, -clip, clip), np.mean(np.abs(residuals) < clip)
+        moved = abs(clipped.mean() - residuals.mean())
+        if inside < 0.5 or moved >= CLIP_BIAS * clipped.std() / np.sqrt(len(clipped)):
+            break
+        if clipped.var() / inside**2 < CLIP_GAIN * least:
+            least, best = clipped.var() / inside**2, clip
+    return float(best)
 
 
 @dataclass

@@ -8,9 +8,8 @@ import numpy as np
 from drrf_cli.arrays import Array, chunks
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.mars.chain import Problem, sample_posterior
-from drrf_cli.learners.mars.links import Link
 from drrf_cli.learners.mars.walk import Terms
-from drrf_cli.learners.posterior import MAX_ROWS, STATES, Fit, Inputs
+from drrf_cli.learners.posterior import MAX_ROWS, STATES, Fit, Inputs, Link
 from drrf_cli.sample import Sample
 from drrf_cli.seeds import Stream, child_seed
 

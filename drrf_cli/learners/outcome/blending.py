@@ -10,7 +10,6 @@ from drrf_cli.inference.clusters import design_effect
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import CONTROL, TARGET
 from drrf_cli.learners.mars.chain import LEAST_NOISE, NOISE_POWER
-from drrf_cli.learners.mars.links import Link, suitable_links
 from drrf_cli.learners.mars.model import (
     MarsInputs,
     code_treatment,
@@ -18,7 +17,7 @@ from drrf_cli.learners.mars.model import (
 )
 from drrf_cli.learners.moments import Stencil
 from drrf_cli.learners.outcome.lasso import OutcomeModel
-from drrf_cli.learners.posterior import Fit, Inputs, join_folds, mix
+from drrf_cli.learners.posterior import Fit, Inputs, Link, join_folds, mix, suitable_links
 from drrf_cli.sample import Sample
 from drrf_cli.seeds import Stream, child_seed
 
@@ -41,7 +40,7 @@ HEAVY_TAILS = 10
 
 
 @dataclass
-class Ramps:
+class MarsFit:
     """Bayesian MARS's fit, and the weights under which other fits are compared with it."""
 
     fit: Fit
@@ -88,7 +87,7 @@ def gather_inputs(
 
 
 def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsInputs:
-    """Ramps also see the treatment model's fit, or their shrinkage would be credited to it."""
+    """MarsFit also see the treatment model's fit, or their shrinkage would be credited to it."""
     sample, covariates = inputs.sample, inputs.covariates
     summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
@@ -116,7 +115,7 @@ def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> fl
     """
     gap, residuals = other - own, sample.outcome - own
     share = shrinkage_weight(
-        gap, residuals, weights=weights, clusters=sample.clusters, presumed=None
+        gap, residuals, weights=weights, clusters=sample.clusters, prior_inclusion=None
     )
     size, *errors = np.sqrt(np.square([gap, residuals, residuals - gap]) @ weights) + 1e-30
     return round(float(np.clip(share, 1 - errors[1] / size, errors[0] / size)), 4)
@@ -146,7 +145,7 @@ def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -
     return join_folds(inputs, chains)
 
 
-def fit_ramps(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: Array) -> Ramps:
+def fit_mars(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: Array) -> MarsFit:
     """`treatment` has the arms' propensities, or the dose's mean."""
     sample, weights = cross.sample, cross.sample.weights
     inputs = mars_inputs(shared, model, treatment[int(sample.arms > 0) :])
@@ -160,11 +159,16 @@ def fit_ramps(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: A
         if in_logs:
             share = shrinkage_of(in_logs.held_out[0], fit.held_out[0], weights, sample)
             fit, scale = mix(fit, in_logs, share), f" ({share:.0%} in logs)"
-    return Ramps(fit, inputs.anchors, weights, scale)
+    return MarsFit(fit, inputs.anchors, weights, scale)
 
 
 def effect_share(
-    sample: Sample, ramps: Ramps, network: Fit, blended: Array, representers: Array, presumed: float
+    sample: Sample,
+    ramps: MarsFit,
+    network: Fit,
+    blended: Array,
+    representers: Array,
+    prior_inclusion: float,
 ) -> float:
     """How far the ramps' effects should move toward the network's, going by the scores. The better
     model of the outcome may owe that to its baseline alone."""
@@ -174,14 +178,14 @@ def effect_share(
     gap, left = (centred(v - own, weights).ravel() for v in (network.held_out[1:], scores))
     clusters = np.tile(sample.clusters, len(own))
     return shrinkage_weight(
-        gap, left, weights=weights.ravel(), clusters=clusters, presumed=presumed
+        gap, left, weights=weights.ravel(), clusters=clusters, prior_inclusion=prior_inclusion
     )
 
 
 def blend(
     cross: Crossfit,
     model: OutcomeModel,
-    ramps: Ramps,
+    ramps: MarsFit,
     network: Fit | None = None,
     representers: Array | None = None,
 ) -> Posterior:

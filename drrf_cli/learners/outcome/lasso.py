@@ -15,11 +15,9 @@ from drrf_cli.learners.features import (
     DoseCurves,
     fit_dose_curves,
 )
-from drrf_cli.learners.global_lasso import LassoFit, Layout, fit_lasso
+from drrf_cli.learners.global_lasso import LassoFit, Layout, Objective, fit_lasso
 from drrf_cli.learners.moments import Stencil
-from drrf_cli.learners.objective import Objective
-from drrf_cli.learners.outcome.forest_lasso import correct_locally
-from drrf_cli.learners.outcome.regions import Region
+from drrf_cli.learners.outcome.forest_lasso import Region, correct_locally
 from drrf_cli.sample import Sample
 
 STAGE = "Outcome model"

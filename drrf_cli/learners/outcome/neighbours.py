@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from drrf_cli.arrays import Array, centred, thinned
+from drrf_cli.arrays import Array, centred, subsample
 from drrf_cli.inference.regression import least_squares
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.outcome.lasso import OutcomeModel
@@ -38,7 +38,7 @@ class Places:
         for source in sources:
             values = sample.covariates[source, index]
             if not sample.levels[source]:
-                known = np.sort(thinned(values))
+                known = np.sort(subsample(values))
                 distinct, first, counts = np.unique(known, return_index=True, return_counts=True)
                 places = np.minimum(np.searchsorted(distinct, values), len(distinct) - 1)
                 values = ((first + counts / 2) / len(known))[places]
@@ -102,7 +102,7 @@ def fit_neighbours(cross: Crossfit, model: OutcomeModel, ranked: Array) -> Array
     """
     sample, weights = cross.sample, cross.sample.weights
     residuals = centred(sample.outcome - model.fitted[0], weights)
-    some, candidates = thinned(np.arange(len(sample))), [*dict.fromkeys(ranked.tolist())]
+    some, candidates = subsample(np.arange(len(sample))), [*dict.fromkeys(ranked.tolist())]
     places = Places.of(cross, candidates[:CANDIDATES], some)
     likeness, sources = likest_set(places, (weights * residuals)[some])
     if likeness <= CHANCE_LIKENESS:

@@ -8,7 +8,6 @@ import numpy as np
 
 from drrf_cli.arrays import Array, unit_variance
 from drrf_cli.learners.crossfit import Crossfit
-from drrf_cli.learners.mars.links import Link, suitable_links
 from drrf_cli.learners.outcome.blending import (
     LEAST_SHARE,
     TRIAL_FOLDS,
@@ -16,9 +15,9 @@ from drrf_cli.learners.outcome.blending import (
     shrinkage_of,
     with_first_folds,
 )
-from drrf_cli.learners.outcome.dense import Density
 from drrf_cli.learners.outcome.lasso import OutcomeModel
-from drrf_cli.learners.posterior import STATES, Fit, Inputs, join_folds
+from drrf_cli.learners.outcome.products import NonAdditivityTest
+from drrf_cli.learners.posterior import STATES, Fit, Inputs, Link, join_folds, suitable_links
 from drrf_cli.network.layers import FEW_LEVELS, MOST_BENDING, Shape, suited_shape
 from drrf_cli.network.training import Network, Regression, train
 from drrf_cli.seeds import Stream, child_seed
@@ -49,10 +48,14 @@ class Columns:
     additive: Array  # The lasso's held-out baseline, for what single columns do sharply.
 
 
-def choose_columns(cross: Crossfit, model: OutcomeModel, density: Density, bends: int) -> Columns:
-    outputs, order = model.lasso.slopes.shape[1], density.order
-    count = len(order) if density.slopes else max(np.sum(density.strength > TELLING), FEW_COLUMNS)
-    columns = density.columns[order[: min(count, MOST_LINES // outputs)]]
+def choose_columns(
+    cross: Crossfit, model: OutcomeModel, additivity: NonAdditivityTest, bends: int
+) -> Columns:
+    outputs, order = model.lasso.slopes.shape[1], additivity.order
+    count = (
+        len(order) if additivity.slopes else max(np.sum(additivity.strength > TELLING), FEW_COLUMNS)
+    )
+    columns = additivity.columns[order[: min(count, MOST_LINES // outputs)]]
     sources = model.covariates.sources[columns]
     is_pooled = cross.sample.levels[sources] > FEW_LEVELS
     bending = np.flatnonzero(~is_pooled)[:bends]
@@ -159,18 +162,24 @@ def try_network(
 
 
 def fit_networks(
-    cross: Crossfit, model: OutcomeModel, inputs: Inputs, density: Density, rival: Posterior
+    cross: Crossfit,
+    model: OutcomeModel,
+    inputs: Inputs,
+    additivity: NonAdditivityTest,
+    rival: Posterior,
 ) -> NetworkFit | None:
     """A network that bends must add to the `rival` on the first folds.
     Failing that, a ridge regression serves an effect that has many small slopes."""
     if len(cross.sample) < LEAST_ROWS:
         return None
     is_patched = cross.sample.target_count > 1 and rival.fit.interactions > MANY_INTERACTIONS
-    if density.bends or is_patched:
-        columns = choose_columns(cross, model, density, MOST_BENDING)
+    if additivity.bends or is_patched:
+        columns = choose_columns(cross, model, additivity, MOST_BENDING)
         if columns.shape.units and (found := try_network(cross, inputs, columns, rival.blend[0])):
             return found
-    if not density.slopes:
+    if not additivity.slopes:
         return None
-    results = run_folds(cross, inputs, choose_columns(cross, model, density, 0), cross.fold_numbers)
+    results = run_folds(
+        cross, inputs, choose_columns(cross, model, additivity, 0), cross.fold_numbers
+    )
     return NetworkFit(join_folds(inputs, [fit for fit, _ in results]), None)

@@ -1,25 +1,24 @@
 """A user's scikit-learn regressor, cross-fitted. That library is slow to import: load this late."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from threadpoolctl import threadpool_limits
 
 from drrf_cli.arrays import Array, chunks
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import dose_knots
 from drrf_cli.learners.moments import Stencil
 from drrf_cli.sample import Sample
+from drrf_cli.workers.threads import one_thread_each
 
 KNOT_POWER, KNOT_RANGE = 0.22, (4, 16)  # A dose's knots grow as this power of the rows.
 CHUNK = 32_768
 
 
 @dataclass
-class Inputs:
+class RegressorInputs:
     """What the regressor sees: each arm's 0/1 indicator or the dose, then the covariates."""
 
     covariates: Array
@@ -61,7 +60,7 @@ def learner_knots(sample: Sample) -> Array | None:
 def fit_fold(
     fold: int,
     folds: Array,
-    inputs: Inputs,
+    inputs: RegressorInputs,
     outcome: Array,
     stencils: list[Stencil],
     model: Any,
@@ -72,8 +71,7 @@ def fit_fold(
         k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
     ]
     model.set_params(**dict.fromkeys(unseeded, seed + fold))
-    # One thread: sums over several threads would run in an order that varies.
-    with threadpool_limits(limits=1, user_api="openmp"):
+    with one_thread_each("openmp"):
         model.fit(inputs.matrix(train, inputs.treatment[train]), outcome[train])
         held = np.flatnonzero(folds == fold)
         parts = (held[chunk] for chunk in chunks(len(held), CHUNK))
@@ -82,14 +80,8 @@ def fit_fold(
 
 def fit_own_model(cross: Crossfit, covariates: Array, stencils: list[Stencil], model: Any) -> Array:
     sample = cross.sample
-    inputs = Inputs(covariates, sample.treatment, sample.arms, learner_knots(sample))
+    inputs = RegressorInputs(covariates, sample.treatment, sample.arms, learner_knots(sample))
     values = np.empty((1 + len(stencils), len(cross.folds)))
     shared = (inputs, sample.outcome, stencils, model)
-    # scikit-learn swaps the warning filters as it works. On several threads that can leave them
-    # wrong, and makes it warn about its own internals.
-    with warnings.catch_warnings(record=True) as caught:
-        cross.fill_folds("Outcome model", fit_fold, cross.fold_numbers, shared, values)
-    for warning in caught:
-        if "sklearn.utils.parallel" not in str(warning.message):
-            warnings.warn(warning.message, stacklevel=1)
+    cross.fill_folds("Outcome model", fit_fold, cross.fold_numbers, shared, values)
     return values

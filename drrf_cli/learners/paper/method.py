@@ -3,12 +3,13 @@
 docs/method.md lists the readings that were chosen where the paper is silent.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from drrf_cli.arrays import Array, chunks
 from drrf_cli.effect.curve import EffectForest
+from drrf_cli.effect.second_stage import SecondStage
 from drrf_cli.findings import InputError
 from drrf_cli.forest.bins import MAX_BINS
 from drrf_cli.forest.forest import Forest, no_term
@@ -17,10 +18,9 @@ from drrf_cli.forest.kernel import Kernel, grow_kernels, join_kernels
 from drrf_cli.forest.rows import Rows, deal_folds, halve
 from drrf_cli.inference.clusters import cluster_variance
 from drrf_cli.lasso.path import follow_path
-from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.crossfit import Task
 from drrf_cli.learners.features import TARGET, build_covariates
-from drrf_cli.learners.limit import largest_effect
-from drrf_cli.learners.moments import Moment
+from drrf_cli.learners.moments import Moment, largest_effect
 from drrf_cli.learners.nuisances import Nuisances
 from drrf_cli.learners.outcome.lasso import TreatmentBasis, fit_one_lasso
 from drrf_cli.learners.paper.features import (
@@ -30,10 +30,10 @@ from drrf_cli.learners.paper.features import (
     fit_indices,
     fold_losses,
 )
-from drrf_cli.learners.representer import first_guess
-from drrf_cli.learners.task import SecondStage, Task
+from drrf_cli.learners.representer import plug_in_representer
 from drrf_cli.learners.treatment import fit_treatment
-from drrf_cli.seeds import Paper, Stream, child_seed
+from drrf_cli.seeds import PaperStream, Stream, child_seed
+from drrf_cli.workers.held import InMemory
 
 # The paper's settings, and the share of nodes that take their column at random.
 TREES, MIN_LEAF, BALANCE, SUBSAMPLE_POWER, PENALTY_DIVISOR = 100, 5, 0.3, 0.88, 5
@@ -77,18 +77,17 @@ def query_losses(query: int, kernel: Kernel, train: Problem, codes: Array, folds
 class PaperFit:
     """The split into halves A and B, and the settings that follow from it."""
 
-    def __init__(
-        self, cross: Crossfit, rows: Rows, trees: int | None, min_leaf: int | None
-    ) -> None:
+    def __init__(self, task: Task, trees: int | None, min_leaf: int | None) -> None:
+        cross, rows = task.cross, task.targets.rows
         self.cross, self.seed = cross, child_seed(cross.seed, Stream.PAPER)
-        self.a, self.b = halve(rows.clusters, np.random.default_rng(self.seed))
+        self.a, self.b = halve(rows.clusters, rows.cluster_count, np.random.default_rng(self.seed))
         if 2 * len(self.a) < LEAST_ROWS or rows.cluster_count < LEAST_CLUSTERS:
             raise InputError(
                 f"The paper's method needs {LEAST_ROWS} rows and {LEAST_CLUSTERS} clusters. "
                 "Use --method auto."
             )
         self.rows_a, self.rows_b = rows.take(self.a), rows.take(self.b)
-        rng = np.random.default_rng(child_seed(self.seed, Paper.FOLDS))
+        rng = np.random.default_rng(child_seed(self.seed, PaperStream.FOLDS))
         self.folds = deal_folds(self.rows_b.clusters, CV_FOLDS, rng)
         self.bags, self.bag_size = bag_layout(trees or TREES)
         n, columns = self.rows_a.cluster_count, len(rows.levels)
@@ -113,7 +112,7 @@ class PaperFit:
         )  # fmt: skip
 
     def tuned_penalty(self, kernel: Kernel, train: Problem) -> float:
-        rng = np.random.default_rng(child_seed(self.seed, Paper.QUERIES))
+        rng = np.random.default_rng(child_seed(self.seed, PaperStream.QUERIES))
         queries = rng.choice(len(self.a), CV_QUERIES, replace=False)
         shared = (kernel, train, self.rows_a.codes, self.folds)
         losses = sum(self.cross.workers.map("Penalty", query_losses, queries, *shared))
@@ -138,7 +137,7 @@ class PaperFit:
 
     def nuisances(
         self, moments: list[Moment], treated_moments: list[Moment], tuned: bool
-    ) -> "Nuisances[PaperFit]":
+    ) -> Nuisances:
         cross, sample, n = self.cross, self.cross.sample, len(self.a)
         covariates = build_covariates(sample, cross.workers, curved=False)
         controls = np.flatnonzero(covariates.sources >= 0)
@@ -164,7 +163,9 @@ class PaperFit:
             train, query = problem.take(self.b), problem.take(self.a)
             self.problems.append(query)
             self.limits.append(largest_effect(sample, moment))
-            kernel = join_kernels(self.grow("First forest", self.rows_b, train, Paper.FIRST_FOREST))
+            kernel = join_kernels(
+                self.grow("First forest", self.rows_b, train, PaperStream.FIRST_FOREST)
+            )
             weights = kernel.weights(np.ascontiguousarray(self.rows_a.codes[:, :RIDGE_ROWS]))
             self.ridge = RIDGE * train.features.shape[1] * np.mean((weights * weights).sum(axis=1))
             if tuned:
@@ -178,9 +179,11 @@ class PaperFit:
 
         # The treatment model serves only the diagnostics and the effect on the treated.
         treatment = fit_treatment(cross, covariates)
-        treated = [first_guess(sample, treatment, m).fitted[0, self.a] for m in treated_moments]
+        treated = [
+            plug_in_representer(sample, treatment, m).fitted[0, self.a] for m in treated_moments
+        ]
         left = sample.outcome - lasso.fitted[0]
-        weights = (first_guess(sample, treatment, moment).fitted[0] for moment in moments)
+        weights = (plug_in_representer(sample, treatment, moment).fitted[0] for moment in moments)
         return Nuisances(
             index=self.a,
             bias=np.array([self.split_error(each * left) for each in weights]),
@@ -191,7 +194,7 @@ class PaperFit:
             limited=np.zeros(n, bool),
             treated_representer=np.reshape(treated, (-1, n)),
             treatment_model=treatment,
-            basis=self,
+            paper=self,
             warning=SHRUNK_WARNING if self.ridge > LARGE_RIDGE else "",
             choices={
                 "outcome model": f"forest lasso, penalty {', '.join(penalties)}",
@@ -202,13 +205,14 @@ class PaperFit:
     def second_stage(self, scores: Array, contrast: int) -> SecondStage:
         """Splits follow the nodes' own lassos, and leaves then hold means of the stored scores."""
         rows = replace(self.rows_a, labels=scores)
-        kernels = self.grow("Second forest", rows, self.problems[contrast], Paper.SECOND_FOREST)
-        left_out = OutOfBag(self.bags // 2, *np.zeros((3, len(rows))))
+        kernels = self.grow(
+            "Second forest", rows, self.problems[contrast], PaperStream.SECOND_FOREST
+        )
+        left_out = OutOfBag.empty(self.bags // 2, len(rows))
         for kernel in kernels:
             kernel.trees.value = kernel.members @ scores
-            left_out.add_bag(
-                Forest(kernel.trees, no_term(1), np.zeros(1), 0), rows.codes, kernel.outside
-            )
+            bag = Forest(kernel.trees, no_term(1), np.zeros(1), 0)
+            left_out.add_bag(bag, rows.codes.take(kernel.outside, axis=1), kernel.outside)
         forest = Forest(join_kernels(kernels).trees, no_term(self.bags), np.zeros(self.bags), 0)
         forest.limit = self.limits[contrast]
         trees, leaf = len(forest.trees), self.rules.min_leaf
@@ -219,17 +223,5 @@ class PaperFit:
         # show, and r / (1 + r) from the other half, which they do not.
         inflation = min(1 + SMOOTHED_TWICE * self.ridge**2, MAX_INFLATION)
         effect = EffectForest(forest, None, round(float(inflation), 4))
-        error = effect.error(left_out.variance, 0.0)
-        return SecondStage(effect, forest.within_limit(left_out.effect), error, choices)
-
-
-@dataclass(frozen=True)
-class PaperMethod:
-    cross_validated: bool
-
-    def nuisances(self, task: Task) -> Nuisances[PaperFit]:
-        fit = PaperFit(task.cross, task.rows, task.trees, task.min_leaf)
-        return fit.nuisances(task.moments, task.treated_moments, self.cross_validated)
-
-    def effect(self, task: Task, nuisances: Nuisances[PaperFit], contrast: int) -> SecondStage:
-        return nuisances.basis.second_stage(nuisances.pseudo_outcome[contrast], contrast)
+        values = [forest.within_limit(left_out.effect), effect.error(left_out.variance, 0.0)]
+        return SecondStage(effect, InMemory([np.array(values)]), choices)

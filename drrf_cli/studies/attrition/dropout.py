@@ -9,24 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
-from drrf_cli.arrays import Array, single_precision, standardise
-from drrf_cli.learners.boosting import MOST_STEP, boost, boost_log_odds
+from drrf_cli.arrays import Array, standardise
+from drrf_cli.learners.boosting import tree_inputs
 from drrf_cli.learners.crossfit import Crossfit
-from drrf_cli.learners.features import Covariates, build_covariates
-from drrf_cli.learners.global_lasso import fit_lasso
-from drrf_cli.learners.inputs import coarsen, tree_inputs
-from drrf_cli.learners.objective import Objective
-from drrf_cli.learners.outcome.lasso import TreatmentBasis, enrich, fit_one_lasso
-from drrf_cli.learners.outcome.products import screen_products
-from drrf_cli.learners.treatment import (
+from drrf_cli.learners.families import (
     MAX_NEWTON_STEPS,
     MOST_LOG_ODDS,
-    SETTLED_DEVIANCE,
-    calibrate,
-    deviance_of,
-    working,
+    Binomial,
+    Gaussian,
+    boosted,
+    by_treatment,
+    newton_lasso,
 )
-from drrf_cli.studies.survival.hazards import by_treatment
+from drrf_cli.learners.features import Covariates, build_covariates
+from drrf_cli.learners.outcome.lasso import TreatmentBasis, enrich, fit_one_lasso
+from drrf_cli.learners.outcome.products import screen_products
 
 STAGE = "Response model"
 LEAST_SEEN = 0.02  # A probability of being seen is floored here, to bound a row's weight.
@@ -61,24 +58,16 @@ def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[
     arms, basis, layout = by_treatment(sample, predictors.covariates)
     rates = np.bincount(arms, weights * event) / np.bincount(arms, weights)
     levels = logit(np.clip(rates, 1 / len(seen), 1 - 1 / len(seen)))
-    log_odds, by_arm, deviance = levels[arms], levels[:, None] + np.zeros(len(seen)), np.inf
-    for _ in range(MAX_NEWTON_STEPS):
-        residuals, step_weights = working(log_odds, event, weights)
-        objective = Objective(basis[None], step_weights, log_odds + residuals)
-        fit = fit_lasso(STAGE, cross, objective, predictors.covariates, layout)
-        if not fit.kept and sample.arms:
-            break
-        log_odds = calibrate([objective.values(fit.slopes)[0]], event, weights)
-        by_arm = basis[np.unique(arms, return_index=True)[1]] @ fit.slopes.T
-        previous, deviance = deviance, deviance_of(log_odds, event, weights)
-        if deviance > SETTLED_DEVIANCE * previous:
-            break
+    family, layouts = Binomial(event, weights), [layout] * MAX_NEWTON_STEPS
+    log_odds, slopes = newton_lasso(
+        STAGE, cross, family, levels[arms], predictors.covariates, basis, layouts
+    )
+    by_arm = basis[np.unique(arms, return_index=True)[1]] @ slopes.T
     if len(sample.levels):
-        given = [coarsen(column.astype(np.float32)) for column in basis.T[1:]]
-        trees = np.column_stack([*given, predictors.trees])
-        log_odds = boost_log_odds(STAGE, cross, trees, log_odds, event)
+        summaries = [log_odds, *basis.T[1:]]
+        log_odds = boosted(STAGE, cross, family, log_odds, predictors.trees, summaries)
     for groups in predictors.groupings:
-        log_odds = log_odds + group_shifts(*working(log_odds, event, weights), groups)
+        log_odds = log_odds + group_shifts(*family.working(log_odds), groups)
 
     return balanced(log_odds, seen, weights, [arms, *predictors.groupings]), expit(by_arm)
 
@@ -112,12 +101,8 @@ def fit_respondents(
     fitted = model.fitted[0]
     if len(sample.levels):
         summaries = (sample.treatment, fitted, *model.lasso.slopes.T[:2], rate)
-        inputs = np.column_stack(
-            [*(coarsen(single_precision(s)) for s in summaries), predictors.trees]
-        )
-        step = boost(STAGE, cross, inputs, sample.outcome - fitted, sample.weights)
-        if step is not None:
-            fitted = fitted + model.objective.stack(model.fitted, step, most=MOST_STEP) * step[0]
+        family = Gaussian(sample.outcome, sample.weights)
+        fitted = boosted(STAGE, cross, family, fitted, predictors.trees, summaries)
     for groups in predictors.groupings:
         fitted = fitted + group_shifts(sample.outcome - fitted, sample.weights, groups)
     return scaling.undo(fitted)

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from drrf_cli.arrays import Array
 from drrf_cli.columns.copies import Response, shares_explained
 from drrf_cli.columns.design import Design
 from drrf_cli.columns.fixed_roles import read_outcome
-from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.roles import Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.sizes import FEW_ARM_ROWS, LEAST_ARM_ROWS
@@ -18,10 +19,12 @@ from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, Score, Scores
 from drrf_cli.studies.attrition.lee_bounds import Arm, effect_interval, lee_bounds
-from drrf_cli.studies.estimand import section_lines
-from drrf_cli.studies.learner import Learner, NuisanceFit
-from drrf_cli.studies.wrapping import Wrapping
+from drrf_cli.studies.estimand import Wrapping, section_lines
+from drrf_cli.studies.scored import NuisanceFit
 from drrf_cli.wording import counted, quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 LOWER, UPPER = "attrition/lower", "attrition/upper"
 # Few are seen if this fraction of the rows had under this probability of it. Any strong predictor
@@ -115,7 +118,7 @@ class Attrition(Wrapping):
     def roles(self) -> dict[str, Role]:
         return self.base.roles | {"outcome": Role(read_outcome, may_be_blank=True)}
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         """Blanks hold a common value in the response, which no learner gives any weight."""
         name, values = columns.names["outcome"], columns.values["outcome"]
         seen, counts = ~np.isnan(values), columns.values.get("counts", np.ones(len(values)))
@@ -125,7 +128,9 @@ class Attrition(Wrapping):
         view.values = columns.values | {"outcome": filled}
         return self.base.pose(view, treatment)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         from drrf_cli.studies.attrition.dropout import complete
 
         span, groupings = design.sample.span, design.sample.fixed_effects + design.idle_groups

@@ -8,9 +8,8 @@ from scipy.special import stdtrit
 from drrf_cli.arrays import Array, centred
 from drrf_cli.forest.shrinkage import shrinkage_weight
 from drrf_cli.inference.regression import least_squares
-from drrf_cli.studies.cutoff.binning import bin_sides
+from drrf_cli.studies.cutoff.bandwidth import bias_allowance, bin_sides
 from drrf_cli.studies.cutoff.local_linear import Running, Window
-from drrf_cli.studies.cutoff.smoothing_bias import bias_allowance
 
 # A covariate is a function of the running variable if neighbours along that differ by less than
 # this share of what any two rows do.
@@ -97,5 +96,5 @@ def helpful_share(window: Window, fit: Array, values: Array) -> float:
     fit, values = fit - window.trend(fit), values - window.trend(values)
     weights = window.gap_weights**2
     return shrinkage_weight(
-        fit, values, weights=weights, clusters=window.rows.clusters, presumed=None
+        fit, values, weights=weights, clusters=window.rows.clusters, prior_inclusion=None
     )

@@ -2,20 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.columns.design import Design, Positivity, Traits
-from drrf_cli.columns.kinds import Kind
-from drrf_cli.columns.posing import Posed, RoleColumns
-from drrf_cli.columns.roles import Role
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
+from drrf_cli.columns.roles import Kind, Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, Scores
 from drrf_cli.specification import is_experiment
-from drrf_cli.studies.cutoff.record import Discontinuity
 from drrf_cli.studies.cutoff.sides import (
     SIDES,
     find_sides,
@@ -27,12 +26,14 @@ from drrf_cli.studies.estimand import Estimand
 from drrf_cli.studies.instrument.first_stage import (
     FIRST_STAGE,
     RATIO_SECTIONS,
-    allowing_for_weakness,
     report_weakness,
     with_ratio_lines,
 )
-from drrf_cli.studies.learner import Learner, NuisanceFit
+from drrf_cli.studies.scored import ScoredRows
 from drrf_cli.wording import quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 TERMS = {
     "bandwidth": "bandwidth",
@@ -46,6 +47,28 @@ SECTIONS = {
     "first_stage": ("First stage", {"ate": "the jump in the treatment"}),
     "anderson_rubin": RATIO_SECTIONS["anderson_rubin"],
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Side:
+    """Means in bins, by signed distance from the cutoff, and the lines within the bandwidth."""
+
+    rows: int  # Within the bandwidth.
+    offsets: list[float]
+    counts: list[int]
+    outcome: list[float]
+    treatment: list[float]
+    outcome_line: list[float]  # Its height at the cutoff, and its slope in the distance.
+    treatment_line: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Discontinuity:
+    bandwidth: float
+    is_sharp: bool
+    density_ratio: float | None  # None where there are too few values for the test.
+    density_p_value: float | None
+    sides: list[Side]  # Below, then above.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +106,7 @@ class Cutoff(Estimand):
     def is_fuzzy(self) -> bool:
         return bool(self.found and not self.found.is_sharp)
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         if is_experiment(columns.spec):
             option = "randomised" if columns.spec.propensity is None else "propensity"
             message = f"At a cutoff, the side decides the treatment. Drop --{option}."
@@ -100,20 +123,12 @@ class Cutoff(Estimand):
         sides = Treatment(self.running, above.astype(float), SIDES)
         return replace(super().pose(columns, treatment), assignment=sides)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.studies.cutoff.fitting import fit_cutoff
+    def score(self, design: Design, learner: "Learner", findings: Findings) -> ScoredRows:
+        from drrf_cli.studies.cutoff.scoring import score_cutoff
 
         offsets = offsets_from(read_cutoff(self.cutoff)[0], design.roles["running"])
         design = replace(design, roles=design.roles | {"offset": offsets})
-        return [fit_cutoff(self.bandwidth, design, learner, findings)]
-
-    def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
-        scores, design = fits[0].own.scores, fits[0].design
-        is_fuzzy = FIRST_STAGE in scores
-        return allowing_for_weakness(scores, design, "weak_first_stage") if is_fuzzy else scores
-
-    def fitted(self, fit: NuisanceFit) -> Estimand:
-        return replace(self, found=fit.own.found)
+        return score_cutoff(self, design, learner, findings)
 
     def without_rows(self) -> Estimand:
         """A bin of the picture may hold one row."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Design
 from drrf_cli.inference.clusters import cluster_variance, effective_count
 
 LEAST_SPREAD = 1e-6  # Of the line's determinant. With less, one cluster alone has set the slope.
@@ -127,3 +128,10 @@ def _line(sums: Array) -> Array:
     count, first, second, value, product = sums
     line = np.array([second * value - first * product, count * product - first * value])
     return line / _determinant(sums)
+
+
+def running_of(design: Design) -> Running:
+    sample = design.sample
+    return Running(
+        np.abs(design.roles["offset"]), sample.treatment == 1, sample.weights, sample.clusters
+    )

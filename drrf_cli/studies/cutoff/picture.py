@@ -8,8 +8,7 @@ from drrf_cli.columns.schema import Schema
 from drrf_cli.drawing import COLOURS, GREY, short
 from drrf_cli.inference.estimate import with_interval
 from drrf_cli.inference.training import Training
-from drrf_cli.studies.cutoff.estimand import Cutoff
-from drrf_cli.studies.cutoff.record import Discontinuity
+from drrf_cli.studies.cutoff.estimand import Cutoff, Discontinuity
 from drrf_cli.studies.cutoff.sides import read_cutoff
 
 HEIGHTS = {"outcome": 5, "treatment": 1.8, "rows": 1.2}

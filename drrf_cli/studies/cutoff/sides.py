@@ -15,10 +15,10 @@ from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.wording import counted, listing, quote
 
 SIDES = ["below", "above"]
-LEAST_ROWS = 10  # On each side.
+LEAST_SIDE_ROWS = 10  # On each side.
 LEAST_VALUES = 3  # On each side: two for a line, and one to see it bend.
 NEAR_ROWS = 30  # At least so many on each side are compared with the rows at the cutoff,
-CLEAR = 3  # which change sides on this many standard errors.
+CLEAR_TIES = 3  # which change sides on this many standard errors.
 
 
 def read_running(sheet: Sheet, column: int) -> Cells:
@@ -79,7 +79,7 @@ def ties_go_below(offsets: Array, treatment: Array) -> bool:
         near.append(treatment[(distance > 0) & (distance <= reach)])
     to_below, to_above = (abs(ties.mean() - side.mean()) for side in near)
     variance = np.concatenate(near).var() * (4 / len(ties) + sum(1 / len(s) for s in near))
-    return bool(to_above - to_below > CLEAR * np.sqrt(variance))
+    return bool(to_above - to_below > CLEAR_TIES * np.sqrt(variance))
 
 
 def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment) -> None:
@@ -123,10 +123,10 @@ def find_sides(
         check_elsewhere(name, cells, above, treatment)
     for side, rows in zip(SIDES, (~above, above), strict=True):
         count, values = int(rows.sum()), len(np.unique(offsets[rows]))
-        if count < LEAST_ROWS or values < LEAST_VALUES:
+        if count < LEAST_SIDE_ROWS or values < LEAST_VALUES:
             raise InputError(
                 f"Too few rows {side} the cutoff {text}: {counted(count, 'row')}, at "
-                f"{counted(values, 'value')} of {quote(name)}. Each side needs {LEAST_ROWS} rows "
+                f"{counted(values, 'value')} of {quote(name)}. Each side needs {LEAST_SIDE_ROWS} rows "
                 f"and {LEAST_VALUES} values, to show how the outcome moves. Check --cutoff."
             )
     return above

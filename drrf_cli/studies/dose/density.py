@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
-from drrf_cli.arrays import Array, thinned
-from drrf_cli.learners.boosting import MOST_STEP, boost, boost_log_odds
+from drrf_cli.arrays import Array, subsample
+from drrf_cli.learners.boosting import tree_inputs
 from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.families import Gaussian, boosted, boosted_log_odds, regress
 from drrf_cli.learners.features import build_covariates
-from drrf_cli.learners.inputs import tree_inputs
-from drrf_cli.learners.objective import Objective
-from drrf_cli.learners.treatment import STAGE, arm_log_odds, dose_spread, regress
+from drrf_cli.learners.treatment import STAGE, dose_spread
 
 FARTHEST = 3.0  # Of a normal score, or of a prediction in deviations. Powers run wild beyond.
 CELLS = 32  # Of doses, over which a row's density is summed to one.
@@ -64,17 +63,14 @@ def predictions(cross: Crossfit, scores: Array, pile: Array) -> tuple[Array, str
     trees, weights = tree_inputs(cross, covariates.extra), np.where(pile, SLIGHT, sample.weights)
     ranked = replace(sample, treatment=scores, weights=weights / weights.mean())
     within, weights = replace(cross, sample=ranked, given_folds=cross.folds), ranked.weights
-    fit = regress(within, covariates, np.arange(len(covariates.kinds)), scores, weights)
-    fitted, learners = fit.slopes.T, "lasso" if fit.kept else "constant"
-    if (step := boost(STAGE, within, trees, scores - fitted[0], weights)) is not None:
-        stretch = Objective(np.empty(0), weights, scores).stack(fitted, step, most=MOST_STEP)
-        fitted, learners = fitted + stretch * step, learners + " + boosting"
-    spread = dose_spread(within, covariates, scores - fitted[0])
-    mean, precision = fitted[0].clip(-FARTHEST, FARTHEST), (np.median(spread) / spread) ** 2
+    fit = regress(STAGE, within, covariates, np.arange(len(covariates.kinds)), scores, weights)
+    fitted = boosted(STAGE, within, Gaussian(scores, weights), lasso := fit.slopes[:, 0], trees)
+    learners = ("lasso" if fit.kept else "constant") + " + boosting" * (fitted is not lasso)
+    spread = dose_spread(within, covariates, scores - fitted)
+    mean, precision = fitted.clip(-FARTHEST, FARTHEST), (np.median(spread) / spread) ** 2
     columns = [np.ones(len(mean)), mean, mean**2, mean**3, precision, mean * precision]
     if pile.any():
-        odds = arm_log_odds(cross, covariates, 1.0 * pile)
-        odds = boost_log_odds(STAGE, cross, trees, odds, 1.0 * pile)
+        odds = boosted_log_odds(STAGE, cross, covariates, trees, 1.0 * pile)
         columns.append(odds.clip(-2 * FARTHEST, 2 * FARTHEST))
     return np.column_stack(columns), learners
 
@@ -139,7 +135,7 @@ def fit_ratios(cross: Crossfit, dose: Array, pile: Array, asked: Array) -> Densi
     at_cells = np.column_stack([cell_means(column) for column in own.T])
     # A row's dose is taken as its cell's, or the likelihood could grow without bound.
     tilts = features @ fit_tilt(
-        at_cells[thinned(cells)], thinned(features), thinned(weights), at_cells, shares
+        at_cells[subsample(cells)], subsample(features), subsample(weights), at_cells, shares
     )
     by_cell = tilts @ at_cells.T
     totals = logsumexp(by_cell + np.log(shares), axis=1)

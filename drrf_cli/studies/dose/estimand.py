@@ -1,12 +1,13 @@
 """The effect of setting a dose to each of several values, which then act as arms."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Traits
-from drrf_cli.columns.posing import Posed, RoleColumns
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import Treatment, read_treatment
 from drrf_cli.files.kinds import CATEGORY
@@ -21,14 +22,36 @@ from drrf_cli.studies.dose.choosing import (
     typed_labels,
     with_baseline,
 )
-from drrf_cli.studies.dose.curve import ResponseCurve
-from drrf_cli.studies.estimand import Estimand
-from drrf_cli.studies.learner import Learner, NuisanceFit
+from drrf_cli.studies.estimand import DoublyRobust
+from drrf_cli.studies.scored import NuisanceFit, ScoredRows
 from drrf_cli.wording import quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 
 @dataclass(frozen=True, kw_only=True)
-class Doses(Estimand):
+class ResponseCurve:
+    """The mean outcome had everyone got each dose, over the range that was asked."""
+
+    doses: list[float]  # Rising.
+    means: list[float]  # About which the band lies.
+    line: list[float]  # Those, less the bends that look like noise.
+    covariance: list[list[float]]
+    degrees: list[float]  # Of freedom, of each mean's variance.
+    has_pile: bool  # Whether the curve may jump at zero.
+
+
+@dataclass(kw_only=True)
+class DoseFit(NuisanceFit):
+    """The nuisances of the contrasts between doses, with the curve that they lie on."""
+
+    baseline_terms: Array  # Their mean is the mean outcome had everyone got the baseline.
+    curve: ResponseCurve
+
+
+@dataclass(frozen=True, kw_only=True)
+class Doses(DoublyRobust):
     doses: str  # Once settled, the labels with the baseline first.
     curve: ResponseCurve | None = None
 
@@ -70,27 +93,32 @@ class Doses(Estimand):
         check_doses(column.name, labels, dose, weights, findings)
         return Treatment(column.name, dose, labels, doses=list(map(float, labels)))
 
-    def settled(self, treatment: Treatment) -> Estimand:
+    def settled(self, treatment: Treatment) -> DoublyRobust:
         return replace(self, doses=",".join(treatment.arms))
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         return replace(super().pose(columns, treatment), assignment=replace(treatment, arms=[]))
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         from drrf_cli.studies.dose.fitting import fit_doses
 
         return [fit_doses(design, learner)]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
         fit, scores = fits[0], super().scores(fits, contrast)
+        assert isinstance(fit, DoseFit)
         lacking = np.min(fit.no_overlap, axis=0)  # Without the baseline, a row has no contrast.
-        baseline = scores[ATE].of(fit.own.baseline_terms)
+        baseline = scores[ATE].of(fit.baseline_terms)
         return scores | {
             BASELINE: replace(baseline, extrapolated=lacking if lacking.any() else None)
         }
 
-    def fitted(self, fit: NuisanceFit) -> Estimand:
-        return replace(self, curve=fit.own.curve)
+    def score(self, design: Design, learner: "Learner", findings: Findings) -> ScoredRows:
+        scored = super().score(design, learner, findings)
+        assert isinstance(scored.fit, DoseFit)
+        return replace(scored, estimand=replace(self, curve=scored.fit.curve))
 
     def reads_between_doses(self, dose: Array) -> bool:
         """Only at a rare dose, which has its own warning."""

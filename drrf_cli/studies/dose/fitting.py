@@ -1,39 +1,34 @@
 """The order of a dose-response fit: density ratios, the outcome model, then its correction."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design
 from drrf_cli.inference.score import LEAST_COMPARED
-from drrf_cli.learners.balancing import balance
 from drrf_cli.learners.moments import Moment
-from drrf_cli.learners.treatment_model import TreatmentModel
-from drrf_cli.studies.dose.curve import ResponseCurve
+from drrf_cli.learners.nuisances import TreatmentModel
+from drrf_cli.learners.representer import balance
 from drrf_cli.studies.dose.density import DensityRatios, fit_ratios
-from drrf_cli.studies.dose.smoothing import (
+from drrf_cli.studies.dose.estimand import DoseFit, ResponseCurve
+from drrf_cli.studies.dose.spline import (
     Smoother,
+    Spline,
     applied,
     chance_bends,
     choose_spline,
+    in_pile,
     knot_count,
     least_ratio,
+    spaced,
+    spanned,
 )
-from drrf_cli.studies.dose.spline import Spline, in_pile, spaced, spanned
-from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
+from drrf_cli.studies.learner import Learner
+from drrf_cli.studies.scored import Moments, NuisanceFit
 
 DRAWN_DOSES = 40  # At which the curve is kept.
-
-
-@dataclass
-class DoseFit:
-    """What else the fit has found."""
-
-    ratios: Array  # Doses × rows: f(d | z) / f(d).
-    baseline_terms: Array  # Their mean is the mean outcome had everyone got the baseline.
-    curve: ResponseCurve
 
 
 def level(dose: float) -> Moment:
@@ -59,7 +54,7 @@ def learn_outcome(
     levels = [level(baseline), *(level(standard(node)) for node in nodes)]
     sample = replace(sample, shared_treatment=np.array([ratios.mean, ratios.spread]), pile=zero)
     moments = Moments(contrasts + levels, wants_representers=False)
-    fit = learner.nuisances(replace(design, sample=sample), lambda _: moments)
+    fit = learner.nuisances(replace(design, sample=sample), moments)
     found = fit.nuisances
     return replace(
         fit,
@@ -109,7 +104,9 @@ def with_representers(
             residual=residual,
             applied=moment,
             limited=(ratios.own < floor) & smoother.spline.covers(smoother.dose),
-            treatment_model=TreatmentModel(ratios.mean[None], ratios.spread, ratios.learners),
+            treatment_model=TreatmentModel(
+                ratios.mean[None], ratios.spread, ratios.learners, density_ratios=ratios.asked
+            ),
             choices=found.choices | choices,
         ),
     )
@@ -122,7 +119,7 @@ def degrees_of_freedom(shifts: Array) -> float:
     return float(np.clip(2 * squares.sum() ** 2 / (spread or 1e-300), 1, max(len(squares) - 1, 1)))
 
 
-def fit_doses(design: Design, learner: Learner) -> NuisanceFit:
+def fit_doses(design: Design, learner: Learner) -> DoseFit:
     dose, weights = design.assignment.values, design.sample.weights
     asked, pile = np.array(design.assignment.doses), in_pile(dose, weights)
     rows, has_pile = float(np.sum(design.roles.get("counts", len(dose)))), bool(pile.any())
@@ -174,5 +171,5 @@ def fit_doses(design: Design, learner: Learner) -> NuisanceFit:
         degrees=degrees,
         has_pile=has_pile,
     )
-    own = DoseFit(ratios.asked, terms(asked[0], heights[0]), curve)
-    return replace(with_representers(fit, smoother, ratios, floor), own=own)
+    same = vars(with_representers(fit, smoother, ratios, floor))
+    return DoseFit(**same, baseline_terms=terms(asked[0], heights[0]), curve=curve)

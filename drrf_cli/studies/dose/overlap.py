@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.columns.conditions import Condition
 from drrf_cli.columns.design import Design
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.overlap.mapping import (
@@ -18,8 +17,8 @@ from drrf_cli.overlap.mapping import (
     share_by_targets,
 )
 from drrf_cli.overlap.positivity import SLIGHT_SHARE, Violation, report_overlap, search, union
-from drrf_cli.overlap.regions import Overlap, Region
-from drrf_cli.studies.learner import NuisanceFit
+from drrf_cli.overlap.regions import Condition, Overlap, Region
+from drrf_cli.studies.scored import NuisanceFit
 from drrf_cli.wording import listing, quote
 
 
@@ -45,20 +44,13 @@ def out_of_reach(design: Design, violations: list[Violation], ratios: Array) -> 
     return rows | unlikely, f", above all {places}" if places else main_place(design, unlikely)[0]
 
 
-def faded_doses(design: Design, fit: NuisanceFit) -> Array:
-    """Contrasts × rows: those for which a dose fades out with no edge, if they are many."""
-    unlikely = fit.own.ratios < POOR_PROPENSITY
-    unlikely &= unlikely.mean(axis=1, keepdims=True) > POOR_SHARE
-    return unlikely[0] | unlikely[1:]
-
-
 def closed_regions(
     design: Design, violations: list[Violation], rows: Array
 ) -> list[list[Condition]]:
     """Of the targets, in which the dose is not to be given."""
     of_targets = [v for v in violations if v.is_of_targets(len(design.targets))]
     rest = rows & ~union(of_targets) if of_targets else rows
-    shares = share_by_targets(design, rest) if rest.any() else []
+    shares = share_by_targets(design.targets, design.sample.levels, rest) if rest.any() else []
     return [v.conditions for v in of_targets] + [c for c, share in shares if share > LACKING_SHARE]
 
 
@@ -105,12 +97,12 @@ def map_dose_overlap(
     if is_leaked or is_dose_explained(design, fit.nuisances, findings):
         return Overlap([Region(contrast, []) for contrast in contrasts], fit.spread)
     lacking, closed = [], []
-    for number, ratios in enumerate(fit.own.ratios):
+    for number, ratios in enumerate(np.asarray(fit.nuisances.treatment_model.density_ratios)):
         own = [violation for violation in violations if violation.value == number]
         lacking.append(out_of_reach(design, own, ratios))
         closed.append(closed_regions(design, own, lacking[-1][0]))
     report(design, lacking, list(map(bool, closed)), findings)
-    everywhere = closed[0] + emptied_levels(design)
+    everywhere = closed[0] + emptied_levels(design, design.targets)
     regions = [
         Region(c, conditions) for c in contrasts for conditions in everywhere + closed[c + 1]
     ]

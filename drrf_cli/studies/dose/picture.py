@@ -12,8 +12,7 @@ from drrf_cli.inference.bands import LargestError
 from drrf_cli.inference.estimate import Estimate
 from drrf_cli.inference.score import ATE, BASELINE
 from drrf_cli.inference.training import Training
-from drrf_cli.studies.dose.curve import ResponseCurve
-from drrf_cli.studies.dose.estimand import Doses
+from drrf_cli.studies.dose.estimand import Doses, ResponseCurve
 
 BARS = 60  # Of the histogram under the curve,
 BAR_HEIGHT = 0.12  # which takes this part of the plot.

@@ -13,12 +13,10 @@ from drrf_cli.arrays import Array, chunks
 from drrf_cli.inference.clusters import z_score
 from drrf_cli.inference.regression import solve_normal_equations
 from drrf_cli.lasso.path import Quadratic
-from drrf_cli.learners.crossfit import Crossfit
+from drrf_cli.learners.crossfit import Crossfit, Task
 from drrf_cli.learners.features import build_covariates, linear_columns
 from drrf_cli.learners.global_lasso import fold_coefficients
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.task import SecondStage, Task
-from drrf_cli.learners.treatment_model import TreatmentModel
+from drrf_cli.learners.nuisances import Nuisances, TreatmentModel
 from drrf_cli.sample import Sample
 
 # Rows × columns that curves may bring the lasso to. More would follow finer bends, slowly.
@@ -81,10 +79,7 @@ class Adjustment:
 
     lasso: SharedLasso | None = None  # That of the last sample.
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Adjustment, ()  # A cluster's workers have other samples.
-
-    def nuisances(self, task: Task) -> Nuisances[None]:
+    def nuisances(self, task: Task) -> Nuisances:
         cross, sample = task.cross, task.cross.sample
         known, arms = sample.known_propensity, sample.treatment.astype(np.intp)
         assert known is not None
@@ -108,11 +103,7 @@ class Adjustment:
             **split,
             treatment_model=TreatmentModel(known, None, "known", is_known=True),
             choices={"outcome model": learners},
-            basis=None,
         )
-
-    def effect(self, task: Task, nuisances: Nuisances[None], contrast: int) -> SecondStage:
-        raise ValueError("A model that has targets needs the default method.")
 
 
 def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:

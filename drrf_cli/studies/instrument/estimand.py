@@ -4,16 +4,16 @@ It is the instrument's effect on the outcome, over its effect on the treatment.
 """
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Traits
 from drrf_cli.columns.fixed_roles import read_assigned
-from drrf_cli.columns.kinds import Kind
 from drrf_cli.columns.outliers import name_rows
-from drrf_cli.columns.posing import Posed, RoleColumns
-from drrf_cli.columns.roles import Role
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
+from drrf_cli.columns.roles import Kind, Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import UNTREATED, Treatment, as_arms
 from drrf_cli.files.kinds import label_key
@@ -21,7 +21,7 @@ from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, BASELINE, EFFECT, Score, Scores
 from drrf_cli.studies.arms import contrast
-from drrf_cli.studies.estimand import UNCHECKED, Estimand, weighted_by
+from drrf_cli.studies.estimand import UNCHECKED, DoublyRobust, weighted_by
 from drrf_cli.studies.instrument.first_stage import (
     FIRST_STAGE,
     RATIO_SECTIONS,
@@ -29,15 +29,17 @@ from drrf_cli.studies.instrument.first_stage import (
     report_weakness,
     with_ratio_lines,
 )
-from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
-from drrf_cli.studies.unadjusted import plain_difference
+from drrf_cli.studies.scored import Moments, NuisanceFit, plain_difference
 from drrf_cli.wording import quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 STRAY_LABELS = 5  # With more values, a column is not two and some strays.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Instrument(Estimand):
+class Instrument(DoublyRobust):
     instrument: str
 
     kind, needs_auto, sections = "instrument", True, RATIO_SECTIONS
@@ -50,7 +52,7 @@ class Instrument(Estimand):
     def traits(self) -> Traits:
         return Traits(assigned_role="instrument")
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         """The order of the instrument's two values does not matter: it cancels in the effect."""
         column, name = columns.labelled("instrument"), quote(self.instrument)
         labels, places = as_arms(column.cells, column.words)
@@ -80,14 +82,16 @@ class Instrument(Estimand):
     def moments(self, design: Design) -> Moments:
         return Moments([contrast(1)])
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.effect.ratios import ratio_curves
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
+        from drrf_cli.effect.rough_curves import ratio_curves
 
         offered, taken = design.sample.treatment, design.treatment.values
-        outcome = learner.nuisances(design, self.moments)
-        uptake = learner.nuisances(design.with_outcome(taken), self.moments)
+        outcome = learner.nuisances(design, self.moments(design))
+        uptake = learner.nuisances(design.with_outcome(taken), self.moments(design))
         top, bottom = wald_terms(outcome, uptake)
-        curves = ratio_curves(outcome.task, top, bottom, bottom)
+        curves = ratio_curves(outcome.task.targets, top, bottom, bottom)
         compliance, pilot = curves.denominator, curves.pilot
 
         # The instrument's effect on this pseudo-outcome is the ratio, so the forest needs no more.
@@ -97,7 +101,7 @@ class Instrument(Estimand):
         pseudo = design.with_outcome(
             left / compliance + pilot * offered, span and span * design.outcome_scaling.scale
         )
-        effect = learner.nuisances(pseudo.with_weights(np.abs(compliance)), self.moments)
+        effect = learner.nuisances(pseudo.with_weights(np.abs(compliance)), self.moments(design))
         return [replace(effect, ratios=[curves], observed=outcome), outcome, uptake]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:

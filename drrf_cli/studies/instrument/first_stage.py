@@ -1,25 +1,57 @@
-"""An effect that is a ratio over a first stage, and the interval that holds when that is weak."""
+"""An effect that is a ratio over a first stage, and the Anderson-Rubin set for when that is weak.
 
-from dataclasses import replace
+denominator is.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.columns.design import Design
 from drrf_cli.findings import Findings
 from drrf_cli.inference.estimate import Line
-from drrf_cli.inference.score import ATE, EFFECT, Scores
-from drrf_cli.studies.instrument.anderson_rubin import anderson_rubin
+from drrf_cli.inference.score import ATE, EFFECT, WEAK_AVERAGE, Score, Scores
 from drrf_cli.wording import number
 
 FIRST_STAGE = "first_stage/ate"
-# The average again. Where a model holds it, the average's interval is the Anderson-Rubin set.
-WEAK_AVERAGE = "anderson_rubin/ate"
 WEAK_F = 16.4  # Under this, a 5% test can reject one time in ten (Stock and Yogo 2005).
 USUAL_LEVEL, USUAL_ERRORS = 0.95, 1.96
 RATIO_SECTIONS = {
     "first_stage": ("First stage", {"ate": "the instrument's effect on the treatment"}),
     "anderson_rubin": ("Anderson-Rubin set, which holds for a weak instrument too", {}),
 }
+
+
+@dataclass
+class EffectSet:
+    """All from `low` to `high` or, unless `is_bounded`, all but those."""
+
+    low: float
+    high: float
+    is_bounded: bool
+
+    def __str__(self) -> str:
+        if self.is_bounded:
+            return f"{number(self.low)} to {number(self.high)}"
+        if self.low < self.high:
+            return f"anything under {number(self.low)} or over {number(self.high)}"
+        return "any value at all"
+
+
+def anderson_rubin(score: Score, level: float) -> EffectSet:
+    """Each effect for which the mean of numerator - effect × denominator is near enough to zero."""
+    from scipy.special import stdtrit
+
+    parts = np.broadcast_arrays(score.numerator, score.denominator)
+    top, bottom = (score.of(part).measured().jackknife() for part in parts)
+    values, shifts = np.array([top.value, bottom.value]), np.array([top.shifts, bottom.shifts])
+    critical = stdtrit(top.clusters - 1, (1 + level) / 2)
+    (c, b), (_, a) = np.outer(values, values) - critical**2 * shifts @ shifts.T
+    c -= (critical * score.bias_allowance * bottom.value) ** 2
+    if not b * b > a * c:
+        return EffectSet(0.0, 0.0, False)
+    low, high = np.sort((b + np.array([-1, 1]) * np.sqrt(b * b - a * c)) / a)
+    return EffectSet(float(low), float(high), bool(a > 0))
 
 
 def strength(scores: Scores) -> float:

@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 
 from drrf_cli.columns.schema import Schema
 from drrf_cli.drawing import COLOURS, GREY, as_band, draw_zero, short
 from drrf_cli.inference.training import Training
 from drrf_cli.studies.estimand import section_lines
+from drrf_cli.studies.panel.estimand import Staggered
 from drrf_cli.studies.panel.event_study import pretrend_p_value, uniform_band
-from drrf_cli.studies.panel.staggered import Staggered
 from drrf_cli.wording import p_clause
 
 MARKED_TIMES = 40  # Past so many, whiskers would run together.
@@ -45,7 +44,7 @@ def draw(
     margins = np.minimum(margins, WIDEST * np.median(margins))
     low, high = np.min(each.effect - margins, initial=0), np.max(each.effect + margins, initial=0)
     room = 0.06 * (high - low) or 1
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(12, integer=True))
+    axes.locator_params("x", nbins=12, integer=True)
     test = p_clause(pretrend_p_value(scores))
     axes.set(
         xlabel="periods since adoption" + f"; test of parallel trends{test}" * bool(test),

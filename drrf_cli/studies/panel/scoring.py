@@ -5,37 +5,37 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, as_groups
 from drrf_cli.columns.design import Design
-from drrf_cli.effect.ratios import ratio_curves
+from drrf_cli.effect.rough_curves import ratio_curves
+from drrf_cli.effect.second_stage import Contrast
 from drrf_cli.findings import InputError, Remedy
-from drrf_cli.inference.score import ATE, EFFECT, Score
-from drrf_cli.learners.nuisances import Nuisances
-from drrf_cli.learners.treatment_model import unconditional
-from drrf_cli.sample import Sample
-from drrf_cli.studies.dose.marginal import slope
-from drrf_cli.studies.learner import Learner, Moments, NuisanceFit
+from drrf_cli.inference.score import ATE, EFFECT, Score, Scores
+from drrf_cli.studies.estimand import Estimand
+from drrf_cli.studies.learner import Learner
 from drrf_cli.studies.panel.pooling import Pooled
+from drrf_cli.studies.scored import (
+    ScoredRows,
+    training_rows,
+    unmeasured_spread,
+)
 from drrf_cli.wording import counted
 
-LEAST_ROWS, LEAST_CLUSTERS = 40, 10  # That a forest can grow on.
+LEAST_CLUSTERS = 10  # That a forest can grow on.
 MOST_INFLATION = 100  # As a model file allows.
 CURVE_ROWS, CURVE_CLUSTERS = 10_000, 2000  # More would take time, and leave the scores as they are.
 LARGE_ROWS, LARGE_TREES = 50_000, 200  # On so many rows, further trees add time and little else.
 
 
 @dataclass(kw_only=True)
-class ScoredRows:
+class RatioTerms:
     """The effect at some targets is the ratio of two sums there. They are contrasts × rows."""
 
     index: Array  # A row of the design that each stands for. They are in order.
     targets: Array
     numerator: Array
     denominator: Array
-    steadier: Array  # Than the denominator, with about its mean at each target.
-
-    def repeated(self, times: int) -> "ScoredRows":
-        return ScoredRows(**{k: np.repeat(v, times, axis=-1) for k, v in vars(self).items()})
+    steadier: Array  # It has about the denominator's mean at each target, with less noise.
 
 
 def as_score(pooled: Pooled, unit: float) -> Score:
@@ -51,34 +51,6 @@ def as_score(pooled: Pooled, unit: float) -> Score:
     )
 
 
-def scored_design(design: Design, rows: ScoredRows, copies: int) -> Design:
-    """It has the targets alone, and no treatment to speak of: its scores are already made."""
-    clusters = np.unique(design.sample.clusters[rows.index], return_inverse=True)[1]
-    if clusters[-1] + 1 < LEAST_CLUSTERS:
-        # What the finer clusters hide of the error is put back by `widened`.
-        finer = np.arange(len(clusters)) // copies
-        clusters = finer if finer[-1] + 1 >= LEAST_CLUSTERS else np.arange(len(clusters))
-    count, ones = len(rows.targets), np.ones(len(rows.index))
-    sample = Sample(
-        outcome=design.sample.outcome[rows.index],
-        treatment=ones,
-        arms=0,
-        covariates=rows.targets.astype(np.float32),
-        levels=design.sample.levels[:count],
-        target_count=count,
-        weights=ones,
-        clusters=clusters,
-    )
-    return replace(
-        design,
-        sample=sample,
-        rows=design.rows[rows.index],
-        treatment=design.treatment.take(rows.index),
-        response=design.response[rows.index],
-        targets=rows.targets,
-    )
-
-
 def widened(effect: Score, average: Score) -> tuple[Score, float]:
     """With what few clusters hide of the average's error, and the same for a forest's variance."""
     own, whole = effect.jackknife().error ** 2, average.estimate().error ** 2
@@ -90,61 +62,55 @@ def widened(effect: Score, average: Score) -> tuple[Score, float]:
     return effect, float(np.clip(inflation, 1, MOST_INFLATION))
 
 
-def fit_of(
-    design: Design, learner: Learner, rows: ScoredRows, averages: list[Pooled], unit: float
-) -> NuisanceFit:
-    """`unit` turns an effect on the standardised outcome into that of the user's treatment.
-
-    The fit's `own` holds each contrast's scores.
-    """
-    if len(rows.targets) and len(rows.index) < LEAST_CLUSTERS:
+def score_terms(
+    estimand: Estimand, design: Design, learner: Learner, rows: RatioTerms, scores: list[Scores]
+) -> ScoredRows:
+    """Turn each row's two terms into one score, and put it beside the scores of the averages."""
+    count, scale = len(rows.index), design.outcome_scaling.scale
+    if len(rows.targets) and count < LEAST_CLUSTERS:
         raise InputError(
-            f"How the effect varies cannot be learned from {counted(len(rows.index), 'unit')}. "
+            f"How the effect varies cannot be learned from {counted(count, 'unit')}. "
             "Drop --target, to get the average alone.",
             Remedy(set={"targets": None}),
         )
-    rows = rows.repeated(copies := -(-LEAST_ROWS // len(rows.index)))
-    design, moments = (
-        scored_design(design, rows, copies),
-        Moments([slope()] * len(averages), unit=unit),
-    )
-    task, count = learner.task(design, moments), len(rows.index)
-    parts = zip(rows.numerator, rows.denominator, rows.steadier, strict=True)
+    clusters = as_groups(design.sample.clusters[rows.index])
+    if clusters[-1] + 1 < LEAST_CLUSTERS:  # What rows hide of the error, `widened` puts back.
+        clusters = np.arange(count)
+    targets = learner.binned(design, rows.targets, np.ones(count), clusters)
     # The curves need be only rough, but they must see enough of those who are treated.
-    carrying = len(np.unique(design.sample.clusters[rows.denominator.any(axis=0)]))
+    carrying = len(np.unique(clusters[rows.denominator.any(axis=0)]))
     step = max(min(count // CURVE_ROWS, carrying // CURVE_CLUSTERS), 1)
-    task.trees = task.trees or (LARGE_TREES if count > LARGE_ROWS else None)
-    curves = [ratio_curves(task, top, bottom, steadier, step) for top, bottom, steadier in parts]
-    size, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
-    sign = np.where(rows.denominator > 0, 1.0, -1.0)
-    nuisances = Nuisances(
-        index=np.arange(count),
-        residual=sign * (rows.numerator - pilot * rows.denominator),
-        plug_in=pilot,
-        representer=sign / size,
-        applied=1 / size**2,
-        limited=np.zeros(count, bool),
-        treated_representer=np.empty((0, count)),
-        treatment_model=unconditional(design.sample),
+    parts = zip(rows.numerator, rows.denominator, rows.steadier, strict=True)
+    curves = [ratio_curves(targets, *terms, step) for terms in parts]
+    size, pilot = np.array([(each.denominator, each.pilot) for each in curves]).swapaxes(0, 1)
+    sign, per_dose = np.where(rows.denominator > 0, 1.0, -1.0), 1 / design.dose_scaling.scale
+    representer, residual = sign / size, sign * (rows.numerator - pilot * rows.denominator)
+
+    unit, spread = scale * per_dose, unmeasured_spread(design.outcome[rows.index]) * per_dose
+    contrasts, completed = [], []
+    each = zip(
+        pilot + representer * residual, size / size.mean(axis=1)[:, None], scores, strict=True
+    )
+    for values, weights, averages in each:
+        effect = Score(numerator=values * unit, weights=weights, clusters=clusters, spread=spread)
+        effect, inflation = widened(effect, averages[ATE])
+        contrasts.append(Contrast(scores=values, weights=weights, inflation=inflation))
+        completed.append({EFFECT: effect} | averages)
+    training = training_rows(
+        design, rows.index, completed, representer * per_dose, residual * scale
+    )
+    return ScoredRows(
+        estimand=estimand,
+        training=replace(training, targets=rows.targets),
+        index=rows.index,
+        targets=targets,
+        contrasts=contrasts,
+        unit=unit,
+        spread=spread,
         choices={},
-        basis=None,
-        focus=(focus := size / size.mean(axis=1, keepdims=True)),
-    )
-    fit = NuisanceFit(
-        design=design,
-        moments=moments,
-        task=task,
-        nuisances=nuisances,
-        no_overlap=np.zeros(size.shape, bool),
         ratios=curves,
+        trees=LARGE_TREES if count > LARGE_ROWS else None,
     )
-    nuisances.inflation, fit.own = [], []
-    for contrast, pooled in enumerate(averages):
-        effect = replace(fit.score(contrast, fit.pseudo_outcome[contrast]), weights=focus[contrast])
-        effect, inflation = widened(effect, average := as_score(pooled, fit.unit))
-        fit.own.append({EFFECT: effect, ATE: average})
-        nuisances.inflation.append(inflation)
-    return fit
 
 
 def profiles(unit: Array, targets: Array) -> Array:

@@ -1,91 +1,191 @@
-"""Staggered adoption: the ATT, against the never and the not yet treated, by doubly robust
-differences in differences (Callaway and Sant'Anna 2021)."""
+"""A staggered adoption as scored rows, by doubly robust differences in differences.
 
-from dataclasses import dataclass, field, replace
+Its cells are those of Callaway and Sant'Anna (2021).
+"""
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design
-from drrf_cli.columns.posing import RoleColumns
-from drrf_cli.columns.schema import Schema
-from drrf_cli.columns.treatment import Treatment
-from drrf_cli.findings import Findings, InputError, Remedy
-from drrf_cli.inference.estimate import Line
-from drrf_cli.inference.score import ATE, Scores
-from drrf_cli.studies.estimand import Estimand, section_lines
-from drrf_cli.studies.learner import Learner, NuisanceFit
-from drrf_cli.studies.panel.arranging import PanelTreatment, arrange
-from drrf_cli.studies.panel.event_study import drift_p_value, pretrend_p_value, section
-from drrf_cli.studies.panel.panel import Panel
-from drrf_cli.studies.panel.within import Within
+from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.score import ATE, BASELINE, UNADJUSTED
+from drrf_cli.studies.learner import Learner
+from drrf_cli.studies.panel.arranging import assigned_categories, leave_out
+from drrf_cli.studies.panel.axes import Adoption, Axis
+from drrf_cli.studies.panel.cells import Rollout
+from drrf_cli.studies.panel.estimand import Staggered
+from drrf_cli.studies.panel.indices import shared_features
+from drrf_cli.studies.panel.pooling import FEW_TREATED
+from drrf_cli.studies.panel.scoring import RatioTerms, as_score, profiles, score_terms
+from drrf_cli.studies.panel.tally import RowKeys, Study, run_study
+from drrf_cli.studies.scored import ScoredRows
+from drrf_cli.wording import counted
 
-SECTIONS = {
-    "event_time": ("Event study: periods since adoption, against the one before it", {}),
-    "cohort": ("By cohort: the period of adoption", {}),
-    "pretrend": ("Parallel trends", {"test": "test that they held before adoption"}),
-}
-# Under the first p-value, in either of two tests, trends that differed are refused, and under the
-# second they are noted.
-CLEAR_PRETREND, DOUBTFUL_PRETREND = 0.003, 0.03
-SLIGHT_LEAD = 0.05  # Of the effect. Many units make clear even a gap that changes nothing.
+SOME_TREATED = 20  # Clusters. With fewer, little can be learned of how the effect varies.
+MANY_BEYOND = 0.1  # Of the treated rows. Any strong confounder leaves a few in its tail.
+
+# Treated units beyond one for each cohort. With fewer, a column may follow the cohorts by chance.
+SPARE_UNITS = 10
+# So many treated clusters say as much of where the treated lie as their weighted comparisons do.
+STEADY_TREATED = 100
 
 
-@dataclass(frozen=True, kw_only=True)
-class Staggered(Panel):
-    periods: list[str] = field(default_factory=list)  # The labels of the file's, in order.
+def report_few_treated(study: Study, design: Design, findings: Findings) -> None:
+    average = study.average
+    kind = "cluster" if design.schema.cluster else "unit"
+    few = f"Only {counted(average.treated_clusters, kind)} adopted"
+    if average.treated_clusters <= FEW_TREATED:
+        findings.report(
+            "few_treated",
+            f"{few}, which is too few to show their own noise. Errors take it to be that of the "
+            f"untreated {kind}s, and are too small if the treated are smaller or less steady.",
+        )
+        return
+    if average.treated_clusters < SOME_TREATED:
+        findings.notice(
+            "few_adopters",
+            f"{few}. The intervals allow for that, but little can be learned of how the effect "
+            "varies.",
+        )
+    if any(pooled.borrowed for pooled in (*study.event_times.values(), *study.cohorts.values())):
+        findings.notice(
+            "borrowed_errors",
+            f"Some cohorts or event times rest on one or two {kind}s. Their errors take those to "
+            "be as noisy as the untreated.",
+        )
 
-    kind, sections, picture = "staggered", SECTIONS, "panel"
 
-    def read_treatment(self, columns: RoleColumns) -> Treatment:
-        for option in ("randomised", "propensity", "counts"):
-            if getattr(columns.spec, option) not in (None, False):
-                message = f"--{option} does not go with --unit and --time. Drop it."
-                raise InputError(message, Remedy(set={option: None}))
-        return arrange(columns, super().read_treatment(columns))
+def report_study(study: Study, design: Design, findings: Findings) -> None:
+    treated = int(design.sample.treatment.sum())
+    if study.compared < treated:
+        findings.notice(
+            "no_comparison",
+            f"{treated - study.compared:,} of {counted(treated, 'treated row')} had no untreated "
+            "unit to compare with in their period, so the effect is over the others.",
+        )
+    if study.short:
+        findings.notice(
+            "few_comparisons",
+            f"For {max(study.short, 0.01):.0%} of the treated rows, the comparisons were too few "
+            "to adjust for all the covariates. Only the strongest were used there, or none.",
+        )
+    if study.beyond > MANY_BEYOND:
+        findings.report(
+            "no_overlap",
+            f"Poor overlap: {study.beyond:.0%} of the treated rows are unlike every untreated unit "
+            "in their covariates, so their trends are extrapolated. Use --exclude for any column "
+            "that only tells who adopts, or --where for units that could have gone either way.",
+        )
+    report_few_treated(study, design, findings)
 
-    def settled(self, treatment: Treatment) -> Estimand:
-        assert isinstance(treatment, PanelTreatment)
-        if not treatment.is_staggered:
-            return Within(unit=self.unit, time=self.time, cross_sections=treatment.cross_sections)
-        return replace(self, cross_sections=treatment.cross_sections, periods=treatment.periods)
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
-        from drrf_cli.studies.panel.adopting import fit_adoption
+@dataclass
+class Calendar:
+    """Tells which columns describe a cohort in a period, as its event time does, and not a unit."""
 
-        return [fit_adoption(design, learner, self.periods, self.cross_sections, findings)]
+    cells: Array  # Each row's base and period, as one number.
+    examples: Array  # A row of each cell.
+    known: Array  # The rows whose cohort is known.
+    treated: Array  # Of those, the treated, if they are enough to go by alone.
 
-    def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
-        p_value = min(pretrend_p_value(scores[0]), drift_p_value(scores[0]))
-        shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-        leads = [abs(lead.value) for lead in section(scores[0], "lead").values()]
-        if p_value < CLEAR_PRETREND and max(leads) > SLIGHT_LEAD * abs(scores[0][ATE].value):
-            findings.report(
-                "pretrend",
-                f"Trends were not parallel before adoption ({shown}), so the effect may be only a "
-                "trend that went on. Add controls that explain the trend or, if units reacted "
-                "ahead of time, start the treatment earlier.",
-            )
-        elif p_value < DOUBTFUL_PRETREND:
-            findings.notice(
-                "doubtful_pretrend",
-                f"Trends may not have been quite parallel before adoption ({shown}). See "
-                "`drrf summary --plot`.",
-            )
+    @classmethod
+    def of(cls, rollout: Rollout) -> "Calendar":
+        base, periods = rollout.base[rollout.unit], rollout.shape[1]
+        cells = (base + 1) * periods + rollout.period
+        known = np.flatnonzero((base < 0) | rollout.dated[rollout.unit])
+        examples = np.zeros((periods + 1) * periods, np.intp)
+        examples[cells[known]] = known
+        bases = rollout.base[(rollout.base >= 0) & rollout.dated]
+        enough = len(bases) >= len(np.unique(bases)) + SPARE_UNITS
+        return cls(cells, examples, known, known[(rollout.sample.treatment[known] > 0) & enough])
 
-    def lines(self, scores: Scores, level: float) -> list[Line]:
-        lines = super().lines(scores, level)
-        lines += section_lines(scores, "event_time", level) + section_lines(scores, "cohort", level)
-        return [*lines, Line("pretrend", "test", p_value=pretrend_p_value(scores))]
+    def holds(self, column: Array) -> bool:
+        """A column of adoption dates may also differ among those who adopt after the data end."""
+        column = np.nan_to_num(column, nan=1e30)
+        agrees, treated = column == column[self.examples[self.cells]], column[self.treated]
+        among_treated = len(treated) and np.ptp(treated) > 0 and agrees[self.treated].all()
+        return bool(among_treated or agrees[self.known].all())
 
-    def description(self, schema: Schema) -> str:
-        return f"{super().description(schema)}, by differences in differences"
 
-    def population(self, schema: Schema) -> str:
-        return "the treated, from adoption on (ATT)"
+def rollout_of(design: Design, labels: list[str], cross_sections: bool) -> tuple[Rollout, Axis]:
+    places = design.roles["unit"].astype(np.intp)
+    units = Axis("", places, [""] * (places.max() + 1)).take(slice(None))
+    periods = Axis("", design.roles["time"].astype(np.intp), labels).take(slice(None))
+    adoption = Adoption.of(units, periods, design.sample.treatment > 0)
+    rollout = Rollout(
+        sample=design.sample,
+        unit=units.places,
+        period=periods.places,
+        base=adoption.base,
+        dated=adoption.dated,
+        cross_sections=cross_sections,
+    )
+    return rollout, periods
 
-    def assumptions(self, schema: Schema) -> str:
-        sampled = " The treatment must not change who is sampled, nor their covariates."
-        return (
-            "These are causal effects only under parallel trends: without the treatment, each "
-            f"cohort's {schema.outcome} would have changed as much as that of untreated units with "
-            "the same targets and controls. Units must also not react before they adopt, nor to "
-            "others' adoption. The data can check the trends only before adoption."
-        ) + sampled * self.cross_sections
+
+def row_keys(
+    rollout: Rollout, calendar: Calendar, targets: Array, of_cells: Array
+) -> tuple[RowKeys, Array]:
+    """Also the cells' targets, for each kind of cell."""
+    own = np.arange(len(rollout.unit))
+    own = own if rollout.cross_sections else profiles(rollout.unit, targets[~of_cells])
+    if not of_cells.any():
+        return RowKeys(own, None), np.empty((0, 1))
+    periods = rollout.shape[1]
+    values = targets[of_cells][:, calendar.examples[periods:]]
+    keys = np.nan_to_num(values, nan=np.inf)
+    _, first, kinds = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    return RowKeys(own, kinds.reshape(periods, periods)), values[:, first]
+
+
+def score_adoption(
+    estimand: Staggered, design: Design, learner: Learner, findings: Findings
+) -> ScoredRows:
+    rollout, periods = rollout_of(design, estimand.periods, estimand.cross_sections)
+    calendar, count = Calendar.of(rollout), len(design.targets)
+    of_cells = np.array([calendar.holds(column) for column in design.sample.covariates], bool)
+    unused = of_cells | assigned_categories(design.sample, rollout.unit, rollout.period)
+    keys, kinds = row_keys(rollout, calendar, design.targets, of_cells[:count])
+    rollout = replace(rollout, sample=leave_out(design, unused, findings))
+    cross = learner.crossfit(design)
+    features = shared_features(rollout, cross.seed, cross.workers)
+    study = run_study(rollout, features.values, keys, cross.workers)
+    if np.isnan(study.average.borrowed):
+        raise InputError(
+            "No two units are seen untreated in the same two periods, so the error cannot be "
+            "measured. Add units, or periods before adoption."
+        )
+    if not len(study.rows.keys):
+        raise InputError(
+            "Every treated unit adopted during a gap in its rows, so none has an event time or a "
+            "cohort. Drop such columns from --target."
+        )
+    report_study(study, design, findings)
+
+    index, kind = np.divmod(study.rows.keys, keys.kind_count)
+    targets = design.targets[:, index]
+    targets[of_cells[:count]] = kinds[:, kind]
+    tops, bottoms = study.rows.numerator[None], study.rows.denominator[None]
+    own = study.average.treated_clusters / (study.average.treated_clusters + STEADY_TREATED)
+    steadier = own * bottoms + (1 - own) * study.rows.matched
+    rows = RatioTerms(
+        index=index, targets=targets, numerator=tops, denominator=bottoms, steadier=steadier
+    )
+    pools = {ATE: study.average} | {f"event_time/{t}": x for t, x in study.event_times.items()}
+    pools |= {f"cohort/{periods.labels[first]}": pooled for first, pooled in study.cohorts.items()}
+    pools |= {f"lead/{number}": pooled for number, pooled in enumerate(study.leads)}
+    if features.values.size:
+        plain = run_study(rollout, features.values[:, :0], keys, cross.workers)
+        pools[UNADJUSTED] = plain.average
+    scaling = design.outcome_scaling
+    scores = {label: as_score(pooled, scaling.scale) for label, pooled in pools.items()}
+    scores[BASELINE] = as_score(study.baseline, scaling.scale) + scaling.centre
+    scored = score_terms(estimand, design, learner, rows, [scores])
+    scored.training.treatment = 1.0 * (scored.training.representer[0] > 0)
+    panel = (
+        f"{len(rollout.base):,} units, of which {np.sum(rollout.base >= 0):,} adopt; "
+        f"{len(periods):,} periods; {counted(study.compared, 'treated row')} compared"
+    )
+    return replace(scored, choices={"adjustment": features.learners, "panel": panel})

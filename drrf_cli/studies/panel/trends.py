@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from drrf_cli.arrays import Array, group_means
-from drrf_cli.studies.panel.cross_sections import less_unit_levels
-from drrf_cli.studies.panel.rollout import Rollout
+from drrf_cli.studies.panel.cells import Rollout, less_unit_levels
 
 MOST_SHAPES = 2  # Beside the steady one. Each costs a fit of the learners.
 SHAPE_ROWS = 30_000  # From which the shapes are read.

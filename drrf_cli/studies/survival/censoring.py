@@ -9,16 +9,107 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array, chunks
+from drrf_cli.learners.boosting import tree_inputs
 from drrf_cli.learners.crossfit import Crossfit
-from drrf_cli.learners.features import build_covariates
-from drrf_cli.learners.inputs import tree_inputs
-from drrf_cli.studies.survival.hazards import Spells, fit_hazard
+from drrf_cli.learners.families import boosted, by_treatment, newton_lasso
+from drrf_cli.learners.features import Covariates, build_covariates
+
+STAGE = "Hazards"
+NEWTON_STEPS = 3  # From a constant risk, later ones hardly move the fit.
+LEAST_EXPOSURE = (
+    0.1  # Of the mean. A row that left at once would have a boundless working residual.
+)
+MOST_LOG_RISK = 4.0
 
 MOST_TIMES = 200  # Of each kind. More distinct times are gathered at this many quantiles.
 LEAST_FOLLOWED = (
     0.02  # A probability of staying uncensored is floored here, to bound a row's weight.
 )
-CHUNK = 4096
+HAZARD_CHUNK = 4096
+
+
+@dataclass
+class Spells:
+    """A row is at risk at the first `stay` of `steps` times, and `ends` at the last of them."""
+
+    stay: Array
+    ends: Array
+    steps: int
+
+
+@dataclass
+class Hazard:
+    baselines: Array  # Strata × steps.
+    strata: Array
+    risk: Array
+
+    def hazards(self, rows: slice) -> Array:
+        """Rows × steps: the probability of ending at each step, having reached it."""
+        return -np.expm1(-self.risk[rows, None] * self.baselines[self.strata[rows]])
+
+
+def baseline(spells: Spells, weights: Array, risk: Array) -> Array:
+    """Breslow's rates, put on the scale at which tied times give Kaplan and Meier's hazards."""
+    size = spells.steps + 1
+    exposed, present = (
+        np.cumsum(np.bincount(spells.stay, values, size)[::-1])[::-1][1:]
+        for values in (weights * risk, weights)
+    )
+    ended = np.bincount(spells.stay, weights * spells.ends, size)[1:]
+    share = np.minimum(ended / np.maximum(present, 1e-300), 1 - 1e-6)
+    return -np.log1p(-share) * present / np.maximum(exposed, 1e-300)
+
+
+@dataclass
+class ProportionalHazards:
+    """The family whose index is a row's log-risk, with a baseline hazard for each arm."""
+
+    spells: Spells
+    arms: Array
+    weights: Array
+
+    def exposure(self, index: Array) -> Array:
+        """Return each row's expected number of endings."""
+        risk, exposure = np.exp(index), np.zeros(len(index))
+        for arm in np.unique(self.arms):
+            inside = self.arms == arm
+            rates = -np.expm1(-baseline(self.spells, self.weights * inside, risk))
+            exposure[inside] = (np.append(0, np.cumsum(rates))[self.spells.stay] * risk)[inside]
+        return exposure
+
+    def working(self, index: Array) -> tuple[Array, Array]:
+        exposure = self.exposure(index)
+        curvature = np.maximum(exposure, LEAST_EXPOSURE * exposure.mean())
+        return (
+            self.spells.ends - exposure
+        ) / curvature, self.weights * curvature / curvature.mean()
+
+    def moved(self, index: Array, step: Array | None = None) -> Array:
+        return np.clip(index if step is None else index + step, -MOST_LOG_RISK, MOST_LOG_RISK)
+
+    def is_settled(self, before: Array, after: Array) -> bool:
+        return False  # The steps are few, and the baseline moves with each.
+
+
+def fit_hazard(cross: Crossfit, covariates: Covariates, trees: Array, spells: Spells) -> Hazard:
+    sample = cross.sample
+    arms, basis, layout = by_treatment(sample, covariates)
+    log_risk = np.zeros(len(sample))
+    if sample.arms and not len(sample.levels):  # Nothing can be overfitted, so no row is held out.
+        risk, each = np.ones(len(sample)), range(sample.arms)
+        baselines = [baseline(spells, sample.weights * (arms == arm), risk) for arm in each]
+        return Hazard(np.array(baselines), arms, risk)
+    family, layouts = ProportionalHazards(spells, arms, sample.weights), [layout] * NEWTON_STEPS
+    log_risk, _ = newton_lasso(STAGE, cross, family, log_risk, covariates, basis, layouts)
+    trees = np.column_stack([trees, basis[:, 1:] > 0]).astype(np.uint8)
+    log_risk = boosted(STAGE, cross, family, log_risk, trees)
+    risk, count = np.exp(log_risk), max(1, sample.arms)
+    baselines = [
+        baseline(spells, sample.weights * (cross.folds != fold) * (arms == arm), risk)
+        for fold in cross.fold_numbers
+        for arm in range(count)
+    ]
+    return Hazard(np.array(baselines), cross.folds * count + arms, risk)
 
 
 @dataclass
@@ -107,7 +198,7 @@ def uncensor(
     payoffs = np.where(np.arange(len(steps)) < len(grids[0]), 0 if as_chance else steps, final)
     order = np.argsort(steps, kind="stable")
     passed = np.searchsorted(steps[order], exits, "right")
-    for rows in chunks(len(times), CHUNK):
+    for rows in chunks(len(times), HAZARD_CHUNK):
         hazards = np.hstack([model.hazards(rows) for model in models])[:, order]
         expected = expected_outcomes(hazards, payoffs[order], final)[:, passed]
         outcome[rows], past = pseudo_outcome(

@@ -1,13 +1,15 @@
-"""How each row's follow-up ended: by censoring, by the event, or by a competing event."""
+"""How each row's follow-up ended, and signs that it began late (delayed entry, or left truncation)."""
 
 import re
 
 import numpy as np
 
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, subsample
+from drrf_cli.columns.design import Design
+from drrf_cli.columns.role_columns import RoleColumns
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.files.columns import Cells, read_column
-from drrf_cli.files.kinds import CATEGORY, TRUTH, label_key
+from drrf_cli.files.kinds import CATEGORY, NUMBER, TRUTH, label_key
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.wording import listing, quote
@@ -22,6 +24,13 @@ DOUBTFUL_LABEL = re.compile(r"-\d+|9+[789]|unknown|missing|withdr.*|ongoing|acti
 # "cens" is not here: as often as not, it is 1 for an event.
 NO_EVENT_NAME = re.compile(r"(?i)cnsr|(?<!un)(?<!no[nt])(?<!no[nt][\W_])censor|alive|survived")
 EVENT_NAME = re.compile(r"(?i)(is.|has.|had.)?(event|died|dead|death|failed|failure|uncensored)")
+
+ENTRY_NAME = re.compile(r"(?i)entry|enter|start|begin|enrol|join|recruit|trunc|^t(ime)?_?0$")
+# A column that is unrelated to the time would pass it in some rows. It is suspect if there should
+# be this many such rows, and there are under this part of them, which allows for a few slips.
+LEAST_EXPECTED, MOST_SEEN = 20, 0.02
+MANY = 0.1  # Of the rows. If so many entered at 0, they can answer by themselves.
+ENTRY_ROUNDING = 1e-5  # Of the longest time. Covariates are kept in single precision.
 
 
 def read_kinds(sheet: Sheet, column: int) -> tuple[Array, list[str], list[set[str]]]:
@@ -148,3 +157,51 @@ def count_endings(endings: Cells, treatment: Treatment, counts: Array | float) -
         each = [f"{total:,.0f} {label}" for total, label in zip(totals, labels, strict=True)]
         parts.append(f"{arm} has {listing(each[1:], quoted=False)} and {each[0]}")
     return "; ".join(parts)
+
+
+def check_entry(name: str, values: Array, times: Array, findings: Findings) -> None:
+    known, slack = ~np.isnan(values), ENTRY_ROUNDING * times.max()
+    values, times = subsample(values[known]), subsample(times[known])
+    if len(np.unique(values)) < 3 or values.min() < -slack:
+        return
+    # Another event's time is often the end of follow-up itself. An entry seldom is.
+    if np.mean(values < times - slack) < 0.5:
+        return
+    expected = np.searchsorted(np.sort(times), values - slack).sum() / len(times)
+    if expected >= LEAST_EXPECTED and np.sum(values > times + slack) <= MOST_SEEN * expected:
+        findings.report(
+            "delayed_entry",
+            f"{quote(name)} hardly ever passes a row's time, though by chance it would in "
+            f"{expected / len(times):.0%} of them. If it is when rows entered the study (delayed "
+            "entry, or left truncation), the effect is biased, and no option corrects that: keep "
+            "the rows that entered at 0, or count time from entry. If it was measured during "
+            "follow-up, --exclude it.",
+            name,
+            remedy=Remedy(add={"where": [f"{name} <= 0"]})
+            if np.mean(values <= slack) > MANY
+            else None,
+        )
+
+
+def check_covariates(design: Design, findings: Findings) -> None:
+    each = zip(design.covariates, design.scalings, design.sample.covariates, strict=True)
+    for encoding, scaling, values in each:
+        if encoding.kind == NUMBER:
+            check_entry(encoding.name, scaling.undo(values), design.roles["outcome"], findings)
+
+
+def check_unused(columns: RoleColumns) -> None:
+    """Leaving the times of entry out mends nothing. Among such columns, only the name tells."""
+    roles, sheet = columns.roles, columns.sheet
+    used = {*roles.targets, *roles.controls, *roles.single.values(), *roles.outcome_columns}
+    sheet = sheet.quietly()
+    for column, name in enumerate(sheet.names):
+        if column in used or not ENTRY_NAME.search(name):
+            continue
+        try:
+            cells = read_column(sheet, column)
+        except InputError:  # A column that is not used need not be readable.
+            continue
+        if cells.kind == NUMBER:
+            values = cells.values[columns.index]
+            check_entry(name, values, columns.values["outcome"], columns.findings)

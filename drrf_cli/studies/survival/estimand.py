@@ -1,29 +1,41 @@
-"""The effect on the restricted mean survival time up to a horizon, or on surviving to it."""
+"""The effect on a restricted mean survival time, on survival, or on a cumulative incidence.
+
+Only true dropouts are censored. To censor a competing event would describe a world without it.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, Traits
 from drrf_cli.columns.fixed_roles import numbers
-from drrf_cli.columns.kinds import Kind
-from drrf_cli.columns.posing import Posed, RoleColumns
-from drrf_cli.columns.roles import Role
+from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
+from drrf_cli.columns.roles import Kind, Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.sizes import FEW_EVENTS
 from drrf_cli.columns.treatment import Treatment
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.score import Scores
-from drrf_cli.studies.estimand import Estimand
-from drrf_cli.studies.learner import Learner, NuisanceFit
-from drrf_cli.studies.survival import delayed_entry
-from drrf_cli.studies.survival.endings import CENSORED, EVENT, count_endings, read_flag
-from drrf_cli.studies.wrapping import Wrapping
+from drrf_cli.studies.estimand import DoublyRobust, Wrapping
+from drrf_cli.studies.scored import NuisanceFit
+from drrf_cli.studies.survival.endings import (
+    CENSORED,
+    EVENT,
+    check_covariates,
+    check_unused,
+    count_endings,
+    read_causes,
+    read_flag,
+)
 from drrf_cli.wording import counted, quote
+
+if TYPE_CHECKING:
+    from drrf_cli.studies.learner import Learner
 
 # Few are followed if this fraction of the rows had under this probability of staying uncensored.
 THIN_FRACTION, THIN_PROBABILITY = 0.1, 0.1
@@ -87,14 +99,14 @@ class Survival(Wrapping):
     def traits(self) -> Traits:
         return replace(self.base.traits, has_whole_response=False)
 
-    def settled(self, treatment: Treatment) -> Estimand:
+    def settled(self, treatment: Treatment) -> DoublyRobust:
         return replace(self, base=self.base.settled(treatment), survival=self.survival or "mean")
 
     def endings(self, roles: dict[str, Array]) -> Array:
         """Those up to the horizon. A row followed so far is complete without one."""
         return np.where(roles["outcome"] <= self.horizon, roles[self.status], CENSORED)
 
-    def pose(self, columns: RoleColumns, treatment: Treatment) -> Posed:
+    def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
         values, times, horizon = columns.values, columns.values["outcome"], self.horizon
         name, cells = columns.names[self.status], columns.cells[self.status]
         counts, findings = values.get("counts", 1.0), columns.findings
@@ -122,10 +134,10 @@ class Survival(Wrapping):
                 "Add data, or use a later --horizon.",
                 name,
             )
-        delayed_entry.check_unused(columns)
+        check_unused(columns)
         return replace(self.base.pose(columns, treatment), response=np.minimum(times, horizon))
 
-    def uncensored(self, design: Design, learner: Learner, findings: Findings) -> Array:
+    def uncensored(self, design: Design, learner: "Learner", findings: Findings) -> Array:
         """Each row's pseudo-outcome."""
         from drrf_cli.studies.survival.censoring import FollowUp, uncensor
 
@@ -144,13 +156,15 @@ class Survival(Wrapping):
             )
         return found[0]
 
-    def nuisances(self, design: Design, learner: Learner, findings: Findings) -> list[NuisanceFit]:
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
         whole = design.with_outcome(self.uncensored(design, learner, findings), self.span)
         return self.base.nuisances(whole, learner, findings)
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
         super().check(design, scores, findings)
-        delayed_entry.check_covariates(design, findings)
+        check_covariates(design, findings)
 
     def is_harm(self, schema: Schema) -> bool:
         """The outcome is the time without the event, whatever its column is called."""
@@ -166,4 +180,55 @@ class Survival(Wrapping):
             f"{self.base.assumptions(schema)} Censoring must also say nothing of a row's time to "
             "the event, given its treatment, targets and controls, and every row must have been "
             "followed from time 0."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Competing(Wrapping):
+    base: Survival
+    cause: str
+
+    kind, wraps = "competing", ("survival",)
+    why_one_outcome = Survival.why_one_outcome
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.base, Survival) or self.base.event is None:
+            raise InputError(
+                "--cause needs --horizon and --event: a column with each row's kind of event, in "
+                "which 0 is censored."
+            )
+        object.__setattr__(self, "cause", str(self.cause))  # Python may give a number.
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        roles, read = self.base.roles, partial(read_causes, cause=self.cause)
+        return roles | {"event": replace(roles["event"], read=read)}
+
+    @property
+    def plain(self) -> DoublyRobust:
+        return self.base.base
+
+    def nuisances(
+        self, design: Design, learner: "Learner", findings: Findings
+    ) -> list[NuisanceFit]:
+        span = self.base.span
+        lost = span - self.base.uncensored(design, learner, findings)
+        return self.plain.nuisances(design.with_outcome(lost, span), learner, findings)
+
+    def is_harm(self, schema: Schema) -> bool:
+        return True
+
+    def outcome_name(self, schema: Schema) -> str:
+        event, end = (
+            f"{self.base.event} = {self.cause}",
+            f"{schema.outcome} = {self.base.horizon:g}",
+        )
+        if self.base.survival == "chance":
+            return f"the cumulative incidence of {event} by {end}"
+        return f"the restricted mean time lost to {event}, up to {end}"
+
+    def assumptions(self, schema: Schema) -> str:
+        return (
+            f"{self.base.assumptions(schema)} The effect is a total one: a treatment that prevents "
+            "competing events leaves more rows to have this one."
         )

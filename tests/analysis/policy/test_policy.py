@@ -11,9 +11,8 @@ from scored import arms_data, terms, with_scores
 
 from drrf_cli import DRRF, InputError
 from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.columns.conditions import NUMERIC, Condition
 from drrf_cli.findings import Findings
-from drrf_cli.overlap.regions import Overlap, Region
+from drrf_cli.overlap.regions import NUMERIC, Condition, Overlap, Region
 
 
 def assigned(forest, data, **options):

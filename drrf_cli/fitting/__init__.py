@@ -1,1 +1,0 @@
-"""The order of a fit: from a request and a table to a model."""
