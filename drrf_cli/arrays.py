@@ -19,7 +19,7 @@ GRID_STEPS = 1e6 + 5**0.5  # Irrational, so that no round number falls halfway b
 
 
 def group_means(values: Array, groups: Array, counts: Array | float = 1.0) -> Array:
-    """The mean of each row's group."""
+    """Return the mean of each row's group."""
     sizes = np.bincount(groups, np.broadcast_to(counts, len(groups)))
     return np.bincount(groups, counts * values)[groups] / sizes[groups]
 
@@ -27,7 +27,8 @@ def group_means(values: Array, groups: Array, counts: Array | float = 1.0) -> Ar
 def centre_in_groups(
     values: Array, groupings: list[Array], weights: Array | float = 1.0, rescale: bool = False
 ) -> Array:
-    """The values, made to sum to zero in every group. With `rescale`, zeros and signs are kept."""
+    """Centre the values so that they sum to zero in every group. `rescale` keeps zeros and
+    signs."""
     for _ in range(MOST_SWEEPS):
         before = values
         for groups in groupings:
@@ -51,7 +52,7 @@ class Scaling:
 
 
 def subsample(values: Array, most: int = SUBSET_ROWS) -> Array:
-    """Evenly spaced rows."""
+    """Take evenly spaced rows, at most about so many."""
     return values[:: 1 + len(values) // most]
 
 
@@ -75,7 +76,7 @@ def standardise(values: Array) -> tuple[Array, Scaling]:
 
 
 def single_precision(values: Array) -> Array:
-    """Without the last digits, which depend on units, and which trees would turn into splits."""
+    """Drop the last digits, which depend on units, and which trees would turn into splits."""
     return values.astype(np.float32).astype(np.float64)
 
 
@@ -90,7 +91,8 @@ def unit_variance(column: Array) -> Array:
 
 
 def as_groups(values: Array) -> Array:
-    """Blanks are a group of their own. Whole numbers of a short range need no sorting."""
+    """Number the distinct values from zero, with blanks as one. Small whole numbers need no
+    sort."""
     if len(values) and np.ptp(values.astype(float, copy=False)) <= 2 * len(values):
         steps = (offsets := values - float(values.min())).astype(np.intp)
         if np.array_equal(steps, offsets):
@@ -104,12 +106,12 @@ def ranks(values: Array) -> Array:
 
 
 def unit_weights(given: Array) -> Array:
-    """Of mean one, and rounded so that their unit cannot change a fit."""
+    """Scale weights to a mean of one, and round them so that their unit cannot change a fit."""
     return np.maximum(given / given.mean(), 1e-12).astype(np.float32).astype(np.float64)
 
 
 def is_nested(fine: Array, coarse: Array) -> bool:
-    """Whether each fine group lies within one coarse group."""
+    """Tell whether each fine group lies within one coarse group."""
     example = np.zeros(fine.max() + 1, coarse.dtype)
     example[fine] = coarse
     return bool(np.array_equal(example[fine], coarse))

@@ -423,7 +423,7 @@ ERRORS: dict[str, str] = {
 
 
 def meaning(code: str) -> str:
-    """When it is given, in words that quote nothing of the data."""
+    """Say when a code is given, in words that quote nothing of the data."""
     if code in VERDICTS:
         return TABLE[VERDICTS[code]][code][0]
     return (NOTES | RETIRED).get(code, code)

@@ -103,7 +103,7 @@ def with_override(found: Finding) -> str:
 
 
 def allowed_codes(lists: Iterable[str]) -> frozenset[str]:
-    """From comma-separated lists. A note's code is harmless, since it may once have warned."""
+    """Read comma-separated codes. A note's is harmless, since it may once have warned."""
     given = [code.strip() for each in lists for code in each.split(",") if code.strip()]
     for code in given:
         if code in codes.ERRORS:
@@ -119,7 +119,7 @@ def allowed_codes(lists: Iterable[str]) -> frozenset[str]:
 
 
 class Findings(list[Finding]):
-    """In the order in which they were found, each once, and none that another explains."""
+    """Findings in the order in which they were found, each once, and none that another explains."""
 
     listener: Callable[[Finding], None] | None = None  # It is told of each as it comes.
 
@@ -127,15 +127,15 @@ class Findings(list[Finding]):
         self.add([Finding(NOTE, code, message, list(columns), remedy)])
 
     def report(self, code: str, message: str, *columns: str, remedy: Remedy | None = None) -> None:
-        """A finding that matters, at the level that the table of codes gives it. One that is to be
-        repaired is an error until its remedy has been applied."""
+        """Add a finding that matters, at the level that the table of codes gives it. One that is to
+        be repaired is an error until its remedy has been applied."""
         level = WARNING if VERDICTS[code] is Verdict.WARNED else ERROR
         self.add([Finding(level, code, message, list(columns), remedy)])
 
     def repair(
         self, code: str, allowed: Container[str], fault: str, done: str, *columns: str
     ) -> bool:
-        """For a repair that is made on the spot: whether to make it. Either way it is noted."""
+        """Note a repair that is made on the spot, and tell whether to make it."""
         is_wanted = code not in allowed
         self.notice(code, f"{fault} {done}" if is_wanted else fault, *columns)
         return is_wanted
@@ -160,7 +160,7 @@ class Findings(list[Finding]):
         return [finding for finding in self if finding.level == ERROR]
 
     def allowing(self, allowed: Container[str]) -> "Findings":
-        """A copy in which the findings with these codes are notes."""
+        """Return a copy in which the findings with these codes are notes."""
         return Findings(replace(f, level=NOTE) if f.code in allowed else f for f in self)
 
     def judge(self, allowed: Container[str], strict: bool = False) -> None:
@@ -174,13 +174,13 @@ class Findings(list[Finding]):
 
 
 def by_outcome(each: dict[str, Findings]) -> Findings:
-    """What holds for every outcome is said once. Anything else is led by its outcome's name."""
+    """Merge the outcomes' findings. One that does not hold for all is led by its outcome's name."""
     merged = Findings()
-    for name, own in each.items():
+    for name, of_outcome in each.items():
         merged.add(
             found
             if all(found in other for other in each.values())
             else replace(found, message=f"{name}: {found.message}")
-            for found in own
+            for found in of_outcome
         )
     return merged

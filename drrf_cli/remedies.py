@@ -1,4 +1,4 @@
-"""Following a remedy: the specification that results, its command line, and a repair's next attempt."""
+"""Following a remedy: the new specification, its command line, and a repair's next attempt."""
 
 import os
 import shlex
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 
 def without(columns: Columns, names: list[str]) -> list[str]:
-    """An entry may hold several names with commas between, and a name may hold commas."""
+    """Drop names from a list whose entries may hold several, with commas between or within them."""
     kept = []
     for entry in as_list(columns):
         parts = entry.split(",")
@@ -47,13 +47,15 @@ def without(columns: Columns, names: list[str]) -> list[str]:
 
 
 def followed(spec: Specification, *remedies: Remedy) -> Specification:
-    """In each remedy, options are set, and then columns are dropped and added."""
+    """Apply the remedies. In each, options are set, and then columns are dropped and added."""
     for remedy in remedies:
         options: dict[str, Any] = dict(vars(spec))
         for name, value in remedy.set.items():
             options[name] = getattr(Specification, name, None) if value is None else value
         spec = replace(spec, **options)
-        opposed = [(k, names) for own, names in remedy.add.items() for k in OPPOSITES.get(own, ())]
+        opposed = [
+            (k, names) for option, names in remedy.add.items() for k in OPPOSITES.get(option, ())
+        ]
         for option, names in [*remedy.drop.items(), *opposed]:
             if options[option] is not None:
                 emptied = ["none"] if option == "controls" else None
@@ -67,7 +69,8 @@ def followed(spec: Specification, *remedies: Remedy) -> Specification:
 
 
 def option_words(name: str, value: Any) -> list[str]:
-    """A name that spans lines is spelled on one, which means the same column."""
+    """Spell an option for a command. A name that spans lines goes on one, which means the same
+    column."""
     option, (_, declaration) = flag(name), declared(Specification).get(name, (None, None))
     if value is None or isinstance(value, bool):
         return [option] * bool(value)
@@ -83,18 +86,18 @@ def option_words(name: str, value: Any) -> list[str]:
 
 
 def quoted(words: list[str]) -> str:
-    """For this system's shell."""
+    """Join words, quoted for this system's shell."""
     return list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def command(data: str, spec: Specification, **others: object) -> str:
-    """`others` are the command's own options, such as its output."""
+    """Write the command of a fit. `others` are the command's own options, such as its output."""
     options = (saved(spec) | others).items()
     return quoted(["drrf", "fit", data, *(w for each in options for w in option_words(*each))])
 
 
 def changes(before: Specification, after: Specification) -> str:
-    """What tells the second from the first, as in "with --cluster id, and without --counts"."""
+    """Say what tells the second from the first, as in "with --cluster id, and without --counts"."""
     old, new = saved(before), saved(after)
     given = [word for k, v in new.items() if old.get(k) != v for word in option_words(k, v)]
     dropped = [flag(name) for name in old if name not in new]
@@ -103,7 +106,7 @@ def changes(before: Specification, after: Specification) -> str:
 
 
 def next_repair(spec: Specification, refusal: Refusal) -> tuple[Specification, Finding] | None:
-    """The first remedy that changes anything, and the note that tells of it."""
+    """Find the first remedy that changes anything, and the note that tells of it."""
     for found in refusal.causes:
         if found.code in REPAIRED and found.remedy:
             repaired = followed(spec, found.remedy)
@@ -118,35 +121,36 @@ def with_repairs(
     findings: Findings,
     attempt: Callable[[Specification, Findings], Result],
 ) -> Result:
-    """Each attempt starts from the findings so far and the repairs' notes. Only the last one's
-    are added to `findings`."""
+    """Run the attempt, and run it again with the remedy of each finding that can be repaired. Each
+    starts from the findings so far and the repairs' notes, and only the last one's are added to
+    `findings`."""
     notes: list[Finding] = []
     earlier: Refusal | None = None
     while True:
-        own = Findings([*findings, *notes])
-        own.listener = findings.listener
+        reported = Findings([*findings, *notes])
+        reported.listener = findings.listener
         try:
-            result = attempt(spec, own)
+            result = attempt(spec, reported)
         except Refusal as refusal:
             if len(notes) < MOST_REPAIRS and (repair := next_repair(spec, refusal)):
                 spec, note = repair
                 notes, earlier = [*notes, note], refusal
                 continue
-            findings.add(own)
+            findings.add(reported)
             raise
         except InputError as error:
             if earlier is None or isinstance(error, StrictError):
-                findings.add(own)
+                findings.add(reported)
                 raise
             causes = [without_remedy(found, notes[-1], error) for found in earlier.causes]
             findings.add(causes)
             raise Refusal(causes) from error
-        findings.add(own)
+        findings.add(reported)
         return result
 
 
 def without_remedy(found: Finding, tried: Finding, error: InputError) -> Finding:
-    """A repair that fails leaves its finding to the user."""
+    """Take the remedy off the finding whose repair has failed, which leaves it to the user."""
     if (found.code, found.columns) != (tried.code, tried.columns):
         return found
     return replace(found, message=f"{found.message} That cannot be repaired: {error}", remedy=None)

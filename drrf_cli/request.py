@@ -36,7 +36,7 @@ def check_request(spec: Specification, runtime: Runtime) -> None:
 
 
 def why_in_memory(spec: Specification, runtime: Runtime) -> str:
-    """What in the request cannot be fitted in shards, if anything."""
+    """Say what in the request cannot be fitted in shards, if anything."""
     estimand = choose(spec, bool(runtime.moment))
     if estimand.needs_memory:
         return next(flag(name) for name, value in estimand.options.items() if value is not None)
@@ -50,7 +50,7 @@ def derived_targets(spec: Specification, runtime: Runtime) -> tuple[str, ...]:
 
 
 def inspected(sheet: Sheet, spec: Specification, runtime: Runtime) -> Sheet:
-    """With room for any derived targets. It is refused if it is too wide."""
+    """Make room for any derived targets, and refuse a table that is too wide."""
     sheet = with_derived(sheet, spec, derived_targets(spec, runtime))
     roles = find_roles(sheet, spec, runtime)
     check_width(sheet, roles.targets + roles.controls)
@@ -67,7 +67,7 @@ def kept_rows(sheet: Sheet, spec: Specification, runtime: Runtime) -> Sheet:
 def read_table(
     spec: Specification, runtime: Runtime, data: Any, reading: Reading, cleanup: ExitStack
 ) -> Sheet | StoredTable:
-    """A large file is left on disk, if it can be fitted in shards."""
+    """Read the table, but leave a large file on disk if it can be fitted in shards."""
     wanted, reason = [*plain_names(spec.outcome), spec.treatment], why_in_memory(spec, runtime)
 
     def inspect(first: Sheet) -> None:

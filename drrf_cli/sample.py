@@ -33,7 +33,7 @@ class Sample:
         return len(self.treatment)
 
     def with_controls(self, columns: list[Array]) -> "Sample":
-        """With further numeric controls, less those that are constant or repeated."""
+        """Add numeric controls, less those that are constant or repeated."""
         varying = [standardise(column)[0] for column in columns if np.nanstd(column) > 1e-9]
         varying = list({column.astype(np.float32).tobytes(): column for column in varying}.values())
         return replace(
@@ -44,7 +44,7 @@ class Sample:
 
     @property
     def span(self) -> float | None:
-        """The outcome's range, if it has just two values or stands in for a bounded one."""
+        """Return the outcome's range, if it has just two values or stands in for a bounded one."""
         low, high = self.outcome.min(), self.outcome.max()
         if low < high and not np.any((self.outcome > low) & (self.outcome < high)):
             return self.former_span or float(high - low)
@@ -52,5 +52,5 @@ class Sample:
 
     @property
     def arm_shares(self) -> Array:
-        """Each arm's weighted share of the rows."""
+        """Return each arm's weighted share of the rows."""
         return np.bincount(self.treatment.astype(np.intp), self.weights) / len(self)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 
 def quote(value: object) -> str:
-    """A user's name or value, short and with control characters made visible."""
+    """Quote a user's name or value, short and with control characters made visible."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def listing(values: Iterable[object], most: int = 6, quoted: bool = True) -> str:
-    """The first few values, and a count of the rest."""
+    """List the first few values, and a count of the rest."""
     items = list(values)
     shown = ", ".join(quote(item) if quoted else str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
@@ -22,12 +22,12 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Text with control characters spelled out, so that it cannot steer a terminal."""
+    """Spell out control characters, so that text cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def number(value: float) -> str:
-    """About four significant digits, with no exponent at everyday sizes."""
+    """Show about four significant digits, with no exponent at everyday sizes."""
     if math.isnan(value):
         return ""
     whole = 1000 <= abs(value) < 1e12 or (value.is_integer() and abs(value) < 1000)
@@ -35,7 +35,7 @@ def number(value: float) -> str:
 
 
 def rounded(value: float) -> str:
-    """Three significant digits, for a sentence."""
+    """Show three significant digits, for a sentence."""
     return number(float(f"{value:.3g}") + 0.0)
 
 

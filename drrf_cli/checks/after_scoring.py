@@ -46,14 +46,14 @@ def check_respondents(
             return
         factors = design.response_weights[index]
         everyone = theirs.of(theirs.numerator * factors, theirs.denominator * factors)
-        gap, own = (everyone - theirs).estimate(), theirs.estimate()
-        if abs(gap.value) > max(CLEAR_GAP * gap.error, LARGE_GAP * own.error):
+        gap, in_sample = (everyone - theirs).estimate(), theirs.estimate()
+        if abs(gap.value) > max(CLEAR_GAP * gap.error, LARGE_GAP * in_sample.error):
             whose = f" of {quote(label)}" * (len(design.schema.contrasts) > 1)
             findings.report(
                 "respondents_differ",
                 "The rows that were dropped for a blank outcome differ from the rest in covariates "
-                f"that the effect{whose} varies with. It is {own} among those kept, but about "
-                f"{number(everyone.value)} for everyone. "
+                f"that the effect{whose} varies with. It is {in_sample} among those kept, but "
+                f"about {number(everyone.value)} for everyone. "
                 + ("Add --attrition for that." if can_keep else "Report it as theirs alone."),
                 design.schema.outcome,
                 remedy=Remedy(set={"attrition": True}) if can_keep else None,
@@ -64,7 +64,7 @@ def check_respondents(
 def warn_of_forest(
     codes: Array, min_leaf: int | None, stage: SecondStage, findings: Findings
 ) -> None:
-    """Trees that were tuned not to split have found no variation, which is an answer."""
+    """Warn if the trees could not split. Trees that were tuned not to have found no variation."""
     varying = max(1 - np.bincount(column).max() / len(column) for column in codes)
     is_told = not varying and any(found.code in FLAT_TARGETS for found in findings)
     if is_told or (min_leaf is None and varying > RARE_TARGETS):
@@ -97,7 +97,7 @@ def check_piles(design: Design, findings: Findings, remedy: Remedy | None) -> No
 
 
 def warn_of_impossible(design: Design, training: Training, findings: Findings) -> None:
-    """No change of arm can move an outcome by more than its whole range."""
+    """Warn of effects beyond the outcome's whole range, which no change of arm can have."""
     span = np.ptp(design.response)
     beyond = np.any(np.abs(training.effect) > span * (1 + 1e-6), axis=0)
     if design.traits.is_plain_contrast and beyond.mean() > IMPOSSIBLE_SHARE:

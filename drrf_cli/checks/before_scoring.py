@@ -1,4 +1,4 @@
-"""The checks of a study that need no scores, in their order. They leave a question ready to score."""
+"""The checks of a study that need no scores, in their order."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -78,7 +78,7 @@ def check_zero_doses(design: Design, findings: Findings, remedy: Remedy | None) 
 
 
 def check_groups(design: Design, findings: Findings) -> None:
-    """With several arms, a group can compare some and not others."""
+    """Note the groups that compare some of several arms and not others."""
     sample, schema = design.sample, design.schema
     for name, groups in zip(schema.fixed_effects, sample.fixed_effects, strict=True):
         for arm in range(1, sample.arms if sample.arms > 2 else 0):
@@ -103,8 +103,8 @@ def check_response(design: Design, findings: Findings) -> None:
 def check_assignment(
     design: Design, unused: Iterable[Array], findings: Findings, as_curve: Remedy | None = None
 ) -> list[Violation]:
-    """What holds for all the outcomes. The design is the first one's, and `unused` gives the codes
-    of the file's other columns, if they are needed."""
+    """Check what holds for all the outcomes, and return the violations of positivity. `unused`
+    gives the codes of the file's other columns, if they are needed."""
     if "counts" not in design.roles and not design.traits.compares_changes:
         check_copies(design, unused, findings)
         if "weights" in design.roles:
@@ -168,7 +168,7 @@ def check_study(
     runtime: Runtime,
     workers: Workers,
 ) -> list[Question]:
-    """Check what holds for all the outcomes, and then each one. A first shard speaks for the rest."""
+    """Check what all outcomes share, and then each one. The first shard speaks for the rest."""
     (first, design), findings = designs[0], sheet.reading.findings
     is_surveyed = not (design.shard and design.shard.number)
     survey = Survey(sheet, design, find_roles(sheet, spec, runtime), spec) if is_surveyed else None

@@ -38,7 +38,7 @@ def association(first: Array, second: Array, clusters: Array) -> float:
 
 
 def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
-    """A strong honest predictor also has a tail without events, but there they fade away."""
+    """Tell whether events stop abruptly at the gate. Along an honest predictor they fade away."""
     columns, size = covariate_columns(design), int(gate.rows.sum())
     if len(np.unique(columns[gate.conditions[0].column][gate.rows])) <= GATE_VALUES:
         return True
@@ -47,7 +47,8 @@ def is_abrupt(design: Design, gate: Violation, event: Array) -> bool:
 
 
 def find_gate(design: Design, outcome: Array) -> tuple[Violation, float] | None:
-    """A region of one control that goes with the treatment, and the outcome's one value there."""
+    """Find a region of one control that goes with the treatment, and the outcome's one value
+    there."""
     sample = design.sample
     values, counts = np.unique(outcome, return_counts=True)
     if counts.max() < PILE * len(outcome) or len(values) == 1:
@@ -66,7 +67,7 @@ def find_gate(design: Design, outcome: Array) -> tuple[Violation, float] | None:
 
 
 def check_gates(design: Design, findings: Findings) -> None:
-    """A control without which an outcome never happens, as a click is to a purchase."""
+    """Report a control without which an outcome never happens, as a click is to a purchase."""
     design = respondents(design)
     if len(design.sample) > CHECKED_ROWS:
         design = take_rows(design, subsample(np.arange(len(design.sample)), CHECKED_ROWS))
@@ -90,7 +91,7 @@ def check_gates(design: Design, findings: Findings) -> None:
 
 
 def blamed_controls(design: Design, plain: float) -> list[str]:
-    """In a linear fit, a column's part in the change is its slope times its gap between arms."""
+    """Name the controls with the largest slope times gap between arms, in a linear fit."""
     sample, count = design.sample, len(design.targets)
     numeric = [i for i in range(len(design.covariates)) if not sample.levels[i]]
     if 2 * len(numeric) > len(sample):
@@ -142,8 +143,7 @@ def check_wiped_out(design: Design, training: Training, findings: Findings) -> N
 
 
 def check_counters(design: Design, training: Training, index: Array, findings: Findings) -> None:
-    """A column that was left out, though treatment and outcome both go with its order. One that
-    counts the rows may be time."""
+    """Report a column that was left out, though treatment and outcome both go with its order."""
     if design.traits.positivity is Positivity.NONE:
         return
     some = partial(subsample, most=CHECKED_ROWS)
@@ -179,6 +179,6 @@ def check_counters(design: Design, training: Training, index: Array, findings: F
 
 
 def is_sorted(values: Array) -> bool:
-    """In one run, or in a few, as when files are stacked."""
+    """Tell whether values are sorted in one run, or in a few, as when files are stacked."""
     steps = np.diff(values)
     return min(int(np.sum(steps > 0)), int(np.sum(steps < 0))) <= STACKED_FILES

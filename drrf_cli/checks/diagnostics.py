@@ -41,7 +41,8 @@ def overlap(sample: Sample, nuisances: Nuisances, contrast: int) -> dict[str, fl
 def balance(
     design: Design, index: Array | slice, level: Array, representer: Array
 ) -> dict[str, list[float]]:
-    """Each covariate's gap, in standard deviations, before and after weighting by the representer.
+    """Return each covariate's gap, in standard deviations, before and after weighting by the
+    representer.
 
     The gap is between the rows that a contrast counts for and those it counts against. Before
     weighting, the contrast is by arm or by dose alone. `index` has the scored rows.
@@ -78,7 +79,7 @@ def diagnose(
     weights = sample.weights[index]
     seen = fit.observed or fit
     outcome = seen.task.cross.sample.outcome[index]
-    fits = [held_out_r2(own, outcome, weights) for own in seen.nuisances.residual]
+    fits = [held_out_r2(predicted, outcome, weights) for predicted in seen.nuisances.residual]
     if earlier and np.array_equal(earlier[0], nuisances.representer):
         return [
             replace(d, value=fits[d.contrast]) if d.term == R2 and d.section == "diagnostics" else d

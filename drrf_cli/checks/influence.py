@@ -37,14 +37,14 @@ def subject(design: Design, contrast: int) -> str:
 
 
 def amounts(design: Design) -> dict[str, Array]:
-    """By role, the raw columns in which a code can pass for a value."""
+    """Return, by role, the raw columns in which a code can pass for a value."""
     found = {role: design.roles[role] for role, part in design.parts.items() if part.kind.is_amount}
     found.pop("treatment")
     return found | {"treatment": design.treatment.values} if design.treatment.is_dose else found
 
 
 def without_rows(design: Design, rows: Array) -> Design:
-    """With those rows made ordinary and weightless, which keeps every other row in its place."""
+    """Make those rows ordinary and weightless, which keeps every other row in its place."""
 
     def ordinary(values: Array, kind: Kind = Kind.OUTCOME) -> Array:
         rest = values[~rows & ~np.isnan(values)]
@@ -73,8 +73,9 @@ def is_changed(before: Estimate, after: Estimate) -> bool:
 def check_wild_cells(
     estimand: Estimand, design: Design, learner: Learner, training: Training, findings: Findings
 ) -> bool:
-    """Whether they matter. Such a cell spoils every row's score, so the average without it needs
-    new ones. Far outcomes that are no code may be real, and the interval then allows for them."""
+    """Report wild cells, and tell whether they matter. Such a cell spoils every row's score, so the
+    average without it needs new ones. Far outcomes that are no code may be real, and the interval
+    then allows for them."""
     rows, places, names, conditions = np.zeros(len(design.sample), bool), [], [], []
     is_refused = False
     for role, values in amounts(design).items():
@@ -110,7 +111,8 @@ def check_wild_cells(
 
 
 def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate] | None:
-    """The rows that each move the average one way by more than its standard error without them.
+    """Find the rows that each move the average one way by more than its standard error without
+    them.
 
     A row's move is shared among its `copies`.
     """
@@ -135,7 +137,8 @@ def deciding_rows(score: Score, copies: Array | float) -> tuple[Array, Estimate]
 
 
 def check_influence(design: Design, training: Training, findings: Findings) -> None:
-    """In an experiment such rows are a long tail, and the tests hold all the same."""
+    """Report rows that decide the average. In an experiment they are a long tail, and only
+    noted."""
     report = findings.notice if design.schema.is_experiment else findings.report
     # Over k shards, a row moves the average a kth as far, and the error shrinks by the root of k.
     copies = np.sqrt(design.shard.count) if design.shard else design.roles.get("counts", 1.0)

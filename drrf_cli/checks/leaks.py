@@ -49,7 +49,7 @@ class Leak:
 
 
 def residual_share(gram: Array, chosen: list[int]) -> float:
-    """The response is the last column of the Gram matrix, and has a sum of squares of one."""
+    """Return the share left unexplained of the last column, whose sum of squares is one."""
     coef = solve_normal_equations(gram[np.ix_(chosen, chosen)], gram[chosen, -1])
     return max(float(1 - coef @ gram[chosen, -1]), 0.0)
 
@@ -60,7 +60,7 @@ def standardised(terms: Array) -> Array:
 
 
 def select_forward(gram: Array, most: int) -> list[int]:
-    """Each step takes the column that explains most of what the earlier ones left."""
+    """Select columns forward: each step takes the one that explains most of what is left."""
     left, chosen = gram.copy(), []
     for _ in range(min(most, len(gram) - 1)):
         spreads = left.diagonal()[:-1]
@@ -73,7 +73,7 @@ def select_forward(gram: Array, most: int) -> list[int]:
 
 
 def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
-    """The terms whose sum is nearest the response, less those that it can spare."""
+    """Find the terms whose sum is nearest the response, less those that it can spare."""
     low, high = np.quantile(response, [CLIPPED_SHARE, 1 - CLIPPED_SHARE])
     both = np.column_stack([terms, response])[(low <= response) & (response <= high)]
     usual = np.median(response)
@@ -104,7 +104,7 @@ def fewest_terms(terms: Array, response: Array) -> tuple[list[int], float]:
 
 
 def arithmetic_leak(values: dict[int, Array], response: Array, is_dose: bool) -> Leak | None:
-    """A sum, a product or ratio, the logarithm of either, or a sum of products."""
+    """Look for a sum, a product or ratio, the logarithm of either, or a sum of products."""
     numbers, terms = list(values), np.column_stack(list(values.values()))
     sources, logs = [{n} for n in numbers], np.log(np.where(terms == 0, 1, np.abs(terms)))
     nonzero = response != 0
@@ -127,7 +127,8 @@ def arithmetic_leak(values: dict[int, Array], response: Array, is_dose: bool) ->
 
 
 def step_leak(design: Design, allowed: list[int], response: Array) -> Leak | None:
-    """A response that a few cuts give, learned on half of the rows and judged on the others."""
+    """Look for a few cuts that give the response, on half of the rows, and judge them on the
+    rest."""
     columns = design.sample.covariates[: len(design.covariates), :: 1 + len(response) // ROWS]
     response = response[:: 1 + len(response) // ROWS]
     leaves = len(np.unique(response)) + 2
@@ -146,7 +147,7 @@ def step_leak(design: Design, allowed: list[int], response: Array) -> Leak | Non
 
 
 def threshold_leak(values: dict[int, Array], response: Array) -> Leak | None:
-    """A yes or no that says whether a sum of a few columns passes some mark."""
+    """Look for a sum of a few columns whose passing some mark gives a yes or a no."""
     numbers, event, rows = list(values), response == response.max(), len(response)
     scaled = standardised(np.column_stack([*values.values(), event]))
     order = select_forward(scaled.T @ scaled, FEW_COLUMNS)
@@ -163,7 +164,8 @@ def threshold_leak(values: dict[int, Array], response: Array) -> Leak | None:
 
 
 def find_leak(design: Design, response: Array, is_given: bool, allowed: list[int]) -> Leak | None:
-    """A response `is_given` if it was chosen, as a treatment is. A loose rule is then no leak."""
+    """Look for covariates that determine the response. If that `is_given`, as a treatment is, a
+    loose rule is no leak."""
     step = 1 + len(design.sample) // ROWS
     values = {}
     for number in allowed:
@@ -183,7 +185,7 @@ def find_leak(design: Design, response: Array, is_given: bool, allowed: list[int
 def check_part(
     design: Design, part: Part, values: Array, allowed: list[int], findings: Findings
 ) -> list[int]:
-    """The columns, of those allowed, that give the values away."""
+    """Find the columns, of those allowed, that give the values away."""
     leaks: list[Leak] = []
     while allowed and len(leaks) < MOST_LEAKS:
         if not (leak := find_leak(design, values, not part.kind.is_response, allowed)):
@@ -221,7 +223,7 @@ def suspects(design: Design, first: int = 0) -> list[int]:
 
 
 def check_response_leaks(design: Design, findings: Findings) -> None:
-    """Of each raw column that enters the response, and of the response that they make."""
+    """Check each raw column that enters the response, and the response that they make."""
     design = respondents(design)
     raw = [(p, design.roles[role]) for role, p in design.parts.items() if p.kind.is_response]
     if not np.array_equal(design.response, design.roles["outcome"]):
@@ -233,7 +235,7 @@ def check_response_leaks(design: Design, findings: Findings) -> None:
 
 
 def check_treatment_leaks(design: Design, findings: Findings) -> list[int]:
-    """The columns that give the assignment away. The uptake is checked too, if it is another.
+    """Find the columns that give the assignment away. The uptake is checked too, if it is another.
 
     Targets that decide the arm are left to the checks of overlap.
     """

@@ -30,7 +30,7 @@ def report_unlikely(design: Design, contrast: int, lacking: Array, findings: Fin
 
 
 def with_unmeasured(overlap: Overlap, training: Training, unscored: float) -> Overlap:
-    """A contrast that no row measures has no overlap anywhere. And rows without overlap that the
+    """Add the contrasts that no row measures to the map of overlap. Rows without overlap that the
     targets do not tell apart leave a doubt about every row's effect."""
     regions, shares = list(overlap.violations), [0.0]
     holds = overlap.holds(training.targets, len(training.scores))

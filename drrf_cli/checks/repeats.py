@@ -19,7 +19,7 @@ WHOLE_ROWS = 200_000  # Past so many rows, reading the unused columns would slow
 
 
 def random_sum(columns: Iterable[Array], seed: int) -> Array:
-    """One number for each row, which tells apart rows that differ in any of the columns."""
+    """Return one number for each row, which tells apart rows that differ in any of the columns."""
     rng = np.random.default_rng(seed)
     return np.asarray(
         sum(rng.normal() * np.nan_to_num(c, nan=np.pi).astype(float) for c in columns)
@@ -56,7 +56,8 @@ def check_weights(design: Design, findings: Findings) -> None:
 
 
 def check_copies(design: Design, unused: Iterable[Array], findings: Findings) -> None:
-    """Far more rows are equal than would be with the outcomes shuffled, and not within clusters.
+    """Report far more equal rows than there would be with the outcomes shuffled, unless clusters
+    hold them.
 
     The columns that the fit does not use are read one by one, until they tell the rows apart.
     """

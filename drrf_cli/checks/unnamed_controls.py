@@ -73,12 +73,12 @@ def check_unnamed_controls(
     if is_told or not (tried := trial.training(outcome)):
         return
     for contrast in range(len(training.scores)):
-        own, other = training.average(contrast), tried.average(contrast)
-        plain, adjusted = own.estimate(), other.estimate()
+        fitted, other = training.average(contrast), tried.average(contrast)
+        plain, adjusted = fitted.estimate(), other.estimate()
         error = max(plain.error, adjusted.error)
-        if len(other.weights) == len(own.weights):
+        if len(other.weights) == len(fitted.weights):
             allowance = max(plain.bias_allowance, adjusted.bias_allowance)
-            error = np.hypot((other - own).jackknife().error, allowance)
+            error = np.hypot((other - fitted).jackknife().error, allowance)
         if abs(adjusted.value - plain.value) > max(CLEAR * error, MATTERS * plain.error):
             findings.report(
                 "controls_matter",
@@ -91,8 +91,9 @@ def check_unnamed_controls(
 
 
 def alternatives(survey: Survey, estimand: Estimand) -> Iterator[tuple[Remedy, str]]:
-    """In a panel, first the columns that are fixed for each unit, and then all. An experiment
-    needs no controls, unless it has lost outcomes or its allocation differs by place."""
+    """Yield the controls to try. In a panel those are first the columns that are fixed for each
+    unit, and then all. An experiment needs none, unless it has lost outcomes or its allocation
+    differs by place."""
     if not survey.design.traits.compares_changes:
         if names := uneven_strata(survey):
             yield Remedy({"controls": names, "randomised": None}, {"categorical": names}), STRATA

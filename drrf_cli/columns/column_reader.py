@@ -54,7 +54,7 @@ class Found:
 
 @dataclass(kw_only=True)
 class ColumnReader:
-    """It holds no table, so that it can be sent to wherever a column is read."""
+    """A reader of covariates. It holds no table, so it can be sent to wherever a column is read."""
 
     names: list[str]
     roles: Roles
@@ -165,7 +165,7 @@ class ColumnReader:
         return found
 
     def read_id(self, name: str, cells: Cells) -> Found:
-        """An id that sometimes repeats, as a family's does, may yet mark groups that matter."""
+        """Leave out an id, but keep its groups if it sometimes repeats, as a family's does."""
         found, known = Found(left_out=LIKE_IDS), ~np.isnan(cells.values)
         groups = as_groups(cells.values)
         if cells.kind == NUMBER and known.all():
@@ -204,7 +204,7 @@ class ColumnReader:
         return Grouping(name, as_groups(cells.values), claim, column in self.roles.named)
 
     def tame(self, name: str, values: Array, sheet: Sheet) -> Array:
-        """Beside a fill value, all the other values of a column would look the same."""
+        """Make fill values blank, since beside them all other values would look the same."""
         wild = wild_cells(values)
         if not wild.any():
             return values

@@ -48,8 +48,8 @@ def r_squared(first: Array, second: Array) -> float:
 
 
 def rank_share(first: Array, second: Array) -> float:
-    """Two months' spending are both zero for most people, which says nothing of a copy. So the
-    ranks must also agree without the rows that are usual in both."""
+    """Return the R² of ranks, which must also hold without the rows that are usual in both. Two
+    months' spending are both zero for most people, which says nothing of a copy."""
     if (overall := r_squared(first, second)) < NEAR_COPY:
         return overall
     apart = (first != np.median(first)) | (second != np.median(second))
@@ -57,7 +57,8 @@ def rank_share(first: Array, second: Array) -> float:
 
 
 def shares_explained(values: Array, is_category: bool, responses: list[Response]) -> list[float]:
-    """How much of each response one column reproduces: by a line, by ranks, or by its levels."""
+    """Measure return how much of each response one column reproduces: by a line, by ranks, or by
+    its levels."""
     values = subsample(values)
     if not all(each.seen.all() for each in responses) and responses[1:]:
         return [shares_explained(values, is_category, [each])[0] for each in responses]
@@ -83,7 +84,7 @@ def shares_explained(values: Array, is_category: bool, responses: list[Response]
 
 
 def is_banding(codes: Array, response: Response) -> bool:
-    """Whether each of a column's values is one stretch of the response, as a top-box flag is.
+    """Tell whether each of a column's values is one stretch of the response, as a top-box flag is.
 
     In the response's order it then changes once for each value, and never within a tie.
     """
@@ -114,8 +115,8 @@ def find_copy(values: Array, is_category: bool, responses: list[Response]) -> Co
 
 
 def report_copy(name: str, copy: Copy, is_target: bool, is_named: bool, findings: Findings) -> None:
-    """A user who names a column says that it came first, as a very good predictor may have. It is
-    then refused only if it is exact, or once it has wiped out the effect."""
+    """Report a covariate that copies a role's column. A user who names it says that it came first,
+    so it is then refused only if it is exact, or once it has wiped out the effect."""
     called = copy.response.called
     what = f"is a recoding of {called}, in bands"
     if copy.share is not None:

@@ -33,7 +33,7 @@ class Gathered:
         self.left_out: dict[str, list[str]] = defaultdict(list)
 
     def add_all(self, results: Iterable[Found], rows_held: int) -> None:
-        """`results` has the targets, then the controls."""
+        """Take in what was read of the targets, and then of the controls."""
         columns, digests, width = self.roles.targets + self.roles.controls, set(), 0
         for column, found in zip(columns, results, strict=True):
             if found.digest and found.digest in digests and column not in self.roles.targets:
@@ -134,5 +134,5 @@ class MomentData(dict[str, Array]):
         return self.setdefault(name, values)
 
     def bind(self, moment: Callable[..., Array]) -> Callable[..., Array]:
-        """The moment as a function of g and the treatment alone."""
+        """Return the moment as a function of g and the treatment alone."""
         return lambda g, treatment: moment(g, treatment, self)

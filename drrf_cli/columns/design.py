@@ -37,7 +37,7 @@ class Traits:
 
     @property
     def is_plain_contrast(self) -> bool:
-        """Whether the effect is a difference between arms in the outcome as it was read."""
+        """Tell whether the effect is a difference between arms in the outcome as it was read."""
         return self.compares_arms and self.has_whole_response and self.is_one_column
 
 
@@ -83,7 +83,7 @@ class Design:
     counters: dict[str, Counted]
     outcome_scaling: Scaling
     dose_scaling: Scaling
-    own_moment: Callable[..., Array] | None
+    custom_moment: Callable[..., Array] | None
     # Where rows were dropped for a blank outcome, about how many rows each of these stands for.
     response_weights: Array | None = None
     # Groups among the controls that get no fixed effects, as in an experiment.
@@ -96,11 +96,12 @@ class Design:
 
     @property
     def seen(self) -> Array:
-        """Whether each row has an outcome. Elsewhere, the response only holds its place."""
+        """Tell whether each row has an outcome. Elsewhere, the response only holds its place."""
         return ~np.isnan(self.roles["outcome"])
 
     def with_outcome(self, values: Array, span: float | None = None) -> "Design":
-        """`span` is the range of a bounded outcome for which these are a pseudo-outcome."""
+        """Put in another outcome. If it is the pseudo-outcome of a bounded one, `span` is that
+        range."""
         outcome, scaling = standardise(values)
         sample = replace(self.sample, outcome=outcome, former_span=span and span / scaling.scale)
         return replace(self, sample=sample, outcome_scaling=scaling)
@@ -111,12 +112,13 @@ class Design:
 
     @property
     def outcome(self) -> Array:
-        """The sample's, in the user's units."""
+        """Return the sample's outcome in the user's units."""
         return self.outcome_scaling.undo(self.sample.outcome) + self.absorbed
 
     @property
     def independent_counts(self) -> Array | None:
-        """The counts, if their copies are independent, so that errors are the expanded file's."""
+        """Return the counts, if their copies are independent, so that errors are the expanded
+        file's."""
         sample = self.sample
         if sample.counts is None or self.schema.cluster:
             return None
@@ -157,5 +159,5 @@ def take_rows(design: Design, rows: Array) -> Design:
 
 
 def respondents(design: Design) -> Design:
-    """The rows that have an outcome."""
+    """Keep the rows that have an outcome."""
     return design if design.seen.all() else take_rows(design, np.flatnonzero(design.seen))

@@ -52,12 +52,12 @@ class Distribution:
         return np.bincount(self.bins(values, is_category), minlength=len(self.cuts) + 2)
 
     def is_surprising(self, before: float, now: float, rows: int, chance: float) -> bool:
-        """For a share of the training rows, and one of `rows` new ones."""
+        """Test a share of the training rows against a share of `rows` new ones."""
         sizes = (self.rows / self.design_effect, rows / min(self.design_effect, rows))
         return shares_differ(before, now, *sizes, chance)
 
     def moved_bins(self, counts: Array, is_category: bool, chance: float) -> slice | None:
-        """The run of bins whose share has moved most, if that is far and beyond chance."""
+        """Return the run of bins whose share has moved most, if that is far and beyond chance."""
         if not (self.shares and (rows := int(counts.sum()))):
             return None
         runs = [slice(i, i + 1) for i in range(len(counts))]
@@ -71,12 +71,12 @@ class Distribution:
 
 
 def shares_differ(first: float, second: float, rows: float, others: float, chance: float) -> bool:
-    """By Chernoff's bound on the likelihood ratio, which holds for a handful of rows too."""
+    """Test two shares by Chernoff's bound on the likelihood ratio, which holds for few rows too."""
     pooled = (first * rows + second * others) / (rows + others)
 
     def divergence(share: float) -> float:
         sides = ((share, pooled), (1 - share, 1 - pooled))
-        return sum(own * math.log(own / both) for own, both in sides if min(own, both) > 0)
+        return sum(share * math.log(share / both) for share, both in sides if min(share, both) > 0)
 
     return rows * divergence(first) + others * divergence(second) > -math.log(chance)
 
@@ -132,8 +132,8 @@ class GridWatch:
 
     @property
     def is_grid(self) -> bool:
-        """Each target takes each of its values equally often, and at even steps if they are many.
-        Many rows that are all alike are a fault."""
+        """Tell whether each target takes its values equally often, and at even steps if they are
+        many. Many rows that are all alike are a fault, and no grid."""
         if self.tallies is None or not self.rows:
             return False
         varies = self.rows <= TYPED_VALUES or any(len(values) > 1 for values, _ in self.tallies)
@@ -144,6 +144,6 @@ class GridWatch:
 
 
 def is_regular(values: Array) -> bool:
-    """Steps that change slowly, as on a linear or a log scale, even after rounding."""
+    """Tell whether steps change slowly, as on a linear or a log scale, even after rounding."""
     steps = np.diff(values)
     return bool(np.mean(np.abs(np.log(steps[1:] / steps[:-1])) < 0.75) > 0.9)

@@ -30,7 +30,7 @@ def number_or_column(text: str, names: list[str]) -> float | str:
 
 
 def parse_propensity(given: object, names: list[str]) -> Stated:
-    """P, COL, or ARM=P,... An arm's label may hold commas and equals signs."""
+    """Parse P, COL, or ARM=P,... An arm's label may hold commas and equals signs."""
     if given is None:
         return {}
     if (text := as_text(given)) in names or "=" not in text:
@@ -52,7 +52,7 @@ def parse_propensity(given: object, names: list[str]) -> Stated:
 
 
 def role_of(arm: str | None) -> str:
-    """Of the column that holds an arm's propensity."""
+    """Name the role of the column that holds an arm's propensity."""
     return "propensity" if arm is None else f"propensity of {arm}"
 
 
@@ -71,7 +71,7 @@ def arm_number(arm: str | None, assignment: Treatment) -> int:
 def stated_propensities(
     stated: Stated, values: dict[str, Array], assignment: Treatment, rows: Array
 ) -> Array:
-    """Arms × rows. One arm may be left out, and gets the rest."""
+    """Return the propensities as arms × rows. One arm may be left out, and gets the rest."""
     table = np.full((len(assignment.arms), len(rows)), np.nan)
     for arm, given in stated.items():
         if isinstance(given, float) and not 0 < given < 1:
@@ -130,13 +130,13 @@ class Balance:
         self.variances = counts * propensity[tested] * (1 - propensity[tested])
 
     def sums_of(self, values: Array) -> tuple[Array, Array]:
-        """For each tested arm: the sum by cluster, if any, and its variance with none."""
+        """Return each tested arm's sums by cluster, if any, and their variance without clusters."""
         low, high = np.quantile(subsample(values), [CLIPPED_SHARE, 1 - CLIPPED_SHARE])
         values = np.clip(values, low, high) if low < high else values
         values = values - self.counts @ values / self.counts.sum()
         sums = (self.misses @ values)[:, None]
         if self.clusters is not None:
-            sums = np.array([np.bincount(self.clusters, own * values) for own in self.misses])
+            sums = np.array([np.bincount(self.clusters, miss * values) for miss in self.misses])
         return sums, self.variances @ values**2
 
     def of_number(self, values: Array) -> list[float]:
@@ -172,7 +172,7 @@ class Balance:
 
 
 def check_balance(name: str, p_value: float, findings: Findings) -> None:
-    """`p_value` allows for the number of covariates."""
+    """Report an imbalance, given a p-value that allows for the number of covariates."""
     if p_value < FALSE_ALARMS:
         findings.report(
             "imbalance",

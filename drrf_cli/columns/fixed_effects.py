@@ -26,18 +26,18 @@ LARGE_GROUP = 10  # From this size, a row's own part in its group's mean does no
 def commonest_arm_level(
     values: Array, groups: Array, cells: Array, arms: int
 ) -> tuple[Array, Array]:
-    """The mean of the other rows in the group's commonest arm, where there are such."""
+    """Return the mean of the other rows in the group's commonest arm, where there are such."""
     size = (groups.max() + 1) * arms
     counts, sums = np.bincount(cells, minlength=size), np.bincount(cells, values, size)
     commonest = groups * arms + counts.reshape(-1, arms).argmax(axis=1)[groups]
-    own = cells == commonest
-    return (sums[commonest] - own * values) / np.maximum(counts[commonest] - own, 1), counts[
-        commonest
-    ] > 1
+    in_cell = cells == commonest
+    return (sums[commonest] - in_cell * values) / np.maximum(
+        counts[commonest] - in_cell, 1
+    ), counts[commonest] > 1
 
 
 def group_levels(sample: Sample, values: Array, groups: Array) -> tuple[Array, Array]:
-    """Each row's group level, and whether its group has one. A pair has none.
+    """Return each row's group level, and whether its group has one. A pair has none.
 
     The plain mean would hold a part of the row's own effect, and so flatten the differences
     between effects. This is what the group's other rows predict at its mean treatment.
@@ -78,7 +78,7 @@ def summaries(sample: Sample, groups: Array) -> list[Array]:
 
 
 def within_predictors(sample: Sample, groups: Array) -> list[Array]:
-    """Covariates that vary within groups. Of too many, the clearest predictors."""
+    """Find covariates that vary within groups. Of too many, the clearest predictors."""
     responses = [sample.outcome, *treatment_columns(sample.treatment, sample.arms)]
     within = np.array([response - group_means(response, groups) for response in responses])
     within /= np.maximum(within.std(axis=1, keepdims=True), 1e-300)
@@ -97,7 +97,8 @@ def within_predictors(sample: Sample, groups: Array) -> list[Array]:
 
 
 def linear_parts(sample: Sample, predictors: list[Array]) -> tuple[Array, Array]:
-    """What the predictors explain within groups, and the levels of all groups but the finest."""
+    """Return what the predictors explain within groups, and the levels of all groups but the
+    finest."""
     columns = np.array([*predictors, *treatment_columns(sample.treatment, sample.arms)])
     within = np.array([centre_in_groups(column, sample.fixed_effects) for column in columns])
     coef = least_squares(within.T, sample.outcome, ridge=len(columns) / len(sample))

@@ -55,7 +55,7 @@ def read_outcome(sheet: Sheet, column: int) -> Cells:
 
 
 def numbers(is_valid: Callable[[Array], Array], problem: str) -> Callable[[Sheet, int], Cells]:
-    """A reader of numbers that must all be valid."""
+    """Return a reader of numbers that must all be valid."""
 
     def read(sheet: Sheet, column: int) -> Cells:
         return require_all(sheet, column, read_numbers(sheet, column, NUMBER), is_valid, problem)
@@ -102,7 +102,8 @@ COMMON_ROLES = {
 
 
 def worst_bias(values: Array, seen_shares: Array) -> float:
-    """Had the arm that lost more lost its highest or its lowest outcomes (Lee 2009)."""
+    """Return the bias if the arm that lost more had lost its highest or lowest outcomes (Lee
+    2009)."""
     extra = 1 - seen_shares.min() / seen_shares.max()
     ordered = np.sort(subsample(values))
     rest = max(round((1 - extra) * len(ordered)), 1)
@@ -114,7 +115,8 @@ def worst_bias(values: Array, seen_shares: Array) -> float:
 def check_attrition(
     name: str, outcome: Cells, assigned: Cells, could_keep: bool, findings: Findings
 ) -> None:
-    """Outcomes that are missing more often in one arm leave arms that no longer compare."""
+    """Report outcomes that are missing more often in one arm, so that the arms no longer
+    compare."""
     known = ~np.isnan(assigned.values)
     lost, values = np.isnan(outcome.values)[known], assigned.values[known]
     if lost.all() or not lost.any():
@@ -156,7 +158,7 @@ def read_outcomes(sheet: Sheet, roles: Roles, zero_missing: bool) -> dict[int, C
 def read_fixed_roles(
     sheet: Sheet, roles: Roles, spec: Specification, assigned_role: str
 ) -> tuple[dict[int, Cells], dict[str, Cells], Array]:
-    """The cells of the outcomes by column and of the others by role, and the usable rows."""
+    """Return the cells of the outcomes by column and of the others by role, and the usable rows."""
     single, findings = roles.single, sheet.reading.findings
     outcomes = read_outcomes(sheet, roles, spec.zero_missing)
     cells = {
@@ -201,7 +203,7 @@ def read_fixed_roles(
 
 
 def amounts_to_total(sheet: Sheet, roles: Roles) -> Iterator[tuple[int, Array]]:
-    """The outcome and the treatment, if they are numbers."""
+    """Return the outcome and the treatment, if they are numbers."""
     for column in (roles.outcome_columns[0], roles.single["treatment"]):
         cells = read_column(sheet, column, column in roles.categorical, numeric_role=True)
         if cells.kind in (NUMBER, FLAG):
@@ -214,7 +216,7 @@ def leaves_out_total(row: int, name: str, reading: Reading) -> bool:
 
 
 def find_total_row(sheet: Sheet, roles: Roles) -> int | None:
-    """The place of a row whose outcome or treatment is the sum of all the others'."""
+    """Find the place of a row whose outcome or treatment is the sum of all the others'."""
     for column, values in amounts_to_total(sheet, roles):
         if (row := find_total(values)) is not None:
             is_left_out = leaves_out_total(sheet.rows[row], sheet.names[column], sheet.reading)

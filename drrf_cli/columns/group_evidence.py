@@ -13,7 +13,7 @@ THINNEST_END, BUSIEST = 0.25, 3
 
 
 def treatment_columns(treatment: Array, arms: int) -> list[Array]:
-    """The dose, or indicators of the arms. With two arms, one says all."""
+    """Return the dose, or indicators of the arms. With two arms, one says all."""
     return [1.0 * (treatment == arm) for arm in range(int(arms == 2), arms)] or [treatment]
 
 
@@ -22,7 +22,8 @@ def has_one_row_each(units: Array, periods: Array) -> bool:
 
 
 def is_calendar(groups: Array) -> bool:
-    """Whether the ranked values are about equally common, as periods are. A measure has tails."""
+    """Tell whether the ranked values are about equally common, as periods are. A measure has
+    tails."""
     sizes = np.bincount(groups)
     usual = np.median(sizes)
     is_flat = min(sizes[0], sizes[-1]) >= THINNEST_END * usual and sizes.max() <= BUSIEST * usual
@@ -30,7 +31,8 @@ def is_calendar(groups: Array) -> bool:
 
 
 def offers_comparison(groups: Array, treatment: Array, arms: int, kept: Array) -> Array:
-    """Whether the kept rows of each row's group hold two doses, or the baseline and another arm."""
+    """Tell whether the kept rows of each row's group hold two doses, or the baseline and another
+    arm."""
     values = 1.0 * (treatment[kept] > 0) if arms else treatment[kept]
     low, high = np.full(groups.max() + 1, np.inf), np.full(groups.max() + 1, -np.inf)
     np.minimum.at(low, groups[kept], values)
@@ -43,7 +45,8 @@ def centred(column: Array, counts: Array | float) -> Array:
 
 
 def within_share(groups: Array, columns: list[Array], counts: Array | float) -> float:
-    """The treatment's variance within groups, as a share of all of it. Chance alone gives 1."""
+    """Return the treatment's variance within groups, as a share of all of it. Chance alone gives
+    1."""
     rows = len(groups) * np.mean(counts)
     within = np.sum([counts * (c - group_means(c, groups, counts)) ** 2 for c in columns])
     total = np.sum([counts * centred(c, counts) ** 2 for c in columns])
@@ -51,7 +54,7 @@ def within_share(groups: Array, columns: list[Array], counts: Array | float) -> 
 
 
 def pair_sums(first: Array, second: Array, groups: Array, counts: Array | float = 1.0) -> Array:
-    """For each group, the sum of first[i] × second[j] over its pairs of different rows."""
+    """Sum first[i] × second[j], within each group, over its pairs of different rows."""
     sums = [np.bincount(groups, counts * values) for values in (first, second, first * second)]
     return sums[0] * sums[1] - sums[2]
 
@@ -61,7 +64,7 @@ def in_errors(total: float, variance: float | Array) -> float:
 
 
 def shares_differ(groups: Array, columns: list[Array], counts: Array | float) -> float:
-    """How many standard errors more alike than chance the treatments within a group are."""
+    """Measure how many standard errors more alike than chance the treatments within a group are."""
     return max(
         in_errors(
             pair_sums(c, c, groups, counts).sum(), 2 * pair_sums(c * c, c * c, groups, counts).sum()
@@ -73,7 +76,7 @@ def shares_differ(groups: Array, columns: list[Array], counts: Array | float) ->
 def groups_confound(
     groups: Array, columns: list[Array], outcome: Array, counts: Array | float
 ) -> float:
-    """The same for a link between a row's outcome and the treatment of the others in its group.
+    """Measure, in standard errors, how a row's outcome goes with its group's other treatments.
 
     This looks along the very direction of the bias, so it sees what the shares alone cannot.
     """
@@ -86,7 +89,7 @@ def groups_confound(
 
 
 def shares_are_jagged(groups: Array, columns: list[Array]) -> float:
-    """The same for differences between neighbouring values of a number, which `groups` ranks.
+    """Measure, in standard errors, how neighbouring values of a number differ in treatment.
 
     Each value counts for at most one error, so a single step in a true quantity does not show.
     """

@@ -91,14 +91,16 @@ class GroupChooser:
                 self.take_up(grouping)
 
     def find_assigned(self, groupings: list[Grouping]) -> None:
-        """Where groups need no adjusting for, those that are treated whole still share noise."""
+        """Find groups that were treated whole, which share noise even if they need no adjusting
+        for."""
         for grouping in sorted(groupings, key=lambda g: -g.groups.max()):
             is_label = grouping.claim in (Claim.CONTROL, Claim.ID, Claim.CODE)
             if is_label and evidence.within_share(grouping.groups, self.columns, 1.0) < 1e-12:
                 self.given_whole(grouping, exactly=True)
 
     def is_called_for(self, grouping: Grouping) -> bool:
-        """As far as one column tells. Periods show only beside their units."""
+        """Tell from one column whether its groups may be needed. Periods show only beside their
+        units."""
         return self.differ(grouping) or self.may_be_periods(grouping)
 
     def may_be_periods(self, grouping: Grouping) -> bool:
@@ -106,7 +108,7 @@ class GroupChooser:
         return is_number and evidence.is_calendar(grouping.groups)
 
     def are_periods(self, grouping: Grouping) -> bool:
-        """Whether it makes a panel with chosen groups, and their treatments move together.
+        """Tell whether it makes a panel with chosen groups, and their treatments move together.
 
         A slope in time would leave each period's own shock in both treatment and outcome.
         """
@@ -132,7 +134,8 @@ class GroupChooser:
         return max(differ, confound) > ADJUSTING_EVIDENCE
 
     def comparable(self, groupings: list[Grouping]) -> Array:
-        """Leaving out a group of one column can leave a group of another without a comparison."""
+        """Find the rows that all the groupings can compare. Dropping one's group can empty
+        another's."""
         kept, before = self.kept.copy(), -1
         while kept.sum() != before:
             before = kept.sum()
@@ -165,7 +168,8 @@ class GroupChooser:
             self.kept = kept
 
     def keeps_every_row(self, grouping: Grouping, kept: Array) -> bool:
-        """Groups that nobody named, and that do not confound, are not worth any rows."""
+        """Tell whether to keep all rows, as groups that nobody named and that do not confound
+        deserve."""
         lost = self.kept & ~kept
         if grouping.is_named or grouping.claim is not Claim.CONTROL or lost.mean() <= SLIGHT_LOSS:
             return False
@@ -199,8 +203,9 @@ class GroupChooser:
             )
 
     def cluster_by(self, grouping: Grouping, exactly: bool) -> None:
-        """As the cluster, a measure would no longer be adjusted for, so it only stands in for one.
-        A named cluster gives way only to groups that hold it whole."""
+        """Make groups that were treated whole the clusters. As the cluster, a measure would no
+        longer be adjusted for, so it only stands in for one. A named cluster gives way only to
+        groups that hold it whole."""
         name, groups = grouping.name, grouping.groups
         fault = (
             f"The treatment {'' if exactly else 'nearly always '}goes to whole groups of "
@@ -255,13 +260,13 @@ class GroupChooser:
 
     @property
     def together(self) -> Grouping | None:
-        """The groups that stand in for clusters. The forest must meet a target's level on both
-        sides of a split of the rows."""
+        """Return the groups that stand in for clusters. The forest must meet a target's level on
+        both sides of a split of the rows."""
         chosen = (grouping for grouping in self.chosen if grouping.claim is not Claim.TARGET)
         return self.assigned or next(chosen, self.unconfounded)
 
     def clusters(self, rows: Array) -> Array:
-        """Labels for the rows that stay together: clusters, small groups, or else `rows`."""
+        """Return labels for the rows that stay together: clusters, small groups, or else `rows`."""
         if self.declared is not None:
             return self.declared
         if not (grouping := self.together):

@@ -48,7 +48,7 @@ DURATION = (
 
 
 def words(name: str) -> str:
-    """`userID`, `user_id` and `User Id` are all "user id"."""
+    """Split a name into words, so that `userID`, `user_id` and `User Id` are all "user id"."""
     return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).casefold()
 
 
@@ -61,22 +61,22 @@ def has(pattern: str, name: str) -> bool:
 
 
 def says_nothing(name: str) -> bool:
-    """As `y`, `V7` and `col_3` do."""
+    """Tell whether a name says nothing, as `y`, `V7` and `col_3` do."""
     return is_all(r"[a-z]?|col|column|var|field", name)
 
 
 def names_a_person(name: str) -> bool:
-    own = rf"(\w+ )?({PERSON})( \w+)? ?(id|uid|uuid|key|hash)|({PERSON}){NUMBERED}"
-    return is_all(rf"{own}|uid|pid|(device|distinct) ?id|email|id ({PERSON})", name)
+    pattern = rf"(\w+ )?({PERSON})( \w+)? ?(id|uid|uuid|key|hash)|({PERSON}){NUMBERED}"
+    return is_all(rf"{pattern}|uid|pid|(device|distinct) ?id|email|id ({PERSON})", name)
 
 
 def names_a_unit(name: str) -> bool:
-    """Somebody or some place, which a treatment cannot have changed."""
+    """Tell whether a name is of somebody or some place, which a treatment cannot have changed."""
     return names_a_person(name) or is_all(rf"({GROUP}){NUMBERED}|id( ({GROUP}))?", name)
 
 
 def names_a_stratum(name: str) -> bool:
-    """A place or a block, which an experiment may have given an allocation of its own."""
+    """Tell whether a name is of a place or a block, which may have an allocation of its own."""
     return is_all(rf"({GROUP}|region|strat(um|a)|block|platform){NUMBERED}", name)
 
 
@@ -89,7 +89,7 @@ def names_a_period(name: str) -> bool:
 
 
 def may_name_a_period(name: str) -> bool:
-    """As `time` and `spend_month` may, which are as often measures."""
+    """Tell whether a name may be a period's, as `time` and `spend_month` may."""
     return has(rf"{PERIOD}|time|t|cohort|batch", name)
 
 
@@ -98,14 +98,14 @@ def names_the_later_period(name: str) -> bool:
 
 
 def names_a_harm(name: str) -> bool:
-    """Whether less of it is plainly better. "Days to churn" and "no complaint" turn it round."""
+    """Tell whether less of what is named is plainly better. "Days to churn" turns that round."""
     return has(HARMS, name) and not has(
         r"no|not|non|never|free|without|to|until|since|avoid\w*", name
     )
 
 
 def names_a_measure(name: str) -> bool:
-    """Of those that can be as evenly spread as days are."""
+    """Tell whether a name is of a measure that can be as evenly spread as days are."""
     return has(r"age|score|result|grade|points|rating|rank\w*|\w*centile|pct\w*|level", name)
 
 

@@ -30,7 +30,8 @@ def gaps(distances: Array) -> Array:
 
 
 def wild_cells(values: Array) -> Array:
-    """Judged among distinct values, so that a fill value is found even where most cells hold it."""
+    """Find wild cells among the distinct values, so that a fill value shows even if most cells hold
+    it."""
     distinct = np.unique(subsample(values[~np.isnan(values)]))
     if len(distinct) < 2:
         return np.zeros(len(values), bool)
@@ -53,8 +54,8 @@ def wild_cells(values: Array) -> Array:
 
 
 def are_codes(codes: Array, counts: Array, answers: Array, pattern: re.Pattern[str]) -> bool:
-    """Whether they look like codes, and one is heaped past a hole. The answers come first in a line
-    that runs through them and on through the codes."""
+    """Tell whether they look like codes, and one is heaped past a hole. The answers come first in a
+    line that runs through them and on through the codes."""
     if not (0 < len(codes) <= MOST_CODES and len(answers) > 1):
         return False
     is_usual = np.isin(codes, USUAL_CODES).any() or np.abs(codes).max() > 9
@@ -68,7 +69,8 @@ def are_codes(codes: Array, counts: Array, answers: Array, pattern: re.Pattern[s
 
 
 def coded_cells(values: Array) -> Array:
-    """Codes for no answer that lie too near to be wild: -8 on a scale of 1 to 7, or 9 on 1 to 5."""
+    """Find codes for no answer that lie too near to be wild: -8 on a scale of 1 to 7, or 9 on 1 to
+    5."""
     distinct, counts = np.unique(subsample(values[~np.isnan(values)]), return_counts=True)
     below, codes = distinct < 0, []
     is_mirrored = np.array_equal(-distinct[below][::-1], distinct[distinct > 0])
@@ -85,13 +87,13 @@ def coded_cells(values: Array) -> Array:
 
 
 def are_fill_values(values: Array) -> bool:
-    """Whether far cells are runs of nines, or repeat, as real amounts so far out do not."""
+    """Tell whether far cells are runs of nines, or repeat, as real amounts so far out do not."""
     distinct, counts = np.unique(values, return_counts=True)
     return counts.max() > 1 or any(NINES.fullmatch(f"{value:.15g}") for value in distinct)
 
 
 def conditions_without(name: str, values: Array, found: Array) -> list[str]:
-    """For `--where`, which drop the rows that were found."""
+    """Write the conditions of `--where` that drop the rows that were found."""
     distinct, rest = np.unique(values[found]), values[~found]
     if len(distinct) <= MOST_CODES:
         return other_than(name, distinct)
@@ -113,7 +115,7 @@ def name_cells(values: Array, rows: Array) -> str:
 
 
 def find_total(values: Array, rest: float = 0.0) -> int | None:
-    """The row whose value is the largest in size, and the sum of all the others.
+    """Find the row whose value is the largest in size, and the sum of all the others.
 
     `rest` is the sum of any smaller values that are not given.
     """

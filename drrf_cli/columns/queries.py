@@ -37,7 +37,7 @@ def name_bins(target: Encoding, run: slice) -> str:
 
 @dataclass
 class Tally:
-    """Of one target, over all batches."""
+    """The counts of one target's unusual values, over all batches."""
 
     target: Encoding
     bins: Array
@@ -65,7 +65,8 @@ class Tally:
 
     @property
     def scale(self) -> float:
-        """How many times the training values these are, if that is so all along them, or else 1.
+        """Find how many times the training values these are, if that is so all along them, or else
+        1.
 
         Percentages that are given as fractions all lie within the training range.
         """
@@ -140,7 +141,7 @@ class QueryReader:
         return [find_column(sheet.names, t.name, sheet.reading.label) for t in self.targets]
 
     def encode(self, sheet: Sheet) -> Array:
-        """The targets as columns × rows."""
+        """Return the targets as columns × rows."""
         values = np.empty((len(self.targets), len(sheet)))
         for i, column in enumerate(self.columns(sheet)):
             values[i] = self.tallies[i].read(sheet, column)

@@ -25,7 +25,7 @@ def terms_of(covariate: Covariate, values: Array) -> list[Array]:
 
 
 def dropout_gap(term: Array, kept: Array, dropped: Array) -> float:
-    """In standard errors. `kept` and `dropped` are the rows' counts on either side."""
+    """Return a term's gap in standard errors, given the counts of the kept and the dropped rows."""
     sizes, both = np.array([kept.sum(), dropped.sum()]), kept + dropped
     variance = np.average((term - np.average(term, weights=both)) ** 2, weights=both)
     gap = abs(term @ (kept / sizes[0] - dropped / sizes[1]))
@@ -35,7 +35,8 @@ def dropout_gap(term: Array, kept: Array, dropped: Array) -> float:
 def response_weights(
     columns: RoleColumns, covariates: list[Covariate], order: Array
 ) -> Array | None:
-    """How many rows each one in `order` stands for, among those that lack nothing but an outcome.
+    """Estimate how many rows each one in `order` stands for, among those that lack nothing but an
+    outcome.
 
     None if no covariate predicts who was dropped. A rough logistic model will do for a warning.
     """

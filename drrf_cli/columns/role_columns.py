@@ -27,7 +27,7 @@ DERIVED = {b"drrf": b"derived"}
 
 
 def deal_copies(counts: Array) -> tuple[Array, Array, Array]:
-    """Each piece's row, its slice and its count."""
+    """Deal the copies into pieces, and return each piece's row, its slice and its count."""
     counts = counts.astype(np.int64)
     slices = int(np.clip(PIECES // len(counts), LEAST_SLICES, MOST_SLICES))
     if counts.sum() <= max(PIECES // 4, 2 * len(counts)):  # Merging would save next to nothing.
@@ -43,7 +43,7 @@ def deal_copies(counts: Array) -> tuple[Array, Array, Array]:
 
 
 def with_derived(sheet: Sheet, spec: Specification, names: tuple[str, ...]) -> Sheet:
-    """With an empty column for each of these that is asked for as a target, and is not there."""
+    """Add an empty column for each of these that is asked for as a target, and is not there."""
     asked = {fold(name) for given in as_list(spec.targets) for name in given.split(",")}
     for name in sorted(asked.intersection(names).difference(map(fold, sheet.names))):
         field = pa.field(name, pa.null(), metadata=DERIVED)
@@ -68,12 +68,12 @@ class RoleColumns:
         self.values = {role: c.values[self.index] for role, c in self.cells.items()} | copies
 
     def keep(self, places: Array) -> None:
-        """Only these of the usable rows, in this order."""
+        """Keep only these of the usable rows, in this order."""
         self.index, self.slices = self.index[places], self.slices[places]
         self.values = {role: values[places] for role, values in self.values.items()}
 
     def is_derived(self, name: str) -> bool:
-        """Whether `with_derived` has made room for this target."""
+        """Tell whether `with_derived` has made room for this target."""
         return any(f.name == name and f.metadata == DERIVED for f in self.sheet.table.schema)
 
     def derive(self, name: str, values: Array) -> None:
@@ -85,7 +85,7 @@ class RoleColumns:
 
     @property
     def parts(self) -> dict[str, Part]:
-        """The roles that declare a kind. Whatever `--outcome` names is an outcome."""
+        """Return the roles that declare a kind. Whatever `--outcome` names is an outcome."""
         kinds = {role: declared.kind for role, declared in self.roles.declared.items()}
         kinds |= dict.fromkeys(("outcome", "denominator"), Kind.OUTCOME)
         return {
@@ -99,10 +99,15 @@ class RoleColumns:
         )
 
     def with_outcome(self, outcome: Outcome) -> "RoleColumns":
-        """A ratio's columns have the roles "outcome" and "denominator"."""
-        view, own = copy(self), dict(zip(("outcome", "denominator"), outcome.columns, strict=False))
-        view.names = self.names | {role: self.sheet.names[c] for role, c in own.items()}
-        view.values = self.values | {r: self.outcomes[c].values[self.index] for r, c in own.items()}
+        """Give an outcome's columns the roles "outcome" and, for a ratio, "denominator"."""
+        view, named = (
+            copy(self),
+            dict(zip(("outcome", "denominator"), outcome.columns, strict=False)),
+        )
+        view.names = self.names | {role: self.sheet.names[c] for role, c in named.items()}
+        view.values = self.values | {
+            r: self.outcomes[c].values[self.index] for r, c in named.items()
+        }
         return view
 
 
@@ -121,7 +126,7 @@ class EncodedQuestion:
 def responses_of(
     columns: RoleColumns, posed: list[EncodedQuestion], compares: bool
 ) -> list[Response]:
-    """Every outcome, the other roles' raw columns, and the responses that are made of them.
+    """Return every outcome, the other roles' raw columns, and the responses that are made of them.
 
     Unless the design `compares` rows that are alike, covariates may decide the treatment.
     """

@@ -30,12 +30,12 @@ class Kind(Enum):
 
     @property
     def is_amount(self) -> bool:
-        """Whether a slip, or a code for no answer, can pass for one of its values."""
+        """Tell whether a slip, or a code for no answer, can pass for one of its values."""
         return self not in (Kind.STATUS, Kind.INSTRUMENT)
 
     @property
     def is_response(self) -> bool:
-        """Whether it enters the response, so that no covariate may give it away."""
+        """Tell whether it enters the response, so that no covariate may give it away."""
         return self in (Kind.OUTCOME, Kind.STATUS, Kind.EARLIER)
 
 
@@ -47,7 +47,7 @@ class Part:
     kind: Kind
 
     def called(self, among: Iterable["Part"]) -> str:
-        """By name too, where its kind would not tell which is meant."""
+        """Say what a message calls the column, with its name if its kind would not tell."""
         alike = sum(other.kind is self.kind for other in among)
         return f"the {self.kind.value}" + f" {quote(self.name)}" * (alike > 1)
 
@@ -59,7 +59,7 @@ class Outcome:
 
 
 def spelled_out(names: list[str], text: str) -> list[str] | None:
-    """The column that has this whole name, or else the two that it divides."""
+    """Find the column that has this whole name, or else the two that it divides."""
     known = set(map(fold, names))
     splits = ([text[:i], text[i + 1 :]] for i, letter in enumerate(text) if letter == "/")
     return next((parts for parts in ([text], *splits) if known.issuperset(map(fold, parts))), None)
@@ -78,7 +78,7 @@ def find_outcomes(names: list[str], label: str, given: Columns) -> list[Outcome]
                 found.append(tuple(find_column(names, side, label) for side in sides))
             else:
                 found += [(column,) for column in select(names, label, text)]
-    outcomes = [Outcome("/".join(names[column] for column in own), own) for own in found]
+    outcomes = [Outcome("/".join(names[column] for column in parts), parts) for parts in found]
     if not outcomes:
         raise InputError("--outcome names no column. Give the one that the treatment may change.")
     for outcome in outcomes:
@@ -90,7 +90,7 @@ def find_outcomes(names: list[str], label: str, given: Columns) -> list[Outcome]
 
 
 def plain_names(given: Columns) -> list[str]:
-    """Those that can only be a column's name, by which to find the header."""
+    """Keep the entries that can only be a column's name, by which to find the header."""
     return [text for text in as_list(given) if not set(text) & set(",/*?[")]
 
 
@@ -127,7 +127,7 @@ class Roles:
         return list(dict.fromkeys(c for outcome in self.outcomes for c in outcome.columns))
 
     def unnamed(self, names: list[str]) -> list[int]:
-        """The columns that the command does not mention, but for a file's own index."""
+        """Find the columns that the command does not mention, but for a file's own index."""
         used = {*self.outcome_columns, *self.single.values(), *self.targets, *self.controls}
         repeats = Counter(names)
         return [

@@ -52,11 +52,11 @@ class Encoding:
 
     @property
     def width(self) -> int:
-        """How many features it is encoded as."""
+        """Count the features that the column is encoded as."""
         return max(self.levels - 1, 1 + self.has_blanks)
 
     def codes(self, cells: Cells) -> tuple[Array, Array]:
-        """A category's code for each row, and whether its level is new."""
+        """Return a category's code for each row, and whether its level is new."""
         other = self.levels - 1
         known = dict.fromkeys(map(label_key, self.rare), other)
         known |= {label_key(label): code for code, label in enumerate(self.labels)}
@@ -70,7 +70,7 @@ class Encoding:
         return np.where(codes < 0, other, codes).astype(float), codes < 0
 
     def read(self, sheet: Sheet, column: int) -> tuple[Array, Array, Array]:
-        """A query's values, which are blank, and which lie outside what training saw."""
+        """Return a query's values, which are blank, and which lie outside what training saw."""
         if self.kind == CATEGORY:
             real_na = any(label_key(label) == "na" for label in self.labels + self.rare)
             cells = read_labels(sheet, column, real_na)
@@ -84,7 +84,7 @@ class Encoding:
         )
 
     def blur_range(self, values: Array) -> None:
-        """An end that few rows share is rounded outward, so that a model names no row's value."""
+        """Round outward an end that few rows share, so that a model names no row's value."""
         known = values[~np.isnan(values)]
         if self.kind != CATEGORY and len(known):
             self.low = blurred(self.low, known, math.floor)
@@ -92,7 +92,8 @@ class Encoding:
 
     @property
     def answered_range(self) -> tuple[float, float]:
-        """A number is far outside training if it is at most the first, or above the second."""
+        """Return the limits: a number is far outside training up to the first, or above the
+        second."""
         inner = [cut for cut in self.distribution.cuts if self.low < cut < self.high]
         middle = (self.low + self.high) / 2
         first, last = (inner[0], inner[-1]) if inner else (middle, middle)
@@ -104,7 +105,8 @@ class Encoding:
 
     @property
     def level_shares(self) -> Array:
-        """Of each code but that of the other levels. The less common ones share the rest evenly."""
+        """Return the share of each code but the last. The less common ones share the rest
+        evenly."""
         kept, shares = self.distribution, np.zeros(self.levels)
         codes = np.array(kept.cuts, np.intp)
         shares[:] = np.sum(kept.shares[len(codes) :]) / max(self.levels - 1 - len(codes), 1)
@@ -113,12 +115,14 @@ class Encoding:
 
     @property
     def margin(self) -> float:
-        """A grid from 0 to 1 is not outside data that happen to run from 0.001 to 0.999."""
+        """Return how far a query may pass the range, so that 0 to 1 is not outside 0.001 to
+        0.999."""
         return RANGE_MARGIN * (self.high - self.low)
 
 
 def blurred(value: float, known: Array, rounding: Callable[[Fraction], int] = round) -> float:
-    """The value, if enough rows have it, and else two digits of its distance from the rest."""
+    """Return the value, if enough rows have it, and else two digits of its distance from the
+    rest."""
     if np.count_nonzero(known == value) >= MIN_LEVEL_ROWS:
         return value
     low, middle, high = np.quantile(subsample(known), [0.1, 0.5, 0.9])
@@ -128,7 +132,7 @@ def blurred(value: float, known: Array, rounding: Callable[[Fraction], int] = ro
 
 
 def fit_encoding(name: str, cells: Cells) -> tuple[Encoding, Array]:
-    """A training column's encoding, and its encoded values."""
+    """Return a training column's encoding, and its encoded values."""
     blank = np.isnan(cells.values)
     encoding = Encoding(name, cells.kind, bool(blank.any()))
     if cells.kind != CATEGORY:
@@ -174,7 +178,7 @@ class Schema:
 
 
 def adjusting_also(schema: Schema, name: str) -> Remedy:
-    """For the same controls and one more, with which the treatment goes. An experiment is then
+    """Make the remedy that adds one control, with which the treatment goes. An experiment is then
     none, and its arms are named so that they stay arms."""
     options: dict[str, Any] = {"randomised": None, "propensity": None}
     if schema.is_experiment and schema.arms[2:]:

@@ -40,7 +40,8 @@ def has_id_name(name: str) -> bool:
 
 
 def is_id(name: str, cells: Cells, shards: int = 1) -> bool:
-    """Text that hardly repeats, or whole numbers that hardly do and count rows or are so named.
+    """Tell whether cells are text that hardly repeats, or such whole numbers that count rows or are
+    named as an id.
 
     The cells may be those of one of several `shards`.
     """
@@ -66,13 +67,14 @@ def is_measure(labels: list[str]) -> bool:
 
 
 def first_numbers(labels: list[str]) -> Array:
-    """Enough of a measure that cannot be read to tell whether it may confound."""
+    """Return enough of a measure that cannot be read to tell whether it may confound."""
     found = (re.search(r"-?\d+(\.\d+)?", label.replace(",", ".")) for label in labels)
     return np.array([float(match[0][:30]) if match else 0.0 for match in found])
 
 
 def repeated_values(values: Array) -> Array | None:
-    """The distinct values, if they are many and repeated, as a group's code or its measures are."""
+    """Find the distinct values, if they are many and repeated, as a group's code or its measures
+    are."""
     known = values[~np.isnan(values)]
     is_whole = not (np.any(known[:100] % 1) or np.any(known % 1))
     some = subsample(known)
@@ -83,7 +85,8 @@ def repeated_values(values: Array) -> Array | None:
 
 
 def look_like_codes(name: str, distinct: Array, rows: int, shards: int = 1) -> bool:
-    """Long, unrounded and repeated; or named as groups are, and either long or counted off."""
+    """Tell whether numbers are long, unrounded and repeated, or named as groups and long or counted
+    off."""
     if np.any(distinct % 1):
         return False
     long, unrounded = distinct[0] >= LONG_CODE, np.mean(distinct % 10 > 0) > UNROUNDED_SHARE
@@ -94,7 +97,7 @@ def look_like_codes(name: str, distinct: Array, rows: int, shards: int = 1) -> b
 
 
 def are_surely_distinct(column: pa.ChunkedArray) -> bool:
-    """False also where that cannot be told cheaply, or two cells' hashes meet."""
+    """Tell whether all cells surely differ. It is false where that cannot be told cheaply."""
     cells = arrow.plain(column)
     if cells.null_count or not len(cells):
         return False
@@ -118,7 +121,8 @@ def are_surely_distinct(column: pa.ChunkedArray) -> bool:
 
 
 def first_of_text_ids(sheet: Sheet, column: int) -> Cells | None:
-    """The first cells of a long text column that never repeats. All would take seconds to read."""
+    """Find the first cells of a long text column that never repeats. All would take seconds to
+    read."""
     cells = sheet.table.column(column)
     if len(sheet) <= FIRST_ROWS or not arrow.is_text(cells.type):
         return None

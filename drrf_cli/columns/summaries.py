@@ -27,7 +27,8 @@ PLAIN_ROLES = ("treatment", "counts", "cluster", "weights", "propensity")
 
 
 def successes_of_rates(name: str, rates: Array, counts: Array) -> Array | None:
-    """Each row's count of ones, if rate × count is whole as far as the rates' digits tell."""
+    """Return each row's count of ones, if rate × count is whole as far as the rates' digits
+    tell."""
     if rates.min() < 0 or rates.max() > 100 or np.isin(rates, (0, 1)).all():
         return None
     digits = next(
@@ -44,7 +45,8 @@ def successes_of_rates(name: str, rates: Array, counts: Array) -> Array | None:
 
 
 def are_totals(values: Array, counts: Array, arms: Array, strictly: bool = False) -> bool:
-    """Of 0/1 outcomes or, `strictly`, of anything that clearly grows with the counts."""
+    """Tell whether values are totals of 0/1 outcomes or, `strictly`, clearly grow with the
+    counts."""
     if values.min() < 0 or values.max() <= 1 or (not strictly and np.any(values > counts)):
         return False
     cells = np.unique(arms, return_inverse=True)[1] if len(np.unique(arms)) < 10 else 0 * arms
@@ -62,7 +64,7 @@ def label_codes(sheet: Sheet, column: int, index: Array) -> Array:
 
 
 def is_frequency_table(sheet: Sheet, roles: Roles, index: Array, outcome: Array) -> bool:
-    """Whether rows that are alike in all else list their outcomes, each with its own count."""
+    """Tell whether rows that are alike in all else list their outcomes, each with its own count."""
     outcomes = np.unique(outcome, return_inverse=True)[1]
     cells, count = np.zeros(len(index), np.intp), outcomes.max() + 1
     others = set(range(len(sheet.names))) - {*roles.outcome_columns, roles.single["counts"]}
@@ -87,7 +89,8 @@ def scatter_less_when_larger(values: Array, counts: Array) -> bool:
 def leave_out_restatements(
     sheet: Sheet, roles: Roles, index: Array, ones: Array, counts: Array
 ) -> None:
-    """Once rows are expanded, no check of leaks would know a rate from the total beside it."""
+    """Leave out controls that restate the outcome, which no check of leaks would see once it is
+    expanded."""
     quiet, found = sheet.quietly(), []
     for column in [c for c in roles.controls if c not in roles.named]:
         try:
@@ -106,7 +109,7 @@ def leave_out_restatements(
 
 
 def expanded(sheet: Sheet, columns: dict[int, Array], index: Array) -> Sheet:
-    """With the rows at `index` twice. `columns` has their new values, as 2 × those rows."""
+    """Repeat the rows at `index`. `columns` has their new values, as 2 × those rows."""
     source = np.sort(np.concatenate([np.arange(len(sheet)), index]))
     table, first = arrow.take(sheet.table, source), np.searchsorted(source, index)
     for column, (one, other) in columns.items():
@@ -136,7 +139,7 @@ def report_spread(sheet: Sheet, roles: Roles, column: int, is_total: bool) -> No
 
 
 def expand_summaries(sheet: Sheet, roles: Roles) -> Sheet:
-    """The sheet as it is, unless its one outcome is a rate or a total of 0/1 outcomes."""
+    """Expand each row into its ones and its zeros, if the outcome is a rate or a total of those."""
     if "counts" not in roles.single:
         return sheet
     place = roles.single["counts"]

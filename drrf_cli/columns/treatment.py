@@ -53,7 +53,7 @@ class Treatment:
 
 
 def as_arms(cells: Cells, words: list[str]) -> tuple[list[str], Array]:
-    """The labels that occur, and each row's place among them."""
+    """Return the labels that occur, and each row's place among them."""
     present, places = np.unique(cells.values, return_inverse=True)
     if cells.kind in (CATEGORY, FLAG):
         labels = cells.labels or words
@@ -62,7 +62,8 @@ def as_arms(cells: Cells, words: list[str]) -> tuple[list[str], Array]:
 
 
 def find_baseline(name: str, labels: list[str], codes: list[float], given: object) -> int:
-    """`codes` holds the number behind each label, where the file has value labels."""
+    """Find the untreated arm. `codes` has the number behind each label, if the file has value
+    labels."""
     keys = [label_key(label) for label in labels]
     is_flag = len(keys) == 2 and {TRUTH.get(key) for key in keys} == {0, 1}
     if given is None:
@@ -97,8 +98,8 @@ def read_treatment(
     wants_dose: str = "",
     may_be_dose: bool = True,
 ) -> Treatment:
-    """`wants_dose` is an option that needs the treatment to be a dose. Without `may_be_dose`, it
-    is what an experiment drew."""
+    """Read the treatment as arms or a dose. `wants_dose` is an option that needs a dose. Without
+    `may_be_dose`, it is what an experiment drew."""
     name, cells, words = column.name, column.cells, column.words
     if wants_dose := wants_dose or "--estimand marginal" * (spec.estimand == "marginal"):
         cells = cells.as_numbers()
@@ -149,7 +150,7 @@ def read_treatment(
 
 
 def flag_labels(sheet: Sheet, column: int, cells: Cells) -> list[str]:
-    """The file's own words for a flag's 0 and 1."""
+    """Return the file's own words for a flag's 0 and 1."""
     if cells.kind != FLAG:
         return []
     if cells.labels:

@@ -13,8 +13,9 @@ NEAR_ZERO = 0.05  # Deviations of a score, within which a slope would show only 
 
 @dataclass
 class Directions:
-    """Each input looks up a value for the code of one column. A direction's own code counts the
-    edges below its weighted sum of those values."""
+    """Weighted sums of the targets, which a forest takes as further columns. Each input looks up a
+    value for the code of one column, and a direction's code counts the edges below its weighted sum
+    of those values."""
 
     columns: Array
     starts: Array  # Where each input's values begin.
@@ -29,18 +30,20 @@ class Directions:
         return self.values[codes[self.columns] + self.starts[:, None]]
 
     def scores(self, codes: Array) -> Array:
-        """Summed in a fixed order, so that neither the batch nor the processor can move a code."""
+        """Sum the inputs in a fixed order, so that neither the batch nor the processor moves a
+        code."""
         total = np.zeros((len(self), codes.shape[1]))
         for weights, values in zip(self.weights.T, self.inputs(codes), strict=True):
             total += weights[:, None] * values
         return total
 
     def extend(self, codes: Array) -> Array:
-        own = map(np.searchsorted, self.edges, self.scores(codes))
-        return np.vstack([codes, *own], dtype=np.uint16, casting="unsafe")
+        cells = map(np.searchsorted, self.edges, self.scores(codes))
+        return np.vstack([codes, *cells], dtype=np.uint16, casting="unsafe")
 
     def share_out(self, values: Array, curves: Array, codes: Array) -> Array:
-        """The directions' SHAP `values` as inputs × rows, given their `curves` at each code.
+        """Share out the directions' SHAP `values` as inputs × rows, given their `curves` at each
+        code.
 
         An input gets its own move along the direction, times the curve's mean slope from the
         average row to this one. The rest is no one input's doing, and goes by squared weight.
@@ -55,9 +58,10 @@ class Directions:
         return shared
 
     def appended_to(self, bins: Bins) -> Bins:
-        """The bins of the targets and then of the directions, as if those were targets too."""
+        """Return the bins of the targets and then of the directions, as if those were targets
+        too."""
         count, none = len(self), np.zeros(len(self), np.int32)
-        own = Bins(
+        of_directions = Bins(
             target=bins.target.max() + 1 + np.arange(count, dtype=np.int32),
             levels=none,
             marks_blank=none,
@@ -65,11 +69,11 @@ class Directions:
             edge_counts=none + self.edges.shape[1],
             edges=self.edges.ravel(),
         )
-        return Bins(*map(np.append, vars(bins).values(), vars(own).values()))
+        return Bins(*map(np.append, vars(bins).values(), vars(of_directions).values()))
 
 
 def mean_slopes(edges: Array, curve: Array) -> Array:
-    """From zero to each code. `curve` has a height for each."""
+    """Return the curve's mean slope from zero to each code."""
     padded = np.concatenate([edges[:1], edges, edges[-1:]])
     centres = (padded[1:] + padded[:-1]) / 2
     apart = np.abs(centres) > NEAR_ZERO
@@ -117,12 +121,15 @@ class EffectForest:
         return self.forest.predict(self.columns(codes))
 
     def shap(self, codes: Array, players: Array) -> Array:
-        """A direction plays as one more target, and then hands its value on to its inputs."""
+        """Return SHAP values. A direction plays as one more target, and hands its value to its
+        inputs."""
         if not (directions := self.directions):
             return self.forest.shap(codes, players)
-        count, own = players.max() + 1, np.arange(len(directions), dtype=players.dtype)
-        values = self.forest.shap(self.columns(codes), np.append(players, count + own))
-        curves = [self.forest.curve(len(codes) + d, directions.edges.shape[1] + 1) for d in own]
+        count, of_directions = players.max() + 1, np.arange(len(directions), dtype=players.dtype)
+        values = self.forest.shap(self.columns(codes), np.append(players, count + of_directions))
+        curves = [
+            self.forest.curve(len(codes) + d, directions.edges.shape[1] + 1) for d in of_directions
+        ]
         shared = directions.share_out(values[count:], np.array(curves), codes)
         for column, value in zip(directions.columns, shared, strict=True):
             values[players[column]] += value
@@ -138,7 +145,7 @@ class EffectForest:
         return np.sqrt(self.inflation * variance + np.square(bias))
 
     def largest_deviations(self, codes: Array, multipliers: Array) -> Array:
-        """For each row of Gaussian multipliers on the bags, the largest standardised error.
+        """Return the largest standardised error, for each row of Gaussian multipliers on the bags.
 
         The bags' deviations have the correlation that the forest's errors have across queries.
         """

@@ -35,7 +35,7 @@ PROJECTION_RIDGE = 1e-3  # Keeps a knot with few anchors from swinging.
 
 @dataclass
 class Pilot:
-    """`errors` and `fold_shifts` are the plug-in's, as heights at the knots, in columns."""
+    """The fitted pilot. Its `errors` and `fold_shifts` are heights at the knots, in columns."""
 
     dictionary: Dictionary
     heights: Array
@@ -46,7 +46,7 @@ class Pilot:
     variance: Array  # At the anchors: the uncertainty that `errors` cannot hold.
 
     def carry(self, forest: Forest) -> Forest:
-        """The forest with this pilot under it. Each bag takes one error, and these cancel."""
+        """Put this pilot under the forest. Each bag takes one error, and these cancel."""
         draws = np.arange(forest.bags) % len(self.level_errors)
         errors, levels = self.errors[:, draws], self.level_errors[draws]
         forest = replace(forest, intercepts=forest.intercepts + levels - levels.mean())
@@ -68,7 +68,7 @@ class Pilot:
         )
 
     def leading_columns(self, codes: Array) -> tuple[int, ...]:
-        """Those that the pilot most depends on, or none if they are over half of all."""
+        """Find the columns that the pilot most depends on, or none if they are over half of all."""
         codes = np.ascontiguousarray(subsample(codes.T, LEADING_ROWS).T)
         sizes = np.zeros(len(codes))
         for column, matrix in self.dictionary.by_code():
@@ -84,7 +84,8 @@ class Pilot:
         return tuple(order[:count].tolist()) if sizes.any() and count <= len(codes) / 2 else ()
 
     def at_rows(self, rows: Rows, folds: Array, workers: Workers) -> Array:
-        """What leaving out its fold adds to each row's value, and the errors' variance there."""
+        """Return what leaving out its fold adds to each row's value, and the errors' variance
+        there."""
 
         def at(chunk: slice) -> Array:
             term = self.dictionary.layout.locate(rows.codes[:, chunk])
@@ -118,7 +119,7 @@ def sum_of(trees: Trees, codes: Array) -> Array:
 def boost_while_it_helps(
     rows: Rows, batches: int, tolerance: float, held: Array | None, rng: np.random.Generator
 ) -> tuple[list[Trees], float]:
-    """The batches that help the `held` rows, or else all rows, and the share that they explain."""
+    """Boost while that helps the `held` rows, or else all, and return the share explained too."""
     judges = np.ones(len(rows), bool) if held is None else held
     bag = Bag(rows, np.flatnonzero(judges if held is None else ~held), rng)
 
@@ -139,13 +140,13 @@ def boost_while_it_helps(
 def try_boosting(
     rows: Rows, batches: int, tolerance: float, rng: np.random.Generator
 ) -> tuple[list[Trees], float]:
-    """The same with one fold held out."""
+    """Boost while that helps one held-out fold."""
     held = deal_folds(rows.clusters, FOLDS, rng) == 0
     return boost_while_it_helps(rows, batches, tolerance, held, rng)
 
 
 def shared_trees(rows: Rows, plug_in: PlugIn, rng: np.random.Generator) -> Trees | None:
-    """Boosted on all rows. An exact plug-in has no noise to overfit, and so needs no trial."""
+    """Boost on all rows. An exact plug-in has no noise to overfit, and so needs no trial."""
     tolerance = CLOSE_ENOUGH * float(np.mean(plug_in.errors**2))
     if plug_in.exact:
         grown = boost_while_it_helps(rows, MAX_BATCHES, tolerance, None, rng)[0]
@@ -156,7 +157,7 @@ def shared_trees(rows: Rows, plug_in: PlugIn, rng: np.random.Generator) -> Trees
 
 
 def project(design: sparse.csr_array, weights: Array, values: Array) -> Array:
-    """Heights at the knots, in columns, that come closest to each row of `values`."""
+    """Find heights at the knots, in columns, that come closest to each row of `values`."""
     gram = sparse_gram(design, weights)
     gram[np.diag_indices_from(gram)] += PROJECTION_RIDGE * gram.diagonal() + 0.1 * weights.mean()
     return np.linalg.solve(gram, design.T @ (weights * values).T)

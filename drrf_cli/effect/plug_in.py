@@ -93,7 +93,7 @@ class Mixture:
         return self.share * (means - means.mean(axis=0)) * kept
 
     def values(self, posterior: PlugInPosterior) -> Array:
-        """Return the plug-in. The mean over all folds' chains gives an anchor the fit of all rows."""
+        """Return the plug-in. At an anchor, the mean over all chains is the fit of all rows."""
         values, anchors = self.held_out(posterior), posterior.anchors
         shifts = self.fold_shifts(posterior)
         values[anchors] -= shifts[posterior.folds[anchors], np.arange(len(anchors))]

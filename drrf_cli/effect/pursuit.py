@@ -20,7 +20,8 @@ FAINT, PARALLEL = 0.2, 0.998
 
 
 def input_tables(rows: Rows, targets: Array, sizes: Array) -> list[tuple[int, Array]]:
-    """Each input's column, and its value for each code. `targets` has each column's numbers."""
+    """List each input's column, with its value for each code. `targets` has the columns'
+    numbers."""
     found = []
     for column, (codes, levels, size) in enumerate(
         zip(rows.codes, rows.levels, sizes, strict=True)
@@ -48,11 +49,11 @@ def input_tables(rows: Rows, targets: Array, sizes: Array) -> list[tuple[int, Ar
 
 
 def distinct_ridges(network: Network, inputs: Array, noise: float) -> Array:
-    """The units' directions, the largest first, each scaled to unit variance."""
-    own, ridges = network.shape.layers(network.weights), network.ridges()
-    heights = activate(own.units @ with_constant(own.directions @ inputs))
-    sizes = np.abs(own.outputs[0]) * heights.std(axis=1)
-    ridges = np.vstack([own.lines[0, :-1], ridges[np.argsort(-sizes, kind="stable")]])
+    """Return the units' directions, the largest first, each scaled to unit variance."""
+    layers, ridges = network.shape.layers(network.weights), network.ridges()
+    heights = activate(layers.units @ with_constant(layers.directions @ inputs))
+    sizes = np.abs(layers.outputs[0]) * heights.std(axis=1)
+    ridges = np.vstack([layers.lines[0, :-1], ridges[np.argsort(-sizes, kind="stable")]])
     sizes = np.append(np.std(ridges[0] @ inputs), np.sort(sizes)[::-1])
     covariance = np.cov(inputs)
     kept = list(np.eye(len(inputs)))

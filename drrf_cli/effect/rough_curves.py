@@ -1,8 +1,8 @@
 """Small, untuned forests on the targets, for curves that need only be roughly right.
 
-Two such curves turn a ratio of mean scores into one score. With r(x) near the denominator's mean, such as a compliance score,
-and p(x) near the ratio, the mean of p + (top - p bottom) / r errs by only the product of their
-errors. So rough curves will do, and no row divides by its own noise.
+Two such curves turn a ratio of mean scores into one score. With r(x) near the denominator's mean,
+such as a compliance score, and p(x) near the ratio, the mean of p + (top - p bottom) / r errs by
+only the product of their errors. So rough curves will do, and no row divides by its own noise.
 """
 
 from dataclasses import dataclass, replace
@@ -57,7 +57,7 @@ class RatioCurves:
 def held_out_mean(
     targets: BinnedTargets, labels: Array, factors: Array | float, key: int, step: int
 ) -> tuple[Array, Array]:
-    """And its variance. The forest grows on one cluster in `step`."""
+    """Return the labels' held-out mean and its variance, by a forest on one cluster in `step`."""
     rows = replace(targets.rows, labels=labels, weights=targets.rows.weights * factors)
     is_seen = rows.clusters % step == 0
     grown = rough_forest(targets, seen := rows.take(np.flatnonzero(is_seen)), NOISY, key)
@@ -72,7 +72,8 @@ def held_out_mean(
 def ratio_curves(
     targets: BinnedTargets, top: Array, bottom: Array, smooth_bottom: Array, step: int = 1
 ) -> RatioCurves:
-    """`smooth_bottom` has the mean of `bottom` at each target, and perhaps less noise."""
+    """Fit both curves of a ratio. `smooth_bottom` has the mean of `bottom`, and perhaps less
+    noise."""
     weights = targets.rows.weights
     mean = np.average(bottom, weights=weights)
     size = np.copysign(max(abs(mean), bottom.std() / np.sqrt(len(bottom))), mean)

@@ -21,7 +21,8 @@ HELD_SUMS = 4_000_000  # Clusters × columns, whose trends are summed at once: a
 
 
 def expected_squares(evidence: Array, scepticism: float = SCEPTICISM) -> Array:
-    """Each true trend's expected square, given its estimate's, both in units of its variance.
+    """Return each true trend's expected square, given its estimate's, both in units of its
+    variance.
 
     Many small trends are taken to share one normal law, of unknown spread. One large trend would
     be lost among them, so it counts by how far it passes the largest that chance would give.

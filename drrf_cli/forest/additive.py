@@ -35,11 +35,11 @@ class Dictionary:
     trends: Array  # Which features are levels, slopes, or the bend at a median.
 
     def interpolation(self, codes: Array) -> sparse.csr_array:
-        """The matrix that takes heights at the knots to the term's values at the rows."""
+        """Return the matrix that takes heights at the knots to the term's values at the rows."""
         return self.between_knots(*self.layout.locate(codes))
 
     def by_code(self, some: slice = slice(None)) -> Iterator[tuple[int, sparse.csr_array]]:
-        """Each column, with that matrix for its own part of the term at each of its codes."""
+        """Yield each column, with that matrix for its own part of the term at each of its codes."""
         each = np.split(self.layout.positions[None], self.layout.starts[1:], axis=1)
         for column, positions in zip(self.layout.columns[some], each[some], strict=True):
             yield column, self.between_knots(positions.astype(np.int32), positions % 1)
@@ -56,7 +56,7 @@ class Dictionary:
         return matrix
 
     def values(self, heights: Array, codes: Array) -> Array:
-        """The term at the rows, for one set of heights."""
+        """Return the term at the rows, for one set of heights."""
         return sum(
             ((matrix @ heights)[codes[column]] for column, matrix in self.by_code()),
             np.zeros(codes.shape[1]),
@@ -80,14 +80,15 @@ class TermFit:
         return self.dictionary.features @ self.coef
 
     def solve(self, slack: Array) -> Array:
-        """The heights, had the residuals those products."""
+        """Return the heights that the lasso would have, had the residuals those products."""
         coef, solver = self.coef.copy(), Solver(len(self.coef))
         solver.solve(self.gram, self.gram @ self.coef + slack, self.penalty, coef, tolerance=1e-10)
         coef += self.relaxation * (solver.relaxed(self.gram, coef) - coef)
         return self.dictionary.features @ coef
 
     def errors(self, moves: Array) -> Array:
-        """How the heights change, in columns, with each move of the residuals' means at the knots.
+        """Return how the heights change, in columns, with each move of the residuals' means at the
+        knots.
 
         The lasso is solved afresh for each, since it would also choose other bends.
         """
@@ -97,13 +98,13 @@ class TermFit:
 
 @dataclass
 class TermPlan(TermFit):
-    """With its rows, so that each bag can have its own."""
+    """A fitted term with its rows, so that each bag can refit it."""
 
     interpolation: sparse.csr_array
     residuals: Array
 
     def refit(self, index: Array, weights: Array) -> tuple[Array, Array]:
-        """Heights at the knots for one half of the rows, and the term's value at all rows.
+        """Return heights at the knots for one half of the rows, and the term's value at all rows.
 
         The half gives its own gradient but borrows the Gram matrix of all rows. That carries the
         half's noise and its choice of features, at a cost linear in the number of features.
@@ -117,7 +118,8 @@ class TermPlan(TermFit):
 
 
 def numeric_features(values: Array, mass: Array, bends: int) -> tuple[Array, Array]:
-    """Each code's position among the knots, and a slope and `bends` hinges at those knots."""
+    """Return each code's position among the knots, and a slope and `bends` hinges at those
+    knots."""
     cumulative = np.cumsum(mass) / mass.sum()
     quantiles = np.searchsorted(cumulative, (np.arange(bends) + 1) / (bends + 1) - 1e-9)
     knots = values[np.unique([0, *quantiles, len(values) - 1])]
@@ -132,7 +134,7 @@ def numeric_features(values: Array, mass: Array, bends: int) -> tuple[Array, Arr
 
 
 def bend_factors(positions: Array, at_knots: Array, mass: Array) -> Array:
-    """A hinge near an edge rests on few rows and swings far, so it is penalised more."""
+    """Return each hinge's penalty factor. One near an edge rests on few rows, and swings far."""
     at_codes = np.array([np.interp(positions, np.arange(len(at_knots)), f) for f in at_knots.T])
     sizes = np.sqrt(at_codes**2 @ mass / mass.sum())
     swings = np.abs(at_knots).max(axis=0) / np.maximum(sizes, 1e-12)
@@ -140,7 +142,7 @@ def bend_factors(positions: Array, at_knots: Array, mass: Array) -> Array:
 
 
 def code_values(edges: Array, mass: Array) -> Array:
-    """A typical value for each bin, with most rows from 0 to 1. Long tails are drawn in."""
+    """Return a typical value for each bin, with most rows from 0 to 1. Long tails are drawn in."""
     if len(edges) < 2:
         return np.arange(2.0)
     padded = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
@@ -153,7 +155,7 @@ def code_values(edges: Array, mass: Array) -> Array:
 
 
 def build_dictionary(bins: Bins, rows: Rows, directions: int = 0) -> Dictionary:
-    """The last `directions` columns are learned ones."""
+    """Build the term's features. The last `directions` columns are learned ones."""
     first_learned = len(bins.levels) - directions
     masses = [
         np.bincount(codes, rows.weights, size)
@@ -197,7 +199,7 @@ def build_dictionary(bins: Bins, rows: Rows, directions: int = 0) -> Dictionary:
 def fold_loss(
     fold: int, folds: Array, interpolation: sparse.csr_array, features: sparse.csr_array, rows: Rows
 ) -> Quadratic:
-    """The squared error on one fold, with a constant as the first feature."""
+    """Return the squared error on one fold, with a constant as the first feature."""
     index = np.flatnonzero(folds == fold)
     design, weights, labels = interpolation[index], rows.weights[index], rows.labels[index]
     weight, mass = float(weights.sum()), design.T @ weights

@@ -12,7 +12,7 @@ LEAST_BIN_ROWS = 5  # So that the edges, which a shared model holds, give away n
 
 
 def encode_numbers(edges: Array, values: Array, blank: int) -> Array:
-    """How many of the edges lie below each value."""
+    """Count the edges below each value."""
     codes = np.empty(len(values), np.uint16)
     count_below(edges, np.ascontiguousarray(values, np.float64), codes)
     codes[np.isnan(values)] = blank
@@ -36,11 +36,12 @@ class Bins:
 
     @property
     def sizes(self) -> Array:
-        """How many codes each column has."""
+        """Count each column's codes."""
         return np.where(self.levels > 0, self.levels, self.edge_counts + 1 + self.marks_blank)
 
     def encode(self, targets: Array) -> Array:
-        """Targets (columns × rows, categories as level numbers) as codes (columns × rows)."""
+        """Turn targets (columns × rows, categories as level numbers) into codes of the same
+        shape."""
         codes = np.empty((len(self.target), targets.shape[1]), np.uint16)
         for column, edges in enumerate(np.split(self.edges, np.cumsum(self.edge_counts))[:-1]):
             values = targets[self.target[column]]
@@ -54,7 +55,7 @@ class Bins:
 
 
 def find_edges(known: Array) -> Array:
-    """From sorted values. Each edge lies between two distinct ones."""
+    """Place edges between distinct ones of the sorted values."""
     least = max(LEAST_BIN_ROWS, -(-len(known) // MAX_BINS))
     starts, places = np.flatnonzero(known[1:] > known[:-1]) + 1, [0]
     while (at := starts.searchsorted(places[-1] + least)) < len(starts):
@@ -68,7 +69,7 @@ def find_edges(known: Array) -> Array:
 
 
 def fit_bins(targets: Array, levels: Array) -> Bins:
-    """Bins of about equal count."""
+    """Fit bins of about equal count."""
     columns: list[tuple[int, int, int, int, Array]] = []
     for target, values in enumerate(targets):
         known = np.sort(values[~np.isnan(values)])

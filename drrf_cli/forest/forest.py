@@ -33,14 +33,14 @@ class Trees:
         return Walker(self)
 
     def means(self) -> Array:
-        """Each tree's value averaged over the rows that filled it."""
+        """Return each tree's value averaged over the rows that filled it."""
         roots = np.cumsum(self.sizes) - self.sizes
         weighted = np.where(self.cut == LEAF, self.value * self.cover, 0)
         return np.add.reduceat(weighted, roots) / self.cover[roots]
 
 
 def bare_leaves(count: int, levels: Array) -> Trees:
-    """Trees that never split, and whose value is zero."""
+    """Make trees that never split, and whose value is zero."""
     ranks = np.concatenate([np.arange(size, dtype=np.uint16) for size in levels])
     return Trees(
         sizes=np.ones(count, np.int32),
@@ -74,7 +74,7 @@ class Term:
     heights: Array  # Knots × bags.
 
     def locate(self, codes: Array) -> tuple[Array, Array]:
-        """Each row's knot and its share of the way to the next, as columns × rows."""
+        """Return each row's knot and its share of the way to the next, as columns × rows."""
         positions = self.positions[codes[self.columns] + self.starts[:, None]]
         knots = positions.astype(np.int32)
         return knots, positions - knots
@@ -115,12 +115,12 @@ class Forest:
 
     @property
     def bag_size(self) -> int:
-        """The honest trees in each bag."""
+        """Count the honest trees in each bag."""
         return (len(self.trees) - self.shared) // self.bags - self.steps
 
     @property
     def honest_sizes(self) -> Array:
-        """The nodes in each honest tree, as bags × trees."""
+        """Return the nodes in each honest tree, as bags × trees."""
         return self.trees.sizes[self.shared :].reshape(self.bags, -1)[:, self.steps :]
 
     @property
@@ -147,7 +147,8 @@ class Forest:
         return total[0] + self.intercepts.mean()
 
     def bag_values(self, codes: Array) -> tuple[Array, Array, Array]:
-        """The mean of the bags, each bag's value, and the variance that few trees add to a bag."""
+        """Return the mean of the bags, each bag's value, and the variance that few trees add to a
+        bag."""
         values, within = self.walker.bag_values(codes, self.bags, self.steps, True, self.shared)
         effect = self.mean_of(values, codes)
         add_term(values, *self.term.locate(codes), self.term.heights)
@@ -162,7 +163,7 @@ class Forest:
         return self.within_limit(effect), little_bag_variance(between / self.bags, noise, self.bags)
 
     def tree_weights(self) -> Array:
-        """What each tree counts for in the forest's value."""
+        """Return what each tree counts for in the forest's value."""
         bag = np.append(np.ones(self.steps), np.full(self.bag_size, 1 / self.bag_size))
         return np.append(np.ones(self.shared), np.tile(bag, self.bags) / self.bags)
 
@@ -175,7 +176,7 @@ class Forest:
         return float(self.within_limit(self.mean_value))
 
     def shap(self, codes: Array, players: Array) -> Array:
-        """Exact SHAP values as targets × rows, given the target behind each column.
+        """Return exact SHAP values as targets × rows, given the target behind each column.
 
         Where the limit binds, a row's values shrink in proportion, so that they still add up.
         """
@@ -194,7 +195,7 @@ class Forest:
         return values
 
     def curve(self, column: int, size: int) -> Array:
-        """A column's additive term at each of its codes."""
+        """Return a column's additive term at each of its codes."""
         found = np.flatnonzero(self.term.columns == column)
         if not len(found):
             return np.zeros(size)

@@ -142,7 +142,7 @@ class Bag:
         return Trees(*self.grower.grow(count, rules, 0, roles))
 
     def boost(self, steps: int, rules: Rules, rate: float) -> Trees:
-        """Shallow trees in turn, each taken off the labels before the next."""
+        """Grow shallow trees in turn, each taken off the labels before the next."""
         return Trees(*self.grower.grow(steps, rules, rate, None))
 
 
@@ -156,7 +156,7 @@ class Grown:
 
     @property
     def forest(self) -> Forest:
-        """The forest of the first rules."""
+        """Return the forest of the first rules."""
         return join_bags([bag[0] for bag in self.bags])
 
     def left_out(self, rows: Rows, workers: Workers) -> list[OutOfBag]:
@@ -265,7 +265,7 @@ def level_forest(blocks: Blocks, bags: int, seed: np.random.SeedSequence) -> For
 
 
 def bag_layout(trees: int, most_bags: int | None = None) -> tuple[int, int]:
-    """An even number of bags, and their size, that hold at least this many trees."""
+    """Choose an even number of bags, and their size, that hold at least this many trees."""
     size = BAG_SIZE if trees >= FEW_TREES else 2
     bags = min(max(4, 2 * -(-trees // (2 * size))), most_bags or trees + 4)
     return bags, max(size, -(-trees // bags))

@@ -26,7 +26,7 @@ class Kernel:
     outside: Array  # The rows that none of the trees could draw.
 
     def visits(self, codes: Array) -> sparse.csr_array:
-        """Queries × nodes, with 1 / trees at each leaf that a query reaches."""
+        """Return queries × nodes, with 1 / trees at each leaf that a query reaches."""
         leaves = self.trees.walker().leaves(codes).T
         entries = np.full(leaves.size, 1 / len(self.trees))
         starts = np.arange(len(leaves) + 1) * len(self.trees)
@@ -34,7 +34,7 @@ class Kernel:
         return sparse.csr_array((entries, leaves.ravel(), starts), shape=shape)
 
     def weights(self, codes: Array) -> sparse.csr_array:
-        """Queries × training rows. Each query's weights sum to one."""
+        """Return queries × training rows. Each query's weights sum to one."""
         return self.visits(codes) @ self.members
 
 
@@ -72,7 +72,7 @@ def grow_kernels(
     workers: Workers,
     relabel: Callable[[Array], Labels] | None = None,
 ) -> list[Kernel]:
-    """One kernel for each bag. Bags 2k and 2k + 1 are grown on complementary halves."""
+    """Grow one kernel for each bag. Bags 2k and 2k + 1 are grown on complementary halves."""
     results = workers.map(
         stage, kernel_pair, range(bags // 2), rows, rules, bag_size, relabel, seed
     )

@@ -36,7 +36,7 @@ class Rows:
         return np.flatnonzero(np.diff(self.clusters, prepend=-1, append=-2)).astype(np.int32)
 
     def some(self, most: int, rng: np.random.Generator) -> Array:
-        """The index of about so many rows at most, in whole clusters if there are enough."""
+        """Return the index of about so many rows at most, in whole clusters if there are enough."""
         if len(self) <= most:
             return np.arange(len(self))
         if self.cluster_count * most < SAMPLED_CLUSTERS * len(self):
@@ -44,7 +44,7 @@ class Rows:
         return np.flatnonzero((rng.random(self.cluster_count) < most / len(self))[self.clusters])
 
     def take(self, index: Array) -> "Rows":
-        """The rows at a rising index, with their clusters numbered afresh."""
+        """Return the rows at a rising index, with their clusters numbered afresh."""
         clusters = self.clusters[index]
         return replace(
             self,
@@ -107,7 +107,7 @@ def halve(clusters: Array, count: int, rng: np.random.Generator) -> tuple[Array,
 def deal_folds(
     clusters: Array, count: int, rng: np.random.Generator, strata: Array | None = None
 ) -> Array:
-    """Each row's fold. Clusters are dealt in order of their mean stratum, which evens those out."""
+    """Deal clusters into folds in order of their mean stratum, and return each row's fold."""
     order = rng.permutation(int(clusters.max()) + 1)
     if strata is not None:
         means = np.bincount(clusters, strata) / np.bincount(clusters)

@@ -30,9 +30,9 @@ def weight_prior(prior_inclusion: float | None, clusters: int) -> Array:
 def shrinkage_weight(
     fit: Array, labels: Array, *, weights: Array, clusters: Array, prior_inclusion: float | None
 ) -> float:
-    """The multiple of `fit`, from 0 to 1, that predicts `labels`. Its error goes by cluster.
+    """Find the multiple of `fit`, from 0 to 1, that predicts `labels`. Its error goes by cluster.
 
-    `prior_inclusion` is the prior probability of all of it as against none. None favours neither end.
+    `prior_inclusion` is the prior probability of 1 as against 0. None favours neither end.
     """
     products, squares = (np.bincount(clusters, weights * fit * values) for values in (labels, fit))
     return weight_from_sums(products, squares, weights @ labels**2, prior_inclusion)
@@ -41,12 +41,12 @@ def shrinkage_weight(
 def weight_from_sums(
     products: Array, squares: Array, total: float, prior_inclusion: float | None
 ) -> float:
-    """Find the same from each cluster's sums of fit × labels and of fit², and the sum of labels²."""
+    """Find the weight from each cluster's sums of fit × labels and fit², and the sum of labels²."""
     if squares.sum() <= 1e-20 * total:
         return 0.5 if prior_inclusion is None else float(prior_inclusion)
     products, squares = products / squares.sum(), squares / squares.sum()
     slope = products.sum()
-    # Each share is judged by its squares residuals. A handful of rows that agree by chance leave none
+    # Each share is judged by its own residuals. A handful of rows that agree by chance leave none
     # under the fitted share, and would overturn any doubt.
     variance = (
         products @ products - 2 * WEIGHTS * (products @ squares) + WEIGHTS**2 * (squares @ squares)
@@ -60,7 +60,7 @@ def weight_from_sums(
 
 
 def shrink_variation(fit: Array, rows: Rows, prior_inclusion: float) -> float:
-    """How much of a held-out fit's variation the rows' labels bear out."""
+    """Find how much of a held-out fit's variation the rows' labels bear out."""
     fit, labels = centred(fit, rows.weights), centred(rows.labels, rows.weights)
     return shrinkage_weight(
         fit, labels, weights=rows.weights, clusters=rows.clusters, prior_inclusion=prior_inclusion

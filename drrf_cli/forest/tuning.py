@@ -22,7 +22,7 @@ COSTLY_ROWS, TRIAL_BAGS, TRIAL_EVIDENCE = 100_000, 4, 3.0
 
 
 def candidates(blocks: Blocks, leading: tuple[int, ...], leaves: tuple[int, ...]) -> list[Rules]:
-    """From the largest leaf down, on all columns and then on the `leading` ones.
+    """List the rules from the largest leaf down, on all columns and then on the `leading` ones.
 
     What a pilot leaves has no broad pattern to guide the first splits, which are then wasted on
     columns of pure noise. The pilot's own columns are the likeliest to hold the rest.

@@ -56,7 +56,7 @@ class Estimate:
         return f"{number(self.value)} (standard error {number(self.error)})"
 
     def one_sided(self, section: str, term: str, level: float) -> Line:
-        """The same, with the p-value of a test that the value is above zero."""
+        """Make the summary's row, with the p-value of a test that the value is above zero."""
         line = self.line(section, term, level)
         return replace(line, p_value=line.p_value / 2 if self.value > 0 else 1 - line.p_value / 2)
 
@@ -64,7 +64,7 @@ class Estimate:
 def ratio(
     numerator: Array, denominator: Array | float, weights: Array, clusters: Array
 ) -> Estimate:
-    """The weighted sum of one over that of the other: a mean, or a mean within a group."""
+    """Return the weighted sum of one over that of the other: a mean, or a mean within a group."""
     tops: Array = weights * numerator
     bottoms: Array = weights * denominator
     if not (clusters[-1] == len(clusters) - 1 and np.all(clusters[1:] > clusters[:-1])):
@@ -80,7 +80,8 @@ def ratio(
 def counted_ratio(
     numerator: Array, denominator: Array | float, weights: Array, counts: Array
 ) -> Estimate:
-    """The same where each row stands for `counts` independent ones, which share its weight."""
+    """Estimate a ratio where each row stands for `counts` independent ones, which share its
+    weight."""
     rows = ratio(numerator, denominator, weights, np.arange(len(weights)))
     if not rows.clusters:
         return rows

@@ -37,16 +37,17 @@ def leave_one_out(residuals: Array | float, leverage: Array, most: float = MOST_
 def jackknife_regression(
     parts: Callable[[], Iterable[tuple[Array, Score]]], count: int
 ) -> list[Estimate]:
-    """Each part has some rows' design and scores, in order of their cluster, of which there are at
-    most `count`. The columns are of full rank. With no clusters the errors are HC3."""
+    """Regress scores that come in parts, with errors by cluster, of which there are at most
+    `count`. A part's rows are in order of their cluster, and the columns are of full rank. With no
+    clusters the errors are HC3."""
     gram: Array = np.zeros(1)
-    pull, sizes = gram, np.zeros(count)
+    xty, sizes = gram, np.zeros(count)
     for design, score in parts():
         weighted = design * score.weights[:, None]
-        gram, pull = gram + weighted.T @ design, pull + weighted.T @ score.numerator
+        gram, xty = gram + weighted.T @ design, xty + weighted.T @ score.numerator
         sizes += np.bincount(score.clusters, minlength=count)
     inverse = np.linalg.pinv(gram, hermitian=True)
-    coef, present = inverse @ pull, np.flatnonzero(sizes)
+    coef, present = inverse @ xty, np.flatnonzero(sizes)
     is_exact = sizes.max() > 1 and len(present) <= EXACT_JACKKNIFE
     shifts = np.zeros((len(present), len(coef)))
     grams = np.zeros((len(present) * is_exact, *gram.shape))
@@ -62,8 +63,8 @@ def jackknife_regression(
             influence = weighted @ inverse
             influence *= leave_one_out(residuals, np.einsum("ij,ij->i", influence, design))[:, None]
             shifts[places] += np.add.reduceat(influence, starts)
-    for place, own in enumerate(grams):
-        shifts[place] = np.linalg.lstsq(gram - own, shifts[place], LEAST_EIGENVALUE)[0]
+    for place, square in enumerate(grams):
+        shifts[place] = np.linalg.lstsq(gram - square, shifts[place], LEAST_EIGENVALUE)[0]
     pairs = zip(coef, shifts.T, strict=True)
     return [Estimate(float(value), shift, len(present)) for value, shift in pairs]
 

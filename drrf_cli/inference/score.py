@@ -44,7 +44,7 @@ class Score:
     degrees: float | None = None  # Of freedom, where a few of the clusters carry the error.
 
     def of(self, numerator: Array, denominator: Array | float = 1.0) -> "Score":
-        """Another score over the same rows."""
+        """Return another score over the same rows."""
         return replace(self, numerator=numerator, denominator=denominator)
 
     def within(self, inside: Array) -> "Score":
@@ -56,17 +56,17 @@ class Score:
 
     @property
     def rows(self) -> Array:
-        """How many each entry holds."""
+        """Count the rows that each entry holds."""
         return np.ones(len(self.weights)) if self.sizes is None else self.sizes
 
     @property
     def is_measurable(self) -> bool:
-        """Whether enough rows are left without the extrapolated ones."""
+        """Tell whether enough rows are left without the extrapolated ones."""
         return self.extrapolated is None or bool(self.rows @ self.compared >= LEAST_COMPARED)
 
     @property
     def is_partial(self) -> bool:
-        """Whether it is measured over some of those that it is for, and not over all."""
+        """Tell whether it is measured over some of those that it is for, and not over all."""
         return self.is_measurable and (self.extrapolated is not None or self.unscored > 0)
 
     @property
@@ -75,11 +75,11 @@ class Score:
         return float(sizes @ self.compared / sizes.sum() * (1 - self.unscored))
 
     def measured(self) -> "Score":
-        """With no weight on extrapolated rows."""
+        """Take all weight off the extrapolated rows."""
         return replace(self, weights=self.weights * self.compared, extrapolated=None, unscored=0.0)
 
     def compared_rows(self) -> tuple["Score", Array | slice]:
-        """Without the extrapolated rows, and the rows kept. Clusters keep their numbers."""
+        """Drop the extrapolated rows, and say which were kept. Clusters keep their numbers."""
         if self.extrapolated is None:
             return self, slice(None)
         kept = self.compared
@@ -88,7 +88,8 @@ class Score:
         return replace(self, **parts), kept
 
     def compared_part(self) -> tuple["Score", Array | slice]:
-        """The same with the clusters numbered afresh, unless too few rows would be left."""
+        """Drop the extrapolated rows and number the clusters afresh, unless too few would be
+        left."""
         if self.extrapolated is None or not self.is_measurable:
             return self, slice(None)
         score, kept = self.compared_rows()
@@ -100,13 +101,14 @@ class Score:
         return float(self.weights @ self.numerator / total) if total else np.nan
 
     def jackknife(self) -> Estimate:
-        """By cluster, with every row taken as measured."""
+        """Estimate with a jackknife by cluster, taking every row as measured."""
         found = ratio(self.numerator, self.denominator, self.weights, self.clusters)
         return replace(found, degrees=self.degrees and min(self.degrees, found.clusters - 1))
 
     def estimate(self) -> Estimate:
-        """Extrapolated scores have no noise. So the error is that of the compared rows, and gains
-        all that the extrapolation changes, and an allowance for what it cannot see."""
+        """Estimate with all allowances. Extrapolated scores have no noise. So the error is that of
+        the compared rows, and gains all that the extrapolation changes, and an allowance for what
+        it cannot see."""
         if self.counts is None:
             everyone = self.jackknife()
         else:
@@ -126,14 +128,14 @@ class Score:
         return replace(measured, value=everyone.value, bias_allowance=allowance)
 
     def linearised(self, weights: Array) -> "Score":
-        """The estimate plus each row's influence: a score with that mean under `weights`."""
+        """Return the estimate plus each row's influence: a score with that mean under `weights`."""
         value, size = self.value, np.sum(self.weights * self.denominator) / weights.sum()
         influence = (self.numerator - value * self.denominator) / size
         influence *= 1 if weights is self.weights else self.weights / weights
         return replace(self.of(value + influence), weights=weights)
 
     def aligned(self, other: "Score | float") -> tuple["Score", "Score"]:
-        """Both over one denominator and one set of weights. They must be over the same rows."""
+        """Put two scores of the same rows over one denominator and one set of weights."""
         if not isinstance(other, Score):
             constant = np.full(len(self.weights), other) * self.denominator
             return self, replace(self, numerator=constant, spread=0.0, bias_allowance=0.0)
@@ -170,14 +172,14 @@ class Score:
 
 
 def where_compared(scores: Scores) -> Scores:
-    """The same over the rows at which the arms could be compared, if those are only some."""
+    """Restrict scores to the rows at which the arms could be compared, if those are only some."""
     if not scores[ATE].is_partial:
         return scores
     return {label: s.measured() if s.is_measurable else s for label, s in scores.items()}
 
 
 def allowing_for(scores: Scores, bias: float) -> Scores:
-    """With a further bias allowance in the effect and its averages."""
+    """Add a bias allowance to the effect and its averages."""
     return scores | {
         label: replace(score, bias_allowance=float(np.hypot(score.bias_allowance, bias)))
         for label, score in scores.items()
@@ -188,8 +190,9 @@ def allowing_for(scores: Scores, bias: float) -> Scores:
 def for_small_samples(
     scores: Scores, representer: Array, residual: Array, fewest_events: float
 ) -> Scores:
-    """The degrees of freedom are those of the clusters that carry the weight (Satterthwaite). With
-    few events, the variance is at least that of arms that are equally noisy."""
+    """Widen the average's interval where few rows or events carry it. The degrees of freedom are
+    those of the clusters that carry the weight (Satterthwaite). With few events, the variance is at
+    least that of arms that are equally noisy."""
     average = scores[ATE]
     if average.counts is not None or np.ndim(average.denominator) or average.degrees:
         return scores

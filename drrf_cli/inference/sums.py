@@ -39,11 +39,11 @@ class Sums:
 
     @property
     def clusters(self) -> Array:
-        """Those that have rows."""
+        """Return the clusters that have rows."""
         return np.unique(np.flatnonzero(self.totals[0]) // (2 * self.cells))
 
     def score(self) -> tuple[Score, Array]:
-        """Each entry stands as a row. Also its cell."""
+        """Return the score in which each entry stands as a row, and each entry's cell."""
         places = np.flatnonzero(self.totals[0])
         _, sizes, weights, top, bottom = self.totals[:, places]
         spread, power, allowance, unscored = (self.allowances / self.parts).tolist()

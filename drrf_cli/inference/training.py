@@ -56,7 +56,7 @@ class Training:
 
     @property
     def totals(self) -> list[Scores]:
-        """Scores that give the averages over all rows. Their entries may be sums of rows."""
+        """Return scores that give the averages over all rows. Their entries may be sums of rows."""
         return self.scores
 
     @property
@@ -65,15 +65,16 @@ class Training:
 
     @property
     def first_part(self) -> "Training":
-        """A random sample of the rows, if not all."""
+        """Return a random sample of the rows, if not all."""
         return self
 
     def parts(self) -> Iterator["Training"]:
-        """All number their clusters alike, so one may lack some numbers."""
+        """Yield the rows in parts. All number their clusters alike, so one may lack some
+        numbers."""
         yield self
 
     def by_cell(self, ask: CellScores, cells: int) -> list[tuple[Score, Array]]:
-        """Scores over all rows, with each entry's cell. `ask` gives them for one part."""
+        """Return scores over all rows, with each entry's cell. `ask` gives them for one part."""
         return list(ask(self))
 
     def pooled(self, ask: Callable[["Training"], Iterable[Score]]) -> list[Score]:
@@ -81,7 +82,7 @@ class Training:
         return [score for score, _ in found]
 
     def in_order(self) -> Iterator["Training"]:
-        """Parts that each hold a run of the input's rows."""
+        """Yield parts that each hold a run of the input's rows."""
         yield self
 
     @property
@@ -109,7 +110,7 @@ class NoTraining(Training):
 def regression_over_parts(
     training: Training, contrast: int, design_at: Callable[[Training, Array | slice], Array]
 ) -> list[Estimate]:
-    """Of the compared rows' scores. `design_at` is given a part, and those of its rows."""
+    """Regress the compared rows' scores. `design_at` is given a part, and those of its rows."""
 
     def parts() -> Iterator[tuple[Array, Score]]:
         for part in training.parts():

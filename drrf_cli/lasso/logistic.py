@@ -43,7 +43,8 @@ def fit_logistic(
 
 
 def free_step(curvature: Array, descent: Array, at_low: Array, at_high: Array) -> Array:
-    """Newton's step in the coefficients that neither it nor the gradient pushes past a bound."""
+    """Return newton's step in the coefficients that neither it nor the gradient pushes past a
+    bound."""
     held = (at_low & (descent < 0)) | (at_high & (descent > 0))
     while True:
         step, free = np.zeros(len(descent)), np.flatnonzero(~held)

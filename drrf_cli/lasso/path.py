@@ -53,13 +53,15 @@ class Quadratic:
         return Quadratic(gram, self.linear_term[kept], self.weight, self.rows)
 
     def penalty(self, factors: Array, level: float) -> Array:
-        """Each feature's penalty at a level that is stated per row and per standard deviation."""
+        """Return each feature's penalty at a level that is stated per row and per standard
+        deviation."""
         return level * factors * np.sqrt(self.gram.diagonal() * self.weight)
 
 
 @dataclass
 class Path:
-    """`coefs` is levels × (lasso, least squares) × features; `losses` is levels × relaxations."""
+    """A path of lassos. `coefs` is levels × (lasso, refit) × features; `losses` is levels ×
+    relaxations."""
 
     coefs: Array
     losses: Array
@@ -71,7 +73,8 @@ class Path:
 
 
 def penalty_levels(loss: Quadratic, factors: Array) -> Array:
-    """Falling levels. The first bars all penalised features, and the next lets the best one in."""
+    """List falling levels. The first bars all penalised features, and the next lets the best one
+    in."""
     coef = np.zeros(len(factors))
     Solver(len(coef)).solve(loss.gram, loss.linear_term, loss.penalty(factors, BARRED), coef)
     unit = loss.penalty(factors, 1.0)
@@ -92,7 +95,7 @@ def follow_path(train: Quadratic, held: Quadratic, factors: Array, levels: Array
 
 
 def best_setting(losses: Array) -> tuple[int, int]:
-    """The level and relaxation of least loss. Ties up to rounding go to the simpler."""
+    """Find the level and relaxation of least loss. Ties up to rounding go to the simpler."""
     first, least = losses[0, 0], losses.min()
     close = losses <= least + 1e-9 * (first - least) + 1e-12 * abs(first)
     level, relaxation = np.argwhere(close)[0]
@@ -110,8 +113,8 @@ class Choice:
 
 
 def cross_validate(parts: list[Quadratic], factors: Array, evidence: float = 0) -> Choice | None:
-    """Given the loss on each fold. None unless the penalised features lower it, by `evidence`
-    standard errors."""
+    """Choose a lasso from the loss on each fold, or None unless it gains `evidence` standard
+    errors."""
     total = sum(parts[1:], parts[0])
     levels = penalty_levels(total, factors)
     losses = np.array([follow_path(total.without(p), p, factors, levels).losses for p in parts])

@@ -100,13 +100,13 @@ def quantile_cuts(values: Array) -> Array:
 
 
 def coarsen(values: Array) -> Array:
-    """A column as quantile ranks, with blanks lowest."""
+    """Turn a column into quantile ranks, with blanks lowest."""
     ranks = 1 + encode_numbers(quantile_cuts(values).astype(float), values, 0)
     return np.where(np.isnan(values), 0, ranks).astype(np.uint8)
 
 
 def coarsen_covariate(column: int, sample: Sample) -> Array:
-    """A category gets an indicator for each of its commonest levels."""
+    """Coarsen a number, or give a category an indicator for each of its commonest levels."""
     values = sample.covariates[column]
     if not sample.levels[column]:
         return coarsen(values)[None]
@@ -118,7 +118,7 @@ def coarsen_covariate(column: int, sample: Sample) -> Array:
 
 
 def tree_inputs(cross: Crossfit, products: Array) -> Array:
-    """The covariates and some of their products, as rows × columns of small integers."""
+    """Return the covariates and some of their products, as rows × columns of small integers."""
     sample, workers = cross.sample, cross.workers.local().unless_small(len(cross.sample))
     parts = workers.map("Features", coarsen_covariate, range(len(sample.levels)), sample)
     columns = [*parts, *map(coarsen, products.T)] or [np.zeros(len(sample), np.uint8)]
@@ -126,7 +126,7 @@ def tree_inputs(cross: Crossfit, products: Array) -> Array:
 
 
 def screen(inputs: Array, train: Array, responses: list[Array]) -> Array:
-    """Of many columns, keep those along which some response's mean varies most."""
+    """Keep, of many columns, those along which some response's mean varies most."""
     room = int(np.clip(len(train) / ROWS_PER_INPUT, LEAST_INPUTS, MAX_INPUTS))
     if inputs.shape[1] <= room:
         return inputs

@@ -22,7 +22,7 @@ from drrf_cli.learners.outcome.lasso import (
     enrich,
     fit_one_lasso,
     localise,
-    use_own_model,
+    use_regressor,
 )
 from drrf_cli.learners.outcome.neighbours import fit_neighbours
 from drrf_cli.learners.outcome.networks import fit_networks
@@ -54,7 +54,7 @@ class Stage:
 
 
 def clear_move(sample: Sample, moments: list[Moment], before: Stage, after: Stage) -> Array:
-    """How far each moment's average has moved, beyond what chance would give."""
+    """Measure how far each moment's average has moved, beyond what chance would give."""
     if after.treatment.is_known:
         return np.zeros(len(moments))
     terms = sample.weights * (before.scores(sample, moments) - after.scores(sample, moments))
@@ -66,7 +66,7 @@ def clear_move(sample: Sample, moments: list[Moment], before: Stage, after: Stag
 def left_by_network(
     sample: Sample, moments: list[Moment], before: Stage, after: Stage, uncertainty: Array
 ) -> Array:
-    """`uncertainty` has the network's posterior variance at some rows.
+    """Estimate the bias that a network leaves, given its posterior variance at some rows.
 
     It is at most the move, or a small gain could stand for any bias.
     """
@@ -100,7 +100,7 @@ def default_nuisances(task: Task, outcome_model: Any = None) -> Nuisances:
     additivity = probe_additivity(products, *additive)
     outcome = enrich(cross, outcome, products.clearest, stencils, exempt)
     if outcome_model is not None:
-        use_own_model(cross, outcome, stencils, outcome_model)
+        use_regressor(cross, outcome, stencils, outcome_model)
 
     rough = plug_in_representer(sample, unconditional(sample), moments[0]).fitted[0]
     rough_scores = outcome.fitted[1] + rough * (sample.outcome - outcome.fitted[0])
@@ -109,17 +109,17 @@ def default_nuisances(task: Task, outcome_model: Any = None) -> Nuisances:
         localise(cross, regions, outcome)
     inputs = gather_inputs(cross, outcome, stencils, rough_scores)
     treatment = fit_treatment(cross, inputs.covariates)
-    ramps = fit_mars(cross, outcome, inputs, treatment.mean)
-    posterior = blend(cross, outcome, ramps)
+    mars = fit_mars(cross, outcome, inputs, treatment.mean)
+    posterior = blend(cross, outcome, mars)
     network, bias = fit_networks(cross, outcome, inputs, additivity, posterior), None
     if network:
         before = Stage(posterior.blend, treatment)
         if network.baseline is not None:  # It may be a confounder that the others missed.
             inputs = replace(inputs, covariates=inputs.covariates.with_summary(network.baseline))
             treatment = fit_treatment(cross, inputs.covariates)
-            ramps = fit_mars(cross, outcome, inputs, treatment.mean)
+            mars = fit_mars(cross, outcome, inputs, treatment.mean)
         guesses = np.array([plug_in_representer(sample, treatment, m).fitted[0] for m in moments])
-        posterior = blend(cross, outcome, ramps, network.fit, guesses)
+        posterior = blend(cross, outcome, mars, network.fit, guesses)
         if network.baseline is not None:
             after, posterior.bends = Stage(posterior.blend, treatment), True
             bias = left_by_network(sample, moments, before, after, network.fit.draws[0].var(0))

@@ -79,8 +79,9 @@ class Binomial:
         return np.clip(design @ coef, -MOST_LOG_ODDS, MOST_LOG_ODDS)
 
     def moved(self, index: Array, step: Array | None = None) -> Array:
-        """Far covariates can carry a lasso to a false certainty, and one row to a huge weight. So
-        the index's tails get a gentler slope of their own, if that lowers Akaike's criterion."""
+        """Calibrate the log-odds. Far covariates can carry a lasso to a false certainty, and one
+        row to a huge weight. So the index's tails get a gentler slope of their own, if that lowers
+        Akaike's criterion."""
         if step is not None:
             return self.calibrated(index, step)
         bulk = np.clip(index, *np.quantile(index, [TAIL, 1 - TAIL]))
@@ -172,8 +173,8 @@ def boosted_log_odds(
 
 
 def by_treatment(sample: Sample, covariates: Covariates) -> tuple[Array, Array, Layout]:
-    """For a lasso whose slopes may differ with the treatment: each row's arm (0 for a dose), the
-    functions of the treatment as rows × functions, and their layout."""
+    """Lay out a lasso whose slopes may differ with the treatment. It returns each row's arm (0 for
+    a dose), the functions of the treatment as rows × functions, and their layout."""
     arms = sample.treatment.astype(np.intp) if sample.arms else np.zeros(len(sample), np.intp)
     functions = [(arms == arm) - np.mean(arms == arm) for arm in range(1, sample.arms)]
     basis = np.column_stack([np.ones(len(sample)), *(functions or [sample.treatment])])

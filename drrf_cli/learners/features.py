@@ -61,13 +61,13 @@ class Covariates:
         return replace(self, kinds=kinds, extra=np.column_stack(products))
 
     def with_summary(self, fit: Array) -> "Covariates":
-        """With another learner's held-out fit as the first of the further columns."""
+        """Add another learner's held-out fit as the first of the further columns."""
         extra = np.column_stack([unit_variance(fit), *self.extra.T]).astype(np.float32)
         return replace(self, kinds=np.append(self.kinds, PRODUCT), extra=extra)
 
 
 def linear_columns(values: Array, levels: int) -> list[Array]:
-    """A category's indicators, or a number with blanks at its mean and a marker for them."""
+    """Return a category's indicators, or a number with blanks at its mean and a marker for them."""
     if levels:
         present = np.flatnonzero(np.bincount(values.astype(np.intp)))
         return [
@@ -80,7 +80,7 @@ def linear_columns(values: Array, levels: int) -> list[Array]:
 
 
 def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
-    """A square and a cube, and hinges at quantiles, all less their linear part."""
+    """Return a square and a cube, and hinges at quantiles, all less their linear part."""
     line = unit_variance(np.nan_to_num(values).astype(np.float64))
     subset = np.sort(subsample(line))
     if len(np.unique(subset)) < 3:
@@ -100,7 +100,7 @@ def bent_columns(values: Array, powers: bool, bends: int) -> list[Array]:
 
 
 def plan_shapes(sample: Sample, cells: int) -> dict[bool, tuple[bool, int]]:
-    """Whether to add powers, and how many hinges, for a target (True) and for a control."""
+    """Choose whether to add powers, and how many hinges, for a target (True) and for a control."""
     rows, numeric = len(sample), sample.levels == 0
     count = max(1, int(numeric.sum()))
     room = cells // (rows * count)  # Columns for each covariate.
@@ -134,7 +134,7 @@ def expand(
 def build_covariates(
     sample: Sample, workers: Workers, curved: bool = True, cells: int = MAX_CURVE_CELLS
 ) -> Covariates:
-    """Linear terms for all covariates and, as far as the rows allow, bends and curves."""
+    """Build linear terms for all covariates and, as far as the rows allow, bends and curves."""
     rows, shapes = len(sample), plan_shapes(sample, cells) if curved else {}
     workers = workers.local().unless_small(rows)
     blocks, kinds, sources = [np.ones((rows, 1), np.float32)], [CONSTANT], [-1]
@@ -177,7 +177,7 @@ def effective_values(dose: Array) -> float:
 
 
 def dose_knots(dose: Array, most: float) -> Array:
-    """Where a function of the dose may bend.
+    """Find where a function of the dose may bend.
 
     A dose that piles up on some values, as prices do, shows no slope at those values, only
     between them. Its knots are fewer, and a knot at a quantile is drawn toward an even spacing,
@@ -192,7 +192,8 @@ def dose_knots(dose: Array, most: float) -> Array:
 
 
 def fit_dose_curves(dose: Array, pile: float | None = None) -> DoseCurves | None:
-    """None if the dose takes too few values to bend. Knots too close to tell apart are thinned."""
+    """Fit a dose's curves, with knots far enough apart, or None if it has too few values to
+    bend."""
     most = len(dose) ** KNOT_POWER
     rest = dose if pile is None else dose[dose != pile]
     while len(knots := dose_knots(rest, most)) >= LEAST_KNOTS:

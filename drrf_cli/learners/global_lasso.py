@@ -43,20 +43,21 @@ class Objective:
 
     @property
     def ridge(self) -> float:
-        """Relative to each feature's variance. Without one, the Riesz loss may have no minimum."""
+        """Return the ridge, relative to each feature's variance. The Riesz loss needs one to have a
+        minimum."""
         return RIESZ_RIDGE if self.response is None else 1e-9
 
     def linear_term(self, values: Array, index: Array | slice = slice(None)) -> Array:
-        """t(f), from the values of f at the rows of `index`."""
+        """Return t(f), from the values of f at the rows of `index`."""
         return values[1] if self.response is None else (self.response[index] * values[0].T).T
 
     def slack(self, fitted: Array, index: Array) -> Array:
-        """Rows × basis functions: minus half the gradient of the loss at `fitted`."""
+        """Return rows × basis functions: minus half the gradient of the loss at `fitted`."""
         basis = self.basis[:, index]
         return self.linear_term(basis, index) - fitted[0, index, None] * basis[0]
 
     def values(self, slopes: Array) -> Array:
-        """The function that has, at each row, these coefficients on the basis.
+        """Return the function that has, at each row, these coefficients on the basis.
 
         A representer's correction is bounded. Where an arm never occurs the Riesz loss has no
         minimum, and held-out rows do not show that: they reward ever larger weights.
@@ -66,7 +67,7 @@ class Objective:
         return np.einsum("...iq,iq->...i", self.basis, slopes)
 
     def accepts(self, before: Array, after: Array, evidence: float) -> bool:
-        """Whether a correction gains so many standard errors on held-out rows."""
+        """Tell whether a correction gains so many standard errors on held-out rows."""
         if self.is_exact:
             return False
         if self.keeps_mass:
@@ -81,7 +82,7 @@ class Objective:
         return self.weights * (self.response - fitted[0]) ** 2
 
     def gain(self, before: Array, after: Array) -> float:
-        """The fall in held-out loss, in standard errors.
+        """Return the fall in held-out loss, in standard errors.
 
         A minute change can be consistent by chance, so the error includes a few rows' loss.
         """
@@ -101,7 +102,8 @@ class Layout:
 
     @classmethod
     def of(cls, blocks: list[Array], free: int) -> "Layout":
-        """One block of columns per basis function. The first `free` functions go unpenalised."""
+        """Lay out one block of columns per basis function. The first `free` functions go
+        unpenalised."""
         functions = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
         columns = np.concatenate(blocks)
         return cls(functions, columns, 1.0 * ((columns > 0) | (functions >= free)))
@@ -120,7 +122,7 @@ class LassoFit:
 def feature_sums(
     rows: Array, objective: Objective, offset: Array, covariates: Covariates, layout: Layout
 ) -> tuple[Array, Array]:
-    """The Gram matrix and the linear term of the loss on some rows."""
+    """Return the Gram matrix and the linear term of the loss on some rows."""
     size = len(layout.columns)
     gram, linear_term = np.zeros((size, size)), np.zeros(size)
     bounds = np.searchsorted(layout.functions, np.arange(objective.basis.shape[2] + 1))
@@ -147,7 +149,7 @@ def feature_sums(
 def arm_sums(
     rows: Array, objective: Objective, offset: Array, covariates: Covariates, layout: Layout
 ) -> tuple[Array, Array]:
-    """As `feature_sums`, within one arm. There each feature is a multiple of its column."""
+    """Return `feature_sums` within one arm, where each feature is a multiple of its column."""
     columns, places = np.unique(layout.columns, return_inverse=True)
     plain = replace(objective, basis=np.broadcast_to(1.0, (1, len(objective.weights), 1)))
     gram, linear_term = feature_sums(rows, plain, offset, covariates, Layout.of([columns], 0))
@@ -191,7 +193,8 @@ def fold_slopes(
 def fold_coefficients(
     stage: str, cross: Crossfit, parts: list[Quadratic], factors: Array, ridge: float
 ) -> list[Array]:
-    """Each fold's, from the others' losses, at the penalty that does best over all folds."""
+    """Fit each fold's coefficients to the others' losses, at the penalty that is best over all
+    folds."""
     total = sum(parts[1:], parts[0])
     levels, tasks = penalty_levels(total, factors.max(axis=0)), zip(parts, factors, strict=True)
     paths = list(cross.workers.map(stage, fold_path, tasks, total, levels, ridge))

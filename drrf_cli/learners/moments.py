@@ -31,13 +31,13 @@ class Stencil:
         return Stencil(self.points[:, index], self.weights[:, index])
 
     def apply(self, function: Callable[[Array], Array]) -> Array:
-        """The moment of a function whose values have one row, of any width, per data row."""
+        """Return the moment of a function whose values have one row, of any width, per data row."""
         terms = [(w * function(d).T).T for d, w in zip(self.points, self.weights, strict=True)]
         return sum(terms[1:], terms[0])
 
 
 def probe(moment: Moment, treatment: Array, answers: Array) -> tuple[Array, list[Array]]:
-    """The moment of a g whose k-th call gives `answers[k]`, and where it was called."""
+    """Return the moment of a g whose k-th call gives `answers[k]`, and where it was called."""
     points: list[Array] = []
 
     def g(point: Array | float) -> Array:
@@ -55,7 +55,7 @@ def tabulate(moment: Moment, treatment: Array) -> Stencil:
 
 
 def check_linear(moment: Moment, treatment: Array) -> Stencil:
-    """The same for a user's moment, which may not be linear."""
+    """Tabulate a user's moment, and refuse it unless it is linear."""
     offset, points = probe(moment, treatment, np.zeros(1))
     if offset.shape != treatment.shape or not points:
         raise InputError("The moment must call g, and return one number for each row.")
@@ -75,7 +75,7 @@ def check_linear(moment: Moment, treatment: Array) -> Stencil:
 
 
 def largest_effect(sample: Sample, moment: Moment) -> float | None:
-    """None for other outcomes, for a dose, and for a moment that is no comparison of arms."""
+    """Return the largest contrast of arms that a bounded outcome allows, or else None."""
     if not sample.arms or (span := sample.span) is None:
         return None
     weights = tabulate(moment, sample.treatment).weights

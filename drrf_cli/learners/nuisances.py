@@ -25,7 +25,7 @@ class TreatmentModel:
 
 
 def unconditional(sample: Sample) -> TreatmentModel:
-    """The model of a treatment that depends on nothing."""
+    """Return the model of a treatment that depends on nothing."""
     if not sample.arms:
         return TreatmentModel(np.zeros((1, len(sample))), np.ones(len(sample)), "constant")
     return TreatmentModel(
@@ -35,7 +35,7 @@ def unconditional(sample: Sample) -> TreatmentModel:
 
 @dataclass(kw_only=True)
 class Nuisances:
-    """As contrasts × scored rows, in standardised units."""
+    """The held-out nuisances, as contrasts × scored rows, in standardised units."""
 
     index: Array  # The scored rows of the sample.
     residual: Array

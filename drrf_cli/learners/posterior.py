@@ -1,4 +1,4 @@
-"""What the Bayesian outcome learners are given, their links, and the posterior that each returns."""
+"""The inputs and links of the Bayesian outcome learners, and the posterior that each returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,8 @@ class Link:
 
 
 def suitable_links(outcome: Array) -> list[Link]:
-    """For a standardised outcome. Each points along its skew, so that its sign cannot matter."""
+    """List the links for a standardised outcome. Each points along its skew, so its sign cannot
+    matter."""
     skew = float(np.mean(outcome**3))
     sign = 1.0 if skew > -1e-9 else -1.0
     floor, ceiling = sign * np.min(sign * outcome), sign * np.max(sign * outcome)
@@ -80,7 +81,8 @@ class Inputs:
         return np.flatnonzero(self.folds == fold)
 
     def training_rows(self, fold: int, rng: np.random.Generator, rare_first: bool = True) -> Array:
-        """Shuffled. A rare arm's rows are all kept, and may come early so any subset has them."""
+        """Shuffle a fold's training rows. A rare arm's are all kept, and may come early for subsets
+        to have."""
         rows = np.flatnonzero(self.folds != fold)
         places = rng.random(len(rows))
         if self.sample.arms:
@@ -93,7 +95,8 @@ class Inputs:
         return rows if rare_first else rng.permutation(rows)
 
     def moments_at(self, index: Array, link: Link) -> Callable[[Array], Array]:
-        """What turns slopes (states × basis × rows) into g and its moments, × states × rows."""
+        """Return what turns slopes (states × basis × rows) into g and its moments, × states ×
+        rows."""
         stencils = [stencil.take(index) for stencil in self.stencils]
         points = np.vstack([self.sample.treatment[index], *(s.points for s in stencils)])
         bases = np.array([self.basis(point).T for point in points])
@@ -109,7 +112,8 @@ class Inputs:
 
 @dataclass
 class Fit:
-    """`held_out` has g at the observed treatment, then each moment of g, at every row."""
+    """A Bayesian learner's fit. `held_out` has g at the observed treatment, then each moment of
+    g."""
 
     held_out: Array
     fold_means: Array  # Each fold's posterior mean, as moments × folds × anchors.
@@ -137,8 +141,8 @@ def join_folds(inputs: Inputs, fits: list[Fit]) -> Fit:
 
 
 def mix(first: Fit, second: Fit, share: float) -> Fit:
-    """`share` of the second fit. Draws are taken from each in proportion, not averaged, so that
-    they carry the doubt about which is right."""
+    """Mix in `share` of the second fit. Draws are taken from each in proportion, not averaged, so
+    that they carry the doubt about which is right."""
     count = min(first.draws.shape[1], second.draws.shape[1])
     from_second = np.diff(np.floor(share * np.arange(count + 1) + 0.5))[:, None] > 0
     return Fit(

@@ -41,13 +41,14 @@ def no_representer(sample: Sample) -> Representer:
 
 
 def propensity_floors(sample: Sample) -> Array:
-    """The least propensity of each arm that a weight may divide by. It falls as the rows grow."""
+    """Return the least propensity of each arm that a weight may divide by. It falls as the rows
+    grow."""
     rows = len(sample)
     return sample.arm_shares * min(MOST_FLOOR, FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
 
 
 def judging_weights(sample: Sample) -> Array:
-    """Where an arm never occurs the Riesz loss has no minimum, so those rows get no say in it."""
+    """Give rows without overlap no say in the Riesz loss, which has no minimum there."""
     if sample.no_overlap is None or sample.no_overlap.all():
         return sample.weights
     return sample.weights * np.where(sample.no_overlap, 1e-12, 1)
@@ -70,18 +71,18 @@ def representer_for_arms(sample: Sample, model: TreatmentModel, moment: Moment) 
     kept = model.mean.T / propensities
     applied = tabulate(moment, sample.treatment).apply(indicators) * kept * heights
     basis = np.array([indicators(sample.treatment) * heights, applied])[:, :, heights.any(axis=0)]
-    own = (everyone, sample.treatment.astype(np.intp))
+    observed = (everyone, sample.treatment.astype(np.intp))
     return Representer(
         Objective(basis, judging_weights(sample), keeps_mass=True, is_exact=model.is_known),
         basis.sum(axis=2),
-        (kept[own] < 1) & (heights[own] != 0),
+        (kept[observed] < 1) & (heights[observed] != 0),
     )
 
 
 def spline_representer(
     sample: Sample, stencil: Stencil, residual: Callable[[Array], Array], slope: Array
 ) -> Array:
-    """α and m(α) for a moment that moves the dose far, whose α is a ratio of two densities.
+    """Fit α and m(α) for a moment that moves the dose far, whose α is a ratio of two densities.
 
     That is no straight line. It is a curve in the dose's residual, whose shape depends on the size
     of the move in units of the residual's spread, which `slope` is.
@@ -142,7 +143,8 @@ def representer_for_dose(
 def plug_in_representer(
     sample: Sample, model: TreatmentModel, moment: Moment, curved: bool = False
 ) -> Representer:
-    """`curved` adds curves in the dose. They cost variance, and only a curved g needs them."""
+    """Derive the representer from the treatment model. Only a `curved` g needs curves in the
+    dose."""
     if sample.arms:
         return representer_for_arms(sample, model, moment)
     return representer_for_dose(sample, model, moment, curved)
@@ -169,7 +171,8 @@ def improve_representer(
 def exact_scale(
     alpha: Array, weights: Array, treatment: Array, arms: int, stencil: Stencil
 ) -> float:
-    """The multiple at which the representer gives the moment of a straight line, or of an arm."""
+    """Return the multiple at which the representer gives the moment of a straight line, or of an
+    arm."""
     if arms:
         wanted = weights @ stencil.apply(lambda d: 1.0 * (d[:, None] == np.arange(arms)))
         found = np.bincount(treatment.astype(np.intp), weights * alpha, arms)
@@ -183,7 +186,7 @@ def exact_scale(
 
 
 def cancels(moment: Moment, sample: Sample) -> bool:
-    """Whether the moment ignores the outcome's level, as a contrast or a slope does."""
+    """Tell whether the moment ignores the outcome's level, as a contrast or a slope does."""
     return np.allclose(tabulate(moment, sample.treatment).weights.sum(axis=0), 0)
 
 
@@ -205,12 +208,16 @@ def balance_fixed_effects(
     moments: list[Moment],
     treated_moments: list[Moment],
 ) -> Nuisances:
-    """`levels` is what was taken off each row's outcome for its groups."""
+    """Make the representers sum to zero in each group. `levels` were taken off each row's
+    outcome."""
     if not sample.fixed_effects:
         return nuisances
     main, treated = (
-        [balance(alpha, sample, nuisances.index, m) for alpha, m in zip(alphas, own, strict=True)]
-        for alphas, own in (
+        [
+            balance(alpha, sample, nuisances.index, m)
+            for alpha, m in zip(alphas, at_observed, strict=True)
+        ]
+        for alphas, at_observed in (
             (nuisances.representer, moments),
             (nuisances.treated_representer, treated_moments),
         )

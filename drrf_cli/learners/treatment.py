@@ -17,7 +17,8 @@ LEAST_SCALE = 0.5
 
 
 def treatment_predictors(cross: Crossfit, covariates: Covariates) -> Array:
-    """Folds × columns: which linear terms predict the treatment in each fold's training rows.
+    """Mark, as folds × columns, the linear terms that predict the treatment in each fold's training
+    rows.
 
     The outcome lasso leaves these unpenalised (double selection). Otherwise what it shrinks away
     from the confounders would be credited to the treatment that they predict.
@@ -50,7 +51,7 @@ def fit_arms(cross: Crossfit, covariates: Covariates) -> TreatmentModel:
 
 
 def calibrate_dose(cross: Crossfit, covariates: Covariates, mean: Array, spread: Array) -> Array:
-    """A lasso of the residual on the prediction, with a slope that varies with the targets.
+    """Add a lasso of the residual on the prediction, with a slope that varies with the targets.
 
     Only a residual that is locally unrelated to the prediction gives a representer that corrects
     an error in the local slope in full.
@@ -63,7 +64,8 @@ def calibrate_dose(cross: Crossfit, covariates: Covariates, mean: Array, spread:
 
 
 def dose_spread(cross: Crossfit, covariates: Covariates, residuals: Array) -> Array:
-    """A product of lassos, each for how the residuals' sizes vary under those before it."""
+    """Fit a dose's spread as a product of lassos, each for the residuals' sizes under those before
+    it."""
     sizes, weights = np.abs(residuals) + 1e-9, cross.sample.weights
     columns, scale = covariates.of_kind(CONSTANT, TARGET, TARGET_BEND, CONTROL), sizes.mean()
     for _ in range(MAX_NEWTON_STEPS):

@@ -21,7 +21,7 @@ STATED = ("encoding", "delimiter", "decimal", "date_order", "sheet")
 
 
 def digest_of(design: Design) -> str:
-    """Of the values in use, so that a file's format cannot change a model."""
+    """Digest the values in use, so that a file's format cannot change a model."""
     digest, sample = sha256(), design.sample
     roles = [design.roles[role] for role in sorted(design.roles)]
     for values in (*roles, *design.targets, *sample.covariates, *sample.fixed_effects):
@@ -30,7 +30,7 @@ def digest_of(design: Design) -> str:
 
 
 def source_of(reading: Reading, runtime: Runtime) -> Source:
-    """With no digest yet. Ask before the file is read, which fills in what it detects."""
+    """Record how the data are to be read. Call it before reading fills in what it detects."""
     stated = {name: getattr(reading, name) for name in STATED if getattr(reading, name) is not None}
     given = (name for name, value in vars(runtime).items() if value is not None)
     return Source("", stated, [name for name in given if name not in declared(Runtime)])
@@ -52,7 +52,7 @@ def constant_rows(effects: list[Effect]) -> list[Array]:
 def fit_choices(
     learners: dict[str, str], stages: list[SecondStage], read: int, used: int
 ) -> dict[str, str]:
-    """List what the learners and the contrasts' second stages chose, and the rows that were read."""
+    """List what the learners and the second stages chose, and the rows that were read."""
     names = stages[0].choices if stages else ()
     forests = {name: "; ".join(dict.fromkeys(s.choices[name] for s in stages)) for name in names}
     return learners | forests | {"rows read": f"{read:,} ({used:,} used, {read - used:,} left out)"}

@@ -27,7 +27,7 @@ PROBES = 16  # Values by which arrays are told apart, before they are compared i
 
 
 def write_container(header: Header, arrays: Arrays, destination: Destination) -> None:
-    """Equal arrays, such as the weights of all the scores, are written once."""
+    """Write a model file. Equal arrays, such as the weights of all the scores, are written once."""
     index, pieces, offset, checksum = {}, [], 0, 0
     written: dict[tuple, list[tuple[Array, int]]] = {}
     for name, array in arrays.items():
@@ -60,7 +60,7 @@ def locate(name: str, entry: dict[str, Any], body: Array) -> Array:
 
 
 def read_container(stream: BinaryIO, label: str) -> tuple[Header, Arrays]:
-    """In the current format."""
+    """Read a model file, and bring it to the current format."""
     prefix = stream.read(PREFIX.size)
     if not prefix or not MAGIC.startswith(prefix[: len(MAGIC)]):
         raise InputError(

@@ -74,12 +74,12 @@ def named_arrays(model: Model) -> Arrays:
     groups: list[tuple[str, str, object]] = [("bins", "bins", model.bins)]
     groups += [("training", "training", model.training)] * (type(model.training) is Training)
     for number, effect in enumerate(model.effects):
-        own = (
+        entries = (
             {}
             if isinstance(effect, ConstantEffect)
             else {"forest": effect.forest, "probe": effect.bias}
         )
-        for role, forest in own.items():
+        for role, forest in entries.items():
             if forest:
                 parts = {"trees": forest.trees, "term": forest.term, "bags": forest}
                 groups += [(f"{number}/{role}/{kind}", kind, part) for kind, part in parts.items()]
@@ -96,8 +96,8 @@ def named_arrays(model: Model) -> Arrays:
 
 
 def saved_estimand(estimand: Estimand) -> Header:
-    own = {k: saved_estimand(v) for k, v in vars(estimand).items() if isinstance(v, Estimand)}
-    return {"kind": estimand.kind} | asdict(estimand) | own
+    nested = {k: saved_estimand(v) for k, v in vars(estimand).items() if isinstance(v, Estimand)}
+    return {"kind": estimand.kind} | asdict(estimand) | nested
 
 
 def restore_estimand(entry: Header) -> Estimand:
@@ -105,16 +105,16 @@ def restore_estimand(entry: Header) -> Estimand:
     each = estimand_class(entry["kind"])
     # A field that was added later has a default.
     saved_fields = (f for f in fields(each) if f.name != "base" and f.name in entry)
-    own = {f.name: restore(f.type, entry[f.name]) for f in saved_fields}
+    restored = {f.name: restore(f.type, entry[f.name]) for f in saved_fields}
     require(not each.wraps or entry["base"]["kind"] in each.wraps, "its estimand is invalid")
-    return each(**own, **{"base": restore_estimand(entry["base"])} if each.wraps else {})
+    return each(**restored, **{"base": restore_estimand(entry["base"])} if each.wraps else {})
 
 
 def effect_header(effect: Effect) -> Header:
     if isinstance(effect, ConstantEffect):
         return {"constant": asdict(effect)}
-    own = {name: getattr(effect.forest, name) for name in ("steps", "shared", "limit")}
-    return own | {"inflation": effect.inflation, "probe": effect.bias is not None}
+    of_forest = {name: getattr(effect.forest, name) for name in ("steps", "shared", "limit")}
+    return of_forest | {"inflation": effect.inflation, "probe": effect.bias is not None}
 
 
 def scores_header(scores: Scores) -> Header:
@@ -148,7 +148,7 @@ def in_one_file(model: Model) -> Model:
 
 
 def write_model(models: list[Model], destination: Destination) -> None:
-    """A stream has no place for a folder, so it gets all the scores too."""
+    """Write the models. A stream has no place for a folder, so it gets all the scores too."""
     models = [*map(in_one_file, models)] if isinstance(destination, Stream) else models
     header: Header = {"outcomes": [*map(model_header, models)]}
     files = {}
@@ -248,7 +248,8 @@ def is_replaced(stream: BinaryIO, path: str) -> bool:
 
 
 def read_model(path: str) -> list[Model]:
-    """One for each outcome. They are validated, so that no kernel follows an unchecked index."""
+    """Read a model for each outcome, and validate them so that no kernel follows an unchecked
+    index."""
     label = input_label(path)
     with open_input(path) as stream:
         try:

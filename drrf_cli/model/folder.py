@@ -44,12 +44,12 @@ RUN_ROWS = 1_000_000  # That are put in order at a time.
 
 
 def pools_of(keys: Array) -> Array:
-    """Keys are random and of 63 bits. In order of their key, rows are also in order of pool."""
+    """Return the pools of random keys of 63 bits. Rows in order of key are in order of pool too."""
     return keys >> (63 - POOL_BITS)
 
 
 def file_name(number: int, content: bytes) -> str:
-    """No new file can replace one that an older model needs."""
+    """Name a file by its content, so that no new one can replace one that an older model needs."""
     return f"{number:05d}-{zlib.crc32(content):08x}.parquet"
 
 
@@ -74,7 +74,7 @@ class Folder:
     def temporary(
         cls, contents: Iterable[bytes], sizes: list[int], last_row: int, pools: list[int]
     ) -> "Folder":
-        """It lasts as long as this object does."""
+        """Write the files to a folder that lasts as long as this object does."""
         with ExitStack() as cleanup:
             path, names = cleanup.enter_context(scratch_folder()), []
             for number, content in enumerate(contents):
@@ -106,7 +106,8 @@ class Folder:
         return self.opened[number]
 
     def open_all(self) -> bool:
-        """Whether they are all there. A file that is open outlasts a new fit's removing it."""
+        """Open all the files, and tell whether they are there. An open one outlasts a new fit's
+        removing it."""
         try:
             for number in range(len(self.names)):
                 self.open(number)
@@ -115,7 +116,7 @@ class Folder:
         return True
 
     def content(self, number: int) -> bytes:
-        """A file's bytes, if they are those that the fit wrote."""
+        """Return a file's bytes, if they are those that the fit wrote."""
         file, name = self.open(number), self.names[number]
         content = file.read_at(file.size(), 0)
         if file_name(number, content) != name:
@@ -153,7 +154,7 @@ class ShardedTraining(Training):
         return getattr(self.held, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle may outlive the folder."""
+        """Pickle all the rows, since a pickle may outlive the folder."""
         return object.__new__, (Training,), vars(self.whole())
 
     def __len__(self) -> int:
@@ -204,7 +205,7 @@ class ShardedTraining(Training):
                 if number not in sums:
                     sums[number] = Sums(self.cluster_count, cells)
                 sums[number].add(score, places)
-        return [own.score() for own in sums.values()]
+        return [of_score.score() for of_score in sums.values()]
 
     def in_order(self) -> Iterator[Training]:
         for start in range(1, self.folder.last_row + 1, RUN_ROWS):

@@ -17,7 +17,8 @@ OPTIONS["survival"] = ["event", "horizon", "survival"]
 
 
 def from_format_1(header: Header, arrays: Arrays) -> None:
-    """It knew nothing of overlap by row, fixed effects or ratios, and kept fewer arrays."""
+    """Migrate format 1, which had no overlap by row, fixed effects or ratios, and kept fewer
+    arrays."""
     schema, diagnostics = header["schema"], header["record"]["diagnostics"]
     terms = {d["term"] for d in diagnostics if d["section"] == "balance_before"}
     categorical = [
@@ -40,7 +41,7 @@ def from_format_1(header: Header, arrays: Arrays) -> None:
 
 
 def linear_scores(old: Arrays, c: int, kind: str) -> dict[str, Arrays]:
-    """One contrast's scores, from the parts that format 2 kept."""
+    """Return one contrast's scores, from the parts that format 2 kept."""
     residual, representer, plug_in = (
         old[name][c] for name in ("residual", "representer", "plug_in")
     )
@@ -69,7 +70,7 @@ def linear_scores(old: Arrays, c: int, kind: str) -> dict[str, Arrays]:
 
 
 def from_format_2(header: Header, arrays: Arrays) -> None:
-    """It kept the parts of scores, the question in the schema, and findings without codes."""
+    """Migrate format 2, which kept parts of scores, the question in the schema, and no codes."""
     schema, record, overlap = header["schema"], header["record"], header["overlap"]
     kind, spread = schema["estimand"], overlap["doubt"] if overlap else 0.0
     estimand = {"kind": kind} | {name: schema[name] for name in OPTIONS.get(kind, [])}
@@ -120,8 +121,8 @@ def from_format_2(header: Header, arrays: Arrays) -> None:
 
 
 def from_format_3(header: Header, arrays: Arrays) -> None:
-    """It took every other column as a control in any design, and called `policy_direction` policy.
-    Rows without overlap widened an error by the cube of their share."""
+    """Migrate format 3. It took every other column as a control in any design, and called
+    `policy_direction` policy. Rows without overlap widened an error by the cube of their share."""
     for outcome in header["outcomes"]:
         schema, record, spec = (
             outcome["schema"],

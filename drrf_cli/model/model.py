@@ -54,7 +54,7 @@ class Record:
 
 
 def as_found(spec: Specification, schema: Schema, estimand: Estimand) -> Specification:
-    """What was asked of a fit, with the columns as they were found."""
+    """Return what was asked of a fit, with the columns as they were found."""
     categories = [target.name for target in schema.targets if target.levels]
     roles = ("outcome", "treatment", "cluster", "weights", "propensity", "counts")
     return replace(
@@ -75,7 +75,7 @@ def point_effect(effect: Effect, codes: Array) -> Array:
 
 
 def level_draws(target: Encoding, seed: int) -> Array:
-    """Each level about as often as it occurs, in an order that is the target's own."""
+    """Draw each level about as often as it occurs, in an order that is the target's own."""
     places = (np.random.default_rng(seed).permutation(LEVEL_DRAWS) + 0.5) / LEVEL_DRAWS
     return np.searchsorted(np.cumsum(target.level_shares)[:-1], places)
 
@@ -104,7 +104,8 @@ class Model:
         return as_found(self.record.specification, self.schema, self.estimand)
 
     def distinct_codes(self, targets: Array) -> tuple[Array, Array | slice]:
-        """With few targets the model is a step function, so most rows repeat an earlier answer."""
+        """Find the distinct codes. With few targets the model is a step function, and most rows
+        repeat."""
         codes, sizes = self.bins.encode(targets), self.bins.sizes
         if np.log2(sizes).sum() > np.log2(min(MAX_LOOKUP, LOOKUP_SLOTS * codes.shape[1] + 1)):
             return codes, slice(None)
@@ -139,14 +140,15 @@ class Model:
 
     @property
     def averaged_targets(self) -> list[int]:
-        """The categories whose other levels get the mean over their own, for want of a pool."""
+        """List the categories whose other levels get the mean over their own, for want of a
+        pool."""
         if self.record.first_format < 4 or "new_level" in self.allowed:
             return []
         targets = enumerate(self.schema.targets)
         return [i for i, t in targets if t.labels and t.levels and len(t.rare) < POOLED_LEVELS]
 
     def unanswered(self) -> list[Region]:
-        """Where any effect would be made up, so that a query gets a blank."""
+        """List the regions in which any effect would be made up, so that a query gets a blank."""
         places: list[list[Condition]] = []
         for i, target in enumerate(self.schema.targets):
             if target.levels:
@@ -165,11 +167,12 @@ class Model:
         return regions + (self.overlap.violations if self.overlap and has_map else [])
 
     def is_answered(self, targets: Array) -> Array:
-        """Contrasts × rows."""
+        """Tell, as contrasts × rows, which queries get an answer."""
         return Overlap(self.unanswered(), 0.0).holds(targets, len(self.effects))
 
     def with_blanks(self, answers: dict[str, Array], targets: Array) -> dict[str, Array]:
-        """Answers for a user. An analysis that needs a number for every row does without this."""
+        """Blank a user's answers where there is none. An analysis needs a number for every row
+        instead."""
         if (is_answered := self.is_answered(targets)).all():
             return answers
         return {name: np.where(is_answered, values, np.nan) for name, values in answers.items()}
@@ -181,19 +184,20 @@ class Model:
         jobs: int | None,
         columns: list[int],
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """For each set of rows that have other levels in the same ones of these columns: those
-        rows, the weights of some known levels, and the function's values with these in place."""
+        """Yield, for each set of rows that have other levels in the same ones of these columns,
+        those rows, the weights of some known levels, and the function's values with these in
+        place."""
         encodings = [self.schema.targets[column] for column in columns]
         is_other = targets[columns] == np.array([[t.levels - 1] for t in encodings]).reshape(-1, 1)
         some = np.flatnonzero(is_other.any(axis=0))
         patterns, kinds = np.unique(is_other[:, some], axis=1, return_inverse=True)
         for kind, pattern in enumerate(patterns.T if len(some) else ()):
-            rows, own = some[kinds.ravel() == kind], np.array(columns)[pattern]
-            draws = [level_draws(self.schema.targets[column], column) for column in own]
+            rows, unseen = some[kinds.ravel() == kind], np.array(columns)[pattern]
+            draws = [level_draws(self.schema.targets[column], column) for column in unseen]
             levels, counts = np.unique(draws, axis=1, return_counts=True)
             varied, values = targets[:, rows], []
             for each in levels.T:
-                varied[own] = each[:, None]
+                varied[unseen] = each[:, None]
                 values.append(self.evaluate(function, varied, jobs))
             yield rows, counts / LEVEL_DRAWS, np.array(values)
 
@@ -209,7 +213,8 @@ class Model:
         return {"effect": self.averaged(point_effect, targets, jobs)}
 
     def level_variance(self, targets: Array, jobs: int | None) -> Array:
-        """How far the effect differs between the levels that a row's new one may be like."""
+        """Measure how far the effect differs between the levels that a row's new one may be
+        like."""
         variance = np.zeros((len(self.effects), targets.shape[1]))
         if self.record.first_format >= 4 and "new_level" not in self.allowed:
             columns = [i for i, t in enumerate(self.schema.targets) if t.levels and t.labels]
@@ -243,11 +248,12 @@ class Model:
         return columns | dict(zip(names, shap, strict=True))
 
     def pointwise_critical(self, level: float) -> Array:
-        """For each contrast, how many standard errors an interval reaches on each side."""
+        """Return, for each contrast, how many standard errors an interval reaches on each side."""
         return np.full(len(self.effects), normal_critical(1 - level))
 
     def uniform_critical(self, batches: Iterable[Array], level: float) -> Array:
-        """The same for a band that holds at all of these rows, and for all contrasts, at once."""
+        """Return the reach of a band that holds at all of these rows, and for all contrasts, at
+        once."""
         rng = np.random.default_rng(self.record.seed)
         draws = [rng.standard_normal((BAND_DRAWS, e.bags), np.float32) for e in self.effects]
         largest = np.zeros((len(self.effects), BAND_DRAWS))

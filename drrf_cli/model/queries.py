@@ -39,18 +39,18 @@ class ModelReader(QueryReader):
         return targets
 
     def report(self, findings: Findings) -> None:
-        super().report(own := Findings())
+        super().report(reported := Findings())
         if self.lacking:
             is_weak = any(found.code in WEAK_CODES for found in self.model.record.findings)
             cause = "A weak first stage" if is_weak else "Poor overlap"
-            own.notice(
+            reported.notice(
                 "extrapolated",
                 f"{cause} in {self.lacking:,} of {counted(self.rows, 'row')} (first: "
                 f"{listing(self.first_lacking, quoted=False)}): the training data held almost no "
                 "comparison for such rows.",
             )
         done = DONE | ({"new_level": OLD_LEVELS} if self.model.record.first_format < 4 else {})
-        for found in own:
+        for found in reported:
             if found.code in done:
                 allowed, action = self.model.allowed, done[found.code]
                 findings.repair(found.code, allowed, found.message, action, *found.columns)

@@ -30,14 +30,14 @@ def as_column(values: Array) -> pa.Array:
 
 
 def labels_of(models: list[Model]) -> dict[str, list[str]]:
-    """Each effect's outcome and contrast, where there are several of them."""
+    """Return each effect's outcome and contrast, where there are several of them."""
     contrasts, outcomes = models[0].schema.contrasts, [model.schema.outcome for model in models]
     labels = {"outcome": [name for name in outcomes for _ in contrasts]} if outcomes[1:] else {}
     return labels | ({"contrast": contrasts * len(outcomes)} if contrasts[1:] else {})
 
 
 def with_outcomes(tables: dict[str, pa.Table]) -> pa.Table:
-    """The outcomes' tables as one, with a column for them."""
+    """Stack the outcomes' tables, with a column for their names."""
     names = [name for name, table in tables.items() for _ in range(len(table))]
     return pa.concat_tables(tables.values()).add_column(0, "outcome", arrow.texts(names))
 
@@ -48,7 +48,8 @@ def result_table(
     answers: Mapping[str, Array],
     findings: Findings,
 ) -> pa.Table:
-    """Passed-through columns, then answers given as effects × rows. No name is used twice."""
+    """Make a table of passed-through columns and of answers given as effects × rows, with no name
+    twice."""
     contrasts, rows = next(iter(answers.values())).shape
     ours: dict[str, Column] = {}
     if contrasts > 1:
@@ -76,7 +77,7 @@ def result_table(
 
 
 def decode(encoding: Encoding, values: Array, has_times: bool = False) -> pa.Array:
-    """Stored target values as the user would write them. Days get times if any has one."""
+    """Decode stored target values as the user would write them. Days get times if any has one."""
     if encoding.kind == CATEGORY:
         labels = arrow.texts(encoding.code_labels)
         blank = (np.arange(len(labels)) == len(encoding.labels)) & encoding.has_blanks
@@ -92,7 +93,7 @@ def decode(encoding: Encoding, values: Array, has_times: bool = False) -> pa.Arr
 
 
 def score_columns(training: Training) -> dict[str, Array]:
-    """In the order of the input's rows."""
+    """Return the columns of `scores`, in the order of the input's rows."""
     _, order, places = np.unique(training.rows, return_index=True, return_inverse=True)
     names = ("representer", "residual", "effect", "std_error")
     columns = {"score": training.pseudo_outcome} | {name: getattr(training, name) for name in names}
@@ -106,15 +107,15 @@ def score_columns(training: Training) -> dict[str, Array]:
 
 
 def stacked(answers: list[dict[str, Array]]) -> dict[str, Array]:
-    """The outcomes' answers, as effects × rows."""
+    """Return the outcomes' answers, as effects × rows."""
     if len(answers) == 1:
         return answers[0]
-    return {name: np.concatenate([own[name] for own in answers]) for name in answers[0]}
+    return {name: np.concatenate([answer[name] for answer in answers]) for name in answers[0]}
 
 
 def run_of_scores(models: list[Model], rows: tuple[Training, ...], findings: Findings) -> pa.Table:
     schema, training = models[0].schema, rows[0]
-    if not all(np.array_equal(own.rows, training.rows) for own in rows):
+    if not all(np.array_equal(of_outcome.rows, training.rows) for of_outcome in rows):
         raise InputError("The outcomes have scores at different rows. Name one with --outcome.")
     order = np.unique(training.rows, return_index=True)[1]
     targets = zip(schema.targets, training.targets, strict=True)
@@ -127,7 +128,7 @@ def run_of_scores(models: list[Model], rows: tuple[Training, ...], findings: Fin
 
 
 def scores_tables(models: list[Model], findings: Findings) -> Iterator[pa.Table]:
-    """In the order of the input's rows."""
+    """Yield the tables of `scores`, in the order of the input's rows."""
     for rows in zip(*(model.training.in_order() for model in models), strict=True):
         yield run_of_scores(models, rows, findings)
 
@@ -135,7 +136,8 @@ def scores_tables(models: list[Model], findings: Findings) -> Iterator[pa.Table]
 def records_table(
     schema: Schema, records: list[tuple], names: list[str], text_columns: int
 ) -> pa.Table:
-    """Rows of (contrast, texts..., numbers...). The contrast is shown if there are several."""
+    """Make a table of (contrast, texts..., numbers...). The contrast is shown if there are
+    several."""
     contrasts, *columns = zip(*records, strict=True)
     arrays = [arrow.texts(column) for column in columns[:text_columns]]
     arrays += [arrow.floats(np.array(column, float)) for column in columns[text_columns:]]
@@ -150,7 +152,7 @@ def records_table(
 def mean_abs_shap(
     model: Model, explained: Iterable[Mapping[str, Array]], outcomes: int = 1
 ) -> Array:
-    """Targets × effects, over the answered rows in all batches of `Model.explain`."""
+    """Average the SHAP values' sizes over all answered rows, as targets × effects."""
     total = np.zeros((len(model.schema.targets), outcomes * len(model.effects)))
     rows = np.zeros(total.shape[1])
     for answers in explained if model.schema.targets else ():

@@ -38,7 +38,8 @@ def columns_of(outcome: int, training: Training) -> Iterator[tuple[str, Array]]:
 
 
 def shard_bytes(outcomes: list[Training], keys: Array) -> bytes:
-    """In the order of the input's rows. `keys` tell the clusters apart, in every shard alike."""
+    """Write a shard in the order of the input's rows. `keys` mark clusters, in every shard
+    alike."""
     import pyarrow.parquet
 
     order = np.argsort(outcomes[0].rows)
@@ -60,11 +61,12 @@ def shard_bytes(outcomes: list[Training], keys: Array) -> bytes:
 
 
 def read_columns(reader: Any, outcome: int, rows: range | None = None) -> Columns:
-    """One outcome's, at the rows whose numbers in the input are given, or else at all."""
+    """Read one outcome's columns, at the rows whose numbers in the input are given, or else at
+    all."""
     names, groups = reader.schema_arrow.names, range(reader.num_row_groups)
     sources = {name: name for name in names} | json.loads(reader.schema_arrow.metadata[SAME_AS])
-    own = {k.partition("/")[2]: v for k, v in sources.items() if k.startswith(f"{outcome}/")}
-    stored = [ROWS, KEYS, *dict.fromkeys(own.values())]
+    of_outcome = {k.partition("/")[2]: v for k, v in sources.items() if k.startswith(f"{outcome}/")}
+    stored = [ROWS, KEYS, *dict.fromkeys(of_outcome.values())]
     if rows is not None:
         spans = [reader.metadata.row_group(group).column(0).statistics for group in groups]
         ends = np.searchsorted([span.max for span in spans[:-1]], [rows.start, rows.stop])
@@ -72,20 +74,20 @@ def read_columns(reader: Any, outcome: int, rows: range | None = None) -> Column
     table = reader.read_row_groups([*groups], [*map(names.index, stored)], use_threads=False)
     found = {name: arrow.to_integers(table.column(name)) for name in stored[:2]}
     floats = {name: arrow.to_floats(arrow.plain(table.column(name))) for name in stored[2:]}
-    found |= {name: floats[source] for name, source in own.items()}
+    found |= {name: floats[source] for name, source in of_outcome.items()}
     if rows is None:
         return found
     return at_rows(found, slice(*np.searchsorted(found[ROWS], [rows.start, rows.stop])))
 
 
 def at_rows(columns: Columns, index: Array | slice) -> Columns:
-    """Columns that are one array stay so."""
+    """Take some rows. Columns that are one array stay so."""
     taken = {key: values[index] for key, values in {id(v): v for v in columns.values()}.items()}
     return {name: taken[id(values)] for name, values in columns.items()}
 
 
 def stack_columns(each: list[Columns]) -> Columns:
-    """Only some shards may have extrapolated rows."""
+    """Stack the shards' columns, of which only some may mark extrapolated rows."""
     stacked: dict[tuple[int, ...], Array] = {}
     found = {}
     for name in dict.fromkeys(name for columns in each for name in columns):
@@ -96,14 +98,18 @@ def stack_columns(each: list[Columns]) -> Columns:
 
 
 def as_training(columns: Columns, clusters: Array, totals: list[Scores]) -> Training:
-    """`totals` give each score its label, and what it has beside arrays."""
+    """Make scores of the columns. `totals` give each its label, and what it has beside arrays."""
 
     def scores(contrast: int) -> Iterator[tuple[str, Any]]:
         for label, total in totals[contrast].items():
             stem = f"{contrast}/scores/{label}/"
-            own: dict[str, Any] = {n: columns[stem + n] for n in OF_A_SCORE if stem + n in columns}
-            own["extrapolated"] = own["extrapolated"] > 0 if "extrapolated" in own else None
-            yield label, replace(total, **own, clusters=clusters, sizes=None)
+            stored: dict[str, Any] = {
+                n: columns[stem + n] for n in OF_A_SCORE if stem + n in columns
+            }
+            stored["extrapolated"] = (
+                stored["extrapolated"] > 0 if "extrapolated" in stored else None
+            )
+            yield label, replace(total, **stored, clusters=clusters, sizes=None)
 
     contrasts = range(len(totals))
     targets = [values for name, values in columns.items() if name.startswith("target/")]

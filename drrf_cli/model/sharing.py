@@ -16,7 +16,7 @@ WITHHELD = "(withheld)"
 
 
 def without_cells(finding: Finding) -> Finding:
-    """A message may quote a row and its cells, so it gives way to the meaning of its code."""
+    """Replace a message, which may quote a row and its cells, by the meaning of its code."""
     columns = f" ({listing(finding.columns)})" * bool(finding.columns)
     text = meaning(finding.code).replace("`", "")
     message = f"{text[:1].upper()}{text[1:]}{columns}. Code: {finding.code}."
@@ -30,7 +30,7 @@ def shared_findings(model: Model) -> Findings:
 
 
 def check_thresholds(model: Model, findings: Findings) -> None:
-    """Since format 4, a bin holds several rows. Before, each value had one of its own."""
+    """Warn of a model from before format 4, whose bins gave each value away."""
     counts, rows = model.bins.edge_counts, model.record.rows_used
     if model.record.first_format < 4 and np.any(counts * LEAST_BIN_ROWS > rows):
         findings.report(
@@ -41,7 +41,7 @@ def check_thresholds(model: Model, findings: Findings) -> None:
 
 
 def slim(model: Model) -> Model:
-    """Rare levels are answered alike whatever their labels, so only their number is kept."""
+    """Strip a model of its rows. Rare levels are answered alike, so only their number is kept."""
     spec = model.record.specification
     spec = replace(spec, where=[WITHHELD] * len(as_list(spec.where)) or None)
     findings = list(shared_findings(model))

@@ -33,7 +33,7 @@ def require(condition: object, problem: str) -> None:
 
 
 def restore(kind: Any, value: Any) -> Any:
-    """A JSON value as the annotated type, which it must match."""
+    """Turn a JSON value into the annotated type, which it must match."""
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is UnionType:
         return None if value is None else restore(arguments[0], value)
@@ -56,7 +56,7 @@ def restore(kind: Any, value: Any) -> Any:
 
 
 def within(values: Array, low: float | Array, high: float | Array) -> bool:
-    """False for NaN."""
+    """Tell whether all values lie within the limits, which NaN does not."""
     return bool(np.all((values >= low) & (values <= high)))
 
 
@@ -116,10 +116,13 @@ def check_directions(directions: Directions, bins: Bins) -> None:
 
 def check_forest(forest: Forest, bins: Bins) -> None:
     trees, term, bags = forest.trees, forest.term, forest.bags
-    own = len(trees) - forest.shared
+    unshared = len(trees) - forest.shared
     require(forest.limit is None or forest.limit > 0, "its limit on effects is invalid")
     require(
-        bags > 0 and forest.shared >= 0 and own % bags == 0 and 0 <= forest.steps < own // bags,
+        bags > 0
+        and forest.shared >= 0
+        and unshared % bags == 0
+        and 0 <= forest.steps < unshared // bags,
         "its bags are invalid",
     )
     per_node = (trees.child, trees.column, trees.cut, trees.value, trees.cover)

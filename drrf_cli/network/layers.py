@@ -42,7 +42,7 @@ class Layers(NamedTuple):
 
 
 def activate(levels: Array) -> Array:
-    """Units are bells and sigmoids in turn, so that humps and trends each need few."""
+    """Apply bells and sigmoids in turn, so that humps and trends each need few units."""
     heights = np.empty_like(levels)
     bells = np.square(levels[::2])
     bells *= -0.5
@@ -83,23 +83,23 @@ class Shape:
         return Layers(*parts)
 
     def slopes(self, weights: Array, inputs: Array) -> Array:
-        """Outputs × rows, in the precision of the inputs."""
-        own = self.layers(weights.astype(inputs.dtype))
-        heights = activate(own.units @ with_constant(own.directions @ inputs[: self.bending]))
-        return own.outputs @ heights + own.lines[:, :-1] @ inputs + own.lines[:, -1:]
+        """Return the slopes as outputs × rows, in the precision of the inputs."""
+        layers = self.layers(weights.astype(inputs.dtype))
+        heights = activate(layers.units @ with_constant(layers.directions @ inputs[: self.bending]))
+        return layers.outputs @ heights + layers.lines[:, :-1] @ inputs + layers.lines[:, -1:]
 
     def factors(self, weights: Array, inputs: Array, basis: Array) -> list[tuple[Array, Array]]:
-        """For each layer, what flows back into it and what flows in. A weight's derivative of
-        Σ basis × slopes, at a row, is the product of the two."""
-        own = self.layers(weights.astype(inputs.dtype))
-        along = with_constant(own.directions @ inputs[: self.bending])
-        back = own.units @ along
+        """Return, for each layer, what flows back into it and what flows in. A weight's derivative
+        of Σ basis × slopes, at a row, is the product of the two."""
+        layers = self.layers(weights.astype(inputs.dtype))
+        along = with_constant(layers.directions @ inputs[: self.bending])
+        back = layers.units @ along
         heights = activate(back)
         back[::2] *= -heights[::2]
         back[1::2] = 1 - np.square(heights[1::2])
-        back *= own.outputs.T @ basis
+        back *= layers.outputs.T @ basis
         return [
-            (own.units[:, :-1].T @ back, inputs[: self.bending]),
+            (layers.units[:, :-1].T @ back, inputs[: self.bending]),
             (back, along),
             (basis, heights),
             (basis, with_constant(inputs)),
@@ -110,7 +110,7 @@ class Shape:
         return np.concatenate([(back @ forth.T).ravel() for back, forth in pairs])
 
     def jacobian(self, weights: Array, inputs: Array, basis: Array) -> Array:
-        """Weights × rows."""
+        """Return the derivatives, as weights × rows."""
         matrix, start = np.empty((len(self), inputs.shape[1]), inputs.dtype), 0
         for back, forth in self.factors(weights, inputs, basis):
             block = matrix[start : start + len(back) * len(forth)]
@@ -120,7 +120,7 @@ class Shape:
 
 
 def suited_shape(rows: int, inputs: int, bending: int, outputs: int) -> Shape:
-    """With fewer than two columns to bend in, it is a ridge regression."""
+    """Choose a network's size. With fewer than two columns to bend in, it is a ridge regression."""
     bending *= bending > 1
     units = int(min(UNIT_SCALE * rows**UNIT_POWER, MOST_UNITS)) if bending else 0
     directions = min(bending, DIRECTIONS)
@@ -130,7 +130,8 @@ def suited_shape(rows: int, inputs: int, bending: int, outputs: int) -> Shape:
 
 
 class Prior:
-    """`groups` numbers the inputs. Those of one group share the variance of their lines.
+    """The weights' prior variances. Inputs with the same number in `groups` share that of their
+    lines.
 
     `unit` is how far the network must move for one deviation of the response.
     """
@@ -138,15 +139,15 @@ class Prior:
     def __init__(self, shape: Shape, groups: Array, unit: float) -> None:
         self.shape, self.groups = shape, groups
         self.variances, self.relevance = np.ones(len(shape)), np.ones(shape.bending)
-        own = shape.layers(self.variances)
-        own.directions[:] = 1 / max(shape.bending, 1)
-        own.units[:, :-1] = 1 / max(shape.directions, 1)
-        own.outputs[:] = own.lines[:, :-1] = FIRST_VARIANCE * unit**2
-        own.lines[:, -1] = FLAT
+        layers = shape.layers(self.variances)
+        layers.directions[:] = 1 / max(shape.bending, 1)
+        layers.units[:, :-1] = 1 / max(shape.directions, 1)
+        layers.outputs[:] = layers.lines[:, :-1] = FIRST_VARIANCE * unit**2
+        layers.lines[:, -1] = FLAT
 
     def learn(self, weights: Array, freedom: Array) -> None:
-        """`freedom` is how far the data, and not the prior, decide each weight: from 0 to 1."""
-        own = self.shape.layers(self.variances)
+        """Update the variances. `freedom` is how far the data decide each weight, from 0 to 1."""
+        priors = self.shape.layers(self.variances)
         squares = self.shape.layers(weights**2 / self.variances)
         used = self.shape.layers(freedom)
 
@@ -156,17 +157,17 @@ class Prior:
         for group in np.unique(self.groups):
             members = np.flatnonzero(self.groups == group)
             sums = (layers.lines[:, members].sum(axis=1) for layers in (squares, used))
-            own.lines[:, members] *= move(*sums)[:, None]
+            priors.lines[:, members] *= move(*sums)[:, None]
         if self.shape.units:
             square, count = squares.directions, CAUTION * used.directions
-            own.directions[:] *= move(square.sum(axis=1), count.sum(axis=1))[:, None]
+            priors.directions[:] *= move(square.sum(axis=1), count.sum(axis=1))[:, None]
             pooled = square.sum(axis=0) + POOLED_SHARE / self.relevance
             change = move(pooled, count.sum(axis=0) + 1, 0.0)
             change /= np.mean(self.relevance * change)
-            own.directions[:] *= change
+            priors.directions[:] *= change
             self.relevance *= change
             square, count = squares.units.sum(axis=0), CAUTION * used.units.sum(axis=0)
-            own.units[:, :-1] *= move(square, count, UNIT_INERTIA)[:-1]
+            priors.units[:, :-1] *= move(square, count, UNIT_INERTIA)[:-1]
             square, count = squares.outputs.sum(axis=1), CAUTION * used.outputs.sum(axis=1)
-            own.outputs[:] *= move(square, count)[:, None]
+            priors.outputs[:] *= move(square, count)[:, None]
         np.clip(self.variances, LEAST, FLAT, out=self.variances)

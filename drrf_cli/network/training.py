@@ -29,7 +29,7 @@ FIRST_OUTPUTS = 0.01  # Their deviation. The network starts as a linear regressi
 
 @dataclass
 class Curvature:
-    """Of the likelihood. Each method takes the prior's deviations, and works in those units."""
+    """The likelihood's Gauss-Newton matrix. Its methods work in units of the prior's deviations."""
 
     diagonal: Array
     live: Array
@@ -49,7 +49,7 @@ class Curvature:
         return cls(diagonal, live, gram[np.ix_(live, live)].astype(float))
 
     def factor(self, deviations: Array, damping: float = 0.0) -> Array:
-        """Cholesky's upper one."""
+        """Return the upper Cholesky factor of the posterior precision."""
         precision = self.matrix * deviations[self.live]
         precision *= deviations[self.live, None]
         diagonal = precision.diagonal().copy()
@@ -60,22 +60,22 @@ class Curvature:
         return np.diag(np.sqrt(precision.diagonal()))
 
     def freedom(self, deviations: Array) -> Array:
-        """How far the data, and not the prior, decide each weight: from 0 to 1."""
+        """Return how far the data, and not the prior, decide each weight: from 0 to 1."""
         variances = 1 / (1 + self.diagonal * deviations**2)
         inverse, _ = dtrtri(self.factor(deviations))
         variances[self.live] = np.einsum("ij,ij->i", inverse, inverse)
         return np.maximum(1 - variances, 0)
 
-    def step(self, deviations: Array, pull: Array, damping: float) -> Array:
+    def step(self, deviations: Array, ascent: Array, damping: float) -> Array:
         step, factor = (
-            pull / (1 + damping + self.diagonal * deviations**2),
+            ascent / (1 + damping + self.diagonal * deviations**2),
             self.factor(deviations, damping),
         )
-        step[self.live] = cho_solve((factor, False), pull[self.live], check_finite=False)
+        step[self.live] = cho_solve((factor, False), ascent[self.live], check_finite=False)
         return deviations * step
 
     def draws(self, deviations: Array, count: int, rng: np.random.Generator) -> Array:
-        """Draws × weights, around zero."""
+        """Draw weights around zero, as draws × weights."""
         normal = rng.standard_normal((len(deviations), count))
         normal[self.live] = solve_triangular(self.factor(deviations), normal[self.live])
         return normal.T * deviations
@@ -98,7 +98,7 @@ class Regression:
 
     @property
     def unit(self) -> float:
-        """Of the index: how far it moves for one deviation of the response."""
+        """Return how far the index moves for one deviation of the response."""
         return 1 / max(float(self.response.std()), 0.01) if self.is_binary else 1.0
 
     def index(self, shape: Shape, weights: Array) -> Array:
@@ -118,16 +118,16 @@ class Regression:
         return max(self.deviance(index) / left, self.least_noise)
 
     def gradient(self, shape: Shape, weights: Array, index: Array) -> Array:
-        """Minus that of half the deviance."""
+        """Return minus the gradient of half the deviance."""
         mean = expit(index) if self.is_binary else index
-        pull = self.basis * (self.weights * (self.response - mean)).astype(np.float32)
+        errors = self.basis * (self.weights * (self.response - mean)).astype(np.float32)
         gradient = np.zeros(len(shape))
         for part in chunks(len(self), CHUNK):
-            gradient += shape.gradient(weights, self.inputs[:, part], pull[:, part])
+            gradient += shape.gradient(weights, self.inputs[:, part], errors[:, part])
         return gradient
 
     def jacobian(self, shape: Shape, weights: Array, index: Array, step: int) -> Array:
-        """The root of the Gauss-Newton matrix, from the rows whose turn it is."""
+        """Return the root of the Gauss-Newton matrix, from the rows whose turn it is."""
         count = min(len(self), CURVATURE_ROWS)
         rows = (step * count + np.arange(count)) % len(self)
         slope = expit(index[rows]) * expit(-index[rows]) if self.is_binary else 1
@@ -149,24 +149,25 @@ class Network:
         )
 
     def departures(self, inputs: Array, count: int, rng: np.random.Generator) -> Array:
-        """Draws × outputs × rows, from the posterior of the network made linear in its weights."""
+        """Draw, as draws × outputs × rows, from the posterior of the network made linear in its
+        weights."""
         moves = self.curvature.draws(self.deviations, count, rng)
         draws = np.empty((count, self.shape.outputs, inputs.shape[1]), np.float32)
         for part in chunks(inputs.shape[1], CHUNK):
             for output, basis in enumerate(np.eye(self.shape.outputs, dtype=np.float32)):
-                own = np.repeat(basis[:, None], part.stop - part.start, axis=1)
-                jacobian = self.shape.jacobian(self.weights, inputs[:, part], own)
+                repeated = np.repeat(basis[:, None], part.stop - part.start, axis=1)
+                jacobian = self.shape.jacobian(self.weights, inputs[:, part], repeated)
                 draws[:, output, part] = moves.astype(np.float32) @ jacobian
         return draws
 
     def ridges(self) -> Array:
-        """Units × bending inputs: the direction along which each unit varies."""
-        own = self.shape.layers(self.weights)
-        return own.units[:, :-1] @ own.directions
+        """Return the direction along which each unit varies, as units × bending inputs."""
+        layers = self.shape.layers(self.weights)
+        return layers.units[:, :-1] @ layers.directions
 
 
 def linear_start(problem: Regression, shape: Shape) -> tuple[Array, Array]:
-    """The lines of a ridge regression, and the directions in which it slopes or misses a bend.
+    """Find the lines of a ridge regression, and the directions in which it slopes or misses a bend.
 
     Those are the principal Hessian directions (Li 1992). From random ones, the prior would often
     close in before a hump along many columns was found.
@@ -181,9 +182,11 @@ def linear_start(problem: Regression, shape: Shape) -> tuple[Array, Array]:
     residuals, bending = response - lines.astype(np.float32) @ design, inputs[: shape.bending]
     lines, evidence = lines.reshape(len(basis), -1), np.zeros((shape.bending,) * 2)
     for function, line in zip(basis, lines[:, : shape.bending], strict=True):
-        pull = residuals * function
-        pull = ((pull - pull.mean()) / (np.linalg.norm(pull) + 1e-12)).astype(np.float32)
-        values, vectors = np.linalg.eigh(((bending * pull) @ bending.T).astype(float))
+        products = residuals * function
+        products = ((products - products.mean()) / (np.linalg.norm(products) + 1e-12)).astype(
+            np.float32
+        )
+        values, vectors = np.linalg.eigh(((bending * products) @ bending.T).astype(float))
         evidence += (vectors * np.abs(values) / np.sqrt(2)) @ vectors.T
         size = np.linalg.norm(function) / (residuals.std() + 1e-12)
         evidence += size * np.outer(line, line) / (np.linalg.norm(line) + 1e-12)
@@ -192,14 +195,14 @@ def linear_start(problem: Regression, shape: Shape) -> tuple[Array, Array]:
 
 def first_weights(problem: Regression, shape: Shape, rng: np.random.Generator) -> Array:
     weights = np.zeros(len(shape))
-    own, level = shape.layers(weights), np.clip(problem.response.mean(), 1e-4, 1 - 1e-4)
+    layers, level = shape.layers(weights), np.clip(problem.response.mean(), 1e-4, 1 - 1e-4)
     if problem.is_binary:  # Log-odds, to the first order.
         around = np.log(level / (1 - level)) + (problem.response - level) / (level * (1 - level))
         problem = replace(problem, response=around)
-    own.lines[:], own.directions[:] = linear_start(problem, shape)
-    own.units[:] = rng.standard_normal(own.units.shape)
-    own.units[:, :-1] /= np.sqrt(max(shape.directions, 1))
-    own.outputs[:] = FIRST_OUTPUTS * problem.unit * rng.standard_normal(own.outputs.shape)
+    layers.lines[:], layers.directions[:] = linear_start(problem, shape)
+    layers.units[:] = rng.standard_normal(layers.units.shape)
+    layers.units[:, :-1] /= np.sqrt(max(shape.directions, 1))
+    layers.outputs[:] = FIRST_OUTPUTS * problem.unit * rng.standard_normal(layers.outputs.shape)
     return weights
 
 
@@ -221,10 +224,12 @@ def train(problem: Regression, shape: Shape, rng: np.random.Generator) -> Networ
             freedom = curvature.freedom(deviations)
             prior.learn(weights, freedom)
         deviations = np.sqrt(prior.variances)
-        pull = deviations * problem.gradient(shape, weights, index) / noise - weights / deviations
+        ascent = deviations * problem.gradient(shape, weights, index) / noise - weights / deviations
         loss = problem.deviance(index) / noise + np.sum(weights**2 / prior.variances)
         tried, damping = damping, damping / EASING
-        while pull @ ((change := curvature.step(deviations, pull, tried)) / deviations) > SETTLED:
+        while (
+            ascent @ ((change := curvature.step(deviations, ascent, tried)) / deviations) > SETTLED
+        ):
             moved = weights + change
             at = problem.index(shape, moved)
             if problem.deviance(at) / noise + np.sum(moved**2 / prior.variances) < loss:

@@ -24,7 +24,7 @@ LEAST_REGION_ROWS = 30  # A smaller leaf can be mostly of such rows by chance.
 
 
 def violation_rows(design: Design, violations: list[Violation]) -> Array:
-    """Contrasts × rows."""
+    """Mark the rows that lie in a violation, as contrasts × rows."""
     found = np.zeros((len(design.schema.contrasts), len(design.sample)), bool)
     for contrast in range(len(found)):
         for violation in violations:
@@ -33,7 +33,8 @@ def violation_rows(design: Design, violations: list[Violation]) -> Array:
 
 
 def unlikely_rows(sample: Sample, nuisances: Nuisances, contrast: int) -> Array:
-    """Rows with almost no probability of one of the two arms, though their groups hold both."""
+    """Return rows with almost no probability of one of the two arms, though their groups hold
+    both."""
     if not sample.arms:
         return np.zeros(len(sample), bool)
     arms = [0, min(contrast + 1, sample.arms - 1)]
@@ -45,7 +46,7 @@ def unlikely_rows(sample: Sample, nuisances: Nuisances, contrast: int) -> Array:
 
 
 def poor_rows(design: Design, nuisances: Nuisances, contrast: int) -> tuple[Array, float]:
-    """The rows with poor overlap, and their share of those that the effect is over."""
+    """Return the rows with poor overlap, and their share of those that the effect is over."""
     sample = design.sample
     if sample.known_propensity is not None:
         return np.zeros(len(sample), bool), 0.0
@@ -56,7 +57,7 @@ def poor_rows(design: Design, nuisances: Nuisances, contrast: int) -> tuple[Arra
 
 
 def main_place(design: Design, unlikely: Array) -> tuple[str, list[str]]:
-    """In words, and its columns."""
+    """Say in words where most of those rows lie, and name the columns."""
     columns = covariate_columns(design)
     nodes = grow_rules(
         columns, design.sample.levels, range(len(columns)), unlikely, DESCRIBING_LEAVES
@@ -107,14 +108,15 @@ def is_dose_explained(design: Design, nuisances: Nuisances, findings: Findings) 
 def share_by_targets(
     targets: Array, levels: Array, flagged: Array
 ) -> list[tuple[list[Condition], float]]:
-    """Regions of the targets, each with its share of flagged rows."""
+    """Return regions of the targets, each with its share of flagged rows."""
     nodes = grow_rules(list(targets), levels, range(len(targets)), flagged, MAP_LEAVES)
     leaves = (node for node in nodes if node.is_leaf)
     return [(n.conditions, n.mean) for n in leaves if n.share * len(flagged) >= LEAST_REGION_ROWS]
 
 
 def emptied_levels(design: Design, targets: Array) -> list[list[Condition]]:
-    """A target's levels that were left out as groups with no comparison, or that none scored."""
+    """Find a target's levels that were left out as groups with no comparison, or that none
+    scored."""
     may_lack = design.schema.fixed_effects or design.traits.positivity is Positivity.NONE
     return [
         [Condition(number, int(level))]

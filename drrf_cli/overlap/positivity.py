@@ -57,7 +57,7 @@ class Violation:
 def rate_outside(
     conditions: list[Condition], columns: list[Array], event: Array, size: int
 ) -> float:
-    """Among as many rows as the region holds, just across each of its edges."""
+    """Return the rate of events among as many rows as the region holds, just across its edges."""
     rates, cut_columns = [], {c.column for c in conditions if c.level == NUMERIC}
     for edge in conditions:
         if edge.level == BLANK and edge.column in cut_columns:
@@ -84,7 +84,7 @@ def is_violation(
 
 
 def widest(conditions: list[Condition], columns: list[Array], event: Array) -> list[Condition]:
-    """Without the conditions that keep out no row of the arm."""
+    """Drop the conditions that keep out no row of the arm."""
     strays = event[inside(conditions, columns)].sum()
     for condition in list(conditions):
         others = [c for c in conditions if c is not condition]
@@ -94,7 +94,7 @@ def widest(conditions: list[Condition], columns: list[Array], event: Array) -> l
 
 
 def tightened(conditions: list[Condition], columns: list[Array], event: Array) -> list[Condition]:
-    """With each cut moved past events just inside it, which a tree on fewer rows did not see."""
+    """Move each cut past events just inside it, which a tree on fewer rows did not see."""
     strip = EDGE_ROWS * (len(event) // SUBSET_ROWS)
     for number, edge in enumerate(conditions if strip else ()):
         rows = np.flatnonzero(inside(conditions, columns))
@@ -113,7 +113,7 @@ def tightened(conditions: list[Condition], columns: list[Array], event: Array) -
 
 
 def single_levels(design: Design, columns: list[Array], event: Array) -> list[list[Condition]]:
-    """Levels with few events, and both sides of each flag. A tree may pass a small one by."""
+    """List levels with few events, and both sides of each flag. A tree may pass a small one by."""
     found = []
     for number, (encoding, values) in enumerate(zip(design.covariates, columns, strict=True)):
         if encoding.levels:
@@ -184,7 +184,7 @@ def union(violations: list[Violation]) -> Array:
 
 
 def describe_violations(design: Design, violations: list[Violation]) -> str:
-    """Of one arm or dose."""
+    """Say in words where one arm or dose is absent."""
     places = [f"where {violation.place}" for violation in violations]
     rows = union(violations)
     return (
@@ -200,30 +200,31 @@ def columns_named(design: Design, conditions: list[Condition]) -> list[str]:
 def report_violations(design: Design, violations: list[Violation], findings: Findings) -> None:
     serious = []
     for value in dict.fromkeys(violation.value for violation in violations):
-        own = [violation for violation in violations if violation.value == value]
-        share = union(own).mean()
-        among_targets = any(violation.is_of_targets(len(design.targets)) for violation in own)
+        of_value = [violation for violation in violations if violation.value == value]
+        share = union(of_value).mean()
+        among_targets = any(violation.is_of_targets(len(design.targets)) for violation in of_value)
         # Trials often add or close an arm midway, and that leaves the other arms sound.
         one_of_several = design.sample.arms > 2 and value > 0 and share < 0.5
         if one_of_several or (share < SLIGHT_SHARE and not among_targets):
             findings.notice(
                 "thin_overlap",
-                f"Overlap: {describe_violations(design, own)}. That effect is extrapolated there.",
+                f"Overlap: {describe_violations(design, of_value)}. "
+                "That effect is extrapolated there.",
             )
         else:
-            serious.append(own)
+            serious.append(of_value)
     if not serious:
         return
-    places = "; ".join(describe_violations(design, own) for own in serious)
+    places = "; ".join(describe_violations(design, group) for group in serious)
     fault = f"Poor overlap (a positivity violation): {places}."
-    named = columns_named(design, [c for own in serious for v in own for c in v.conditions])
-    report_overlap(design, fault, union([v for own in serious for v in own]), named, findings)
+    named = columns_named(design, [c for group in serious for v in group for c in v.conditions])
+    report_overlap(design, fault, union([v for group in serious for v in group]), named, findings)
 
 
 def report_overlap(
     design: Design, fault: str, lacking: Array, columns: list[str], findings: Findings
 ) -> None:
-    """It is repaired, if enough rows are left to give an answer for."""
+    """Report poor overlap, which is repaired if enough rows are left to give an answer for."""
     advice = f" {ADVICE}" * bool(columns)
     if lacking.mean() > NEARLY_ALL or np.sum(~lacking) < LEAST_COMPARED:
         message = f"{fault} Hardly any of {len(lacking):,} rows could have had another treatment."

@@ -12,7 +12,7 @@ NUMERIC, BLANK = -1, -2
 
 @dataclass
 class Condition:
-    """Whether a column passes a test, or with `holds` false, fails it.
+    """The condition that a column passes a test, or with `holds` false, fails it.
 
     The test is that a category has this `level`. For a number it is that the value lies above
     `cut` (level NUMERIC; a blank does not), or that it is blank (level BLANK).
@@ -45,15 +45,15 @@ class Region:
 
 @dataclass
 class Overlap:
-    """`spread` is the bias allowance of an effect that nothing measures, and `everywhere`
-    that of every row, for rows without overlap that the targets do not tell apart."""
+    """The map of overlap. `spread` is the bias allowance of an effect that nothing measures, and
+    `everywhere` that of every row, for rows without overlap that the targets do not tell apart."""
 
     violations: list[Region]
     spread: float
     everywhere: float = 0.0
 
     def holds(self, targets: Array, contrasts: int) -> Array:
-        """Contrasts × rows."""
+        """Tell, as contrasts × rows, where there is overlap."""
         found = np.ones((contrasts, targets.shape[1]), bool)
         for region in self.violations:
             found[region.contrast] &= ~inside(region.conditions, targets)

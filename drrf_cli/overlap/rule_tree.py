@@ -33,7 +33,8 @@ class Branch:
 
 
 def best_split(ordered: Array, ranks: Array, classes: Array, x_log_x: Array) -> Branch:
-    """`ordered` holds, for each column of `ranks`, the branch's rows in rising order."""
+    """Find a branch's best split. `ordered` holds its rows in rising order of each column of
+    `ranks`."""
     rows, count = ordered[0], ordered.shape[1]
     totals = np.bincount(classes[rows])
     if count < 2 * LEAF_ROWS or totals.max() == count:
@@ -53,7 +54,7 @@ def best_split(ordered: Array, ranks: Array, classes: Array, x_log_x: Array) -> 
 
 
 def grow_entropy_tree(columns: list[Array], response: Array, leaves: int) -> Branch:
-    """The root. The leaf that gains most is split next."""
+    """Grow a tree by splitting next the leaf that gains most, and return its root."""
     ranks, classes = np.array(columns), np.unique(response, return_inverse=True)[1]
     counts = np.arange(len(response) + 1)
     x_log_x = counts * np.log(np.maximum(counts, 1))
@@ -79,7 +80,8 @@ class Node:
 
 
 def covariate_columns(design: Design) -> list[Array]:
-    """The targets in the user's units, so that a cut also holds for a query, then the controls."""
+    """Return the targets in the user's units, so that a cut also holds for a query, then the
+    controls."""
     return [
         *design.targets,
         *design.sample.covariates[len(design.targets) : len(design.covariates)],
@@ -87,7 +89,8 @@ def covariate_columns(design: Design) -> list[Array]:
 
 
 def explained(codes: Array, response: Array) -> float:
-    """The sum of squares between the codes, beyond what chance gives a response of variance one."""
+    """Return the sum of squares between the codes, beyond what chance gives a response of variance
+    one."""
     counts = np.bincount(codes)
     between = np.bincount(codes, response) ** 2 / np.maximum(counts, 1)
     return float(np.float32(between.sum() - np.count_nonzero(counts)))
@@ -96,7 +99,8 @@ def explained(codes: Array, response: Array) -> float:
 def screen_tests(
     columns: dict[int, Array], levels: Array, response: Array
 ) -> list[tuple[Condition, Array]]:
-    """The most telling tests, each with its answer at each row: yes or no, or a number's rank."""
+    """Find the most telling tests, each with its answer at each row: yes or no, or a number's
+    rank."""
     response = (response - response.mean()) / response.std()
     found: list[tuple[float, Condition, Array]] = []
     for number, values in columns.items():
@@ -124,7 +128,8 @@ def screen_tests(
 def grow_rules(
     columns: Sequence[Array], levels: Array, allowed: Sequence[int], response: Array, leaves: int
 ) -> list[Node]:
-    """Every node of a tree for a response of few values, with parents before their children."""
+    """List return every node of a tree for a response of few values, with parents before their
+    children."""
     response, seen = (
         1.0 * subsample(response),
         {number: subsample(columns[number]) for number in allowed},
@@ -181,7 +186,7 @@ def describe_condition(design: Design, condition: Condition, is_filled: bool) ->
 
 
 def describe_region(design: Design, conditions: list[Condition]) -> str:
-    """A cut says by itself whether it takes in blanks."""
+    """Put a region into words. A cut says by itself whether it takes in blanks."""
     filled = {c.column for c in conditions if c.level == BLANK and not c.holds}
     cut = {c.column for c in conditions if c.level == NUMERIC}
     return " and ".join(

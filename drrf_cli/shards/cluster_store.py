@@ -85,11 +85,12 @@ class OnCluster:
         return len(self.futures)
 
     def submitted(self, function: Callable[..., Any], shared: tuple, along: Any) -> Iterator[Any]:
-        """As they are asked for, lest a worker fetch the rows of many shards at once."""
+        """Submit tasks as they are asked for, lest a worker fetch the rows of many shards at
+        once."""
         call = self.store.share(function, shared)
         each = [x.futures if isinstance(x, OnCluster) else map(pickle.dumps, x) for x in along]
-        for own in zip(self.futures, *each, strict=False):
-            yield self.store.cluster.submit(run_and_pack, call, *own)
+        for futures in zip(self.futures, *each, strict=False):
+            yield self.store.cluster.submit(run_and_pack, call, *futures)
 
     def map(
         self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()

@@ -37,7 +37,7 @@ def shard_count(rows: int, width: int) -> int:
 
 
 def fold_count(rows: int, shards: int) -> int:
-    """In each shard. Many large ones give enough fits to average, and enough rows, with two."""
+    """Choose the folds in each shard. With many large shards, two give enough fits and rows."""
     return 2 if shards >= MANY_SHARDS and rows > shards * HALVED_ROWS else LEAST_FOLDS
 
 
@@ -46,7 +46,7 @@ def pieces_of(table: StoredTable, columns: list[int]) -> list[range]:
 
 
 def scrambled(numbers: Array, seed: int, purpose: int) -> Array:
-    """As random numbers of 63 bits, equal where these are (SplitMix64's last step)."""
+    """Hash numbers into random ones of 63 bits, by SplitMix64's last step."""
     bits = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     bits += child_seed(seed, Stream.DEALING, purpose).generate_state(1, np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -55,13 +55,13 @@ def scrambled(numbers: Array, seed: int, purpose: int) -> Array:
 
 
 def label_numbers(sheet: Sheet, column: int) -> Array:
-    """A number for each cell's label, the same in any shard and any format, and below any row's."""
+    """Number each cell's label, alike in any shard and any format, and below any row's number."""
     labels, places = arrow.distinct(label_texts(sheet, column))
     return np.array([-zlib.crc32(label_key(x).encode()) for x in labels], np.int64)[places]
 
 
 def packed(sheet: Sheet, columns: list[int], index: Array) -> pa.Table:
-    """The cells at some rows, with the rows' numbers last."""
+    """Return the cells at some rows, with the rows' numbers last."""
     cells = arrow.take(sheet.table.select(columns), index)
     return cells.append_column("", arrow.from_numpy(sheet.rows[index]))
 
@@ -88,7 +88,7 @@ class Dealer:
         return self.used + self.surveyed * (shard == 0)
 
     def cut(self, piece: range, table: StoredTable) -> list[bytes]:
-        """Each shard's rows among those."""
+        """Cut a piece of the table into each shard's rows."""
         keys = [] if self.key is None else [self.key]
         sheet = table.sheet(piece, sorted({*self.columns(0), *keys}))
         numbers = sheet.rows

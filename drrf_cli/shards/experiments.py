@@ -43,9 +43,9 @@ def tally(cuts: list[bytes], number: int, job: Job) -> Tally:
             if (kind := column_kind(sheet, column, False)) == CATEGORY:
                 continue
             if not (blank := np.isnan(values := read_numbers(sheet, column, kind)[index])).all():
-                own, variances = balance.sums_of(np.where(blank, np.nanmedian(values), values))
-                room = 0 if pools is None else POOLS - own.shape[1]
-                sums[sheet.names[column]] = np.pad(own, [(0, 0), (0, room)]), variances
+                by_pool, variances = balance.sums_of(np.where(blank, np.nanmedian(values), values))
+                room = 0 if pools is None else POOLS - by_pool.shape[1]
+                sums[sheet.names[column]] = np.pad(by_pool, [(0, 0), (0, room)]), variances
     split = Split(
         name=drawn.name,
         arms=drawn.arms,
@@ -58,7 +58,7 @@ def tally(cuts: list[bytes], number: int, job: Job) -> Tally:
 
 
 def survey_experiment(shards: Held, job: Job) -> tuple[Job, Split]:
-    """The job with each number's p-value of balance, and the rows by arm."""
+    """Return the job with each number's p-value of balance, and the rows by arm."""
     tallies = shards.map("Checking", tally, job, along=[[*range(len(shards))]])
     total = next(tallies)
     for number, more in enumerate(tallies, start=1):

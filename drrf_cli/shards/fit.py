@@ -36,7 +36,8 @@ from drrf_cli.workers.threads import Workers
 
 
 def check_first(shards: Held, job: Job, findings: Findings) -> tuple[Job, list[Question]]:
-    """The first shard settles which columns are used, and how. `findings` are of all shards."""
+    """Check the first shard, which settles the columns that are used. `findings` are of all
+    shards."""
     split = None
     if is_experiment(job.spec):
         job, split = survey_experiment(shards, job)
@@ -163,7 +164,7 @@ class ShardedFit:
         return self.store.deal(dealer.cut, pieces, self.count, self.table)
 
     def whole(self) -> Sheet:
-        """Where there is only one shard."""
+        """Return the whole table, where there is only one shard."""
         sheet = self.job.sheet(first_of(self.deal(), "Checking"), 0)
         return replace(
             sheet,
@@ -174,19 +175,19 @@ class ShardedFit:
         shards, findings, allowed = self.deal(), self.findings, allowed_by(self.job.spec)
         job, fits = check_first(shards, self.job, findings)
         names = [fit.design.schema.outcome for fit in fits]
-        own = [Findings([*findings, *job.located(fit.findings, 0)]) for fit in fits]
+        reported = [Findings([*findings, *job.located(fit.findings, 0)]) for fit in fits]
         try:
-            by_outcome(dict(zip(names, own, strict=True))).judge(allowed, strict)
+            by_outcome(dict(zip(names, reported, strict=True))).judge(allowed, strict)
             scored = shards.then("Shards", score_shard, job, along=[[*range(self.count)]])
             del shards
             gathered, grown = gather(scored, job), []
             for outcome, (fit, each) in enumerate(zip(fits, gathered, strict=True)):
-                own[outcome] = each.findings = Findings([*findings, *each.findings])
+                reported[outcome] = each.findings = Findings([*findings, *each.findings])
                 fit.estimand.check(fit.design, each.totals, each.findings)
                 each.findings.judge(allowed)
                 grown.append(second_stages(scored, outcome, each, self.workers))
         finally:
-            findings.add(by_outcome(dict(zip(names, own, strict=True))))
+            findings.add(by_outcome(dict(zip(names, reported, strict=True))))
         effects: list[list[Effect]] = [
             [stage.effect for stage in stages] or constant_effects(fit.estimand, each.totals)
             for fit, each, (_, stages) in zip(fits, gathered, grown, strict=True)

@@ -27,7 +27,7 @@ ADDED_UP = {"poor_overlap_rows", "limited_rows", "uncompared_rows", "effective_s
 
 @dataclass(kw_only=True)
 class Reply:
-    """Of one outcome in one shard."""
+    """What a shard sends back of one outcome."""
 
     facts: Facts
     rows: int
@@ -40,7 +40,7 @@ class Reply:
 
 
 def reply(scored: ScoredShard, shards: int, size: int) -> Reply:
-    """The keys are random, so rows at even steps among them are a random sample."""
+    """Sum a shard's scores, and sample its rows at even steps of their random keys."""
     training, pools = scored.training, pools_of(scored.keys)
     rows, anchors = np.arange(0), np.arange(0)
     if scored.contrasts and (posterior := scored.contrasts[0].posterior):
@@ -48,8 +48,11 @@ def reply(scored: ScoredShard, shards: int, size: int) -> Reply:
         anchors = np.arange(0, len(every), shards)
         rows = np.union1d(np.linspace(0, len(pools) - 1, size).astype(np.intp), every[anchors])
     sums = [
-        {label: Sums(POOLS).add(replace(score, clusters=pools)) for label, score in own.items()}
-        for own in training.scores
+        {
+            label: Sums(POOLS).add(replace(score, clusters=pools))
+            for label, score in of_contrast.items()
+        }
+        for of_contrast in training.scores
     ]
     return Reply(
         facts=scored.facts,
@@ -98,15 +101,15 @@ class Gathered:
         self.findings = job.located(Findings(first.facts.findings), 0)
 
     def add(self, more: Reply) -> None:
-        schema, own, where = self.schema, more.facts.schema, self.job.where(len(self.each))
-        self.job.require_alike(len(self.each), schema.treatment, schema.arms, own.arms)
+        schema, later, where = self.schema, more.facts.schema, self.job.where(len(self.each))
+        self.job.require_alike(len(self.each), schema.treatment, schema.arms, later.arms)
         self.schema = replace(
             schema,
             targets=[
-                widened(a, b, where) for a, b in zip(schema.targets, own.targets, strict=True)
+                widened(a, b, where) for a, b in zip(schema.targets, later.targets, strict=True)
             ],
-            arm_rows=[a + b for a, b in zip(schema.arm_rows, own.arm_rows, strict=True)],
-            is_binary=schema.is_binary and own.is_binary,
+            arm_rows=[a + b for a, b in zip(schema.arm_rows, later.arm_rows, strict=True)],
+            is_binary=schema.is_binary and later.is_binary,
         )
         for totals, sums in zip(self.sums, more.sums, strict=True):
             for label in totals.keys() - sums.keys():  # Such as a bound that a shard cannot give.
@@ -120,7 +123,10 @@ class Gathered:
 
     @property
     def totals(self) -> list[Scores]:
-        return [{label: sums.score()[0] for label, sums in own.items()} for own in self.sums]
+        return [
+            {label: sums.score()[0] for label, sums in of_contrast.items()}
+            for of_contrast in self.sums
+        ]
 
     @property
     def pools(self) -> Array:
@@ -128,17 +134,22 @@ class Gathered:
 
     @property
     def digest(self) -> str:
-        return sha256("".join(own.facts.digest for own in self.each).encode()).hexdigest()[:16]
+        return sha256("".join(shard.facts.digest for shard in self.each).encode()).hexdigest()[:16]
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        """Counts are added up, and the rest are the shards' means."""
+        """Add up the shards' counts, and average their other diagnostics."""
         values: dict[tuple[int, str, str], list[float]] = {}
-        for found in (found for own in self.each for found in own.facts.diagnostics):
+        for found in (found for shard in self.each for found in shard.facts.diagnostics):
             values.setdefault((found.contrast, found.section, found.term), []).append(found.value)
         return [
-            Diagnostic(contrast, section, term, sum(own) / (1 if term in ADDED_UP else len(own)))
-            for (contrast, section, term), own in values.items()
+            Diagnostic(
+                contrast,
+                section,
+                term,
+                sum(of_shards) / (1 if term in ADDED_UP else len(of_shards)),
+            )
+            for (contrast, section, term), of_shards in values.items()
         ]
 
     def sample(self) -> tuple[Array, Array, list[Contrast], Array]:
@@ -146,13 +157,13 @@ class Gathered:
 
         It returns the keys, the targets, the contrasts, and the order that the anchors were put in.
         """
-        keys = np.concatenate([own.keys for own in self.each])
+        keys = np.concatenate([shard.keys for shard in self.each])
         order, contrasts, anchor_order = np.argsort(keys, kind="stable"), [], np.arange(0)
         for number in range(len(self.each[0].contrasts)):
             # A cluster that spans shards gives them all the same error, which no mean takes off.
-            apart = sum(own.variances[number] for own in self.each)
+            apart = sum(shard.variances[number] for shard in self.each)
             widening = np.sqrt(np.fmax(variance_of(self.sums[number]) / apart, 1))
-            each = [own.contrasts[number] for own in self.each]
+            each = [shard.contrasts[number] for shard in self.each]
             posterior = join_posteriors([x.posterior for x in each if x.posterior], widening)
             limits, anchor_order = [x.limit for x in each], posterior.anchor_order(order)
             joined = Contrast(
@@ -162,16 +173,16 @@ class Gathered:
                 limit=None if None in limits else max(filter(None, limits)),
             )
             contrasts.append(joined.at(order, anchor_order))
-        targets = np.hstack([own.targets for own in self.each]).take(order, axis=1)
+        targets = np.hstack([shard.targets for shard in self.each]).take(order, axis=1)
         self.each = [
-            replace(own, keys=keys[:0].copy(), targets=np.empty(0), contrasts=[])
-            for own in self.each
+            replace(shard, keys=keys[:0].copy(), targets=np.empty(0), contrasts=[])
+            for shard in self.each
         ]
         return keys[order], targets, contrasts, anchor_order
 
 
 def with_distributions(schema: Schema, targets: Array, clusters: Array) -> Schema:
-    """A shard may hold only some of a target's values, and the sample has them all."""
+    """Take the targets' distributions from the sample, since a shard may lack some values."""
     named = clusters if schema.cluster else None
     return replace(
         schema,

@@ -51,24 +51,24 @@ class Job:
     def located(self, findings: Findings, number: int) -> Findings:
         return Findings(replace(f, message=f.message + self.where(number)) for f in findings)
 
-    def require_alike(self, number: int, name: str, first: list[str], own: list[str]) -> None:
-        if own != first:
+    def require_alike(self, number: int, name: str, first: list[str], later: list[str]) -> None:
+        if later != first:
             raise InputError(
-                f"{quote(name)} is read as {listing(own) or 'a dose'} in some rows, and as "
+                f"{quote(name)} is read as {listing(later) or 'a dose'} in some rows, and as "
                 f"{listing(first) or 'a dose'} in others. Mend or delete the rows with a stray "
                 f"value.{self.where(number)}"
             )
 
     @contextmanager
     def naming(self, number: int) -> Iterator[None]:
-        """An error's counts are the shard's."""
+        """Name the shard in any error, whose counts are that shard's."""
         try:
             yield
         except InputError as error:
             raise InputError(f"{error}{self.where(number)}", error.remedy) from error
 
     def sheet(self, cuts: list[bytes], number: int) -> Sheet:
-        """It takes the cuts out of their list, so that they go when the sheet does."""
+        """Make a shard's sheet. The cuts leave their list, so that they go when the sheet does."""
         return self.dealer.sheet([cuts.pop(0) for _ in range(len(cuts))], number)
 
     def prepare(self, sheet: Sheet, number: int) -> list[Question]:
@@ -80,7 +80,7 @@ class Job:
 
 @dataclass(kw_only=True)
 class Facts:
-    """Of one outcome in one shard."""
+    """What a model needs to know of one outcome in one shard, besides its scores."""
 
     schema: Schema
     rows_read: int
@@ -116,7 +116,8 @@ def cluster_keys(design: Design, sheet: Sheet, seed: int) -> Array:
 
 
 def in_order(training: Training, order: Array, weight: float) -> Training:
-    """With its weights times `weight`, and its clusters still to be numbered."""
+    """Reorder the rows, with their weights times `weight`. Their clusters are still to be
+    numbered."""
 
     def taken(holder: Any) -> dict[str, Any]:
         arrays = {k: v for k, v in vars(holder).items() if isinstance(v, np.ndarray)}
@@ -126,7 +127,9 @@ def in_order(training: Training, order: Array, weight: float) -> Training:
         return replace(replace(score, **taken(score)), weights=score.weights[order] * weight)
 
     each = {id(score): moved(score) for scores in training.scores for score in scores.values()}
-    scores = [{label: each[id(s)] for label, s in own.items()} for own in training.scores]
+    scores = [
+        {label: each[id(s)] for label, s in of_contrast.items()} for of_contrast in training.scores
+    ]
     return replace(training, **taken(training), scores=scores)
 
 

@@ -57,7 +57,7 @@ class SmallGroups:
         return is_nested(other.column.groups[other.rows], self.column.groups[other.rows])
 
     def is_adjusted_for(self, roles: Roles) -> bool:
-        """As far as a sample tells, whether rows will be compared within these groups."""
+        """Tell from the sample whether rows will be compared within these groups."""
         place = self.column.place
         is_id = self.size * ID_SHARE < 1 and place not in roles.named | roles.categorical
         is_sure = self.column.kind == CATEGORY and not is_id
@@ -67,8 +67,8 @@ class SmallGroups:
 def small_groups(
     column: Column, responses: list[Array], share: float, most: float, order: Array
 ) -> SmallGroups | None:
-    """The sample is that `share` of the rows, `order` shuffles it, and a small group has at most
-    `most` rows in all."""
+    """Find a column's groups of at most `most` rows in all, from a sample of that `share` of the
+    rows, which `order` shuffles."""
     sizes = np.bincount(column.groups)[column.groups]
     small = sizes <= max(most * share, LEAST_LARGE)
     if np.count_nonzero(sizes[small] > 1) < 2 * LEAST_PAIRS:
@@ -87,7 +87,7 @@ def small_groups(
 def choose_key(
     found: list[SmallGroups], roles: Roles
 ) -> tuple[SmallGroups | None, list[SmallGroups]]:
-    """The groups that keep most others whole, and those that they do not but should."""
+    """Choose the groups that keep most others whole, and those that they do not but should."""
 
     def rank(groups: SmallGroups) -> tuple[bool, bool, float]:
         column = groups.column
@@ -104,7 +104,7 @@ def choose_key(
 
 
 def most_shards(groups: SmallGroups) -> int:
-    """That these can be spread over."""
+    """Count the shards that these groups can be spread over."""
     return int((groups.size - 1) / (LEAST_GROUP_ROWS - 1))
 
 
@@ -139,17 +139,17 @@ def scout_piece(
 def scout(
     table: StoredTable, store: Store, columns: list[int], roles: Roles, seed: int, step: int
 ) -> tuple[Sheet, int | None]:
-    """One row in `step`, and the number of any row of totals."""
+    """Sample one row in `step`, and find the number of any row of totals."""
     cuts, largest = [], dict[int, Largest]()
     pieces = dealing.pieces_of(table, columns)
     for cut, found in store.read(scout_piece, pieces, table, columns, roles, seed, step):
         cuts.append(cut)
         largest |= {c: largest[c] + more if c in largest else more for c, more in found.items()}
     sample = unpacked(cuts, columns, table.schema, table.reading)
-    for column, own in largest.items():
-        if (place := find_total(own.values, own.rest)) is not None:
+    for column, values in largest.items():
+        if (place := find_total(values.values, values.rest)) is not None:
             if not leaves_out_total(
-                row := int(own.rows[place]), sample.names[column], table.reading
+                row := int(values.rows[place]), sample.names[column], table.reading
             ):
                 break
             for index in np.flatnonzero(sample.rows == row):
@@ -159,7 +159,7 @@ def scout(
 
 
 def readable(sample: Sheet, columns: list[int], roles: Roles) -> dict[int, Column]:
-    """A column that cannot be read is left for a shard to refuse."""
+    """Read the columns that can be read. A shard will refuse the others."""
     found = {}
     for place in columns:
         with suppress(InputError, pa.ArrowException):
@@ -169,7 +169,7 @@ def readable(sample: Sheet, columns: list[int], roles: Roles) -> dict[int, Colum
 
 
 def width_of(columns: dict[int, Column], roles: Roles) -> int:
-    """About how many features the covariates make. Many levels of a control become groups."""
+    """Estimate how many features the covariates make. Many levels of a control become groups."""
     width = 0
     for place in roles.targets + roles.controls:
         column = columns.get(place)
@@ -180,7 +180,7 @@ def width_of(columns: dict[int, Column], roles: Roles) -> int:
 
 
 def rare_rows(columns: dict[int, Column], roles: Roles) -> dict[str, int]:
-    """By what they are, the sample's rows that a shard could have too few of."""
+    """Count, by what they are, the sample's rows that a shard could have too few of."""
     checked = [place for role, place in roles.single.items() if roles.declared[role].kind]
     found = {}
     for column in filter(None, map(columns.get, [*roles.outcome_columns, *checked])):
@@ -193,7 +193,7 @@ def rare_rows(columns: dict[int, Column], roles: Roles) -> dict[str, int]:
 
 
 def sound_count(count: int, limits: dict[str, int], findings: Findings) -> int:
-    """Memory gives way to soundness. `limits` has the most shards that each thing allows."""
+    """Lower the count of shards to what is sound. `limits` has the most that each thing allows."""
     reason = min(limits, key=limits.__getitem__, default="")
     if not reason or (most := max(limits[reason], 1)) >= count:
         return count
@@ -211,7 +211,7 @@ def responses_of(columns: dict[int, Column], roles: Roles) -> list[Array]:
 
 
 def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tuple[Dealer, Shard]:
-    """Also what each shard is told of the others."""
+    """Plan how rows are dealt, and what each shard is told of the others."""
     rows, schema = len(table), table.schema
     used = sorted({*roles.outcome_columns, *roles.single.values(), *roles.targets, *roles.controls})
     step = dealing.shard_count(rows, len(used))
@@ -222,10 +222,10 @@ def plan_shards(table: StoredTable, store: Store, roles: Roles, seed: int) -> tu
 
     columns, share = readable(sample, used + surveyed, roles), len(sample) / rows
     count = dealing.shard_count(rows, width := width_of(columns, roles))
-    own_roles = {*roles.outcome_columns, *roles.single.values()} - {roles.single.get("cluster")}
+    with_roles = {*roles.outcome_columns, *roles.single.values()} - {roles.single.get("cluster")}
     shared = responses_of(columns, roles), share, dealing.WHOLE_SHARE * rows / count
     order = np.random.default_rng(0).permutation(len(sample))
-    others = (column for place, column in columns.items() if place not in own_roles)
+    others = (column for place, column in columns.items() if place not in with_roles)
     found = (small_groups(column, *shared, order) for column in others)
     key, spread = choose_key([*filter(None, found)], roles)
     limits = {k: int(n / share / LEAST_RARE_ROWS) for k, n in rare_rows(columns, roles).items()}

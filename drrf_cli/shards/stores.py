@@ -21,7 +21,8 @@ SHARDS_AT_ONCE = 2  # The second fills the first one's serial steps. Each takes 
 
 
 class Store(Protocol):
-    """Both methods call `function(piece, *shared)` for each piece of the table."""
+    """A place for shards. Both methods call `function(piece, *shared)` for each piece of the
+    table."""
 
     workers: Workers  # For the work within a shard.
 
@@ -32,11 +33,12 @@ class Store(Protocol):
     def deal(
         self, function: Callable[..., list[bytes]], pieces: list[range], count: int, *shared: Any
     ) -> Held:
-        """The function cuts a piece for `count` shards. Each one's value is its list of cuts."""
+        """Deal the cuts that the function makes of each piece. Each shard's value is its list of
+        them."""
 
 
 def tidily(function: Callable[..., Result], *arguments: Any) -> Result:
-    """Arrow would keep the memory of a table that is gone, where NumPy cannot use it."""
+    """Call the function, and then release the memory that Arrow would keep from NumPy."""
     try:
         return function(*arguments)
     finally:
@@ -44,7 +46,8 @@ def tidily(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 class DiskStore:
-    """`at_once` shards are worked on at a time, so that memory does not grow with the cores."""
+    """Shards on disk, of which `at_once` are worked on, so that memory does not grow with the
+    cores."""
 
     def __init__(self, workers: Workers, folder: str, at_once: int) -> None:
         jobs = workers.jobs or allowed_cores()
@@ -109,13 +112,15 @@ class OnDisk:
     def map(
         self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
     ) -> Iterator[Result]:
-        return self.each(stage, lambda _, own: function(*own, *shared), along)
+        return self.each(stage, lambda _, inputs: function(*inputs, *shared), along)
 
     def then(
         self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
     ) -> Held:
         held = OnDisk(self.store, self.count)
-        deque(self.each(stage, lambda i, own: held.append(i, function(*own, *shared)), along), 0)
+        deque(
+            self.each(stage, lambda i, inputs: held.append(i, function(*inputs, *shared)), along), 0
+        )
         return held
 
 

@@ -23,17 +23,17 @@ def contrast(arm: int) -> Moment:
 
 
 def on_treated(arm: int) -> Moment:
-    """The same effect, counted only for the rows that got the arm."""
+    """Make the moment of an arm's effect, counted only for the rows that got it."""
     return lambda g, treatment: (treatment == arm) * (g(arm) - g(0))
 
 
 def baseline_terms(fit: NuisanceFit) -> Array:
-    """Contrasts × rows. Their mean is the mean response had everyone got the baseline."""
+    """Return terms (contrasts × rows) whose mean is the response had everyone got the baseline."""
     return fit.untreated_fit - ~fit.treated.any(axis=0) * fit.nuisances.representer * fit.residual
 
 
 def treated_terms(fit: NuisanceFit) -> Array:
-    """Contrasts × rows. Their sum, over the count of the treated, is the ATT."""
+    """Return terms (contrasts × rows) whose sum, over the count of the treated, is the ATT."""
     return fit.treated * fit.plug_in + fit.nuisances.treated_representer * fit.residual
 
 

@@ -31,7 +31,8 @@ FINER = 6  # An outcome with this many times the values of another is not the sa
 
 
 def is_period(name: str, earlier: Array, outcome: Array) -> bool:
-    """A few values that the outcome could not have had, or that are named as a period is."""
+    """Tell whether a column has a few values that the outcome could not have, or a period's
+    name."""
     periods, values = np.unique(earlier), np.unique(outcome)
     if not 1 < len(periods) <= MOST_PERIODS:
         return False
@@ -80,21 +81,21 @@ class Before(DoublyRobust):
     def nuisances(
         self, design: Design, learner: "Learner", findings: Findings
     ) -> list[NuisanceFit]:
-        """By targets the ATT is a ratio, whose denominator is the propensity."""
+        """Fit the nuisances of the ATT, which by targets is a ratio over the propensity."""
         from drrf_cli.effect.rough_curves import ratio_curves
 
         plain = learner.nuisances(design, Arms().moments(design))
-        own, treated = plain.nuisances, 1.0 * plain.treated
-        tops = treated * own.plug_in + own.treated_representer * own.residual
-        parts = zip(tops, treated, own.treatment_model.mean[1:], strict=True)
+        fitted, treated = plain.nuisances, 1.0 * plain.treated
+        tops = treated * fitted.plug_in + fitted.treated_representer * fitted.residual
+        parts = zip(tops, treated, fitted.treatment_model.mean[1:], strict=True)
         curves = [ratio_curves(plain.task.targets, *part) for part in parts]
         propensity, pilot = np.array([(c.denominator, c.pilot) for c in curves]).swapaxes(0, 1)
         on_treated = replace(
-            own,
-            plug_in=pilot + treated * (own.plug_in - pilot) / propensity,
-            representer=own.treated_representer / propensity,
-            applied=(own.treated_representer / propensity) ** 2,
-            limited=own.limited & ~treated.any(axis=0),  # The treated all weigh the same.
+            fitted,
+            plug_in=pilot + treated * (fitted.plug_in - pilot) / propensity,
+            representer=fitted.treated_representer / propensity,
+            applied=(fitted.treated_representer / propensity) ** 2,
+            limited=fitted.limited & ~treated.any(axis=0),  # The treated all weigh the same.
             focus=propensity / propensity.mean(axis=1, keepdims=True),
         )
         return [replace(plain, nuisances=on_treated, ratios=curves), plain]

@@ -38,14 +38,14 @@ def is_given(spec: Specification, name: str) -> bool:
 
 
 def asking_option(each: type[Estimand], spec: Specification, has_moment: bool) -> str | None:
-    """What the user gave that asks for this estimand, if anything."""
+    """Say what the user gave that asks for this estimand, if anything."""
     given = [flag(name) for name in each.option_names() if is_given(spec, name)]
     given += [f"--estimand {each.kind}"] * (spec.estimand == each.kind == "policy")
     return next(iter(given), "a moment" if has_moment and each.kind == "custom" else None)
 
 
 def choose(spec: Specification, has_moment: bool = False) -> Estimand:
-    """Whether the plain effect is of arms or of a dose is `settled` by the data."""
+    """Choose the estimand. Whether the plain effect is of arms or of a dose is `settled` later."""
     estimand = estimand_class("cate")()
     earlier = None
     for each in map(estimand_class, ESTIMANDS):

@@ -24,12 +24,12 @@ class Custom(DoublyRobust):
         return [treatment.name]
 
     def moments(self, design: Design) -> Moments:
-        sample, dose, own = design.sample, design.dose_scaling, design.own_moment
-        assert own is not None
+        sample, dose, stated = design.sample, design.dose_scaling, design.custom_moment
+        assert stated is not None
 
         def moment(g: Regression, treatment: Array) -> Array:
             given = treatment * dose.scale + dose.centre
-            return own(lambda at: g((np.asarray(at) - dose.centre) / dose.scale), given)
+            return stated(lambda at: g((np.asarray(at) - dose.centre) / dose.scale), given)
 
         stencil = check_linear(moment, sample.treatment)
         if not stencil.weights.any():

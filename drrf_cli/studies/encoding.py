@@ -30,7 +30,8 @@ from drrf_cli.workers.threads import Workers
 
 
 def order_by_cluster(labels: Array) -> tuple[Array, Array]:
-    """The order that brings clusters together, and the clusters, numbered as they first occur."""
+    """Return the order that brings clusters together, and the clusters, numbered as they first
+    occur."""
     _, first, places = np.unique(labels, return_index=True, return_inverse=True)
     clusters = np.argsort(np.argsort(first))[places]
     order = np.argsort(clusters, kind="stable")
@@ -100,26 +101,28 @@ def pose_questions(
     treatment = estimand.read_treatment(columns)
     estimand, questions = estimand.settled(treatment), []
     for outcome in roles.outcomes:
-        own, view = estimand, columns.with_outcome(outcome)
+        of_outcome, view = estimand, columns.with_outcome(outcome)
         if "denominator" in view.names:
-            own = estimand.of_ratio(view.names["outcome"], view.names["denominator"])
+            of_outcome = estimand.of_ratio(view.names["outcome"], view.names["denominator"])
             if spec.method != "auto":
                 raise InputError("A ratio as an outcome works only with --method auto.")
-        questions.append(Asked(outcome, own, view, own.pose(view, treatment)))
+        questions.append(Asked(outcome, of_outcome, view, of_outcome.pose(view, treatment)))
     return questions
 
 
 def for_outcome(design: Design, question: Asked, order: Array) -> Design:
-    """`order` has each of the design's rows' places among the question's."""
+    """Give the design one outcome. `order` has the design's rows' places among the question's."""
     values = question.columns.values
-    own = {role: values[role][order] for role in ("outcome", "denominator") if role in values}
-    is_binary = len(own) == 1 and bool(np.isin(np.nan_to_num(own["outcome"]), (0, 1)).all())
+    of_roles = {role: values[role][order] for role in ("outcome", "denominator") if role in values}
+    is_binary = len(of_roles) == 1 and bool(
+        np.isin(np.nan_to_num(of_roles["outcome"]), (0, 1)).all()
+    )
     response = question.posed.response[order]
     return replace(
         design.with_outcome(response),
         schema=replace(design.schema, outcome=question.outcome.name, is_binary=is_binary),
         traits=question.estimand.traits,
-        roles=design.roles | own,
+        roles=design.roles | of_roles,
         parts=question.columns.parts,
         response=response,
     )
@@ -132,7 +135,7 @@ def encode(
     workers: Workers,
     shard: Shard | None = None,
 ) -> list[tuple[Estimand, Design]]:
-    """One for each outcome. They share their rows and covariates."""
+    """Encode a design for each outcome. They share their rows and covariates."""
     workers = workers.local().unless_small(len(sheet))
     enforce_columns(len(sheet.names), sheet.reading.label)
     roles, findings, moment = (
@@ -208,7 +211,7 @@ def encode(
         ],
         outcome_scaling=Scaling(),
         dose_scaling=dose_scaling,
-        own_moment=data.bind(moment) if moment else None,
+        custom_moment=data.bind(moment) if moment else None,
         clustered_by=columns.names.get(
             "cluster", chooser.together.name if chooser.together else None
         ),

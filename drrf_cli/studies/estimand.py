@@ -56,7 +56,7 @@ class Estimand:
 
     @property
     def roles(self) -> dict[str, Role]:
-        """Those that it adds to the common ones, or reads in its own way."""
+        """Return the roles that it adds to the common ones, or reads in its own way."""
         return {}
 
     @property
@@ -69,11 +69,11 @@ class Estimand:
         return read_treatment(column, columns.spec, columns.findings, self.wants_dose, not is_drawn)
 
     def settled(self, treatment: Treatment) -> "Estimand":
-        """The estimand to fit, now that the treatment is known."""
+        """Return the estimand to fit, now that the treatment is known."""
         return self
 
     def of_ratio(self, numerator: str, denominator: str) -> "Estimand":
-        """The same for an outcome that is a ratio of two columns' means."""
+        """Return the estimand for an outcome that is a ratio of two columns' means."""
         raise InputError(
             f"A ratio such as {quote(f'{numerator}/{denominator}')} can be compared only between "
             "arms, with no other option that changes the question. Name its two columns instead."
@@ -90,19 +90,19 @@ class Estimand:
         raise NotImplementedError
 
     def without_rows(self) -> "Estimand":
-        """The same for a model that is shared, with no fact that may be of a single row."""
+        """Return the estimand for a shared model, with no fact that may be of a single row."""
         return self
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
-        """Its own checks of a fit."""
+        """Run the study's own checks of its scores."""
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
-        """Its rows of `summary`, of which the first is the average."""
+        """Make its rows of `summary`, of which the first is the average."""
         lines = section_lines(scores, "average", level) + section_lines(scores, "comparison", level)
         return lines + (relative_lines(scores, level) if BASELINE in scores else [])
 
     def refusal(self, command: str, schema: Schema) -> str | None:
-        """Why a command cannot be used on such a model, if it cannot."""
+        """Say why a command cannot be used on such a model, if it cannot."""
         if command == "policy" and not self.traits.compares_arms:
             instead = f"{quote(schema.treatment)} grouped into arms"
             return (
@@ -113,7 +113,7 @@ class Estimand:
         return None
 
     def refusal_to_refit(self, runtime: Runtime) -> str | None:
-        """Why a saved model's question cannot be asked again, if it cannot."""
+        """Say why a saved model's question cannot be asked again, if it cannot."""
         return None
 
     def title(self, schema: Schema, contrast: int) -> str:
@@ -123,20 +123,20 @@ class Estimand:
         return f"Effect of {schema.treatment} = {arm}, against {baseline}, on {schema.outcome}"
 
     def picture_titles(self, schema: Schema) -> dict[int, str]:
-        """For each contrast that has a picture of its own."""
+        """Title each contrast that has a picture of its own."""
         contrasts = range(len(schema.contrasts) if self.picture else 0)
         return {contrast: self.title(schema, contrast) for contrast in contrasts}
 
     def description(self, schema: Schema) -> str:
-        """All the contrasts, in a phrase."""
+        """Describe all the contrasts in a phrase."""
         return self.title(schema, 0).replace("Effect", "effect", 1)
 
     def is_harm(self, schema: Schema) -> bool:
-        """Whether less of the outcome is plainly better."""
+        """Tell whether less of the outcome is plainly better."""
         return names_a_harm(schema.outcome)
 
     def population(self, schema: Schema) -> str:
-        """Over whom the average holds."""
+        """Say over whom the average holds."""
         if schema.fixed_effects and not schema.is_for_all:
             return f"rows whose {' and '.join(schema.fixed_effects)} offered a comparison"
         return "everyone"
@@ -173,11 +173,12 @@ class DoublyRobust(Estimand):
     def nuisances(
         self, design: Design, learner: "Learner", findings: Findings
     ) -> list[NuisanceFit]:
-        """The effect is grown from the first. Any others serve `scores`."""
+        """Fit the nuisances. The effect is grown from the first fit, and any others serve
+        `scores`."""
         return [learner.nuisances(design, self.moments(design))]
 
     def scores(self, fits: list[NuisanceFit], contrast: int) -> Scores:
-        """For a change of dose, the baseline is the outcome as it was."""
+        """Make a contrast's scores. For a change of dose, the baseline is the outcome as it was."""
         fit = fits[0]
         effect = fit.score(contrast, fit.pseudo_outcome[contrast])
         applied = fit.nuisances.applied[contrast] * fit.moments.unit**2
@@ -189,11 +190,12 @@ class DoublyRobust(Estimand):
         }
 
     def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score | None:
-        """The same effect with no covariate, if that is plain enough for a reader to expect."""
+        """Return the same effect with no covariate, if that is plain enough for a reader to
+        expect."""
         return None
 
     def reads_between_doses(self, dose: Array) -> bool:
-        """Whether the effect rests on the outcome between the doses that occur."""
+        """Tell whether the effect rests on the outcome between the doses that occur."""
         return True
 
 
@@ -206,7 +208,8 @@ def section_lines(scores: Scores, section: str, level: float) -> list[Line]:
 
 
 def relative_lines(scores: Scores, level: float) -> list[Line]:
-    """A lift means nothing unless the baseline is surely above zero, and is then left blank."""
+    """Make the rows of the baseline and the lift, which is blank unless that is surely above
+    zero."""
     baseline, lift = scores[BASELINE].estimate(), Line("relative", "lift")
     if baseline.value > SURE_BASELINE * baseline.error:
         lift = (scores[ATE] / scores[BASELINE]).estimate().line("relative", "lift", level)
@@ -214,7 +217,7 @@ def relative_lines(scores: Scores, level: float) -> list[Line]:
 
 
 def weighted_by(score: Score, denominator: Array) -> Score:
-    """Where the effect is a ratio, a row counts by its denominator's mean at its targets."""
+    """Weigh each row of a ratio by its denominator's mean at the row's targets."""
     return replace(score, weights=score.weights * np.abs(denominator) / np.abs(denominator).mean())
 
 
@@ -224,11 +227,11 @@ class Wrapping(DoublyRobust):
 
     @property
     def plain(self) -> DoublyRobust:
-        """The one whose wording takes `outcome_name`."""
+        """Return the estimand whose wording takes `outcome_name`."""
         return self.base
 
     def outcome_name(self, schema: Schema) -> str:
-        """What the effect is on."""
+        """Say what the effect is on."""
         return schema.outcome
 
     @property

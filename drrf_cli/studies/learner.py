@@ -27,7 +27,7 @@ from drrf_cli.workers.threads import Workers
 
 
 def with_outcome_level(nuisances: Nuisances, design: Design, moments: Moments) -> Nuisances:
-    """A moment whose weights do not cancel, such as a mean outcome, needs the level back."""
+    """Put the outcome's level back into a moment whose weights do not cancel, such as a mean."""
     outcome, treatment = design.outcome_scaling, design.sample.treatment
     totals = np.array([probe(moment, treatment, np.ones(1))[0] for moment in moments.main])
     if not totals.any():

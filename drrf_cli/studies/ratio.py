@@ -26,7 +26,7 @@ SURE_DENOMINATOR = 4  # Standard errors from zero. Nearer, a ratio has no usable
 
 
 def arm_scores(fit: NuisanceFit, contrast: int) -> tuple[Score, Score]:
-    """For the mean response under the baseline, and under the contrast's arm."""
+    """Score the mean response under the baseline, and under the contrast's arm."""
     without = fit.score(contrast, baseline_terms(fit)[contrast])
     return without, without + without.of(fit.pseudo_outcome[contrast])
 
@@ -46,9 +46,9 @@ class Ratio(DoublyRobust):
         values = columns.values["denominator"]
         weights = np.ones(len(values)) * columns.values.get("counts", 1)
         for arm, label in enumerate(treatment.arms):
-            own = weights * (treatment.values == arm)
-            mean = np.average(values, weights=own)
-            error = np.sqrt(np.average((values - mean) ** 2, weights=own) / own.sum())
+            in_arm = weights * (treatment.values == arm)
+            mean = np.average(values, weights=in_arm)
+            error = np.sqrt(np.average((values - mean) ** 2, weights=in_arm) / in_arm.sum())
             if abs(mean) <= SURE_DENOMINATOR * error or mean * (weights @ values) < 0:
                 raise InputError(
                     f"The mean of {quote(self.denominator)} is near zero, or of the other sign, in "
@@ -60,7 +60,7 @@ class Ratio(DoublyRobust):
     def nuisances(
         self, design: Design, learner: "Learner", findings: Findings
     ) -> list[NuisanceFit]:
-        """The effect is learned from each row's first-order part in the ratio at its targets."""
+        """Fit both columns, and then each row's first-order part in the ratio at its targets."""
         from drrf_cli.effect.rough_curves import ratio_curves
 
         arms, sizes = Arms(), design.roles["denominator"]
@@ -71,9 +71,9 @@ class Ratio(DoublyRobust):
         for arm in range(design.sample.arms):
             over, under = (arm_scores(f, max(arm - 1, 0))[arm > 0] for f in (top, bottom))
             found = ratio_curves(top.task.targets, over.numerator, under.numerator, under.numerator)
-            own = design.sample.treatment == arm
+            in_arm = design.sample.treatment == arm
             parts = found.pilot + (design.outcome - found.pilot * sizes) / found.denominator
-            pseudo[own] = parts[own]
+            pseudo[in_arm] = parts[in_arm]
             curves.append(found)
         (effect,) = arms.nuisances(design.with_outcome(pseudo), learner, findings)
         return [replace(effect, ratios=curves[:1] * len(curves[1:]), observed=top), top, bottom]

@@ -93,7 +93,7 @@ class NuisanceFit:
 
     @cached_property
     def scored(self) -> Array | slice:
-        """The design's rows that have scores. A slice spares copies of all of them."""
+        """Return the design's rows that have scores. A slice spares copies of all of them."""
         index = self.nuisances.index
         return slice(None) if np.array_equal(index, np.arange(len(self.design.sample))) else index
 
@@ -119,15 +119,15 @@ class NuisanceFit:
 
     @cached_property
     def treated(self) -> Array:
-        """Whether each row got the contrast's arm."""
+        """Tell whether each row got the contrast's arm."""
         sample = self.design.sample
         return sample.treatment[self.scored] == np.arange(1, sample.arms)[:, None]
 
     @property
     def untreated_fit(self) -> Array:
-        """With arms, the outcome model at the baseline."""
-        own = np.sum(self.treated * self.nuisances.plug_in * self.unit, axis=0)
-        return self.design.outcome[self.scored] - self.residual - own
+        """Return the outcome model at the baseline arm."""
+        effect = np.sum(self.treated * self.nuisances.plug_in * self.unit, axis=0)
+        return self.design.outcome[self.scored] - self.residual - effect
 
     @cached_property
     def spread(self) -> float:
@@ -135,7 +135,7 @@ class NuisanceFit:
 
     @cached_property
     def faded(self) -> Array:
-        """Contrasts × the design's rows: those whose propensity fades to nothing with no edge."""
+        """Mark, as contrasts × the design's rows, those whose propensity fades with no edge."""
         from drrf_cli.overlap.mapping import faded_rows
 
         return faded_rows(self.design, self.nuisances, self.no_overlap)
@@ -147,7 +147,7 @@ class NuisanceFit:
         return clusters if is_numbered else np.cumsum(np.diff(clusters, prepend=clusters[0]) > 0)
 
     def score(self, contrast: int, numerator: Array) -> Score:
-        """A score over the scored rows."""
+        """Return a score over the scored rows."""
         index, counts = self.scored, self.design.independent_counts
         extrapolated = self.no_overlap[contrast, index]
         return Score(
@@ -161,7 +161,7 @@ class NuisanceFit:
 
 
 def sharing_treatment(design: Design, fit: NuisanceFit) -> Design:
-    """The design, with the treatment model that was fitted for another response of its rows."""
+    """Give the design the treatment model that was fitted for another response of its rows."""
     model = fit.nuisances.treatment_model
     if model.is_known or not np.array_equal(fit.design.rows, design.rows):
         return design
@@ -170,7 +170,8 @@ def sharing_treatment(design: Design, fit: NuisanceFit) -> Design:
 
 
 def plain_rows(fit: NuisanceFit, values: Array | None) -> Score:
-    """For the mean of some values, by default the response, over the rows that have an outcome."""
+    """Score the mean of some values, by default the response, over the rows that have an
+    outcome."""
     design, index = fit.design, fit.scored
     if values is None:
         values = design.outcome if design.seen.all() else design.response
@@ -187,7 +188,7 @@ def plain_difference(fit: NuisanceFit, contrast: int, values: Array | None = Non
 
 
 def plain_slope(fit: NuisanceFit) -> Score:
-    """That of least squares."""
+    """Score the least-squares slope of the response in the dose."""
     rows, dose = plain_rows(fit, None), fit.design.assignment.values[fit.scored]
     dose = (dose - np.average(dose, weights=rows.weights * rows.denominator)) * rows.denominator
     return rows.of(dose * (rows.numerator - rows.value), dose**2)

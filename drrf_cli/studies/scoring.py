@@ -30,7 +30,7 @@ from drrf_cli.studies.scored import NuisanceFit, ScoredRows, training_rows
 
 
 def for_the_forest(fit: NuisanceFit) -> Nuisances:
-    """A compared row's correction also speaks for the extrapolated rows with its targets.
+    """Let a compared row's correction speak also for the extrapolated rows with its targets.
 
     Otherwise the forest would average their uncorrected scores in, and understate its error.
     """
@@ -48,7 +48,7 @@ def for_the_forest(fit: NuisanceFit) -> Nuisances:
 
 
 def without_overlap(scores: Scores, faded: Array, unscored: float) -> Scores:
-    """With rows marked whose propensity has faded, and with the share that has no rows here.
+    """Mark the rows whose propensity has faded, and the share that has no rows here.
 
     An effect on the treated asks nothing of rows that could not have been, and so is spared.
     """
@@ -86,11 +86,12 @@ def extrapolate(fit: NuisanceFit) -> NuisanceFit:
 
 
 def fewest_events(design: Design, contrast: int) -> float:
-    """Of the rarer value of a yes-or-no outcome, in either of the contrast's arms."""
+    """Count the rarer value of a yes-or-no outcome, in whichever of the contrast's arms has
+    fewer."""
     if not (design.schema.is_binary and design.traits.is_plain_contrast and design.sample.arms):
         return np.inf
     arms = (design.response[design.sample.treatment == arm] for arm in (0, contrast + 1))
-    return float(min(min(own.sum(), len(own) - own.sum()) for own in arms))
+    return float(min(min(in_arm.sum(), len(in_arm) - in_arm.sum()) for in_arm in arms))
 
 
 def plug_in_posterior(task: Task, nuisances: Nuisances, contrast: int) -> PlugInPosterior | None:

@@ -61,7 +61,7 @@ def run_task(task: bytes, call: bytes, *arrays: Array) -> Any:
 
 
 class ClusterWorkers(Workers):
-    """Each large array goes to the cluster once, however many stages and objects refer to it."""
+    """A cluster's workers. Each large array is sent once, however many stages refer to it."""
 
     def __init__(self, client: Client, jobs: int | None, progress: Progress | None) -> None:
         super().__init__(jobs, progress)
@@ -134,7 +134,8 @@ class ClusterWorkers(Workers):
 
 @contextmanager
 def silenced(name: str) -> Iterator[None]:
-    """Dask logs tracebacks for failures that we recover from, or report in a line."""
+    """Silence a log. Dask logs tracebacks for failures that we recover from, or report in a
+    line."""
     logger = logging.getLogger(name)
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -145,7 +146,7 @@ def silenced(name: str) -> Iterator[None]:
 
 
 def check_scheduler(client: Any, address: str) -> None:
-    """It unpacks each task to plan it, and so needs drrf as much as the workers do."""
+    """Refuse a scheduler without this drrf, which it needs to unpack each task."""
     try:
         version = client.run_on_scheduler(installed_version)
     except (ImportError, AttributeError):

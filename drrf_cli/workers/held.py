@@ -11,19 +11,20 @@ Along: TypeAlias = Sequence["Held | list[Any]"]
 
 
 class Held(Protocol):
-    """Both methods call `function(the shard's value, *its values of along, *shared)`."""
+    """Held values. Both methods call `function(the shard's value, *its values of along,
+    *shared)`."""
 
     def __len__(self) -> int: ...
 
     def map(
         self, stage: str, function: Callable[..., Result], *shared: Any, along: Along = ()
     ) -> Iterator[Result]:
-        """The results come here, in order."""
+        """Bring the results here, in order."""
 
     def then(
         self, stage: str, function: Callable[..., Any], *shared: Any, along: Along = ()
     ) -> "Held":
-        """The results are held in their turn."""
+        """Hold the results in their turn."""
 
 
 @dataclass

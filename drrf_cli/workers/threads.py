@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 def allowed_cores() -> int:
-    """The cores that this process may use, within its affinity mask and container quota."""
+    """Count the cores that this process may use, within its affinity mask and container quota."""
     import joblib
 
     return int(joblib.cpu_count())
@@ -47,17 +47,18 @@ class Workers:
             yield result
 
     def quietly(self, jobs: int) -> "Workers":
-        """The same place, with so many jobs and no progress shown."""
+        """Return the same place, with so many jobs and no progress shown."""
         silent = copy(self)
         silent.jobs, silent.progress = jobs, None
         return silent
 
     def local(self) -> "Workers":
-        """Threads of this process, for tasks that are cheaper to do than to send."""
+        """Return threads of this process, for tasks that are cheaper to do than to send."""
         return Workers(self.jobs, self.progress)
 
     def unless_small(self, size: int) -> "Workers":
-        """For tasks of many short array operations, where threads would only queue for the GIL."""
+        """Return one thread for a small job, whose short array operations would only queue for the
+        GIL."""
         return self if size >= THREADED_SIZE else Workers(1, self.progress)
 
     def run(
@@ -72,7 +73,7 @@ class Workers:
 def in_threads(
     function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int, ahead: int = TASKS_AHEAD
 ) -> Iterator[Result]:
-    """joblib's threads would do, but it polls for results, which a fit's many short maps feel."""
+    """Map in threads. joblib's poll for results, which a fit's many short maps would feel."""
     from concurrent.futures import Future, ThreadPoolExecutor
 
     pool = ThreadPoolExecutor(jobs)
@@ -89,7 +90,7 @@ def in_threads(
 
 
 def one_thread_each(library: str | None = None) -> AbstractContextManager[Any]:
-    """Parallel work is by task. One BLAS thread each keeps sums in order, and cores unshared.
+    """Give BLAS one thread for each task, which keeps sums in order and cores unshared.
 
     It holds only for the libraries that are loaded by then.
     """

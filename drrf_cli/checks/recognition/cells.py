@@ -17,7 +17,7 @@ MOST_LEVELS = 60  # Of a covariate whose levels are taken off to measure that.
 
 
 def dispersion(survey: Survey, successes: Array, counts: Column) -> float:
-    """Of the rates about their least-squares fit on the arms and covariates."""
+    """Return the rates' overdispersion about their least-squares fit on the arms and covariates."""
     terms, sizes = [np.ones(len(successes)), *survey.arms], counts.values
     for column in survey.columns:
         is_factor = column is not counts and column.levels <= min(MOST_LEVELS, len(sizes) / 4)
@@ -31,14 +31,14 @@ def dispersion(survey: Survey, successes: Array, counts: Column) -> float:
 
 
 def weighting_matters(survey: Survey, means: Array, sizes: Array) -> bool:
-    """Whether the plain slope moves by more than its standard error."""
+    """Tell whether the plain slope moves by more than its standard error."""
     arm = survey.arms[0]
     plain, weighted = (np.polyfit(arm, means, 1, w=w)[0] for w in (None, np.sqrt(sizes)))
     return bool(abs(plain - weighted) > means.std() / arm.std() / np.sqrt(len(arm)))
 
 
 def advise(survey: Survey, counts: Column) -> tuple[str, Remedy] | None:
-    """What the outcome is in each cell, and the options for that."""
+    """Say what the outcome is in each cell, and give the options for that."""
     name, outcome = survey.design.schema.outcome, survey.design.response[survey.index]
     sizes, lists = counts.values, ("exclude", "controls", "targets")
     drop = {each: [counts.name] for each in lists}

@@ -27,7 +27,7 @@ INFLATION = 1.3  # Of the variance. Under it, a 95% interval still covers 91% of
 
 @dataclass
 class Parts:
-    """Of one contrast's scores, each times its row's weight."""
+    """The representer and residual of one contrast's scores, each times its row's weight."""
 
     representer: Array
     residual: Array
@@ -36,7 +36,7 @@ class Parts:
 
     @classmethod
     def of(cls, representer: Array, residual: Array, weights: Array, clusters: Array) -> "Parts":
-        """Centred, and with the residual's slope in the representer taken off."""
+        """Centre both parts, and take off the residual's slope in the representer."""
         first, second = (v - np.average(v, weights=weights) for v in (representer, residual))
         second = second - first * (weights * first @ second) / (weights * first @ first or 1)
         return cls(weights * first, weights * second, weights, clusters)
@@ -50,11 +50,12 @@ class Parts:
         return float(np.sqrt(self.variance(self.clusters)))
 
     def variance(self, groups: Array) -> float:
-        """Of the sum of the products."""
+        """Return the variance of the sum of the products, by these groups."""
         return cluster_variance(self.products, groups)
 
     def inflation(self, groups: Array) -> float:
-        """The variance by these groups over that by the clusters, if it is clearly larger."""
+        """Return the variance by these groups over that by the clusters, if it is clearly
+        larger."""
         if not is_nested(self.clusters, groups):
             return 1.0
         sums, owners = np.bincount(self.clusters, self.products), np.zeros(self.clusters.max() + 1)
@@ -63,7 +64,8 @@ class Parts:
         return self.variance(groups) / float(sums @ sums) if is_clear else 1.0
 
     def bias(self, groups: Array, is_by_cluster: bool) -> float:
-        """What fixed effects would take off the sum of the products, or 0 if that may be chance.
+        """Find what fixed effects would take off the sum of the products, or 0 if that may be
+        chance.
 
         With `is_by_cluster`, a cluster's rows in one group count as one.
         """
@@ -85,7 +87,8 @@ class Parts:
         return float(each.sum() / max(within, LEAST_WITHIN)) if evidence > CLEAR else 0.0
 
     def two_way_bias(self, units: Array, periods: Array) -> float:
-        """The same for both at once, as in Hausman's test. It shows where little is left within."""
+        """Find that bias for units and periods at once, as in Hausman's test, which needs little
+        variation within."""
         first, second = (
             centre_in_groups(part / self.weights, [units, periods], self.weights)
             for part in (self.representer, self.residual)
@@ -129,7 +132,7 @@ def report_panel(design: Design, units: Suspect, periods: Suspect, findings: Fin
 
 
 def are_units_ignored(design: Design, units: Suspect, periods: Suspect) -> bool:
-    """They differ in treatment and in outcome, and are neither fixed effects nor clusters.
+    """Tell whether units differ in treatment and outcome, yet are no fixed effects or clusters.
 
     A flexible fit can learn an id's levels well enough to hide that from its scores.
     """
@@ -201,7 +204,8 @@ def check_units(design: Design, parts: Parts, units: Suspect, findings: Findings
 def check_dependence(
     design: Design, training: Training, index: Array, suspects: Suspects, findings: Findings
 ) -> None:
-    """`index` has the rows that were scored. One finding at most, so that the advice agrees."""
+    """Report at most one ignored grouping, so that the advice agrees. `index` has the scored
+    rows."""
     if not (suspects.periods or suspects.units):
         return
     periods, units = (

@@ -14,7 +14,8 @@ DEFIERS = 0.02  # Of the rows. With fewer who did otherwise, an offer is the tre
 
 
 def recognise_offer(survey: Survey, findings: Findings) -> bool:
-    """The treatment is what people took, and another column is what they were assigned."""
+    """Report a treatment that is what people took, where another column is what they were
+    assigned."""
     taken, name = survey.arms[0], survey.design.schema.treatment
     if survey.design.sample.arms != 2 or names.names_an_offer(name):
         return False
@@ -41,7 +42,8 @@ def recognise_offer(survey: Survey, findings: Findings) -> bool:
 
 
 def recognise_propensity(survey: Survey, findings: Findings) -> bool:
-    """An experiment is declared to have had one probability, and a column has each row's own."""
+    """Report an experiment that is declared to have one probability, where a column has each
+    row's."""
     schema, treated = survey.design.schema, survey.arms[0]
     is_even = schema.is_experiment and "propensity" not in survey.design.roles
     for column in survey.columns if is_even and survey.design.sample.arms == 2 else ():

@@ -26,7 +26,7 @@ HORIZON = 0.75  # The quantile of each arm's times. A quarter are then followed 
 
 
 def status_at_close(times: Array, status: Array) -> float | None:
-    """The status of all the rows that are piled at the longest time, as at a study's end."""
+    """Find the status of all the rows that are piled at the longest time, as at a study's end."""
     piled = status[times == times.max()]
     if len(piled) < max(PILE_ROWS, RARE * len(times)) or np.ptp(piled) != 0:
         return None
@@ -39,7 +39,7 @@ def status_at_close(times: Array, status: Array) -> float | None:
 
 
 def status_at_first(times: Array, status: Array) -> float | None:
-    """The status of all the shortest times, if another then sets in at once beside it, as
+    """Find the status of all the shortest times, if another then sets in at once beside it, as
     censoring does where every row was followed for some least time."""
     ordered = status[np.argsort(times, kind="stable")]
     is_other = ordered != ordered[0]
@@ -51,7 +51,7 @@ def status_at_first(times: Array, status: Array) -> float | None:
 
 
 def marks_censoring(column: Column, times: Array, at_close: float | None) -> bool:
-    """Whether 1 means censored. `cens` is as often an event, so the times are asked first."""
+    """Tell whether 1 means censored. `cens` is as often an event, so the times are asked first."""
     if at_close is not None:
         return at_close == 1
     if not names.names_censoring(column.name):
@@ -62,7 +62,7 @@ def marks_censoring(column: Column, times: Array, at_close: float | None) -> boo
 
 
 def horizon(survey: Survey, times: Array) -> float:
-    """Rounded down to two digits."""
+    """Suggest a horizon, rounded down to two digits."""
     arms = survey.treatment if survey.design.sample.arms else np.zeros(len(times))
     reach = min(np.quantile(times[arms == arm], HORIZON) for arm in np.unique(arms))
     reach = reach or times[times > 0].min()
@@ -71,7 +71,7 @@ def horizon(survey: Survey, times: Array) -> float:
 
 
 def is_named_as_status(column: Column, outcome: str) -> bool:
-    """A status such as gold or silver is none."""
+    """Tell whether a column is named as a survival status. One such as gold or silver is none."""
     if column.kind == CATEGORY and not any(map(names.is_an_ending, column.labels)):
         return False
     is_of_a_time = names.names_a_duration(outcome) and names.names_a_status(column.name)
@@ -81,7 +81,7 @@ def is_named_as_status(column: Column, outcome: str) -> bool:
 
 
 def is_half_named(column: Column, outcome: str) -> bool:
-    """Whether one of the two names tells of survival, and the other of nothing."""
+    """Tell whether one of the two names tells of survival, and the other of nothing."""
     if names.says_nothing(outcome):
         return names.names_a_status(column.name)
     return names.names_a_duration(outcome) and names.says_nothing(column.name)
@@ -92,7 +92,7 @@ def is_flag(column: Column) -> bool:
 
 
 def statuses(survey: Survey, times: Array) -> Iterator[tuple[Column, float | None]]:
-    """Each with the value that means censored, if that shows."""
+    """List the possible status columns, each with the value that means censored if that shows."""
     for column in survey.columns:
         if column.kind == DAY or column.levels > MOST_ENDINGS or not column.is_filled:
             continue

@@ -40,7 +40,8 @@ class Panel:
 
 
 def candidates(survey: Survey) -> Iterator[tuple[Panel, Array]]:
-    """With each row's place in time. The likeliest come first, and the finest among those."""
+    """Yield possible panels with each row's place in time: the likeliest first, and then the
+    finest."""
     rows, units, times = len(survey.index), [], []
     for column in survey.columns:
         is_label = column.is_filled and column.is_discrete and column.levels < rows
@@ -66,7 +67,7 @@ def candidates(survey: Survey) -> Iterator[tuple[Panel, Array]]:
 
 
 def is_adoption(units: Array, periods: Array, treated: Array) -> bool:
-    """Whether units switch on and stay on, while some other is seen to stay off."""
+    """Tell whether units switch on and stay on, while some other is seen to stay off."""
     sizes, on = np.bincount(units), np.bincount(units, treated)
     orders = gammaln(sizes + 1) - gammaln(on + 1) - gammaln(sizes - on + 1)
     if orders.sum() < ORDERS:
@@ -85,7 +86,7 @@ def is_adoption(units: Array, periods: Array, treated: Array) -> bool:
 
 
 def spoilers(survey: Survey, panel: Panel, periods: Array) -> list[str]:
-    """Controls that restate who adopts or when, and would leave nobody to compare with."""
+    """Find controls that restate who adopts or when, and would leave nobody to compare with."""
     units, treated = panel.unit.groups, survey.treatment > 0
     starts = np.full(units.max() + 1, periods.max() + 1)
     np.minimum.at(starts, units[treated], periods[treated])
@@ -137,7 +138,7 @@ def recognise_adoption(
 
 
 def is_long(panel: Panel, periods: Array, is_whole: bool) -> bool:
-    """Whether each unit has one row in a period, as it would not by chance."""
+    """Tell whether each unit has one row in a period, as it would not by chance."""
     units, count = panel.unit.groups, periods.max() + 1
     sizes, shares = np.bincount(units), np.bincount(periods) / len(periods)
     if (
@@ -152,7 +153,7 @@ def is_long(panel: Panel, periods: Array, is_whole: bool) -> bool:
 
 
 def find_long_panel(survey: Survey, pairs: list[tuple[Panel, Array]]) -> Panel | None:
-    """One in which the treatment moves within units."""
+    """Find a panel in which the treatment moves within units."""
     is_whole = len(survey.index) == len(survey.places)
     for panel, periods in pairs:
         if is_long(panel, periods, is_whole):
@@ -169,7 +170,8 @@ def by_group_and_period(survey: Survey, time: str, **others: None) -> Remedy:
 
 
 def recognise_two_periods(survey: Survey, findings: Findings) -> bool:
-    """The treatment marks a group in both periods, so it is on before anyone was treated."""
+    """Report a treatment that marks a group in both periods, and so is on before anyone was
+    treated."""
     design = survey.design
     for column in survey.columns if design.sample.arms == 2 else ():
         keys = sorted(map(label_key, column.labels)) if column.kind == CATEGORY else []
@@ -191,7 +193,7 @@ def recognise_two_periods(survey: Survey, findings: Findings) -> bool:
 
 
 def refuse_period_as_outcome(survey: Survey, role: str) -> None:
-    """`role` is that of an earlier value of the outcome."""
+    """Refuse a period that is given in the `role` of an earlier value of the outcome."""
     roles, name = survey.design.roles, survey.names[survey.roles.single[role]]
     earlier, later = (len(np.unique(roles[each][survey.index])) for each in (role, "outcome"))
     is_named = names.names_a_period(name) or names.names_the_later_period(name)

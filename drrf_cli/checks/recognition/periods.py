@@ -30,7 +30,7 @@ LATER_SHARE = 0.95  # Of the rows, in which one date follows another, for it to 
 
 
 def is_dated(column: Column) -> bool:
-    """Whether its type, its name or its range says that it is a time."""
+    """Tell whether its type, its name or its range says that it is a time."""
     name = column.name
     if column.kind == DAY or names.names_a_period(name) or names.names_the_later_period(name):
         return True
@@ -41,7 +41,7 @@ def is_dated(column: Column) -> bool:
 
 
 def is_time(column: Column) -> bool:
-    """Whether it looks like a time that the treatment cannot have moved."""
+    """Tell whether it looks like a time that the treatment cannot have moved."""
     name, distinct = column.name, column.distinct
     if not column.is_filled or names.names_an_ending(name):
         return False
@@ -55,7 +55,7 @@ def is_time(column: Column) -> bool:
 
 
 def in_order(column: Column) -> Array | None:
-    """Each row's place among the periods, or None if labels do not tell their order."""
+    """Return each row's place among the periods, or None if labels do not tell their order."""
     if column.kind != CATEGORY:
         return column.groups
     with suppress(InputError):
@@ -66,7 +66,8 @@ def in_order(column: Column) -> Array | None:
 
 
 def entry_times(survey: Survey) -> list[Column]:
-    """A date that follows another in nearly every row may be a result of the treatment."""
+    """Keep the times of entry. A date that nearly always follows another may be a result of the
+    treatment."""
     times = [column for column in survey.columns if is_time(column)]
     dates = [column for column in times if column.kind == DAY]
 
@@ -81,7 +82,7 @@ def entry_times(survey: Survey) -> list[Column]:
 
 
 def has_periods(column: Column) -> bool:
-    """Whether each value has the rows for a fixed effect."""
+    """Tell whether each value has the rows for a fixed effect."""
     return column.levels <= min(MOST_PERIODS, len(column.values) / ROWS_PER_PERIOD)
 
 
@@ -94,7 +95,7 @@ def spans(column: Column) -> Array:
 
 
 def moving_times(survey: Survey) -> list[Column]:
-    """In full, the times with which the treatment may have changed."""
+    """Read in full the times with which the treatment may have changed."""
     design, found = survey.design, []
     is_whole = len(survey.index) == len(survey.places) or "counts" in design.roles
     for column in entry_times(survey):
@@ -110,7 +111,7 @@ def adjusting_for(survey: Survey, time: Column) -> Remedy:
 
 
 def drifting_counters(survey: Survey) -> dict[str, Counted]:
-    """Ids that were not read as controls, and along which the treatment may have changed."""
+    """Find ids that were not read as controls, and along which the treatment may have changed."""
     found, arm = {}, survey.arms[0] - survey.arms[0].mean()
     for column in survey.columns:
         cells = Cells(column.kind, column.values)
@@ -126,7 +127,7 @@ def drifting_counters(survey: Survey) -> dict[str, Counted]:
 
 
 def check_allocation(survey: Survey, times: list[Column], findings: Findings) -> None:
-    """In a declared experiment, whatever the outcome did meanwhile."""
+    """Report a declared experiment whose allocation changed over time."""
     design, sample = survey.design, survey.design.sample
     if not times or sample.known_propensity is None:
         return

@@ -22,7 +22,8 @@ EARLIER_OUTCOME = "before"
 
 
 def is_allowed_for(survey: Survey, time: Column) -> bool:
-    """Whether the fit compares within its periods, or it is a covariate that may be no time."""
+    """Tell whether the fit compares within its periods, or it is a covariate that may be no
+    time."""
     schema = survey.design.schema
     levelled = [*schema.categorical, *(each.name for each in schema.targets if each.levels)]
     if time.name not in survey.covariates:

@@ -46,7 +46,7 @@ class Column:
 
     @cached_property
     def groups(self) -> Array:
-        """Each row's rank among the distinct values. The blanks come last, as one."""
+        """Return each row's rank among the distinct values. The blanks come last, as one."""
         return np.unique(self.values, return_inverse=True)[1]
 
     @cached_property
@@ -63,12 +63,12 @@ class Column:
 
     @cached_property
     def is_discrete(self) -> bool:
-        """Whether its values could be labels."""
+        """Tell whether its values could be labels."""
         return not (np.any(self.values[:100] % 1 > 0) or np.any(self.values % 1 > 0))
 
 
 def places_of(cells: pa.Array) -> tuple[Array, pa.Array]:
-    """Each cell's place among the distinct ones, with NaN for a blank, and those."""
+    """Return each cell's place among the distinct ones, with NaN for a blank, and those."""
     encoded = arrow.call("dictionary_encode", cells)
     places, texts = arrow.to_floats(encoded.indices), encoded.dictionary
     if arrow.is_text(texts.type):
@@ -78,7 +78,8 @@ def places_of(cells: pa.Array) -> tuple[Array, pa.Array]:
 
 
 def read_cells(sheet: Sheet, place: int, kind: str | None = None) -> Column:
-    """Labels are taken as spelled, and a labelled code as its number: only structure is sought."""
+    """Read labels as they are spelled, and a labelled code as its number: only structure is
+    sought."""
     name = sheet.names[place]
     if has_codes(sheet, place):
         return Column(place, name, NUMBER, stored_codes(sheet, place), [])
@@ -96,14 +97,15 @@ def read_cells(sheet: Sheet, place: int, kind: str | None = None) -> Column:
 
 
 def cells_at(place: int, sheet: Sheet, rows: Array) -> pa.ChunkedArray | None:
-    """None if Arrow cannot pick rows of such a type."""
+    """Return a column's cells at some rows, or None if Arrow cannot pick rows of such a type."""
     with suppress(pa.ArrowException):
         return arrow.take(sheet.table.column(place), rows)
     return None
 
 
 class Survey:
-    """`columns` has those with no role of their own, such as the outcome's.
+    """A sample of the file's columns that have no role of their own, from which a study is
+    recognised.
 
     It is of the design's rows, unless others are given by their places and treatments.
     """
@@ -142,7 +144,7 @@ class Survey:
         self.columns = [column for column in read if column and column.levels > 1]
 
     def with_rows_left_out(self) -> "Survey":
-        """Fixed effects leave out the groups that were never treated, which a panel needs."""
+        """Bring back the never treated groups that fixed effects left out, which a panel needs."""
         design = self.design
         if not design.schema.fixed_effects or len(design.rows) >= len(self.whole):
             return self
@@ -157,7 +159,8 @@ class Survey:
         return Survey(self.whole, design, self.roles, self.spec, rows)
 
     def sampled(self, width: int) -> Array:
-        """Places among the design's rows. A counted row stands once, however many its pieces."""
+        """Sample places among the design's rows. A counted row stands once, however many its
+        pieces."""
         index = np.arange(len(self.places))
         if "counts" in self.design.roles:
             index = np.sort(np.unique(self.places, return_index=True)[1])
@@ -177,7 +180,7 @@ class Survey:
     def read(
         self, place: int, cells: pa.ChunkedArray | None, kind: str | None = None
     ) -> Column | None:
-        """None if it cannot be read."""
+        """Read a column at the sampled rows, or return None if it cannot be read."""
         reading = copy(self.whole.reading)  # What is found here is not the fit's to report.
         reading.findings = Findings()
         reading.settled, reading.first_texts = self.settled, self.first_texts
@@ -189,15 +192,15 @@ class Survey:
         return None
 
     def in_full(self, column: Column) -> Column | None:
-        """The same column, at all of the design's rows."""
+        """Read the same column at all of the design's rows."""
         if len(self.index) == len(self.places):
             return column
         whole = self.read(column.place, self.all_cells(column.place), column.kind)
         return whole and replace(whole, values=whole.values[self.places])
 
     def unused_codes(self) -> Iterator[Array]:
-        """Each unnamed column's cells as codes, at all of the design's rows. Numbers that go with
-        the outcome are left out, since they may be computed from it, as its logarithm is."""
+        """Yield each unnamed column's cells as codes, at all of the design's rows. Numbers that go
+        with the outcome are left out, since they may be computed from it, as its logarithm is."""
         outcome = ranks(self.design.response[self.index])
         linked = {c.place for c in self.numbers() if r_squared(ranks(c.values), outcome) > LINKED}
         for place in sorted(self.unnamed - linked):
@@ -208,8 +211,8 @@ class Survey:
 
 
 def redesign(spec: Specification, options: dict[str, Any], spoilers: list[str]) -> Remedy:
-    """Into a panel or a cutoff. `options` give columns their roles, and `spoilers` must not be
-    adjusted for."""
+    """Make the remedy that turns a command into a panel's or a cutoff's. `options` give columns
+    their roles, and `spoilers` must not be adjusted for."""
     columns = [value for value in options.values() if isinstance(value, str)]
     return Remedy(
         set={"randomised": None, "propensity": None} | options,

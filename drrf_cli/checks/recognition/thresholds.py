@@ -40,14 +40,14 @@ class Threshold:
 
 
 def split_gains(values: Array, treated: Array) -> Array:
-    """The sum of squares that a cut after each row explains, where one can be made."""
+    """Return the sum of squares that a cut after each row explains, where one can be made."""
     left = np.arange(1, len(values))
     sums = np.cumsum(treated - treated.mean())[:-1]
     return np.where(np.diff(values) > 0, sums**2 * len(values) / (left * left[::-1]), 0)
 
 
 def is_valley(below: Array, above: Array) -> bool:
-    """Whether the values thin out toward the cut from both sides.
+    """Tell whether the values thin out toward the cut from both sides.
 
     A cost that the treatment raises also parts the arms, but into two clumps.
     """
@@ -62,7 +62,7 @@ def is_valley(below: Array, above: Array) -> bool:
 def step_in_logit(
     values: Array, treated: Array, above: Array, clusters: Array
 ) -> tuple[float, tuple[float, float]]:
-    """What a step adds to a smooth curve, and the shares treated on its two sides.
+    """Return what a step adds to a smooth curve, and the shares treated on its two sides.
 
     Rows of one cluster or one value count for less, as far as they share their treatment.
     """
@@ -81,7 +81,8 @@ def step_in_logit(
 def fuzzy_shares(
     values: Array, treated: Array, clusters: Array, at: int
 ) -> tuple[float, float] | None:
-    """None unless the share treated jumps between the sorted rows `at` - 1 and `at`."""
+    """Return the shares treated on either side, if they jump between the sorted rows `at` - 1 and
+    `at`."""
     if min(at, len(values) - at) < FUZZY_ROWS:
         return None
     near = max(FUZZY_ROWS, int(NEAR_SHARE * min(at, len(values) - at)))
@@ -100,7 +101,7 @@ def fuzzy_shares(
 
 
 def roundest_cut(values: Array, treated: Array, at: int) -> float:
-    """Of those that fit about as well as the best near `at`."""
+    """Choose the roundest cut of those that fit about as well as the best near `at`."""
     reach = max(FUZZY_ROWS, len(values) // 10)
     first = np.searchsorted(values, values[max(at - reach, 0)])
     last = np.searchsorted(values, values[min(at + reach, len(values)) - 1], "right")
@@ -112,7 +113,7 @@ def roundest_cut(values: Array, treated: Array, at: int) -> float:
 
 
 def find_threshold(column: Column, treatment: Array, clusters: Array | None) -> Threshold | None:
-    """Without `clusters`, only a sharp one."""
+    """Find a value at which the treatment jumps. Without `clusters`, only a sharp one is sought."""
     known = np.flatnonzero(~np.isnan(column.values))
     order = known[np.argsort(column.values[known])]
     values, treated = column.values[order], treatment[order]
@@ -139,7 +140,7 @@ def find_threshold(column: Column, treatment: Array, clusters: Array | None) -> 
 
 
 def only_numbers_rows(survey: Survey, column: Column) -> bool:
-    """As it does in a file that was sorted by arm, unless the outcome follows it within arms."""
+    """Tell whether a column only numbers the rows of a file that was sorted by arm."""
     known = ~np.isnan(column.values)
     values = column.values[known]
     if not column.is_discrete or column.kind == DAY or column.levels < len(values):

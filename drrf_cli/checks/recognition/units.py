@@ -38,7 +38,7 @@ class Units:
         return self.within < MOSTLY_WHOLE
 
 
-def own_groups(column: Column) -> Array:
+def groups_by_value(column: Column) -> Array:
     blank = np.isnan(column.values)
     known = (
         np.nan_to_num(column.values).astype(np.intp) if column.kind == CATEGORY else column.groups
@@ -55,7 +55,8 @@ def within_units(groups: Array, arms: list[Array]) -> float:
 
 
 def looks_like_units(survey: Survey, column: Column) -> bool:
-    """By the survey. A person's id is read in any case, since a sample misses rare repeats."""
+    """Tell whether a column may mark units. A person's id always may, as a sample misses rare
+    repeats."""
     if column.kind == DAY or not (column.is_filled and column.is_discrete):
         return False
     if names.names_a_person(column.name):
@@ -64,7 +65,7 @@ def looks_like_units(survey: Survey, column: Column) -> bool:
         return True
     if not LEAST_CLUSTERS <= column.levels < len(column.values):
         return False
-    groups = own_groups(column)
+    groups = groups_by_value(column)
     if shares_differ(groups, survey.arms, 1.0) < ALIKE:
         return False
     if names.names_a_label(column.name):
@@ -78,21 +79,21 @@ def looks_like_units(survey: Survey, column: Column) -> bool:
 
 
 def read_units(survey: Survey, column: Column) -> Units | None:
-    """None if no unit has several rows."""
+    """Read a column as units, or return None if no unit has several rows."""
     design = survey.design
     is_sample = len(survey.index) < len(survey.places)
     if is_sample and are_surely_distinct(survey.all_cells(column.place)):
         return None
     if not (whole := survey.in_full(column)):
         return None
-    if (groups := own_groups(whole)).max() + 1 == len(groups):
+    if (groups := groups_by_value(whole)).max() + 1 == len(groups):
         return None
     arms = treatment_columns(design.assignment.values, design.sample.arms)
     return Units(column.name, groups, within_units(groups, arms))
 
 
 def find_units(survey: Survey) -> list[Units]:
-    """The coarsest first."""
+    """Find the columns that mark units, the coarsest first."""
     if "counts" in survey.design.roles:
         return []
     found = (read_units(survey, c) for c in survey.columns if looks_like_units(survey, c))
@@ -100,7 +101,8 @@ def find_units(survey: Survey) -> list[Units]:
 
 
 def clustering_by(units: Units) -> Remedy:
-    """Groups that may follow from the treatment are only clustered by, and never adjusted for."""
+    """Make the remedy that clusters by the units. They may follow from the treatment, so it never
+    adjusts for them."""
     name = units.name
     if units.within == 0 or names.names_a_unit(name):
         return Remedy({"cluster": name})
@@ -108,7 +110,8 @@ def clustering_by(units: Units) -> Remedy:
 
 
 def may_confound(survey: Survey, units: Units) -> bool:
-    """Whether they came before the treatment, and it varies within them as it may by choice."""
+    """Tell whether they came before the treatment, and it varies within them as it may by
+    choice."""
     schema = survey.design.schema
     came_first = names.names_a_unit(units.name) or units.name == schema.cluster
     is_excluded = survey.names.index(units.name) in survey.roles.excluded
@@ -117,7 +120,7 @@ def may_confound(survey: Survey, units: Units) -> bool:
 
 
 def check_crossing(survey: Survey, units: Units, findings: Findings) -> None:
-    """Those who were meant to stay in one arm, and did not."""
+    """Report units that were meant to stay in one arm, and did not."""
     design, groups, name = survey.design, units.groups, units.name
     count, is_experiment = int(groups.max()) + 1, design.schema.is_experiment
     is_person, is_clustered = names.names_a_person(name), is_nested(groups, design.sample.clusters)
@@ -157,7 +160,7 @@ def check_crossing(survey: Survey, units: Units, findings: Findings) -> None:
 
 
 def check_assigned(survey: Survey, units: Units, findings: Findings) -> bool:
-    """Units that were treated whole are what is independent, whatever the covariates explain."""
+    """Report units that were treated whole, and so are what is independent."""
     design, groups = survey.design, units.groups
     clusters, sizes = design.sample.clusters, np.bincount(groups)
     if units.within > WHOLE_GROUP_SHARE or is_nested(groups, clusters):

@@ -24,7 +24,7 @@ SIDE_DEGREE = 2  # Of the curve in a running variable, which no covariate is nee
 
 
 def noise_of(survey: Survey) -> Array:
-    """The outcome, less what the arms, or each side's curve at a cutoff, explain."""
+    """Return the outcome, less what the arms, or each side's curve at a cutoff, explain."""
     design, terms = survey.design, [np.ones(len(survey.index)), *survey.arms]
     if "running" in design.roles:
         place = design.roles["running"][survey.index]
@@ -44,7 +44,7 @@ def share_explained(column: Column, noise: Array) -> float:
 
 
 def note_unused(survey: Survey, findings: Findings) -> None:
-    """No data can tell whether they came first, so only the user can make them controls."""
+    """Note unused columns that predict the outcome. Only the user knows whether they came first."""
     noise = noise_of(survey)
     shares = {
         c.name: share_explained(c, noise) for c in survey.columns if c.place in survey.unnamed
@@ -66,7 +66,7 @@ def possible_controls(survey: Survey) -> list[Column]:
 
 
 def uneven_strata(survey: Survey) -> list[str]:
-    """The unnamed places within which the arms compare, but in other shares than elsewhere."""
+    """Find the unnamed places within which the arms compare, but in other shares than elsewhere."""
     if isinstance(survey.design.schema.propensity, str) or survey.design.schema.cluster:
         return []
     arms = [arm - arm.mean() for arm in survey.arms]
@@ -80,7 +80,7 @@ def uneven_strata(survey: Survey) -> list[str]:
 
 
 def dropout_predictors(survey: Survey) -> list[str]:
-    """The unnamed columns that go with whether an outcome is blank, in some arm."""
+    """Find the unnamed columns that go with whether an outcome is blank, in some arm."""
     rows = subsample(np.arange(len(survey.whole)))
 
     def read(place: int, kind: str | None = None) -> Column | None:
@@ -104,14 +104,14 @@ def dropout_predictors(survey: Survey) -> list[str]:
 
 
 def unnamed_numbers(survey: Survey) -> dict[str, Array]:
-    """At all of the design's rows. They count only if the command has not named its controls."""
+    """Read in full the numbers that the command does not name, unless it has named its controls."""
     numbers = (column for column in survey.numbers() if column.place in survey.unnamed)
     whole = map(survey.in_full, numbers if survey.spec.controls is None else ())
     return {column.name: column.values for column in whole if column}
 
 
 def gives_adoption(column: Column, exposure: Array) -> bool:
-    """Whether it only tells the cohorts apart, as the year of adoption does."""
+    """Tell whether it only tells the cohorts apart, as the year of adoption does."""
     treated = exposure > 0
     if len(np.unique(column.groups[treated])) > len(np.unique(exposure[treated])):
         return False
@@ -120,7 +120,7 @@ def gives_adoption(column: Column, exposure: Array) -> bool:
 
 
 def check_assigned_together(survey: Survey, findings: Findings) -> None:
-    """A panel's units whose groups get the treatment together, as the counties of a state do."""
+    """Report a panel's units whose groups get the treatment together, as a state's counties do."""
     design = survey.design
     unit, period = (as_groups(design.roles[role]) for role in ("unit", "time"))
     treatment, some = design.sample.treatment, survey.index

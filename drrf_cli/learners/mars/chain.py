@@ -61,7 +61,8 @@ def noise_sizes(
     knots: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Each row's relative noise, by a gamma regression of the residuals' sizes on ramps."""
+    """Estimate each row's relative noise, by a gamma regression of the residuals' sizes on
+    ramps."""
     sizes, count = np.abs(residuals), len(residuals)
     if np.ptp(sizes) < 1e-9:
         return np.ones(count)
@@ -85,7 +86,8 @@ def noise_sizes(
 
 
 def choose_clip(residuals: Array) -> float:
-    """Huber's threshold of least variance, among those that leave the mean nearly where it is."""
+    """Find huber's threshold of least variance, among those that leave the mean nearly where it
+    is."""
     least, best = residuals.var(), np.inf
     for clip in np.quantile(np.abs(residuals), 1 - CLIPPED_SHARES):
         clipped, inside = np.clip(residuals, -clip, clip), np.mean(np.abs(residuals) < clip)
@@ -139,7 +141,7 @@ class Chain:
         self.sizes, self.clip = np.ones(len(self.index)), np.inf
 
     def residuals(self) -> tuple[Array, Array]:
-        """The residuals, and the size that the link alone expects them to have."""
+        """Return the residuals, and the size that the link alone expects them to have."""
         mean = self.problem.link.mean(self.index)
         logs = self.problem.link.name == "log"
         return self.problem.response - mean, mean**NOISE_POWER if logs else np.ones(len(mean))
@@ -158,7 +160,7 @@ class Chain:
         self.clip = choose_clip(residuals / self.sizes) if robust else np.inf
 
     def linearise(self) -> tuple[Array, Array]:
-        """The step that each row asks of the index, and its precision."""
+        """Return the step that each row asks of the index, and its precision."""
         link, response, mean = self.problem.link, self.problem.response, self.problem.link.mean
         residuals, sizes = self.residuals()
         if link.name == "log-odds":
@@ -202,7 +204,7 @@ def stage_sizes(rows: int) -> list[int]:
 def sample_posterior(
     problem: Problem, rounds: int, effort: float, rng: np.random.Generator
 ) -> list[Terms]:
-    """One state from each of `rounds` rounds, after a burn-in. `effort` scales their moves."""
+    """Draw one state from each of `rounds` rounds, after a burn-in. `effort` scales their moves."""
     rows, knots = len(problem.response), tabulate_knots(problem.columns)
     level = problem.link.index(float(np.average(problem.response, weights=problem.weights)))
     prior, terms = Prior(ODDS, SCALES, SCALES), constants(problem.fixed, level)

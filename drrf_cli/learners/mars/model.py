@@ -39,7 +39,7 @@ class MarsInputs(Inputs):
 
 
 def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
-    """The functions of the treatment that ramps may multiply, as mixtures of the basis.
+    """Return the functions of the treatment that ramps may multiply, as mixtures of the basis.
 
     Each arm also has its plain indicator, so that a pattern in one arm alone takes one product.
     """
@@ -50,7 +50,8 @@ def code_treatment(sample: Sample, basis: Callable[[Array], Array]) -> Array:
 
 
 def screen_columns(inputs: MarsInputs, train: Array) -> tuple[Array, int]:
-    """Of too many, keep those most related to the outcome or the effect. Also count the targets."""
+    """Keep, of too many columns, those most related to the outcome or the effect, and count the
+    targets."""
     if len(inputs.candidates) <= MAX_COLUMNS:
         return inputs.candidates, inputs.targets
     rows, strength = train[:20_000], np.zeros((2, len(inputs.candidates)))
@@ -67,7 +68,8 @@ def screen_columns(inputs: MarsInputs, train: Array) -> tuple[Array, int]:
 def apply_states(
     inputs: MarsInputs, link: Link, states: list[Terms], index: Array, chosen: Array
 ) -> tuple[Array, Array]:
-    """The posterior mean of g and its moments at some rows, and each state's draw of those."""
+    """Return the posterior mean of g and its moments at some rows, and each state's draw of
+    those."""
     columns, moments = inputs.columns(index, chosen), inputs.moments_at(index, link)
     total, draws = np.zeros((1 + len(inputs.stencils), len(index))), []
     for state in states:
@@ -121,6 +123,6 @@ def fit_fold(
 def run_chains(
     cross: Crossfit, inputs: MarsInputs, link: Link, effort: float, folds: range
 ) -> list[Fit]:
-    """`effort` scales the number of moves."""
+    """Run a chain for each of those folds. `effort` scales the number of moves."""
     shared = (inputs, link, effort, child_seed(cross.seed, Stream.CHAINS))
     return list(cross.workers.map(STAGE, fit_fold, folds, *shared))

@@ -27,32 +27,33 @@ class Terms:
 
     @property
     def interactions(self) -> int:
-        """The products of the treatment and two ramps or more."""
+        """Count the products of the treatment and two ramps or more."""
         return int(np.sum((self.products["order"] > 1) & (self.products["coding"] > 0)))
 
     def modifies_by(self, columns: range) -> bool:
-        """Whether a product of the treatment has a ramp in one of those."""
-        own = self.products[self.products["coding"] > 0]
-        ramps = own["ramps"]["column"]
-        used = ramps[np.arange(ramps.shape[1]) < own["order"][:, None]]
+        """Tell whether a product of the treatment has a ramp in one of those."""
+        coded = self.products[self.products["coding"] > 0]
+        ramps = coded["ramps"]["column"]
+        used = ramps[np.arange(ramps.shape[1]) < coded["order"][:, None]]
         return bool(np.isin(used, columns).any())
 
     def slopes(self, columns: Array, codings: int) -> Array:
-        """2 × codings × rows: what multiplies each function of the treatment."""
+        """Return 2 × codings × rows: what multiplies each function of the treatment."""
         table = np.zeros((2, codings, len(self.products)))
         table[:, self.products["coding"], np.arange(len(self.products))] = self.coefs
         return table @ evaluate(self.products, columns)
 
 
 def constants(codings: int, level: float = 0.0) -> Terms:
-    """The first few functions of the treatment alone, unshrunk."""
+    """Make the first few functions of the treatment alone, unshrunk."""
     products, coefs = np.zeros(codings, PRODUCT), np.zeros((2, codings))
     products["coding"], products["variance"], coefs[:, 0] = np.arange(codings), FLAT, level
     return Terms(products, coefs)
 
 
 def tabulate_knots(columns: Array) -> Array:
-    """Ranks run over distinct values, so that a pile of ties does not draw every ramp to it."""
+    """Tabulate each column by the ranks of its distinct values, lest a pile of ties draw every
+    ramp."""
     ordered = np.sort(columns[:, :SUBSET_ROWS], axis=1)
     distinct = [column[np.append(True, column[1:] > column[:-1])] for column in ordered]
     ranks, places = np.linspace(0, 1, KNOTS), np.arange(ordered.shape[1], dtype=float)
@@ -63,7 +64,8 @@ def tabulate_knots(columns: Array) -> Array:
 
 @dataclass
 class Prior:
-    """Each field has an entry for products without the treatment, and one for those with it."""
+    """The prior. Each field has an entry for products without the treatment, and one for those with
+    it."""
 
     odds: Array  # Of one more product.
     expected_scales: Array  # The mean of the exponential prior on `scales`.
@@ -128,7 +130,8 @@ class Walk:
         self.terms, self.index = Terms(search.products.copy(), coefs), index
 
     def draw_priors(self, products: Array, coefs: Array) -> None:
-        """Gibbs steps for each coefficient's prior variance, and for the scale that they share."""
+        """Take Gibbs steps for each coefficient's prior variance, and for the scale that they
+        share."""
         prior, groups = self.prior, (products["coding"] > 0).astype(np.intp)
         variances = (prior.scales[groups] + coefs**2 / 2) / self.rng.gamma(1.5, size=len(coefs))
         products["variance"] = variances

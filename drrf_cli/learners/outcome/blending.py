@@ -62,7 +62,8 @@ class Posterior:
 
 
 def evidence_weights(sample: Sample, scores: Array) -> Array:
-    """Weights scaled down by the design effect: unequal or clustered rows are worth fewer rows."""
+    """Scale the weights down by the design effect: unequal or clustered rows are worth fewer
+    rows."""
     terms = sample.weights * centred(scores, sample.weights)
     return single_precision(
         sample.weights / (np.mean(sample.weights**2) * design_effect(terms, sample.clusters))
@@ -72,7 +73,7 @@ def evidence_weights(sample: Sample, scores: Array) -> Array:
 def gather_inputs(
     cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], scores: Array
 ) -> Inputs:
-    """`scores` are rough ones, from which the design effect is read."""
+    """Gather the Bayesian learners' inputs. The design effect is read from the rough `scores`."""
     sample, rng = cross.sample, np.random.default_rng(child_seed(cross.seed, Stream.ANCHORS))
     anchors = rng.permutation(len(sample))[: max(ANCHOR_CELLS // len(stencils), LEAST_ANCHORS)]
     return Inputs(
@@ -87,7 +88,8 @@ def gather_inputs(
 
 
 def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsInputs:
-    """MarsFit also see the treatment model's fit, or their shrinkage would be credited to it."""
+    """Give MARS the treatment model's fit too, or its shrinkage would be credited to the
+    treatment."""
     sample, covariates = inputs.sample, inputs.covariates
     summaries = [unit_variance(row) for row in propensity if np.ptp(row) > 1e-6]
     crowded = np.isin(model.lasso.columns, covariates.of_kind(TARGET, CONTROL)).sum() > CROWDED
@@ -107,13 +109,13 @@ def mars_inputs(inputs: Inputs, model: OutcomeModel, propensity: Array) -> MarsI
     )
 
 
-def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> float:
-    """How far a held-out fit should move toward another.
+def shrinkage_of(other: Array, base: Array, weights: Array, sample: Sample) -> float:
+    """Find how far a held-out fit should move toward another.
 
     Where a few rows hold the gap between them, the evidence is flat, however much worse one is. So
     the blend never leaves either fit by more than the whole of that fit's error.
     """
-    gap, residuals = other - own, sample.outcome - own
+    gap, residuals = other - base, sample.outcome - base
     share = shrinkage_weight(
         gap, residuals, weights=weights, clusters=sample.clusters, prior_inclusion=None
     )
@@ -122,20 +124,21 @@ def shrinkage_of(other: Array, own: Array, weights: Array, sample: Sample) -> fl
 
 
 def level_weights(sample: Sample, link: Link, fitted: Array) -> Array:
-    """The largest outcomes are the noisiest, and would otherwise decide alone."""
+    """Weigh the largest outcomes down, since they are the noisiest and would decide alone."""
     return sample.weights / np.maximum(link.response(fitted), LEAST_LEVEL) ** (2 * NOISE_POWER)
 
 
 def with_first_folds(cross: Crossfit, values: Array, held_out: list[Array]) -> Array:
-    """A copy, in which the rows of the first folds have their `held_out` values."""
+    """Return a copy, in which the rows of the first folds have their `held_out` values."""
     values = values.copy()
-    for fold, own in enumerate(held_out):
-        values[cross.folds == fold] = own
+    for fold, of_fold in enumerate(held_out):
+        values[cross.folds == fold] = of_fold
     return values
 
 
 def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -> Fit | None:
-    """None if the first folds show that it has nothing to add to the plain fit."""
+    """Fit in logs, or return None if the first folds show that this adds nothing to the plain
+    fit."""
     sample, numbers = cross.sample, cross.fold_numbers
     chains = run_chains(cross, inputs, link, TWO_LINK_EFFORT, numbers[:TRIAL_FOLDS])
     trial = with_first_folds(cross, plain, [chain.held_out[0] for chain in chains])
@@ -146,7 +149,7 @@ def fit_in_logs(cross: Crossfit, inputs: MarsInputs, link: Link, plain: Array) -
 
 
 def fit_mars(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: Array) -> MarsFit:
-    """`treatment` has the arms' propensities, or the dose's mean."""
+    """Fit Bayesian MARS. `treatment` has the arms' propensities, or the dose's mean."""
     sample, weights = cross.sample, cross.sample.weights
     inputs = mars_inputs(shared, model, treatment[int(sample.arms > 0) :])
     link, *logs = suitable_links(sample.outcome)
@@ -164,19 +167,19 @@ def fit_mars(cross: Crossfit, model: OutcomeModel, shared: Inputs, treatment: Ar
 
 def effect_share(
     sample: Sample,
-    ramps: MarsFit,
+    mars: MarsFit,
     network: Fit,
     blended: Array,
     representers: Array,
     prior_inclusion: float,
 ) -> float:
-    """How far the ramps' effects should move toward the network's, going by the scores. The better
-    model of the outcome may owe that to its baseline alone."""
+    """Find how far MARS's effects should move toward the network's, going by the scores. The
+    better model of the outcome may owe that to its baseline alone."""
     scores = blended[1:] + representers * (sample.outcome - blended[0])
-    squares, own = representers**2, ramps.fit.held_out[1:]
-    weights = ramps.weights / (squares + squares.mean(axis=1, keepdims=True) + 1e-12)
-    gap, left = (centred(v - own, weights).ravel() for v in (network.held_out[1:], scores))
-    clusters = np.tile(sample.clusters, len(own))
+    squares, of_lasso = representers**2, mars.fit.held_out[1:]
+    weights = mars.weights / (squares + squares.mean(axis=1, keepdims=True) + 1e-12)
+    gap, left = (centred(v - of_lasso, weights).ravel() for v in (network.held_out[1:], scores))
+    clusters = np.tile(sample.clusters, len(of_lasso))
     return shrinkage_weight(
         gap, left, weights=weights.ravel(), clusters=clusters, prior_inclusion=prior_inclusion
     )
@@ -185,28 +188,28 @@ def effect_share(
 def blend(
     cross: Crossfit,
     model: OutcomeModel,
-    ramps: MarsFit,
+    mars: MarsFit,
     network: Fit | None = None,
     representers: Array | None = None,
 ) -> Posterior:
-    """Bayesian MARS, moved toward the network and then the lasso by the shares that they earn."""
-    sample, own, weights = cross.sample, ramps.fit.held_out, ramps.weights
-    dense = shrinkage_of(network.held_out[0], own[0], weights, sample) if network else 0.0
-    both = own + dense * (network.held_out - own) if network else own
+    """Move Bayesian MARS toward the network, and then the lasso, by the shares that they earn."""
+    sample, of_lasso, weights = cross.sample, mars.fit.held_out, mars.weights
+    dense = shrinkage_of(network.held_out[0], of_lasso[0], weights, sample) if network else 0.0
+    both = of_lasso + dense * (network.held_out - of_lasso) if network else of_lasso
     share = 1 - shrinkage_of(model.fitted[0], both[0], weights, sample)
-    blended, fit = model.fitted + share * (both - model.fitted), ramps.fit
+    blended, fit = model.fitted + share * (both - model.fitted), mars.fit
     squares = (sample.outcome - blended[0]) ** 2
     is_tame = np.mean(squares**2) <= HEAVY_TAILS * squares.mean() ** 2
     if network and representers is not None and is_tame:
         # Squared, since a network that has found nothing still earns a third or so by chance.
-        earned = effect_share(sample, ramps, network, blended, representers, dense**2)
+        earned = effect_share(sample, mars, network, blended, representers, dense**2)
         fit = mix(fit, network, earned)
     return Posterior(
         fit=fit,
-        anchors=ramps.anchors,
+        anchors=mars.anchors,
         share=share,
         blend=blended,
-        learners=f"{share * (1 - dense):.2f} × Bayesian MARS{ramps.scale} + "
+        learners=f"{share * (1 - dense):.2f} × Bayesian MARS{mars.scale} + "
         + f"{share * dense:.2f} × network + " * bool(network)
         + f"{1 - share:.2f} × ({model.learners})",
         bends=fit.along_score > 0.5,

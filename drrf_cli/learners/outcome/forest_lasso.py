@@ -45,7 +45,7 @@ class Region:
 
 
 def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
-    """Regions and kernels from trees that split on rough scores."""
+    """Make regions and kernels from trees that split on rough scores."""
     size = max(REGION_SCALE * len(rows) ** REGION_POWER, len(rows) / MAX_REGIONS)
     if len(rows) < LEAST_REGIONS * size:
         return []
@@ -81,7 +81,8 @@ def find_regions(cross: Crossfit, rows: Rows) -> list[Region]:
 
 
 def local_means(cross: Crossfit, regions: list[Region], values: Array) -> Array:
-    """Each row's kernel mean of `values` over the other folds. With no regions, the plain mean."""
+    """Return each row's kernel mean of `values` over the other folds. With no regions, the plain
+    mean."""
     weights, count = cross.sample.weights, len(cross.fold_numbers)
     means = np.full(len(values), np.average(values, weights=weights))
     for region in regions:
@@ -106,7 +107,7 @@ class LocalFit:
 def local_losses(
     basis: Array, slack: Array, block: Array, weights: Array, features: Array, parts: list[slice]
 ) -> list[Quadratic]:
-    """The loss on each part of some rows, in the features given as (functions, columns)."""
+    """Return the loss on each part of some rows, in the features given as (functions, columns)."""
     functions, columns = features
     chosen = block.take(columns, axis=1)
     design = (np.sqrt(weights)[:, None] * basis).take(functions, axis=1) * chosen
@@ -120,7 +121,7 @@ def local_losses(
 
 
 def by_fold(index: Array, folds: Array, count: int) -> tuple[Array, list[slice]]:
-    """The order that brings each fold's rows together, and where each fold then lies."""
+    """Return the order that brings each fold's rows together, and where each fold then lies."""
     bounds = np.append(0, np.cumsum(np.bincount(folds[index], minlength=count))).tolist()
     return np.argsort(folds[index], kind="stable"), [slice(*pair) for pair in pairwise(bounds)]
 
@@ -128,7 +129,7 @@ def by_fold(index: Array, folds: Array, count: int) -> tuple[Array, list[slice]]
 def screen_features(
     basis: Array, slack: Array, block: Array, weights: Array, parts: list[slice]
 ) -> tuple[Array, Array]:
-    """Per fold, the features with the clearest gradient on the other folds, and its errors.
+    """Find each fold's features of clearest gradient on the other folds, with its errors.
 
     Features are numbered along functions × columns. One that is of no use has an error of zero.
     """
@@ -177,15 +178,15 @@ def solve_region(
     features = np.array(np.divmod(used, len(columns)))
     kernel_losses = local_losses(basis, slack, block, weights, features, parts)
     total = sum(kernel_losses[1:], kernel_losses[0])
-    own = region.members[:: 1 + len(region.members) // MAX_NEIGHBOURS]
-    order, parts = by_fold(own, folds, count)
-    own = own[order]
-    own_terms = (
-        objective.basis[0, own],
-        objective.slack(start, own),
-        covariates.rows(own, columns) - centre,
+    members = region.members[:: 1 + len(region.members) // MAX_NEIGHBOURS]
+    order, parts = by_fold(members, folds, count)
+    members = members[order]
+    local_terms = (
+        objective.basis[0, members],
+        objective.slack(start, members),
+        covariates.rows(members, columns) - centre,
     )
-    held_losses = local_losses(*own_terms, objective.weights[own], features, parts)
+    held_losses = local_losses(*local_terms, objective.weights[members], features, parts)
 
     fit = LocalFit(centre, [], [])
     for fold, kept in enumerate(np.searchsorted(used, best)):
@@ -208,7 +209,8 @@ def correct_locally(
     start: Array,
     covariates: Covariates,
 ) -> Array | None:
-    """`start` with its held-out local correction, or None if that does not lower the loss."""
+    """Add a held-out local correction to `start`, or return None if that does not lower the
+    loss."""
     if not regions:
         return None
     assert objective.response is not None

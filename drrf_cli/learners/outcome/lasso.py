@@ -68,7 +68,8 @@ class OutcomeModel:
 
 
 def interacting_columns(sample: Sample, covariates: Covariates) -> Array:
-    """The columns that may modify the effect. Of too many, those most related to the outcome."""
+    """Find the columns that may modify the effect. Of too many, those most related to the
+    outcome."""
     room = MAX_INTERACTIONS // max(1, sample.arms - 1)
     columns = np.arange(len(covariates.kinds))
     if not sample.arms or len(columns) > room:
@@ -129,14 +130,14 @@ def enrich(
     return model
 
 
-def use_own_model(
+def use_regressor(
     cross: Crossfit, model: OutcomeModel, stencils: list[Stencil], regressor: Any
 ) -> None:
     """Put a user's regressor in the place of the lasso."""
-    from drrf_cli.learners.outcome.regressor import fit_own_model
+    from drrf_cli.learners.outcome.regressor import fit_regressor
 
     linear = model.covariates.values[:, model.covariates.of_kind(TARGET, CONTROL)]
-    model.fitted = fit_own_model(cross, linear, stencils, regressor)
+    model.fitted = fit_regressor(cross, linear, stencils, regressor)
     model.learners = type(regressor).__name__
 
 

@@ -46,57 +46,62 @@ class Places:
         return cls(positions, sample.levels, cross.folds[index])
 
     def cells(self, sources: tuple[int, ...], shift: float = 0.0) -> Array:
-        """Each row's. The numbers share out what room the categories leave."""
+        """Return each row's cell. The numbers share out what room the categories leave."""
         rows, levels = len(self.folds), self.levels[list(sources)]
         room = rows ** (1 - CELL_POWER) / np.prod(levels[levels > 0], dtype=float)
         steps = max(room, 1) ** (1 / max(np.sum(levels == 0), 1))
         cells = np.zeros(rows, np.intp)
         for number, (source, count) in enumerate(zip(sources, levels, strict=True)):
-            own = self.positions[source]
-            own = own if count else own * steps + shift * (2 * number + 1) % 1
-            cells = cells * (count or int(steps) + 2) + own.astype(np.intp)
+            place = self.positions[source]
+            place = place if count else place * steps + shift * (2 * number + 1) % 1
+            cells = cells * (count or int(steps) + 2) + place.astype(np.intp)
             if cells.max() > 2 * rows:
                 cells = np.unique(cells, return_inverse=True)[1]
         return cells
 
     def by_fold(self, cells: Array, values: Array) -> Array:
-        """Sums, as folds × cells."""
+        """Sum the values, as folds × cells."""
         folds, size = self.folds.max() + 1, cells.max() + 1
         return np.bincount(self.folds * size + cells, values, folds * size).reshape(folds, size)
 
     def likeness(self, sources: tuple[int, ...], residuals: Array) -> float:
-        """By how many standard errors residuals of one cell, and of different folds, agree."""
+        """Measure by how many standard errors residuals of one cell, and of different folds,
+        agree."""
         sums = self.by_fold(self.cells(sources), residuals)
         products = sums.sum(axis=0) ** 2 - np.einsum("fc,fc->c", sums, sums)
         return float(np.float32(products.sum() / (np.linalg.norm(products) + 1e-30)))
 
 
 def likest_set(places: Places, residuals: Array) -> tuple[float, tuple[int, ...]]:
-    """The best covariate or pair, and then one more at a time while that is better still."""
+    """Find the best covariate or pair, and then one more at a time while that is better still."""
     sources, best = list(places.positions), (0.0, tuple[int, ...]())
     sets = [*combinations(sources, 1), *combinations(sources, 2)]
-    while sets and (found := max((places.likeness(own, residuals), own) for own in sets)) > best:
+    while (
+        sets
+        and (found := max((places.likeness(subset, residuals), subset) for subset in sets)) > best
+    ):
         best = found
         sets = [(*best[1], source) for source in sources if source not in best[1]]
     return best
 
 
 def local_means(cross: Crossfit, sources: tuple[int, ...], values: Array) -> Array:
-    """Of each row of `values`, among every row's neighbours in the other folds."""
+    """Average each row of `values` among every row's neighbours in the other folds."""
     weights = cross.sample.weights
     places = Places.of(cross, list(sources), np.arange(len(weights)))
     terms = np.vstack([weights, weights * values])
     totals = np.zeros_like(terms)
     for grid in range(GRIDS):
         cells = places.cells(sources, grid / GRIDS)
-        for total, own in zip(totals, terms, strict=True):
-            sums = places.by_fold(cells, own)
+        for total, part in zip(totals, terms, strict=True):
+            sums = places.by_fold(cells, part)
             total += (sums.sum(axis=0) - sums)[cross.folds, cells]
     return totals[1:] / (totals[0] + 1)  # So a row with hardly any neighbours is drawn to zero.
 
 
 def fit_neighbours(cross: Crossfit, model: OutcomeModel, ranked: Array) -> Array | None:
-    """What to add to the model's values, or None if neighbours are no more alike than by chance.
+    """Return what to add to the model's values, or None if neighbours are no more alike than by
+    chance.
 
     `ranked` has the covariates' numbers, with the likeliest to matter first.
     """

@@ -97,7 +97,7 @@ def train_on(
 def rehearse_fold(
     fold: int, inputs: Inputs, columns: Columns, link: Link, seed: np.random.SeedSequence
 ) -> Array:
-    """The held-out outcomes of a network that learns from few rows."""
+    """Return the held-out outcomes of a network that learns from few rows."""
     rng, held = np.random.default_rng(child_seed(seed, fold)), inputs.held_rows(fold)
     rows = inputs.training_rows(fold, rng, rare_first=False)[:REHEARSAL_ROWS]
     shape = suited_shape(
@@ -116,16 +116,16 @@ def fit_fold(
     rows, held = inputs.training_rows(fold, rng, rare_first=False), inputs.held_rows(fold)
     network = train_on(rows, inputs, columns, link, rng)
     at_anchors = network_inputs(inputs, columns, inputs.anchors)
-    slopes, own = map(network.slopes, (at_anchors, network_inputs(inputs, columns, held)))
+    slopes, at_rows = map(network.slopes, (at_anchors, network_inputs(inputs, columns, held)))
     departures = network.departures(at_anchors, -(-STATES // inputs.fold_count), rng)
     moments = inputs.moments_at(inputs.anchors, link)
     fit = Fit(
-        held_out=inputs.moments_at(held, link)(own[None])[:, 0],
+        held_out=inputs.moments_at(held, link)(at_rows[None])[:, 0],
         fold_means=moments(slopes[None])[1:],
         draws=moments(slopes + departures).astype(np.float32),
         seen=len(rows) / (len(sample) - len(held)),
     )
-    return fit, own[0]
+    return fit, at_rows[0]
 
 
 def run_folds(
@@ -140,7 +140,7 @@ def run_folds(
 
 
 def trial_share(cross: Crossfit, rival: Array, held_out: list[Array]) -> float:
-    """What a fit of the first folds earns in a blend with the rival."""
+    """Return what a fit of the first folds earns in a blend with the rival."""
     tried = with_first_folds(cross, rival, held_out)
     return shrinkage_of(tried, rival, cross.sample.weights, cross.sample)
 
@@ -157,7 +157,7 @@ def try_network(
     if trial_share(cross, rival, [fit.held_out[0] for fit, _ in results]) < LEAST_SHARE:
         return None
     results += run_folds(cross, inputs, columns, numbers[TRIAL_FOLDS:])
-    baseline = with_first_folds(cross, rival, [own for _, own in results])
+    baseline = with_first_folds(cross, rival, [of_fold for _, of_fold in results])
     return NetworkFit(join_folds(inputs, [fit for fit, _ in results]), baseline)
 
 
@@ -168,8 +168,8 @@ def fit_networks(
     additivity: NonAdditivityTest,
     rival: Posterior,
 ) -> NetworkFit | None:
-    """A network that bends must add to the `rival` on the first folds.
-    Failing that, a ridge regression serves an effect that has many small slopes."""
+    """Fit a network, if one that bends adds to the `rival` on the first folds. Failing that, a
+    ridge regression serves an effect that has many small slopes."""
     if len(cross.sample) < LEAST_ROWS:
         return None
     is_patched = cross.sample.target_count > 1 and rival.fit.interactions > MANY_INTERACTIONS

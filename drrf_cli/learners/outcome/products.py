@@ -34,7 +34,7 @@ class Products:
 
     @property
     def clearest(self) -> Array:
-        """Pairs whose product stands out more than the best of so many would by chance."""
+        """Find pairs whose product stands out more than the best of so many would by chance."""
         first, second = np.nonzero(self.are_pairs)
         evidence = np.abs(self.scores).max(axis=0)[first, second].astype(np.float32)
         best = np.argsort(-evidence, kind="stable")[:MAX_PRODUCTS]
@@ -45,8 +45,8 @@ class Products:
 def product_sums(
     rows: slice, slack: Array, whole: Array, covariates: Covariates, columns: Array
 ) -> Array:
-    """Sums, and sums of squares, of each column of `slack` times each product. The last column has
-    those of `whole` times each covariate."""
+    """Sum each column of `slack` times each product, and the squares of those. The last column has
+    the same for `whole` times each covariate."""
     sums = np.zeros((2, slack.shape[1], len(columns), len(columns) + 1))
     index = np.arange(rows.start, rows.stop)
     for chunk in chunks(len(index), 1024):
@@ -61,7 +61,8 @@ def product_sums(
 def screen_products(
     cross: Crossfit, covariates: Covariates, objective: Objective, fitted: Array, slopes: Array
 ) -> Products:
-    """`slopes` are the fit's own, on each function of the treatment."""
+    """Score all products against the residuals. `slopes` are the fit's, on each function of the
+    treatment."""
     columns, rows = covariates.of_kind(TARGET, CONTROL)[:MAX_FACTORS], len(cross.sample)
     weights, varying = objective.weights[:, None], (slopes - slopes.mean(axis=0))[:, :2]
     slack = weights * objective.slack(fitted, np.arange(rows))[:, :2]
@@ -81,12 +82,13 @@ class NonAdditivityTest:
 
     @property
     def order(self) -> Array:
-        """Of the columns' places, the strongest first."""
+        """Order the columns' places from the strongest down."""
         return np.argsort(-self.strength, kind="stable")
 
 
 def excess_of_squares(scores: Array) -> float:
-    """By how many standard errors many z-scores are too large. One alone cannot show that."""
+    """Measure by how many standard errors many z-scores are too large. One alone cannot show
+    that."""
     above = chdtrc(1, CAP)  # The first two moments of a squared normal, capped.
     mean, square = chdtr(3, CAP) + CAP * above, 3 * chdtr(5, CAP) + CAP**2 * above
     excess = np.minimum(scores**2, CAP).sum() - mean * scores.size
@@ -94,7 +96,7 @@ def excess_of_squares(scores: Array) -> float:
 
 
 def non_additivity(slack: Array, fit: Array) -> float:
-    """Tukey's test: the clearest bend of the residuals along an additive fit."""
+    """Run Tukey's test: find the clearest bend of the residuals along an additive fit."""
     line = unit_variance(np.clip(fit, *np.quantile(fit, [TAIL, 1 - TAIL])))
     shapes = np.linalg.qr(np.vander(line, 4, increasing=True))[0][:, 2:] * line.any()
     terms = slack[:, :, None] * shapes[:, None]
@@ -104,7 +106,7 @@ def non_additivity(slack: Array, fit: Array) -> float:
 def probe_additivity(
     products: Products, objective: Objective, fitted: Array, slopes: Array
 ) -> NonAdditivityTest:
-    """From the additive lasso's held-out `fitted` values and its `slopes` on the basis."""
+    """Test an additive lasso, given its held-out `fitted` values and its `slopes` on the basis."""
     slack = objective.weights[:, None] * objective.slack(fitted, np.arange(len(slopes)))[:, :2]
     tukey = max(non_additivity(slack, fit) for fit in slopes.T[:2]) / TUKEY_DOUBT
     bends = max(

@@ -28,11 +28,11 @@ class RegressorInputs:
 
     def matrix(self, index: Array, treatment: Array) -> Array:
         column = treatment[:, None]
-        own = 1.0 * (column == np.arange(1, self.arms)) if self.arms else column
-        return np.hstack([own, self.covariates[index]])
+        indicators = 1.0 * (column == np.arange(1, self.arms)) if self.arms else column
+        return np.hstack([indicators, self.covariates[index]])
 
     def predict(self, model: Any, index: Array, treatment: Array) -> Array:
-        """A tree's steps in a dose have no slope, so doses are joined by lines between knots."""
+        """Predict with doses joined by lines between knots, since a tree's steps have no slope."""
         if self.knots is None:
             return np.ravel(model.predict(self.matrix(index, treatment)))
         above = np.clip(np.searchsorted(self.knots, treatment), 1, len(self.knots) - 1)
@@ -41,7 +41,7 @@ class RegressorInputs:
         return at_low + (at_high - at_low) * (treatment - low) / (high - low)
 
     def held_out(self, model: Any, rows: Array, stencils: list[Stencil]) -> Array:
-        """The model at the observed treatment, then under each moment."""
+        """Return the model at the observed treatment, then under each moment."""
         known: dict[bytes, Array] = {}
 
         def at(treatment: Array) -> Array:
@@ -78,7 +78,7 @@ def fit_fold(
         return np.hstack([inputs.held_out(model, part, stencils) for part in parts])
 
 
-def fit_own_model(cross: Crossfit, covariates: Array, stencils: list[Stencil], model: Any) -> Array:
+def fit_regressor(cross: Crossfit, covariates: Array, stencils: list[Stencil], model: Any) -> Array:
     sample = cross.sample
     inputs = RegressorInputs(covariates, sample.treatment, sample.arms, learner_knots(sample))
     values = np.empty((1 + len(stencils), len(cross.folds)))

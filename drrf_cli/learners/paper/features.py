@@ -47,13 +47,14 @@ def fold_losses(design: Array, response: Array, weights: Array, folds: Array) ->
     for fold in range(int(folds.max()) + 1):
         rows = folds == fold
         weighted = design[rows].T * weights[rows]
-        gram, pull = weighted @ design[rows], weighted @ response[rows]
-        parts.append(Quadratic(gram, pull, float(weights[rows].sum()), int(rows.sum())))
+        gram, xty = weighted @ design[rows], weighted @ response[rows]
+        parts.append(Quadratic(gram, xty, float(weights[rows].sum()), int(rows.sum())))
     return parts
 
 
 def fit_indices(sample: Sample, linear: Array, half: Array, folds: Array) -> Array:
-    """Rows × (outcome, each function of the treatment): the covariates' part of a global lasso.
+    """Return rows × (outcome, each function of the treatment): the covariates' part of a global
+    lasso.
 
     A kernel holds too few rows to find many confounders anew. These sums, fitted on one half,
     let it adjust for all of them with a few coefficients.
@@ -80,7 +81,7 @@ def build_problem(
     penalty: float,
     noise: float,
 ) -> Problem:
-    """r = (1, treatment, modifiers × treatment, indices, covariates).
+    """Build the features r = (1, treatment, modifiers × treatment, indices, covariates).
 
     The modifiers are the π of a moment that weighs rows, and the `targets` if they are few.
     """

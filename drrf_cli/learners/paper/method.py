@@ -63,7 +63,7 @@ def localise(
 
 
 def query_losses(query: int, kernel: Kernel, train: Problem, codes: Array, folds: Array) -> Array:
-    """The kernel-weighted, cross-validated error of each penalty around one point."""
+    """Return the kernel-weighted, cross-validated error of each penalty around one point."""
     row = kernel.weights(codes.take([query], axis=1))
     near = train.take(row.indices)
     design = near.features - np.append(0, (row.data @ near.features)[1:])
@@ -119,7 +119,8 @@ class PaperFit:
         return float(train.outcome_penalty * PENALTY_MULTIPLES[np.argmin(losses)])
 
     def split_error(self, noise: Array) -> float:
-        """What the average's error lacks, given each row's noise under models of all the rows.
+        """Return what the average's error lacks, given each row's noise under models of all the
+        rows.
 
         Half A may happen to hold none of the far outcomes. And under a ridge r, a score takes
         r / (1 + r) of its noise from half B.
@@ -130,9 +131,9 @@ class PaperFit:
             weights = sample.weights[rows]
             return cluster_variance(weights * noise[rows] / weights.sum(), sample.clusters[rows])
 
-        own, other = variance(self.a), variance(self.b)
+        variance_a, other = variance(self.a), variance(self.b)
         return float(
-            np.sqrt(max(other - own, 0) / 2 + other * (self.ridge / (1 + self.ridge)) ** 2)
+            np.sqrt(max(other - variance_a, 0) / 2 + other * (self.ridge / (1 + self.ridge)) ** 2)
         )
 
     def nuisances(
@@ -203,7 +204,8 @@ class PaperFit:
         )
 
     def second_stage(self, scores: Array, contrast: int) -> SecondStage:
-        """Splits follow the nodes' own lassos, and leaves then hold means of the stored scores."""
+        """Grow the second forest, whose splits follow the nodes' lassos and whose leaves hold mean
+        scores."""
         rows = replace(self.rows_a, labels=scores)
         kernels = self.grow(
             "Second forest", rows, self.problems[contrast], PaperStream.SECOND_FOREST

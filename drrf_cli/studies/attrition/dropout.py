@@ -41,7 +41,8 @@ class Predictors:
 
 
 def group_shifts(residuals: Array, weights: Array, groups: Array) -> Array:
-    """The mean residual of the other rows in each row's group, shrunk as a random effect is."""
+    """Return the mean residual of the other rows in each row's group, shrunk as a random effect
+    is."""
     sums, sizes = np.bincount(groups, weights * residuals), np.bincount(groups, weights)
     terms = (weights * residuals) ** 2
     pairs = np.sum(sizes**2) - weights @ weights
@@ -53,7 +54,8 @@ def group_shifts(residuals: Array, weights: Array, groups: Array) -> Array:
 
 
 def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[Array, Array]:
-    """Each row's probability of being seen, and the lasso's own under each arm (arms × rows)."""
+    """Return each row's probability of being seen, and the lasso's own under each arm (arms ×
+    rows)."""
     sample, event, weights = cross.sample, 1.0 * seen, cross.sample.weights
     arms, basis, layout = by_treatment(sample, predictors.covariates)
     rates = np.bincount(arms, weights * event) / np.bincount(arms, weights)
@@ -73,7 +75,8 @@ def fit_response(cross: Crossfit, predictors: Predictors, seen: Array) -> tuple[
 
 
 def balanced(log_odds: Array, seen: Array, weights: Array, groupings: list[Array]) -> Array:
-    """Probabilities by which each large group's respondents stand for as many rows as it lacks."""
+    """Return probabilities by which each large group's respondents stand for as many rows as it
+    lacks."""
     is_rare = log_odds < logit(LEAST_SEEN)
     odds = np.exp(-np.clip(log_odds, logit(LEAST_SEEN), MOST_LOG_ODDS))
     for groups in groupings:
@@ -89,7 +92,7 @@ def balanced(log_odds: Array, seen: Array, weights: Array, groupings: list[Array
 def fit_respondents(
     cross: Crossfit, predictors: Predictors, outcome: Array, seen: Array, rate: Array
 ) -> Array:
-    """Every row's held-out mean outcome, learned from the rows that have one."""
+    """Learn every row's held-out mean outcome, learned from the rows that have one."""
     scaled, scaling = standardise(np.where(seen, outcome, np.nan))
     weights = cross.sample.weights * np.where(seen, 1, UNSEEN_WEIGHT)
     sample = replace(cross.sample, outcome=np.nan_to_num(scaled), weights=weights / weights.mean())
@@ -109,13 +112,13 @@ def fit_respondents(
 
 
 def complete(cross: Crossfit, outcome: Array, seen: Array, groupings: list[Array]) -> Array:
-    """As rows of one array: the pseudo-outcome, then what `fit_response` gives."""
+    """Stack the pseudo-outcome, the probability of being seen, and that under each arm."""
     if seen.all():
         return np.vstack([outcome, np.ones((1 + max(cross.sample.arms, 1), len(seen)))])
     covariates = build_covariates(cross.sample, cross.workers)
     if arms := cross.sample.arms:  # A group may also differ in one arm alone.
-        own = cross.sample.treatment.astype(np.intp)
-        groupings = groupings + [groups * arms + own for groups in groupings]
+        assigned = cross.sample.treatment.astype(np.intp)
+        groupings = groupings + [groups * arms + assigned for groups in groupings]
     predictors = Predictors(covariates, tree_inputs(cross, covariates.extra), groupings)
     rate, by_arm = fit_response(cross, predictors, seen)
     mean = fit_respondents(cross, predictors, outcome, seen, rate)

@@ -48,8 +48,8 @@ def count_seen(
         for arm, label in enumerate(treatment.arms)
     } or {"": np.ones(len(seen), bool)}
     rates = []
-    for whose, own in groups.items():
-        count, size = int(counts @ (own & seen)), int(counts @ own)
+    for whose, members in groups.items():
+        count, size = int(counts @ (members & seen)), int(counts @ members)
         rates.append(f"{count:,} of {counted(size, 'row')}{whose} ({count / size:.1%})")
         if count < min(size, LEAST_ARM_ROWS):
             raise InputError(
@@ -66,7 +66,7 @@ def count_seen(
 
 
 def marker_of(design: Design, rows: Array) -> list[str]:
-    """The covariate that best tells those rows from the others, if one does."""
+    """Find the covariate that best tells those rows from the others, if one does."""
     marked = [Response(1.0 * rows)]
     shares = {
         encoding.name: shares_explained(values, bool(encoding.levels), marked)[0]
@@ -97,7 +97,7 @@ class Respondents(NuisanceFit):
     rates: Array  # Arms × rows: the probability of being seen, had the row got each.
 
     def arm(self, rows: Score, contrast: int, arm: int) -> Arm:
-        """The baseline, or the contrast's own."""
+        """Return the baseline's means, or those of the contrast's arm."""
         design, signed = self.design, self.representer[contrast] * (1 if arm else -1)
         weights = (design.sample.treatment == arm) * np.maximum(signed, 0)
         if not (design.schema.targets or design.schema.controls):
@@ -119,7 +119,7 @@ class Attrition(Wrapping):
         return self.base.roles | {"outcome": Role(read_outcome, may_be_blank=True)}
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
-        """Blanks hold a common value in the response, which no learner gives any weight."""
+        """Encode the question with blanks at a common value, which no learner gives any weight."""
         name, values = columns.names["outcome"], columns.values["outcome"]
         seen, counts = ~np.isnan(values), columns.values.get("counts", np.ones(len(values)))
         count_seen(name, seen, counts, treatment, columns.findings)
@@ -159,12 +159,14 @@ class Attrition(Wrapping):
         return scores | dict(zip((LOWER, UPPER), bounds, strict=False))
 
     def lines(self, scores: Scores, level: float) -> list[Line]:
-        lines, own = super().lines(scores, level), section_lines(scores, "attrition", level)
-        if own:
-            low, high = effect_interval(own[0], own[1], scores[LOWER].estimate().clusters, level)
-            own.append(Line("attrition", "ate", ci_lower=low, ci_upper=high))
-        own += section_lines(scores, "response", level)
-        return lines + [replace(line, p_value=np.nan) for line in own]
+        lines, added = super().lines(scores, level), section_lines(scores, "attrition", level)
+        if added:
+            low, high = effect_interval(
+                added[0], added[1], scores[LOWER].estimate().clusters, level
+            )
+            added.append(Line("attrition", "ate", ci_lower=low, ci_upper=high))
+        added += section_lines(scores, "response", level)
+        return lines + [replace(line, p_value=np.nan) for line in added]
 
     def description(self, schema: Schema) -> str:
         return f"{self.base.description(schema)}, for rows with and without an outcome"

@@ -24,7 +24,8 @@ class Arm:
     predictors: list[Array]  # Functions of the covariates, to adjust for.
 
     def mean(self, values: Array) -> Score:
-        """Doubly robust, and linear in the values. With no predictors it is their weighted mean."""
+        """Return doubly robust, and linear in the values. With no predictors it is their weighted
+        mean."""
         fitted = np.zeros(len(values))
         if self.predictors:
             columns = np.vstack([np.ones(len(values)), *self.predictors])
@@ -33,7 +34,7 @@ class Arm:
 
 
 def lowest(values: Array, weights: Array, fraction: float) -> float:
-    """The value at which that fraction of the weight is reached."""
+    """Return the value at which that fraction of the weight is reached."""
     order = np.argsort(values, kind="stable")
     order = order[weights[order] > 0]
     totals = np.cumsum(weights[order])
@@ -41,7 +42,7 @@ def lowest(values: Array, weights: Array, fraction: float) -> float:
 
 
 def lee_bounds(outcome: Array, seen: Array, baseline: Arm, arm: Arm) -> list[Score]:
-    """The lower bound and the upper, or none if no respondents can be compared."""
+    """Return the lower bound and the upper, or none if no respondents can be compared."""
     if not all(np.any(each.weights * each.rows.weights * seen) for each in (baseline, arm)):
         return []
     rates = [(each.mean(1.0 * seen), each) for each in (baseline, arm)]
@@ -58,8 +59,8 @@ def lee_bounds(outcome: Array, seen: Array, baseline: Arm, arm: Arm) -> list[Sco
 
 
 def effect_interval(lower: Line, upper: Line, clusters: int, level: float) -> tuple[float, float]:
-    """It covers the effect, which can lie near only one end of wide bounds (Imbens and Manski
-    2004). So it is shorter than the two bounds' own intervals together."""
+    """Return an interval for the effect, which can lie near only one end of wide bounds (Imbens and
+    Manski 2004). So it is shorter than the two bounds' own intervals together."""
     from scipy.special import stdtr, stdtrit
 
     if not (error := max(lower.std_error, upper.std_error)) > 0:

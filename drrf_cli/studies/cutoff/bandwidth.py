@@ -52,7 +52,8 @@ class Binned:
 
 
 def reach_of(running: Running, bandwidth: float | None = None, most: float = np.inf) -> float:
-    """How far out rows say something of the curves at the cutoff: at most so many bandwidths."""
+    """Find how far out rows say something of the curves at the cutoff: at most so many
+    bandwidths."""
     distances = [running.distance[side] for side in running.sides]
     reach = REACH * max(np.quantile(distance, 0.75) for distance in distances)
     if bandwidth:
@@ -66,7 +67,7 @@ def reach_of(running: Running, bandwidth: float | None = None, most: float = np.
 
 
 def bin_numbers(distance: Array) -> Array:
-    """A value is never split, and few values have a bin each."""
+    """Bin the distances. A value is never split, and few values have a bin each."""
     edges = np.unique(distance)
     if len(edges) > BINS:
         places = (np.arange(BINS) / BINS) ** GRADING
@@ -99,7 +100,7 @@ def _bin_side(rows: Running, values: Array) -> Binned:
 
 
 def bin_sides(running: Running, values: Array, reach: float) -> list[Binned]:
-    """The side below and the side above, as far as `reach`."""
+    """Bin the side below and the side above, as far as `reach`."""
     within = (side[running.distance[side] <= reach] for side in running.sides)
     sides = [_bin_side(running.take(side), values[side]) for side in within]
     pooled = np.mean([side.variance @ side.weight / len(side.mean) for side in sides])
@@ -111,7 +112,7 @@ def bin_sides(running: Running, values: Array, reach: float) -> list[Binned]:
 
 @dataclass
 class Errors:
-    """Of the jump, at each of some bandwidths."""
+    """The jump and its errors, at each of some bandwidths."""
 
     jump: Array
     variance: Array
@@ -130,7 +131,8 @@ class _Bias:
     seen: Array  # What they do show of it, in units of the noise.
 
     def given(self, spreads: Array) -> tuple[Array, Array, Array]:
-        """For each spread of the wiggles: its log likelihood, and the bias's mean and variance."""
+        """Return, for each spread of the wiggles, its log likelihood and the bias's mean and
+        variance."""
         prior = spreads[:, None] ** 2
         total = 1 + prior * self.clarity**2
         likelihood = -np.sum(np.log(total) + self.seen**2 / total, axis=1) / 2
@@ -162,7 +164,7 @@ def _side_bias(side: Binned, weights: Array, scale: float) -> _Bias:
 
 
 def errors_at(sides: list[Binned], bandwidths: Array) -> Errors:
-    """The two sides share their roughness, but not their curves."""
+    """Estimate the jump's errors. The two sides share their roughness, but not their curves."""
     weights = [
         boundary_weights(
             side.distance, side.weight * triangular(side.distance, bandwidths[:, None])
@@ -187,12 +189,12 @@ def errors_at(sides: list[Binned], bandwidths: Array) -> Errors:
 
 
 def bias_allowance(sides: list[Binned], bandwidth: float) -> float:
-    """The root of the bias's expected square."""
+    """Return the root of the bias's expected square."""
     return float(np.sqrt(errors_at(sides, np.array([bandwidth])).squared_bias[0]))
 
 
 def choose_bandwidth(sides: list[Binned]) -> float:
-    """The one of least expected error, among those that leave enough on each side."""
+    """Choose the bandwidth of least expected error, among those that leave enough on each side."""
     last = [max(int(np.searchsorted(side.units, LEAST_UNITS)), 1) for side in sides]
     beyond = [np.append(side.distance, 2 * side.distance[-1] - side.distance[-2]) for side in sides]
     least = max(d[min(k + 1, len(d) - 1)] for d, k in zip(beyond, last, strict=True))

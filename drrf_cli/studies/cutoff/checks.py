@@ -1,4 +1,4 @@
-"""Whether the two sides of a cutoff are large enough and alike, and what doubts the interval carries."""
+"""Whether the sides of a cutoff are large enough and alike, and the doubts in its interval."""
 
 from dataclasses import replace
 from shlex import quote as shell_quote
@@ -126,7 +126,7 @@ def note_determined(design: Design, columns: list[int], findings: Findings) -> N
 def unusable_covariates(
     design: Design, running: Running, bandwidth: float, findings: Findings
 ) -> tuple[list[int], list[int]]:
-    """Those that follow from the running variable, and those that jump at the cutoff.
+    """Find the covariates that follow from the running variable, and those that jump at the cutoff.
 
     The jump in the outcome needs no covariate, so leaving one out can cost only precision.
     """
@@ -158,15 +158,17 @@ def unusable_covariates(
 
 
 def rounding_bias(window: Window, outcome: Array) -> float:
-    """With age in whole years, the line between the sides lies midway between two values, and not
-    at either. A change of slope then passes for a jump (Dong 2015)."""
+    """Estimate the bias from a rounded running variable. With age in whole years, the line between
+    the sides lies midway between two values, and not at either. A change of slope then passes for a
+    jump (Dong 2015)."""
     below, above = (window.rows.distance[side].min() for side in window.rows.sides)
     # Slopes are in the distance, so their sum is the change of slope in the running variable.
     return float(abs((below - above) / 2 * window.lines(outcome)[:, 1].sum()))
 
 
 def unnamed_jumps(design: Design, window: Window, outcome: Array) -> tuple[list[str], float]:
-    """The unnamed numbers that jump at the cutoff, and how much of the outcome's jump they explain.
+    """Find the unnamed numbers that jump at the cutoff, and how much of the outcome's jump they
+    explain.
 
     They may be other outcomes, or a sign that the two sides are not alike.
     """
@@ -190,7 +192,7 @@ def unnamed_jumps(design: Design, window: Window, outcome: Array) -> tuple[list[
 def with_doubts(
     design: Design, window: Window, outcome: Array, average: Score, findings: Findings
 ) -> Score:
-    """`outcome` has all the design's rows."""
+    """Widen the average for rounding and for unnamed jumps. `outcome` has all the design's rows."""
     treatment, error = design.treatment.values[window.index], average.estimate().error
     rest, stage = outcome[window.index] - average.value * treatment, abs(window.jump(treatment))
     running, rounding = design.assignment.name, rounding_bias(window, rest) / stage

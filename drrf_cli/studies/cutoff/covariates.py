@@ -27,7 +27,8 @@ class CovariateJump:
 
 
 def quantities(values: Array, levels: int) -> list[Array]:
-    """A number and whether it is blank, or whether a category has each of its commonest levels."""
+    """Return a number and whether it is blank, or whether a category has each of its commonest
+    levels."""
     if levels:
         common = np.argsort(-np.bincount(values.astype(np.intp)), kind="stable")[:COMMON_LEVELS]
         parts = [values == level for level in common[: 1 if len(common) == 2 else None]]
@@ -37,7 +38,7 @@ def quantities(values: Array, levels: int) -> list[Array]:
 
 
 def determined_columns(offsets: Array, clusters: Array, columns: Array, levels: Array) -> list[int]:
-    """Those that follow from the running variable, as age does from the date of birth.
+    """Find the covariates that follow from the running variable, as age does from a date of birth.
 
     One row speaks for its cluster, or whatever a cluster shares would seem to.
     """
@@ -55,7 +56,8 @@ def determined_columns(offsets: Array, clusters: Array, columns: Array, levels: 
 def covariate_jumps(
     running: Running, window: Window, columns: Array, levels: Array
 ) -> list[CovariateJump]:
-    """Those beyond chance and smoothing bias. `running` has the rows that show the curvature."""
+    """Find jumps beyond chance and smoothing bias. `running` has the rows that show the
+    curvature."""
     tests = sum(1 if count <= 2 else min(count, COMMON_LEVELS) for count in levels)
     critical = -stdtrit(window.effective_clusters, FALSE_ALARMS / max(2 * tests, 1))
     reach, found = float(running.distance.max()), []
@@ -76,7 +78,8 @@ def covariate_jumps(
 
 
 def detrended(running: Running, values: Array, columns: Array) -> Array:
-    """The values less each side's curve, which is fitted beside the covariates that go with it.
+    """Return the values less each side's curve, which is fitted beside the covariates that go with
+    it.
 
     A curve fitted alone would take those covariates' part too, and hide it from their learner.
     """
@@ -92,7 +95,8 @@ def detrended(running: Running, values: Array, columns: Array) -> Array:
 
 
 def helpful_share(window: Window, fit: Array, values: Array) -> float:
-    """How much of a held-out fit to subtract, so that the jump's noise falls and never rises."""
+    """Find how much of a held-out fit to subtract, so that the jump's noise falls and never
+    rises."""
     fit, values = fit - window.trend(fit), values - window.trend(values)
     weights = window.gap_weights**2
     return shrinkage_weight(

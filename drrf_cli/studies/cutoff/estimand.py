@@ -131,7 +131,7 @@ class Cutoff(Estimand):
         return score_cutoff(self, design, learner, findings)
 
     def without_rows(self) -> Estimand:
-        """A bin of the picture may hold one row."""
+        """Drop the picture, whose bins may each hold one row."""
         return replace(self, found=self.found and replace(self.found, sides=[]))
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:

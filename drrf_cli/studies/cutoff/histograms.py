@@ -1,4 +1,4 @@
-"""The rows near a cutoff in bins: whether they crowd onto one side, and the means that are drawn."""
+"""The rows near a cutoff in bins: whether they crowd onto one side, and the plotted means."""
 
 from dataclasses import dataclass
 
@@ -34,7 +34,7 @@ class DensityJump:
 
 
 def histogram_edges(running: Running, reach: float, count: float) -> list[Array]:
-    """Each side's whole bins, of which about `count` would span the reach.
+    """Find each side's whole bins, of which about `count` would span the reach.
 
     Their edges fall between the values of a rounded variable, so that each holds as many of those.
     """
@@ -49,7 +49,7 @@ def histogram_edges(running: Running, reach: float, count: float) -> list[Array]
 
 
 def density_jump(running: Running) -> DensityJump | None:
-    """McCrary's test, on the roots of a histogram's counts, with the allowance for smoothing bias.
+    """Run McCrary's test on the roots of a histogram's counts, allowing for smoothing bias.
 
     Counts that scatter more than chance, as those of cohorts or clusters do, widen its error.
     """
@@ -80,7 +80,8 @@ def density_jump(running: Running) -> DensityJump | None:
 
 
 def find_heap(offsets: Array, clusters: Array) -> tuple[float, int] | None:
-    """The value at or next to the cutoff that far more clusters have than its neighbours, if any.
+    """Find the value at or next to the cutoff that far more clusters have than its neighbours, if
+    any.
 
     `offsets` are signed distances. The value comes with its number of rows.
     """

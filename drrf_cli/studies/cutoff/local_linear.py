@@ -32,7 +32,7 @@ class Running:
 
     @property
     def sides(self) -> tuple[Array, Array]:
-        """The row numbers below the cutoff, and above it."""
+        """Return the row numbers below the cutoff, and above it."""
         return np.flatnonzero(~self.above), np.flatnonzero(self.above)
 
 
@@ -41,7 +41,8 @@ def triangular(distance: Array, bandwidth: Array | float) -> Array:
 
 
 def boundary_weights(distance: Array, weights: Array) -> Array:
-    """Those that give a weighted line's height at distance zero, along the last axis."""
+    """Return the weights that give a weighted line's height at distance zero, along the last
+    axis."""
     shares = weights / weights.sum(axis=-1, keepdims=True)
     mean = np.sum(shares * distance, axis=-1, keepdims=True)
     spread = np.sum(shares * (distance - mean) ** 2, axis=-1, keepdims=True)
@@ -69,20 +70,21 @@ class Window:
 
     @property
     def representer(self) -> Array:
-        """The jump in any values is the weighted mean of their products with this."""
+        """Return the representer: the jump in any values is their weighted mean product with it."""
         return self.gap_weights * self.rows.weights.sum() / self.rows.weights
 
     @property
     def effective_clusters(self) -> float:
-        """How many of equal weight would tell the jump's variance as well (Satterthwaite)."""
+        """Count the equal clusters that would tell the jump's variance as well (Satterthwaite)."""
         return effective_count(np.bincount(self.rows.clusters, np.abs(self.gap_weights)) ** 2)
 
     def jump(self, values: Array) -> float:
-        """`values`, here and below, are those of the window's rows."""
+        """Return the jump in some values. Here and below, they are those of the window's rows."""
         return float(self.gap_weights @ values)
 
     def lines(self, values: Array) -> Array:
-        """Each side's height at the cutoff and its slope in the distance, the lower side first."""
+        """Return each side's height at the cutoff and its slope in the distance, the lower side
+        first."""
         found = []
         for side in self.rows.sides:
             sums = _moments(self.rows.distance[side], self.rows.weights[side], values[side])
@@ -94,7 +96,7 @@ class Window:
         return heights + slopes * self.rows.distance
 
     def held_out_residuals(self, values: Array) -> Array:
-        """From lines that did not see the row's cluster, which makes errors a jackknife's."""
+        """Return residuals from lines that did not see the row's cluster, as a jackknife would."""
         residuals, rows = values - self.trend(values), self.rows
         for side in rows.sides:
             place, clusters = rows.distance[side] / self.bandwidth, rows.clusters[side]
@@ -107,7 +109,8 @@ class Window:
         return residuals
 
     def scores(self, values: Array) -> Array:
-        """One for each row. Their weighted mean is the jump, and their spread gives its error."""
+        """Score each row. The scores' weighted mean is the jump, and their spread gives its
+        error."""
         terms = self.representer * self.held_out_residuals(values)
         return self.jump(values) + terms - np.average(terms, weights=self.rows.weights)
 

@@ -25,7 +25,7 @@ def draw_means(axes: Any, found: Discontinuity, role: str, origin: float) -> Non
 def draw(
     axes: Any, estimand: Cutoff, schema: Schema, training: Training, contrast: int, level: float
 ) -> None:
-    """The axes give way to a stack of them. Means are not adjusted for covariates."""
+    """Draw a stack of panels in place of the axes. Means are not adjusted for covariates."""
     assert estimand.found
     found, (cutoff, is_date) = estimand.found, read_cutoff(estimand.cutoff)
     origin = 0 if is_date else cutoff

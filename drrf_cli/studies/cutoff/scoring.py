@@ -43,7 +43,7 @@ CLEAR_JUMP = 3  # Standard errors.
 
 
 def held_fixed(design: Design, columns: list[int]) -> Design:
-    """With those covariates the same in all rows: as they are nearest to the cutoff."""
+    """Give all rows the values that those covariates have nearest to the cutoff."""
     covariates, targets = design.sample.covariates.copy(), design.targets.copy()
     nearest = np.argmin(np.abs(design.roles["offset"]))
     for column in columns:
@@ -54,7 +54,7 @@ def held_fixed(design: Design, columns: list[int]) -> Design:
 
 
 def has_no_covariate(design: Design) -> bool:
-    """None that varies, that is."""
+    """Tell whether no covariate varies."""
     columns = design.sample.covariates
     return bool(np.all((columns == columns[:, :1]) | np.isnan(columns).all(axis=1, keepdims=True)))
 
@@ -68,7 +68,7 @@ def targets_alone(design: Design) -> Design:
 
 
 def learn_sides(design: Design, values: Array, learner: Learner) -> NuisanceFit:
-    """The side's effect on some values, as if it had been drawn at random."""
+    """Learn the side's effect on some values, as if it had been drawn at random."""
     sample = design.sample
     sample = replace(sample, known_propensity=unconditional(sample).mean)
     design = replace(design, sample=sample).with_outcome(values)
@@ -153,7 +153,8 @@ def score_window(
 def learn_adjustment(
     design: Design, values: Array, window: Window, learner: Learner
 ) -> CovariateFit:
-    """As Noack, Olma and Rothe do. With the running variable kept out, no model can bias a jump."""
+    """Fit the covariates as Noack, Olma and Rothe do. Without the running variable, no fit biases a
+    jump."""
     sample, running = design.sample, running_of(design)
     if has_no_covariate(design):
         return CovariateFit(np.zeros(len(values)), np.zeros(len(values)), "")
@@ -169,7 +170,7 @@ def learn_adjustment(
 
 
 def rough_effect(design: Design, window: Window) -> float:
-    """Shrunk toward zero where the treatment's jump is unclear."""
+    """Estimate the effect roughly, shrunk toward zero where the treatment's jump is unclear."""
     outcome, treatment = design.outcome[window.index], design.treatment.values[window.index]
     checks.require_first_stage(design, window, treatment)
     stage = window.jump(treatment)
@@ -184,7 +185,8 @@ def window_for(design: Design, values: Array, given: float | None) -> Window:
 
 
 def jump_scores(design: Design, window: Window, outcome: Array) -> Scores:
-    """The average and, if the design is fuzzy, the first stage, toward the more treated side."""
+    """Score the average and, if the design is fuzzy, the first stage, toward the more treated
+    side."""
     running, treatment, near = running_of(design), design.treatment.values, window.index
 
     def score_of(values: Array, effect: float = 0.0) -> Score:
@@ -207,7 +209,7 @@ def jump_scores(design: Design, window: Window, outcome: Array) -> Scores:
 
 
 def is_better(adjusted: Score, plain: Score, window: Window, level: Array) -> bool:
-    """What is subtracted must lower the error, and have no jump of its own beyond chance."""
+    """Tell whether the adjustment lowers the error, and has no jump of its own beyond chance."""
     near = level[window.index]
     is_smooth = window.jump(near) ** 2 < CLEAR_JUMP**2 * window.variance(near)
     return is_smooth and adjusted.estimate().error < plain.estimate().error
@@ -216,7 +218,7 @@ def is_better(adjusted: Score, plain: Score, window: Window, level: Array) -> bo
 def score_cutoff(
     estimand: Cutoff, whole: Design, learner: Learner, findings: Findings
 ) -> ScoredRows:
-    """The bandwidth serves the outcome less the effect, whose jump is the ratio's error."""
+    """Score a cutoff. The bandwidth serves the outcome less the effect, whose jump is the error."""
     running, bandwidth = running_of(whole), estimand.bandwidth
     effect = rough_effect(whole, window_for(whole, whole.outcome, bandwidth))
     first = window_for(whole, whole.outcome - effect * whole.treatment.values, bandwidth).bandwidth

@@ -33,7 +33,8 @@ def read_running(sheet: Sheet, column: int) -> Cells:
 
 
 def read_cutoff(text: str) -> tuple[float, bool]:
-    """Its value, and whether it is a date. That is in days since 1970, as a column of them is."""
+    """Read the cutoff, and whether it is a date. That is in days since 1970, as a column of them
+    is."""
     with suppress(ValueError):
         if math.isfinite(value := float(text)):
             return value, False
@@ -48,13 +49,13 @@ def spelled(value: float, is_date: bool) -> str:
 
 
 def roundest(low: float, high: float) -> float:
-    """Of the numbers above `low` and up to `high`."""
+    """Choose the roundest number above `low` and up to `high`."""
     candidates = (round(end, digits) + 0.0 for digits in range(-9, 10) for end in (high, low))
     return next((value for value in candidates if low < value <= high), high)
 
 
 def offsets_from(cutoff: float, values: Array) -> Array:
-    """A file in single precision holds 0.1 as another number, which is still at the cutoff."""
+    """Subtract the cutoff. Single precision holds 0.1 as another number, which is still at it."""
     with np.errstate(over="ignore"):
         is_single = np.array_equal(values, values.astype(np.float32))
         return np.where(is_single & (values == np.float32(cutoff)), 0.0, values - cutoff)
@@ -65,7 +66,7 @@ def is_sharp(above: Array, treatment: Array) -> bool:
 
 
 def ties_go_below(offsets: Array, treatment: Array) -> bool:
-    """Whether the rows at the cutoff itself are treated as those below it are."""
+    """Tell whether the rows at the cutoff itself are treated as those below it are."""
     ties = treatment[offsets == 0]
     if not len(ties) or offsets.max() == 0:
         return len(ties) > 0
@@ -83,7 +84,7 @@ def ties_go_below(offsets: Array, treatment: Array) -> bool:
 
 
 def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment) -> None:
-    """A treatment that follows another cutoff exactly means a slip in this one."""
+    """Refuse a treatment that follows another cutoff exactly, which means a slip in this one."""
     first = treatment.values == treatment.values[np.argmin(cells.values)]
     low, high = cells.values[first].max(), cells.values[~first].min()
     if low < high and is_sharp(first, treatment.values) and not is_sharp(above, treatment.values):
@@ -98,7 +99,7 @@ def check_elsewhere(name: str, cells: Cells, above: Array, treatment: Treatment)
 def find_sides(
     name: str, cells: Cells, text: str, treatment: Treatment, findings: Findings
 ) -> Array:
-    """Whether each row counts as above the cutoff."""
+    """Tell whether each row counts as above the cutoff."""
     cutoff, is_date = read_cutoff(text)
     if is_date != (cells.kind == DAY):
         wanted = "a number" if is_date else "a date such as 2024-09-01"
@@ -126,7 +127,7 @@ def find_sides(
         if count < LEAST_SIDE_ROWS or values < LEAST_VALUES:
             raise InputError(
                 f"Too few rows {side} the cutoff {text}: {counted(count, 'row')}, at "
-                f"{counted(values, 'value')} of {quote(name)}. Each side needs {LEAST_SIDE_ROWS} rows "
-                f"and {LEAST_VALUES} values, to show how the outcome moves. Check --cutoff."
+                f"{counted(values, 'value')} of {quote(name)}. Each side needs {LEAST_SIDE_ROWS} "
+                f"rows and {LEAST_VALUES} values, to show how the outcome moves. Check --cutoff."
             )
     return above

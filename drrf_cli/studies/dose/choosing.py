@@ -40,14 +40,14 @@ def typed_labels(text: str) -> list[str]:
 
 
 def rounded_label(dose: float, room: float, low: float, high: float) -> str:
-    """With the fewest digits that keep it within `room`, and within the data."""
+    """Write a dose with the fewest digits that keep it within `room`, and within the data."""
     labels = ["0", *(f"{float(f'{dose:.{digits}g}'):.15g}" for digits in range(1, 16))]
     near = (x for x in labels if abs(float(x) - dose) <= room and low <= float(x) <= high)
     return next(near, repr(dose))
 
 
 def auto_labels(dose: Array, weights: Array) -> list[str]:
-    """Any pile at zero, and round numbers near five quantiles of the other doses."""
+    """Choose any pile at zero, and round numbers near five quantiles of the other doses."""
     from drrf_cli.studies.dose.spline import in_pile, quantiles
 
     pile = in_pile(dose, weights)
@@ -68,7 +68,7 @@ def auto_labels(dose: Array, weights: Array) -> list[str]:
 
 
 def with_baseline(labels: list[str], baseline: object) -> list[str]:
-    """It comes first, and need not be among the others."""
+    """Put the baseline first. It need not be among the other doses."""
     if baseline is not None:
         wanted = as_dose(label := str(baseline).strip(), "--baseline")
         first = next((x for x in labels if float(x) == wanted), label)

@@ -26,7 +26,7 @@ SLIGHT = 1e-6  # The weight of a row that is to have no say.
 
 @dataclass
 class Ranks:
-    """Of the doses outside any pile at zero."""
+    """The ranks of the doses outside any pile at zero."""
 
     values: Array
     shares: Array  # Of the rows below each value, with half of those on it.
@@ -43,21 +43,22 @@ class Ranks:
         return np.where(self.has_pile & (dose == 0), 0, scores)
 
     def functions(self, dose: Array) -> Array:
-        """The first two tilt one normal law into any other. The next two suit bounded doses."""
+        """Return b: two functions that tilt one normal law into any other, and two for bounded
+        doses."""
         scores = self.normal_scores(dose)
         ranks = ndtr(scores) - 0.5
         return np.column_stack([scores, scores**2, ranks, ranks**2, self.has_pile & (dose == 0)])
 
 
 def whitening(columns: Array, weights: Array) -> Array:
-    """The mixtures of these columns that are uncorrelated, and of mean square one."""
+    """Return the mixtures of these columns that are uncorrelated, and of mean square one."""
     sizes, axes = np.linalg.eigh((columns.T * weights) @ columns / weights.sum())
     kept = sizes > LEAST_SIZE * sizes.max()
     return axes[:, kept] / np.sqrt(sizes[kept])
 
 
 def predictions(cross: Crossfit, scores: Array, pile: Array) -> tuple[Array, str]:
-    """Rows × functions of the normal score's mean and spread, and of the odds of the pile."""
+    """Predict functions of the normal score's mean and spread, and of the odds of the pile."""
     sample = cross.sample
     covariates = build_covariates(sample, cross.workers)
     trees, weights = tree_inputs(cross, covariates.extra), np.where(pile, SLIGHT, sample.weights)
@@ -75,10 +76,16 @@ def predictions(cross: Crossfit, scores: Array, pile: Array) -> tuple[Array, str
     return np.column_stack(columns), learners
 
 
-def fit_tilt(own: Array, features: Array, weights: Array, cells: Array, shares: Array) -> Array:
-    """B, by maximum likelihood. `own` has b at each row's dose, and `cells` at each cell's."""
+def fit_tilt(
+    observed: Array, features: Array, weights: Array, cells: Array, shares: Array
+) -> Array:
+    """Fit B by maximum likelihood. `observed` has b at each row's dose, and `cells` at each
+    cell's."""
     shape, weighted = (features.shape[1], cells.shape[1]), features.T * weights
-    target, squares = weighted @ own, np.einsum("mq,mr->mqr", cells, cells).reshape(len(cells), -1)
+    target, squares = (
+        weighted @ observed,
+        np.einsum("mq,mr->mqr", cells, cells).reshape(len(cells), -1),
+    )
     pairs = np.einsum("hi,ik->hki", weighted, features).reshape(-1, len(features))
 
     def loss(tilt: Array) -> float:
@@ -90,7 +97,9 @@ def fit_tilt(own: Array, features: Array, weights: Array, cells: Array, shares: 
     for _ in range(NEWTON_STEPS):
         chances = softmax(features @ tilt @ cells.T + np.log(shares), axis=1)
         means = chances @ cells
-        spreads = chances @ squares - np.einsum("iq,ir->iqr", means, means).reshape(len(own), -1)
+        spreads = chances @ squares - np.einsum("iq,ir->iqr", means, means).reshape(
+            len(observed), -1
+        )
         hessian = (pairs @ spreads).reshape(shape[0], *shape, shape[1]).swapaxes(1, 2)
         hessian = hessian.reshape(tilt.size, -1) + RIDGE_ROWS * np.eye(tilt.size)
         gradient = (target - weighted @ means - RIDGE_ROWS * tilt).ravel()
@@ -105,7 +114,7 @@ def fit_tilt(own: Array, features: Array, weights: Array, cells: Array, shares: 
 
 @dataclass
 class DensityRatios:
-    own: Array  # At each row's own dose.
+    observed: Array  # At the dose that each row took.
     asked: Array  # Asked doses × rows.
     cells: Array  # Each row's cell of doses.
     by_cell: Array  # Rows × cells.
@@ -119,10 +128,10 @@ def fit_ratios(cross: Crossfit, dose: Array, pile: Array, asked: Array) -> Densi
     scores = ranks.normal_scores(dose)
     features, learners = predictions(cross, scores, pile)
     features = features @ whitening(features, weights)
-    own = ranks.functions(dose)
-    centre = np.average(own, axis=0, weights=weights)
-    mixing = whitening(own - centre, weights)
-    own = (own - centre) @ mixing
+    observed = ranks.functions(dose)
+    centre = np.average(observed, axis=0, weights=weights)
+    mixing = whitening(observed - centre, weights)
+    observed = (observed - centre) @ mixing
 
     places = np.where(pile, -1, np.floor((scores / FARTHEST + 1) * CELLS / 2))
     cells = np.unique(places, return_inverse=True)[1]
@@ -132,7 +141,7 @@ def fit_ratios(cross: Crossfit, dose: Array, pile: Array, asked: Array) -> Densi
     def cell_means(values: Array) -> Array:
         return np.bincount(cells, weights * values) / mass
 
-    at_cells = np.column_stack([cell_means(column) for column in own.T])
+    at_cells = np.column_stack([cell_means(column) for column in observed.T])
     # A row's dose is taken as its cell's, or the likelihood could grow without bound.
     tilts = features @ fit_tilt(
         at_cells[subsample(cells)], subsample(features), subsample(weights), at_cells, shares
@@ -143,7 +152,7 @@ def fit_ratios(cross: Crossfit, dose: Array, pile: Array, asked: Array) -> Densi
     standard = cross.sample.treatment
     mean, square = (by_cell @ (shares * cell_means(v)) for v in (standard, standard**2))
     return DensityRatios(
-        own=np.exp(np.sum(tilts * own, axis=1) - totals),
+        observed=np.exp(np.sum(tilts * observed, axis=1) - totals),
         asked=np.exp((ranks.functions(asked) - centre) @ mixing @ tilts.T - totals),
         cells=cells,
         by_cell=by_cell.astype(np.float32),

@@ -121,7 +121,7 @@ class Doses(DoublyRobust):
         return replace(scored, estimand=replace(self, curve=scored.fit.curve))
 
     def reads_between_doses(self, dose: Array) -> bool:
-        """Only at a rare dose, which has its own warning."""
+        """Tell that it does not, but at a rare dose, which has its own warning."""
         return False
 
     def description(self, schema: Schema) -> str:

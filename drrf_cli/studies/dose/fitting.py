@@ -42,7 +42,8 @@ def contrast(dose: float, baseline: float) -> Moment:
 def learn_outcome(
     design: Design, learner: Learner, ratios: DensityRatios, pile: Array, nodes: Array
 ) -> tuple[NuisanceFit, Array]:
-    """The fit of the contrasts, with no representer yet. Also g at the baseline and the nodes."""
+    """Fit the contrasts, with no representer yet, and return g at the baseline and the nodes
+    too."""
     scaling, sample = design.dose_scaling, design.sample
     zero = float(np.median(sample.treatment[pile])) if pile.any() else None
 
@@ -67,27 +68,28 @@ def learn_outcome(
 def corrected(
     plug_in: Array, representer: Array, residual: Array, left: Array, weights: Array
 ) -> Array:
-    """The plug-in with the part of the correction that is the same for all rows."""
+    """Return the plug-in with the part of the correction that is the same for all rows."""
     return plug_in + np.average(representer * (residual - left), weights=weights)
 
 
 def with_representers(
     fit: NuisanceFit, smoother: Smoother, ratios: DensityRatios, floor: float
 ) -> NuisanceFit:
-    """A contrast's spline is fitted to the rows that could have had both of its doses."""
+    """Add the representers. A contrast's spline is fitted to rows that could have had both its
+    doses."""
     found, sample = fit.nuisances, fit.design.sample
     baseline, *others = smoother.spline(np.array(fit.design.assignment.doses))
     parts, residual = [], found.residual[0]
     for c, (heights, lacking) in enumerate(zip(others, fit.no_overlap, strict=True)):
-        own, compared = smoother, ~lacking | (np.sum(~lacking) < LEAST_COMPARED)
+        local, compared = smoother, ~lacking | (np.sum(~lacking) < LEAST_COMPARED)
         if not compared.all():
-            own = replace(smoother, weights=smoother.weights * compared)
-        kernel, left, scale = own.kernel(heights - baseline), own.left(residual), 1.0
-        representer = kernel * own.inverse_ratios * compared
+            local = replace(smoother, weights=smoother.weights * compared)
+        kernel, left, scale = local.kernel(heights - baseline), local.left(residual), 1.0
+        representer = kernel * local.inverse_ratios * compared
         if sample.fixed_effects:
             representer, scale = balance(representer, sample, found.index, fit.moments.main[c])
-        plug_in = corrected(found.plug_in[c], representer, residual, left, own.weights)
-        moment = scale * applied(kernel, ratios, own.weights, floor) * compared
+        plug_in = corrected(found.plug_in[c], representer, residual, left, local.weights)
+        moment = scale * applied(kernel, ratios, local.weights, floor) * compared
         parts.append((plug_in, representer, left, moment))
     plug_in, representer, residual, moment = map(np.array, zip(*parts, strict=True))
     choices = {
@@ -103,7 +105,7 @@ def with_representers(
             representer=representer,
             residual=residual,
             applied=moment,
-            limited=(ratios.own < floor) & smoother.spline.covers(smoother.dose),
+            limited=(ratios.observed < floor) & smoother.spline.covers(smoother.dose),
             treatment_model=TreatmentModel(
                 ratios.mean[None], ratios.spread, ratios.learners, density_ratios=ratios.asked
             ),
@@ -113,7 +115,7 @@ def with_representers(
 
 
 def degrees_of_freedom(shifts: Array) -> float:
-    """Of a variance that sums these squares (Satterthwaite). Near a rare dose, few rows make it."""
+    """Count the degrees of freedom of a sum of these squares (Satterthwaite)."""
     squares = np.square(shifts, dtype=float)
     spread = len(squares) * squares.var()
     return float(np.clip(2 * squares.sum() ** 2 / (spread or 1e-300), 1, max(len(squares) - 1, 1)))
@@ -134,7 +136,7 @@ def fit_doses(design: Design, learner: Learner) -> DoseFit:
     fit, heights = learn_outcome(design, learner, ratios, pile, nodes)
     residual, floor = fit.nuisances.residual[0], least_ratio(rows)
     spline = choose_spline(values, has_pile, dose, weights, residual, rows)
-    smoother = Smoother(spline, dose, weights, 1 / np.maximum(ratios.own, floor))
+    smoother = Smoother(spline, dose, weights, 1 / np.maximum(ratios.observed, floor))
     left = smoother.left(residual)
 
     def terms(at: float, plug_in: Array) -> Array:
@@ -149,14 +151,14 @@ def fit_doses(design: Design, learner: Learner) -> DoseFit:
         return Spline(nodes)(np.array([at]))[0] @ heights[1:]
 
     def averages(each: Iterable[Array]) -> tuple[Array, Array, list[float]]:
-        """The means of these terms, their covariance, and its degrees of freedom."""
+        """Return the means of these terms, their covariance, and its degrees of freedom."""
         means, shifts = [], []
-        for own in each:
-            score = replace(fit.score(0, own), extrapolated=None).estimate()
+        for curve in each:
+            score = replace(fit.score(0, curve), extrapolated=None).estimate()
             means.append(score.value)
             shifts.append((score.shifts / fit.unit).astype(np.float32))
         covariance = np.array([[float(a @ b) for b in shifts] for a in shifts]) * fit.unit**2
-        degrees = [degrees_of_freedom(own) for own in shifts]
+        degrees = [degrees_of_freedom(shift) for shift in shifts]
         return np.array(means), covariance * (1 - 1 / score.clusters), degrees
 
     grid = np.union1d(spaced(drawn, DRAWN_DOSES), asked)

@@ -23,7 +23,7 @@ from drrf_cli.wording import listing, quote
 
 
 def find_dose_violations(design: Design) -> list[Violation]:
-    """Regions whose doses all lie to one side of an asked one. Their `value` is its number."""
+    """Find regions whose doses all lie to one side of an asked one. Their `value` is its number."""
     dose = design.assignment.values
     return [
         replace(violation, value=number)
@@ -35,7 +35,7 @@ def find_dose_violations(design: Design) -> list[Violation]:
 
 
 def out_of_reach(design: Design, violations: list[Violation], ratios: Array) -> tuple[Array, str]:
-    """The rows that lack one dose, and where they are, in words."""
+    """Find the rows that lack one dose, and where they are, in words."""
     rows = union(violations) if violations else np.zeros(len(ratios), bool)
     places = listing((f"where {v.place}" for v in violations if v.place), 3, quoted=False)
     unlikely = (ratios < POOR_PROPENSITY) & ~rows
@@ -47,7 +47,7 @@ def out_of_reach(design: Design, violations: list[Violation], ratios: Array) -> 
 def closed_regions(
     design: Design, violations: list[Violation], rows: Array
 ) -> list[list[Condition]]:
-    """Of the targets, in which the dose is not to be given."""
+    """Find the regions of the targets in which the dose is not to be given."""
     of_targets = [v for v in violations if v.is_of_targets(len(design.targets))]
     rest = rows & ~union(of_targets) if of_targets else rows
     shares = share_by_targets(design.targets, design.sample.levels, rest) if rest.any() else []
@@ -75,7 +75,7 @@ def report(
     if serious:
         fault = f"Poor overlap in {quote(name)}: {'; '.join(told[label] for label in serious)}."
         # A contrast needs the baseline and its own dose. The best of them decides.
-        rows = min((lacking[0][0] | own for own, _ in lacking[1:]), key=np.sum)
+        rows = min((lacking[0][0] | marked for marked, _ in lacking[1:]), key=np.sum)
         report_overlap(design, fault, rows, [], findings)
     if is_mapped[0]:
         other = next((x for x, mapped in zip(labels, is_mapped, strict=True) if not mapped), None)
@@ -98,9 +98,9 @@ def map_dose_overlap(
         return Overlap([Region(contrast, []) for contrast in contrasts], fit.spread)
     lacking, closed = [], []
     for number, ratios in enumerate(np.asarray(fit.nuisances.treatment_model.density_ratios)):
-        own = [violation for violation in violations if violation.value == number]
-        lacking.append(out_of_reach(design, own, ratios))
-        closed.append(closed_regions(design, own, lacking[-1][0]))
+        of_dose = [violation for violation in violations if violation.value == number]
+        lacking.append(out_of_reach(design, of_dose, ratios))
+        closed.append(closed_regions(design, of_dose, lacking[-1][0]))
     report(design, lacking, list(map(bool, closed)), findings)
     everywhere = closed[0] + emptied_levels(design, design.targets)
     regions = [

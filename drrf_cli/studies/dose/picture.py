@@ -19,16 +19,17 @@ BAR_HEIGHT = 0.12  # which takes this part of the plot.
 
 
 def dose_means(training: Training) -> list[Estimate]:
-    """At each asked dose, as `summary` gives them."""
+    """Estimate the mean outcome at each asked dose, as `summary` does."""
     scores = training.scores
-    means = [scores[0][BASELINE], *(own[BASELINE] + own[ATE] for own in scores)]
+    means = [scores[0][BASELINE], *(at_dose[BASELINE] + at_dose[ATE] for at_dose in scores)]
     return [mean.estimate() for mean in means]
 
 
 def uniform_band(
     curve: ResponseCurve, asked: Array, found: list[Estimate], level: float
 ) -> tuple[Array, Band]:
-    """Where rows lack overlap, the curve follows the asked doses' means and bias allowances."""
+    """Make the curve's band. Without overlap it follows the asked doses' means and bias
+    allowances."""
     doses, order = np.array(curve.doses), np.argsort(asked)
 
     def between(values: Array) -> Array:

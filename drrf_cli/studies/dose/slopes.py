@@ -115,7 +115,7 @@ class Shift(DoublyRobust):
         return plain_slope(fits[0]) * self.shift
 
     def reads_between_doses(self, dose: Array) -> bool:
-        """Not if the shift leads from one pile to another."""
+        """Tell whether it does, as it does not if the shift leads from one pile to another."""
         steps = (dose / self.shift).round(6)
         return bool(np.isin((steps + 1).round(6), steps).mean() <= 0.5)
 

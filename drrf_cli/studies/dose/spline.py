@@ -35,19 +35,19 @@ FLOOR_TIMES = 2
 
 
 def quantiles(dose: Array, weights: Array, shares: Array | list[float]) -> Array:
-    """Always doses that occur."""
+    """Return weighted quantiles, which are always doses that occur."""
     return np.quantile(dose, shares, weights=weights, method="inverted_cdf")
 
 
 def in_pile(dose: Array, weights: Array) -> Array:
-    """Whether each row is in a pile at zero. None and a little may differ by a jump."""
+    """Tell whether each row is in a pile at zero. None and a little may differ by a jump."""
     zero = dose == 0
     is_common = np.average(zero, weights=weights) >= PILE_SHARE
     return zero & (is_common and len(np.unique(dose)) >= LEAST_VALUES)
 
 
 def spaced(values: Array, count: int) -> Array:
-    """Some of these quantiles, as dense as the root of their density.
+    """Choose some of these quantiles, as dense as the root of their density.
 
     Equal shares of the rows would leave a skewed dose's tail one piece, and equal lengths its bulk.
     """
@@ -59,7 +59,8 @@ def spaced(values: Array, count: int) -> Array:
 
 
 def spanned(dose: Array, weights: Array, asked: Array) -> Array:
-    """Quantiles over the doses that a spline spans: all but the ends, unless those are asked."""
+    """Find quantiles over the doses that a spline spans: all but the ends, unless those are
+    asked."""
     values = quantiles(dose, weights, np.linspace(EDGE, 1 - EDGE, QUANTILES))
     if values[0] == values[-1]:
         return np.unique(dose)
@@ -75,7 +76,7 @@ class Spline:
     has_pile: bool = False
 
     def __call__(self, dose: Array) -> Array:
-        """Doses × knots: the weights that give the curve there from its heights at the knots."""
+        """Return the weights (doses × knots) that give the curve from its heights at the knots."""
         low, span = self.knots[0], np.ptp(self.knots)
         curves = DoseCurves((self.knots - low) / span, np.empty(0))
         curves.mixing = np.linalg.inv(curves.raw(curves.knots))
@@ -93,7 +94,7 @@ def knot_count(rows: float) -> int:
 
 
 def least_ratio(rows: float) -> float:
-    """That a weight may divide by."""
+    """Return the least density ratio that a weight may divide by."""
     return min(MOST_FLOOR, FLOOR_TIMES * FLOOR_SCALE / (np.sqrt(rows) * np.log(rows)))
 
 
@@ -116,21 +117,22 @@ class Smoother:
         return np.linalg.pinv(gram / self.weights.sum(), 1e-10, hermitian=True)
 
     def kernel(self, heights: Array) -> Array:
-        """Each row's say in this mixture of the spline's heights, before its weight."""
+        """Return each row's say in this mixture of the spline's heights, before its weight."""
         return self.basis @ (self.inverse @ heights)
 
     def left(self, residual: Array) -> Array:
-        """Each residual less the spline that the other rows' residuals give."""
-        pull = self.weights * self.inverse_ratios / self.weights.sum()
-        leverage = pull * np.einsum("iq,iq->i", self.basis @ self.inverse, self.basis)
-        fitted = self.kernel((pull * residual) @ self.basis)
+        """Return each residual less the spline that the other rows' residuals give."""
+        shares = self.weights * self.inverse_ratios / self.weights.sum()
+        leverage = shares * np.einsum("iq,iq->i", self.basis @ self.inverse, self.basis)
+        fitted = self.kernel((shares * residual) @ self.basis)
         return leave_one_out(residual - fitted, leverage)
 
 
 def choose_spline(
     values: Array, has_pile: bool, dose: Array, weights: Array, residual: Array, rows: float
 ) -> Spline:
-    """One step finer than the residuals call for, if they call for more than the least."""
+    """Choose a spline one step finer than the residuals call for, if that is more than the
+    least."""
     least, common = knot_count(rows), effective_values(dose[dose != 0] if has_pile else dose)
     most = max(least, min(rows / ROWS_PER_KNOT, common / VALUES_PER_KNOT))
     counts = [round(min(least * times, most)) for times in FINER]
@@ -147,7 +149,7 @@ def choose_spline(
 
 
 def chance_bends(knots: Array, heights: Array, covariance: Array) -> Array:
-    """The part of a correction's `heights` that James and Stein's estimator takes for noise.
+    """Return the part of a correction's `heights` that James and Stein's estimator takes for noise.
 
     Their straight line is kept whole. An outcome model that is right leaves only noise beyond it.
     """
@@ -161,6 +163,6 @@ def chance_bends(knots: Array, heights: Array, covariance: Array) -> Array:
 
 
 def applied(kernel: Array, ratios: DensityRatios, weights: Array, floor: float) -> Array:
-    """m(Z; α), as the mean of α² over the doses that each row might have had."""
+    """Return m(Z; α), as the mean of α² over the doses that each row might have had."""
     squares = np.bincount(ratios.cells, weights * kernel**2) / weights.sum()
     return ratios.by_cell / np.maximum(ratios.by_cell, np.float32(floor)) ** 2 @ squares

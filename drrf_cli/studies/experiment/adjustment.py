@@ -32,7 +32,7 @@ CHANCE_FIT = 10
 
 
 def split_nuisances(sample: Sample, known: Array) -> dict[str, Any]:
-    """The representers of each arm against the baseline, given the propensities."""
+    """Return the representers of each arm against the baseline, given the propensities."""
     assigned = sample.treatment == np.arange(sample.arms)[:, None]
     weights = assigned / known
     return {
@@ -59,13 +59,13 @@ class SharedLasso:
         return np.sum([part.T @ part for part in scaled], axis=0)
 
     def held_out(self, cross: Crossfit, response: Array) -> tuple[Array, int]:
-        """Each row's value by the other folds, and the terms that were kept."""
+        """Return each row's value by the other folds, and the terms that were kept."""
         weighted, parts = (self.weights * response).astype(np.float32), []
         for rows, block, gram in zip(self.members, self.blocks, self.grams, strict=True):
-            pulls = [weighted[rows[chunk]] @ block[chunk] for chunk in chunks(len(rows), CHUNK)]
-            pull = np.array(pulls, np.float64).sum(axis=0)
-            parts.append(Quadratic(gram, pull, float(self.weights[rows].sum()), len(rows)))
-        factors = np.tile(1.0 * (np.arange(len(pull)) > 0), (len(parts), 1))
+            xtys = [weighted[rows[chunk]] @ block[chunk] for chunk in chunks(len(rows), CHUNK)]
+            xty = np.array(xtys, np.float64).sum(axis=0)
+            parts.append(Quadratic(gram, xty, float(self.weights[rows].sum()), len(rows)))
+        factors = np.tile(1.0 * (np.arange(len(xty)) > 0), (len(parts), 1))
         coefs = fold_coefficients("Outcome model", cross, parts, factors, RIDGE)
         fitted = np.empty(len(response))
         for rows, block, coef in zip(self.members, self.blocks, coefs, strict=True):
@@ -107,7 +107,7 @@ class Adjustment:
 
 
 def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:
-    """Of the covariates' linear terms, those that go most clearly with the target."""
+    """Find the covariates' linear terms that go most clearly with the target."""
     found: list[tuple[float, Array]] = []
     standard = (target - target.mean()) / (target.std() * np.sqrt(len(target)) or 1)
     standard = standard.astype(np.float32)
@@ -119,7 +119,8 @@ def strongest_columns(sample: Sample, target: Array, room: int) -> list[Array]:
 
 
 def looks_randomised(nuisances: Nuisances, sample: Sample) -> bool:
-    """Whether it was declared to be, or the treatment model has found nothing."""
+    """Tell whether the arms were declared to be random, or the treatment model has found
+    nothing."""
     model, shares = nuisances.treatment_model, sample.arm_shares
     if model.is_known:
         return True
@@ -138,23 +139,23 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
     scores, squares = nuisances.pseudo_outcome, np.sum(alpha**2, axis=0)
     scores -= np.average(scores, axis=1, weights=sample.weights, keepdims=True)
     target, weights = np.sum(alpha * scores, axis=0) / squares, sample.weights * squares
-    own = np.sum((arms == np.arange(1, sample.arms)[:, None]) * nuisances.plug_in, axis=0)
-    untreated = sample.outcome - nuisances.residual[0] - own
+    effect = np.sum((arms == np.arange(1, sample.arms)[:, None]) * nuisances.plug_in, axis=0)
+    untreated = sample.outcome - nuisances.residual[0] - effect
     parts = [part - part.mean() for part in (untreated, *nuisances.plug_in) if part.std() > 1e-9]
     sizes = np.bincount(arms, 1 / np.bincount(sample.clusters)[sample.clusters])
     fewest = sizes.min() if sample.counts is None else np.bincount(arms, sample.counts).min()
     room = int(min(fewest / CLUSTERS_PER_COLUMN, MOST_COLUMNS))
-    parts += strongest_columns(sample, sample.outcome - own, room)
+    parts += strongest_columns(sample, sample.outcome - effect, room)
 
     def rows(chunk: slice) -> Array:
         levels = arms[chunk] == np.arange(sample.arms)[:, None]
         return np.vstack([levels, *(part[chunk] for part in parts)], dtype=np.float64)
 
-    gram, pull = np.zeros((sample.arms + len(parts),) * 2), np.zeros(sample.arms + len(parts))
+    gram, xty = np.zeros((sample.arms + len(parts),) * 2), np.zeros(sample.arms + len(parts))
     for chunk in chunks(len(sample), CHUNK):
         weighted = (block := rows(chunk)) * weights[chunk]
-        gram, pull = gram + weighted @ block.T, pull + weighted @ target[chunk]
-    coef = solve_normal_equations(gram, pull)
+        gram, xty = gram + weighted @ block.T, xty + weighted @ target[chunk]
+    coef = solve_normal_equations(gram, xty)
     fitted = np.concatenate([coef @ rows(chunk) for chunk in chunks(len(sample), CHUNK)])
     shifts = (coef[1 : sample.arms] - coef[0])[:, None]
     return replace(
@@ -163,7 +164,7 @@ def least_variance(nuisances: Nuisances, sample: Sample) -> Nuisances:
 
 
 def as_experiment(nuisances: Nuisances, sample: Sample) -> Nuisances:
-    """With the least variance. Unless the split is known, the arms' shares stand in for it.
+    """Adjust for the least variance. Unless the split is known, the arms' shares stand in for it.
 
     That moves the average only by chance if the arms were drawn at random. If it moves more, the
     treatment model has missed something, and the scores stay as they were: doubly robust.

@@ -30,7 +30,7 @@ class Split:
     stated: Array | None  # Propensities, as arms × rows.
 
     def condensed(self) -> "Split":
-        """Rows that the tests cannot tell apart become one."""
+        """Merge the rows that the tests cannot tell apart."""
         keys = [self.got] + ([] if self.clusters is None else [self.clusters])
         keys += [] if self.stated is None else list(map(self.side, self.stated))
         cells = np.zeros(len(self.got), np.intp)
@@ -43,12 +43,14 @@ class Split:
         return replace(self, got=self.got[first], counts=counts, clusters=clusters, stated=stated)
 
     def joined(self, other: "Split") -> "Split":
-        arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        arrays = {
+            name: array for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         both: dict[str, Any] = {k: np.hstack([v, getattr(other, k)]) for k, v in arrays.items()}
         return replace(self, **both).condensed()
 
     def side(self, propensity: Array) -> Array:
-        """Whether each row's is above the mean or below it."""
+        """Return 1 for each row whose propensity is above the mean, and -1 for one below it."""
         return np.sign(np.round(propensity - np.average(propensity, weights=self.counts), 9))
 
 
@@ -65,7 +67,7 @@ def split_of(design: Design) -> Split:
 
 
 def in_errors(split: Split, misses: Array, variances: Array) -> float:
-    """The size of a sum over the rows."""
+    """Return the size of a sum over the rows, in standard errors."""
     counts = split.counts
     variance = counts @ variances
     if split.clusters is not None:
@@ -75,13 +77,13 @@ def in_errors(split: Split, misses: Array, variances: Array) -> float:
 
 
 def check_stated(split: Split, propensities: Array, findings: Findings) -> None:
-    """Overall, or between the rows of higher and of lower stated propensities."""
+    """Test the stated split, overall and between the rows of higher and of lower propensities."""
     arms, counts = split.arms, split.counts
     for arm in (tested := range(len(arms) == 2, len(arms))):
-        got, own = split.got == arm, propensities[arm]
-        sides = [split.side(own)] * bool(np.ptp(own) > 0)
+        got, chance = split.got == arm, propensities[arm]
+        sides = [split.side(chance)] * bool(np.ptp(chance) > 0)
         for side in (np.ones(len(got)), *sides):
-            errors = in_errors(split, side * (got - own), side**2 * own * (1 - own))
+            errors = in_errors(split, side * (got - chance), side**2 * chance * (1 - chance))
             if errors > -ndtri(FALSE_ALARMS / 2 / len(tested)):
                 rows = side > 0
                 among = "" if rows.all() else " with the higher propensities"
@@ -89,15 +91,15 @@ def check_stated(split: Split, propensities: Array, findings: Findings) -> None:
                     "sample_ratio_mismatch",
                     f"Sample ratio mismatch: {counts[rows] @ got[rows]:,.0f} of "
                     f"{counts[rows].sum():,.0f} rows{among} are in arm {quote(arms[arm])}, where "
-                    f"--propensity expects {counts[rows] @ own[rows]:,.0f}. {HARM} Check the log, "
-                    "and that this is that arm's propensity.",
+                    f"--propensity expects {counts[rows] @ chance[rows]:,.0f}. {HARM} Check the "
+                    "log, and that this is that arm's propensity.",
                     split.name,
                 )
                 return
 
 
 def check_near_even(split: Split, findings: Findings) -> None:
-    """With no stated split, two arms of nearly the same size were meant to be the same."""
+    """Test arms of nearly the same size, which with no stated split were meant to be the same."""
     got = split.got == np.arange(len(split.arms))[:, None]
     sizes = got @ split.counts
     pairs, shares = list(combinations(range(len(sizes)), 2)), sizes / sizes.sum()

@@ -53,7 +53,8 @@ class Instrument(DoublyRobust):
         return Traits(assigned_role="instrument")
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
-        """The order of the instrument's two values does not matter: it cancels in the effect."""
+        """Encode the instrument as the assignment. The order of its two values cancels in the
+        effect."""
         column, name = columns.labelled("instrument"), quote(self.instrument)
         labels, places = as_arms(column.cells, column.words)
         if len(labels) != 2:
@@ -118,7 +119,7 @@ class Instrument(DoublyRobust):
         return allowing_for_weakness(scores, effect.design, "weak_instrument")
 
     def unadjusted(self, fits: list[NuisanceFit], contrast: int) -> Score:
-        """Wald's ratio."""
+        """Return Wald's ratio."""
         return plain_difference(fits[1], 0) / plain_difference(fits[2], 0)
 
     def check(self, design: Design, scores: list[Scores], findings: Findings) -> None:
@@ -154,7 +155,8 @@ class Instrument(DoublyRobust):
 
 
 def stray_label(labels: list[str], places: Array, columns: RoleColumns) -> str:
-    """A sentence on the rarest of a few values, which may be a slip or a code for unknown."""
+    """Return a sentence on the rarest of a few values, which may be a slip or a code for
+    unknown."""
     if not 2 < len(labels) <= STRAY_LABELS:
         return ""
     rarest = int(np.argmin(np.bincount(places.astype(np.intp))))
@@ -166,18 +168,19 @@ def stray_label(labels: list[str], places: Array, columns: RoleColumns) -> str:
 
 
 def wald_terms(outcome: NuisanceFit, uptake: NuisanceFit) -> tuple[Array, Array]:
-    """Scores of the instrument's effects on the outcome and on the treatment."""
+    """Return scores of the instrument's effects on the outcome and on the treatment."""
     bottom = uptake.plug_in[0] + outcome.representer[0] * uptake.residual[0]
     return outcome.pseudo_outcome[0], bottom
 
 
 def complier_baseline(effect: NuisanceFit, outcome: NuisanceFit, uptake: NuisanceFit) -> Array:
-    """Over the first stage: compliers' mean outcome when untreated or, with a dose, not nudged."""
+    """Score the first stage times compliers' mean outcome when untreated or, with a dose, not
+    nudged."""
     design, sides = outcome.design, np.array([[0], [1]])
     if not design.schema.arms:
         return wald_terms(outcome, uptake)[1] * outcome.untreated_fit[0]
     taking, mean = (fit.untreated_fit + sides * fit.plug_in for fit in (uptake, outcome))
     fitted = (taking - 1) * (mean - effect.ratios[0].pilot * taking)
-    own = np.where(design.sample.treatment == 1, fitted[1], fitted[0])
+    at_assigned = np.where(design.sample.treatment == 1, fitted[1], fitted[0])
     untreated = (design.treatment.values - 1) * design.outcome
-    return fitted[1] - fitted[0] + outcome.representer[0] * (untreated - own)
+    return fitted[1] - fitted[0] + outcome.representer[0] * (untreated - at_assigned)

@@ -24,7 +24,7 @@ RATIO_SECTIONS = {
 
 @dataclass
 class EffectSet:
-    """All from `low` to `high` or, unless `is_bounded`, all but those."""
+    """A set of effects: all from `low` to `high` or, unless `is_bounded`, all but those."""
 
     low: float
     high: float
@@ -39,7 +39,8 @@ class EffectSet:
 
 
 def anderson_rubin(score: Score, level: float) -> EffectSet:
-    """Each effect for which the mean of numerator - effect × denominator is near enough to zero."""
+    """Find each effect for which the mean of numerator - effect × denominator is near enough to
+    zero."""
     from scipy.special import stdtrit
 
     parts = np.broadcast_arrays(score.numerator, score.denominator)
@@ -55,7 +56,7 @@ def anderson_rubin(score: Score, level: float) -> EffectSet:
 
 
 def strength(scores: Scores) -> float:
-    """The first stage's F."""
+    """Return the first stage's F."""
     stage = scores[FIRST_STAGE].measured().jackknife()
     return float((stage.value / stage.error) ** 2) if stage.error > 0 else np.inf
 
@@ -66,7 +67,7 @@ def set_limits(scores: Scores, level: float) -> tuple[float, float]:
 
 
 def covering_error(scores: Scores) -> float:
-    """The standard error whose usual interval takes in the whole set."""
+    """Return the standard error whose usual interval takes in the whole set."""
     return (
         float(np.abs(np.subtract(set_limits(scores, USUAL_LEVEL), scores[ATE].value)).max())
         / USUAL_ERRORS
@@ -74,17 +75,17 @@ def covering_error(scores: Scores) -> float:
 
 
 def allowing_for_weakness(scores: Scores, design: Design, code: str) -> Scores:
-    """Rows' effects get the doubt of the average. If its set is unbounded, none is measured.
+    """Give rows' effects the doubt of the average. If its set is unbounded, none is measured.
 
     One shard's first stage is weaker than that of them all, so it cannot tell.
     """
     if code in design.allowed or design.shard or strength(scores) >= WEAK_F:
         return scores
-    effect, own, needed = scores[EFFECT], scores[ATE].estimate().error, covering_error(scores)
+    effect, error, needed = scores[EFFECT], scores[ATE].estimate().error, covering_error(scores)
     if np.isinf(needed):
         effect = replace(effect, extrapolated=np.ones(len(effect.weights), bool))
     else:
-        more = np.sqrt(max(needed**2 - own**2, 0))
+        more = np.sqrt(max(needed**2 - error**2, 0))
         effect = replace(effect, bias_allowance=float(np.hypot(effect.bias_allowance, more)))
     return scores | {EFFECT: effect, WEAK_AVERAGE: scores[ATE]}
 
@@ -104,7 +105,7 @@ def report_weakness(
 
 
 def with_ratio_lines(lines: list[Line], scores: Scores, level: float) -> list[Line]:
-    """`lines` start with the average."""
+    """Add the first stage and the Anderson-Rubin set to lines that start with the average."""
     (average, *others), (low, high) = lines, set_limits(scores, level)
     if WEAK_AVERAGE in scores:
         ratio = scores[ATE].measured()

@@ -28,7 +28,7 @@ LEAST_SPLIT = 5
 
 @dataclass
 class PanelTreatment(Treatment):
-    """With how it is laid out over units and periods."""
+    """A treatment, with how it is laid out over units and periods."""
 
     units: Axis
     periods: list[str]  # The labels of all the file's, in order.
@@ -46,7 +46,7 @@ def axes(columns: RoleColumns) -> tuple[Axis, Axis]:
 
 
 def first_clusters(columns: RoleColumns, units: Axis, given: Array) -> Array:
-    """A unit must stay whole, so one that moves, as a pupil may, counts where it was first seen."""
+    """Keep each unit whole: one that moves, as a pupil may, counts where it was first seen."""
     order = np.lexsort((given, columns.values["time"], units.places))
     firsts = given[order[np.searchsorted(units.places[order], np.arange(len(units)))]]
     moved, name = firsts[units.places] != given, columns.names["cluster"]
@@ -67,7 +67,8 @@ def first_clusters(columns: RoleColumns, units: Axis, given: Array) -> Array:
 
 
 def choose_clusters(columns: RoleColumns, units: Axis, rows_will_do: bool) -> Array:
-    """The units, or the user's clusters if they are coarser, or with too few units something finer.
+    """Choose the units, or the user's clusters if they are coarser, or with too few units something
+    finer.
 
     `rows_will_do` if the estimator has no other way to measure the error of so few units.
     """
@@ -128,7 +129,7 @@ def explain_switching(units: Axis, periods: Axis, treatment: Treatment, findings
 
 
 def after_adoption(treatment: Treatment, periods: Axis, findings: Findings) -> Treatment:
-    """A group that is given as both unit and treatment is treated in the second period."""
+    """Read a group that is given as both unit and treatment as treated in the second period."""
     name = quote(treatment.name)
     if len(periods) > 2 or len(treatment.arms) != 2:
         raise InputError(
@@ -168,7 +169,7 @@ def check_within(columns: RoleColumns, units: Axis, periods: Axis, treatment: Tr
 
 
 def put_in_order(columns: RoleColumns, rows_will_do: bool, sections: bool) -> tuple[Array, Array]:
-    """By cluster, unit and period, whatever the file's order. Gives the order, and the clusters."""
+    """Sort the rows by cluster, unit and period, and return that order and the clusters."""
     units, periods = axes(columns)
     clusters, keys = choose_clusters(columns, units, rows_will_do), [periods.places, units.places]
     if sections:
@@ -179,7 +180,7 @@ def put_in_order(columns: RoleColumns, rows_will_do: bool, sections: bool) -> tu
 
 
 def arrange(columns: RoleColumns, treatment: Treatment) -> PanelTreatment:
-    """Leaves in `columns` the rows that can be used, and the event time if that is asked for."""
+    """Leave in `columns` the rows that can be used, and the event time if that is asked for."""
     (units, periods), findings = axes(columns), columns.findings
     panels.check_axes(units, periods)
     if treatment.name == units.name:
@@ -208,7 +209,7 @@ def arrange(columns: RoleColumns, treatment: Treatment) -> PanelTreatment:
 
 
 def split_groups(groups: Array, period: Array, treatment: Array) -> int:
-    """How many have more than one treatment in some period."""
+    """Count the groups that have more than one treatment in some period."""
     cells = groups * (period.max() + 1) + period
     example = np.zeros(cells.max() + 1, treatment.dtype)
     example[cells] = treatment
@@ -216,11 +217,14 @@ def split_groups(groups: Array, period: Array, treatment: Array) -> int:
 
 
 def assigned_groups(values: Array, unit: Array, period: Array, treatment: Array) -> Array | None:
-    """Each row's group, if the column's groups are of several units that are treated together."""
-    own = np.empty(unit.max() + 1, values.dtype)
-    own[unit] = values
-    groups = as_groups(own)
-    if 2 * groups.max() >= len(own) or not np.array_equal(own[unit], values, equal_nan=True):
+    """Find each row's group, if the column's groups are of several units that are treated
+    together."""
+    of_unit = np.empty(unit.max() + 1, values.dtype)
+    of_unit[unit] = values
+    groups = as_groups(of_unit)
+    if 2 * groups.max() >= len(of_unit) or not np.array_equal(
+        of_unit[unit], values, equal_nan=True
+    ):
         return None
     if split_groups(groups[unit], period, treatment):
         return None
@@ -229,7 +233,7 @@ def assigned_groups(values: Array, unit: Array, period: Array, treatment: Array)
 
 
 def assigned_categories(sample: Sample, unit: Array, period: Array) -> Array:
-    """Which covariates are categories of such groups, within whose levels nothing compares."""
+    """Mark the categories of such groups, within whose levels nothing compares."""
     found = (
         levels > 0 and assigned_groups(values, unit, period, sample.treatment) is not None
         for values, levels in zip(sample.covariates, sample.levels, strict=True)
@@ -238,7 +242,8 @@ def assigned_categories(sample: Sample, unit: Array, period: Array) -> Array:
 
 
 def leave_out(design: Design, unused: Array, findings: Findings) -> Sample:
-    """The sample to adjust with. A target that is left out of it is still a target."""
+    """Leave covariates out of the sample that is adjusted with. A target among them stays a
+    target."""
     sample = design.sample
     if not unused.any():
         return sample

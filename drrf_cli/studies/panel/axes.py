@@ -18,7 +18,8 @@ MUCH_LOST = 0.5  # Of the treated units. Past it, the effect is that of a minori
 
 
 def read_units(sheet: Sheet, column: int) -> Cells:
-    """As labels. Plain whole numbers have one spelling each, which spares comparing them."""
+    """Read units as labels. Plain whole numbers have one spelling each, which spares comparing
+    them."""
     spellings, places = arrow.distinct(label_texts(sheet, column))
     if not arrow.matches(arrow.texts(spellings), r"^(0|[1-9]\d{0,14})$").all():
         return read_labels(sheet, column)
@@ -50,14 +51,15 @@ class Axis:
         return replace(self, places=(np.cumsum(occurs) - 1)[places], labels=labels)
 
     def some(self, chosen: Array) -> str:
-        """A count of the chosen units, and the first few."""
+        """Return a count of the chosen units, and the first few."""
         labels = [self.labels[place] for place in np.flatnonzero(chosen)]
         return f"{counted(len(labels), 'unit')} of {quote(self.name)} ({listing(labels, 4)})"
 
 
 @dataclass
 class Adoption:
-    """For each unit, its periods by their places. Where there is no such period it has -1."""
+    """Each unit's last untreated and first treated period, by their places, or -1 if it has
+    none."""
 
     last_untreated: Array
     first_treated: Array
@@ -71,7 +73,8 @@ class Adoption:
 
     @property
     def switches_off(self) -> Array:
-        """In cross-sections, also a unit that has both kinds of row in one period."""
+        """Mark the units that switch off, or in cross-sections have both kinds of row in one
+        period."""
         return (self.first_treated >= 0) & (self.first_treated <= self.last_untreated)
 
     @property
@@ -96,7 +99,7 @@ def check_axes(units: Axis, periods: Axis) -> None:
 
 
 def are_cross_sections(units: Axis, periods: Axis, rows: Array) -> bool:
-    """Whether most rows share their unit and period. If only some do, it is an error."""
+    """Tell whether most rows share their unit and period. If only some do, it is an error."""
     cells = units.places * len(periods) + periods.places
     if np.diff(np.sort(cells)).all():
         return False
@@ -115,7 +118,7 @@ def are_cross_sections(units: Axis, periods: Axis, rows: Array) -> bool:
 
 
 def check_comparable(units: Axis, periods: Axis, treated: Array, name: str) -> None:
-    """Some unit must adopt, and then be seen beside one that is untreated in the same periods."""
+    """Refuse a panel unless some unit adopts, and is seen beside one that is then untreated."""
     base = Adoption.of(units, periods, treated).base
     if not (base >= 0).any():
         everyone = np.bincount(units.places, treated) > 0
@@ -137,7 +140,7 @@ def check_comparable(units: Axis, periods: Axis, treated: Array, name: str) -> N
 
 
 def usable_units(units: Axis, periods: Axis, adoption: Adoption, findings: Findings) -> Array:
-    """Those that are seen untreated, and in two periods. The others are counted aloud."""
+    """Mark the units that are seen untreated, and in two periods, and report the others."""
     first, last = np.full(len(units), len(periods)), np.zeros(len(units), np.intp)
     np.minimum.at(first, units.places, periods.places)
     np.maximum.at(last, units.places, periods.places)

@@ -34,13 +34,13 @@ class Rollout:
         return len(self.base), int(self.period.max()) + 1
 
     def table(self, values: Array, blank: float) -> Array:
-        """Units × periods, from values that have one row for each."""
+        """Return units × periods, from values that have one row for each."""
         table = np.full(self.shape, blank, values.dtype)
         table[self.unit, self.period] = values
         return table
 
     def cohorts(self) -> list[tuple[int, bool]]:
-        """Each base, for the units whose adoption is dated and for those whose is not."""
+        """Return each base, for the units whose adoption is dated and for those whose is not."""
         keys = np.unique((2 * self.base + self.dated)[self.base >= 0])
         return [(int(key) // 2, bool(key % 2)) for key in keys]
 
@@ -48,7 +48,8 @@ class Rollout:
         return (self.base == base) & (self.dated == dated)
 
     def periods_of(self, base: int, dated: bool) -> Array:
-        """Those that are set against the base. With no date, a lead has no event time either."""
+        """List the periods that are set against the base. With no date, a lead has no event
+        time."""
         periods = np.arange(self.shape[1])
         return periods[periods != base] if dated else periods[periods > base]
 
@@ -121,13 +122,13 @@ class PanelCells:
         self, base: int, dated: bool, periods: Array, treated: Array, comparisons: Array
     ) -> Cells:
         sample = self.rollout.sample
-        own, others = self.rows[base, treated], self.rows[base, comparisons]
-        masses = sample.weights[own]
+        adopters, others = self.rows[base, treated], self.rows[base, comparisons]
+        masses = sample.weights[adopters]
         fit = transport(
             self.changes(base, periods, comparisons),
             self.features.take(others, axis=0),
             sample.weights[others],
-            self.features.take(own, axis=0),
+            self.features.take(adopters, axis=0),
             masses,
         )
         effects = self.changes(base, periods, treated) - fit.predicted
@@ -141,7 +142,7 @@ class PanelCells:
             base=base,
             dated=dated,
             periods=periods,
-            treated=Side(rows=own, loads=masses, values=effects),
+            treated=Side(rows=adopters, loads=masses, values=effects),
             outcomes=self.outcomes[periods].take(treated, axis=1).T,
             corrections=[correction],
             beyond=fit.beyond,
@@ -150,7 +151,8 @@ class PanelCells:
 
 
 def less_unit_levels(rollout: Rollout) -> Array:
-    """The outcome less its unit's level, as the untreated rows show it beside their periods'."""
+    """Return the outcome less its unit's level, as the untreated rows show it beside their
+    periods'."""
     sample = rollout.sample
     untreated = sample.treatment == 0
     unit, period, weights = (v[untreated] for v in (rollout.unit, rollout.period, sample.weights))
@@ -200,7 +202,7 @@ class SectionCells:
         return found
 
     def take(self, period: int, masses: Array) -> tuple[Array, Array]:
-        """A period's rows, weighted so that each unit has the given mass."""
+        """Return a period's rows, weighted so that each unit has the given mass."""
         rows = self.rows[period][masses[self.rollout.unit[self.rows[period]]] > 0]
         unit = self.rollout.unit[rows]
         return rows, self.rollout.sample.weights[rows] * masses[unit] / self.masses[unit, period]
@@ -210,17 +212,21 @@ class SectionCells:
     ) -> Cells:
         # A unit weighs the same in both periods, so that its own level cancels.
         then, now = self.masses[:, base], self.masses[:, period]
-        own, others = treated * now, comparisons * then * now / np.maximum(then + now, 1e-300)
-        rows, masses = self.take(period, own)
+        adopters, others = treated * now, comparisons * then * now / np.maximum(then + now, 1e-300)
+        rows, masses = self.take(period, adopters)
         effects, corrections, fits = self.outcome[rows, None], [], []
-        for when, unit_masses, sign in ((base, own, -1), (period, others, -1), (base, others, 1)):
+        for when, unit_masses, sign in (
+            (base, adopters, -1),
+            (period, others, -1),
+            (base, others, 1),
+        ):
             source, weights = self.take(when, unit_masses)
             values, features = self.outcome[source, None], self.features[source]
             fit = transport(values, features, weights, self.features[rows], masses)
             effects = effects + sign * fit.predicted
             fits.append(fit)
             # The cohort's own mean at its base cancels within each of its clusters.
-            clusters = None if unit_masses is own else self.rollout.sample.clusters[source]
+            clusters = None if unit_masses is adopters else self.rollout.sample.clusters[source]
             side = Side(
                 rows=source,
                 loads=sign * masses.sum() * fit.weights,

@@ -15,18 +15,18 @@ def section(scores: Scores, name: str) -> dict[str, Estimate]:
 
 
 def covariance(estimates: list[Estimate]) -> Array:
-    """What is borrowed for lone clusters counts as each estimate's own."""
+    """Return the covariance. What is borrowed for lone clusters counts as each estimate's own."""
     return joint_covariance(estimates) + np.diag([each.bias_allowance**2 for each in estimates])
 
 
 def testable_leads(scores: Scores) -> list[Estimate]:
-    """All of them, or none if one has no error."""
+    """Return all the leads, or none if one has no error."""
     leads = list(section(scores, "lead").values())
     return leads if all(lead.error > 0 for lead in leads) else []
 
 
 def pretrend_p_value(scores: Scores) -> float:
-    """A Wald test that the leads are all zero, against Hotelling's law. NaN if there are none."""
+    """Test that the leads are all zero. The p-value is NaN if there are none."""
     if not (leads := testable_leads(scores)):
         return np.nan
     degrees = max(min(lead.degrees or np.inf for lead in leads), len(leads))
@@ -34,7 +34,7 @@ def pretrend_p_value(scores: Scores) -> float:
 
 
 def drift_p_value(scores: Scores) -> float:
-    """The same against leads that lie on a line, which a steady drift gives. It has more power."""
+    """Test against leads that lie on a line, as under a steady drift, which has more power."""
     from scipy.special import stdtr
 
     if not (leads := testable_leads(scores)):
@@ -46,7 +46,7 @@ def drift_p_value(scores: Scores) -> float:
 
 
 def uniform_band(scores: Scores, level: float) -> list[Line]:
-    """Each event time's interval, at the level at which all of them hold at once."""
+    """Return each event time's interval, at the level at which all of them hold at once."""
 
     estimates = section(scores, "event_time")
     noisy = [estimate for estimate in estimates.values() if estimate.error > 0]

@@ -46,14 +46,14 @@ def can_learn(sample: Sample) -> bool:
 
 
 def strongest(columns: Array, responses: list[Array]) -> Array:
-    """The standardised columns that have most to do with any response, in that order."""
+    """Return the standardised columns that have most to do with any response, in that order."""
     standard = np.array([unit_variance(response) for response in responses], np.float32)
     strength = np.sum((standard @ columns) ** 2, axis=0)
     return columns[:, np.argsort(-strength, kind="stable")[:MOST_COLUMNS]]
 
 
 def projected(columns: Array, project: Callable[[Array], Array]) -> Array:
-    """Standardised again. A column of which nothing is left is zero."""
+    """Project and standardise the columns. One of which nothing is left is zero."""
     found = np.empty(columns.shape, np.float32)
     for number, column in enumerate(columns.T):
         found[:, number] = unit_variance(project(column.astype(float)))
@@ -62,7 +62,7 @@ def projected(columns: Array, project: Callable[[Array], Array]) -> Array:
 
 @dataclass
 class IndexLearner:
-    """With `project`, which takes off fixed effects, it learns only what lies within them."""
+    """The learner of a panel's indices. With `project`, it learns only within fixed effects."""
 
     cross: Crossfit
     plain: Covariates
@@ -80,12 +80,12 @@ class IndexLearner:
 
     @cached_property
     def squares(self) -> list[Array]:
-        """The plain basis clips its own, and both indices would then miss the same far rows."""
+        """Return unclipped squares, without which both indices would miss the same far rows."""
         columns = self.plain.values[:, self.plain.of_kind(TARGET, CONTROL)[:MOST_COLUMNS]].T
         return [unit_variance(c * c) for c in columns if len(np.unique(subsample(c))) > 2]
 
     def basis(self, pairs: Array) -> Covariates:
-        """The clearest products are bent too, as a covariate is."""
+        """Build the lasso's basis, in which the clearest products are bent as a covariate is."""
         products = list(self.plain.with_products(pairs).extra.T) if len(pairs) else []
         bends = [b for p in products[:BENT_PRODUCTS] for b in bent_columns(p, False, BENDS)]
         if not (columns := [*self.squares, *products, *bends]):
@@ -103,7 +103,7 @@ class IndexLearner:
         return tree_inputs(self.cross, products.extra)
 
     def fit(self, response: Array, weights: Array) -> Array | None:
-        """Held-out values, or None if they predict no better than a constant."""
+        """Fit held-out values, or None if they predict no better than a constant."""
         cross, weights = self.cross, np.maximum(weights / weights.mean(), 1e-6)
         response = response - np.average(response, weights=weights)
         spread = np.sqrt(np.average(response**2, weights=weights))
@@ -147,7 +147,8 @@ class Features:
 
 
 def trend_indices(learner: IndexLearner, spells: Spells) -> list[Array]:
-    """One for each shape in time along which the covariates predict the untreated outcome."""
+    """Learn an index for each shape in time along which covariates predict the untreated
+    outcome."""
     found = []
     for shape in spells.shapes(learner.plain.values):
         response, weights = spells.response(shape)

@@ -32,7 +32,7 @@ SKIPPED = 1.5
 
 
 def year_first(key: str) -> list[int] | None:
-    """A label's numbers, with its year brought to the front. None if they cannot be ranked."""
+    """Return a label's numbers with its year in front, or None if they cannot be ranked."""
     runs = re.findall(r"\d+", key)
     if len(runs) == 1 and (joined := YEAR_LAST.fullmatch(runs[0])) and not YEAR.match(runs[0]):
         runs = list(joined.groups())
@@ -44,24 +44,25 @@ def year_first(key: str) -> list[int] | None:
 
 
 def counting_keys(labels: list[str]) -> list[tuple[int, ...]] | None:
-    """For labels that differ only in their numbers: one number, or a year and others."""
+    """Make sort keys of labels that differ only in their numbers: one number, or a year and
+    others."""
     keys = [fold(label) for label in labels]
     if len({re.sub(r"[-+]?\d+", "0", key) for key in keys}) > 1:
         return None
     signed = [SIGNED.fullmatch(key) for key in keys]
     numbers = [year_first(key) for key in keys]
-    if all(signed) and all(own and len(own) == 1 for own in numbers):
+    if all(signed) and all(digits and len(digits) == 1 for digits in numbers):
         counts = [int(match[2]) for match in signed if match]
         # A dash in every label only joins the number to its word.
         numbers = [[count if max(counts) >= 0 else -count] for count in counts]
-    found = [tuple(own) for own in numbers if own]
-    is_alike = len({len(own) for own in found}) == 1
+    found = [tuple(digits) for digits in numbers if digits]
+    is_alike = len({len(digits) for digits in found}) == 1
     return found if is_alike and len(set(found)) == len(labels) else None
 
 
 def order_of_digits(name: str, texts: list[str], date_order: str | None) -> list[int] | None:
-    """For periods that pass for numbers, as 9.2023, 2023.10, 92023 and 09012023 do. None if they
-    are numbers."""
+    """Order periods that pass for numbers, as 9.2023, 2023.10, 92023 and 09012023 do. It returns
+    None for true numbers."""
     parts = [DOTTED.fullmatch(text) for text in texts]
     if all(match and YEAR.fullmatch(match[2].ljust(4, "0")) for match in parts):
         keys = [(int(m[2].ljust(4, "0")), int(m[1])) for m in parts if m]
@@ -84,7 +85,7 @@ def order_of_digits(name: str, texts: list[str], date_order: str | None) -> list
         return None
     dates = [f"{text[:-6]}/{text[-6:-4]}/{text[-4:]}" for text in texts]
     days = [[day_of(d, way) for d in dates] for way in ([date_order] if date_order else ORDERS)]
-    orders = {tuple(np.argsort(own).tolist()) for own in days if not np.isnan(own).any()}
+    orders = {tuple(np.argsort(dates).tolist()) for dates in days if not np.isnan(dates).any()}
     if len(orders) > 1:
         raise InputError(
             f"The periods of {quote(name)}, such as {quote(texts[0])}, could be day first or month "
@@ -125,7 +126,7 @@ def note_uneven(sheet: Sheet, name: str, times: Array, labels: list[str]) -> Non
 
 
 def read_periods(sheet: Sheet, column: int) -> Cells:
-    """Each row's place among the periods, whose labels are in order of time."""
+    """Find each row's place among the periods, whose labels are in order of time."""
     if (cells := ordered_labels(sheet, column)) is None:
         return ordered_numbers(sheet, column)
     name, labels = sheet.names[column], cells.labels
@@ -138,7 +139,8 @@ def read_periods(sheet: Sheet, column: int) -> Cells:
 
 
 def ordered_labels(sheet: Sheet, column: int) -> Cells | None:
-    """None for numbers and dates, whose own order is that of time."""
+    """Order labelled periods, or return None for numbers and dates, whose own order is that of
+    time."""
     name, kind = sheet.names[column], column_kind(sheet, column, numeric_role=False)
     stored = sheet.table.column(column)
     if kind == CATEGORY and getattr(stored.type, "ordered", False):

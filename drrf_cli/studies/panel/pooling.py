@@ -104,8 +104,8 @@ class Pool:
         shifts, shares = (self.terms - value * self.treated) / size, self.treated / size
         borrowed = variogram.variance(self.lone_comparisons) / size**2
         if count <= FEW_TREATED:
-            own = shifts[shares > 0] @ shifts[shares > 0]
-            borrowed += max(variogram.variance(self.few_treated) / size**2 - own, 0)
+            squares = shifts[shares > 0] @ shifts[shares > 0]
+            borrowed += max(variogram.variance(self.few_treated) / size**2 - squares, 0)
             degrees = float(np.count_nonzero(self.loads))
         else:
             shifts *= np.where(shares > 0, np.sqrt(1 - 1 / count) / (1 - shares), 1)
@@ -118,7 +118,7 @@ class Pool:
 
 
 def pools_of(cells: Cells, clusters: Array, count: int) -> list[Pool]:
-    """One for each period. `clusters` numbers those of the sample's rows."""
+    """Make a pool for each period. `clusters` numbers those of the sample's rows."""
     totals, terms = np.zeros(len(cells.periods)), np.zeros((len(cells.periods), count))
     masses = []
     for side in (cells.treated, *cells.corrections):

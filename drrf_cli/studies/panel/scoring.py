@@ -39,7 +39,8 @@ class RatioTerms:
 
 
 def as_score(pooled: Pooled, unit: float) -> Score:
-    """One row for each cluster, whose plain mean and jackknife are the pooled effect's."""
+    """Make a score with a row for each cluster, whose mean and jackknife are the pooled
+    effect's."""
     count = len(pooled.shifts)
     deviations = (pooled.shifts - pooled.shifts.mean()) * np.sqrt(count * (count - 1))
     return Score(
@@ -52,12 +53,13 @@ def as_score(pooled: Pooled, unit: float) -> Score:
 
 
 def widened(effect: Score, average: Score) -> tuple[Score, float]:
-    """With what few clusters hide of the average's error, and the same for a forest's variance."""
-    own, whole = effect.jackknife().error ** 2, average.estimate().error ** 2
+    """Add what few clusters hide of the average's error, and return a forest's inflation for it
+    too."""
+    variance, whole = effect.jackknife().error ** 2, average.estimate().error ** 2
     stretch = (stdtrit(average.degrees, 0.975) / ndtri(0.975)) ** 2
     hidden = average.bias_allowance > 0 or len(average.weights) < LEAST_CLUSTERS
-    allowance = float(np.sqrt(max(whole - own, 0))) * hidden
-    inflation = stretch * max((whole - allowance**2) / own, 1) if own > 0 else 1.0
+    allowance = float(np.sqrt(max(whole - variance, 0))) * hidden
+    inflation = stretch * max((whole - allowance**2) / variance, 1) if variance > 0 else 1.0
     effect = replace(effect, bias_allowance=allowance, degrees=average.degrees)
     return effect, float(np.clip(inflation, 1, MOST_INFLATION))
 
@@ -114,7 +116,7 @@ def score_terms(
 
 
 def profiles(unit: Array, targets: Array) -> Array:
-    """For each row, the first of the run of its unit's rows that have the same targets."""
+    """Find, for each row, the first of the run of its unit's rows that have the same targets."""
     differs = np.diff(unit) != 0
     for values in targets:
         differs |= np.diff(np.nan_to_num(values, nan=1e200)) != 0

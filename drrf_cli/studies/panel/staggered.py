@@ -102,7 +102,8 @@ class Calendar:
         return cls(cells, examples, known, known[(rollout.sample.treatment[known] > 0) & enough])
 
     def holds(self, column: Array) -> bool:
-        """A column of adoption dates may also differ among those who adopt after the data end."""
+        """Tell whether a column describes cells. Dates of adoption may also differ after the data
+        end."""
         column = np.nan_to_num(column, nan=1e30)
         agrees, treated = column == column[self.examples[self.cells]], column[self.treated]
         among_treated = len(treated) and np.ptp(treated) > 0 and agrees[self.treated].all()
@@ -128,16 +129,16 @@ def rollout_of(design: Design, labels: list[str], cross_sections: bool) -> tuple
 def row_keys(
     rollout: Rollout, calendar: Calendar, targets: Array, of_cells: Array
 ) -> tuple[RowKeys, Array]:
-    """Also the cells' targets, for each kind of cell."""
-    own = np.arange(len(rollout.unit))
-    own = own if rollout.cross_sections else profiles(rollout.unit, targets[~of_cells])
+    """Key the scored rows, and return the cells' targets for each kind of cell too."""
+    profile = np.arange(len(rollout.unit))
+    profile = profile if rollout.cross_sections else profiles(rollout.unit, targets[~of_cells])
     if not of_cells.any():
-        return RowKeys(own, None), np.empty((0, 1))
+        return RowKeys(profile, None), np.empty((0, 1))
     periods = rollout.shape[1]
     values = targets[of_cells][:, calendar.examples[periods:]]
     keys = np.nan_to_num(values, nan=np.inf)
     _, first, kinds = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    return RowKeys(own, kinds.reshape(periods, periods)), values[:, first]
+    return RowKeys(profile, kinds.reshape(periods, periods)), values[:, first]
 
 
 def score_adoption(
@@ -168,8 +169,8 @@ def score_adoption(
     targets = design.targets[:, index]
     targets[of_cells[:count]] = kinds[:, kind]
     tops, bottoms = study.rows.numerator[None], study.rows.denominator[None]
-    own = study.average.treated_clusters / (study.average.treated_clusters + STEADY_TREATED)
-    steadier = own * bottoms + (1 - own) * study.rows.matched
+    trust = study.average.treated_clusters / (study.average.treated_clusters + STEADY_TREATED)
+    steadier = trust * bottoms + (1 - trust) * study.rows.matched
     rows = RatioTerms(
         index=index, targets=targets, numerator=tops, denominator=bottoms, steadier=steadier
     )

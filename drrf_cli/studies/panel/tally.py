@@ -34,7 +34,7 @@ class RowKeys:
         return 1 if self.kinds is None else int(self.kinds.max()) + 1
 
     def kinds_of(self, cells: Cells) -> Array:
-        """-1 for a period that is left out: a lead, or one whose event time is not known."""
+        """Return each period's kind, or -1 for a lead and for one whose event time is not known."""
         after = cells.periods > cells.base
         if self.kinds is None:
             return np.where(after, 0, -1)
@@ -116,7 +116,7 @@ class Study:
 
 
 def deal_clusters(rollout: Rollout, clusters: Array) -> Array:
-    """Dealt in order of adoption, so that the clusters of a small cohort stay apart."""
+    """Deal clusters into fewer in order of adoption, so that those of a small cohort stay apart."""
     count, most = int(clusters.max()) + 1, max(MOST_CELLS // rollout.shape[1], LEAST_BUCKETS)
     if count <= most:
         return clusters
@@ -150,7 +150,7 @@ def tally_cohort(
 
 
 def gather_leads(leads: list[Pool], degrees: float) -> list[Pool]:
-    """Runs of neighbouring leads, each with about the same treated weight."""
+    """Pool runs of neighbouring leads, each with about the same treated weight."""
     if not leads:
         return []
     count = int(np.clip(degrees // DEGREES_PER_LEAD, 1, MOST_LEADS))
@@ -160,7 +160,7 @@ def gather_leads(leads: list[Pool], degrees: float) -> list[Pool]:
 
 
 def run_study(rollout: Rollout, features: Array, keys: RowKeys, workers: Workers) -> Study:
-    """At least one treated row must have a comparison."""
+    """Pool all the cells. At least one treated row must have a comparison."""
     cells_of = (SectionCells if rollout.cross_sections else PanelCells).of(rollout, features)
     clusters, tally = deal_clusters(rollout, rollout.sample.clusters), Tally()
     workers, rows = workers.local().unless_small(len(clusters) // rollout.shape[1]), RowSums.empty()

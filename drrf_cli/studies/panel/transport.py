@@ -30,7 +30,7 @@ class Transport:
 
 
 def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) -> Array:
-    """The slopes of a logistic regression that tells the target's rows from the source's."""
+    """Return the slopes of a logistic regression that tells the target's rows from the source's."""
     steps = [1 + len(side) // ODDS_ROWS for side in (source, target)]
     rows = np.vstack([source[:: steps[0]], target[:: steps[1]]])
     parts = [m[::step] / m.mean() for m, step in zip((masses, target_masses), steps, strict=True)]
@@ -42,7 +42,8 @@ def log_odds(source: Array, target: Array, masses: Array, target_masses: Array) 
 
 
 def share_beyond(source: Array, target: Array, features: int) -> float:
-    """The share of the target's odds above all the source's, less what chance would put there."""
+    """Return the share of the target's odds above all the source's, less what chance would put
+    there."""
     by_chance = 2 * (features + 1)
     if len(target) < max(by_chance, LEAST_BEYOND):  # So few rows can be set apart in any case.
         return 0.0
@@ -87,7 +88,8 @@ def transport(
 
 
 def inflation(fit: Transport, clusters: Array | None = None) -> Array:
-    """What turns each residual into the one that leaving out its row or cluster would give."""
+    """Return what turns each residual into the one that leaving out its row or cluster would
+    give."""
     leverage, count = fit.leverage, len(fit.leverage)
     if clusters is not None:
         shares = np.bincount(clusters, fit.weights)

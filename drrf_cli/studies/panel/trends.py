@@ -34,7 +34,8 @@ class Spells:
         )
 
     def response(self, shape: Array) -> tuple[Array, Array]:
-        """Each spell's least-squares multiple of a shape in time, and that multiple's precision."""
+        """Return each spell's least-squares multiple of a shape in time, and that multiple's
+        precision."""
         weights = self.filled(np.ones(self.changes.nnz)) @ shape**2
         return self.changes @ shape / np.maximum(weights, 1e-12), weights
 
@@ -43,7 +44,8 @@ class Spells:
         return replace(self, changes=self.filled(self.changes.data - fitted))
 
     def shapes(self, basis: Array) -> list[Array]:
-        """A steady one, and the principal components of what else the basis clearly predicts."""
+        """Find a steady shape, and the principal components of what else the basis clearly
+        predicts."""
         step, periods = 1 + len(basis) // SHAPE_ROWS, self.changes.shape[1]
         changes, basis = self.changes[::step], basis[::step].astype(float)
         sizes, axes = np.linalg.eigh(basis.T @ basis)
@@ -64,7 +66,7 @@ class Spells:
 
 
 def adopts_early(rollout: Rollout) -> Array:
-    """For each unit: whether it adopts at all or, where nearly all do, before the median."""
+    """Mark the units that adopt at all or, where nearly all do, before the median."""
     adopts = rollout.base >= 0
     if adopts.mean() <= MOST_ADOPTING:
         return adopts
@@ -72,7 +74,7 @@ def adopts_early(rollout: Rollout) -> Array:
 
 
 def cut_into_spells(rollout: Rollout) -> Spells:
-    """A panel's rows must be in order of unit and period."""
+    """Cut the rows into spells. A panel's must be in order of unit and period."""
     sample, unit, period = rollout.sample, rollout.unit, rollout.period
     untreated, early = sample.treatment == 0, adopts_early(rollout)[unit]
     if rollout.cross_sections:

@@ -37,7 +37,7 @@ class TwoWay:
         self.inverse = np.linalg.pinv(gram, rtol=1e-10, hermitian=True)
 
     def __call__(self, values: Array) -> Array:
-        """The residuals of one column, or of rows × columns."""
+        """Return the residuals of one column, or of rows × columns."""
         values = values - (self.means @ values)[self.unit]
         shocks = self.inverse @ (self.sums @ values)
         return values - shocks[self.period] + (self.shares @ shocks)[self.unit]
@@ -69,32 +69,34 @@ class Departure:
 
 
 def centred_on(values: Array, weights: Array) -> Array:
-    """The treatment times these then leaves the slope alone, if no weight is negative."""
+    """Centre values so that the treatment times them leaves the slope alone, if no weight is
+    negative."""
     positive = np.maximum(weights, 0)
     return values - np.average(values, weights=positive) if positive.any() else 0 * values
 
 
 def weight_terms(effects: TwoWay, treatments: list[Array], weights: Array) -> list[Array]:
-    """Each treatment times what its cells' weights depend on."""
+    """Return each treatment times what its cells' weights depend on."""
     unit, period, terms = effects.unit, effects.period, []
     means = [[group_means(t, axis, weights) for axis in (unit, period)] for t in treatments]
-    for own, treatment in enumerate(treatments):
+    for place, treatment in enumerate(treatments):
         left, base = weights * effects(treatment), treatment - treatment.min()
         if np.mean(base == 0) * len(base) > len(np.unique(unit)) / 2:  # Many cells are untreated.
-            others = means if len(treatments) <= MOST_ARMS else [means[own]]
+            others = means if len(treatments) <= MOST_ARMS else [means[place]]
             terms += [base * centred_on(mean, left * base) for each in others for mean in each]
         else:  # A unit weighs by how its dose follows the course that all units share.
-            within = treatment - means[own][0]
+            within = treatment - means[place][0]
             shared = within - effects(treatment)
             sums = [np.bincount(unit, weights * shared * part) for part in (within, shared)]
             loading = (sums[0] / np.maximum(sums[1], 1e-12))[unit]
-            own_weight = np.bincount(unit, left * within) / np.bincount(unit)
-            terms.append(within * centred_on(loading, own_weight[unit]))
+            unit_weight = np.bincount(unit, left * within) / np.bincount(unit)
+            terms.append(within * centred_on(loading, unit_weight[unit]))
     return terms
 
 
 def lasting_terms(effects: TwoWay, treatments: list[Array]) -> list[Array]:
-    """Whether an untreated row's unit has had an arm before, and has had it in the last period."""
+    """Mark the untreated rows whose unit had an arm in the last period, and those that ever had
+    it."""
     unit, period, terms = effects.unit, effects.period, []
     untreated = ~np.any(treatments, axis=0)
     for treatment in treatments:
@@ -108,9 +110,10 @@ def lasting_terms(effects: TwoWay, treatments: list[Array]) -> list[Array]:
 def departures(
     sample: Sample, effects: TwoWay, features: Array, treatments: list[Array], terms: list[Array]
 ) -> list[Departure]:
-    """For each treatment. `features` are the covariates, with the fixed effects taken off."""
+    """Compare each treatment's two slopes. `features` are the covariates, less the fixed
+    effects."""
     weights, found = sample.weights, []
-    columns, further = ([effects(each) for each in own] for own in (treatments, terms))
+    columns, further = ([effects(each) for each in group] for group in (treatments, terms))
     further = [term / size for term in further if (size := term.std()) > 1e-9]
     residuals = Partialling(effects, np.column_stack([features, *columns, *further]), weights)(
         sample.outcome

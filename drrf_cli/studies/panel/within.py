@@ -45,7 +45,7 @@ FAR = 3.5  # The same, where the move itself may be chance.
 
 @dataclass
 class Slope:
-    """`numerator` and `denominator` are by row, for the effect by targets."""
+    """A slope within unit and period. Its `numerator` and `denominator` are by row."""
 
     average: Pooled
     numerator: Array
@@ -58,7 +58,7 @@ class Slope:
 
 
 def pooled_slope(cross: Crossfit, dose: Array, left: Array, value: float, fitted: int) -> Pooled:
-    """A jackknife by cluster. `fitted` counts the coefficients that it does not refit."""
+    """Jackknife a slope by cluster. `fitted` counts the coefficients that are not refitted."""
     clusters, weights = cross.sample.clusters, cross.sample.weights
     terms, sizes = (np.bincount(clusters, weights * dose * part) for part in (left, dose))
     stretch = (1 - 1 / len(sizes)) * len(dose) / max(len(dose) - fitted, 1)
@@ -68,7 +68,8 @@ def pooled_slope(cross: Crossfit, dose: Array, left: Array, value: float, fitted
 
 
 def plain_slope(cross: Crossfit, effects: TwoWay, responses: list[Array], place: int) -> Pooled:
-    """`responses` are the outcome and the treatments, with the fixed effects taken off."""
+    """Fit the unadjusted slope. `responses` are the outcome and treatments, less the fixed
+    effects."""
     (outcome, *columns), weights = responses, cross.sample.weights
     others = np.column_stack([np.empty((len(outcome), 0)), *columns[:place], *columns[place + 1 :]])
     dose = Partialling(effects, others, weights)(columns[place])
@@ -81,7 +82,7 @@ def plain_slope(cross: Crossfit, effects: TwoWay, responses: list[Array], place:
 def pilot(
     cross: Crossfit, covariates: Covariates, treatment: Array, left: Array, taken_off: Partialling
 ) -> Array:
-    """A held-out lasso for how the slope varies, from the treatment times each target's curves.
+    """Fit a held-out lasso for how the slope varies, from the treatment times each target's curves.
 
     Taking off a unit's mean mixes its rows' effects, which would flatten those of a target that
     changes within units. Only what this leaves is flattened.
@@ -100,7 +101,7 @@ def pilot(
 
 
 def fit_within(cross: Crossfit, effects: TwoWay) -> tuple[list[Slope], str]:
-    """A slope for the dose, or for each arm but the baseline, and what was adjusted for."""
+    """Fit a slope for the dose, or for each arm but the baseline, and say what was adjusted for."""
     sample, weights = cross.sample, cross.sample.weights
     treatments = [1.0 * (sample.treatment == arm) for arm in range(1, sample.arms)]
     treatments = treatments or [sample.treatment]
@@ -190,7 +191,8 @@ def check_weights(
 
 
 def allowing_for_weights(design: Design, slope: Slope) -> Pooled:
-    """What negative weights may have moved the slope by, where that is too little to refuse."""
+    """Allow for what negative weights may have moved the slope by, if that is too little to
+    refuse."""
     gap = 0.0 if "negative_weights" in design.allowed else np.nan_to_num(slope.by_weights.gap)
     return replace(slope.average, borrowed=slope.average.borrowed + float(gap) ** 2)
 

@@ -44,12 +44,13 @@ class Hazard:
     risk: Array
 
     def hazards(self, rows: slice) -> Array:
-        """Rows × steps: the probability of ending at each step, having reached it."""
+        """Return the probability of ending at each step, having reached it, as rows × steps."""
         return -np.expm1(-self.risk[rows, None] * self.baselines[self.strata[rows]])
 
 
 def baseline(spells: Spells, weights: Array, risk: Array) -> Array:
-    """Breslow's rates, put on the scale at which tied times give Kaplan and Meier's hazards."""
+    """Return breslow's rates, put on the scale at which tied times give Kaplan and Meier's
+    hazards."""
     size = spells.steps + 1
     exposed, present = (
         np.cumsum(np.bincount(spells.stay, values, size)[::-1])[::-1][1:]
@@ -136,15 +137,15 @@ def time_grid(times: Array) -> Array:
 
 
 def spells_on(grid: Array, times: Array, ends: Array, ended_first: Array) -> Spells:
-    """A row that ends does so at the nearest time of the grid. One that `ended_first`, in another
-    way, is not at risk at its own time."""
+    """Put times on a grid. A row that ends does so at the nearest one. A row that `ended_first`, in
+    another way, is not at risk at its own time."""
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
     before, through = (np.searchsorted(grid, times, side) for side in ("left", "right"))
     return Spells(np.select([ends, ended_first], [nearest + 1, before], through), ends, len(grid))
 
 
 def expected_outcomes(hazards: Array, payoffs: Array, final: float) -> Array:
-    """Rows × (steps + 1): the mean outcome of a row that has passed so many steps."""
+    """Return the mean outcome of a row that has passed so many steps, as rows × (steps + 1)."""
     expected = np.full((hazards.shape[1] + 1, len(hazards)), final)
     for step in reversed(range(hazards.shape[1])):
         expected[step] = expected[step + 1] + hazards[:, step] * (
@@ -156,7 +157,7 @@ def expected_outcomes(hazards: Array, payoffs: Array, final: float) -> Array:
 def pseudo_outcome(
     outcome: Array, censoring: Spells, rows: slice, hazards: Array, expected: Array
 ) -> tuple[Array, Array]:
-    """The pseudo-outcome, and each row's probability of being followed past each time.
+    """Return the pseudo-outcome, and each row's probability of being followed past each time.
 
     1 / G rises at each time by just the hazard over G, so a constant outcome comes back exactly.
     """
@@ -172,7 +173,8 @@ def pseudo_outcome(
 def uncensor(
     cross: Crossfit, follow_up: FollowUp, as_chance: bool, ample: float
 ) -> tuple[Array, Array, Array]:
-    """Each row's pseudo-outcome: for its time without the event or, `as_chance`, for having none.
+    """Make each row's pseudo-outcome: for its time without the event or, `as_chance`, for having
+    none.
 
     Also its probability of being followed to the horizon, and when that falls under `ample`.
     """

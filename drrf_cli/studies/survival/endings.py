@@ -1,4 +1,4 @@
-"""How each row's follow-up ended, and signs that it began late (delayed entry, or left truncation)."""
+"""How each row's follow-up ended, and signs of delayed entry (left truncation)."""
 
 import re
 
@@ -34,7 +34,7 @@ ENTRY_ROUNDING = 1e-5  # Of the longest time. Covariates are kept in single prec
 
 
 def read_kinds(sheet: Sheet, column: int) -> tuple[Array, list[str], list[set[str]]]:
-    """Each row's kind, and each kind's label, and the keys by which a user may name it."""
+    """Return each row's kind, and each kind's label, and the keys by which a user may name it."""
     cells = read_column(sheet, column, numeric_role=True)
     known = ~np.isnan(cells.values)
     present, places = np.unique(cells.values[known], return_inverse=True)
@@ -51,7 +51,11 @@ def read_kinds(sheet: Sheet, column: int) -> tuple[Array, list[str], list[set[st
     else:
         codes = [f"{v:g}" for v in present]
     keys = [set(map(label_key, pair)) for pair in zip(labels, codes, strict=True)]
-    return kinds, labels, [own | {f"{TRUTH[k]:g}" for k in own if k in TRUTH} for own in keys]
+    return (
+        kinds,
+        labels,
+        [spellings | {f"{TRUTH[k]:g}" for k in spellings if k in TRUTH} for spellings in keys],
+    )
 
 
 def recoded(kinds: Array, codes: list[int], labels: list[str]) -> Cells:
@@ -60,21 +64,30 @@ def recoded(kinds: Array, codes: list[int], labels: list[str]) -> Cells:
 
 
 def has_reasons_for_censoring(name: str, keys: list[set[str]]) -> bool:
-    """As ADaM's CNSR has: 0 is the event, and each positive number a way of being censored."""
-    are_counted = all(any(key.isdigit() for key in own) for own in keys)
-    return bool(NO_EVENT_NAME.search(name)) and are_counted and any("0" in own for own in keys)
+    """Tell whether 0 is the event and each positive number a way of being censored, as in ADaM's
+    CNSR."""
+    are_counted = all(any(key.isdigit() for key in spellings) for spellings in keys)
+    return (
+        bool(NO_EVENT_NAME.search(name))
+        and are_counted
+        and any("0" in spellings for spellings in keys)
+    )
 
 
 def read_flag(sheet: Sheet, column: int, marks_event: bool) -> Cells:
-    """A column that is 1 for an event or, without `marks_event`, for censoring."""
+    """Read a column that is 1 for an event or, without `marks_event`, for censoring."""
     kinds, labels, keys = read_kinds(sheet, column)
-    if all(own & {"0", "1"} for own in keys):
+    if all(spellings & {"0", "1"} for spellings in keys):
         check_name(sheet.names[column], marks_event, sheet.reading.findings)
-        return recoded(kinds, [("1" in own) == marks_event for own in keys], ["", "events"])
+        return recoded(
+            kinds, [("1" in spellings) == marks_event for spellings in keys], ["", "events"]
+        )
     name = sheet.names[column]
     if has_reasons_for_censoring(name, keys):
         check_name(name, marks_event, sheet.reading.findings)
-        return recoded(kinds, [("0" in own) != marks_event for own in keys], ["", "events"])
+        return recoded(
+            kinds, [("0" in spellings) != marks_event for spellings in keys], ["", "events"]
+        )
     held = f"{quote(name)} holds {listing(labels)}"
     if not marks_event:
         raise InputError(
@@ -100,7 +113,7 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
     if has_reasons_for_censoring(name, keys):
         check_name(name, True, sheet.reading.findings)
     wanted = f"{TRUTH[wanted]:g}" if wanted in TRUTH else wanted
-    chosen = next((kind for kind, own in enumerate(keys) if wanted in own), None)
+    chosen = next((kind for kind, spellings in enumerate(keys) if wanted in spellings), None)
     if chosen is None:
         raise InputError(
             f"--cause {quote(cause)} never occurs in {quote(name)}, which holds {listing(labels)}."
@@ -128,7 +141,8 @@ def read_causes(sheet: Sheet, column: int, cause: str) -> Cells:
 
 
 def check_name(name: str, marks_event: bool, findings: Findings) -> None:
-    """A flag that is read the wrong way round gives a plausible number."""
+    """Report a flag whose name says that it is read the wrong way round, which gives a plausible
+    number."""
     if marks_event and NO_EVENT_NAME.search(name):
         findings.report(
             "reversed_flag",
@@ -148,12 +162,12 @@ def check_name(name: str, marks_event: bool, findings: Findings) -> None:
 
 
 def count_endings(endings: Cells, treatment: Treatment, counts: Array | float) -> str:
-    """By arm, over all follow-up, so that they can be held against a study's own table."""
+    """Count endings by arm, over all follow-up, to be held against a study's own table."""
     arms = [f"arm {quote(arm)}" for arm in treatment.arms] or ["the data"]
     labels, parts = ["censored", *endings.labels[1:]], []
     for number, arm in enumerate(arms):
-        own = treatment.values == number if treatment.arms else np.ones(len(treatment.values))
-        totals = np.bincount(endings.values.astype(np.intp), own * counts, len(labels))
+        in_arm = treatment.values == number if treatment.arms else np.ones(len(treatment.values))
+        totals = np.bincount(endings.values.astype(np.intp), in_arm * counts, len(labels))
         each = [f"{total:,.0f} {label}" for total, label in zip(totals, labels, strict=True)]
         parts.append(f"{arm} has {listing(each[1:], quoted=False)} and {each[0]}")
     return "; ".join(parts)
@@ -191,7 +205,8 @@ def check_covariates(design: Design, findings: Findings) -> None:
 
 
 def check_unused(columns: RoleColumns) -> None:
-    """Leaving the times of entry out mends nothing. Among such columns, only the name tells."""
+    """Check unused columns that are named as times of entry, since leaving them out mends
+    nothing."""
     roles, sheet = columns.roles, columns.sheet
     used = {*roles.targets, *roles.controls, *roles.single.values(), *roles.outcome_columns}
     sheet = sheet.quietly()

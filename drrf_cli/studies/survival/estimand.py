@@ -78,12 +78,12 @@ class Survival(Wrapping):
 
     @property
     def status(self) -> str:
-        """The role of the column that says how each time ended. Either is read as endings."""
+        """Name the role of the column that says how each time ended. Either is read as endings."""
         return "censored" if self.event is None else "event"
 
     @property
     def span(self) -> float:
-        """The outcome of a row that does not have the event by the horizon."""
+        """Return the outcome of a row that does not have the event by the horizon."""
         return 1.0 if self.survival == "chance" else float(self.horizon)
 
     @property
@@ -103,7 +103,8 @@ class Survival(Wrapping):
         return replace(self, base=self.base.settled(treatment), survival=self.survival or "mean")
 
     def endings(self, roles: dict[str, Array]) -> Array:
-        """Those up to the horizon. A row followed so far is complete without one."""
+        """Return the endings up to the horizon. A row that is followed so far is complete without
+        one."""
         return np.where(roles["outcome"] <= self.horizon, roles[self.status], CENSORED)
 
     def pose(self, columns: RoleColumns, treatment: Treatment) -> EncodedQuestion:
@@ -138,7 +139,7 @@ class Survival(Wrapping):
         return replace(self.base.pose(columns, treatment), response=np.minimum(times, horizon))
 
     def uncensored(self, design: Design, learner: "Learner", findings: Findings) -> Array:
-        """Each row's pseudo-outcome."""
+        """Return each row's pseudo-outcome."""
         from drrf_cli.studies.survival.censoring import FollowUp, uncensor
 
         horizon, as_chance = float(self.horizon), self.survival == "chance"
@@ -167,7 +168,8 @@ class Survival(Wrapping):
         check_covariates(design, findings)
 
     def is_harm(self, schema: Schema) -> bool:
-        """The outcome is the time without the event, whatever its column is called."""
+        """Tell that it is none: the outcome is the time without the event, whatever it is
+        called."""
         return False
 
     def outcome_name(self, schema: Schema) -> str:
