@@ -1,4 +1,4 @@
-"""The docs use the words that a statistician would search for."""
+"""The docs are short, and use the words that a statistician would search for."""
 
 import re
 
@@ -13,17 +13,35 @@ HOMES = {
         *("compliance score", "weak instrument"),
     ],
     "questions.md#a-time-to-an-event": ["restricted mean", "RMST", "censoring", "pseudo-outcome"],
-    "questions.md#before-and-after": ["parallel trends", "differences in differences"],
+    "questions.md#before-and-after": ["parallel trends", "difference-in-differences"],
     "trust.md#fixed-effects": ["fixed effects"],
     "trust.md#overlap": ["positivity", "common support"],
     "trust.md#leaks": ["bad control"],
     "decisions.md#sensitivity": ["partial R²", "omitted variable bias", "robustness value"],
-    "guide.md#which-command": ["clustered standard errors", "sampling weights"],
+    "guide.md#which-options-for-which-study": ["clustered standard errors", "sampling weights"],
     "method.md#moments-and-scores": ["propensity", "CATE", "AIPW", "Riesz representer"],
     "method.md#bayesian-mars": ["Bayesian MARS"],
     "method.md#shrinkage": ["shrinkage"],
     "method.md#intervals": ["bias allowance"],
 }
+# The page on which someone who searches for each term should land.
+SEARCHES = {
+    "guide.md": [
+        *("heterogeneous treatment effect", "CATE", "ATE", "feature", "covariate", "SHAP"),
+        "feature importance",
+    ],
+    "experiments.md": ["A/B test", "randomised controlled trial", "CUPED", "multiple testing"],
+    "decisions.md": ["uplift", "Qini", "AUTOC", "policy tree"],
+    "panels.md": ["difference-in-differences", "event study", "two-way fixed effects"],
+    "cutoffs.md": ["regression discontinuity"],
+    "doses.md": ["continuous treatment", "dose-response curve"],
+    "questions.md": ["instrumental variable", "survival analysis", "competing risk", "attrition"],
+    "trust.md": ["overlap", "positivity", "leakage", "outlier"],
+    "method.md": ["double machine learning", "AIPW", "propensity score", "causal forest"],
+}
+# The manual leaves out what is generated, and the notes for developers.
+NOT_THE_MANUAL = {"reference.md", "benchmarks.md", "endings-benchmarks.md", "development.md"}
+MANUAL_WORDS = 18_500  # About an evening's reading. To add to a full manual, take something out.
 # Words that nobody would search for, and what to write instead.
 COINAGES = {
     r"voids?": "no overlap, or a positivity violation",
@@ -39,14 +57,45 @@ COINAGES = {
 }
 
 
-def sections(page):
-    """The text under each heading, on one line, by the anchor that GitHub gives it."""
+def headed_text(page):
+    """Return each heading with the text under it, leaving out blocks of code."""
     text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
     _, *parts = re.split(r"^#+ (.*)", text, flags=re.M)
+    return list(zip(parts[::2], parts[1::2], strict=True))
+
+
+def absent(terms, text):
+    return [term for term in terms if not re.search(rf"\b{term}s?\b", text, re.I)]
+
+
+def sections(page):
+    """Return the text under each heading, on one line, by the anchor that GitHub gives it."""
     return {
         re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-"): " ".join(body.split())
-        for heading, body in zip(parts[::2], parts[1::2], strict=True)
+        for heading, body in headed_text(page)
     }
+
+
+@pytest.mark.parametrize("page", SEARCHES)
+def test_the_readme_leads_from_a_usual_term_to_its_page(page):
+    lines = (ROOT / "README.md").read_text("utf-8").splitlines()
+    (row,) = (line for line in lines if line.startswith("| [") and f"(docs/{page})" in line)
+    assert not absent(SEARCHES[page], row)
+
+
+@pytest.mark.parametrize("page", SEARCHES)
+def test_a_usual_term_is_in_a_heading_or_the_sentence_after_one(page):
+    openings = (
+        f"{heading} {' '.join(body.split()).partition('. ')[0]}"
+        for heading, body in headed_text(ROOT / "docs" / page)
+    )
+    assert not absent(SEARCHES[page], " ".join(openings))
+
+
+def test_the_manual_keeps_to_its_word_budget():
+    text = " ".join(page.read_text("utf-8") for page in PAGES if page.name not in NOT_THE_MANUAL)
+    written = re.sub(r"<!-- codes -->.*<!-- end of codes -->", "", text, flags=re.S)
+    assert len(written.split()) <= MANUAL_WORDS
 
 
 @pytest.mark.parametrize("home", HOMES)
