@@ -236,3 +236,14 @@ def test_cross_sections_of_many_units_agree_with_the_panel_of_their_means():
     panel, sections = (average_of(fit(data, **PANEL)) for data in (frame, doubled))
     assert sections.estimate == pytest.approx(panel.estimate, 1e-4)
     assert sections.std_error == pytest.approx(panel.std_error, 1e-2)
+
+
+@pytest.mark.parametrize("units", [10, 25])
+def test_a_small_panel_has_one_scored_row_for_each_unit_and_can_be_saved(units, tmp_path):
+    frame = rollout(units, noise=0.1)
+    forest = fit(frame, **PANEL, controls="none")
+    assert len(forest.scores()) == units
+    forest.save(tmp_path / "small.drrf")
+    assert DRRF.load(tmp_path / "small.drrf").ci(frame).equals(forest.ci(frame))
+    average = average_of(forest)
+    assert abs(average.estimate - frame.attrs["att"]) < 2 * average.std_error
