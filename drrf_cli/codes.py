@@ -379,7 +379,7 @@ NOTES: dict[str, str] = {
     "no_projection": "there are too few clusters for the linear projection",
     "old_format": "an old model gives some figures only roughly",
     "outcome_left_out": "the command does not apply to one of the outcomes",
-    "outliers_as_blanks": "a covariate's wild cells were adjusted for as blanks",
+    "outliers_as_blanks": "a covariate's outliers were adjusted for as blanks",
     "period_order": "the order in which periods that are labels were put",
     "plot_shortened": "the plot shows only the first targets",
     "rare_levels": "a column's rare levels were pooled",
