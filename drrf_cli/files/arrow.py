@@ -1,10 +1,10 @@
-"""The few Arrow operations that we need, without Arrow's slow imports.
+"""The Arrow operations that we need, without the import of pandas.
 
-Importing `pyarrow.compute` takes as long as a small prediction, and `pa.array`, `pa.scalar` and
-`to_numpy` import pandas wherever it is installed. So kernels are called by name, and arrays cross
-to and from NumPy as buffers.
+`pa.array`, `pa.scalar` and `to_numpy` import pandas wherever it is installed, which takes longer
+than a small prediction. So arrays cross to and from NumPy as buffers.
 """
 
+import json
 import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -15,35 +15,15 @@ import pyarrow as pa
 
 from drrf_cli.arrays import Array
 
-try:  # The private module behind `pyarrow.compute`, less the wrappers that are slow to make.
-    from pyarrow._compute import (
-        CastOptions,
-        MatchSubstringOptions,
-        ReplaceSubstringOptions,
-        SetLookupOptions,
-        call_function,
-    )
-except ImportError:
-    from pyarrow.compute import (
-        CastOptions,
-        MatchSubstringOptions,
-        ReplaceSubstringOptions,
-        SetLookupOptions,
-        call_function,
-    )
-
 PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def call(name: str, *arguments: Any, options: Any = None) -> Any:
-    """Run a compute kernel. A Python string stands for a text scalar."""
+def call(name: str, *arguments: Any, **options: Any) -> Any:
+    """Run a function of `pyarrow.compute`. A Python string stands for a text scalar."""
+    import pyarrow.compute
+
     values = [texts([value])[0] if isinstance(value, str) else value for value in arguments]
-    return call_function(name, values, options)
-
-
-def cast(column: pa.Array, kind: pa.DataType, safe: bool = True) -> pa.Array:
-    options = CastOptions.safe(kind) if safe else CastOptions.unsafe(kind)
-    return column if column.type == kind else call("cast", column, options=options)
+    return getattr(pyarrow.compute, name)(*values, **options)
 
 
 def texts(values: Sequence[str]) -> pa.Array:
@@ -81,7 +61,8 @@ def to_floats(column: pa.Array) -> Array:
     """Numbers or booleans as a fresh array, with NaN for a null."""
     if column.null_count == len(column):
         return np.full(len(column), np.nan)
-    column = cast(column, pa.float64(), safe=False)
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
     valid, data = column.buffers()
     values = np.frombuffer(data, np.float64, len(column), 8 * column.offset).copy()
     if column.null_count:
@@ -106,21 +87,16 @@ def to_mask(column: pa.Array) -> Array:
 
 
 def matches(column: pa.Array, pattern: str) -> Array:
-    options = MatchSubstringOptions(pattern)
-    return to_mask(call("match_substring_regex", column, options=options))
-
-
-def ends_with(column: pa.Array, ending: str) -> Array:
-    return to_mask(call("ends_with", column, options=MatchSubstringOptions(ending)))
+    return to_mask(call("match_substring_regex", column, pattern=pattern))
 
 
 def substitute(column: pa.Array, pattern: str, replacement: str, regex: bool = True) -> pa.Array:
     name = "replace_substring_regex" if regex else "replace_substring"
-    return call(name, column, options=ReplaceSubstringOptions(pattern, replacement))
+    return call(name, column, pattern=pattern, replacement=replacement)
 
 
 def is_among(column: pa.Array, values: Sequence[str]) -> Array:
-    return to_mask(call("is_in", column, options=SetLookupOptions(texts(values))))
+    return to_mask(call("is_in", column, value_set=texts(values)))
 
 
 def blank_out(column: pa.Array, mask: Array) -> pa.Array:
@@ -132,7 +108,7 @@ def blank_out(column: pa.Array, mask: Array) -> pa.Array:
 def take(column: Any, index: Array) -> Any:
     """Rows of a table or a column, whose type is kept."""
     try:
-        return call("take", column, from_numpy(index))
+        return column.take(from_numpy(index))
     except pa.ArrowNotImplementedError:  # View types have no kernel, but can be cut and joined.
         if isinstance(column, pa.Table):
             return pa.Table.from_arrays([take(c, index) for c in column], schema=column.schema)
@@ -142,7 +118,7 @@ def take(column: Any, index: Array) -> Any:
 
 def distinct(column: pa.Array) -> tuple[list[str], Array]:
     """The distinct texts, and each row's place among them. A null is an empty text."""
-    encoded = call("dictionary_encode", call("coalesce", column, ""))
+    encoded = call("coalesce", column, "").dictionary_encode()
     return encoded.dictionary.to_pylist(), to_floats(encoded.indices).astype(np.intp)
 
 
@@ -159,6 +135,14 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def is_day(kind: pa.DataType) -> bool:
+    return pa.types.is_date(kind) or pa.types.is_timestamp(kind)
+
+
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One array, with any dictionary or extension type unwrapped and text of the ordinary type."""
     if isinstance(column, pa.ChunkedArray):
@@ -167,8 +151,8 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(column, pa.ExtensionArray):
         return plain(column.storage)
     if pa.types.is_dictionary(column.type):
-        return call("take", plain(column.dictionary), column.indices)
-    return cast(column, pa.string()) if is_text(column.type) else column
+        return plain(column.dictionary).take(column.indices)
+    return column.cast(pa.string()) if is_text(column.type) else column
 
 
 def is_uuid(kind: pa.DataType) -> bool:
@@ -215,10 +199,8 @@ def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
             [None if math.isnan(s) else show_duration(s) for s in seconds.tolist()]
         )
     try:
-        return cast(column, pa.string())
+        return column.cast(pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        import json
-
         return optional_texts(
             [
                 cell if cell is None or isinstance(cell, str) else json.dumps(cell, default=str)

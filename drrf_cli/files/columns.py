@@ -15,7 +15,6 @@ from drrf_cli.files.kinds import (
     CATEGORY,
     DAY,
     FLAG,
-    KINDS,
     NUMBER,
     TRUTH,
     column_kind,
@@ -27,20 +26,6 @@ from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes, without_no_answers
 from drrf_cli.findings import InputError
 from drrf_cli.wording import quote
-
-__all__ = [
-    "CATEGORY",
-    "DAY",
-    "FLAG",
-    "KINDS",
-    "NUMBER",
-    "TRUTH",
-    "Cells",
-    "label_key",
-    "read_column",
-    "read_labels",
-    "read_numbers",
-]
 
 LARGEST = 1e100  # Its square, summed over any table, is still finite.
 
@@ -128,7 +113,7 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
             flags = parse_flags(cells)
             parsed = Parsed(np.fmax(parsed.values, flags.values), parsed.unread & flags.unread)
     elif pa.types.is_temporal(cells.type):
-        is_day = pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type)
+        is_day = arrow.is_day(cells.type)
         values = typed_days(cells)
         parsed = Parsed(values, ~np.isnan(values) & (is_day != (kind == DAY)))
         if not is_day:

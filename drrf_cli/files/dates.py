@@ -26,7 +26,7 @@ CHANCE = 0.05  # That sound dates in two forms part at day 12. Two forms are rar
 
 def typed_days(cells: pa.Array) -> Array:
     if pa.types.is_date(cells.type):
-        cells = arrow.cast(cells, pa.timestamp("s"), safe=False)
+        cells = cells.cast(pa.timestamp("s"), safe=False)
     counts = cells.view(pa.int64() if cells.type.bit_width == 64 else pa.int32())
     return arrow.to_floats(counts) / PER_DAY[cells.type.unit]
 
@@ -102,7 +102,7 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
     cells = tidy(cells)
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         with suppress(pa.ArrowInvalid):
-            return Parsed(typed_days(arrow.cast(cells, kind)), np.zeros(len(cells), bool))
+            return Parsed(typed_days(cells.cast(kind)), np.zeros(len(cells), bool))
     spellings, places = arrow.distinct(cells)
     reading, key = sheet.reading, ("date", sheet.names[column])
     order = reading.date_order or reading.settled.get(key)
@@ -123,7 +123,7 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
             raise sheet.error(column, index, spellings[places[index]], problem)
     check_century(sheet, column, spellings, days[order])
     check_swapped(sheet, column, spellings, days[order])
-    values, filled = days[order][places], arrow.to_mask(arrow.call("is_valid", cells))
+    values, filled = days[order][places], arrow.to_mask(cells.is_valid())
     return Parsed(values, np.isnan(values) & filled)
 
 

@@ -1,11 +1,12 @@
 """Where results go. A file is written beside its destination, and renamed only once it is whole."""
 
 import errno
-import io
 import os
 import re
+import shutil
 import stat
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import IO, Self
@@ -148,35 +149,29 @@ class Stream(Destination):
             raise InputError(f"Cannot write {path}: it is not open for writing.")
 
     def open(self) -> IO[bytes]:
-        if not self.hold:
-            return io.BytesIO()
-        import tempfile
-
-        return tempfile.SpooledTemporaryFile(HELD_BYTES)
+        return tempfile.SpooledTemporaryFile(HELD_BYTES if self.hold else 0)  # 0 never spills.
 
     def write(self, data: bytes) -> int:
-        if self.hold and not (self.flowing or self.is_over):
-            with as_scratch_error():
-                self.file = self.file or self.open()
-                self.file.write(data)
-                self.file.flush()
-            return len(data)
-        written = super().write(data)
-        if self.file and not (self.hold or self.flowing) and self.file.tell() > HELD_BYTES:
+        if self.flowing or self.is_over:
+            return super().write(data)
+        with as_scratch_error():
+            self.file = self.file or self.open()
+            self.file.write(data)
+            self.file.flush()
+        if not self.hold and self.file.tell() > HELD_BYTES:
             self.commit()
-        return written
+        return len(data)
 
     def commit(self) -> None:
         with self.naming_failures():
             if not self.flowing:
-                held, self.flowing = self.file or io.BytesIO(), True
+                held, self.flowing = self.file or self.open(), True
                 standard = self.path in STANDARD_OUTPUT
                 place, mode = (1, "wb") if standard else (self.path, "ab")
                 self.file = open(place, mode, closefd=not standard)  # noqa: SIM115
                 with held:
                     held.seek(0)
-                    while block := held.read(2**20):
-                        self.file.write(block)
+                    shutil.copyfileobj(held, self.file)
             if self.file:
                 self.file.flush()
 

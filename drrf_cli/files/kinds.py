@@ -49,7 +49,7 @@ def labels_are_values(cells: pa.Array) -> bool:
 def are_postcodes(digits: pa.Array) -> bool:
     widths = arrow.to_floats(arrow.call("binary_length", digits))
     is_even = widths.min() == widths.max() >= POSTCODE_DIGITS
-    return bool(is_even) and len(arrow.call("unique", digits)) < len(digits) / 2
+    return bool(is_even) and len(digits.unique()) < len(digits) / 2
 
 
 def has_leading_zero(digits: pa.Array) -> bool:
@@ -71,13 +71,13 @@ def are_decimals(cells: pa.Array) -> bool:
 
 def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
     """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
-    if are_decimals(written) or are_decimals(cells := arrow.call("drop_null", tidy(written))):
+    if are_decimals(written) or are_decimals(cells := tidy(written).drop_null()):
         return NUMBER
     if not len(cells):  # With no number beside them, .c and .h are names and not Stata's blanks.
         has_names = arrow.is_among(arrow.call("ascii_lower", written), EXTENDED_BLANKS).any()
         return CATEGORY if has_names and not numeric_role else NUMBER
     subset = spread_over(cells, JUDGED_ROWS)
-    few = len(arrow.call("unique", subset)) <= FEW_CODES
+    few = len(subset.unique()) <= FEW_CODES
     if few and are_flags(cells):
         return FLAG
     if np.mean(are_numbers(subset)) < 0.5:
@@ -100,6 +100,6 @@ def column_kind(sheet: Sheet, column: int, numeric_role: bool) -> str:
         kind = text_kind(cells, sheet.reading.typed, numeric_role)
         is_declared = pa.types.is_dictionary(stored.type) and not numeric_role
         return CATEGORY if kind == NUMBER and is_declared else kind
-    if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+    if arrow.is_day(cells.type):
         return DAY
     return CATEGORY if arrow.is_uuid(stored.type) else NUMBER

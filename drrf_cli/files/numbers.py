@@ -65,7 +65,7 @@ def tidy(cells: pa.Array) -> pa.Array:
 def strip_signs(cells: pa.Array) -> pa.Array:
     """Drop currency and percent signs, and turn every kind of minus into a leading hyphen."""
     written = arrow.text_bytes(cells)
-    if b"-" in written and arrow.ends_with(cells, "-").any():
+    if b"-" in written and arrow.to_mask(arrow.call("ends_with", cells, pattern="-")).any():
         # As ledgers write it. Without decimals it could be a school's grade, or an open range.
         cells = arrow.substitute(cells, r"^(\d[\d.,]*[.,]\d+)-$", r"-\1")
     if not written.translate(None, b"0123456789.,+eE-"):
@@ -172,7 +172,7 @@ def try_cast(cells: pa.Array) -> Array | None:
     try:
         for count in (1, SUBSET_ROWS):
             if len(cells) > count and arrow.is_text(cells.type):
-                arrow.cast(cells[:count], pa.float64())
+                cells[:count].cast(pa.float64())
         return arrow.to_floats(cells)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
@@ -190,11 +190,9 @@ def parse_numbers(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
     unread = np.zeros(len(cells), bool)
     if values is None:
         readable = arrow.matches(bare, PATTERNS[mark] + r"|^(?i:[+-]?inf(inity)?)$")
-        unread = ~readable & arrow.to_mask(arrow.call("is_valid", tidy(written)))
+        unread = ~readable & arrow.to_mask(tidy(written).is_valid())
         digits = arrow.substitute(arrow.blank_out(bare, ~readable), rf"[^\w{mark}+-]", "")
-        values = arrow.to_floats(
-            arrow.cast(arrow.substitute(digits, ",", ".", False), pa.float64())
-        )
+        values = arrow.to_floats(arrow.substitute(digits, ",", ".", regex=False))
     if bare is not written:
         values = np.where(check_signs(sheet, column, written, values), values / 100, values)
     return Parsed(values, unread)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,9 @@ import pyarrow as pa
 from drrf_cli.files import signatures
 from drrf_cli.files.readers.batches import batch_rows
 from drrf_cli.files.readers.delimited import read_delimited
+from drrf_cli.files.readers.feather import read_arrow
+from drrf_cli.files.readers.frames import frame_table
+from drrf_cli.files.readers.parquet import read_parquet
 from drrf_cli.files.scratch import as_scratch_error, scratch_file, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import (
@@ -60,11 +63,16 @@ def read_sheets(
             yield from read_text(utf8_blocks(blocks, reading), wanted, reading)
         elif kind in (signatures.PARQUET, signatures.ARROW):
             with nullcontext(stream) if in_place else seekable_copy(blocks) as file:
-                yield from read_columnar(kind, file, reading)
+                file.seek(0)
+                yield from (read_parquet if kind == signatures.PARQUET else read_arrow)(
+                    file, reading
+                )
         else:
+            from drrf_cli.files.readers.isolation import read_apart
+
             is_named = in_place and path != "-" and not path.startswith(("/dev/", "/proc/"))
             with nullcontext(path) if is_named else named_copy(blocks) as name:
-                sheet = read_inspected(partial(read_foreign, kind, name, wanted), reading, inspect)
+                sheet = read_inspected(partial(read_apart, kind, name, wanted), reading, inspect)
             size = batch_rows(sheet.table.schema, reading.label)
             for start in range(0, max(1, len(sheet)), size):
                 yield Sheet(sheet.table.slice(start, size), sheet.rows[start:][:size], reading)
@@ -102,29 +110,6 @@ def read_text(blocks: Iterator[bytes], wanted: Sequence[str], reading: Reading) 
     from drrf_cli.files.readers.json_lines import read_json_array, read_json_lines
 
     return (read_json_lines if kind == signatures.JSON_LINES else read_json_array)(blocks, reading)
-
-
-def read_columnar(kind: str, file: BinaryIO, reading: Reading) -> Iterator[Sheet]:
-    file.seek(0)
-    if kind == signatures.PARQUET:
-        from drrf_cli.files.readers.parquet import read_parquet
-
-        return read_parquet(file, reading)
-    from drrf_cli.files.readers.feather import read_arrow
-
-    return read_arrow(file, reading)
-
-
-def read_foreign(kind: str, path: str, wanted: Sequence[str], reading: Reading) -> Sheet:
-    """A workbook, or a Stata, SPSS, SAS or R file. These are read whole."""
-    from drrf_cli.files.readers.isolation import read_apart
-    from drrf_cli.files.readers.r_data import read_r_data
-    from drrf_cli.files.readers.statistical import read_statistical
-    from drrf_cli.files.readers.workbooks import read_workbook
-
-    readers = {signatures.WORKBOOK: read_workbook, signatures.R_DATA: read_r_data}
-    reader = readers.get(kind) or partial(read_statistical, kind)
-    return read_apart(reader, os.path.abspath(path), wanted, reading, kind)
 
 
 @contextmanager
@@ -167,7 +152,5 @@ def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
     if isinstance(data, str | os.PathLike):
         reading.label = input_label(os.fspath(data))
         return join_sheets(list(read_sheets(os.fspath(data), wanted, reading)))
-    from drrf_cli.files.readers.frames import frame_table
-
     table = frame_table(data)
     return Sheet(table, 1 + np.arange(len(table)), reading)

@@ -1,6 +1,8 @@
 """Files and processes that must not outlive the command, even if a signal ends it."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
@@ -16,8 +18,6 @@ class OutputError(Exception):
 
 def remove(path: str) -> None:
     if os.path.isdir(path):
-        import shutil
-
         shutil.rmtree(path, ignore_errors=True)
     else:
         with suppress(OSError):
@@ -45,8 +45,6 @@ def remove_unfinished() -> None:
 @contextmanager
 def scratch_folder() -> Iterator[str]:
     """For files that are closed and then opened by name, as Windows requires."""
-    import tempfile
-
     with as_scratch_error():
         folder = tempfile.mkdtemp(prefix="drrf-")
     unfinished[folder] = None
@@ -60,8 +58,6 @@ def scratch_folder() -> Iterator[str]:
 @contextmanager
 def scratch_file(held_bytes: int) -> Iterator[IO[bytes]]:
     """A file with no name, which stays in memory up to that size."""
-    import tempfile
-
     file = tempfile.SpooledTemporaryFile(held_bytes)  # noqa: SIM115
     try:
         yield file
@@ -78,8 +74,6 @@ def cause_of(error: Exception) -> str:
 @contextmanager
 def as_scratch_error(folder: str | None = None) -> Iterator[None]:
     """A failure to write in the temporary folder is no fault of the input, nor of the output."""
-    import tempfile
-
     try:
         yield
     except OSError as error:

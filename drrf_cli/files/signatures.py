@@ -2,7 +2,7 @@
 
 import re
 
-from drrf_cli.files.streams import guess_encoding
+from drrf_cli.files.streams import detect_encoding
 from drrf_cli.findings import InputError
 
 HEAD_BYTES = 512
@@ -60,8 +60,8 @@ def binary_format(head: bytes, label: str) -> str | None:
 
 def check_is_text(head: bytes, label: str) -> None:
     """Binary data under the name of a format is a damaged file, and not one in an odd encoding."""
-    ending = BINARY_ENDING.search(label)
-    if ending and re.search(CONTROL, head[:HEAD_BYTES]) and not guess_encoding(head):
+    ending, head = BINARY_ENDING.search(label), head[:HEAD_BYTES]
+    if ending and re.search(CONTROL, head) and detect_encoding(head) in ("utf_8", "cp1252"):
         raise InputError(
             f"{label} does not start as a {ending[0]} file does, so it is damaged or encrypted. "
             "Copy or save it again."

@@ -1,6 +1,8 @@
 """From a path or standard input to bytes: decompressed and, for text, in UTF-8."""
 
 import codecs
+import math
+import re
 import sys
 from collections.abc import Iterator
 from itertools import chain
@@ -18,12 +20,7 @@ COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 # A skippable frame, with which pzstd starts a file.
 COMPRESSIONS |= {bytes([first]) + b"\x2a\x4d\x18": "zstd" for first in range(0x50, 0x60)}
 COMPRESSIONS |= {b"\xfd7zXZ\0": "xz"} | {b"BZh%d1AY&SY" % size: "bz2" for size in range(1, 10)}
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 class Rewound:
@@ -88,53 +85,62 @@ def check_encoding(encoding: str | None) -> None:
         raise InputError(f"--encoding {quote(encoding)} is not a known text encoding.") from error
 
 
-def guess_encoding(head: bytes) -> str | None:
-    """A wide encoding, from a byte-order mark or from where the zero bytes fall."""
-    for mark, encoding in MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:1000:2], head[1:1000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
-
-
-def is_mostly_utf8(block: bytes) -> bool:
-    """Then a bad byte is damage, and not a sign of another encoding."""
-    text = block.decode(errors="replace")
+def is_mostly_utf8(sample: bytes) -> bool:
+    """Say whether as many of the characters beyond ASCII are valid UTF-8 as are not."""
+    text = sample.decode(errors="replace")
     invalid = text.count("\ufffd")
     return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid
 
 
+def detect_encoding(sample: bytes) -> str:
+    """Return the likeliest encoding of a table's text.
+
+    The library judges by how much a text looks like prose, so it has no limit on mess here. It can
+    still prefer UTF-16 that shows no comma or line end, or garble UTF-8 as Windows-1252.
+    """
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(sample, cp_isolation=ENCODINGS, threshold=math.inf)
+    sound = (m for m in matches if m.encoding == "cp1252" or re.search("[,\r\n]", str(m)))
+    best = next((match.encoding for match in sound), "utf_8")
+    return "utf_8" if best == "cp1252" and is_mostly_utf8(sample) else best
+
+
+def whole_characters(block: bytes, following: bytes) -> bytes:
+    """Extend a block to a place that is between two characters in each of the `ENCODINGS`."""
+    both = block + following
+    ends = range(len(block) + -len(block) % 4, len(both), 4)
+    return both[: next((end for end in ends if both[end - 2 : end].isascii()), None)]
+
+
 def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
-    """Recode as UTF-8. Unmarked text is UTF-8, or Windows-1252 if it cannot be."""
-    head = next(blocks, b"")
-    stated = reading.encoding or guess_encoding(head)
-    decoder = codecs.getincrementaldecoder(stated or "utf-8")()
-    open_to_change, lines = not stated, 1
-    for block, is_last in chain(((block, False) for block in chain([head], blocks)), [(b"", True)]):
-        pending = decoder.getstate()[0]
+    """Recode text as UTF-8. The first block that is not plain ASCII shows its encoding."""
+    label, encoding, lines = reading.label, reading.encoding, 1
+    head = block = next(blocks, b"")
+    while not encoding and block.isascii() and b"\0" not in block:
+        yield block
+        lines += block.count(b"\n")
+        if not (block := next(blocks, b"")):
+            return
+    following = next(blocks, b"")
+    encoding = encoding or detect_encoding(whole_characters(block, following))
+    if encoding == "cp1252" and not reading.encoding:
+        reading.findings.notice(
+            "encoding_guessed",
+            f"{label} is not UTF-8, so it was read as Windows-1252. "
+            "If its letters come out wrong, give --encoding.",
+        )
+    decoder = codecs.getincrementaldecoder(encoding)()
+    for piece in chain([block, following], blocks, [b""]):
         try:
-            try:
-                text = decoder.decode(block, is_last)
-            except UnicodeDecodeError:
-                if not open_to_change or is_mostly_utf8(pending + block):
-                    raise
-                decoder = codecs.getincrementaldecoder("cp1252")()
-                text = decoder.decode(pending + block)
-                reading.findings.notice(
-                    "encoding_guessed",
-                    f"{reading.label} is not UTF-8, so it was read as Windows-1252. "
-                    "If its letters come out wrong, give --encoding.",
-                )
+            text = decoder.decode(piece, final=not piece)
         except UnicodeError as error:
-            line = lines + block.count(b"\n", 0, getattr(error, "start", 0))
+            line = lines + piece.count(b"\n", 0, getattr(error, "start", 0))
             raise InputError(
-                f"{reading.label} is not valid {stated or 'UTF-8 or Windows-1252'} text near line "
-                f"{line:,}. Name its encoding with --encoding."
+                f"{label} is not valid {reading.encoding or 'Unicode or Windows-1252'} text near "
+                f"line {line:,}. Name its encoding with --encoding."
             ) from error
         if "\0" in text:
-            raise InputError(f"{reading.label} holds zero bytes, so it is not a table as text.")
-        open_to_change &= text.isascii()
+            raise InputError(f"{label} holds zero bytes, so it is not a table as text.")
         lines += text.count("\n")
-        yield (text.removeprefix("\ufeff") if block is head else text).encode(errors="replace")
+        yield (text.removeprefix("\ufeff") if piece is head else text).encode(errors="replace")

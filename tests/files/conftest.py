@@ -1,6 +1,9 @@
+from functools import partial
+
 import pytest
 
 from drrf_cli.files.columns import read_column
+from drrf_cli.files.readers import isolation
 from drrf_cli.files.reading import read_whole
 from drrf_cli.files.sheet import Reading
 
@@ -9,10 +12,8 @@ from drrf_cli.files.sheet import Reading
 def in_process(monkeypatch):
     """Spare the start of a process for each workbook or statistical file."""
 
-    def read_here(reader, path, wanted, reading, kind):
-        return reader(path, wanted, reading, lambda size: None)
-
-    monkeypatch.setattr("drrf_cli.files.readers.isolation.read_apart", read_here)
+    read_apart = partial(isolation.read_here, allow=lambda size: None)
+    monkeypatch.setattr(isolation, "read_apart", read_apart)
 
 
 @pytest.fixture

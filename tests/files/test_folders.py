@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import subprocess
 import sys
 from pathlib import Path
 
@@ -198,15 +197,3 @@ def test_other_lakehouse_tables_are_refused_by_name(read, source, mark, name):
     Path("table", mark).touch()
     with pytest.raises(InputError, match=name):
         read(source)
-
-
-def test_arrows_private_modules_are_not_needed():
-    program = """
-import sys, pyarrow.compute, pyarrow.parquet
-sys.modules["pyarrow._compute"] = sys.modules["pyarrow._parquet"] = None
-from drrf_cli.files.columns import read_column
-from drrf_cli.files.reading import Reading, read_whole
-print(read_column(read_whole("table", [], Reading()), 0).values)
-"""
-    part("", x=["$1,000.5"])
-    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"[1000.5]"

@@ -79,3 +79,13 @@ def test_metadata_that_does_not_fit_is_ignored(read):
     for metadata in (json.dumps(described), "[]", "{"):
         pq.write_table(table.replace_schema_metadata({"pandas": metadata}), "data")
         assert read("data").table.to_pydict() == table.to_pydict()
+
+
+@pytest.mark.parametrize(("old", "unit"), [("A-DEC", "Y"), ("H", "h"), ("5T", "5min")])
+def test_a_period_may_have_the_name_that_an_old_pandas_gave_it(understood, old, unit):
+    frame = pd.DataFrame({"when": pd.PeriodIndex(["2024-06-27 10:00"], freq=unit)})
+    described = json.loads(pa.Table.from_pandas(frame).schema.metadata[b"pandas"])
+    described["columns"][0]["numpy_type"] = f"period[{old}]"
+    counts = pa.table({"when": [frame.when[0].ordinal]}, metadata={"pandas": json.dumps(described)})
+    pq.write_table(counts, "data")
+    assert understood("data") == understood(frame)

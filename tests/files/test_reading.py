@@ -232,3 +232,25 @@ def test_block_boundaries_change_nothing(block, monkeypatch):
 def test_a_file_that_is_no_table_is_refused(drrf, model, content, cause):
     Path("odd").write_bytes(content)
     assert drrf("predict", model, "odd").refused("odd", cause)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("word", ["é", "€5", "µg/m³", "1\u00a0234", "ÉÉ"])
+def test_text_that_is_unlike_prose_keeps_its_letters(read, encoding, word):
+    for count in (1, 50):
+        Path("data").write_bytes(("a;b\n" + f"1;{word}\n" * count).encode(encoding))
+        assert read("data").table["b"].to_pylist() == [word] * count
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("utf-8", "é"), ("cp1252", "é"), ("utf-16", "😀")])
+def test_the_first_odd_letter_may_lie_in_any_block_or_across_two(read, monkeypatch, encoding, word):
+    monkeypatch.setattr("drrf_cli.files.streams.BLOCK", 16)
+    for length in (*range(250, 270), *range(530, 550)):
+        cells = ["a" * length, word]
+        Path("data").write_bytes("\n".join(["x", *cells]).encode(encoding))
+        assert read("data").table["x"].to_pylist() == cells
+
+
+def test_wide_text_under_a_workbooks_name_is_text(read):
+    Path("export.xls").write_bytes(saved(sep="\t").decode().encode("utf-16"))
+    assert read("export.xls").names == list(DATA)

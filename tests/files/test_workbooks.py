@@ -236,11 +236,6 @@ def test_a_reader_that_aborts_costs_only_a_refusal(drrf, model):
     assert drrf("predict", model, path).refused("book.xlsx", "memory")
 
 
-def test_where_no_process_can_be_started_a_workbook_is_read_here(read, monkeypatch):
-    monkeypatch.setattr(sys, "executable", "absent")
-    assert read(workbook(data=TABLE), ["x"]).table.to_pylist() == ROWS
-
-
 def test_encrypted_workbooks_and_other_archives_are_named(read, in_process):
     Path("locked").write_bytes(b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"))
     with pytest.raises(InputError, match="is encrypted"):

@@ -88,7 +88,7 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
             column = arrow.to_text(column)
         elif pa.types.is_dictionary(column.type) and not pa.types.is_dictionary(field.type):
             column = arrow.plain(column)
-        columns.append(arrow.cast(column, field.type))
+        columns.append(column.cast(field.type))
     return pa.Table.from_arrays(columns, schema=schema)
 
 

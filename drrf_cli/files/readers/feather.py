@@ -6,7 +6,7 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from drrf_cli.files.readers.batches import as_input_error, sheets
-from drrf_cli.files.readers.pandas_layout import PandasLayout
+from drrf_cli.files.readers.frames import PandasLayout
 from drrf_cli.files.sheet import Reading, Sheet
 
 

@@ -26,7 +26,7 @@ def key_column(texts: list[str]) -> pa.Array:
             [None if text in (NULL_KEYS[0], "") else text for text in texts]
         )
     kind = pa.int32() if all(abs(int(text)) < 2**31 for text in known) else pa.int64()
-    return arrow.cast(arrow.optional_texts([None if t in NULL_KEYS else t for t in texts]), kind)
+    return arrow.optional_texts([None if t in NULL_KEYS else t for t in texts]).cast(kind)
 
 
 def list_parts(root: Path, reading: Reading) -> tuple[Parts, pa.Schema]:

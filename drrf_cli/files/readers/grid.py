@@ -84,7 +84,7 @@ def grid_sheet(grid: Grid, wanted: Sequence[str], reading: Reading) -> Sheet:
     enforce_columns(len(names), label)
     settle_marks(names, values, reading)
     columns = [
-        arrow.cast(column, pa.string()) if column.type == pa.null() else column
+        column.cast(pa.string()) if column.type == pa.null() else column
         for column in map(column_of, values)
     ]
     # Where every cell is text, as after pasting a CSV file, digits are not text on purpose.

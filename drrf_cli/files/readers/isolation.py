@@ -1,19 +1,20 @@
-"""Running a compiled reader in a process of its own.
+"""Reading a workbook, or a Stata, SPSS, SAS or R file, in a process of its own.
 
-A damaged file can make such a reader abort, spin, or ask for terabytes. In a process apart, that
-is only a file to refuse.
+A damaged file can make a compiled reader abort, spin, or ask for terabytes. In a process apart,
+that is only a file to refuse. A pool of `concurrent.futures` would run the caller's script again.
 """
 
+import ctypes
 import faulthandler
 import os
 import pickle
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
+from drrf_cli.files import signatures
 from drrf_cli.files.readers.batches import first_line
 from drrf_cli.files.scratch import children
 from drrf_cli.files.sheet import Reading, Sheet
@@ -23,14 +24,12 @@ from drrf_cli.findings import InputError
 BASE_BYTES, BASE_SECONDS = 2**30, 120
 BYTES_PER_SECOND = 2 * 2**20  # Of allowed memory. A sound reading fills it over ten times faster.
 START = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {__name__} as m"
-STARTED = b"started"
 # Arrow's own allocator and BLAS's threads reserve memory that would count against the reader.
 ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 PR_SET_PDEATHSIG = 1
 
 # Called with the bytes that a sound file of this size could need.
 Allow = Callable[[int], None]
-Reader = Callable[[str, Sequence[str], Reading, Allow], Sheet]
 
 
 def allow(size: int) -> None:
@@ -45,26 +44,31 @@ def allow(size: int) -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (BASE_BYTES + size, hard))
 
 
-def end_with_parent() -> None:
-    """Even if that is killed outright. Only Linux offers this."""
-    if sys.platform == "linux":
-        with suppress(ImportError, OSError, AttributeError):
-            import ctypes
+def read_here(kind: str, path: str, wanted: Sequence[str], reading: Reading, allow: Allow) -> Sheet:
+    """Read the file whole, loading only the library that its format needs."""
+    if kind == signatures.WORKBOOK:
+        from drrf_cli.files.readers.workbooks import read_workbook
 
-            ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        return read_workbook(path, wanted, reading, allow)
+    if kind == signatures.R_DATA:
+        from drrf_cli.files.readers.r_data import read_r_data
+
+        return read_r_data(path, wanted, reading, allow)
+    from drrf_cli.files.readers.statistical import read_statistical
+
+    return read_statistical(kind, path, reading, allow)
 
 
 def serve() -> None:
-    """In the other process: answer with a sheet, an error to raise, or the cause of a failure."""
-    end_with_parent()
+    """Answer the parent with a sheet, an error to raise, or the cause of a failure."""
+    if sys.platform == "linux":  # End with the parent, even if that is killed outright.
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not reach the answer.
-    reader, arguments = pickle.load(sys.stdin.buffer)
-    answers.write(STARTED)
-    answers.flush()
+    kind, path, wanted, reading = pickle.load(sys.stdin.buffer)
     allow(0)
     try:
-        answer = reader(*arguments, allow)
+        answer: object = read_here(kind, path, wanted, reading, allow)
     except (InputError, ImportError) as error:
         answer = error
     except MemoryError:
@@ -76,51 +80,30 @@ def serve() -> None:
     os._exit(0)
 
 
-@contextmanager
-def other_process() -> Iterator[Any]:
-    child = subprocess.Popen(
-        [sys.executable or "", "-P", "-c", f"{START}; m.serve()"],
+def read_apart(kind: str, path: str, wanted: Sequence[str], reading: Reading) -> Sheet:
+    """Return the file as one sheet, and add what its reader found out to `reading`."""
+    request = pickle.dumps(sys.path) + pickle.dumps((kind, os.path.abspath(path), wanted, reading))
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", f"{START}; m.serve()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | ENVIRONMENT,
-    )
-    children.add(child)
-    with child:
+    ) as child:
+        children.add(child)
         try:
-            yield child
+            pickled = child.communicate(request)[0]
         finally:
             child.kill()
             children.discard(child)
-
-
-def ask(request: bytes) -> object:
-    """The answer: None if the other process died at its work, and False if it never began."""
-    with suppress(OSError), other_process() as child:
-        child.stdin.write(request)
-        child.stdin.close()
-        if child.stdout.read(len(STARTED)) == STARTED:
-            try:
-                return pickle.load(child.stdout)
-            except (EOFError, pickle.UnpicklingError):
-                return None
-    return False
-
-
-def read_apart(
-    reader: Reader, path: str, wanted: Sequence[str], reading: Reading, kind: str
-) -> Sheet:
-    """The reader's sheet, with what it found out added to `reading`."""
-    answer = ask(pickle.dumps(sys.path) + pickle.dumps((reader, (path, wanted, reading))))
-    if answer is False:  # As where Python is part of another program.
-        return reader(path, wanted, reading, lambda size: None)
+    answer = None if child.returncode else pickle.loads(pickled)
     if isinstance(answer, Exception):
         raise answer
     if not isinstance(answer, Sheet):
         cause = answer or "it is damaged, or needs far more memory than a file of its size should"
         raise InputError(
-            f"Cannot read {reading.label} as {kind}: {str(cause).rstrip('.')}. Save the table "
-            "afresh, or as CSV."
+            f"Cannot read {reading.label} as {kind}: {cause.rstrip('.')}. Save the table afresh, "
+            "or as CSV."
         )
     reading.adopt(answer.reading)
     return Sheet(answer.table, answer.rows, reading)

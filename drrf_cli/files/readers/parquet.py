@@ -8,13 +8,8 @@ import pyarrow as pa
 
 from drrf_cli.files import arrow
 from drrf_cli.files.readers.batches import as_input_error, batch_rows, conform, sheets
-from drrf_cli.files.readers.pandas_layout import PandasLayout
+from drrf_cli.files.readers.frames import PandasLayout
 from drrf_cli.files.sheet import Reading, Sheet
-
-try:  # The private module behind `pyarrow.parquet`, which also imports every remote file system.
-    from pyarrow._parquet import ParquetReader
-except ImportError:
-    from pyarrow.parquet import ParquetReader
 
 # For each file, the columns that hold one value throughout it, each as an array of one cell.
 Parts = Mapping[str, Mapping[str, pa.Array]]
@@ -22,6 +17,8 @@ ALL_ROWS = range(2**62)
 
 
 def open_parquet(source: BinaryIO) -> Any:
+    from pyarrow.parquet import ParquetReader
+
     reader = ParquetReader()
     reader.open(
         source,

@@ -60,7 +60,7 @@ def vector_cells(name: str, column: "RValue", reading: Reading) -> pa.Array:
         places = arrow.from_numpy(np.nan_to_num(values).astype(np.int32) - 1, blank)
         if "ordered" in classes and not levels.null_count:
             return pa.DictionaryArray.from_arrays(places, levels, ordered=True)
-        return arrow.call("dictionary_encode", arrow.call("take", levels, places))
+        return levels.take(places).dictionary_encode()
     if stored.dtype == bool:
         return arrow.from_numpy(values == 1, blank)
     if "Date" in classes or "POSIXct" in classes:  # `max` of no dates is infinite, and shows as NA.

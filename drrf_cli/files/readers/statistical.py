@@ -3,7 +3,7 @@
 import codecs
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -96,9 +96,7 @@ def labelled_text(cells: pa.ChunkedArray, labels: dict[Any, str]) -> pa.Array:
     return arrow.take(arrow.optional_texts([labels.get(c, c) or None for c in codes]), places)
 
 
-def read_statistical(
-    kind: str, path: str, wanted: Sequence[str], reading: Reading, allow: Allow
-) -> Sheet:
+def read_statistical(kind: str, path: str, reading: Reading, allow: Allow) -> Sheet:
     import pyreadstat
 
     function, as_dates = READERS[kind]

@@ -25,7 +25,7 @@ def numbers_if_plain(column: pa.ChunkedArray) -> pa.Array:
     blank = arrow.is_among(arrow.call("ascii_lower", cells), BLANKS)
     if blank.all() or not (blank | arrow.matches(cells, PLAIN_NUMBER)).all():
         return cells
-    return arrow.cast(arrow.blank_out(cells, blank), pa.float64())
+    return arrow.blank_out(cells, blank).cast(pa.float64())
 
 
 class WholeEncoder:
@@ -66,7 +66,7 @@ class WholeEncoder:
         kind = cells.type
         if pa.types.is_boolean(kind):
             return cells
-        if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+        if arrow.is_day(kind):
             days = typed_days(cells)
             if not ((days < self.first_day) | (days >= LAST_DAY)).any():
                 return cells
