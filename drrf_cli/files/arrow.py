@@ -48,7 +48,7 @@ def from_numpy(values: Array, missing: Array | None = None) -> pa.Array:
 
 
 def floats(values: Array) -> pa.Array:
-    """Numbers, with NaN as a blank."""
+    """Return numbers, with NaN as a blank."""
     return from_numpy(values, np.isnan(values))
 
 
@@ -58,7 +58,7 @@ def bits(buffer: pa.Buffer, column: pa.Array) -> Array:
 
 
 def to_floats(column: pa.Array) -> Array:
-    """Numbers or booleans as a fresh array, with NaN for a null."""
+    """Return numbers or booleans as a fresh array, with NaN for a null."""
     if column.null_count == len(column):
         return np.full(len(column), np.nan)
     if column.type != pa.float64():
@@ -71,7 +71,7 @@ def to_floats(column: pa.Array) -> Array:
 
 
 def to_integers(column: pa.Array | pa.ChunkedArray) -> Array:
-    """Of 64 bits, with no nulls."""
+    """Return a column of 64-bit integers with no nulls, and refuse any other."""
     whole = plain(column)
     if whole.type != pa.int64() or whole.null_count:
         raise pa.ArrowInvalid("it does not hold whole numbers.")
@@ -79,7 +79,7 @@ def to_integers(column: pa.Array | pa.ChunkedArray) -> Array:
 
 
 def to_mask(column: pa.Array) -> Array:
-    """Booleans, with False for a null."""
+    """Return booleans as a NumPy array, with False for a null."""
     if not len(column):
         return np.zeros(0, bool)
     valid, data = column.buffers()
@@ -106,7 +106,7 @@ def blank_out(column: pa.Array, mask: Array) -> pa.Array:
 
 
 def take(column: Any, index: Array) -> Any:
-    """Rows of a table or a column, whose type is kept."""
+    """Return rows of a table or a column, whose type is kept."""
     try:
         return column.take(from_numpy(index))
     except pa.ArrowNotImplementedError:  # View types have no kernel, but can be cut and joined.
@@ -117,13 +117,13 @@ def take(column: Any, index: Array) -> Any:
 
 
 def distinct(column: pa.Array) -> tuple[list[str], Array]:
-    """The distinct texts, and each row's place among them. A null is an empty text."""
+    """Return the distinct texts, and each row's place among them. A null is an empty text."""
     encoded = call("coalesce", column, "").dictionary_encode()
     return encoded.dictionary.to_pylist(), to_floats(encoded.indices).astype(np.intp)
 
 
 def text_bytes(column: pa.Array) -> bytes:
-    """All of a text column's cells, end to end."""
+    """Return all of a text column's cells, end to end."""
     _, offsets, data = column.buffers()
     if not len(column) or data is None:
         return b""
@@ -144,7 +144,7 @@ def is_day(kind: pa.DataType) -> bool:
 
 
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One array, with any dictionary or extension type unwrapped and text of the ordinary type."""
+    """Return one array, with any dictionary or extension type unwrapped, and ordinary text."""
     if isinstance(column, pa.ChunkedArray):
         chunks = [plain(chunk) for chunk in column.chunks or [pa.nulls(0, column.type)]]
         return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
@@ -160,7 +160,7 @@ def is_uuid(kind: pa.DataType) -> bool:
 
 
 def json_value(value: Any) -> Any:
-    """A cell with NaN and infinity as null, which JSON lacks, and bytes as hexadecimal."""
+    """Return a cell with NaN and infinity as null, which JSON lacks, and bytes as hexadecimal."""
     if isinstance(value, dict):
         return {key: json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -171,13 +171,13 @@ def json_value(value: Any) -> Any:
 
 
 def show_duration(seconds: float) -> str:
-    """As pandas writes it, to the microsecond: `1 days 02:30:00`, or `-1 days +23:00:00`."""
+    """Write a length of time as pandas does: `1 days 02:30:00`, or `-1 days +23:00:00`."""
     days, rest = divmod(round(seconds * 10**6), 86_400 * 10**6)
     return f"{days} days {'+' * (days < 0)}{(datetime.min + timedelta(microseconds=rest)).time()}"
 
 
 def as_codes(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """As text, in which a number is the same whether it is an integer, a decimal or a float."""
+    """Return text in which a number is the same whether it is an integer, decimal or float."""
     if pa.types.is_decimal(column.type):
         return substitute(to_text(column), r"\.0+$|(\.\d*[1-9])0+$", r"\1")
     if pa.types.is_floating(column.type):
@@ -189,7 +189,7 @@ def as_codes(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Any column as text. Nested values become JSON, and bytes that are not UTF-8 hexadecimal."""
+    """Return any column as text: nested values as JSON, and bytes not in UTF-8 as hexadecimal."""
     if is_uuid(column.type):
         return optional_texts([cell and str(cell) for cell in column.to_pylist()])
     column = plain(column)

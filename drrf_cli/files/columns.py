@@ -32,7 +32,7 @@ LARGEST = 1e100  # Its square, summed over any table, is still finite.
 
 @dataclass
 class Cells:
-    """A column's values: numbers, or places in `labels`. NaN is a blank.
+    """A column's values are numbers, or places in `labels`. NaN is a blank.
 
     `codes` holds the number behind each label, where the input stores one, and `as_quantities`
     is applied if they are ever used as quantities.
@@ -45,7 +45,7 @@ class Cells:
     as_quantities: Callable[[Array], Array] | None = field(default=None, repr=False, compare=False)
 
     def as_numbers(self) -> "Cells":
-        """The codes in place of their labels, if there are codes."""
+        """Return the codes in place of their labels, if there are codes."""
         if not self.codes:
             return self
         places = np.nan_to_num(self.values, nan=-1).astype(np.intp)
@@ -68,7 +68,7 @@ def check_worked_out(sheet: Sheet, column: int) -> None:
 
 
 def read_labels(sheet: Sheet, column: int, real_na: bool | None = None) -> Cells:
-    """Labels in order of their keys, each in its commonest spelling.
+    """Return labels in order of their keys, each in its commonest spelling.
 
     NA is a blank unless `real_na`, which by default holds among two-letter codes (Namibia).
     """
@@ -102,7 +102,7 @@ def parse_flags(cells: pa.Array) -> Parsed:
 
 
 def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Array:
-    """The column as numbers of a known kind. A cell that is not one is an error."""
+    """Return the column as numbers of a known kind. A cell that is not one is an error."""
     check_worked_out(sheet, column)
     cells = arrow.plain(sheet.table.column(column))
     if kind != DAY and has_codes(sheet, column) and not labels_are_values(cells):
@@ -153,7 +153,7 @@ def read_numbers(sheet: Sheet, column: int, kind: str, remedy: str = "") -> Arra
 
 
 def read_coded(sheet: Sheet, column: int, numeric_role: bool) -> Cells:
-    """Labels with their codes. In a numeric role, the codes 0 and 1 make a flag."""
+    """Return labels with their codes. In a numeric role, the codes 0 and 1 make a flag."""
     cells, stored = read_labels(sheet, column), stored_codes(sheet, column)
     filled = ~np.isnan(cells.values)
     codes = np.zeros(len(cells.labels))

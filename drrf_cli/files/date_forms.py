@@ -52,7 +52,7 @@ def full_year(text: str) -> int:
 
 @cache
 def regions() -> dict[str, str]:
-    """Oracle writes a region's name in capitals."""
+    """Return the time zones by their names in lower case, since Oracle writes them in capitals."""
     import zoneinfo
 
     return {name.lower(): name for name in zoneinfo.available_timezones()}
@@ -96,7 +96,7 @@ def separated_day(match: re.Match[str], order: str) -> float:
 
 
 def period_start(year: str, unit: str, number: int) -> float:
-    """Weeks are Stata's, which count from the first of January."""
+    """Return a period's first day. Weeks are Stata's, which count from the first of January."""
     if unit != "w":
         return days_since_epoch(year, str(1 + MONTHS_IN[unit] * (number - 1)), "1")
     if not 1 <= number <= WEEKS_IN_A_YEAR:
@@ -105,7 +105,7 @@ def period_start(year: str, unit: str, number: int) -> float:
 
 
 def day_of(text: str, order: str) -> float:
-    """Days since 1970, or NaN. `order` matters only for the likes of 01/02/2024.
+    """Return days since 1970, or NaN. `order` matters only for the likes of 01/02/2024.
 
     A month or a quarter is its first day, and a time with a zone is taken in UTC.
     """

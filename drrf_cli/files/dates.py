@@ -41,7 +41,7 @@ def shape(text: str) -> str:
 
 
 def are_dates(texts: list[str], labels_expected: bool = False) -> bool:
-    """Whether most are dates, and not codes that happen to spell one.
+    """Say whether most texts are dates, and not codes that happen to spell one.
 
     MAR01 is a code beside ABC01, or where every cell starts with MAR. With `labels_expected`, so
     is anything that could be one, such as the arms 2024Q1 and 2024Q2.
@@ -73,7 +73,7 @@ def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) 
 
 
 def check_swapped(sheet: Sheet, column: int, spellings: list[str], days: Array) -> None:
-    """A spreadsheet that expects the other order swaps day and month wherever both are up to 12.
+    """Refuse dates whose day and month a spreadsheet has swapped wherever both are up to 12.
 
     Those cells become true dates, and the rest stay text. So the two forms part exactly at day 12.
     """

@@ -7,17 +7,100 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import IO, Self
 
-from drrf_cli.files.companions import Companion, Sources
 from drrf_cli.files.protection import Access, OutputKind, check_replaceable
-from drrf_cli.files.scratch import OutputError, as_scratch_error, temporary_name, unfinished
+from drrf_cli.files.scratch import OutputError, as_scratch_error, remove, temporary_name, unfinished
 from drrf_cli.findings import InputError
+
+Sources = Mapping[str, Callable[[], bytes]]  # Each file's name, and what gives its content.
+WAITED_SECONDS = 900  # For another writer. Copying the largest folder takes a fraction of this.
 
 HELD_BYTES = 32 * 2**20  # A stream gets nothing before this much is ready, or all is.
 STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+
+
+class Companion:
+    """The files in a folder that an output needs are replaced with it, or not at all.
+
+    A file's name must follow from its content. The new ones then lie beside the old until the
+    output itself is renamed into place, and at no moment does the output lack any. Writers take
+    turns, from their first file to the removal of the old ones, or each would remove the other's.
+    """
+
+    def __init__(
+        self, path: str, pattern: re.Pattern[str], sources: Sources, access: Access
+    ) -> None:
+        self.path, self.pattern, self.sources, self.access = path, pattern, sources, access
+        self.added: list[str] = []  # What must go again if the output fails.
+        self.turn: ExitStack | None = None  # It holds the lock.
+
+    def add(self, path: str) -> str:
+        if not os.path.lexists(path):
+            self.added.append(path)
+            unfinished[path] = None
+        return path
+
+    def wait_for_turn(self) -> None:
+        """Take a lock that leaves no file behind, and is broken if its holder has died."""
+        from filelock import SoftFileLock, Timeout
+
+        folder, name = os.path.split(self.path)
+        lock = os.path.join(folder, f".{name[:200]}.lock")
+        turn = ExitStack()
+        try:
+            turn.enter_context(SoftFileLock(lock, timeout=WAITED_SECONDS))
+        except Timeout as error:
+            cause = f"another program is writing it. If none is, delete {lock}"
+            raise OSError(errno.EBUSY, cause) from error
+        unfinished[lock] = None
+        turn.callback(unfinished.pop, lock, None)
+        self.turn = turn
+
+    def fill(self) -> None:
+        if self.sources or os.path.isdir(self.path):
+            self.wait_for_turn()
+        for name, content in self.sources.items():
+            if not os.path.isdir(self.path):
+                if os.path.lexists(self.path):
+                    raise OSError(errno.EEXIST, f"{self.path} is in the way of its folder")
+                os.mkdir(self.add(self.path))
+            path = os.path.join(self.path, name)
+            with open(self.add(temporary_name(path)), "xb", opener=self.access.opener) as new:
+                new.write(content())
+                new.flush()
+                os.fsync(new.fileno())
+            os.replace(new.name, self.add(path))
+
+    def release(self) -> None:
+        for path in self.added:
+            unfinished.pop(path, None)
+
+    @contextmanager
+    def taken_up(self) -> Iterator[None]:
+        """Enclose the output's rename. A signal may then leave spare files, but never too few."""
+        self.release()
+        yield
+        self.added = []
+        if self.turn is None:  # Any folder is that of a writer who came later.
+            return
+        with suppress(OSError):
+            stale = {*filter(self.pattern.fullmatch, os.listdir(self.path))} - self.sources.keys()
+            for name in stale:
+                os.unlink(os.path.join(self.path, name))
+            if stale and not self.sources:
+                os.rmdir(self.path)
+
+    def discard(self) -> None:
+        for path in reversed(self.added):
+            remove(path)
+        self.release()
+        self.added = []
+        if self.turn:
+            self.turn.close()
+            self.turn = None
 
 
 def is_same_file(first: str | int, second: str | int) -> bool:
@@ -34,7 +117,7 @@ def is_stream(path: str) -> bool:
 
 
 class Destination:
-    """A file object whose content counts only after `finish` and `commit`."""
+    """What is written to this file object counts only after `finish` and `commit`."""
 
     closed = False
 
@@ -65,7 +148,7 @@ class Destination:
             return self.file.write(data)
 
     def flush(self) -> None:
-        """Arrow's writers call this and `close`, but neither may publish anything."""
+        """Publish nothing, though Arrow's writers call this and `close`."""
 
     close = flush
 
@@ -112,7 +195,7 @@ class AtomicFile(Destination):
         return file
 
     def keep_beside(self, ending: str, pattern: re.Pattern[str], files: Sources) -> None:
-        """Copies of the files go in a folder, in place of any whose names match the pattern."""
+        """Put copies of the files in a folder, in place of any whose names match the pattern."""
         self.companion = Companion(self.path + ending, pattern, files, self.access)
 
     def finish(self) -> None:
@@ -138,7 +221,7 @@ class AtomicFile(Destination):
 
 
 class Stream(Destination):
-    """A pipe or device. Output is held back until it is whole or, without `hold`, large."""
+    """Output to a pipe or device is held back until it is whole or, without `hold`, large."""
 
     def __init__(self, path: str, hold: bool) -> None:
         super().__init__(path)
@@ -183,7 +266,7 @@ class Stream(Destination):
 
 
 class Outputs:
-    """All that one command writes. Nothing is published unless `commit` is reached."""
+    """Nothing that a command writes is published unless `commit` is reached."""
 
     def __init__(self, inputs: Sequence[str] = (), access: Access | None = None) -> None:
         self.inputs, self.access = inputs, access or Access.of(inputs)

@@ -22,7 +22,7 @@ POSTCODE_DIGITS = 5  # From this width up, digits of one width that repeat are c
 
 
 def label_key(text: str) -> str:
-    """Labels are equal apart from case and spaces, and a code is the same with or without .0."""
+    """Return what equal labels share. Case, spaces and a code's .0 do not count."""
     key = fold(text)
     return key.rstrip("0")[:-1] if re.fullmatch(r"-?\d+[.,]0{1,2}", key) else key
 
@@ -38,7 +38,7 @@ def are_numbers(cells: pa.Array) -> Array:
 
 
 def labels_are_values(cells: pa.Array) -> bool:
-    """Whether labels such as yes and no, or 10 and 20, say more than the codes behind them."""
+    """Say whether labels such as yes and no, or 10 and 20, mean more than their codes."""
     if not arrow.is_text(cells.type):
         return False
     # The label "None" is a blank among numbers, but here it is likely to stand for 0.
@@ -53,7 +53,7 @@ def are_postcodes(digits: pa.Array) -> bool:
 
 
 def has_leading_zero(digits: pa.Array) -> bool:
-    """A pattern would do, but takes several times as long as all else for a column."""
+    """Say whether any cell has a leading zero. A pattern would take several times as long."""
     widths = arrow.to_floats(arrow.call("binary_length", digits)).astype(np.intp)
     firsts = np.frombuffer(arrow.text_bytes(digits), np.uint8)[np.cumsum(widths) - widths]
     return bool(np.any((firsts == ord("0")) & (widths > 1)))
@@ -64,13 +64,13 @@ def spread_over(cells: pa.Array, most: int) -> pa.Array:
 
 
 def are_decimals(cells: pa.Array) -> bool:
-    """The commonest case, settled by a few cells and without patterns."""
+    """Say whether a few cells settle the commonest case, plain decimals, without patterns."""
     values = try_cast(spread_over(cells, GLANCED_ROWS))
     return values is not None and bool(np.isfinite(values).all() and np.any(values % 1))
 
 
 def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
-    """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
+    """Return the kind of most cells, so that a stray word does not make numbers a category."""
     if are_decimals(written) or are_decimals(cells := tidy(written).drop_null()):
         return NUMBER
     if not len(cells):  # With no number beside them, .c and .h are names and not Stata's blanks.

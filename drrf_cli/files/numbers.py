@@ -38,14 +38,14 @@ PATTERNS = {decimal: number_pattern(decimal) for decimal in ".,"}
 
 @dataclass
 class Parsed:
-    """Values, with NaN for a blank or for a cell that could not be read."""
+    """A value is NaN for a blank, and for a cell that could not be read."""
 
     values: Array
     unread: Array
 
 
 def narrow(cells: pa.Array) -> pa.Array:
-    """Full-width digits and signs as ASCII. Normalising all else would turn 5² into 52."""
+    """Return full-width digits and signs as ASCII. Normalising all else would turn 5² into 52."""
     if arrow.text_bytes(cells).isascii() or not arrow.matches(cells, FULL_WIDTH).any():
         return cells
     wide = re.compile(FULL_WIDTH)
@@ -55,7 +55,7 @@ def narrow(cells: pa.Array) -> pa.Array:
 
 
 def tidy(cells: pa.Array) -> pa.Array:
-    """Trimmed cells, with null for each spelling of a blank."""
+    """Return trimmed cells, with null for each spelling of a blank."""
     if not arrow.text_bytes(cells).translate(None, b"0123456789.-e"):  # As most columns are.
         return arrow.blank_out(cells, arrow.is_among(cells, ("", ".", ".e")))
     cells = arrow.call("utf8_trim_whitespace", narrow(cells))
@@ -81,19 +81,19 @@ def strip_signs(cells: pa.Array) -> pa.Array:
 
 
 def shown_marks(cells: pa.Array) -> set[str]:
-    """The decimal marks that some cell cannot be read without."""
+    """Return the decimal marks that some cell cannot be read without."""
     dot, comma = (arrow.matches(cells, PATTERNS[mark]) for mark in ".,")
     return {mark for mark, only in ((".", dot & ~comma), (",", comma & ~dot)) if only.any()}
 
 
 def first_texts(table: pa.Table) -> list[pa.Array]:
-    """Copies of the first cells of each text column."""
+    """Return copies of the first cells of each text column."""
     heads = (arrow.plain(c[:SUBSET_ROWS]) for c in table.columns if arrow.is_text(c.type))
     return [arrow.take(head, np.arange(len(head))) for head in heads]
 
 
 def marks_of_file(sheet: Sheet) -> set[str]:
-    """Those that any column shows. Many columns may ask, so a sheet is searched only once."""
+    """Return the decimal marks that any column shows. A sheet is searched only once."""
     reading, key = sheet.reading, ("marks", f"{sheet.rows[:1]}")
     if key not in reading.settled:
         columns = reading.first_texts or first_texts(sheet.table)
@@ -114,7 +114,7 @@ def unclear_mark(sheet: Sheet, column: int, cells: pa.Array, doubtful: Array) ->
 
 
 def decimal_mark(sheet: Sheet, column: int, cells: pa.Array) -> str:
-    """The user's word, or the evidence of this column, the other columns, or the delimiter."""
+    """Return the mark that the user gave, or that this column, others or the delimiter show."""
     reading, name = sheet.reading, sheet.names[column]
     key = ("decimal", name)
     if reading.decimal or key in reading.settled:
@@ -168,7 +168,7 @@ def check_signs(sheet: Sheet, column: int, cells: pa.Array, values: Array) -> Ar
 
 
 def try_cast(cells: pa.Array) -> Array | None:
-    """None unless all are plain numbers. Arrow is slow on bad cells, so a few are tried first."""
+    """Return plain numbers, or None. Arrow is slow on bad cells, so a few are tried first."""
     try:
         for count in (1, SUBSET_ROWS):
             if len(cells) > count and arrow.is_text(cells.type):

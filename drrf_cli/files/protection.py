@@ -36,7 +36,7 @@ TABLE = OutputKind("a table", None)  # Any file that is none of the others.
 
 
 def may_replace(path: str, kind: OutputKind) -> bool:
-    """Whether the path is free, empty, or a file of this kind."""
+    """Say whether the path is free, empty, or a file of this kind."""
     try:
         with open(path, "rb") as file:
             head = file.read(HEAD_BYTES)
@@ -59,14 +59,14 @@ def check_replaceable(path: str, kind: OutputKind) -> None:
 
 @dataclass(frozen=True)
 class Access:
-    """The most that others may do with a file that holds rows of some inputs."""
+    """Others may do no more than this with a file that holds rows of some inputs."""
 
     mode: int = 0o777
     groups: frozenset[int] = frozenset()  # Of the inputs that not everyone may read.
 
     @classmethod
     def of(cls, inputs: Iterable[str]) -> "Access":
-        """A pipe says nothing of who may read its source."""
+        """Return what the inputs allow. A pipe says nothing of who may read its source."""
         mode, groups = cls.mode, set()
         for source in inputs:
             with suppress(OSError, ValueError):
@@ -80,11 +80,11 @@ class Access:
         return cls(mode, frozenset(groups))
 
     def mode_in(self, group: int) -> int:
-        """For a file of this group, which may be another than the one that may read the inputs."""
+        """Return the mode for a file of this group, which may not be the inputs' group."""
         return self.mode if self.groups <= {group} else self.mode & ~stat.S_IRWXG
 
     def opener(self, path: str, flags: int) -> int:
-        """For `open`. The file is still empty when it gets its final mode."""
+        """Open a file for `open`. It is still empty when it gets its final mode."""
         descriptor = os.open(path, flags, EVERYONE & self.mode)
         self.restrict(path)
         return descriptor

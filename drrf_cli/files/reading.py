@@ -14,9 +14,9 @@ import pyarrow as pa
 from drrf_cli.files import signatures
 from drrf_cli.files.readers.batches import batch_rows
 from drrf_cli.files.readers.delimited import read_delimited
-from drrf_cli.files.readers.feather import read_arrow
+from drrf_cli.files.readers.folders import read_folder
 from drrf_cli.files.readers.frames import frame_table
-from drrf_cli.files.readers.parquet import read_parquet
+from drrf_cli.files.readers.parquet import read_arrow, read_parquet
 from drrf_cli.files.scratch import as_scratch_error, scratch_file, scratch_folder
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import (
@@ -37,15 +37,13 @@ Inspect = Callable[[Sheet], None]  # It may refuse a table by its first rows.
 def read_sheets(
     path: str, wanted: Sequence[str], reading: Reading, inspect: Inspect | None = None
 ) -> Iterator[Sheet]:
-    """The input in batches, at least one. `wanted` names columns that help to find the header.
+    """Yield the input in batches, at least one. The `wanted` columns help to find the header.
 
     `inspect` is shown the first rows of a very wide file that would otherwise be read whole.
     """
     wanted = list(map(str, wanted))
     check_encoding(reading.encoding)
     if path != "-" and os.path.isdir(path):
-        from drrf_cli.files.readers.folders import read_folder
-
         check_sheet_option(None, reading)
         yield from read_folder(path, reading)
         return
@@ -132,7 +130,7 @@ def named_copy(blocks: Iterable[bytes]) -> Iterator[str]:
 
 @contextmanager
 def rereadable(path: str) -> Iterator[str]:
-    """A path that can be read twice: the input itself, or a copy of a pipe."""
+    """Give a path that can be read twice: the input itself, or a copy of a pipe."""
     if path != "-" and (os.path.isfile(path) or os.path.isdir(path)):
         yield path
         return
@@ -146,7 +144,7 @@ def join_sheets(sheets: list[Sheet]) -> Sheet:
 
 
 def read_whole(data: Any, wanted: Sequence[str], reading: Reading) -> Sheet:
-    """A path, a data frame, an Arrow table or a dict of columns, as one sheet."""
+    """Read a path, a data frame, an Arrow table or a dict of columns as one sheet."""
     if isinstance(data, Sheet):
         return data
     if isinstance(data, str | os.PathLike):

@@ -29,7 +29,7 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def other_than(name: str, values: Array | list[str]) -> list[str]:
-    """The conditions that drop the rows with these values."""
+    """Return the conditions that drop the rows with these values."""
     texts = (v if isinstance(v, str) else repr(float(v)).removesuffix(".0") for v in values)
     return [f"{name} != {text}" for text in texts]
 
@@ -44,7 +44,7 @@ class RowCondition:
 
     @classmethod
     def parse(cls, text: str, names: list[str], label: str) -> "RowCondition":
-        """A column's name may itself hold an operator, as `age>65` does."""
+        """Read COL OP VALUE. A column's name may itself hold an operator, as `age>65` does."""
         operators, known = list(OPERATOR.finditer(text)), set(map(fold, names))
         if not operators:
             raise InputError(
@@ -52,14 +52,14 @@ class RowCondition:
                 "= != < <= > >=. Put it in quotes, so that the shell leaves it whole."
             )
         after_a_name = [op for op in operators if fold(text[: op.start()]) in known]
-        found = after_a_name[-1] if after_a_name else operators[0]
-        name, value = text[: found.start()].strip(), text[found.end() :].strip()
+        relation = after_a_name[-1] if after_a_name else operators[0]
+        name, value = text[: relation.start()].strip(), text[relation.end() :].strip()
         if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
             value = value[1:-1]
-        return cls(find_column(names, name, label), found[0].replace("==", "="), value)
+        return cls(find_column(names, name, label), relation[0].replace("==", "="), value)
 
     def as_number(self) -> tuple[float, str] | None:
-        """The value, and the kind of column that it can be compared with."""
+        """Return the value, and the kind of column that it can be compared with."""
         with suppress(ValueError):
             if np.isfinite(number := float(self.value)):
                 return number, NUMBER
@@ -67,7 +67,7 @@ class RowCondition:
         return None if np.isnan(day) else (day, DAY)
 
     def equals(self, sheet: Sheet) -> Array:
-        """As numbers or dates, if both sides are such, and else as labels."""
+        """Compare as numbers or dates, if both sides are such, and else as labels."""
         if number := self.as_number():
             with suppress(InputError):
                 values = read_numbers(sheet, self.column, number[1])
@@ -92,7 +92,7 @@ class RowCondition:
 
 
 class RowFilter:
-    """It is given the input a batch at a time, and counts across them."""
+    """The conditions are applied a batch at a time, and failures are counted across them."""
 
     def __init__(self, conditions: list[str]) -> None:
         self.conditions, self.read = conditions, 0
@@ -106,7 +106,7 @@ class RowFilter:
         stored = replace(sheet.reading.apart(), allowed=frozenset({"missing_value_code"}))
         stored.settled = sheet.reading.settled
         parsed = (RowCondition.parse(c, sheet.names, stored.label) for c in self.conditions)
-        holds = np.array([each.holds(replace(sheet, reading=stored)) for each in parsed])
+        holds = np.array([test.holds(replace(sheet, reading=stored)) for test in parsed])
         sheet.reading.findings.add(stored.findings.errors)
         index = np.flatnonzero(holds.all(axis=0))
         self.read, self.kept = self.read + len(sheet), self.kept + len(index)
@@ -116,8 +116,10 @@ class RowFilter:
     def report(self, reading: Reading) -> None:
         if not self.conditions:
             return
-        each = zip(self.conditions, self.failed, strict=True)
-        failures = listing((f"{count:,} fail {quote(text)}" for text, count in each), quoted=False)
+        counts = zip(self.conditions, self.failed, strict=True)
+        failures = listing(
+            (f"{count:,} fail {quote(text)}" for text, count in counts), quoted=False
+        )
         if not self.kept:
             raise InputError(f"--where leaves none of {counted(self.read, 'row')}: {failures}.")
         reading.filtered = self.read - self.kept

@@ -25,13 +25,13 @@ def remove(path: str) -> None:
 
 
 def temporary_name(path: str) -> str:
-    """Beside the path, so that a rename can put it there."""
+    """Return an unused name beside the path, so that a rename can put a file there."""
     folder, name = os.path.split(path)
     return os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
 
 
 def remove_unfinished() -> None:
-    """Only for a process that is about to end."""
+    """Kill the children and remove the unfinished files of a process that is about to end."""
     for child in list(children):
         child.kill()
     for path, file in list(unfinished.items()):
@@ -44,7 +44,7 @@ def remove_unfinished() -> None:
 
 @contextmanager
 def scratch_folder() -> Iterator[str]:
-    """For files that are closed and then opened by name, as Windows requires."""
+    """Give a folder for files that are closed and then opened by name, as Windows requires."""
     with as_scratch_error():
         folder = tempfile.mkdtemp(prefix="drrf-")
     unfinished[folder] = None
@@ -57,7 +57,7 @@ def scratch_folder() -> Iterator[str]:
 
 @contextmanager
 def scratch_file(held_bytes: int) -> Iterator[IO[bytes]]:
-    """A file with no name, which stays in memory up to that size."""
+    """Give a file with no name, which stays in memory up to that size."""
     file = tempfile.SpooledTemporaryFile(held_bytes)  # noqa: SIM115
     try:
         yield file
@@ -73,7 +73,7 @@ def cause_of(error: Exception) -> str:
 
 @contextmanager
 def as_scratch_error(folder: str | None = None) -> Iterator[None]:
-    """A failure to write in the temporary folder is no fault of the input, nor of the output."""
+    """Blame a failure to write on the temporary folder, and not on the input or the output."""
     try:
         yield
     except OSError as error:

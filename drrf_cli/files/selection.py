@@ -12,7 +12,7 @@ from drrf_cli.wording import quote
 def select(
     names: list[str], label: str, columns: Columns, repeats: bool = False
 ) -> dict[int, bool]:
-    """The columns that a COLS option means, in its order, and whether each was named in full.
+    """Return the columns that a COLS option means, in order, and if each was named in full.
 
     With `repeats`, a name that several columns share means all of them, and is no error.
     """
@@ -38,9 +38,9 @@ def select(
             if fold(part) in known or not set(part) & set("*?["):
                 chosen[find_column(names, part, label)] = True
                 continue
-            found = [i for i, name in enumerate(names) if fnmatchcase(name, part.strip())]
-            found = found or [i for i, name in enumerate(folded) if fnmatchcase(name, fold(part))]
-            if not found:
+            hits = [i for i, name in enumerate(names) if fnmatchcase(name, part.strip())]
+            hits = hits or [i for i, name in enumerate(folded) if fnmatchcase(name, fold(part))]
+            if not hits:
                 raise InputError(f"No column of {label} matches the pattern {quote(part)}.")
-            chosen |= {i: chosen.get(i, False) for i in found}
+            chosen |= {i: chosen.get(i, False) for i in hits}
     return chosen

@@ -1,7 +1,9 @@
 """Rows of a table, with what is needed to name a cell in an error."""
 
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 
 import numpy as np
 import pyarrow as pa
@@ -9,19 +11,19 @@ import pyarrow as pa
 from drrf_cli.arrays import Array
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.limits import LIMITS
-from drrf_cli.wording import listing, quote
+from drrf_cli.wording import counted, listing, quote
 
 GLANCED_ROWS = 50  # Enough to reach below any titles, and to show that a column varies.
 
 
 def fold(text: str) -> str:
-    """A header or label with the differences that people do not mean taken out."""
+    """Return a header or label with the differences that people do not mean taken out."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split()).casefold()
 
 
 @dataclass
 class Reading:
-    """How one input is read: what the user said, and what its first rows have settled."""
+    """An input is read by what the user said, and by what its first rows have settled."""
 
     label: str = "the data"
     findings: Findings = field(default_factory=Findings)
@@ -47,18 +49,27 @@ class Reading:
     first_texts: list[pa.Array] | None = None
 
     def apart(self) -> "Reading":
-        """A copy with no findings, whose discoveries leave this one as it is."""
+        """Return a copy with no findings, whose discoveries leave this one as it is."""
         return replace(self, findings=Findings(), settled=dict(self.settled))
 
     def adopt(self, other: "Reading") -> None:
-        """What a reader found out with a copy of this."""
+        """Take over what a reader found out with a copy of this."""
         self.findings.add(other.findings)
         self.settled |= other.settled
         self.typed, self.value_labels, self.glanced = other.typed, other.value_labels, other.glanced
         self.unworked, self.spellings = other.unworked, other.spellings
 
+    def note_titles(self, count: int) -> None:
+        if count:
+            skipped = f"Skipped {counted(count, 'line')} above the header of {self.label}."
+            self.findings.notice("lines_skipped", skipped)
+
+    def note_empty_rows(self) -> None:
+        skipped = f"Skipped the rows of {self.label} in which every cell is empty."
+        self.findings.notice("lines_skipped", skipped)
+
     def rows_to_read(self, columns: int) -> int | None:
-        """None for all. A table that is likely to be refused is judged first by a few."""
+        """Return None for all rows, or a few by which to judge a table that seems too wide."""
         if not (self.may_glance and columns > LIMITS["encoded features"]):
             return None
         self.glanced = True
@@ -67,7 +78,7 @@ class Reading:
 
 @dataclass
 class Sheet:
-    """`rows` holds each row's number in the input, from 1 and not counting the header."""
+    """A sheet is rows of a table, numbered as in the input: from 1, not counting the header."""
 
     table: pa.Table
     rows: Array
@@ -100,31 +111,49 @@ class Sheet:
         return InputError(f"{place}: {quote(value)} {problem}")
 
 
-def find_column(names: list[str], wanted: str, label: str) -> int:
-    """The exact name if there is one, or else the one that differs only in case and spaces."""
-    wanted = str(wanted)  # A data frame's columns may be named by numbers.
-    found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
-    if len(found) > 1:
-        raise InputError(
-            f"{label} has {len(found)} columns named {quote(wanted)}. Rename or remove all but one."
-        )
-    if not found:
-        from difflib import get_close_matches
+def places_named(names: list[str], wanted: str) -> list[int]:
+    """Return where the exact name is, or else those that differ only in case and spaces."""
+    exact = [i for i, name in enumerate(names) if name == wanted]
+    return exact or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
 
+
+def find_column(names: list[str], wanted: str, label: str) -> int:
+    """Return the place of the one column that a name means."""
+    wanted = str(wanted)  # A data frame's columns may be named by numbers.
+    places = places_named(names, wanted)
+    if len(places) > 1:
+        raise InputError(
+            f"{label} has {len(places)} columns named {quote(wanted)}. Rename or remove all but "
+            "one."
+        )
+    if not places:
         folded = {fold(name): name for name in names}
         close = get_close_matches(fold(wanted), folded, n=1, cutoff=0.6)
         hint = (
             f"Did you mean {quote(folded[close[0]])}?" if close else f"It has {listing(names, 12)}."
         )
         raise InputError(f"{label} has no column {quote(wanted)}. {hint}")
-    return found[0]
+    return places[0]
 
 
 def named_part(names: list[str], wanted: str, label: str, noun: str) -> str:
-    """The sheet or data frame that --sheet means."""
-    found = [name for name in names if name == wanted]
-    found = found or [name for name in names if fold(name) == fold(wanted)]
-    if not found:
+    """Return the sheet or data frame that --sheet means."""
+    if not (places := places_named(names, wanted)):
         raise InputError(f"{label} has no {noun} {quote(wanted)}. It has {listing(names, 12)}.")
-    return found[0]
+    return names[places[0]]
+
+
+def only_part(
+    names: list[str], complete: list[str], wanted: Sequence[str], reading: Reading, noun: str
+) -> str:
+    """Return the only sheet or data frame, or the only `complete` one: it has what is wanted."""
+    if len(names) == 1:
+        return names[0]
+    if len(complete) != 1:
+        raise InputError(
+            f"{reading.label} has the columns {listing(wanted)} in {len(complete) or 'none'} of "
+            f"its {noun}s: {listing(complete or names, 12)}. Choose one with --sheet."
+        )
+    chosen = complete[0]
+    reading.findings.notice("sheet_chosen", f"Read the {noun} {quote(chosen)} of {reading.label}.")
+    return chosen

@@ -51,7 +51,7 @@ def first_match(signatures: dict[str, bytes], head: bytes) -> str | None:
 
 
 def binary_format(head: bytes, label: str) -> str | None:
-    """None for what may be text. A format that we know and cannot read is refused by name."""
+    """Return the format, or None for what may be text. One that we cannot read is refused."""
     kind = first_match(BINARY, head)
     if not kind and (problem := first_match(UNREADABLE, head)):
         raise InputError(f"{label} is {problem}.")
@@ -59,7 +59,7 @@ def binary_format(head: bytes, label: str) -> str | None:
 
 
 def check_is_text(head: bytes, label: str) -> None:
-    """Binary data under the name of a format is a damaged file, and not one in an odd encoding."""
+    """Refuse binary data under a format's name as damaged, and not as in an odd encoding."""
     ending, head = BINARY_ENDING.search(label), head[:HEAD_BYTES]
     if ending and re.search(CONTROL, head) and detect_encoding(head) in ("utf_8", "cp1252"):
         raise InputError(
@@ -69,5 +69,5 @@ def check_is_text(head: bytes, label: str) -> None:
 
 
 def json_format(head: bytes) -> str | None:
-    """From text that is already in UTF-8."""
+    """Return the kind of JSON, if any, that a text in UTF-8 starts as."""
     return first_match(TEXT, head[:HEAD_BYTES])

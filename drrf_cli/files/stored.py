@@ -36,7 +36,7 @@ def read_stream(source: Any) -> pa.Table:
 def among_blanks(
     schema: pa.Schema, cells: dict[int, pa.ChunkedArray], rows: Array, reading: Reading
 ) -> Sheet:
-    """All columns keep their names and places, but only some have cells."""
+    """Return a sheet in which all columns keep their names and places, but some have no cells."""
     blank = pa.nulls(len(rows))
     columns = [cells.get(number, blank) for number in range(len(schema))]
     return Sheet(pa.Table.from_arrays(columns, schema.names), rows, reading)
@@ -56,23 +56,23 @@ class StoredTable:
         return among_blanks(self.schema, {}, np.arange(0), self.reading)
 
     def pieces(self, most: int) -> list[range]:
-        """Runs of whole blocks, with so many rows at most. A larger block is cut evenly."""
-        found, start = [range(0)], 0
+        """Return runs of whole blocks, with so many rows at most. A larger block is cut evenly."""
+        runs, start = [range(0)], 0
         for size in self.sizes:
-            if len(found[-1]) + size <= most:
-                found[-1] = range(found[-1].start, start + size)
+            if len(runs[-1]) + size <= most:
+                runs[-1] = range(runs[-1].start, start + size)
             else:
                 cuts = np.linspace(start, start + size, -(-size // most) + 1).astype(int).tolist()
-                found += map(range, cuts, cuts[1:])
+                runs += map(range, cuts, cuts[1:])
             start += size
-        return [piece for piece in found if piece]
+        return [piece for piece in runs if piece]
 
     def cells(self, piece: range, columns: list[int]) -> tuple[list[pa.ChunkedArray], Array]:
-        """Also each row's number in the input."""
+        """Return those columns of a piece, and each row's number in the input."""
         raise NotImplementedError
 
     def sheet(self, piece: range, columns: list[int]) -> Sheet:
-        """What is found in reading it is its own."""
+        """Return those columns of a piece, with findings that are kept apart from the table's."""
         cells, rows = self.cells(piece, columns)
         by_place = dict(zip(columns, cells, strict=True))
         return among_blanks(self.schema, by_place, rows, self.reading.apart())
@@ -80,7 +80,7 @@ class StoredTable:
 
 @dataclass
 class ParquetTable(StoredTable):
-    """Any machine that has the same files under the same paths can read it."""
+    """Parquet is read in place, by any machine that has the same files under the same paths."""
 
     parts: Parts
     counts: list[int]  # Of each file's rows.
@@ -106,7 +106,7 @@ class ParquetTable(StoredTable):
 
 @dataclass
 class SpilledTable(StoredTable):
-    """A copy of any other input. Each column of each batch is an Arrow stream of its own."""
+    """Any other input is copied, with each column of each batch as a separate Arrow stream."""
 
     path: str
     starts: Array  # Of those streams in the file, as batches × columns. The rows' numbers are last.
@@ -114,15 +114,15 @@ class SpilledTable(StoredTable):
     def cells(self, piece: range, columns: list[int]) -> tuple[list[pa.ChunkedArray], Array]:
         ends = np.cumsum(self.sizes)
         first, last = np.searchsorted(ends, [piece.start, piece.stop - 1], side="right").tolist()
-        skipped, found = piece.start - sum(self.sizes[:first]), []
+        skipped, arrays = piece.start - sum(self.sizes[:first]), []
         with pa.OSFile(self.path) as file:
             for column in (*columns, -1):
                 tables = []
                 for start in self.starts[first : last + 1, column].tolist():
                     file.seek(start)
                     tables.append(read_stream(file))
-                found.append(pa.concat_tables(tables).column(0).slice(skipped, len(piece)))
-        return found[:-1], arrow.to_integers(found[-1])
+                arrays.append(pa.concat_tables(tables).column(0).slice(skipped, len(piece)))
+        return arrays[:-1], arrow.to_integers(arrays[-1])
 
 
 def digest_footer(path: str) -> bytes:
@@ -133,7 +133,7 @@ def digest_footer(path: str) -> bytes:
 
 
 def parquet_parts(path: str, reading: Reading) -> tuple[Parts, pa.Schema] | None:
-    """None unless the input is Parquet whose columns can be read in place, by their names."""
+    """Return the files and schema, if the input is Parquet that can be read in place by name."""
     if path == "-" or path.startswith(("/dev/", "/proc/")) or reading.sheet is not None:
         return None
     if os.path.isdir(path):
@@ -169,11 +169,10 @@ def open_table(
     inspect: Inspect,
     keep: RowFilter,
 ) -> Sheet | StoredTable:
-    """The rows that are kept: whole, unless they are many. `inspect` may refuse the table by its
-    first rows."""
+    """Return the kept rows, whole unless they are many. `inspect` may refuse the first rows."""
     reading.label = input_label(path)
-    if not keep.conditions and (found := parquet_parts(path, reading)):
-        parts, schema = found
+    if not keep.conditions and (in_place := parquet_parts(path, reading)):
+        parts, schema = in_place
         sizes = [*map(stored_sizes, parts)]
         if is_large(sum(counts := [*map(sum, sizes)]), len(schema)):
             inspect(head := next(read_parts(parts, schema, reading)))

@@ -24,7 +24,7 @@ ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 class Rewound:
-    """A stream with the bytes that were already taken from it put back in front."""
+    """This stream has the bytes that were already taken from it put back in front."""
 
     closed = False
 
@@ -63,7 +63,7 @@ def unpacked(stream: Any, codec: str) -> Any:
 
 
 def byte_blocks(head: bytes, stream: BinaryIO, label: str) -> Iterator[bytes]:
-    """The whole input in blocks. Compression is known by its first bytes, not by a name."""
+    """Yield the whole input in blocks. Compression is known by its first bytes, not by a name."""
     codec = next((name for magic, name in COMPRESSIONS.items() if head.startswith(magic)), None)
     try:
         if codec:

@@ -25,7 +25,7 @@ NO_ANSWER = re.compile(
 
 
 def distinct_labels(labels: Mapping[Any, str]) -> dict[Any, str]:
-    """Codes that share a label stay apart, and an empty label is no label."""
+    """Keep codes that share a label apart, and drop empty labels."""
     uses = Counter(map(fold, labels.values()))
     return {
         code: label if uses[fold(label)] == 1 else f"{label} ({show_code(code)})"
@@ -39,13 +39,13 @@ def show_code(code: float | str) -> str:
 
 
 def is_mostly_labelled(values: Array, labels: Mapping[float, str]) -> bool:
-    """Of the distinct values. A scale with a word at each end is not."""
+    """Say whether most distinct values have labels, unlike a scale with a word at each end."""
     present = np.unique(values[~np.isnan(values)])
     return bool(np.isin(present, list(labels)).sum() > len(present) / 2)
 
 
 def labelled(values: Array, labels: Mapping[float, str]) -> pa.DictionaryArray:
-    """A code that has no label stands for itself."""
+    """Return codes as a category of their labels. A code that has none stands for itself."""
     blank = np.isnan(values)
     present = np.unique(values[~blank])
     words = [labels.get(code, show_code(code)) for code in present.tolist()]
@@ -54,7 +54,7 @@ def labelled(values: Array, labels: Mapping[float, str]) -> pa.DictionaryArray:
 
 
 def has_codes(sheet: Sheet, column: int) -> bool:
-    """Whether the column is a category with a number behind each level."""
+    """Say whether the column is a category with a number behind each level."""
     kind = sheet.table.column(column).type
     return pa.types.is_dictionary(kind) and (
         sheet.names[column] in sheet.reading.value_labels
@@ -64,7 +64,7 @@ def has_codes(sheet: Sheet, column: int) -> bool:
 
 
 def stored_codes(sheet: Sheet, column: int) -> Array:
-    """Each row's code, in a column that `has_codes`."""
+    """Return each row's code, in a column that `has_codes`."""
     cells = arrow.plain(sheet.table.column(column))
     if not arrow.is_text(cells.type):
         return arrow.to_floats(cells)
@@ -74,7 +74,7 @@ def stored_codes(sheet: Sheet, column: int) -> Array:
 
 
 def label_texts(sheet: Sheet, column: int) -> pa.Array:
-    """A column as text, with labels for its codes even where it was left as a number."""
+    """Return a column as text, with labels for its codes even where it was left as a number."""
     cells, labels = sheet.table.column(column), sheet.reading.value_labels.get(sheet.names[column])
     if labels and not pa.types.is_dictionary(cells.type):
         cells = labelled(arrow.to_floats(arrow.plain(cells)), labels)
@@ -82,7 +82,7 @@ def label_texts(sheet: Sheet, column: int) -> pa.Array:
 
 
 def no_answer_codes(name: str, reading: Reading, values: Array) -> list[float]:
-    """Such as 9, for "Refused". Beside just one other label, such as "Granted", it is an answer."""
+    """Return the codes for no answer. Beside only "Granted", even "Refused" is an answer."""
     labels = reading.value_labels.get(name, {})
     codes = [c for c, label in labels.items() if NO_ANSWER.search(fold(label)) and c in values]
     is_an_answer = bool(codes) and len(labels) == 2 and np.isin(values, list(labels)).all()
@@ -90,7 +90,7 @@ def no_answer_codes(name: str, reading: Reading, values: Array) -> list[float]:
 
 
 def without_no_answers(name: str, reading: Reading, values: Array) -> Array:
-    """Codes that are about to be used as quantities, with those for no answer as blanks."""
+    """Make blanks of the codes for no answer, among codes about to be used as quantities."""
     if not (codes := no_answer_codes(name, reading, values)):
         return values
     labels = reading.value_labels[name]
@@ -102,7 +102,7 @@ def without_no_answers(name: str, reading: Reading, values: Array) -> Array:
 
 
 def unanswered_rows(sheet: Sheet, column: int) -> Array:
-    """Those that `without_no_answers` makes blank."""
+    """Return the rows that `without_no_answers` makes blank."""
     if (name := sheet.names[column]) not in sheet.reading.value_labels:
         return np.zeros(len(sheet), bool)
     values = stored_codes(sheet, column)

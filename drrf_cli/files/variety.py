@@ -27,12 +27,12 @@ FRACTION = re.compile(r"-?\d*[.,]\d+")
 
 
 def is_word(key: str) -> bool:
-    """Neither a number, with a currency or without, nor a date."""
+    """Say whether a cell is neither a number, with a currency or without, nor a date."""
     return key[0].isalpha() and not (PRICED.match(key) or is_date(key))
 
 
 def describe(cells: pa.Array) -> tuple[int, bytes, bool]:
-    """Its features, what it has in common with a copy, and whether it could be an id or groups."""
+    """Count a column's features, and give what a copy shares and if it could be ids or groups."""
     values = try_cast(cells)
     if values is not None:
         known = values[np.isfinite(values)]
@@ -55,7 +55,7 @@ def describe(cells: pa.Array) -> tuple[int, bytes, bool]:
 
 
 def check_width(sheet: Sheet, columns: Collection[int]) -> None:
-    """Of a whole table, or of its first rows."""
+    """Refuse a table that gives too many features, judged whole or by its first rows."""
     if len(columns) <= FEW_COLUMNS:
         return
     head, seen, width, spared = sheet.table.slice(0, JUDGED_ROWS), set(), 0, 0

@@ -9,8 +9,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from drrf_cli.files.destinations import Outputs
+from drrf_cli.files.documents import show_number
 from drrf_cli.files.protection import TABLE
-from drrf_cli.files.writers.rounding import show_number
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings
 

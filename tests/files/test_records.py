@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drrf_cli.files.columns import read_column
-from drrf_cli.files.readers.records import record_blocks
+from drrf_cli.files.readers.delimited import record_blocks
 from drrf_cli.files.sheet import Reading
 
 CELLS = st.text('a1",\t\n\\', max_size=6)
@@ -36,7 +36,7 @@ def test_blocks_are_cut_only_between_the_records_of_pythons_own_writer(rows, siz
 
 def test_no_pattern_is_possessive():
     """Python 3.11.0 to 3.11.4 match those wrongly."""
-    source = (ROOT / "drrf_cli/files/readers/records.py").read_text("utf-8")
+    source = (ROOT / "drrf_cli/files/readers/delimited.py").read_text("utf-8")
     assert not any(mark in source for mark in ("*+", "++", "?+", "(?>"))
 
 

@@ -139,7 +139,7 @@ def test_no_rows_still_give_the_columns(drrf, model, read, in_process, name):
 def test_what_a_workbook_cannot_hold_is_refused(drrf, model, grid, monkeypatch, tmp_path):
     (tmp_path / "long.csv").write_text("x,note\n0.5," + "a" * 40_000)
     assert drrf("predict", model, "long.csv", "-o", "out.xlsx").refused("32,767", "--keep")
-    monkeypatch.setattr("drrf_cli.files.writers.workbook.WorkbookEncoder.most_rows", 2)
+    monkeypatch.setattr("drrf_cli.files.excel_and_stata.WorkbookEncoder.most_rows", 2)
     assert drrf("predict", model, grid, "-o", "out.xlsx").refused("at most 2 rows")
     assert not (tmp_path / "out.xlsx").exists()
 

@@ -13,8 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from drrf_cli.files import arrow
-from drrf_cli.files.readers.batches import empty_table
-from drrf_cli.files.readers.values import column_of
+from drrf_cli.files.readers.batches import column_of, empty_table
 from drrf_cli.findings import InputError
 
 UNCONVERTIBLE = (pa.ArrowException, TypeError, ValueError, OverflowError)
@@ -38,7 +37,7 @@ def period_cells(cells: Any) -> pa.Array:
 
 
 def frame_column(cells: Any) -> pa.Array | pa.ChunkedArray:
-    """What Arrow has no type for is taken value by value, so that no column stops the others."""
+    """Convert a column. What Arrow has no type for goes value by value, and stops no other."""
     if hasattr(cells, "sparse"):
         cells = cells.sparse.to_dense()
     kind = getattr(cells, "dtype", None)
@@ -64,7 +63,7 @@ def unwrapped(cell: Any) -> Any:
 
 
 def named_columns(data: Any) -> list[tuple[str, Any]]:
-    """The named levels of a pandas index come last, as they do through Parquet."""
+    """Return the columns, and then the named levels of a pandas index, as Parquet orders them."""
     columns = [(str(name), cells) for name, cells in data.items()]
     if not isinstance(data, Mapping):
         taken = {name for name, _ in columns}
@@ -94,7 +93,7 @@ def restored(column: pa.ChunkedArray, dtype: str) -> pa.Array | pa.ChunkedArray:
 
 
 class PandasLayout:
-    """Of one file. Other programs copy such metadata blindly, so what does not fit is ignored."""
+    """A file's pandas metadata is ignored where it does not fit, as programs copy it blindly."""
 
     def __init__(self, stored: pa.Schema, count_rows: Callable[[], int]) -> None:
         self.dtypes: dict[str, str] = {}
@@ -120,7 +119,7 @@ class PandasLayout:
                     self.index = name, ids
 
     def apply(self, table: pa.Table, start: int, rows: int) -> pa.Table:
-        """To some of the columns of the rows from `start`."""
+        """Restore the types and the index of some columns of the rows from `start`."""
         if not (self.dtypes or self.index):
             return table
         names, columns = table.column_names, table.columns

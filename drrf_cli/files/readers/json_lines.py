@@ -11,12 +11,12 @@ import pyarrow.json
 
 from drrf_cli.files.readers.batches import (
     as_input_error,
+    column_of,
     common_schema,
     conform,
     sheets,
     stream_bytes,
 )
-from drrf_cli.files.readers.values import column_of
 from drrf_cli.files.scratch import as_scratch_error, scratch_file
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.streams import BLOCK
@@ -37,7 +37,7 @@ def table_of(objects: list[dict[str, Any]], label: str) -> pa.Table:
 
 
 def parse_quickly(block: bytes) -> pa.Table:
-    """By Arrow, which refuses a column of mixed types."""
+    """Parse lines with Arrow, keeping dates as the text that they were written in."""
     whole = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
     table = pyarrow.json.read_json(pa.BufferReader(block), whole)
     dated = [(field.name, pa.string()) for field in table.schema if field.type == pa.timestamp("s")]
@@ -49,6 +49,7 @@ def parse_quickly(block: bytes) -> pa.Table:
 
 
 def parse_lines(block: bytes, first_line: int, label: str) -> pa.Table:
+    """Parse with Python's slower parser what Arrow refuses: "NA" among numbers, NaN, a long id."""
     zeros = block.translate(DIGITS_AS_ZEROS, b" -")
     if b":" + LONG_INTEGER not in zeros:
         with suppress(pa.ArrowException):
@@ -56,15 +57,15 @@ def parse_lines(block: bytes, first_line: int, label: str) -> pa.Table:
     objects = []
     for number, line in enumerate(block.split(b"\n"), first_line):
         if line.strip():
-            found = None
+            row = None
             with suppress(*UNPARSABLE):
-                found = json.loads(line)
-            if not isinstance(found, dict):
+                row = json.loads(line)
+            if not isinstance(row, dict):
                 raise InputError(
                     f"{label}, line {number:,}: {quote(line[:80].decode(errors='replace'))} is "
                     "not a whole JSON object. Write one object on each line."
                 )
-            objects.append(found)
+            objects.append(row)
     return table_of(objects, label)
 
 
@@ -79,7 +80,7 @@ def line_tables(blocks: Iterator[bytes], label: str) -> Iterator[pa.Table]:
 
 
 def read_json_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[Sheet]:
-    """A late line may add a column or change its type, so parsed blocks wait on disk."""
+    """Yield sheets once all is parsed, since a late line may add a column or change its type."""
     with scratch_file(BLOCK) as parsed, as_input_error(reading.label, "JSON Lines"):
         schemas = []
         for table in line_tables(blocks, reading.label):
@@ -102,7 +103,7 @@ def read_json_array(blocks: Iterator[bytes], reading: Reading) -> Iterator[Sheet
         objects = json.loads(text)
     except UNPARSABLE as error:
         raise InputError(f"{reading.label} is not whole, valid JSON: {error}.") from error
-    if not all(isinstance(found, dict) for found in objects):
+    if not all(isinstance(row, dict) for row in objects):
         raise InputError(f"{reading.label} must hold one JSON object for each row.")
     table = table_of(objects, reading.label)
     return sheets([table], table.schema, reading)

@@ -1,4 +1,4 @@
-"""Parquet: one file, or many that make one table."""
+"""Parquet, as one file or many that make one table, and Arrow's own file (Feather) and stream."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
@@ -76,7 +76,7 @@ def stored_schema(path: str) -> pa.Schema:
 
 
 def stored_sizes(path: str) -> list[int]:
-    """The rows in each row group."""
+    """Return the number of rows in each row group."""
     with as_input_error(path, "Parquet"), open(path, "rb") as file:
         return group_sizes(open_parquet(file))
 
@@ -84,7 +84,7 @@ def stored_sizes(path: str) -> list[int]:
 def read_parts(
     parts: Parts, schema: pa.Schema, reading: Reading, rows: range = ALL_ROWS
 ) -> Iterator[Sheet]:
-    """Those rows of each file in turn. A key that a file also stores is taken from the file."""
+    """Yield those rows of each file in turn. A key that a file also stores is taken from it."""
 
     def conformed() -> Iterator[pa.Table]:
         for path, keys in parts.items():
@@ -98,3 +98,33 @@ def read_parts(
 
     with as_input_error(reading.label, "Parquet"):
         yield from sheets(conformed(), schema, reading)
+
+
+def open_batches(source: BinaryIO) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    source.seek(0)
+    magic = source.read(4)
+    source.seek(0)
+    if magic == b"FEA1":
+        from pyarrow import feather
+
+        table = feather.read_table(source)
+        return table.schema, iter(table.to_batches())
+    if magic == b"ARRO":
+        file = pa.ipc.open_file(source)
+        return file.schema, map(file.get_batch, range(file.num_record_batches))
+    stream = pa.ipc.open_stream(source)
+    return stream.schema, stream
+
+
+def read_arrow(source: BinaryIO, reading: Reading) -> Iterator[Sheet]:
+    def tables() -> Iterator[pa.Table]:
+        start = 0
+        for batch in open_batches(source)[1]:
+            batch.validate(full=True)
+            yield layout.apply(pa.Table.from_batches([batch]), start, len(batch))
+            start += len(batch)
+
+    with as_input_error(reading.label, "Arrow data"):
+        schema, batches = open_batches(source)
+        layout = PandasLayout(schema, lambda: sum(map(len, batches)))
+        yield from sheets(tables(), layout.schema, reading)
