@@ -1,10 +1,10 @@
-"""The few Arrow operations that we need, without Arrow's slow imports.
+"""The Arrow operations that we need, without the import of pandas.
 
-Importing `pyarrow.compute` takes as long as a small prediction, and `pa.array`, `pa.scalar` and
-`to_numpy` import pandas wherever it is installed. So kernels are called by name, and arrays cross
-to and from NumPy as buffers.
+`pa.array`, `pa.scalar` and `to_numpy` import pandas wherever it is installed, which takes longer
+than a small prediction. So arrays cross to and from NumPy as buffers.
 """
 
+import json
 import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -15,35 +15,15 @@ import pyarrow as pa
 
 from drrf_cli.arrays import Array
 
-try:  # The private module behind `pyarrow.compute`, less the wrappers that are slow to make.
-    from pyarrow._compute import (
-        CastOptions,
-        MatchSubstringOptions,
-        ReplaceSubstringOptions,
-        SetLookupOptions,
-        call_function,
-    )
-except ImportError:
-    from pyarrow.compute import (
-        CastOptions,
-        MatchSubstringOptions,
-        ReplaceSubstringOptions,
-        SetLookupOptions,
-        call_function,
-    )
-
 PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def call(name: str, *arguments: Any, options: Any = None) -> Any:
-    """Run a compute kernel. A Python string stands for a text scalar."""
+def call(name: str, *arguments: Any, **options: Any) -> Any:
+    """Run a function of `pyarrow.compute`. A Python string stands for a text scalar."""
+    import pyarrow.compute
+
     values = [texts([value])[0] if isinstance(value, str) else value for value in arguments]
-    return call_function(name, values, options)
-
-
-def cast(column: pa.Array, kind: pa.DataType, safe: bool = True) -> pa.Array:
-    options = CastOptions.safe(kind) if safe else CastOptions.unsafe(kind)
-    return column if column.type == kind else call("cast", column, options=options)
+    return getattr(pyarrow.compute, name)(*values, **options)
 
 
 def texts(values: Sequence[str]) -> pa.Array:
@@ -68,7 +48,7 @@ def from_numpy(values: Array, missing: Array | None = None) -> pa.Array:
 
 
 def floats(values: Array) -> pa.Array:
-    """Numbers, with NaN as a blank."""
+    """Return numbers, with NaN as a blank."""
     return from_numpy(values, np.isnan(values))
 
 
@@ -78,10 +58,11 @@ def bits(buffer: pa.Buffer, column: pa.Array) -> Array:
 
 
 def to_floats(column: pa.Array) -> Array:
-    """Numbers or booleans as a fresh array, with NaN for a null."""
+    """Return numbers or booleans as a fresh array, with NaN for a null."""
     if column.null_count == len(column):
         return np.full(len(column), np.nan)
-    column = cast(column, pa.float64(), safe=False)
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
     valid, data = column.buffers()
     values = np.frombuffer(data, np.float64, len(column), 8 * column.offset).copy()
     if column.null_count:
@@ -90,7 +71,7 @@ def to_floats(column: pa.Array) -> Array:
 
 
 def to_integers(column: pa.Array | pa.ChunkedArray) -> Array:
-    """Of 64 bits, with no nulls."""
+    """Return a column of 64-bit integers with no nulls, and refuse any other."""
     whole = plain(column)
     if whole.type != pa.int64() or whole.null_count:
         raise pa.ArrowInvalid("it does not hold whole numbers.")
@@ -98,7 +79,7 @@ def to_integers(column: pa.Array | pa.ChunkedArray) -> Array:
 
 
 def to_mask(column: pa.Array) -> Array:
-    """Booleans, with False for a null."""
+    """Return booleans as a NumPy array, with False for a null."""
     if not len(column):
         return np.zeros(0, bool)
     valid, data = column.buffers()
@@ -106,21 +87,16 @@ def to_mask(column: pa.Array) -> Array:
 
 
 def matches(column: pa.Array, pattern: str) -> Array:
-    options = MatchSubstringOptions(pattern)
-    return to_mask(call("match_substring_regex", column, options=options))
-
-
-def ends_with(column: pa.Array, ending: str) -> Array:
-    return to_mask(call("ends_with", column, options=MatchSubstringOptions(ending)))
+    return to_mask(call("match_substring_regex", column, pattern=pattern))
 
 
 def substitute(column: pa.Array, pattern: str, replacement: str, regex: bool = True) -> pa.Array:
     name = "replace_substring_regex" if regex else "replace_substring"
-    return call(name, column, options=ReplaceSubstringOptions(pattern, replacement))
+    return call(name, column, pattern=pattern, replacement=replacement)
 
 
 def is_among(column: pa.Array, values: Sequence[str]) -> Array:
-    return to_mask(call("is_in", column, options=SetLookupOptions(texts(values))))
+    return to_mask(call("is_in", column, value_set=texts(values)))
 
 
 def blank_out(column: pa.Array, mask: Array) -> pa.Array:
@@ -130,9 +106,9 @@ def blank_out(column: pa.Array, mask: Array) -> pa.Array:
 
 
 def take(column: Any, index: Array) -> Any:
-    """Rows of a table or a column, whose type is kept."""
+    """Return rows of a table or a column, whose type is kept."""
     try:
-        return call("take", column, from_numpy(index))
+        return column.take(from_numpy(index))
     except pa.ArrowNotImplementedError:  # View types have no kernel, but can be cut and joined.
         if isinstance(column, pa.Table):
             return pa.Table.from_arrays([take(c, index) for c in column], schema=column.schema)
@@ -141,13 +117,13 @@ def take(column: Any, index: Array) -> Any:
 
 
 def distinct(column: pa.Array) -> tuple[list[str], Array]:
-    """The distinct texts, and each row's place among them. A null is an empty text."""
-    encoded = call("dictionary_encode", call("coalesce", column, ""))
+    """Return the distinct texts, and each row's place among them. A null is an empty text."""
+    encoded = call("coalesce", column, "").dictionary_encode()
     return encoded.dictionary.to_pylist(), to_floats(encoded.indices).astype(np.intp)
 
 
 def text_bytes(column: pa.Array) -> bytes:
-    """All of a text column's cells, end to end."""
+    """Return all of a text column's cells, end to end."""
     _, offsets, data = column.buffers()
     if not len(column) or data is None:
         return b""
@@ -159,16 +135,24 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def is_day(kind: pa.DataType) -> bool:
+    return pa.types.is_date(kind) or pa.types.is_timestamp(kind)
+
+
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One array, with any dictionary or extension type unwrapped and text of the ordinary type."""
+    """Return one array, with any dictionary or extension type unwrapped, and ordinary text."""
     if isinstance(column, pa.ChunkedArray):
         chunks = [plain(chunk) for chunk in column.chunks or [pa.nulls(0, column.type)]]
         return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
     if isinstance(column, pa.ExtensionArray):
         return plain(column.storage)
     if pa.types.is_dictionary(column.type):
-        return call("take", plain(column.dictionary), column.indices)
-    return cast(column, pa.string()) if is_text(column.type) else column
+        return plain(column.dictionary).take(column.indices)
+    return column.cast(pa.string()) if is_text(column.type) else column
 
 
 def is_uuid(kind: pa.DataType) -> bool:
@@ -176,7 +160,7 @@ def is_uuid(kind: pa.DataType) -> bool:
 
 
 def json_value(value: Any) -> Any:
-    """A cell with NaN and infinity as null, which JSON lacks, and bytes as hexadecimal."""
+    """Return a cell with NaN and infinity as null, which JSON lacks, and bytes as hexadecimal."""
     if isinstance(value, dict):
         return {key: json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -187,13 +171,13 @@ def json_value(value: Any) -> Any:
 
 
 def show_duration(seconds: float) -> str:
-    """As pandas writes it, to the microsecond: `1 days 02:30:00`, or `-1 days +23:00:00`."""
+    """Write a length of time as pandas does: `1 days 02:30:00`, or `-1 days +23:00:00`."""
     days, rest = divmod(round(seconds * 10**6), 86_400 * 10**6)
     return f"{days} days {'+' * (days < 0)}{(datetime.min + timedelta(microseconds=rest)).time()}"
 
 
 def as_codes(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """As text, in which a number is the same whether it is an integer, a decimal or a float."""
+    """Return text in which a number is the same whether it is an integer, decimal or float."""
     if pa.types.is_decimal(column.type):
         return substitute(to_text(column), r"\.0+$|(\.\d*[1-9])0+$", r"\1")
     if pa.types.is_floating(column.type):
@@ -205,7 +189,7 @@ def as_codes(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Any column as text. Nested values become JSON, and bytes that are not UTF-8 hexadecimal."""
+    """Return any column as text: nested values as JSON, and bytes not in UTF-8 as hexadecimal."""
     if is_uuid(column.type):
         return optional_texts([cell and str(cell) for cell in column.to_pylist()])
     column = plain(column)
@@ -215,10 +199,8 @@ def to_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
             [None if math.isnan(s) else show_duration(s) for s in seconds.tolist()]
         )
     try:
-        return cast(column, pa.string())
+        return column.cast(pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        import json
-
         return optional_texts(
             [
                 cell if cell is None or isinstance(cell, str) else json.dumps(cell, default=str)

@@ -26,7 +26,7 @@ CHANCE = 0.05  # That sound dates in two forms part at day 12. Two forms are rar
 
 def typed_days(cells: pa.Array) -> Array:
     if pa.types.is_date(cells.type):
-        cells = arrow.cast(cells, pa.timestamp("s"), safe=False)
+        cells = cells.cast(pa.timestamp("s"), safe=False)
     counts = cells.view(pa.int64() if cells.type.bit_width == 64 else pa.int32())
     return arrow.to_floats(counts) / PER_DAY[cells.type.unit]
 
@@ -41,7 +41,7 @@ def shape(text: str) -> str:
 
 
 def are_dates(texts: list[str], labels_expected: bool = False) -> bool:
-    """Whether most are dates, and not codes that happen to spell one.
+    """Say whether most texts are dates, and not codes that happen to spell one.
 
     MAR01 is a code beside ABC01, or where every cell starts with MAR. With `labels_expected`, so
     is anything that could be one, such as the arms 2024Q1 and 2024Q2.
@@ -73,7 +73,7 @@ def check_century(sheet: Sheet, column: int, spellings: list[str], days: Array) 
 
 
 def check_swapped(sheet: Sheet, column: int, spellings: list[str], days: Array) -> None:
-    """A spreadsheet that expects the other order swaps day and month wherever both are up to 12.
+    """Refuse dates whose day and month a spreadsheet has swapped wherever both are up to 12.
 
     Those cells become true dates, and the rest stay text. So the two forms part exactly at day 12.
     """
@@ -102,7 +102,7 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
     cells = tidy(cells)
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         with suppress(pa.ArrowInvalid):
-            return Parsed(typed_days(arrow.cast(cells, kind)), np.zeros(len(cells), bool))
+            return Parsed(typed_days(cells.cast(kind)), np.zeros(len(cells), bool))
     spellings, places = arrow.distinct(cells)
     reading, key = sheet.reading, ("date", sheet.names[column])
     order = reading.date_order or reading.settled.get(key)
@@ -123,7 +123,7 @@ def parse_dates(sheet: Sheet, column: int, cells: pa.Array) -> Parsed:
             raise sheet.error(column, index, spellings[places[index]], problem)
     check_century(sheet, column, spellings, days[order])
     check_swapped(sheet, column, spellings, days[order])
-    values, filled = days[order][places], arrow.to_mask(arrow.call("is_valid", cells))
+    values, filled = days[order][places], arrow.to_mask(cells.is_valid())
     return Parsed(values, np.isnan(values) & filled)
 
 

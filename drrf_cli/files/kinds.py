@@ -22,7 +22,7 @@ POSTCODE_DIGITS = 5  # From this width up, digits of one width that repeat are c
 
 
 def label_key(text: str) -> str:
-    """Labels are equal apart from case and spaces, and a code is the same with or without .0."""
+    """Return what equal labels share. Case, spaces and a code's .0 do not count."""
     key = fold(text)
     return key.rstrip("0")[:-1] if re.fullmatch(r"-?\d+[.,]0{1,2}", key) else key
 
@@ -38,7 +38,7 @@ def are_numbers(cells: pa.Array) -> Array:
 
 
 def labels_are_values(cells: pa.Array) -> bool:
-    """Whether labels such as yes and no, or 10 and 20, say more than the codes behind them."""
+    """Say whether labels such as yes and no, or 10 and 20, mean more than their codes."""
     if not arrow.is_text(cells.type):
         return False
     # The label "None" is a blank among numbers, but here it is likely to stand for 0.
@@ -49,11 +49,11 @@ def labels_are_values(cells: pa.Array) -> bool:
 def are_postcodes(digits: pa.Array) -> bool:
     widths = arrow.to_floats(arrow.call("binary_length", digits))
     is_even = widths.min() == widths.max() >= POSTCODE_DIGITS
-    return bool(is_even) and len(arrow.call("unique", digits)) < len(digits) / 2
+    return bool(is_even) and len(digits.unique()) < len(digits) / 2
 
 
 def has_leading_zero(digits: pa.Array) -> bool:
-    """A pattern would do, but takes several times as long as all else for a column."""
+    """Say whether any cell has a leading zero. A pattern would take several times as long."""
     widths = arrow.to_floats(arrow.call("binary_length", digits)).astype(np.intp)
     firsts = np.frombuffer(arrow.text_bytes(digits), np.uint8)[np.cumsum(widths) - widths]
     return bool(np.any((firsts == ord("0")) & (widths > 1)))
@@ -64,20 +64,20 @@ def spread_over(cells: pa.Array, most: int) -> pa.Array:
 
 
 def are_decimals(cells: pa.Array) -> bool:
-    """The commonest case, settled by a few cells and without patterns."""
+    """Say whether a few cells settle the commonest case, plain decimals, without patterns."""
     values = try_cast(spread_over(cells, GLANCED_ROWS))
     return values is not None and bool(np.isfinite(values).all() and np.any(values % 1))
 
 
 def text_kind(written: pa.Array, typed: bool, numeric_role: bool) -> str:
-    """The kind of most of the cells, so that a stray word does not turn numbers into categories."""
-    if are_decimals(written) or are_decimals(cells := arrow.call("drop_null", tidy(written))):
+    """Return the kind of most cells, so that a stray word does not make numbers a category."""
+    if are_decimals(written) or are_decimals(cells := tidy(written).drop_null()):
         return NUMBER
     if not len(cells):  # With no number beside them, .c and .h are names and not Stata's blanks.
         has_names = arrow.is_among(arrow.call("ascii_lower", written), EXTENDED_BLANKS).any()
         return CATEGORY if has_names and not numeric_role else NUMBER
     subset = spread_over(cells, JUDGED_ROWS)
-    few = len(arrow.call("unique", subset)) <= FEW_CODES
+    few = len(subset.unique()) <= FEW_CODES
     if few and are_flags(cells):
         return FLAG
     if np.mean(are_numbers(subset)) < 0.5:
@@ -100,6 +100,6 @@ def column_kind(sheet: Sheet, column: int, numeric_role: bool) -> str:
         kind = text_kind(cells, sheet.reading.typed, numeric_role)
         is_declared = pa.types.is_dictionary(stored.type) and not numeric_role
         return CATEGORY if kind == NUMBER and is_declared else kind
-    if pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+    if arrow.is_day(cells.type):
         return DAY
     return CATEGORY if arrow.is_uuid(stored.type) else NUMBER
