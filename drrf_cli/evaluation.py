@@ -14,10 +14,9 @@ from drrf_cli.columns.drift import shares_differ
 from drrf_cli.columns.queries import QueryReader
 from drrf_cli.columns.schema import Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.kinds import TRUTH, label_key
+from drrf_cli.files.columns import TRUTH, label_key
 from drrf_cli.files.reading import read_whole
-from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
+from drrf_cli.files.sheet import Reading, Sheet, find_column, fold, select
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fit import score_table
 from drrf_cli.inference.training import Training

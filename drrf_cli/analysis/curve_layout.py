@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.analysis.groups import FEW_VALUES, SMALL_GROUP
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Encoding
-from drrf_cli.files.kinds import DAY
+from drrf_cli.files.columns import DAY
 
 # The quantiles at which a number's curve is given. Further out it would rest on very few rows.
 GRID = np.linspace(0.02, 0.98, 49)

@@ -17,7 +17,7 @@ from drrf_cli.analysis.values import has_words, value_label
 from drrf_cli.arrays import Array, chunks
 from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.kinds import DAY
+from drrf_cli.files.columns import DAY
 from drrf_cli.findings import Findings
 from drrf_cli.inference.bands import LargestError
 from drrf_cli.inference.score import LEAST_COMPARED, Score

@@ -10,7 +10,7 @@ from drrf_cli.analysis.applicability import NO_TARGETS
 from drrf_cli.arrays import Array
 from drrf_cli.columns.queries import show_value
 from drrf_cli.columns.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schema, blurred
-from drrf_cli.files.selection import select
+from drrf_cli.files.sheet import select
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Estimate, Line
 from drrf_cli.inference.regression import equality_p_value

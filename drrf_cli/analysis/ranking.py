@@ -7,8 +7,7 @@ import numpy as np
 from drrf_cli.analysis.evaluation import Evaluation
 from drrf_cli.analysis.targeting import targeting_lines, targeting_scores
 from drrf_cli.arrays import Array
-from drrf_cli.files.columns import read_column
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY, read_column
 from drrf_cli.files.sheet import Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Line

@@ -3,8 +3,8 @@
 import numpy as np
 
 from drrf_cli.columns.schema import BLANK_LABEL, Encoding
+from drrf_cli.files.columns import DAY, FLAG
 from drrf_cli.files.dates import show_day
-from drrf_cli.files.kinds import DAY, FLAG
 
 
 def has_words(target: Encoding) -> bool:

@@ -15,7 +15,7 @@ from drrf_cli.arrays import as_groups, is_nested
 from drrf_cli.checks.recognition.survey import Survey
 from drrf_cli.checks.recognition.unused import dropout_predictors, possible_controls, uneven_strata
 from drrf_cli.columns.design import Design
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.training import Training

@@ -19,8 +19,7 @@ from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.schema import MIN_LEVEL_ROWS, Encoding, fit_encoding
 from drrf_cli.columns.screening import first_of_text_ids
 from drrf_cli.columns.treatment import flag_labels
-from drrf_cli.files.columns import Cells, read_column
-from drrf_cli.files.kinds import CATEGORY, FLAG, NUMBER
+from drrf_cli.files.columns import CATEGORY, FLAG, NUMBER, Cells, read_column
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, excluding
 from drrf_cli.limits import enforce

@@ -14,8 +14,7 @@ from drrf_cli.columns.groups import Claim, GroupChooser, Grouping
 from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns, responses_of
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.schema import Encoding
-from drrf_cli.files.columns import read_column
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY, read_column
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.limits import SIZE_REMEDY, enforce, enforce_features

@@ -7,7 +7,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.treatment import Treatment
-from drrf_cli.files.kinds import label_key
+from drrf_cli.files.columns import label_key
 from drrf_cli.findings import Findings, InputError, excluding
 from drrf_cli.specification import as_text
 from drrf_cli.wording import listing, quote

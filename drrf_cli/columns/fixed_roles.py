@@ -7,8 +7,16 @@ import numpy as np
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.outliers import find_total
 from drrf_cli.columns.roles import Kind, Role, Roles
-from drrf_cli.files.columns import Cells, read_column, read_labels, read_numbers
-from drrf_cli.files.kinds import CATEGORY, DAY, FLAG, NUMBER
+from drrf_cli.files.columns import (
+    CATEGORY,
+    DAY,
+    FLAG,
+    NUMBER,
+    Cells,
+    read_column,
+    read_labels,
+    read_numbers,
+)
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.value_labels import unanswered_rows
 from drrf_cli.findings import Findings, InputError, Remedy

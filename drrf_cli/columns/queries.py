@@ -7,8 +7,8 @@ import numpy as np
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.drift import GridWatch
 from drrf_cli.columns.schema import Encoding, Schema
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER
 from drrf_cli.files.dates import show_day
-from drrf_cli.files.kinds import CATEGORY, DAY, NUMBER
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import Findings
 from drrf_cli.wording import counted, listing, quote

@@ -9,8 +9,7 @@ from drrf_cli.columns.experiments import Stated, parse_propensity, role_of
 from drrf_cli.columns.groups import Claim
 from drrf_cli.columns.screening import INDEX_NAME
 from drrf_cli.files.columns import Cells
-from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Sheet, find_column, fold
+from drrf_cli.files.sheet import Sheet, find_column, fold, select
 from drrf_cli.findings import InputError
 from drrf_cli.specification import Columns, Specification, adjusts_by_default, as_list, flag
 from drrf_cli.wording import quote

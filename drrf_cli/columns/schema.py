@@ -11,8 +11,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.drift import Distribution
-from drrf_cli.files.columns import Cells, read_labels, read_numbers
-from drrf_cli.files.kinds import CATEGORY, NUMBER, label_key
+from drrf_cli.files.columns import CATEGORY, NUMBER, Cells, label_key, read_labels, read_numbers
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Remedy
 

@@ -7,8 +7,7 @@ import pyarrow as pa
 
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import Cells, read_labels
-from drrf_cli.files.kinds import CATEGORY, NUMBER, column_kind
+from drrf_cli.files.columns import CATEGORY, NUMBER, Cells, column_kind, read_labels
 from drrf_cli.files.sheet import Sheet
 
 INDEX_NAME = re.compile(r"(Unnamed: \d+|__index_level_\d+__|\.\.\.\d+)?")

@@ -11,8 +11,7 @@ from drrf_cli.columns import names
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.screening import INDEX_NAME
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import read_numbers
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER, read_numbers
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import InputError, Remedy
 from drrf_cli.wording import listing, quote

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.files.columns import Cells, read_labels
-from drrf_cli.files.kinds import CATEGORY, DAY, FLAG, TRUTH, label_key
+from drrf_cli.files.columns import CATEGORY, DAY, FLAG, TRUTH, Cells, label_key, read_labels
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.limits import enforce

@@ -15,11 +15,10 @@ from drrf_cli.commands.options import Writing
 from drrf_cli.commands.running import Run, is_for_a_person
 from drrf_cli.display.preview import Preview
 from drrf_cli.files import arrow
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER
 from drrf_cli.files.protection import PICTURE, TABLE
 from drrf_cli.files.reading import read_sheets
-from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Reading, Sheet
+from drrf_cli.files.sheet import Reading, Sheet, select
 from drrf_cli.files.writing import TableWriter
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.queries import ModelReader

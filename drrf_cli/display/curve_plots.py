@@ -18,7 +18,7 @@ from drrf_cli.drawing import (
     short,
     styled_figure,
 )
-from drrf_cli.files.kinds import DAY, FLAG
+from drrf_cli.files.columns import DAY, FLAG
 from drrf_cli.findings import Findings
 from drrf_cli.inference.score import ATE
 from drrf_cli.model.model import Model

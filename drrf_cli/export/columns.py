@@ -14,8 +14,7 @@ import numpy as np
 
 from drrf_cli.columns.schema import Encoding
 from drrf_cli.export.dialects import Dialect, literal
-from drrf_cli.files.columns import LARGEST, Cells
-from drrf_cli.files.kinds import CATEGORY, DAY, FLAG, NUMBER, TRUTH, label_key
+from drrf_cli.files.columns import CATEGORY, DAY, FLAG, LARGEST, NUMBER, TRUTH, Cells, label_key
 from drrf_cli.files.numbers import BLANKS
 
 ROW = "t"  # The table's alias. Without one, SQLite would take a missing column's name for text.

@@ -7,7 +7,7 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Encoding
 from drrf_cli.export.formula import Among, AtMost, Line, Tree, branch, column_edges, lookup
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER
 from drrf_cli.forest.bins import Bins
 
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import read_labels, read_numbers
-from drrf_cli.files.date_forms import day_of
-from drrf_cli.files.kinds import DAY, NUMBER, TRUTH, label_key
+from drrf_cli.files.columns import DAY, NUMBER, TRUTH, label_key, read_labels, read_numbers
+from drrf_cli.files.dates import day_of
 from drrf_cli.files.numbers import BLANKS
 from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
 from drrf_cli.findings import InputError

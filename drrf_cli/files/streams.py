@@ -2,7 +2,6 @@
 
 import codecs
 import math
-import re
 import sys
 from collections.abc import Iterator
 from itertools import chain
@@ -21,6 +20,7 @@ COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 COMPRESSIONS |= {bytes([first]) + b"\x2a\x4d\x18": "zstd" for first in range(0x50, 0x60)}
 COMPRESSIONS |= {b"\xfd7zXZ\0": "xz"} | {b"BZh%d1AY&SY" % size: "bz2" for size in range(1, 10)}
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+CONTROLS = bytes({*range(32)} - {*b"\t\r\n"})
 
 
 class Rewound:
@@ -85,25 +85,19 @@ def check_encoding(encoding: str | None) -> None:
         raise InputError(f"--encoding {quote(encoding)} is not a known text encoding.") from error
 
 
-def is_mostly_utf8(sample: bytes) -> bool:
-    """Say whether as many of the characters beyond ASCII are valid UTF-8 as are not."""
-    text = sample.decode(errors="replace")
-    invalid = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid
-
-
 def detect_encoding(sample: bytes) -> str:
-    """Return the likeliest encoding of a table's text.
+    """Of the encodings that fit, return the one whose text has the largest share of plain ASCII.
 
-    The library judges by how much a text looks like prose, so it has no limit on mess here. It can
-    still prefer UTF-16 that shows no comma or line end, or garble UTF-8 as Windows-1252.
+    The library's own ranking goes by how much a text looks like prose, which a table is not.
     """
     from charset_normalizer import from_bytes
 
-    matches = from_bytes(sample, cp_isolation=ENCODINGS, threshold=math.inf)
-    sound = (m for m in matches if m.encoding == "cp1252" or re.search("[,\r\n]", str(m)))
-    best = next((match.encoding for match in sound), "utf_8")
-    return "utf_8" if best == "cp1252" and is_mostly_utf8(sample) else best
+    shares = {"utf_8": 0.0}  # If nothing fits, its decoder names the line at fault.
+    for match in from_bytes(sample, cp_isolation=ENCODINGS, threshold=math.inf):
+        text = str(match)
+        plain = text.encode("ascii", "ignore").translate(None, CONTROLS)
+        shares[match.encoding] = len(plain) / (len(text) or 1)
+    return max(shares, key=shares.__getitem__)
 
 
 def whole_characters(block: bytes, following: bytes) -> bytes:
@@ -117,13 +111,14 @@ def utf8_blocks(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
     """Recode text as UTF-8. The first block that is not plain ASCII shows its encoding."""
     label, encoding, lines = reading.label, reading.encoding, 1
     head = block = next(blocks, b"")
+    earlier = b""
     while not encoding and block.isascii() and b"\0" not in block:
         yield block
-        lines += block.count(b"\n")
+        earlier, lines = block, lines + block.count(b"\n")
         if not (block := next(blocks, b"")):
             return
     following = next(blocks, b"")
-    encoding = encoding or detect_encoding(whole_characters(block, following))
+    encoding = encoding or detect_encoding(earlier + whole_characters(block, following))
     if encoding == "cp1252" and not reading.encoding:
         reading.findings.notice(
             "encoding_guessed",

@@ -9,7 +9,7 @@ import pyarrow as pa
 from drrf_cli.arrays import Array, group_means
 from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.files import arrow
-from drrf_cli.files.kinds import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.training import Training

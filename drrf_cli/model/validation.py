@@ -10,7 +10,7 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import MAX_KEPT_LEVELS, Schema
 from drrf_cli.effect.curve import ConstantEffect, Directions
-from drrf_cli.files.kinds import KINDS
+from drrf_cli.files.columns import KINDS
 from drrf_cli.forest.bins import MAX_BINS, Bins
 from drrf_cli.forest.forest import Forest
 from drrf_cli.inference.score import ATE, EFFECT, NU2, Score

@@ -10,7 +10,7 @@ import numpy as np
 
 from drrf_cli.arrays import SUBSET_ROWS, Array
 from drrf_cli.columns.design import Design, Positivity
-from drrf_cli.files.kinds import FLAG
+from drrf_cli.files.columns import FLAG
 from drrf_cli.findings import Findings
 from drrf_cli.inference.clusters import design_effect
 from drrf_cli.inference.score import LEAST_COMPARED

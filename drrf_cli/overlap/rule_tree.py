@@ -11,7 +11,7 @@ import numpy as np
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.design import Design
 from drrf_cli.columns.queries import show_value
-from drrf_cli.files.kinds import DAY, FLAG
+from drrf_cli.files.columns import DAY, FLAG
 from drrf_cli.overlap.regions import BLANK, NUMERIC, Condition
 
 LEAF_ROWS = 10

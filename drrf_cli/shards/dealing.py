@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.kinds import label_key
+from drrf_cli.files.columns import label_key
 from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.sheet import Reading, Sheet
 from drrf_cli.files.stored import StoredTable, among_blanks, read_stream

@@ -10,8 +10,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.experiments import Balance, known_propensities, p_values
-from drrf_cli.files.columns import read_numbers
-from drrf_cli.files.kinds import CATEGORY, column_kind
+from drrf_cli.files.columns import CATEGORY, column_kind, read_numbers
 from drrf_cli.findings import InputError
 from drrf_cli.model.folder import POOLS, pools_of
 from drrf_cli.shards.dealing import POOLING, label_numbers, scrambled

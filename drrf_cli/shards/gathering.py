@@ -10,7 +10,7 @@ from drrf_cli.columns.drift import find_distribution
 from drrf_cli.columns.schema import Encoding, Schema
 from drrf_cli.effect.plug_in import join_posteriors
 from drrf_cli.effect.second_stage import Contrast
-from drrf_cli.files.kinds import FLAG, NUMBER
+from drrf_cli.files.columns import FLAG, NUMBER
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.score import EFFECT, Scores
 from drrf_cli.inference.sums import Sums

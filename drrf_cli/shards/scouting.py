@@ -20,8 +20,7 @@ from drrf_cli.columns.outliers import LEAST_TERMS, find_total
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.schema import MAX_KEPT_LEVELS, fit_encoding
 from drrf_cli.columns.screening import ID_SHARE
-from drrf_cli.files.columns import read_column
-from drrf_cli.files.kinds import CATEGORY, column_kind
+from drrf_cli.files.columns import CATEGORY, column_kind, read_column
 from drrf_cli.files.readers.batches import stream_bytes
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.stored import StoredTable

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import pytest
 from helpers import simulate
 
-from drrf_cli.files.selection import select
+from drrf_cli.files.sheet import select
 from drrf_cli.findings import Finding, Remedy, excluding
 from drrf_cli.model.file import read_model
 from drrf_cli.model.validation import restore

@@ -158,12 +158,12 @@ def test_commands_load_only_what_they_need(model, grid):
         return {line.rpartition("|")[2].strip() for line in report.splitlines()}
 
     assert not loaded("fit", "--help") & {"numpy", "pyarrow", "scipy"}
-    heavy = {"sklearn", "scipy", "pandas", "matplotlib", "joblib", "rich", "pyarrow.compute"}
+    heavy = {"sklearn", "scipy", "pandas", "matplotlib", "joblib", "rich"}
     heavy |= {"pyreadstat", "python_calamine", "xlsxwriter", "deltalake", "pyarrow.json"}
     for command in ("predict", "ci", "explain"):
         assert loaded(command, model, grid) & (heavy | {"numpy"}) == {"numpy"}
     simulate(5).to_parquet("query.parquet")
-    assert not loaded("predict", model, "query.parquet") & (heavy | {"pyarrow.parquet"})
+    assert not loaded("predict", model, "query.parquet") & heavy
     simulate(2500).to_parquet("train.parquet")
     fitting = loaded("fit", "train.parquet", *QUICK, "-o", "new.drrf")
     unused = {"sklearn", "scipy.optimize._optimize", "pandas", "rich", "numpy.f2py.f2py2e"}

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from helpers import GRID, fit, simulate
 
-from drrf_cli.files.columns import read_column, read_numbers
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER, read_column, read_numbers
 
 DATA = simulate(200)
 

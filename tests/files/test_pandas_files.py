@@ -11,8 +11,7 @@ import pytest
 from helpers import process
 from pyarrow import feather
 
-from drrf_cli.files.columns import read_column
-from drrf_cli.files.kinds import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY, read_column
 from drrf_cli.files.readers.parquet import read_parts
 from drrf_cli.files.sheet import Reading
 

@@ -10,8 +10,7 @@ import pytest
 import rdata
 
 from drrf_cli import InputError
-from drrf_cli.files.columns import read_numbers
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER, read_numbers
 
 WORKSPACE = Path(__file__).with_name("written_by_r") / "workspace.RData"
 

@@ -10,8 +10,7 @@ import pytest
 from helpers import QUICK, simulate
 
 from drrf_cli import InputError
-from drrf_cli.files.columns import read_column, read_labels, read_numbers
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER, read_column, read_labels, read_numbers
 
 pytestmark = pytest.mark.usefixtures("in_process")
 

@@ -9,8 +9,7 @@ import pytest
 
 from drrf_cli import InputError
 from drrf_cli.files.reading import read_sheets
-from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Reading
+from drrf_cli.files.sheet import Reading, select
 from drrf_cli.files.variety import check_width
 from drrf_cli.limits import LIMITS
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Schema
-from drrf_cli.files.columns import read_numbers
-from drrf_cli.files.kinds import FLAG, NUMBER
+from drrf_cli.files.columns import FLAG, NUMBER, read_numbers
 from drrf_cli.files.sheet import Sheet, find_column
 from drrf_cli.findings import InputError
 from drrf_cli.wording import counted, listing, quote

@@ -11,7 +11,7 @@ from drrf_cli.analysis.policy.tree import Branch, Path, Tree, assign, leaves, no
 from drrf_cli.analysis.values import value_label
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Encoding
-from drrf_cli.files.kinds import DAY, FLAG
+from drrf_cli.files.columns import DAY, FLAG
 
 # A leaf holds at least this times the root of the rows. Smaller ones chase single large scores.
 LEAF_SCALE = 0.5

@@ -9,7 +9,7 @@ import numpy as np
 from drrf_cli.analysis.policy.amounts import Amount, Amounts, as_amount, as_number, is_number
 from drrf_cli.analysis.policy.prices import Prices
 from drrf_cli.arrays import Array
-from drrf_cli.files.kinds import label_key
+from drrf_cli.files.columns import label_key
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.model import Model
 from drrf_cli.wording import listing, quote

@@ -6,7 +6,7 @@ from drrf_cli.arrays import Array
 from drrf_cli.checks.recognition.survey import Column, Survey
 from drrf_cli.columns import names
 from drrf_cli.columns.summaries import are_totals, successes_of_rates
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.inference.regression import least_squares
 from drrf_cli.wording import quote

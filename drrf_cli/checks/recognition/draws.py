@@ -4,7 +4,7 @@ import numpy as np
 
 from drrf_cli.checks.recognition.survey import Survey
 from drrf_cli.columns import names
-from drrf_cli.files.kinds import NUMBER
+from drrf_cli.files.columns import NUMBER
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.wording import quote
 

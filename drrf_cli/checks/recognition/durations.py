@@ -9,7 +9,7 @@ import numpy as np
 from drrf_cli.arrays import Array
 from drrf_cli.checks.recognition.survey import Column, Survey
 from drrf_cli.columns import names
-from drrf_cli.files.kinds import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.studies.survival.endings import NO_EVENT_NAME
 from drrf_cli.wording import quote

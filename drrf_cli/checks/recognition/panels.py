@@ -12,7 +12,7 @@ from drrf_cli.checks.recognition.survey import Column, Survey, redesign
 from drrf_cli.columns import names
 from drrf_cli.columns.group_evidence import has_one_row_each, is_calendar, shares_differ
 from drrf_cli.columns.sizes import LEAST_CLUSTERS
-from drrf_cli.files.kinds import CATEGORY, label_key
+from drrf_cli.files.columns import CATEGORY, label_key
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.studies.panel.periods import TWO_PERIODS
 from drrf_cli.wording import quote

@@ -13,8 +13,7 @@ from drrf_cli.columns.experiments import Balance
 from drrf_cli.columns.group_evidence import is_calendar, shares_differ
 from drrf_cli.columns.schema import adjusting_also
 from drrf_cli.columns.screening import is_id
-from drrf_cli.files.columns import Cells
-from drrf_cli.files.kinds import CATEGORY, DAY, NUMBER
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, Cells
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.studies.panel.periods import order_of_labels
 from drrf_cli.wording import quote

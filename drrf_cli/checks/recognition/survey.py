@@ -20,8 +20,7 @@ from drrf_cli.columns.group_evidence import treatment_columns
 from drrf_cli.columns.roles import Roles
 from drrf_cli.columns.screening import INDEX_NAME
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import read_numbers
-from drrf_cli.files.kinds import CATEGORY, DAY, NUMBER, column_kind
+from drrf_cli.files.columns import CATEGORY, DAY, NUMBER, column_kind, read_numbers
 from drrf_cli.files.numbers import BLANKS, first_texts
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import has_codes, label_texts, stored_codes

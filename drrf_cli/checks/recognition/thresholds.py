@@ -10,7 +10,7 @@ from scipy.special import expit
 from drrf_cli.arrays import Array, as_groups
 from drrf_cli.checks.recognition.periods import is_dated, is_time
 from drrf_cli.checks.recognition.survey import Column, Survey, redesign
-from drrf_cli.files.kinds import DAY
+from drrf_cli.files.columns import DAY
 from drrf_cli.findings import Findings
 from drrf_cli.inference.clusters import design_effect
 from drrf_cli.lasso.logistic import fit_logistic

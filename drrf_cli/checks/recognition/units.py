@@ -12,7 +12,7 @@ from drrf_cli.columns.group_evidence import shares_differ, treatment_columns
 from drrf_cli.columns.groups import WHOLE_GROUP_SHARE
 from drrf_cli.columns.screening import are_surely_distinct
 from drrf_cli.columns.sizes import LEAST_CLUSTERS
-from drrf_cli.files.kinds import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.wording import counted, quote
 

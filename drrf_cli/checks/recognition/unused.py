@@ -9,8 +9,7 @@ from drrf_cli.checks.recognition.survey import Column, Survey, cells_at
 from drrf_cli.columns import names
 from drrf_cli.columns.copies import NEAR_COPY
 from drrf_cli.columns.screening import is_id
-from drrf_cli.files.columns import Cells
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY, Cells
 from drrf_cli.findings import Findings, Remedy
 from drrf_cli.inference.regression import least_squares
 from drrf_cli.studies.panel.arranging import LEAST_UNITS, assigned_groups, split_groups

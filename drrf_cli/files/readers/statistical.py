@@ -19,7 +19,7 @@ import pyreadstat
 
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.date_forms import MONTHS_IN, SECONDS_PER_DAY
+from drrf_cli.files.dates import MONTHS_IN, SECONDS_PER_DAY
 from drrf_cli.files.readers.batches import whole_or_floats
 from drrf_cli.files.readers.isolation import Allow
 from drrf_cli.files.sheet import Reading, Sheet

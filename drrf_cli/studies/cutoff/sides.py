@@ -8,8 +8,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.columns.treatment import Treatment
-from drrf_cli.files.columns import Cells, read_column
-from drrf_cli.files.kinds import CATEGORY, DAY
+from drrf_cli.files.columns import CATEGORY, DAY, Cells, read_column
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.wording import counted, listing, quote

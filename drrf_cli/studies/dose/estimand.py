@@ -10,7 +10,7 @@ from drrf_cli.columns.design import Design, Traits
 from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import Treatment, read_treatment
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.inference.score import ATE, BASELINE, Scores
 from drrf_cli.specification import as_text

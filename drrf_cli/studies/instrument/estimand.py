@@ -16,7 +16,7 @@ from drrf_cli.columns.role_columns import EncodedQuestion, RoleColumns
 from drrf_cli.columns.roles import Kind, Role
 from drrf_cli.columns.schema import Schema
 from drrf_cli.columns.treatment import UNTREATED, Treatment, as_arms
-from drrf_cli.files.kinds import label_key
+from drrf_cli.files.columns import label_key
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.inference.estimate import Line
 from drrf_cli.inference.score import ATE, BASELINE, EFFECT, Score, Scores

@@ -6,8 +6,7 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import Cells, read_labels
-from drrf_cli.files.kinds import CATEGORY
+from drrf_cli.files.columns import CATEGORY, Cells, read_labels
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.files.value_labels import label_texts
 from drrf_cli.findings import Findings, InputError

@@ -6,10 +6,17 @@ import numpy as np
 
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
-from drrf_cli.files.columns import Cells, read_column, read_labels
-from drrf_cli.files.date_forms import day_of
-from drrf_cli.files.dates import show_day
-from drrf_cli.files.kinds import CATEGORY, DAY, NUMBER, column_kind, label_key
+from drrf_cli.files.columns import (
+    CATEGORY,
+    DAY,
+    NUMBER,
+    Cells,
+    column_kind,
+    label_key,
+    read_column,
+    read_labels,
+)
+from drrf_cli.files.dates import day_of, show_day
 from drrf_cli.files.numbers import BLANKS
 from drrf_cli.files.sheet import Sheet, fold
 from drrf_cli.files.value_labels import has_codes, label_texts

@@ -8,8 +8,7 @@ from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.design import Design
 from drrf_cli.columns.role_columns import RoleColumns
 from drrf_cli.columns.treatment import Treatment
-from drrf_cli.files.columns import Cells, read_column
-from drrf_cli.files.kinds import CATEGORY, NUMBER, TRUTH, label_key
+from drrf_cli.files.columns import CATEGORY, NUMBER, TRUTH, Cells, label_key, read_column
 from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError, Remedy
 from drrf_cli.wording import listing, quote
