@@ -4,12 +4,13 @@ import inspect
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Literal, get_args, get_origin
+from typing import get_args
 
 from typer.models import ArgumentInfo
 
 from drrf_cli.codes import ERRORS, NOTES, REFUSED, REPAIRED, WARNED
-from drrf_cli.commands.program import app
+from drrf_cli.commands.program import app, example, under_headings
+from drrf_cli.specification import choices_of
 
 DOCS = Path(__file__).parent
 GENERATED = re.compile(r"(?<=<!-- codes -->\n).*(?=<!-- end of codes -->)", re.S)
@@ -26,9 +27,7 @@ def option_name(parameter: inspect.Parameter) -> str:
     kind, declared = get_args(parameter.annotation)
     # In an annotation, Typer keeps the first flag where a default would go.
     flags = [flag for flag in (declared.default, *declared.param_decls) if isinstance(flag, str)]
-    choices = [c for k in (kind, *get_args(kind)) if get_origin(k) is Literal for c in get_args(k)]
-    name = ", ".join(flags) or "--" + parameter.name.replace("_", "-")
-    return f"{name} {declared.metavar or '|'.join(choices)}".strip()
+    return f"{', '.join(flags)} {declared.metavar or '|'.join(choices_of(kind))}".strip()
 
 
 def row(parameter: inspect.Parameter) -> str:
@@ -43,16 +42,22 @@ def row(parameter: inspect.Parameter) -> str:
 
 
 def section(command: Callable[..., None]) -> str:
-    """From its signature, since Typer lays out help anew in each version."""
-    name, parameters = command.__name__, inspect.signature(command).parameters.values()
-    arguments = " ".join(filter(None, map(argument_name, parameters)))
-    lines = [f"## {name}", "", f"`drrf {name} {arguments} [OPTIONS]`", ""]
-    lines += [inspect.getdoc(command), "", "| argument or option | meaning |", "|---|---|"]
-    return "\n".join([*lines, *map(row, parameters), ""])
+    """Describe a command from its signature, since Typer lays out help anew in each version."""
+    name, parameters = command.__name__, inspect.signature(command).parameters
+    arguments = {key: usage for key, p in parameters.items() if (usage := argument_name(p))}
+    lines = [f"## {name}", "", f"`drrf {name} {' '.join(arguments.values())} [OPTIONS]`", ""]
+    lines += [inspect.getdoc(command), "", "```sh", example(command.__wrapped__), "```", ""]
+    lines += ["| argument or option | meaning |", "|---|---|"]
+    lines += [row(parameters[key]) for key in arguments]
+    options = [key for key in parameters if key not in arguments]
+    for heading, keys in under_headings(name, options).items():
+        lines += [f"| **{heading}** | |"] * (heading != "Options")
+        lines += [row(parameters[key]) for key in keys if key != "help"]
+    return "\n".join([*lines, ""])
 
 
 def table(heads: list[str], rows: Iterable[tuple[str, ...]]) -> str:
-    """Of codes, each with what is said of it."""
+    """Lay out codes, each with what is said of it."""
     lines = [f"| {' | '.join(heads)} |", "|---" * len(heads) + "|"]
     return "\n".join([*lines, *(f"| `{code}` | {' | '.join(rest)} |" for code, *rest in rows), ""])
 
@@ -61,7 +66,7 @@ def codes() -> str:
     about = "`--findings` gives each finding one of these codes, or one that is "
     about += "[repaired, refused or warned of](trust.md#the-table-of-codes).\n"
     levels = {"error": ERRORS, "note": NOTES}
-    tables = [table([level, "meaning"], sorted(own.items())) for level, own in levels.items()]
+    tables = [table([level, "meaning"], sorted(said.items())) for level, said in levels.items()]
     return "\n".join(["## Codes of findings", "", about, *tables])
 
 

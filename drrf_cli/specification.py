@@ -11,9 +11,25 @@ from drrf_cli.wording import quote
 
 Columns = str | Sequence[str] | None
 
+# The options of `drrf fit`, by their names in Python, as its help and the reference list them.
+HEADINGS = {
+    "The question": "outcome treatment targets baseline",
+    "Columns and rows": "controls exclude categorical where cluster weights counts",
+    "Blank outcomes": "drop_missing zero_missing attrition",
+    "An experiment (A/B test)": "randomised propensity",
+    "A dose (continuous treatment)": "estimand shift doses policy_direction",
+    "An instrument": "instrument",
+    "A time to an event (survival)": "event censored cause horizon survival",
+    "Before and after, or a panel (differences in differences)": "before unit time",
+    "A cutoff (regression discontinuity)": "running cutoff bandwidth",
+    "The method, and where it runs": "method trees min_leaf seed jobs scheduler",
+    "Files": "config output encoding delimiter decimal date_order sheet",
+    "Checks and messages": "allow strict findings quiet debug help",
+}
+
 
 def as_list(columns: Columns) -> list[str]:
-    """As text, since a data frame's columns may be named by numbers."""
+    """Return the names as text, since a data frame's columns may be named by numbers."""
     if isinstance(columns, Iterable) and not isinstance(columns, str):
         return list(map(str, columns))
     return [] if columns is None else [str(columns)]
@@ -33,7 +49,7 @@ class Option:
 
 
 def declared(options: type) -> dict[str, tuple[Any, Option]]:
-    """The type and the option of each field that is one."""
+    """Return the type and the declaration of each field that is an option."""
     hints = {field.name: field.type for field in fields(options)}
     return {name: get_args(hint) for name, hint in hints.items() if get_origin(hint) is Annotated}
 
@@ -42,15 +58,19 @@ def alternatives(kind: Any) -> tuple[Any, ...]:
     return kind, *get_args(kind)
 
 
+def choices_of(kind: Any) -> list[str]:
+    return [c for k in alternatives(kind) if get_origin(k) is Literal for c in get_args(k)]
+
+
 def flag(name: str) -> str:
-    """How an option of any command is spelled."""
+    """Return how the command line spells an option of any command."""
     _, option = declared(Specification).get(name, (None, None))
     return option.flags.split()[0] if option and option.flags else "--" + name.replace("_", "-")
 
 
 @dataclass(kw_only=True, eq=False)
 class Specification:
-    """The question, and the settings that can change its answer."""
+    """These options state the question, or can change its answer."""
 
     outcome: Annotated[
         Columns, Option("Numbers, or 0/1, yes/no or true/false. `a/b` is a ratio of means.", "COLS")
@@ -177,14 +197,14 @@ def is_experiment(spec: Specification) -> bool:
 
 
 def adjusts_by_default(spec: Specification) -> bool:
-    """Whether every column without a role is a control. An experiment, a cutoff and a panel are
-    valid with none, so there a column that came later could only do harm."""
+    """Tell whether every column without a role is a control. An experiment, a cutoff and a panel
+    are valid with none, so there a column that came later could only do harm."""
     needs_none = is_experiment(spec) or spec.running is not None or spec.unit is not None
     return spec.controls is None and not needs_none
 
 
 def as_text(value: object) -> str:
-    """A mapping or a list is written as on the command line."""
+    """Write a value, a mapping or a list as on the command line."""
     if isinstance(value, Mapping):
         return ",".join(f"{key}={item}" for key, item in value.items())
     if isinstance(value, Iterable) and not isinstance(value, str):
@@ -194,7 +214,7 @@ def as_text(value: object) -> str:
 
 @dataclass(kw_only=True, eq=False)
 class Runtime:
-    """Where a fit runs, and the callables that a model file cannot keep."""
+    """These say where a fit runs, and hold the callables that a model file cannot keep."""
 
     jobs: Annotated[
         int | None, Option("Threads (default: the cores allowed).", "N", bounds=(1, 4096))
@@ -208,13 +228,11 @@ Chosen = TypeVar("Chosen", Specification, Runtime)
 
 
 def checked(options: Chosen) -> Chosen:
-    """A copy whose choices are valid, and whose whole numbers are Python's own."""
+    """Return a copy whose choices are valid, and whose whole numbers are plain `int`s."""
     whole: dict[str, Any] = {}
-    for name, declaration in declared(type(options)).items():
-        value, option = getattr(options, name), declaration[1]
-        kinds = alternatives(declaration[0])
-        choices = [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]
-        if value is None and type(None) in kinds:
+    for name, (kind, option) in declared(type(options)).items():
+        value, choices = getattr(options, name), choices_of(kind)
+        if value is None and type(None) in alternatives(kind):
             continue
         if choices and value not in choices:
             known = ", ".join(choices)
@@ -228,7 +246,7 @@ def checked(options: Chosen) -> Chosen:
 
 
 def saved(spec: Specification) -> dict[str, Any]:
-    """The options that were given, as values of JSON or TOML. The constructor takes them."""
+    """Return the options that were given, as values of JSON or TOML that the constructor takes."""
     given: dict[str, Any] = {}
     for name, (kind, option) in declared(Specification).items():
         value = getattr(spec, name)

@@ -20,6 +20,7 @@ def test_the_public_names_are_deliberate():
     assert drrf_cli.__all__ == ["DRRF", "DrrfWarning", "InputError"]
     members = {name: getattr(DRRF, name) for name in dir(DRRF) if name[0] != "_"}
     methods = {name for name, value in members.items() if callable(value)}
+    methods -= {"get_metadata_routing", "set_fit_request", "set_predict_request"}  # scikit-learn's.
     assert methods == {
         "fit",
         "predict",
@@ -73,6 +74,14 @@ def test_clone_and_nested_parameters():
     )
     with pytest.raises(InputError, match="not fitted"):
         copy.predict(GRID)
+    with pytest.raises(ValueError, match="Invalid parameter 'tres'"):
+        copy.set_params(tres=8)
+
+
+def test_a_notebook_shows_the_answer(model):
+    forest = DRRF.load(model)
+    assert "95% interval" in forest._repr_mimebundle_()["text/html"]
+    assert list(clone(forest)._repr_mimebundle_()) == ["text/plain"]
 
 
 def test_nested_parameters_go_to_a_model_given_in_the_same_call():

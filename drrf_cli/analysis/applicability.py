@@ -1,8 +1,13 @@
 """Whether a command can be used on a model as it was asked."""
 
+from typing import Any
+
+from drrf_cli.columns.schema import Schema
+from drrf_cli.files.selection import select
 from drrf_cli.findings import InputError
 from drrf_cli.inference.training import NO_SCORES
 from drrf_cli.model.model import Model
+from drrf_cli.specification import Columns
 
 NO_TARGETS = "This model holds the average alone. To see how the effect varies, fit with --target."
 
@@ -27,3 +32,16 @@ def refusal(command: str, model: Model) -> str | None:
 def admit(command: str, model: Model) -> None:
     if reason := refusal(command, model):
         raise InputError(reason)
+
+
+def is_given(option: Any) -> bool:
+    return option is not None and option is not False
+
+
+def chosen_targets(schema: Schema, names: Columns) -> list[int]:
+    if names and not schema.targets:
+        raise InputError(NO_TARGETS)
+    try:
+        return list(select(schema.target_names, "The model's list of targets", names))
+    except InputError as error:
+        raise InputError(f"{error} To use another column, fit with it in --target.") from error

@@ -1,23 +1,19 @@
-"""How the effect differs: by groups of one target, and along a straight line through all."""
+"""The effect by groups of one target, and the clearest difference between such groups."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from drrf_cli.analysis.applicability import NO_TARGETS
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, subsample
 from drrf_cli.columns.queries import show_value
-from drrf_cli.columns.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, Schema, blurred
-from drrf_cli.files.selection import select
-from drrf_cli.findings import Findings, InputError
+from drrf_cli.columns.schema import BLANK_LABEL, MIN_LEVEL_ROWS, Encoding, blurred
+from drrf_cli.files.dates import show_day
+from drrf_cli.files.kinds import DAY, FLAG
+from drrf_cli.findings import Findings
 from drrf_cli.inference.estimate import Estimate, Line
 from drrf_cli.inference.regression import equality_p_value
 from drrf_cli.inference.score import EFFECT, Score
-from drrf_cli.inference.training import Training, regression_over_parts
 from drrf_cli.model.model import Model
-from drrf_cli.specification import Columns
 from drrf_cli.wording import counted, quote
 
 QUANTILES = 4  # More groups would show more shape, each with a wider interval.
@@ -27,16 +23,23 @@ SMALL_GROUP = 20  # Rows, under which a mean of scores is far from normal.
 # expected one. Chance seldom takes it lower unless events are rare.
 PLAIN_ERROR = 0.8
 TESTED_GROUPS = 50  # A test of more needs a covariance that is too poorly estimated.
-PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say little.
+
+# That a group must count for, by its weights, to be named: about 15 rows in its rarer arm.
+NAMED_ROWS = 50
+CLEAR = 0.01  # A p-value. Every fit makes this test unasked, so it is stricter than the usual one.
 
 
-def chosen_targets(schema: Schema, names: Columns) -> list[int]:
-    if names and not schema.targets:
-        raise InputError(NO_TARGETS)
-    try:
-        return list(select(schema.target_names, "The model's list of targets", names))
-    except InputError as error:
-        raise InputError(f"{error} To use another column, fit with it in --target.") from error
+def has_words(target: Encoding) -> bool:
+    """A category has labels, and so has a flag whose file spelled it as yes and no."""
+    return bool(target.levels or (target.kind == FLAG and target.labels))
+
+
+def value_label(target: Encoding, value: float, digits: int = 6) -> str:
+    if np.isnan(value):
+        return BLANK_LABEL
+    if target.levels or (has_words(target) and value in (0, 1)):
+        return target.code_labels[int(value)]
+    return show_day(value) if target.kind == DAY else f"{value:.{digits}g}"
 
 
 @dataclass
@@ -182,64 +185,34 @@ def group_lines(
     return lines
 
 
-def projection_terms(
-    targets: list[Encoding], by_row: Array
-) -> dict[str, tuple[int, Callable[[Array], Array]]]:
-    """Each one's target, and how it follows from that: numbers with blanks at their mean and
-    marked, and levels against the commonest."""
-    terms: dict[str, tuple[int, Callable[[Array], Array]]] = {}
-    for number, (target, values) in enumerate(zip(targets, by_row, strict=True)):
-        if target.levels:
-            counts = np.bincount(values.astype(np.intp))
-            for code in np.sort(np.argsort(-counts, kind="stable")[1:PROJECTED_LEVELS]):
-                terms[f"{target.name}={target.code_labels[code]}"] = number, partial(np.equal, code)
-        elif not np.isnan(values).all():
-            terms[target.name] = number, partial(np.nan_to_num, nan=np.nanmean(values))
-            terms[f"{target.name}={BLANK_LABEL}"] = number, np.isnan
-    return {name: (t, of) for name, (t, of) in terms.items() if np.ptp(1.0 * of(by_row[t])) > 0}
+@dataclass
+class Difference:
+    low: Line
+    high: Line
+    p_value: float  # It allows for all the targets, outcomes and arms that were looked at.
 
 
-def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
-    """The best linear projection, per unit of each target. Redundant columns are left out."""
-    total, some = model.training.totals[contrast][EFFECT], model.training.first_part
-    if not total.is_measurable:  # Extrapolated scores have no noise to give an error.
-        return []
-    by_row = some.targets[:, some.score(contrast).compared_rows()[1]]
-    terms = projection_terms(model.schema.targets, by_row)
-    if 2 * len(terms) >= total.compared_part()[0].clusters[-1]:
-        findings.notice(
-            "no_projection",
-            "The linear projection is left out: there are too few clusters for its terms.",
-        )
-        return []
+def leading_target(model: Model, contrast: int) -> int:
+    """The one whose groups differ most in their rows' effects."""
+    some = model.training.first_part
+    effects, spreads = subsample(some.effect[contrast]), []
+    for target, values in zip(model.schema.targets, some.targets, strict=True):
+        groups = find_groups(target, subsample(values)).of(subsample(values))
+        sizes, sums = np.bincount(groups), np.bincount(groups, effects - effects.mean())
+        spreads.append(np.sum((sums**2 / np.maximum(sizes, 1))[sizes >= SMALL_GROUP]))
+    return int(np.argmax(spreads))
 
-    def raw_at(targets: Array) -> Array:
-        columns = (of(targets[target]) for target, of in terms.values())
-        return np.column_stack([np.ones(targets.shape[1]), *columns])
 
-    raw = raw_at(by_row)
-    centres, scales = (
-        np.append(0, raw[:, 1:].mean(axis=0)),
-        np.append(1, np.ptp(raw[:, 1:], axis=0)),
-    )
-    design = (raw - centres) / scales
-    # The diagonal of the Cholesky factor is what each column adds to those before it.
-    gram = design.T @ design
-    added = np.diag(np.linalg.cholesky(gram + 1e-11 * np.diag(np.diag(gram)))) ** 2
-    kept = np.flatnonzero(added > 1e-8 * np.diag(gram))
-    design = design[:, kept]
-
-    def design_at(part: Training, rows: Array | slice) -> Array:
-        if part is some:
-            return design
-        return ((raw_at(part.targets[:, rows]) - centres) / scales)[:, kept]
-
-    estimates = regression_over_parts(model.training, contrast, design_at)
-    to_raw = np.diag(1 / scales[kept])
-    to_raw[0, 1:] = -(centres / scales)[kept[1:]]
-    values, shifts = to_raw @ [e.value for e in estimates], to_raw @ [e.shifts for e in estimates]
-    names = ["intercept", *terms]
-    return [
-        Estimate(value, shift, estimates[0].clusters).line("projection", names[column], level)
-        for column, value, shift in zip(kept, values, shifts, strict=True)
-    ]
+def clear_difference(model: Model, contrast: int, effects: int) -> Difference | None:
+    """`effects` counts the outcomes and arms of the fit."""
+    if not model.schema.targets:
+        return None
+    target = leading_target(model, contrast)
+    if not (lines := group_lines(model, target, contrast, 0.95, Findings(), least_rows=NAMED_ROWS)):
+        return None
+    groups = [line for line in lines if line.section == "group" and line.std_error > 0]
+    p_value = lines[-1].p_value * len(model.schema.targets) * effects
+    if lines[-1].section != "group_test" or not p_value < CLEAR:
+        return None
+    low, high = min(groups, key=lambda g: g.ci_upper), max(groups, key=lambda g: g.ci_lower)
+    return Difference(low, high, p_value) if low is not high else None

@@ -1,27 +1,163 @@
-"""All that `sensitivity` reports: robustness values, bounds, and benchmarks."""
+"""How far a hidden confounder could move an average effect: robustness values, bounds, benchmarks.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+The method is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short". It
+needs only the residuals and the representer, so it is the same for every linear estimand.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import stdtrit
 
-from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.bias_bounds import Exposure, strength
-from drrf_cli.analysis.exposure import (
-    Inside,
-    exposure_of,
-    warn_of_shrinkage,
-)
-from drrf_cli.analysis.groups import chosen_targets, grouped_scores, warn_of_small_groups
+from drrf_cli.analysis.applicability import admit, chosen_targets
+from drrf_cli.analysis.groups import grouped_scores, warn_of_small_groups
 from drrf_cli.arrays import Array
+from drrf_cli.columns.design import Positivity
 from drrf_cli.findings import Findings, InputError
-from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.score import ATE, EFFECT, NU2, Score
 from drrf_cli.inference.training import Training
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Columns
 
+# Floors and ridges shrink the representer. Past this share of rows, or this shortfall of α² from
+# m(α), which it should equal on average, they make the result look safer than it is.
+LIMITED_SHARE, SHORTFALL = 0.02, 0.25
+Inside = Callable[[Training], Array]  # Which of a part's rows are in a group.
+
 DEFAULT_SHARE = 0.03
+
+
+def strength(outcome_r2: Array | float, treatment_r2: Array | float) -> Array:
+    """The greatest bias that these partial R² allow, in units of σν."""
+    return np.sqrt(np.multiply(outcome_r2, treatment_r2) / np.subtract(1, treatment_r2))
+
+
+def equal_partial_r2(needed: float) -> float:
+    """The partial R² which, of both outcome and treatment, has this strength."""
+    return 2 / (1 + float(np.sqrt(1 + 4 / needed**2))) if needed > 0 else 0.0
+
+
+@dataclass
+class Exposure:
+    """An average effect, with σ² and ν², whose product's root is the scale of any bias."""
+
+    effect: Estimate
+    sigma2: Estimate
+    nu2: Estimate
+
+    @property
+    def scale(self) -> float:
+        return float(np.sqrt(self.sigma2.value * self.nu2.value))
+
+    def moved(self, by: float) -> Estimate:
+        """The effect plus `by` times σν, with the errors of all three."""
+        sigma2, nu2, effect = self.sigma2, self.nu2, self.effect
+        if not self.scale > 0:
+            return effect
+        shifts = (sigma2.value * nu2.shifts + nu2.value * sigma2.shifts) / (2 * self.scale)
+        return Estimate(
+            effect.value + by * self.scale, effect.shifts + by * shifts, effect.clusters
+        )
+
+    def robustness(self) -> float:
+        return equal_partial_r2(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
+
+    def interval_robustness(self, level: float) -> float:
+        """The equal partial R² at which the one-sided limit of the nearer bound reaches zero."""
+        if not (self.scale > 0 and self.effect.error > 0):
+            return np.nan
+        sign, critical = (
+            np.sign(self.effect.value),
+            stdtrit(self.effect.clusters - 1, max(level, 0.5)),
+        )
+
+        def limit(by: float) -> float:
+            bound = self.moved(-sign * by)
+            return float(sign * bound.value - critical * bound.error)
+
+        most = 1.000001 * abs(self.effect.value) / self.scale
+        return equal_partial_r2(brentq(limit, 0, most)) if limit(0) > 0 else 0.0
+
+    def bounds(self, section: str, suffix: str, by: float, level: float) -> list[Line]:
+        """Each end of a bound's interval is a one-sided limit at `level`."""
+        lines = (
+            self.moved(sign * by).line(section, name + suffix, 2 * level - 1)
+            for name, sign in (("lower", -1), ("upper", 1))
+        )
+        return [replace(line, p_value=np.nan) for line in lines]
+
+
+def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
+    found = (d for d in model.record.diagnostics if d.section == "diagnostics")
+    return next((d.value for d in found if (d.contrast, d.term) == (contrast, term)), 0.0)
+
+
+def exposure_of(training: Training, contrast: int, inside: Inside | None = None) -> Exposure:
+    """NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the representer's error.
+
+    An effect on the treated has their flag as NU2's denominator. Its representer is then over their
+    share of the rows, so ν² is over that share squared.
+    """
+
+    def means(part: Training) -> list[Score]:
+        own, rows = part.score(contrast, NU2), inside and inside(part)
+        squares = (part.residual[contrast] ** 2, part.representer[contrast] ** 2)
+        others = (own.numerator, np.broadcast_to(own.denominator, len(own.weights)), *squares)
+        scores = [part.score(contrast, ATE if rows is None else EFFECT), *map(own.of, others)]
+        return [(score if rows is None else score.within(rows)).measured() for score in scores]
+
+    effect, nu2, share, sigma2, size = training.pooled(means)
+    if np.ndim(training.totals[contrast][NU2].denominator):
+        nu2 = nu2 / (share * share) if share.value > 0 else nu2.of(nu2.numerator, share.numerator)
+    elif not nu2.value > 0:  # Where the representer is worse than none, only its size is left.
+        nu2 = size
+    return Exposure(effect.jackknife(), sigma2.jackknife(), nu2.jackknife())
+
+
+def shrinkage_cause(model: Model, contrast: int) -> str | None:
+    """Known propensities need no floor, and an effect on the treated needs no row to be treated."""
+    training, most = model.training, LIMITED_SHARE * model.record.rows_used
+    if stored_diagnostic(model, contrast, "limited_rows") > most:
+        return "Overlap is poor, so the largest weights were limited"
+    if model.schema.is_experiment:
+        return None
+    if model.estimand.traits.positivity is Positivity.BASELINE:
+        is_poor = any(found.code == "poor_overlap" for found in model.record.findings)
+    else:
+        is_poor = stored_diagnostic(model, contrast, "poor_overlap_rows") > most
+    # Since format 4, such rows are not among those that the bounds are for.
+    if is_poor and (model.record.first_format < 4 or not training.totals[contrast][ATE].is_partial):
+        return "Overlap is poor, so the largest weights are seldom seen"
+    own = training.totals[contrast][NU2].measured()
+    squares = training.pooled(
+        lambda part: [part.score(contrast, NU2).measured().of(part.representer[contrast] ** 2)]
+    )[0].value
+    applied = (own.value + squares) / 2
+    if not np.ndim(own.denominator) and abs(squares - applied) > SHORTFALL * max(squares, applied):
+        return "The representer fits held-out rows poorly"
+    return None
+
+
+def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
+    if model.overlap is None:
+        findings.notice(
+            "old_format",
+            "This model is of the first format, which kept the Riesz loss only as a mean. The "
+            "errors of bounds, and the figures of groups, are therefore approximate. A new fit "
+            "has them all.",
+        )
+    if cause := shrinkage_cause(model, contrast):
+        findings.report(
+            # A model of an earlier release gives its old numbers, with its old warning.
+            "narrow_bounds" if model.record.first_format >= 4 else "weak_representer",
+            f"{cause}. The robustness values are then too high and the bounds too narrow: a weaker "
+            "confounder may be enough. "
+            "Keep, with --where, only rows that could get either treatment.",
+        )
 
 
 @dataclass

@@ -1,15 +1,87 @@
 """All that `summary` reports, from the stored scores alone."""
 
-from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.arms import arm_lines
-from drrf_cli.analysis.groups import chosen_targets, group_lines, projection_lines
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from drrf_cli.analysis.applicability import admit, chosen_targets
+from drrf_cli.analysis.groups import group_lines
 from drrf_cli.analysis.heterogeneity import calibration_lines, heterogeneity_lines
+from drrf_cli.arrays import Array
+from drrf_cli.columns.schema import BLANK_LABEL, Encoding
 from drrf_cli.findings import Findings
-from drrf_cli.inference.estimate import Line
-from drrf_cli.inference.score import ATE, Score
+from drrf_cli.inference.bands import LargestError
+from drrf_cli.inference.estimate import Estimate, Line
+from drrf_cli.inference.score import ATE, BASELINE, EFFECT, Score, Scores
+from drrf_cli.inference.training import Training, regression_over_parts
 from drrf_cli.model.model import Model
 from drrf_cli.specification import Columns
 from drrf_cli.workers.threads import Workers, one_thread_each
+
+PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say little.
+
+
+def ratio_line(term: str, ratio: Score, level: float) -> Line:
+    """Its interval, and its test of 1, are on the scale of logarithms."""
+    if not (value := ratio.value) > 0:
+        return Line("relative", term)
+    found = ratio.estimate()
+    logs = replace(
+        found,
+        value=np.log(value),
+        shifts=found.shifts / value,
+        bias_allowance=found.bias_allowance / value,
+    ).line("relative", term, level)
+    low, high = np.exp([logs.ci_lower, logs.ci_upper])
+    return replace(logs, estimate=value, std_error=found.error, ci_lower=low, ci_upper=high)
+
+
+def arm_means(scores: Scores) -> tuple[Score, Score] | None:
+    """Without a contrast's arm and with it, over the rows that the average is over."""
+    return (scores[BASELINE], scores[BASELINE] + scores[ATE]) if BASELINE in scores else None
+
+
+def arm_lines(model: Model, contrast: int, level: float) -> list[Line]:
+    """Of the baseline and the contrast's arm."""
+    schema, lines = model.schema, []
+    if schema.contrasts != schema.arms[1:]:
+        return []
+    arms, means = (0, contrast + 1), arm_means(model.training.totals[contrast])
+    if means and schema.is_binary and model.estimand.traits.has_whole_response:
+        without, given = means
+        lines = [Line("relative", "risk_ratio"), Line("relative", "odds_ratio")]
+        if all(0 < mean.value < 1 for mean in means):
+            odds = [mean.of(mean.numerator, mean.denominator - mean.numerator) for mean in means]
+            ratios = (given / without, odds[1] / odds[0])
+            lines = [ratio_line(x.term, r, level) for x, r in zip(lines, ratios, strict=True)]
+    if schema.arm_rows:
+        lines += [
+            Line("arm", f"rows:{schema.arms[arm]}", 1.0 * schema.arm_rows[arm]) for arm in arms
+        ]
+    if means and model.estimand.traits.compares_arms:
+        for arm, mean in zip(arms, means, strict=True):
+            line = mean.estimate().line("arm", f"mean:{schema.arms[arm]}", level)
+            lines.append(replace(line, p_value=np.nan))
+    return lines
+
+
+def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
+    """For each outcome and contrast, its average again. There is none if it is the only one."""
+    shifts = [scores[ATE].estimate().shifts for m in models for scores in m.training.totals]
+    if len(shifts) == 1:
+        return [[[]]]
+    covariance = np.eye(len(shifts))  # Safe for averages that are over different rows.
+    if len(set(map(len, shifts))) == 1:
+        covariance = np.array([[first @ second for second in shifts] for first in shifts])
+    largest = LargestError.of(covariance)
+    each = 1 - largest.pointwise_miss(1 - level)
+
+    def adjusted(line: Line) -> list[Line]:
+        return [replace(line, section="adjusted", p_value=largest.adjusted(line.p_value))]
+
+    return [[adjusted(m.estimand.lines(s, each)[0]) for s in m.training.totals] for m in models]
 
 
 def overlap_lines(average: Score, level: float) -> list[Line]:
@@ -45,3 +117,66 @@ def summarise(
             stored = (d for d in model.record.diagnostics if d.contrast == contrast)
             summary.append(lines + [Line(d.section, d.term, d.value) for d in stored])
     return summary
+
+
+def projection_terms(
+    targets: list[Encoding], by_row: Array
+) -> dict[str, tuple[int, Callable[[Array], Array]]]:
+    """Each one's target, and how it follows from that: numbers with blanks at their mean and
+    marked, and levels against the commonest."""
+    terms: dict[str, tuple[int, Callable[[Array], Array]]] = {}
+    for number, (target, values) in enumerate(zip(targets, by_row, strict=True)):
+        if target.levels:
+            counts = np.bincount(values.astype(np.intp))
+            for code in np.sort(np.argsort(-counts, kind="stable")[1:PROJECTED_LEVELS]):
+                terms[f"{target.name}={target.code_labels[code]}"] = number, partial(np.equal, code)
+        elif not np.isnan(values).all():
+            terms[target.name] = number, partial(np.nan_to_num, nan=np.nanmean(values))
+            terms[f"{target.name}={BLANK_LABEL}"] = number, np.isnan
+    return {name: (t, of) for name, (t, of) in terms.items() if np.ptp(1.0 * of(by_row[t])) > 0}
+
+
+def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
+    """The best linear projection, per unit of each target. Redundant columns are left out."""
+    total, some = model.training.totals[contrast][EFFECT], model.training.first_part
+    if not total.is_measurable:  # Extrapolated scores have no noise to give an error.
+        return []
+    by_row = some.targets[:, some.score(contrast).compared_rows()[1]]
+    terms = projection_terms(model.schema.targets, by_row)
+    if 2 * len(terms) >= total.compared_part()[0].clusters[-1]:
+        findings.notice(
+            "no_projection",
+            "The linear projection is left out: there are too few clusters for its terms.",
+        )
+        return []
+
+    def raw_at(targets: Array) -> Array:
+        columns = (of(targets[target]) for target, of in terms.values())
+        return np.column_stack([np.ones(targets.shape[1]), *columns])
+
+    raw = raw_at(by_row)
+    centres, scales = (
+        np.append(0, raw[:, 1:].mean(axis=0)),
+        np.append(1, np.ptp(raw[:, 1:], axis=0)),
+    )
+    design = (raw - centres) / scales
+    # The diagonal of the Cholesky factor is what each column adds to those before it.
+    gram = design.T @ design
+    added = np.diag(np.linalg.cholesky(gram + 1e-11 * np.diag(np.diag(gram)))) ** 2
+    kept = np.flatnonzero(added > 1e-8 * np.diag(gram))
+    design = design[:, kept]
+
+    def design_at(part: Training, rows: Array | slice) -> Array:
+        if part is some:
+            return design
+        return ((raw_at(part.targets[:, rows]) - centres) / scales)[:, kept]
+
+    estimates = regression_over_parts(model.training, contrast, design_at)
+    to_raw = np.diag(1 / scales[kept])
+    to_raw[0, 1:] = -(centres / scales)[kept[1:]]
+    values, shifts = to_raw @ [e.value for e in estimates], to_raw @ [e.shifts for e in estimates]
+    names = ["intercept", *terms]
+    return [
+        Estimate(value, shift, estimates[0].clusters).line("projection", names[column], level)
+        for column, value, shift in zip(kept, values, shifts, strict=True)
+    ]

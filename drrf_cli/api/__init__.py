@@ -1,5 +1,1 @@
-"""The only orchestration: the estimator for Python programs, and what the commands call."""
-
-from drrf_cli.api.estimator import DRRF
-
-__all__ = ["DRRF"]
+"""The estimator for Python programs, and the calls that it shares with the commands."""

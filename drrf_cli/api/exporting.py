@@ -1,17 +1,20 @@
-"""A model for use outside drrf, or without its data."""
+"""A model in the forms that leave drrf: SQL, a file without its rows, and its options as TOML."""
 
+import json
 import os
 from dataclasses import replace
 from typing import Any
 
+from drrf_cli.analysis.applicability import is_given
 from drrf_cli.api.analysis import Analysis
-from drrf_cli.export.config import as_config
+from drrf_cli.codes import REPAIRED
 from drrf_cli.files.destinations import Destination, Outputs, Stream
 from drrf_cli.files.protection import MODEL, QUERY
-from drrf_cli.findings import InputError
+from drrf_cli.findings import NOTE, InputError
 from drrf_cli.model.file import write_model
 from drrf_cli.model.sharing import check_thresholds, slim
-from drrf_cli.specification import flag
+from drrf_cli.specification import Runtime, allowed_by, flag, saved
+from drrf_cli.wording import counted, printable
 
 
 def add_export(outputs: Outputs, path: str) -> Destination:
@@ -24,14 +27,14 @@ def write_export(
     destination: Destination,
     table: str | None,
     dialect: str | None,
-    stakes: dict[str, Any],
+    policy_options: dict[str, Any],
 ) -> None:
-    """The destination's ending says which. A stream gets SQL."""
+    """Write SQL or a slim model, as the destination's ending says. A stream gets SQL."""
     ending = os.path.splitext(destination.label)[1].lower()
-    stakes = {name: given for name, given in stakes.items() if is_given(given)}
+    policy_options = {name: given for name, given in policy_options.items() if is_given(given)}
     check_thresholds(analysis.model, analysis.findings)
     if ending == ".drrf":
-        options = {"table": table, "dialect": dialect} | stakes
+        options = {"table": table, "dialect": dialect} | policy_options
         if unused := [name for name, given in options.items() if is_given(given)]:
             raise InputError(f"{flag(unused[0])} is for SQL. Drop it, or end -o in .sql.")
         return write_model([*map(slim, analysis.models)], destination)
@@ -40,21 +43,46 @@ def write_export(
     from drrf_cli.export.query import Query
 
     query = Query(analysis.models, analysis.findings, table, dialect)
-    if stakes:
-        from drrf_cli.api.deciding import choose_policy
-
-        query.assign_by(choose_policy(analysis, 0.95, **stakes))
+    if policy_options:
+        query.assign_by(analysis.policy(0.95, **policy_options))
     destination.write(query.text().encode())
 
 
-def is_given(option: Any) -> bool:
-    return option is not None and option is not False
+def toml_value(value: Any) -> str:
+    """Write a value as JSON, which is TOML too if what cannot be printed is escaped."""
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
 def describe_fit(analysis: Analysis) -> str:
+    """Return a model's options as the TOML that `fit --config` reads."""
     model, spec = analysis.model, analysis.model.record.specification
     if len(analysis.models) < len(analysis.every_model):
-        # The other outcomes must not become controls.
-        controls = model.specification().controls
+        controls = model.specification().controls  # The other outcomes must not become controls.
         spec = replace(spec, outcome=model.schema.outcome, controls=controls, exclude=None)
-    return as_config(model, spec, analysis.findings)
+    schema, source = model.schema, model.record.source
+    size = [
+        counted(model.record.rows_used, "row"),
+        counted(len(schema.targets), "target"),
+        counted(len(schema.controls), "control"),
+    ]
+    remarks = [f"Fitted by drrf {model.record.version}", f"Data: {', '.join(size)}"]
+    remarks.append(f"Digest: {source.digest if source else 'none, since the model is too old'}")
+    callables = source.callables if source else []
+    if callables or model.estimand.refusal_to_refit(Runtime()):
+        remarks.append(
+            f"The fit also had {' and '.join(callables or ['moment'])} from Python, which no file "
+            "holds. These options alone give another model."
+        )
+        analysis.findings.report("needs_python", remarks[-1])
+    allowed = allowed_by(spec)
+    for finding in model.record.findings:
+        if finding.code in allowed:
+            remarks.append(f"Allowed ({finding.code}): {finding.message}")
+        elif finding.level == NOTE and finding.code in REPAIRED:
+            remarks.append(f"Repaired ({finding.code}): {finding.message}")
+    lines = [f"# {printable(remark)}" for remark in remarks]
+    for name, value in (saved(spec) | (source.reading if source else {})).items():
+        key = flag(name).removeprefix("--")
+        lines.append(f"{key} = {toml_value(value)}")
+    return "\n".join([*lines, ""])

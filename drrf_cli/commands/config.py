@@ -5,16 +5,17 @@ import sys
 from collections.abc import Mapping, Sequence
 from datetime import date
 from types import UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Union, get_args, get_origin
 
 import typer
 
-from drrf_cli.commands.calls import FINDINGS
+from drrf_cli.commands import options as o
+from drrf_cli.commands.running import FINDINGS_PATH
 from drrf_cli.findings import InputError
-from drrf_cli.specification import Specification, as_text, declared
+from drrf_cli.specification import Specification, as_text, choices_of, declared
 from drrf_cli.wording import quote
 
-MOST_BYTES = 2**24  # Room for the names of all the columns that a fit may have.
+MOST_CHARACTERS = 2**24  # Room for the names of all the columns that a fit may have.
 # What TOML may give for each type of an option, and its name in an error.
 FORMS: dict[Any, tuple[tuple[type, ...], str]] = {
     str: ((str,), "text in quotes"),
@@ -32,14 +33,16 @@ def read_toml(path: str) -> dict[str, Any]:
     import tomllib
 
     try:
-        with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
-            content = file.read(MOST_BYTES + 1)
-        if len(content) > MOST_BYTES:
+        source = sys.stdin.fileno() if path == "-" else path
+        with open(source, encoding="utf-8-sig", closefd=path != "-") as file:
+            text = file.read(MOST_CHARACTERS + 1)
+        if len(text) > MOST_CHARACTERS:
             raise ValueError("it is too large")
-        is_wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))  # As PowerShell's > writes it.
-        return tomllib.loads(content.decode("utf-16" if is_wide else "utf-8-sig"))
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise InputError(f"{path} is not UTF-8, as TOML must be. Save it as UTF-8.") from error
     except ValueError as error:
         raise InputError(
             f'{path} is not TOML: {error}. Write an option on each line, as in outcome = "sales".'
@@ -47,9 +50,9 @@ def read_toml(path: str) -> dict[str, Any]:
 
 
 def as_option(value: Any, kind: Any, place: str) -> Any:
-    """The value as the command line would give it."""
+    """Return the value as the command line would give it."""
     kinds = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
-    if choices := [c for k in kinds if get_origin(k) is Literal for c in get_args(k)]:
+    if choices := choices_of(kind):
         if value not in choices:
             raise InputError(f"{place} must be one of {', '.join(choices)}, not {quote(value)}.")
         return value
@@ -66,7 +69,7 @@ def as_option(value: Any, kind: Any, place: str) -> Any:
 
 
 def defaults_from(content: dict[str, Any], command: Any, path: str) -> dict[str, Any]:
-    """A key is an option's name, with - or _, or its name in Python."""
+    """Return the options' values. A key is an option's name, with - or _, or its Python name."""
     options = {
         key.lstrip("-").replace("_", "-"): option
         for option in command.params
@@ -101,19 +104,13 @@ def defaults_from(content: dict[str, Any], command: Any, path: str) -> dict[str,
 def use_config(context: typer.Context, path: str | None) -> str | None:
     if path is not None:
         content = read_toml(path)
-        if isinstance(content.get("findings"), str) and not context.meta.get(FINDINGS):
-            context.meta[FINDINGS] = content["findings"]
+        if isinstance(content.get("findings"), str) and not context.meta.get(FINDINGS_PATH):
+            context.meta[FINDINGS_PATH] = content["findings"]
         context.default_map = defaults_from(content, context.command, path)
     return path
 
 
+CONFIG_HELP = "Options from TOML, under their own names. The command line wins."
 Config = Annotated[
-    str | None,
-    typer.Option(
-        "--config",
-        metavar="FILE",
-        is_eager=True,
-        callback=use_config,
-        help="Options from TOML, under their own names. The command line wins.",
-    ),
+    str | None, o.option("--config FILE", CONFIG_HELP, is_eager=True, callback=use_config)
 ]

@@ -1,6 +1,5 @@
 """The `drrf` process: signals, threads and the exit."""
 
-import ctypes
 import gc
 import os
 import signal
@@ -11,16 +10,12 @@ from typing import NoReturn
 
 from drrf_cli.commands.program import app
 from drrf_cli.commands.running import is_terminal
-from drrf_cli.display.consoles import forgive_encodings
+from drrf_cli.display.terminal import forgive_encodings
 from drrf_cli.files.scratch import remove_unfinished
 
 STACK_BYTES = 16 * 2**20  # A thread's default is too small for deep recursion on some systems.
 SIGNAL_SECONDS = 0.1  # Windows handles a signal only between waits, so each is this short.
 QUIET_OBJECTS = 500_000  # Between collections. Imports make many objects and little garbage.
-# Once a block this large has been freed, glibc reuses smaller ones instead of mapping fresh pages
-# for each. It learns from none over 32 MiB. A small fit gains about 3%, and peaks 25 MB higher.
-HEAP_BYTES = 30_000_000
-M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 
 def stop(number: int, frame: object) -> NoReturn:
@@ -28,14 +23,6 @@ def stop(number: int, frame: object) -> NoReturn:
     if is_terminal(sys.stderr):
         os.write(2, b"\x1b[?25h\n")  # A progress bar hides the cursor.
     os._exit(128 + number)
-
-
-def reuse_memory() -> None:
-    """By default glibc gives each thread heaps of its own, and unmaps each as soon as it is empty.
-    With one heap for all, a fit of a million rows touches half as many fresh pages."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(M_ARENA_MAX, 1)
-    bytes(HEAP_BYTES)
 
 
 def main() -> NoReturn:
@@ -50,7 +37,6 @@ def main() -> NoReturn:
         os.environ.setdefault(name, "1")
     forgive_encodings()
     gc.set_threshold(QUIET_OBJECTS)
-    reuse_memory()
     status = 1
 
     def work() -> None:

@@ -1,5 +1,7 @@
-"""What every command does around its work: messages, errors, exit codes and outputs."""
+"""What every command does around its work: messages, `--findings`, exit codes and outputs."""
 
+import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from drrf_cli.codes import VERDICTS
-from drrf_cli.commands.findings_file import begin_findings, error_finding, write_findings
-from drrf_cli.commands.options import Messages, Parsing, Writing
-from drrf_cli.files.destinations import Outputs
-from drrf_cli.files.scratch import OutputError
+from drrf_cli.commands.options import Asking, Messages, Parsing
+from drrf_cli.display.terminal import progress_bar
+from drrf_cli.files.destinations import Outputs, is_same_file, is_stream
+from drrf_cli.files.protection import FINDINGS, may_replace
+from drrf_cli.files.scratch import OutputError, remove
 from drrf_cli.findings import (
     ERROR,
     NOTE,
@@ -28,6 +31,7 @@ from drrf_cli.findings import (
     allowed_codes,
     with_override,
 )
+from drrf_cli.specification import Runtime
 from drrf_cli.wording import printable
 
 if TYPE_CHECKING:
@@ -36,22 +40,59 @@ if TYPE_CHECKING:
     from drrf_cli.commands.query import Query
     from drrf_cli.files.sheet import Reading
 
+KEYS = ("level", "code", "message", "columns")  # Of each finding in the file of `--findings`.
+
 Advice = Callable[[list[Remedy]], str]  # The command that follows some remedies.
 
+FINDINGS_PATH = "drrf.findings"  # Its key in the `meta` that all the contexts of a call share.
 URGENT = {"needs_memory"}  # Notes that cannot wait for the end, which may never come.
 DELIMITER_NAMES: dict[str | None, str] = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
+def error_finding(code: str, message: str) -> Finding:
+    return Finding(ERROR, code, message, [])
+
+
+def as_json(findings: Sequence[Finding]) -> bytes:
+    levels = {finding.level for finding in findings}
+    status = "failed" if ERROR in levels else "warned" if WARNING in levels else "ok"
+    entries = [{key: getattr(finding, key) for key in KEYS} for finding in findings]
+    content = {"status": status, "findings": entries}
+    return json.dumps(content, indent=2).encode() + b"\n"
+
+
+def write_findings(path: str, findings: Sequence[Finding], inputs: Sequence[str] = ()) -> None:
+    """Write them, or else remove the earlier findings, lest those pass for these."""
+    with Outputs(inputs) as outputs:
+        try:
+            outputs.add(path, FINDINGS).write(as_json(findings))
+            outputs.commit()
+        except (InputError, OutputError):
+            is_input = any(is_same_file(path, source) for source in inputs)
+            if os.path.isfile(path) and not is_input and may_replace(path, FINDINGS):
+                remove(os.path.realpath(path))
+            raise
+
+
+def begin_findings(path: str, inputs: Sequence[str]) -> None:
+    """Say at once that the run failed, so that one that is killed leaves no old "ok" behind."""
+    if is_stream(path):
+        Outputs(inputs).add(path, FINDINGS)
+    else:
+        message = "The command was killed, or is still running."
+        write_findings(path, [error_finding("unfinished", message)], inputs)
+
+
 def say(message: str) -> None:
-    """Standard error may be closed or full. That must not cost the user the result."""
+    """Print to standard error. If that is closed or full, it must not cost the user the result."""
     if sys.stderr is not None:
         with suppress(OSError, ValueError):
             print(printable(message), file=sys.stderr, flush=True)
 
 
-def say_if_urgent(found: Finding) -> None:
-    if found.code in URGENT:
-        say(f"note: {found.message}")
+def say_if_urgent(finding: Finding) -> None:
+    if finding.code in URGENT:
+        say(f"note: {finding.message}")
 
 
 def is_terminal(stream: object) -> bool:
@@ -59,15 +100,7 @@ def is_terminal(stream: object) -> bool:
 
 
 def shown_progress(quiet: bool) -> AbstractContextManager["Progress | None"]:
-    if quiet or not is_terminal(sys.stderr):
-        return nullcontext()
-    from drrf_cli.display.terminal import progress_bar
-
-    return progress_bar()
-
-
-def is_for_a_person(writing: Writing) -> bool:
-    return writing.output == "-" and writing.format is None and is_terminal(sys.stdout)
+    return progress_bar() if is_terminal(sys.stderr) and not quiet else nullcontext()
 
 
 @dataclass
@@ -82,27 +115,14 @@ class Run:
         self.outputs.commit()
 
     def analysis(self, model: str, outcome: str | None, jobs: int | None = None) -> "Analysis":
-        """From here on, what the model's fit allowed is allowed too."""
+        """Load a model. From here on, what its fit allowed is allowed too."""
         from drrf_cli.api.analysis import Analysis
         from drrf_cli.model.file import read_model
-        from drrf_cli.specification import Runtime
 
         runtime = Runtime(jobs=jobs)
-        found = Analysis(read_model(model), self.findings, runtime, outcome, self.allowed)
-        self.allowed = found.allowed
-        return found
-
-    def query(
-        self,
-        model: str,
-        outcome: str | None,
-        writing: Writing,
-        plot: str | None = None,
-        jobs: int | None = None,
-    ) -> "Query":
-        from drrf_cli.commands.query import Query
-
-        return Query(self, model, outcome, writing, plot, jobs)
+        analysis = Analysis(read_model(model), self.findings, runtime, outcome, self.allowed)
+        self.allowed = analysis.allowed
+        return analysis
 
     def reading(self, data: str, parsing: Parsing) -> "Reading":
         from drrf_cli.files.sheet import Reading
@@ -138,7 +158,7 @@ def describe(error: Exception) -> Finding:
 
 @contextmanager
 def collecting_warnings(findings: Findings) -> Iterator[None]:
-    """What the library raises as a DrrfWarning is one of the command's own warnings."""
+    """Turn each DrrfWarning of the library into one of the command's findings."""
     show_others = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
@@ -165,34 +185,34 @@ def catching(failures: list[Exception], debug: bool) -> Iterator[None]:
 
 
 def tell(findings: Findings, messages: Messages, advised: Advice | None) -> None:
-    """After a failure, only its causes. One command follows them, which mends all that it can."""
+    """Print the findings, or after a failure only its causes and one command that mends them."""
     errors = findings.errors
-    for found in () if messages.quiet or errors else findings:
-        if found.level == NOTE and found.code not in URGENT:
-            say(f"note: {found.message}")
-    for found in findings if not errors or errors[0].code == "strict" else ():
-        if found.level == WARNING:
-            say(f"warning: {found.message}")
-            if found.remedy and advised:
-                say(f"  try: {advised([found.remedy])}")
-    for found in errors:
-        say(f"error: {with_override(found) if found.code in VERDICTS else found.message}")
-    if advised and (remedies := [found.remedy for found in errors if found.remedy]):
+    for finding in () if messages.quiet or errors else findings:
+        if finding.level == NOTE and finding.code not in URGENT:
+            say(f"note: {finding.message}")
+    for finding in findings if not errors or errors[0].code == "strict" else ():
+        if finding.level == WARNING:
+            say(f"warning: {finding.message}")
+            if finding.remedy and advised:
+                say(f"  try: {advised([finding.remedy])}")
+    for finding in errors:
+        say(f"error: {with_override(finding) if finding.code in VERDICTS else finding.message}")
+    if advised and (remedies := [finding.remedy for finding in errors if finding.remedy]):
         say(f"  try: {advised(remedies)}")
 
 
 def with_failures(findings: Findings, failures: list[Exception]) -> Findings:
-    """The errors are then the causes of the failures, and nothing else.
+    """Return the findings, with the causes of the failures as their only errors.
 
-    A closed pipe is none: its reader has all that it wants, as with `| head`.
+    A closed pipe is no failure: its reader has all that it wants, as with `| head`.
     """
-    found, refused = Findings(f for f in findings if f.level != ERROR), findings.errors
+    told = Findings(finding for finding in findings if finding.level != ERROR)
     for error in failures:
         if isinstance(error, Refusal):
-            found.extend(refused or error.causes)
+            told.extend(findings.errors or error.causes)
         elif not isinstance(error, BrokenPipeError):
-            found.append(describe(error))
-    return found
+            told.append(describe(error))
+    return told
 
 
 @contextmanager
@@ -220,3 +240,23 @@ def running(
         tell(findings, messages, advised)
     if findings.errors:
         raise typer.Exit(2 if isinstance(failures[0], InputError) else 1)
+
+
+@contextmanager
+def querying(
+    model: str,
+    asking: Asking,
+    messages: Messages,
+    data: str | None = None,
+    parsing: Parsing | None = None,
+    reads_twice: bool = False,
+) -> Iterator["Query"]:
+    """Run a command that answers from a saved model with a table, and commit its outputs."""
+    with running([model, data], messages) as run:
+        from drrf_cli.commands.query import Query
+        from drrf_cli.files.reading import rereadable
+
+        query = Query(run, model, asking, data, parsing or Parsing())
+        with rereadable(data) if data and reads_twice else nullcontext(data) as query.data:
+            yield query
+        query.finish()

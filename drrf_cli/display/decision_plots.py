@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from drrf_cli.analysis.bias_bounds import strength
 from drrf_cli.analysis.evaluation import Evaluation
+from drrf_cli.analysis.heterogeneity import CURVE_SHARES
 from drrf_cli.analysis.policy.policy import Policy
 from drrf_cli.analysis.policy.valuation import GainCurve, Valuation
-from drrf_cli.analysis.sensitivity import Sensitivity
-from drrf_cli.analysis.targeting import CURVE_SHARES
+from drrf_cli.analysis.sensitivity import Sensitivity, strength
 from drrf_cli.columns.schema import Schema
 from drrf_cli.display.policy_wording import arm_name
 from drrf_cli.drawing import (
@@ -34,7 +33,7 @@ MOST_BENCHMARKS = 8  # Labelled points. More would cover each other.
 
 def draw_gain(axes: Any, policy: Policy, found: Valuation, curve: GainCurve) -> None:
     scale = 100 if curve.prices.counts_rows else 1
-    budgets, is_net = scale * curve.budgets, any(policy.stakes.charges)
+    budgets, is_net = scale * curve.budgets, any(policy.objective.costs)
     draw_band(axes, budgets, as_band(curve.targeted), np.arange(len(budgets)), BLUE, "targeted")
     axes.plot(budgets, curve.untargeted, color=GREY, linestyle="--", label=" at random")
     spent = 1 - found.shares[0] if curve.prices.counts_rows else found.spent
@@ -62,14 +61,14 @@ def draw_leaves(axes: Any, schema: Schema, found: Valuation) -> None:
     axes.axis("off")
 
 
-def plot_policy(policy: Policy, found: Valuation, *, level: float, kind: str) -> bytes:
+def plot_policy(policy: Policy, found: Valuation, level: float, kind: str) -> bytes:
     schema, has_rule = policy.model.schema, bool(found.leaves)
     with styled_figure(12.8 if has_rule else 8, max(4.8, 0.85 * len(found.leaves))) as figure:
         aim = "lower" if np.all(policy.prices.worth < 0) else "raise"
         set_heading(figure, f"Whom to give {schema.treatment}, to {aim} {schema.outcome}")
         panels = figure.subplots(1, 1 + has_rule, squeeze=False)[0]
         draw_gain(panels[0], policy, found, policy.gain_curve(level))
-        cost = "before" if policy.stakes.value is None else "net of"
+        cost = "before" if policy.objective.value is None else "net of"
         panels[0].set_title(f"Gain {cost} cost, with its {level * 100:g}% interval")
         if has_rule:
             draw_leaves(panels[1], schema, found)
@@ -93,7 +92,7 @@ def draw_calibration(axes: Any, found: Evaluation) -> None:
     axes.set(xlabel="predicted effect", ylabel="effect found")
 
 
-def plot_evaluation(model: Model, results: list[Evaluation], *, level: float, kind: str) -> bytes:
+def plot_evaluation(model: Model, results: list[Evaluation], level: float, kind: str) -> bytes:
     with styled_figure(11, 4.8 * len(results)) as figure:
         rows = figure.subfigures(len(results), squeeze=False)[:, 0]
         for found, row in zip(results, rows, strict=True):
@@ -145,7 +144,7 @@ def draw_contours(axes: Any, found: Sensitivity) -> None:
     )
 
 
-def plot_sensitivity(model: Model, results: list[Sensitivity], *, kind: str) -> bytes:
+def plot_sensitivity(model: Model, results: list[Sensitivity], kind: str) -> bytes:
     with styled_figure(8, 6 * len(results)) as figure:
         for contrast, row in enumerate(figure.subfigures(len(results), squeeze=False)[:, 0]):
             set_heading(row, model.title(contrast))

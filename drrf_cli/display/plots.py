@@ -1,32 +1,43 @@
-"""Pictures of effects and of what drives them."""
+"""Pictures of effects: at rows, along targets and on average, and of what drives them."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from drrf_cli.analysis.curves import Curve
+from drrf_cli.analysis.groups import has_words, value_label
 from drrf_cli.analysis.heterogeneity import varies
-from drrf_cli.analysis.values import value_label
 from drrf_cli.arrays import Array
 from drrf_cli.columns.schema import Encoding
-from drrf_cli.display.curve_plots import on_axis
+from drrf_cli.display.readout import readout_title
 from drrf_cli.display.sentences import variation_sentence
 from drrf_cli.drawing import (
     COLOURS,
     GREY,
     Band,
+    as_band,
     draw_band,
+    draw_zero,
     render,
     set_heading,
     short,
     styled_figure,
 )
+from drrf_cli.files.kinds import DAY, FLAG
+from drrf_cli.findings import Findings
 from drrf_cli.inference.estimate import Line
+from drrf_cli.inference.score import ATE
 from drrf_cli.model.model import Model
 
 # More of each would show more, and be harder to read.
 MOST_GROUPS = 24
 MOST_DRIVERS = 10
 MOST_DOTS = 800
+
+# More of each would show more, and be harder to read.
+MOST_LEVELS, MOST_PANELS, COLUMNS = 16, 36, 3
+LABEL_LETTERS = 36  # That fit side by side under a panel.
 
 
 def draw_curves(
@@ -150,13 +161,12 @@ def draw_drivers(axes: Any, encodings: list[Encoding], targets: Array, shap: Arr
 def plot_effects(
     model: Model,
     targets: Array,
-    *,
     critical: Array,
     interval: str,
+    tests: list[list[Line]] | None,
     kind: str,
-    tests: list[list[Line]] | None = None,
 ) -> bytes:
-    """A row of panels for each contrast, as the bytes of a PNG, SVG or PDF.
+    """Draw a row of panels for each contrast, as the bytes of a PNG, SVG or PDF.
 
     Given each contrast's `tests` of heterogeneity, it adds the drivers, or says that none is found.
     """
@@ -177,4 +187,131 @@ def plot_effects(
             elif tests is not None:
                 title = f"{variation_sentence(tests[contrast])}\n{panels[0].get_title('left')}"
                 panels[0].set_title(title)
+        return render(figure, kind)
+
+
+def effect_limits(curves: list[Curve]) -> tuple[float, float]:
+    """One scale for all of a contrast's panels, so that noise does not look like a slope.
+
+    A rare value's wide interval is cut off, rather than let it flatten the rest.
+    """
+    effect = np.concatenate([curve.effect for curve in curves])
+    margin = np.concatenate([curve.ci_upper - curve.effect for curve in curves])
+    effect, margin = np.where(np.isnan(margin), np.median(effect), effect), np.nan_to_num(margin)
+    margin = np.minimum(margin, 1.5 * np.quantile(margin, 0.9))
+    low, high = float(np.min(effect - margin)), float(np.max(effect + margin))
+    if low - (high - low) < 0 < high + (high - low):
+        low, high = min(low, 0), max(high, 0)
+    room = 0.05 * (high - low) or 1
+    return low - room, high + room
+
+
+def draw_points(axes: Any, x: Any, curve: Curve, rows: Any) -> None:
+    axes.vlines(x, curve.ci_lower[rows], curve.ci_upper[rows], COLOURS[0], linewidth=6, alpha=0.3)
+    # A value of one row has no interval, and would look like the surest of all.
+    effect = np.where(np.isnan(curve.std_error), np.nan, curve.effect)
+    axes.plot(x, effect[rows], "o", color=COLOURS[0])
+
+
+def draw_levels(axes: Any, curve: Curve) -> str:
+    rows = np.sort(np.argsort(curve.std_error, kind="stable")[:MOST_LEVELS])
+    labels = [short(value_label(curve.target, value), 18) for value in curve.values[rows]]
+    draw_points(axes, np.arange(len(rows)), curve, rows)
+    crowded = len(rows) * max(map(len, labels)) > LABEL_LETTERS
+    style = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 10} if crowded else {}
+    )
+    axes.set_xticks(range(len(rows)), labels, **style)
+    axes.set_xlim(-0.6, len(rows) - 0.4)
+    return f" ({len(rows)} of {len(curve.values)} levels)" * (len(rows) < len(curve.values))
+
+
+def draw_along(axes: Any, curve: Curve) -> str:
+    from matplotlib import dates, ticker  # Not before `drawing` has set it up.
+
+    blank, target = np.isnan(curve.values), curve.target
+    band, own = Band(curve.effect, curve.ci_lower, curve.ci_upper), ~curve.smooth & ~blank
+    draw_band(axes, on_axis(target, curve.values[curve.smooth]), band, curve.smooth, COLOURS[0])
+    draw_points(axes, on_axis(target, curve.values[own]), curve, own)
+    if target.kind == DAY:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    return f" (where blank: {curve.effect[blank][0]:.3g})" if blank.any() else ""
+
+
+def draw_curve(axes: Any, curve: Curve, average: float, limits: tuple[float, float]) -> None:
+    by_level = has_words(curve.target) or curve.target.kind == FLAG or not curve.smooth.any()
+    remark = (draw_levels if by_level else draw_along)(axes, curve)
+    draw_zero(axes)
+    axes.axhline(average, color=COLOURS[1], linewidth=1.3, linestyle=":")
+    axes.set(xlabel=short(curve.target.name) + remark, ylabel="mean effect", ylim=limits)
+
+
+def average_of(model: Model, contrast: int) -> float:
+    return model.training.totals[contrast][ATE].value
+
+
+def plot_curves(
+    model: Model, curves: list[Curve], interval: str, findings: Findings, kind: str
+) -> bytes:
+    contrasts = len(model.effects)
+    count = min(len(curves) // contrasts, max(1, MOST_PANELS // contrasts))
+    if count * contrasts < len(curves):
+        findings.notice(
+            "plot_shortened",
+            f"The plot shows the first {count} targets. Choose others with --along.",
+        )
+    columns = 2 if count == 4 else min(count, COLUMNS)
+    rows = -(-count // columns)
+    with styled_figure(max(8, 4.3 * columns), contrasts * (1.2 + 3.3 * rows)) as figure:
+        for contrast, part in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
+            set_heading(part, model.title(contrast))
+            own = [curve for curve in curves if curve.contrast == contrast][:count]
+            average, limits = average_of(model, contrast), effect_limits(own)
+            for place, curve in enumerate(own):
+                axes = part.add_subplot(rows, columns, place + 1)
+                draw_curve(axes, curve, average, limits)
+                axes.yaxis.label.set_visible(place % columns == 0)
+            part.axes[0].set_title(f"{interval}; average dotted")
+        return render(figure, kind)
+
+
+def on_axis(target: Encoding, values: Array) -> Array:
+    return (values * 86_400).astype("datetime64[s]") if target.kind == DAY else values
+
+
+def draw_averages(axes: Any, model: Model, level: float) -> None:
+    """Each outcome has a panel, since their units differ."""
+    lines = [model.estimand.lines(scores, level)[0] for scores in model.training.totals]
+    draw_whiskers(axes, model.schema.contrasts, as_band(lines), np.arange(len(lines)))
+    axes.axvline(0, color=GREY, linewidth=1, linestyle="--")
+    axes.set_xlabel(f"effect on {short(model.schema.outcome, 50)}")
+    axes.grid(False, axis="y")
+
+
+def draw_design(axes: Any, model: Model, contrast: int, level: float) -> None:
+    picture = import_module(f"drrf_cli.studies.{model.estimand.picture}.picture")
+    picture.draw(axes, model.estimand, model.schema, model.training, contrast, level)
+
+
+def plot_summary(models: list[Model], level: float, kind: str) -> bytes:
+    first, contrasts = models[0], range(len(models[0].effects))
+    if first.estimand.picture:
+        panels = [
+            (m, *pair) for m in models for pair in m.estimand.picture_titles(m.schema).items()
+        ]
+        with styled_figure(8, 4.8 * len(panels)) as figure:
+            parts = figure.subfigures(len(panels), squeeze=False)[:, 0]
+            for part, (model, contrast, title) in zip(parts, panels, strict=True):
+                set_heading(part, title)
+                draw_design(part.subplots(), model, contrast, level)
+            return render(figure, kind)
+    with styled_figure(8, 1 + len(models) * (0.9 + 0.35 * len(contrasts))) as figure:
+        set_heading(figure, readout_title(models))
+        column = figure.subplots(len(models), squeeze=False)[:, 0]
+        for axes, model in zip(column, models, strict=True):
+            draw_averages(axes, model, level)
+        column[0].set_title(f"Average effect, with its {level * 100:g}% interval")
         return render(figure, kind)

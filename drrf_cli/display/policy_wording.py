@@ -1,15 +1,12 @@
-"""A policy's stakes and its value in words, and its briefing."""
+"""A policy's objective and its value in words, and its briefing."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from drrf_cli.analysis.policy.amounts import Amount
-from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.policy.recommendation import is_clear_gain
-from drrf_cli.analysis.policy.side_effects import Change
-from drrf_cli.analysis.policy.stakes import PolicyObjective
+from drrf_cli.analysis.policy.objective import Amount, PolicyObjective
+from drrf_cli.analysis.policy.policy import Change, Policy, is_clear_gain
 from drrf_cli.analysis.policy.valuation import Valuation
 from drrf_cli.columns.schema import Schema
 from drrf_cli.display.briefing import Section, estimates, in_short
@@ -40,25 +37,25 @@ def amount_name(amount: Amount) -> str:
     return f"the row's {amount}" if isinstance(amount, str) else f"{amount:,.10g}"
 
 
-def cost_clause(stakes: PolicyObjective) -> str:
-    if stakes.budget is not None and stakes.counts_rows:
-        return f"at most {percent(min(stakes.budget, 1))} of rows can be treated"
-    costs = dict.fromkeys(stakes.costs[1:])
+def cost_clause(objective: PolicyObjective) -> str:
+    if objective.counts_rows and objective.budget is not None:
+        return f"at most {percent(min(objective.budget, 1))} of rows can be treated"
+    costs = dict.fromkeys(objective.costs[1:])
     numbers = sorted(cost for cost in costs if not isinstance(cost, str))
     span = " to ".join(dict.fromkeys(map(amount_name, numbers[:1] + numbers[-1:])))
     each = [span] * bool(span) + [amount_name(cost) for cost in costs if isinstance(cost, str)]
     clause = f"treatment costs {' or '.join(each) if any(costs) else 'nothing'}"
-    if stakes.budget is None:
+    if objective.budget is None:
         return clause
-    return f"{clause}, within a budget of {amount_name(stakes.budget)} a row"
+    return f"{clause}, within a budget of {amount_name(objective.budget)} a row"
 
 
-def stakes_clause(schema: Schema, stakes: PolicyObjective) -> str:
-    aim = f"a {'lower' if stakes.minimize else 'higher'} value of {schema.outcome} is better"
-    if stakes.value is not None:
-        unit = "unit less" if stakes.minimize else "unit"
-        aim = f"each {unit} of {schema.outcome} is worth {amount_name(stakes.value)}"
-    return f"{aim} and {cost_clause(stakes)}"
+def objective_clause(schema: Schema, objective: PolicyObjective) -> str:
+    aim = f"a {'lower' if objective.minimize else 'higher'} value of {schema.outcome} is better"
+    if objective.value is not None:
+        unit = "unit less" if objective.minimize else "unit"
+        aim = f"each {unit} of {schema.outcome} is worth {amount_name(objective.value)}"
+    return f"{aim} and {cost_clause(objective)}"
 
 
 def random_share(schema: Schema, arm: int, share: float) -> str:
@@ -100,7 +97,7 @@ def nearest_miss(policy: Policy, level: float) -> tuple[str, Valuation]:
 
 def untargeted_sentence(policy: Policy, found: Valuation, level: float) -> str:
     schema = policy.model.schema
-    start = f"If {stakes_clause(schema, policy.stakes)}, give {lottery_name(schema, found)}."
+    start = f"If {objective_clause(schema, policy.objective)}, give {lottery_name(schema, found)}."
     if found.shares[0] == 1:
         name, other = nearest_miss(policy, level)
         return f"{start} Giving {name} would {gain_or_loss(other.policy, 1, level)} a row."
@@ -115,7 +112,7 @@ def policy_sentence(policy: Policy, found: Valuation, level: float) -> str:
         return BLIND
     if not schema.targets:
         return untargeted_sentence(policy, found, level)
-    start = f"If {stakes_clause(schema, policy.stakes)}, {how}"
+    start = f"If {objective_clause(schema, policy.objective)}, {how}"
     gain, constant = with_interval(found.gain, level), constant_name(schema, found)
     if found.gain_is_clear:
         return f"{start} gains {gain} a row over {constant}."
@@ -145,11 +142,11 @@ def policy_remarks(
     ]
 
 
-def gain_units(schema: Schema, stakes: PolicyObjective) -> str:
+def gain_units(schema: Schema, objective: PolicyObjective) -> str:
     units = "in money"
-    if stakes.value is None:
-        units = f"as a fall in {schema.outcome}" if stakes.minimize else f"in {schema.outcome}"
-    return units + ", net of cost" * any(stakes.charges)
+    if objective.value is None:
+        units = f"as a fall in {schema.outcome}" if objective.minimize else f"in {schema.outcome}"
+    return units + ", net of cost" * any(objective.costs)
 
 
 def value_section(policy: Policy, found: Valuation, level: float) -> Section:
@@ -169,7 +166,7 @@ def value_section(policy: Policy, found: Valuation, level: float) -> Section:
         names["policy"] = f"giving {lottery_name(schema, found)}"
         section = estimates("Value", [found.policy], level, names)
     section.notes.append(
-        f"Per row, {gain_units(schema, policy.stakes)}, against {against(schema)}."
+        f"Per row, {gain_units(schema, policy.objective)}, against {against(schema)}."
     )
     return section
 

@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 import pyarrow as pa
 
+from drrf_cli.display.terminal import print_table
 from drrf_cli.files import arrow
 from drrf_cli.files.sheet import fold
 from drrf_cli.wording import counted, printable
@@ -68,8 +69,6 @@ class Preview:
     def show(self, answers: Collection[str], targets: Collection[str]) -> None:
         """Where not all columns fit, the answers are kept first, and then the targets."""
         from rich.cells import cell_len
-
-        from drrf_cli.display.terminal import print_table
 
         table, wanted = pa.concat_tables(self.parts), set(map(fold, targets))
         names = table.column_names

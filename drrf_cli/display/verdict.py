@@ -5,9 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drrf_cli.analysis.policy.policy import SPENT_SHARE, Policy
-from drrf_cli.analysis.policy.recommendation import Recommendation, Targeted, is_clear_gain
-from drrf_cli.analysis.policy.side_effects import Change, changes
+from drrf_cli.analysis.policy.policy import (
+    SPENT_SHARE,
+    Change,
+    Policy,
+    Recommendation,
+    Targeted,
+    changes,
+    is_clear_gain,
+)
 from drrf_cli.analysis.policy.valuation import Valuation
 from drrf_cli.columns.schema import Schema
 from drrf_cli.display import policy_wording as words
@@ -88,17 +94,21 @@ class Verdict:
             return words.rule_words(schema, best)
         arms = (1 + np.flatnonzero(best.shares[1:])).tolist() or [1]
         each = (f"{words.arm_name(schema, a)} to {percent(best.shares[a])} of rows" for a in arms)
-        stakes = self.policy.stakes
-        whom = "more than it costs" if any(stakes.charges) else "by it"
-        if stakes.budget is not None and best.spent > SPENT_SHARE * stakes.budget:
-            whom = "most" if stakes.counts_rows else "most for their cost"
+        objective = self.policy.objective
+        whom = "more than it costs" if any(objective.costs) else "by it"
+        if objective.budget is not None and best.spent > SPENT_SHARE * objective.budget:
+            whom = "most" if objective.counts_rows else "most for their cost"
         return f"{', and '.join(each)}: those predicted to gain {whom}"
 
     def tiles(self) -> str:
-        best, stakes, rows = self.found.best, self.policy.stakes, self.policy.model.record.rows_used
-        share, gain = self.treated(best), "net gain" if any(stakes.charges) else "gain"
+        best, objective, rows = (
+            self.found.best,
+            self.policy.objective,
+            self.policy.model.record.rows_used,
+        )
+        share, gain = self.treated(best), "net gain" if any(objective.costs) else "gain"
         note = f"{share * rows:,.0f} of {rows:,}"
-        if any(stakes.costs) and not stakes.counts_rows:
+        if any(objective.costs):
             note += f", at a cost of {rounded(best.spent * rows)}"
         tiles = [figure_tile(percent(share), "of rows are treated", note)]
         for count, name in ((rows, "in all"), (THOUSAND, EACH)):
@@ -110,12 +120,12 @@ class Verdict:
     def headline(self) -> list[str]:
         if self.policy.is_blind:
             return [tag("p", words.BLIND, "verdict")]
-        best, schema, stakes = self.found.best, self.schema, self.policy.stakes
-        terms = f"This supposes that {words.stakes_clause(schema, stakes)}. Gains are "
-        terms += f"{words.gain_units(schema, stakes)}, against {words.against(schema)}."
+        best, schema, objective = self.found.best, self.schema, self.policy.objective
+        terms = f"This supposes that {words.objective_clause(schema, objective)}. Gains are "
+        terms += f"{words.gain_units(schema, objective)}, against {words.against(schema)}."
         if best.shares[0] == 1:
             name, other = words.nearest_miss(self.policy, LEVEL)
-            is_sure = other.policy.ci_upper < 0 or stakes.budget == 0
+            is_sure = other.policy.ci_upper < 0 or objective.budget == 0
             verdict = "treat nobody" if is_sure else NO_GAIN
             result = words.gain_or_loss(other.policy, THOUSAND, LEVEL)
             parts = [tag("p", f"Giving {name} would {result} {EACH}.")]
@@ -142,7 +152,9 @@ class Verdict:
             said.append(f"Choosing by the targets gains {per_thousand(gain)} over {constant}.")
         if self.found.is_targeted and best is not tried.rule:
             said.append(self.rule_sentence(tried))
-        elif self.effect_varies and not (self.found.is_targeted or any(self.policy.stakes.costs)):
+        elif self.effect_varies and not (
+            self.found.is_targeted or any(self.policy.objective.spending)
+        ):
             said.append(self.budget_sentence())
         return said
 
@@ -158,9 +170,8 @@ class Verdict:
 
     def budget_sentence(self) -> str:
         """What is free and helps all should go to all. Targeting then pays only under a limit."""
-        costs: list[float | str] = [0.0, *(1.0 for _ in self.schema.arms[1:])]
-        stakes = replace(self.policy.stakes, costs=costs, budget=EXAMPLE_BUDGET)
-        found = self.policy.varied(None, stakes).value(LEVEL)
+        objective = replace(self.policy.objective, counts_rows=True, budget=EXAMPLE_BUDGET)
+        found = self.policy.varied(None, objective).value(LEVEL)
         if not found.gain_is_clear:
             return ""
         return (

@@ -11,12 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.analysis.policy import tree as policy_tree
-from drrf_cli.analysis.policy.allocation import Upgrades, cut_to_budget, open_arms
-from drrf_cli.analysis.policy.amounts import Amount
-from drrf_cli.analysis.policy.orderings import Ordering, Ranks
+from drrf_cli.analysis.policy import search as policy_tree
+from drrf_cli.analysis.policy.objective import ROUNDING, Amount, Prices, of_arms
 from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
+from drrf_cli.analysis.policy.rule import Ordering, Ranks
+from drrf_cli.analysis.policy.valuation import Upgrades, cut_to_budget, open_arms
 from drrf_cli.arrays import Array
 from drrf_cli.export.columns import ROW
 from drrf_cli.export.dialects import literal
@@ -67,14 +66,18 @@ class Assignment:
 
     @property
     def needs_price(self) -> bool:
-        stakes = self.policy.stakes
-        return stakes.budget is not None and not self.policy.rule and len({*stakes.costs[1:]}) > 1
+        objective = self.policy.objective
+        return (
+            objective.budget is not None
+            and not self.policy.rule
+            and len({*objective.spending[1:]}) > 1
+        )
 
     @cached_property
     def price(self) -> float:
         training, prices = self.policy.model.training, self.policy.prices
         rewards, weights = self.policy.rewards(training.targets, prices), training.score().weights
-        upgrades = Upgrades(rewards, prices.costs, weights)
+        upgrades = Upgrades(rewards, prices.spending, weights)
         # Just above the first step that is not bought, so that no rounding buys it.
         return upgrades.next_rate(prices.limit(weights)) * (1 + 1e-9)
 
@@ -88,21 +91,21 @@ class Assignment:
         return cells.get(fold(amount)) or f"{ROW}.{dialect.name(dialect.legal(amount))}"
 
     def reward(self, arm: int) -> str:
-        stakes, gain = self.policy.stakes, self.effects[arm - 1]
-        gain = gain if stakes.value is None else f"{gain} * {self.amount(stakes.value)}"
-        charge = f" - {self.amount(stakes.charges[arm])}" if stakes.charges[arm] else ""
-        return f"({'-' * stakes.minimize}{gain}{charge})"
+        objective, gain = self.policy.objective, self.effects[arm - 1]
+        gain = gain if objective.value is None else f"{gain} * {self.amount(objective.value)}"
+        charge = f" - {self.amount(objective.costs[arm])}" if objective.costs[arm] else ""
+        return f"({'-' * objective.minimize}{gain}{charge})"
 
     def rate(self, arm: int) -> str:
         """A free arm comes first of all."""
-        cost = self.amount(self.policy.stakes.costs[arm])
+        cost = self.amount(self.policy.objective.spending[arm])
         return f"COALESCE({self.reward(arm)} / NULLIF({cost} + 0, 0), {literal(LARGEST)})"
 
     def merit(self, arm: int) -> str:
         """Where no arm is worth its price, the one that comes nearest is asked for all the same."""
         if not self.needs_price:
             return self.reward(arm)
-        price, cost = literal(self.price), self.amount(self.policy.stakes.costs[arm])
+        price, cost = literal(self.price), self.amount(self.policy.objective.spending[arm])
         net = f"{self.reward(arm)} - {price} * {cost}"
         return f"CASE WHEN {net} > 0 THEN {net} ELSE {self.rate(arm)} - {price} END"
 
@@ -126,11 +129,11 @@ class Assignment:
 
     def sql(self) -> str:
         """NULL where no effect is known, or a value or a cost is not."""
-        stakes, arms = self.policy.stakes, range(1, len(self.effects) + 1)
+        objective, arms = self.policy.objective, range(1, len(self.effects) + 1)
         baseline, *labels = map(self.writer.dialect.text, self.policy.model.schema.arms)
         largest = f"CAST({literal(LARGEST)} AS {self.writer.dialect.real_type})"
         any_effect = " OR ".join(f"{cell} <= {largest}" for cell in self.effects)
-        amounts = (f"{self.amount(column)} <= {largest}" for column in stakes.columns)
+        amounts = (f"{self.amount(column)} <= {largest}" for column in objective.columns)
         known = " AND ".join([f"({any_effect})", *amounts])
 
         def by_arm(values: list[str], otherwise: str, unknown: str) -> str:
@@ -138,12 +141,12 @@ class Assignment:
             first = f"WHEN NOT COALESCE({known}, FALSE) THEN {unknown}"
             return f"CASE\n    {first}{whens}\n    ELSE {otherwise} END"
 
-        if stakes.budget is None:
+        if objective.budget is None:
             return by_arm(labels, baseline, "NULL")
-        costs = by_arm([self.amount(stakes.costs[arm]) for arm in arms], "0", "0")
+        costs = by_arm([self.amount(objective.spending[arm]) for arm in arms], "0", "0")
         rates = by_arm([self.rate(arm) for arm in arms], "0", "0")
         spent = f"SUM({costs})\n  OVER (ORDER BY {rates} DESC ROWS UNBOUNDED PRECEDING)"
-        limit = f"{literal(stakes.budget * ROUNDING)} * COUNT(*) OVER ()"
+        limit = f"{literal(objective.budget * ROUNDING)} * COUNT(*) OVER ()"
         granted = by_arm(labels, baseline, "NULL")
         return f"CASE WHEN {spent}\n  <= {limit} THEN {granted}\n  WHEN {known} THEN {baseline} END"
 
@@ -153,8 +156,8 @@ class Assignment:
         rewards = np.where(open_arms(policy.model, targets), rewards, -np.inf)
         merits = rewards
         if self.needs_price:
-            net = rewards - self.price * prices.costs
-            merits = np.where(net > 0, net, net / np.where(prices.costs > 0, prices.costs, 1))
+            net = rewards - self.price * prices.spending
+            merits = np.where(net > 0, net, net / np.where(prices.spending > 0, prices.spending, 1))
         arms = np.where(rewards > 0, merits, -np.inf).argmax(axis=0)
         return arms if prices.budget is None else cut_to_budget(arms, rewards, prices)
 
@@ -165,6 +168,6 @@ class Assignment:
         chosen = (self.policy.choose(targets, prices, weights), self.arms(effects, targets, prices))
         singles = np.where(np.isfinite(rewards), rewards, 0).mean(axis=1)
         if prices.budget is not None:
-            singles *= prices.budget / np.maximum(prices.costs.mean(axis=1), prices.budget or 1)
+            singles *= prices.budget / np.maximum(prices.spending.mean(axis=1), prices.budget or 1)
         full, own = (float(of_arms(rewards, arms).mean() - singles.max()) for arms in chosen)
         return full, own

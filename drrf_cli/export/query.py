@@ -15,8 +15,7 @@ from drrf_cli.export.dialects import find_dialect
 from drrf_cli.export.exact import Parts
 from drrf_cli.export.expressions import Writer, aliased
 from drrf_cli.export.formula import Formula
-from drrf_cli.export.likely_rows import LikelyRows, likely_rows
-from drrf_cli.export.smaller import root_mean_square, smaller
+from drrf_cli.export.smaller import LikelyRows, likely_rows, root_mean_square, smaller
 from drrf_cli.files.sheet import fold
 from drrf_cli.findings import WARNING, Findings, InputError
 from drrf_cli.inference.training import NO_SCORES

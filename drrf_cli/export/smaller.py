@@ -5,19 +5,27 @@ are undone until the query fits.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drrf_cli.arrays import Array
-from drrf_cli.export.ensemble import Ensemble
-from drrf_cli.export.exact import Parts
+from drrf_cli.export.exact import Parts, rounded, tabulate
 from drrf_cli.export.formula import Among, AtMost, Branch, Formula, Scores, column_edges, from_trees
-from drrf_cli.export.likely_rows import LikelyRows
-from drrf_cli.export.tables import rounded, tabulate
 from drrf_cli.forest.bins import Bins
-from drrf_cli.forest.forest import LEAF, Forest, Trees
+from drrf_cli.forest.forest import LEAF, Forest, Trees, join_trees
 from drrf_cli.forest.rows import Rows
+from drrf_cli.model.model import Model
+
+FITTED_ROWS = 24_000  # About six for each leaf that a query can hold.
+JUDGED_ROWS = 3000
+HELD_SHARE = 0.15
+JITTER = 0.5  # Of the spacing of the rows, were they spread evenly in all directions.
+MOST_JITTER = 0.1  # Of the rows, by rank.
+SWAP = 0.1  # The chance that a cell comes from another row, for combinations that training lacked.
+
+RATE, DEPTH, LEAF_ROWS, BATCH = 0.7, 5, 5, 10
+STEADYING_ROWS = 3  # Added to each leaf's count, so that a few rows do not move it far.
 
 # Gaps are in standard errors, or in the effects' own deviation if that is less, since a policy
 # ranks the rows however little they differ.
@@ -36,6 +44,111 @@ CLOSE_INPUT, INPUT_SHARE = 0.01, 0.2
 WEIGHT_UNIT = 1e-3  # It moves a score less than the inputs' errors do.
 
 Size = Callable[[Formula], int]
+
+
+@dataclass
+class LikelyRows:
+    """Each is targets × rows. The last two stem from different training rows."""
+
+    training: Array
+    fitted: Array
+    judged: Array
+
+
+def likely_rows(model: Model) -> LikelyRows:
+    rng, targets = np.random.default_rng(model.record.seed), model.training.first_part.targets
+    order = rng.permutation(targets.shape[1])
+    judged, fitted = np.split(order, [min(JUDGED_ROWS, int(HELD_SHARE * len(order)))])
+    jitter = min(MOST_JITTER, JITTER * len(order) ** (-1 / max(len(targets), 1)))
+
+    def drawn(rows: Array, count: int) -> Array:
+        """Each of them as it is, and then moved copies."""
+        moved = targets[:, rng.choice(rows, max(count - len(rows), 0))]
+        for values, column, encoding in zip(moved, targets, model.schema.targets, strict=True):
+            known = np.sort(column[~np.isnan(column)]) if len(values) else values
+            if len(known) and not encoding.levels:
+                ranks = rng.uniform(*(np.searchsorted(known, values, s) for s in ("left", "right")))
+                ranks = abs(ranks + rng.normal(0, jitter * len(known), len(values)))
+                ranks = np.clip(len(known) - abs(len(known) - ranks), 0, len(known) - 1)
+                is_continuous = 2 * np.count_nonzero(np.diff(known)) > len(known)
+                near = np.interp(
+                    ranks if is_continuous else ranks // 1, np.arange(len(known)), known
+                )
+                np.copyto(values, near, where=~np.isnan(values))
+            swapped = rng.random(len(values)) < SWAP
+            values[swapped] = rng.choice(column, swapped.sum())
+        return np.hstack([targets[:, rows[:count]], moved])
+
+    return LikelyRows(
+        targets[:, order[:FITTED_ROWS]], drawn(fitted, FITTED_ROWS), drawn(judged, JUDGED_ROWS)
+    )
+
+
+class Ensemble:
+    def __init__(self, rows: Rows, trees: Trees, prices: Array) -> None:
+        """`prices` has the characters that a split on each column takes."""
+        self.rows, self.trees, self.prices = rows, trees, prices
+        self.rng = np.random.default_rng(0)
+        self.leaves = list(np.asarray(trees.walker().leaves(rows.codes)))  # Each tree's, by row.
+        self.update()
+
+    def update(self) -> None:
+        self.residuals, self.counts = self.rows.labels.copy(), np.zeros(len(self.trees.value))
+        for leaves in self.leaves:
+            self.residuals -= self.trees.value.take(leaves)
+            self.counts += np.bincount(leaves, minlength=len(self.counts))
+
+    def __call__(self, codes: Array) -> Array:
+        return self.trees.value[np.asarray(self.trees.walker().leaves(codes))].sum(axis=0)
+
+    @property
+    def cost(self) -> int:
+        return int(self.prices[self.trees.column[self.trees.cut != LEAF]].sum())
+
+    def boost(self) -> None:
+        from drrf_cli.forest.growing import Bag, Rules  # It loads SciPy.
+
+        tries = max(10, len(self.rows.levels) // 2)
+        rules = Rules(LEAF_ROWS, 1, tries, share=1, balance=0, random_share=0, max_depth=DEPTH)
+        left = replace(self.rows, labels=self.residuals)
+        new = Ensemble(
+            left, Bag(left, left.clusters, self.rng).boost(BATCH, rules, RATE), self.prices
+        )
+        self.leaves += [leaves + len(self.counts) for leaves in new.leaves]
+        self.trees, self.residuals = join_trees([self.trees, new.trees]), new.residuals
+        self.counts = np.append(self.counts, new.counts)
+
+    def refit(self) -> None:
+        """Each tree's leaves in turn take up what the others leave."""
+        for leaves in self.leaves:
+            sums = np.bincount(leaves, self.residuals, len(self.counts))
+            steps = sums / (self.counts + STEADYING_ROWS)
+            self.trees.value += steps
+            self.residuals -= steps.take(leaves)
+
+    def prune(self, cost: int) -> None:
+        """Down to this cost, by undoing the last splits that matter least for their price."""
+        trees, owner = self.trees, np.arange(len(self.counts), dtype=np.int32)
+        roots = np.repeat(np.cumsum(trees.sizes) - trees.sizes, trees.sizes)
+        mass = self.counts + 0.5  # New rows reach the leaves that these rows missed.
+        while (excess := self.cost - cost) > 0:
+            nodes = np.flatnonzero(trees.cut != LEAF)
+            pairs = roots[nodes] + trees.child[nodes] + np.array([[0], [1]])
+            is_last = np.all(trees.cut[pairs] == LEAF, axis=0)
+            nodes, pairs = nodes[is_last], pairs[:, is_last]
+            losses = np.diff(trees.value[pairs], axis=0)[0] ** 2 / np.sum(1 / mass[pairs], axis=0)
+            prices = self.prices[trees.column[nodes]]
+            order = np.argsort(losses / prices, kind="stable")
+            # A few at a time, since each that is undone lays bare its parent.
+            weakest = order[: 1 + np.sum(np.cumsum(prices[order]) < min(excess, prices.sum()) / 4)]
+            nodes, pairs = nodes[weakest], pairs[:, weakest]
+            trees.value[nodes] = np.average(trees.value[pairs], axis=0, weights=mass[pairs])
+            mass[nodes], owner[pairs] = mass[pairs].sum(axis=0), nodes
+            trees.cut[nodes], trees.child[nodes] = LEAF, nodes - roots[nodes]
+        while not np.array_equal(owner, owner[owner]):
+            owner = owner[owner]
+        self.leaves = [owner.take(leaves) for leaves in self.leaves]
+        self.update()
 
 
 def root_mean_square(values: Array) -> float:

@@ -8,8 +8,7 @@ from helpers import fit, simulate
 from scored import with_scores
 
 from drrf_cli import DRRF
-from drrf_cli.analysis.curve_layout import lay_out
-from drrf_cli.analysis.curves import find_curves
+from drrf_cli.analysis.curves import find_curves, lay_out
 from drrf_cli.analysis.smoothing import smooth_means
 from drrf_cli.columns.schema import Encoding
 from drrf_cli.findings import Findings

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drrf_cli.analysis.targeting import targeting_scores
+from drrf_cli.analysis.heterogeneity import targeting_scores
 
 
 def test_a_uniform_effect_has_its_closed_forms_and_ties_count_for_nothing():

@@ -81,6 +81,14 @@ def test_a_bad_config_is_refused_by_name(drrf, line, words):
     assert "not TOML" in words or '"wrong_call"' in Path("f.json").read_text()
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"), [("utf-8-sig", "mean 'trees'"), ("utf-16", "Save it as UTF-8")]
+)
+def test_a_config_from_windows_is_read_or_its_encoding_is_named(drrf, encoding, words):
+    Path("fit.toml").write_text("tres = 1\r\n", encoding, newline="")
+    assert drrf("fit", "absent.csv", "--config", "fit.toml").refused("fit.toml", words)
+
+
 def test_every_option_can_be_in_a_config():
     def takes(name, value):
         try:

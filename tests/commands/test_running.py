@@ -166,7 +166,7 @@ def test_commands_load_only_what_they_need(model, grid):
     assert not loaded("predict", model, "query.parquet") & (heavy | {"pyarrow.parquet"})
     simulate(2500).to_parquet("train.parquet")
     fitting = loaded("fit", "train.parquet", *QUICK, "-o", "new.drrf")
-    unused = {"sklearn", "scipy.optimize._optimize", "pandas", "rich", "numpy.f2py.f2py2e"}
+    unused = {"sklearn", "scipy.optimize._optimize", "pandas", "rich"}
     assert fitting & (unused | {"scipy"}) == {"scipy"}
 
 

@@ -8,8 +8,7 @@ import sys
 
 import pytest
 
-from drrf_cli.display.consoles import forgive_encodings
-from drrf_cli.display.terminal import print_table
+from drrf_cli.display.terminal import forgive_encodings, print_table
 from drrf_cli.files import scratch
 from drrf_cli.files.destinations import AtomicFile, Stream
 from drrf_cli.files.protection import TABLE, Access

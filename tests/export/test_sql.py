@@ -224,7 +224,7 @@ def test_outcomes_and_arms_name_the_columns(drrf):
 
 
 @pytest.mark.parametrize(
-    ("seed", "stakes"),
+    ("seed", "objective"),
     [
         (1, {"cost": 0.2}),
         (3, {"cost": {"b -- c": 0.3, 'it\'s "a"': 0}, "minimize": True, "value": 2}),
@@ -232,10 +232,13 @@ def test_outcomes_and_arms_name_the_columns(drrf):
         (5, {"depth": 2, "cost": 0.1}),
     ],
 )
-def test_the_query_assigns_as_policy_does(engine, seed, stakes):
+def test_the_query_assigns_as_policy_does(engine, seed, objective):
     forest, asked = awkward(seed)
-    expected = forest.policy(asked, **stakes)["assigned"].to_pylist()
-    found, is_new = arms_of(engine(asked, exported(forest, **stakes))), has_new_level(forest, asked)
+    expected = forest.policy(asked, **objective)["assigned"].to_pylist()
+    found, is_new = (
+        arms_of(engine(asked, exported(forest, **objective))),
+        has_new_level(forest, asked),
+    )
     assert len(set(expected) - {None}) > 1
     assert all(
         a == b or (new and a is None) for a, b, new in zip(found, expected, is_new, strict=True)
@@ -243,16 +246,16 @@ def test_the_query_assigns_as_policy_does(engine, seed, stakes):
 
 
 @pytest.mark.parametrize(
-    "stakes", [{}, {"cost": "price", "value": 3}, {"depth": 1, "cost": 1.9, "value": 1}]
+    "objective", [{}, {"cost": "price", "value": 3}, {"depth": 1, "cost": 1.9, "value": 1}]
 )
-def test_a_budget_holds_over_the_tables_own_rows(engine, model, stakes):
+def test_a_budget_holds_over_the_tables_own_rows(engine, model, objective):
     forest, x = DRRF.load(model), np.linspace(0.5, 0.99, 40)
     table = pa.table({"id": range(40), "x": x, "price": np.resize([0.5, 1, 0, 4], 40)})
-    expected = forest.policy(table, budget=0.3, **stakes)["assigned"].to_pylist()
+    expected = forest.policy(table, budget=0.3, **objective)["assigned"].to_pylist()
     assert set(expected) == {"0", "1"}
-    found = engine(table, exported(forest, budget=0.3, **stakes)).assigned.tolist()
+    found = engine(table, exported(forest, budget=0.3, **objective)).assigned.tolist()
     # Within one leaf of a rule, the query cannot tell which rows gain most.
-    assert sorted(found) == sorted(expected) if "depth" in stakes else found == expected
+    assert sorted(found) == sorted(expected) if "depth" in objective else found == expected
 
 
 def test_a_budget_for_arms_of_different_costs(engine):
@@ -262,15 +265,15 @@ def test_a_budget_for_arms_of_different_costs(engine):
         table[["id", *forest._model.schema.target_names]].reset_index(drop=True)
     )
     arms, effects = forest._model.schema.arms, forest.predict(table)
-    stakes = {"cost": dict(zip(arms[1:], (1, 3), strict=True)), "budget": 0.5, "value": 100}
+    objective = {"cost": dict(zip(arms[1:], (1, 3), strict=True)), "budget": 0.5, "value": 100}
 
     def worth(assigned):
         places = [arms.index(arm) for arm in assigned]
-        assert np.mean([stakes["cost"].get(arm, 0) for arm in assigned]) <= 0.5
+        assert np.mean([objective["cost"].get(arm, 0) for arm in assigned]) <= 0.5
         return np.c_[np.zeros(len(table)), effects][range(len(table)), places].mean()
 
-    best = worth(forest.policy(table, **stakes)["assigned"].to_pylist())
-    assert worth(engine(table, exported(forest, **stakes)).assigned) > 0.99 * best > 0
+    best = worth(forest.policy(table, **objective)["assigned"].to_pylist())
+    assert worth(engine(table, exported(forest, **objective)).assigned) > 0.99 * best > 0
 
 
 def test_no_arm_is_assigned_where_it_was_never_tried(drrf):

@@ -1,7 +1,8 @@
-"""A policy for a model: by its predicted effects, or by a rule of a few splits."""
+"""A policy by predicted effects or by a short rule, which to recommend, and its side effects."""
 
+from collections.abc import Iterable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -9,16 +10,34 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.analysis.applicability import admit
-from drrf_cli.analysis.policy.allocation import allocate, cut_to_budget, open_arms, where_open
-from drrf_cli.analysis.policy.amounts import Amount, Amounts, amounts_in_targets
-from drrf_cli.analysis.policy.prices import Prices, of_arms
+from drrf_cli.analysis.applicability import admit, refusal
+from drrf_cli.analysis.policy.objective import (
+    Amounts,
+    PolicyObjective,
+    Prices,
+    amounts_in_sheet,
+    amounts_in_targets,
+    check_budget,
+    of_arms,
+    read_objective,
+)
 from drrf_cli.analysis.policy.rule import Rule
-from drrf_cli.analysis.policy.stakes import Cost, PolicyObjective, check_budget, read_stakes
-from drrf_cli.analysis.policy.valuation import GainCurve, HeldOut, Valuation, single_arm
+from drrf_cli.analysis.policy.valuation import (
+    GainCurve,
+    HeldOut,
+    Valuation,
+    allocate,
+    cut_to_budget,
+    mean_of,
+    open_arms,
+    single_arm,
+    where_open,
+)
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
+from drrf_cli.files.sheet import Sheet
 from drrf_cli.findings import Findings, InputError
+from drrf_cli.inference.estimate import Estimate, Line
 from drrf_cli.inference.score import LEAST_COMPARED
 from drrf_cli.model.model import Model
 from drrf_cli.model.results import Column, result_table
@@ -31,6 +50,8 @@ CHANCE_OVERSPEND = 0.1
 SPENT_SHARE = 0.8  # Of a budget. A rule that spends less, and loses by it, is remarked on.
 LOTS = 10_000  # Into which rows that are all alike are cut, to share out a budget.
 
+RULE_DEPTH = 2  # The deepest that is exact, and that is read at a glance.
+
 
 class Policy:
     def __init__(
@@ -38,13 +59,9 @@ class Policy:
         model: Model,
         findings: Findings,
         *,
-        value: Amount | None = None,
-        cost: Cost = None,
-        budget: float | None = None,
         depth: int | None = None,
-        minimize: bool = False,
-        maximize: bool = False,
         jobs: int | None = 1,
+        **objective: Any,
     ) -> None:
         admit("policy", model)
         if depth is not None and not (isinstance(depth, Integral) and 1 <= depth <= MOST_DEPTH):
@@ -58,15 +75,7 @@ class Policy:
             )
         self.model, self.findings, self.jobs = model, findings, jobs
         self.depth: int | None = depth
-        self.stakes = read_stakes(
-            model,
-            findings,
-            value=value,
-            cost=cost,
-            budget=budget,
-            minimize=minimize,
-            maximize=maximize,
-        )
+        self.objective = read_objective(model, findings, **objective)
         if (held := len(model.training.rows)) < len(model.training):
             findings.notice(
                 "policy_from_sample",
@@ -78,8 +87,8 @@ class Policy:
     def prices_at(self, targets: Array, amounts: Amounts | None = None) -> Prices:
         """Without `amounts`, any columns of value and cost must be among the targets."""
         if amounts is None:
-            amounts = amounts_in_targets(self.stakes.columns, self.model.schema, targets)
-        return self.stakes.at(amounts, targets.shape[1])
+            amounts = amounts_in_targets(self.objective.columns, self.model.schema, targets)
+        return self.objective.at(amounts, targets.shape[1])
 
     @cached_property
     def prices(self) -> Prices:
@@ -97,12 +106,12 @@ class Policy:
         credited = self.held_out.credited[1:]
         return not credited.all() and credited.sum(axis=1).max() < LEAST_COMPARED
 
-    def varied(self, depth: int | None, stakes: PolicyObjective) -> "Policy":
+    def varied(self, depth: int | None, objective: PolicyObjective) -> "Policy":
         """Another policy that shares this one's folds and their forests."""
         other = copy(self)
         for cached in ("prices", "rule"):
             vars(other).pop(cached, None)
-        other.depth, other.stakes = depth, stakes
+        other.depth, other.objective = depth, objective
         return other
 
     def allowed(self, targets: Array) -> Array:
@@ -123,7 +132,7 @@ class Policy:
         return np.where(self.allowed(targets), prices.rewards(effects), -np.inf)
 
     def choose(self, targets: Array, prices: Prices, weights: Array) -> Array:
-        check_budget(self.stakes, prices, self.findings)
+        check_budget(self.objective, prices, self.findings)
         if self.rule is None:
             return allocate(self.rewards(targets, prices), prices, weights)
         return where_open(self.rule.assign(targets), self.allowed(targets))
@@ -134,10 +143,19 @@ class Policy:
         is_known = self.model.is_answered(targets).any(axis=0)
         return np.where(is_known, self.within_budget(targets, amounts), -1)
 
+    def assign_sheets(self, batches: Iterable[tuple[Sheet, Array]]) -> Array:
+        """Assign batches of rows as one, from their targets and their columns of value and cost."""
+        names, targets, amounts = self.objective.columns, [], []
+        for sheet, encoded in batches:
+            targets.append(encoded)
+            amounts.append(amounts_in_sheet(names, sheet))
+        joined = {name: np.concatenate([batch[name] for batch in amounts]) for name in names}
+        return self.assign(np.hstack(targets), joined)
+
     def within_budget(self, targets: Array, amounts: Amounts | None) -> Array:
         prices, weights = self.prices_at(targets, amounts), np.ones(targets.shape[1])
         arms = self.choose(targets, prices, weights)
-        spent = of_arms(prices.costs, arms).sum()
+        spent = of_arms(prices.spending, arms).sum()
         if prices.budget is None or spent <= (limit := prices.limit(weights)):
             return arms
         kept = cut_to_budget(arms, self.rewards(targets, prices), prices)
@@ -160,7 +178,7 @@ class Policy:
         return table.set_column(len(passed), "assigned", labels)
 
     def note_unspent_budget(self, found: Valuation) -> None:
-        spent, budget = found.spent, self.stakes.budget
+        spent, budget = found.spent, self.objective.budget
         if found.leaves and budget and spent < SPENT_SHARE * budget and found.gain.estimate < 0:
             self.findings.notice(
                 "budget_unspent",
@@ -180,7 +198,7 @@ class Policy:
         held_out, prices, targets = self.held_out, self.prices, self.model.training.targets
         if not self.model.schema.targets:
             return self.value_untargeted(level, self.lottery())
-        weights, count = held_out.rows.weights, len(prices.costs)
+        weights, count = held_out.rows.weights, len(prices.spending)
         arms = self.choose(targets, prices, weights)
         trial = held_out.try_rule(prices, self.depth) if self.depth else held_out.try_forest(prices)
         leaves = (
@@ -192,7 +210,7 @@ class Policy:
             instability=held_out.instability(trial, *held_out.best_constant(prices)[:2]),
             given=1.0 * (trial.arms == np.arange(count)[:, None]),
             shares=np.bincount(arms, weights, count) / weights.sum(),
-            spent=float(np.average(of_arms(prices.costs, arms), weights=weights)),
+            spent=float(np.average(of_arms(prices.spending, arms), weights=weights)),
             leaves=leaves,
             enough_depth=self.enough_depth(trial.values) if len(leaves) > 2 else None,
         )
@@ -206,18 +224,18 @@ class Policy:
         """Each arm's share, where no target tells rows apart."""
         targets = np.empty((0, LOTS))
         arms = self.choose(targets, self.prices_at(targets), np.ones(LOTS))
-        return np.bincount(arms, minlength=len(self.stakes.costs)) / LOTS
+        return np.bincount(arms, minlength=len(self.objective.costs)) / LOTS
 
     def value_untargeted(self, level: float, shares: Array | None = None) -> Valuation:
         """Arms given at random in these shares, or else the best single arm."""
         held_out, prices = self.held_out, self.prices
         arm, share, values = held_out.best_constant(prices)
-        best = single_arm(arm, share, len(prices.costs))
+        best = single_arm(arm, share, len(prices.spending))
         if shares is None or np.allclose(shares, best, rtol=0, atol=1 / LOTS):
             shares = best
         else:
             values = shares @ held_out.rewards(prices)
-        costs = shares @ (prices.costs * held_out.allowed)
+        costs = shares @ (prices.spending * held_out.allowed)
         return self.valuation(
             values,
             level,
@@ -241,3 +259,98 @@ class Policy:
             instability=instability,
             **rest,
         )
+
+
+@dataclass
+class Targeted:
+    forest: Valuation
+    rule: Valuation  # The shallowest that does as well as a deeper one.
+    depth: int
+    given_up: Line  # By the rule, against the forest.
+
+
+@dataclass
+class Recommendation:
+    best: Valuation
+    untargeted: Valuation
+    targeted: Targeted | None  # None without targets.
+
+    @property
+    def is_targeted(self) -> bool:
+        return self.best is not self.untargeted
+
+
+def is_clear_gain(found: Valuation, level: float) -> bool:
+    """Over the baseline. It allows for having picked the best of several arms (Bonferroni)."""
+    return found.policy.estimate > 0 and found.policy.p_value * len(found.shares[1:]) < 1 - level
+
+
+def pays(found: Valuation, untargeted: Valuation, level: float) -> bool:
+    """It clearly beats one arm for all, or clearly beats the baseline where that does not."""
+    alone_gains = is_clear_gain(found, level) and not is_clear_gain(untargeted, level)
+    return found.gain_is_clear or (found.gain.estimate > 0 and alone_gains)
+
+
+def try_targeting(policy: Policy, level: float) -> Targeted:
+    forest, rule = (policy.varied(d, policy.objective).value(level) for d in (None, RULE_DEPTH))
+    if (depth := rule.enough_depth or RULE_DEPTH) < RULE_DEPTH:
+        rule = policy.varied(depth, policy.objective).value(level)
+    loss = policy.held_out.mean(forest.values - rule.values)
+    allowance = loss.error * np.sqrt(max(forest.instability, rule.instability))
+    return Targeted(
+        forest, rule, depth, replace(loss, bias_allowance=allowance).line("", "", level)
+    )
+
+
+def recommend(policy: Policy, level: float) -> Recommendation:
+    """The rule goes before the forest only if it is clearly better. To take whichever happened to
+    do better would flatter the gain."""
+    if not policy.model.schema.targets:
+        found = policy.value(level)
+        return Recommendation(found, found, None)
+    untargeted, tried = policy.value_untargeted(level), try_targeting(policy, level)
+    order = (
+        [tried.rule, tried.forest] if tried.given_up.ci_upper < 0 else [tried.forest, tried.rule]
+    )
+    best = next((found for found in order if pays(found, untargeted, level)), untargeted)
+    return Recommendation(best, untargeted, tried)
+
+
+@dataclass
+class Change:
+    """In an outcome's mean over all rows, against giving everyone the baseline."""
+
+    line: Line  # Its term is the outcome.
+    adds_up: bool  # Whether it has a total over rows, as a ratio has not.
+
+    @property
+    def is_clear(self) -> bool:
+        return self.line.ci_lower > 0 or self.line.ci_upper < 0
+
+
+def mean_change(model: Model, given: Array) -> Estimate:
+    """`given` is arms × rows of probabilities. A ratio's scores count each row by its denominator
+    under the baseline, so only where all rows are treated alike can that denominator move too."""
+    training, is_uniform = model.training, not np.ptp(given, axis=1).any()
+    scores = [
+        training.average(c).linearised(training.average(c).weights)
+        if is_uniform
+        else training.score(c)
+        for c in range(len(given) - 1)
+    ]
+    values = sum(own * s.numerator * s.compared for own, s in zip(given[1:], scores, strict=True))
+    return mean_of(model, scores[0].of(np.asarray(values)))
+
+
+def changes(models: list[Model], decided: Model, found: Valuation, level: float) -> list[Change]:
+    """The policy is valued as for its own outcome, on the rows that it was not learned from."""
+    result = []
+    for model in models:
+        line = Line("change", model.schema.outcome)
+        if np.array_equal(model.training.rows, decided.training.rows):
+            targeting = mean_change(model, found.given - found.constant_shares[:, None])
+            allowance = targeting.error * np.sqrt(found.instability)
+            estimate = replace(mean_change(model, found.given), bias_allowance=allowance)
+            line = estimate.line(line.section, line.term, level)
+        result.append(Change(line, not refusal("policy", model)))
+    return result

@@ -1,13 +1,12 @@
-"""What a policy is worth: learned on some folds, and valued by the scores of the others."""
+"""Giving rows their arms, and what that is worth: learned on some folds, valued on the others."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from drrf_cli.analysis.held_out import MAX_ROWS, held_out_effects
-from drrf_cli.analysis.policy.allocation import Upgrades, allocate, open_arms
-from drrf_cli.analysis.policy.prices import ROUNDING, Prices, of_arms
+from drrf_cli.analysis.heterogeneity import MAX_ROWS, held_out_effects
+from drrf_cli.analysis.policy.objective import ROUNDING, Prices, of_arms
 from drrf_cli.analysis.policy.rule import Leaf, Rule, learn_rule
 from drrf_cli.arrays import Array, subsample
 from drrf_cli.forest.rows import deal_folds
@@ -18,6 +17,80 @@ from drrf_cli.workers.threads import Workers
 
 FOLDS = 5  # More would learn from more of the rows, and so understate less, at more time.
 BUDGET_STEPS = 20  # Of the gain curve. More would only show its noise.
+
+
+def open_arms(model: Model, targets: Array) -> Array:
+    """Arms × rows: whether an arm may be given. It may not where its effect is not known."""
+    allowed = np.ones((len(model.schema.arms), targets.shape[1]), bool)
+    allowed[1:] = model.is_answered(targets)
+    if model.overlap:
+        allowed[1:] &= model.has_overlap(targets)
+    return allowed
+
+
+def where_open(arms: Array, allowed: Array) -> Array:
+    return np.where(of_arms(allowed, arms), arms, 0)
+
+
+class Upgrades:
+    """The steps along each row's upper convex hull of (cost, reward), best value for money first.
+
+    Buying them in this order is optimal for every budget, but for the part of one step.
+    """
+
+    def __init__(self, rewards: Array, costs: Array, weights: Array) -> None:
+        self.free = np.where(costs == 0, rewards, -np.inf).argmax(axis=0)
+        rows, current = np.arange(len(weights)), self.free
+        last_rate = np.full(len(rows), np.inf)
+        steps = []
+        for _ in range(len(costs) - 1):
+            extra = costs[:, rows] - costs[current, rows]
+            gain = rewards[:, rows] - rewards[current, rows]
+            rates = np.divide(gain, extra, out=np.zeros_like(gain), where=extra > 0)
+            arms, rate = rates.argmax(axis=0), np.minimum(rates.max(axis=0), last_rate)
+            price, pays = weights[rows] * of_arms(extra, arms), rate > 0
+            rows, current, last_rate = rows[pays], arms[pays], rate[pays]
+            steps.append((rows, current, last_rate, price[pays]))
+        rows, arms, rates, prices = map(np.concatenate, zip(*steps, strict=True))
+        # Rows that tie are taken by a fixed lottery, since a file's order may mean something.
+        lottery = np.random.default_rng(0).permutation(len(weights))
+        order = np.lexsort((lottery[rows], -rates))
+        self.rows, self.arms, self.rates = rows[order], arms[order], rates[order]
+        self.spent = np.cumsum(prices[order])
+
+    def bought(self, limit: float) -> int:
+        return int(np.searchsorted(self.spent, limit, side="right"))
+
+    def assign(self, limit: float) -> Array:
+        last_step = np.full(len(self.free), -1)
+        count = self.bought(limit)
+        np.maximum.at(last_step, self.rows[:count], np.arange(count))
+        return np.where(last_step < 0, self.free, np.append(self.arms, 0)[last_step])
+
+    def next_rate(self, limit: float) -> float:
+        """What one more unit of the budget would gain."""
+        return float(np.append(self.rates, 0)[self.bought(limit)])
+
+
+def allocate(rewards: Array, prices: Prices, weights: Array) -> Array:
+    """Each row's arm, from arms × rows of predicted rewards."""
+    if prices.budget is None:
+        return rewards.argmax(axis=0)
+    return Upgrades(rewards, prices.spending, weights).assign(prices.limit(weights))
+
+
+def cut_to_budget(arms: Array, rewards: Array, prices: Prices) -> Array:
+    """Take their arm from the rows that gain least for its cost, until the budget holds."""
+    rows, costs, gains = (
+        np.arange(len(arms)),
+        of_arms(prices.spending, arms),
+        of_arms(rewards, arms),
+    )
+    rates = np.divide(gains, costs, out=np.full(len(arms), np.inf), where=costs > 0)
+    order = np.lexsort((np.random.default_rng(0).permutation(rows), -rates))
+    kept = np.empty(len(arms), bool)
+    kept[order] = np.cumsum(costs[order]) <= prices.limit(np.ones(len(arms)))
+    return np.where(kept, arms, 0)
 
 
 @dataclass
@@ -134,7 +207,7 @@ class HeldOut:
             self.model.schema.targets,
             self.model.training.targets.take(rows, axis=1),
             rewards=self.rewards(prices).take(rows, axis=1),
-            costs=(prices.costs * self.allowed).take(rows, axis=1),
+            costs=(prices.spending * self.allowed).take(rows, axis=1),
             weights=weights,
             limit=None if prices.budget is None else prices.limit(weights),
             depth=depth,
@@ -152,7 +225,7 @@ class HeldOut:
 
     def upgrades(self, prices: Prices) -> list[Upgrades]:
         rewards, weights = self.predicted_rewards(prices), self.rows.weights
-        return [Upgrades(rewards[:, f], prices.costs[:, f], weights[f]) for f in self.folds]
+        return [Upgrades(rewards[:, f], prices.spending[:, f], weights[f]) for f in self.folds]
 
     def values_within(self, prices: Prices, upgrades: list[Upgrades]) -> Array:
         """Each fold spends the budget. So the number of rows that qualify is no source of error,
@@ -161,7 +234,7 @@ class HeldOut:
         for fold, steps in zip(self.folds, upgrades, strict=True):
             weights = self.rows.weights[fold]
             arms[fold] = steps.assign(prices.limit(weights))
-            costs = prices.costs[arms[fold], fold]
+            costs = prices.spending[arms[fold], fold]
             rate = steps.next_rate(prices.limit(weights))
             charge[fold] = rate * (costs - np.average(costs, weights=weights))
         return self.earned(arms, prices) - charge
@@ -195,9 +268,9 @@ class HeldOut:
 
         It is chosen on all rows. That can only flatter it, and so never the gain over it.
         """
-        shares, weights = np.ones(len(prices.costs)), self.rows.weights
+        shares, weights = np.ones(len(prices.spending)), self.rows.weights
         if prices.budget is not None:
-            costs = np.average(prices.costs * self.allowed, axis=1, weights=weights)
+            costs = np.average(prices.spending * self.allowed, axis=1, weights=weights)
             np.divide(prices.budget, costs, out=shares, where=costs > prices.budget * ROUNDING)
         values = self.rewards(prices) * shares[:, None]
         arm = int(np.argmax(values @ weights))
@@ -205,7 +278,7 @@ class HeldOut:
 
     def gain_curve(self, prices: Prices, level: float) -> GainCurve:
         prices = prices.budgeted()
-        most = np.average(prices.costs.max(axis=0), weights=self.rows.weights)
+        most = np.average(prices.spending.max(axis=0), weights=self.rows.weights)
         budgets = np.linspace(0, most, BUDGET_STEPS + 1)
         each = [replace(prices, budget=budget) for budget in budgets]
         upgrades = self.upgrades(each[0])

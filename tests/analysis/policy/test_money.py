@@ -7,8 +7,7 @@ from helpers import fit
 from scored import terms, with_scores
 
 from drrf_cli import DRRF, InputError
-from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.policy.recommendation import recommend
+from drrf_cli.analysis.policy.policy import Policy, recommend
 from drrf_cli.findings import Findings
 
 
@@ -39,12 +38,12 @@ def untargeted():
 
 @pytest.mark.parametrize("depth", [None, 1])
 def test_with_a_value_a_budget_is_only_a_cap(coupon, depth):
-    forest, stakes = DRRF.load(coupon), {"value": 1, "cost": 2, "depth": depth}
-    free = forest.policy(**stakes).to_pandas()
+    forest, objective = DRRF.load(coupon), {"value": 1, "cost": 2, "depth": depth}
+    free = forest.policy(**objective).to_pandas()
     assert terms(free).estimate["1"] == pytest.approx(0.2)
     assert terms(free).ci_lower["policy"] < 0.6 < terms(free).ci_upper["policy"]
     for budget in (1, 2, 500):
-        pd.testing.assert_frame_equal(forest.policy(**stakes, budget=budget).to_pandas(), free)
+        pd.testing.assert_frame_equal(forest.policy(**objective, budget=budget).to_pandas(), free)
 
 
 def test_a_binding_budget_needs_a_value_to_subtract_cost(drrf, coupon):
@@ -70,13 +69,13 @@ def test_money_is_a_change_of_units(model):
 def test_a_target_gives_each_rows_value_or_cost(model):
     """The effect is 1 + 2x. A sixth of it passes x below 0.25. Times x, it passes 1 above 0.5."""
     forest, rows = DRRF.load(model), {"x": [0.1, 0.9]}
-    for stakes, arms, truth in (
+    for objective, arms, truth in (
         ({"value": 1 / 6, "cost": "x"}, ["1", "0"], 1 / 48),
         ({"value": "x", "cost": 1}, ["0", "1"], 11 / 24),
     ):
         for depth in (None, 1):
-            assert forest.policy(rows, **stakes, depth=depth)["assigned"].to_pylist() == arms
-            found = terms(forest.policy(**stakes, depth=depth)).loc["policy"]
+            assert forest.policy(rows, **objective, depth=depth)["assigned"].to_pylist() == arms
+            found = terms(forest.policy(**objective, depth=depth)).loc["policy"]
             assert abs(found.estimate - truth) < 2.5 * found.std_error
 
 

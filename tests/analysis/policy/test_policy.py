@@ -161,7 +161,7 @@ def test_no_arm_is_given_or_credited_where_it_could_not_be_compared(model, optio
         (["--keep", "x"], "Give DATA"),
     ],
 )
-def test_wrong_stakes_are_refused(drrf, arms_model, options, words):
+def test_a_wrong_objective_is_refused(drrf, arms_model, options, words):
     assert drrf("policy", arms_model, *options).refused(words)
 
 
@@ -187,8 +187,8 @@ def test_errors_grow_as_far_as_the_folds_policies_disagree(model):
     for signal, least, most in ((0, 1.3, 2**0.5), (10, 1, 1.03)):
         scores = noise + signal * np.sign(fitted.training.targets[0] - 0.5)
         policy = Policy(with_scores(fitted, scores), Findings(), depth=2)
-        held_out, stakes = policy.held_out, policy.prices
+        held_out, prices = policy.held_out, policy.prices
         plain = held_out.mean(
-            held_out.try_rule(stakes, 2).values - held_out.best_constant(stakes)[2]
+            held_out.try_rule(prices, 2).values - held_out.best_constant(prices)[2]
         )
         assert least <= policy.value(0.95).gain.std_error / plain.error <= most + 1e-9

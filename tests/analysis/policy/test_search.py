@@ -8,11 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from drrf_cli.analysis.policy.allocation import Upgrades
-from drrf_cli.analysis.policy.budget_search import Budget, best_tree_within
-from drrf_cli.analysis.policy.orderings import covering_orders, roundest_between
-from drrf_cli.analysis.policy.search import Problem, best_tree
-from drrf_cli.analysis.policy.tree import assign, leaves, reaches
+from drrf_cli.analysis.policy.rule import covering_orders, roundest_between
+from drrf_cli.analysis.policy.search import (
+    Budget,
+    Problem,
+    assign,
+    best_tree,
+    best_tree_within,
+    leaves,
+    reaches,
+)
+from drrf_cli.analysis.policy.valuation import Upgrades
 
 seeds = st.integers(0, 10**6)
 

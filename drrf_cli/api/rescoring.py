@@ -1,13 +1,11 @@
 """New scores under a model's question, to evaluate it on new rows or to benchmark a confounder."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from drrf_cli.analysis.evaluation import Evaluation, evaluate_scores, warn_of_drift
-from drrf_cli.analysis.ranking import Ranking
+from drrf_cli.analysis.evaluation import Evaluation, Ranking, evaluate_scores, warn_of_drift
 from drrf_cli.analysis.sensitivity import Sensitivity, add_benchmark
 from drrf_cli.arrays import Array
 from drrf_cli.columns.drift import shares_differ
@@ -15,9 +13,8 @@ from drrf_cli.columns.queries import QueryReader
 from drrf_cli.columns.schema import Schema
 from drrf_cli.files import arrow
 from drrf_cli.files.kinds import TRUTH, label_key
-from drrf_cli.files.reading import read_whole
 from drrf_cli.files.selection import select
-from drrf_cli.files.sheet import Reading, Sheet, find_column, fold
+from drrf_cli.files.sheet import Sheet, find_column, fold
 from drrf_cli.findings import Findings, InputError
 from drrf_cli.fit import score_table
 from drrf_cli.inference.training import Training
@@ -37,14 +34,14 @@ MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def fingerprints(columns: list[Array]) -> Array:
-    """At single precision, so that a file's format does not matter."""
-    found = np.zeros(len(columns[0]), np.uint64)
+    """Hash each row at single precision, so that a file's format does not matter."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         with np.errstate(over="ignore"):
             bits = (column.astype(np.float32) + np.float32(0)).view(np.uint32)
-        found = (found ^ np.where(np.isnan(column), np.uint32(2**32 - 1), bits)) * MIXER
-        found ^= found >> np.uint64(29)
-    return found
+        hashes = (hashes ^ np.where(np.isnan(column), np.uint32(2**32 - 1), bits)) * MIXER
+        hashes ^= hashes >> np.uint64(29)
+    return hashes
 
 
 @dataclass
@@ -59,9 +56,10 @@ class Seen:
         return self.chance <= TELLING
 
 
-def find_seen(training: Training, scored: Training, has_same_arms: bool) -> Seen:
-    """`scored` has its targets as the model encodes them. Older models kept no outcome."""
-    has_outcome = not np.isnan(training.outcome).any()
+def find_seen(model: Model, schema: Schema, scored: Training) -> Seen:
+    """Find the model's training rows among scored rows, whose targets are encoded like its own."""
+    training, has_same_arms = model.training, arm_keys(schema) == arm_keys(model.schema)
+    has_outcome = not np.isnan(training.outcome).any()  # Older models kept none.
     ours, theirs = (
         fingerprints([*rows.targets, rows.treatment * has_same_arms, *[rows.outcome] * has_outcome])
         for rows in (training, scored)
@@ -89,8 +87,12 @@ def find_seen(training: Training, scored: Training, has_same_arms: bool) -> Seen
     return Seen(places, chance, bool(is_whole), count)
 
 
+def reporting_to(findings: Findings, sheet: Sheet) -> Sheet:
+    return replace(sheet, reading=replace(sheet.reading, findings=findings))
+
+
 def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specification:
-    """The model's question. The default method scores all rows."""
+    """Return the model's question for the default method, which scores all rows."""
     if reason := model.estimand.refusal_to_refit(runtime):
         raise InputError(reason)
     allowed = sorted(model.allowed) or None
@@ -98,7 +100,7 @@ def rescoring(model: Model, runtime: Runtime, drop_missing: bool) -> Specificati
 
 
 def arm_keys(schema: Schema) -> list[object]:
-    """Arms as they are matched between files, where yes is also 1 and true."""
+    """Return the arms as they are matched between files, where yes is also 1 and true."""
     keys = [label_key(arm) for arm in schema.arms]
     is_flag = len(keys) == 2 and {TRUTH.get(key) for key in keys} == {0, 1}
     return [TRUTH[key] if is_flag else key for key in keys]
@@ -129,7 +131,7 @@ def match_contrasts(model: Model, new: Schema, label: str, findings: Findings) -
 def scores_of(
     model: Model, spec: Specification, runtime: Runtime, sheet: Sheet
 ) -> tuple[Schema, Training]:
-    """The sheet's own scores, with its targets as the model encodes them."""
+    """Score a sheet, and encode its targets as the model does."""
     schema, scored = score_table(spec, runtime, sheet, sheet.reading)
     reader = QueryReader(model.schema)
     if model.estimand.traits.derived_targets and schema.targets:  # They are not the sheet's.
@@ -142,35 +144,27 @@ def scores_of(
     return schema, replace(scored, targets=targets)
 
 
-def seen_rows(model: Model, schema: Schema, scored: Training) -> Seen:
-    return find_seen(model.training, scored, arm_keys(schema) == arm_keys(model.schema))
-
-
-def evaluate_table(
+def evaluate_sheet(
     model: Model,
     runtime: Runtime,
-    data: Any,
-    reading: Reading,
+    sheet: Sheet,
     level: float,
     drop_missing: bool,
     ranking: str | None = None,
 ) -> list[Evaluation]:
-    """Training rows would flatter the model. They are left out, if enough others remain."""
+    """Evaluate a model. Training rows would flatter it, so they go if enough others remain."""
     if reason := model.estimand.refusal("evaluate", model.schema):
         raise InputError(reason)
-    findings, label = reading.findings, reading.label
+    findings, label = sheet.reading.findings, sheet.reading.label
     spec = rescoring(model, runtime, drop_missing)
-    sheet = read_whole(data, [], reading)
     rival = None if ranking is None else Ranking.read(ranking, sheet, model)
     if fold(str(spec.propensity)) not in map(fold, sheet.names):
         spec = replace(spec, propensity=None)  # One experiment's is not the next's.
-    apart = replace(sheet.reading, findings=Findings())
-    schema, scored = scores_of(model, spec, runtime, replace(sheet, reading=apart))
-    seen, effects = seen_rows(model, schema, scored), None
+    schema, scored = scores_of(model, spec, runtime, reporting_to(first_try := Findings(), sheet))
+    seen, effects = find_seen(model, schema, scored), None
     total = len(np.unique(scored.rows))  # A counted row is scored in pieces.
-    rows = (
-        f"{round(seen.count * total / len(scored.rows)):,} of the {total:,} rows scored in {label}"
-    )
+    seen_count = round(seen.count * total / len(scored.rows))
+    rows = f"{seen_count:,} of the {total:,} rows scored in {label}"
     # A panel's new rows need their units' earlier ones.
     can_spare = seen.are_known and not model.estimand.traits.compares_changes
     if seen.count and can_spare and len(scored.rows) - seen.count >= LEAST_NEW_ROWS:
@@ -181,7 +175,7 @@ def evaluate_table(
         sheet = replace(sheet, table=arrow.take(sheet.table, new), rows=sheet.rows[new])
         schema, scored = scores_of(model, spec, runtime, sheet)
     else:
-        findings.add(apart.findings)
+        findings.add(first_try)
         if seen.count:
             findings.report(
                 "seen_rows",
@@ -192,21 +186,22 @@ def evaluate_table(
             is_seen = (seen.places >= 0) & seen.are_known
             effects = np.where(is_seen, model.training.effect[:, seen.places], effects)
     matches = match_contrasts(model, schema, label, findings)
-    found = evaluate_scores(model, scored, matches, level, runtime.jobs, effects)
-    for each in found:
-        warn_of_drift(model, each, findings)
+    evaluations = evaluate_scores(model, scored, matches, level, runtime.jobs, effects)
+    for evaluation in evaluations:
+        warn_of_drift(model, evaluation, findings)
     if rival is None:
-        return found
+        return evaluations
     effects = model.predict(scored.targets, runtime.jobs)["effect"] if effects is None else effects
     for place in matches.values() if model.estimand.traits.compares_arms else ():
         rival.check(scored, place, findings)
     return [
-        rival.compare(f, scored, matches[f.contrast], effects[f.contrast], level) for f in found
+        rival.compare(e, scored, matches[e.contrast], effects[e.contrast], level)
+        for e in evaluations
     ]
 
 
 def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specification, Sheet]:
-    """A target is left out by making it constant, which keeps the method the same."""
+    """Leave out covariates. A target is made constant instead, which keeps the method the same."""
     table, controls = sheet.table, [] if spec.controls == "none" else spec.controls or []
     for name in set(names) & set(as_list(spec.targets)):
         column = find_column(sheet.names, name, sheet.reading.label)
@@ -216,7 +211,7 @@ def without(names: list[str], spec: Specification, sheet: Sheet) -> tuple[Specif
 
 
 def benchmark_sets(model: Model, columns: Columns) -> dict[str, list[str]]:
-    """Each named covariate alone, and then all of them together."""
+    """Return each named covariate alone, and then all of them together."""
     covariates = [*model.schema.target_names, *model.schema.controls]
     names = [covariates[i] for i in select(covariates, "The model's list of covariates", columns)]
     if defining := [name for name in names if name in model.estimand.options.values()]:
@@ -225,27 +220,16 @@ def benchmark_sets(model: Model, columns: Columns) -> dict[str, list[str]]:
 
 
 def add_benchmarks(
-    results: list[Sensitivity],
-    model: Model,
-    runtime: Runtime,
-    *,
-    columns: Columns,
-    data: Any,
-    reading: Reading,
+    results: list[Sensitivity], model: Model, runtime: Runtime, columns: Columns, sheet: Sheet
 ) -> None:
-    """The full set of covariates is scored again too, so that only the covariates differ."""
-    if (data is None) != (not columns):
-        raise InputError("--benchmark and --data go together: covariates, and the training file.")
-    if data is None:
-        return
-    sets = benchmark_sets(model, columns)
+    """Score the training rows without each covariate, and with all, so that only those differ."""
+    sets, reading = benchmark_sets(model, columns), sheet.reading
     spec = rescoring(model, runtime, drop_missing=True)
-    sheet = read_whole(data, [], reading)
-    sheet = replace(sheet, reading=replace(reading, findings=Findings()))  # The fit said it all.
+    sheet = reporting_to(Findings(), sheet)  # The fit said it all.
     schema, long = scores_of(model, spec, runtime, sheet)
     if arm_keys(schema) != arm_keys(model.schema):
         raise InputError(f"{reading.label} has other arms than the model. Give the training file.")
-    if not seen_rows(model, schema, long).is_whole:
+    if not find_seen(model, schema, long).is_whole:
         reading.findings.report(
             "other_rows",
             f"{reading.label} does not hold the rows that the model was fitted on, so the "
