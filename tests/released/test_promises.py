@@ -67,14 +67,16 @@ def test_released_names_can_be_imported():
     assert {"DRRF", "InputError", "DrrfWarning"} <= set(drrf_cli.__all__)
 
 
-def test_released_options_and_arguments_remain():
-    """But for `policy`, whose new name CHANGELOG.md gives."""
+def test_released_options_and_parameters_remain():
     commands = typer.main.get_command(app).commands
     for name, options in INTERFACE["commands"].items():
         assert set(options.split()) <= {o for p in commands[name].params for o in p.opts}
-    assert set(INTERFACE["parameters"].split()) - {"policy"} <= set(
-        inspect.signature(DRRF).parameters
-    )
-    for name, arguments in INTERFACE["methods"].items():
-        released = arguments.split()
-        assert list(inspect.signature(getattr(DRRF, name)).parameters)[: len(released)] == released
+    assert set(INTERFACE["parameters"].split()) <= set(inspect.signature(DRRF).parameters)
+
+
+@pytest.mark.parametrize("method", INTERFACE["methods"])
+def test_a_method_can_be_called_as_the_released_docs_show(method):
+    placed, _, named = (part.split() for part in INTERFACE["methods"][method].partition("*"))
+    signature = inspect.signature(getattr(DRRF(outcome="y", treatment="d"), method))
+    call = signature.bind(*placed, **{name: name for name in named})
+    assert all(call.arguments[name] == name for name in placed)
