@@ -41,7 +41,7 @@ if backend:
         matplotlib.rcParams["backend"] = backend
 
 COLOURS = ["#1f5fa8", "#d9711c", "#2a8a5b", "#a83c7a", "#6b55b5", "#7a7a2a"]
-GREY = "#6b7280"
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#6b7280"
 STYLE: dict[Any, Any] = {
     "font.size": 12,
     "text.parse_math": False,
@@ -75,7 +75,8 @@ def styled_figure(width: float, height: float) -> Iterator[Figure]:
 
 
 def save(figure: Figure, kind: str) -> tuple[bytes, set[str]]:
-    """The image, and the characters that no font in use has. A crowded layout is let pass."""
+    """Return the image, and the characters that no font in use has. A crowded layout is let
+    pass."""
     image = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -84,7 +85,7 @@ def save(figure: Figure, kind: str) -> tuple[bytes, set[str]]:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """Text in other scripts is drawn with any installed font that has it."""
+    """Return the image. Text in other scripts is drawn with any installed font that has it."""
     image, missing = save(figure, kind)
     if missing and add_fonts(figure, missing):
         image, missing = save(figure, kind)
@@ -102,32 +103,33 @@ def render(figure: Figure, kind: str) -> bytes:
 
 
 def missing_characters(messages: Iterable[str]) -> set[str]:
-    """Those that matplotlib's warnings name, less control characters, which no font draws."""
+    """Return the characters that Matplotlib's warnings name, less those that no font draws."""
     named = {chr(int(match[1])) for text in messages if (match := MISSING_GLYPH.match(text))}
     return set(filter(str.isprintable, named))
 
 
 def covering_families(characters: set[str]) -> list[str]:
-    """Matplotlib's list of fonts is cached and may be out of date, so the system is asked."""
+    """Find fonts for these characters. Matplotlib's list may be stale, so the system is asked."""
     covered = {}
     for path in sorted(font_manager.findSystemFonts()):
         with suppress(OSError, RuntimeError, ValueError):
             font = FT2Font(path)
             # Apple's last resort has a box for every character.
             if font.scalable and "lastresort" not in font.family_name.lower().replace(" ", ""):
-                found = {c for c in characters if font.get_char_index(ord(c))}
-                covered[path] = (font.family_name, found)
+                drawn = {c for c in characters if font.get_char_index(ord(c))}
+                covered[path] = (font.family_name, drawn)
     families = []
-    for path, (family, found) in sorted(covered.items(), key=lambda item: -len(item[1][1])):
-        if found & characters:
+    for path, (family, drawn) in sorted(covered.items(), key=lambda item: -len(item[1][1])):
+        if drawn & characters:
             font_manager.fontManager.addfont(path)
             families.append(family)
-            characters = characters - found
+            characters = characters - drawn
     return families
 
 
 def add_fonts(figure: Figure, characters: set[str]) -> bool:
-    """Give all of a figure's text further fonts to fall back on. False if none would help."""
+    """Give all of a figure's text further fonts to fall back on, and tell whether any would
+    help."""
     families = covering_families(characters)
     for text in figure.findobj(Text):
         text.set_fontfamily([*text.get_fontfamily(), *families])
@@ -136,8 +138,6 @@ def add_fonts(figure: Figure, characters: set[str]) -> bool:
 
 @dataclass
 class Band:
-    """Estimates with their intervals."""
-
     effect: Array
     lower: Array
     upper: Array
@@ -158,11 +158,19 @@ def as_band(lines: list[Line]) -> Band:
     return Band(*np.array([[line.estimate, line.ci_lower, line.ci_upper] for line in lines]).T)
 
 
-def draw_zero(axes: Any) -> None:
-    axes.axhline(0, color=GREY, linewidth=1, linestyle="--")
+def draw_zero(axes: Any, is_upright: bool = False) -> None:
+    (axes.axvline if is_upright else axes.axhline)(0, color=GREY, linewidth=1, linestyle="--")
 
 
 def set_heading(figure: Any, text: str) -> None:
-    """On a figure, or on one row of it."""
+    """Put a heading on a figure, or on one row of it."""
     width = int(HEADING_LETTERS * figure.bbox.width / figure.dpi)
     figure.suptitle(textwrap.fill(short(text, 140), width), x=0.01, ha="left")
+
+
+def headed_rows(figure: Figure, headings: list[str]) -> Iterator[Any]:
+    """Yield a row of the figure under each heading."""
+    rows = figure.subfigures(len(headings), squeeze=False)[:, 0]
+    for row, heading in zip(rows, headings, strict=True):
+        set_heading(row, heading)
+        yield row

@@ -18,7 +18,7 @@ def check_level(level: float) -> None:
 
 
 def refusal(command: str, model: Model) -> str | None:
-    """Why the command does not apply to this model's estimand, if it does not."""
+    """Say why the command does not apply to this model, if it does not."""
     if model.is_slim:
         return NO_SCORES
     if command == "curve" and not model.schema.targets:

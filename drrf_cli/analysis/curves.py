@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -40,20 +41,20 @@ CurveInputs = Iterator[tuple[int, int, Score, "Layout", Array]]
 
 @dataclass
 class Layout:
-    """Where a curve is given: at values with a mean of their own, then at those of a grid."""
+    """A curve is given at the values that have a mean to themselves, then at those of a grid."""
 
-    own: Array
-    groups: Array  # Each row's place in `own`, or -1.
+    apart: Array
+    groups: Array  # Each row's place in `apart`, or -1.
     grid: Array
     fitted: Array  # The rows that the smooth part is fitted to.
 
     @property
     def values(self) -> Array:
-        return np.append(self.own, self.grid)
+        return np.append(self.apart, self.grid)
 
 
 def tidy_grid(values: Array, are_days: bool) -> Array:
-    """Quantiles, rounded as far as keeps them apart. Days are left as they occur."""
+    """Return quantiles, rounded as far as keeps them apart. Days are left as they occur."""
     grid = np.unique(np.quantile(np.sort(values), GRID, method="inverted_cdf"))
     if len(grid) < 2 or are_days:
         return grid
@@ -80,8 +81,8 @@ def lay_out(target: Encoding, values: Array) -> Layout:
 
 
 class Cells:
-    """Narrow ranges of a target, within which the scores of many rows can be added up. They are
-    laid out from a sample. The values with a mean of their own come first, and the unused last."""
+    """These narrow ranges of a target, laid out from a sample, let the scores of many rows be added
+    up. The values that stand apart come first, and the unused last."""
 
     def __init__(self, target: Encoding, sample: Array) -> None:
         every_level = np.arange(target.levels, dtype=float)
@@ -89,36 +90,35 @@ class Cells:
         fitted = np.empty(0) if target.levels else sample[self.layout.fitted]
         shares = np.linspace(0, 1, NARROW_CELLS + 1)
         self.span = (fitted.min(), fitted.max()) if len(fitted) else (np.inf, -np.inf)
-        self.tops = np.unique(
-            np.quantile(fitted, shares[1:], method="lower") if len(fitted) else []
-        )
+        tops = np.quantile(fitted, shares[1:], method="lower") if len(fitted) else fitted
+        self.tops = np.unique(tops)
         places = np.searchsorted(self.tops, fitted)
         means = np.bincount(places, fitted) / np.bincount(places)
-        self.own = self.layout.own
+        self.apart = self.layout.apart
         if target.has_blanks and not target.levels:
-            self.own = np.unique(np.append(self.own, np.nan))
-        self.values = np.concatenate([self.own, means, [np.nan]])
+            self.apart = np.unique(np.append(self.apart, np.nan))
+        self.values = np.concatenate([self.apart, means, [np.nan]])
 
     def of(self, values: Array) -> Array:
-        cells = len(self.own) + np.searchsorted(self.tops, values)
+        cells = len(self.apart) + np.searchsorted(self.tops, values)
         cells[~((self.span[0] <= values) & (values <= self.span[1]))] = len(self.values) - 1
-        is_own = np.isin(values, self.own) | np.isnan(values)
-        cells[is_own] = np.searchsorted(self.own, values[is_own])
+        is_apart = np.isin(values, self.apart) | np.isnan(values)
+        cells[is_apart] = np.searchsorted(self.apart, values[is_apart])
         return cells
 
     def laid_out(self, cells: Array) -> Layout:
-        """For entries that lie in these cells."""
-        is_own = cells < len(self.own)
-        present, places = np.unique(cells[is_own], return_inverse=True)
+        """Return the layout of entries that lie in these cells."""
+        is_apart = cells < len(self.apart)
+        present, places = np.unique(cells[is_apart], return_inverse=True)
         groups = np.full(len(cells), -1)
-        groups[is_own] = places
-        fitted = ~is_own & (cells < len(self.values) - 1)
-        return Layout(self.own[present], groups, self.layout.grid, fitted)
+        groups[is_apart] = places
+        fitted = ~is_apart & (cells < len(self.values) - 1)
+        return Layout(self.apart[present], groups, self.layout.grid, fitted)
 
 
 @dataclass
 class Curve:
-    """One contrast along one target. `smooth` marks the values that lie on a fitted curve."""
+    """A curve follows one contrast along one target. `smooth` marks the values on its spline."""
 
     contrast: int
     target: Encoding
@@ -132,7 +132,7 @@ class Curve:
 
 
 def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -> Means:
-    """As `Score.jackknife` gives them one at a time."""
+    """Return each group's mean with its jackknife, as `Score.jackknife` would one at a time."""
     totals = np.bincount(groups, weights)
     means = np.bincount(groups, weights * scores) / totals
     cells, places = np.unique(clusters.astype(np.int64) * len(totals) + groups, return_inverse=True)
@@ -145,15 +145,16 @@ def group_means(groups: Array, scores: Array, weights: Array, clusters: Array) -
 
 
 def lacks_comparison(groups: Array, rows: Array, compared: Array, count: int) -> Array:
-    """For each group, as `Score.estimate` judges it."""
+    """Tell which groups have too few compared rows, as `Score.estimate` judges it."""
     least = np.minimum(LEAST_COMPARED, np.bincount(groups, rows, count) / 2)
     return np.bincount(groups, rows * compared, count) < least
 
 
-def estimate(score: Score, layout: Layout, values: Array) -> Means:
-    """Over the compared rows. A point that lacks them is extrapolated, with a wide error."""
+def curve_means(score: Score, layout: Layout, values: Array) -> Means:
+    """Estimate a curve from compared rows. A point without them is extrapolated, with a wide
+    error."""
     compared, grouped = score.compared, layout.groups >= 0
-    nearest = len(layout.own) + np.searchsorted((layout.grid[1:] + layout.grid[:-1]) / 2, values)
+    nearest = len(layout.apart) + np.searchsorted((layout.grid[1:] + layout.grid[:-1]) / 2, values)
     points, used = np.where(grouped, layout.groups, nearest), grouped | layout.fitted
     lacking = lacks_comparison(points[used], score.rows[used], compared[used], len(layout.values))
     used[used] = compared[used] | lacking[points[used]]
@@ -163,7 +164,7 @@ def estimate(score: Score, layout: Layout, values: Array) -> Means:
 
     parts, grouped, fitted = [], grouped & used, layout.fitted & used
     allowance = np.diag(lacking * score.spread**2) + score.bias_allowance**2
-    if len(layout.own):
+    if len(layout.apart):
         parts.append(group_means(layout.groups[grouped], *of(grouped)))
     if len(layout.grid):
         parts.append(smooth_means(values[fitted], *of(fitted), layout.grid))
@@ -184,7 +185,7 @@ def find_curves(
     findings: Findings,
     jobs: int | None = 1,
 ) -> list[Curve]:
-    """With `uniform`, all the bands hold at once."""
+    """Return a curve for each target and contrast. With `uniform`, all the bands hold at once."""
     admit("curve", model)
     targets = chosen_targets(model.schema, along) or range(len(model.schema.targets))
     contrasts = range(len(model.effects))
@@ -208,18 +209,18 @@ def curves_along(
     uniform: bool,
     jobs: int | None,
 ) -> list[Curve]:
-    """With `uniform`, each curve's band holds at all its values at once."""
+    """Return these targets' curves. With `uniform`, each band holds at all its values at once."""
     training, workers = model.training, Workers(jobs).unless_small(len(model.training))
     is_whole = training.first_part is training
     size = 1 if is_whole else max(SUMMED_CURVES // len(contrasts), 1)
 
     def curves_of(some: slice) -> list[Curve]:
         inputs = (from_rows if is_whole else from_sums)(model, targets[some], contrasts)
-        return [curve_of(model, *each, level=level, uniform=uniform) for each in inputs]
+        return [curve_of(model, *given, level, uniform) for given in inputs]
 
     with one_thread_each():
-        each = workers.map("", curves_of, chunks(len(targets), size))
-        return sorted((curve for own in each for curve in own), key=lambda curve: curve.contrast)
+        curves = chain(*workers.map("", curves_of, chunks(len(targets), size)))
+        return sorted(curves, key=lambda curve: curve.contrast)
 
 
 def from_rows(model: Model, targets: Sequence[int], contrasts: Sequence[int]) -> CurveInputs:
@@ -233,11 +234,11 @@ def from_sums(model: Model, targets: Sequence[int], contrasts: Sequence[int]) ->
     sample = model.training.first_part.targets
     cells = {target: Cells(model.schema.targets[target], sample[target]) for target in targets}
     asked = [(target, contrast) for target in targets for contrast in contrasts]
-    found = model.training.by_cell(
+    sums = model.training.by_cell(
         lambda part: ((part.score(c), cells[t].of(part.targets[t])) for t, c in asked),
-        max(len(own.values) for own in cells.values()),
+        max(len(ranges.values) for ranges in cells.values()),
     )
-    for (target, contrast), (score, places) in zip(asked, found, strict=True):
+    for (target, contrast), (score, places) in zip(asked, sums, strict=True):
         yield target, contrast, score, cells[target].laid_out(places), cells[target].values[places]
 
 
@@ -248,11 +249,10 @@ def curve_of(
     score: Score,
     layout: Layout,
     values: Array,
-    *,
     level: float,
     uniform: bool,
 ) -> Curve:
-    means, order = estimate(score, layout, values), np.argsort(layout.values)
+    means, order = curve_means(score, layout, values), np.argsort(layout.values)
     miss = LargestError.of(means.covariance).pointwise_miss(1 - level) if uniform else 1 - level
     freedom = np.where(means.freedom > 0, means.freedom, np.nan)[order]
     effect, grouped = means.values[order], layout.groups >= 0
@@ -263,7 +263,7 @@ def curve_of(
         contrast=contrast,
         target=model.schema.targets[target],
         values=layout.values[order],
-        smooth=order >= len(layout.own),
+        smooth=order >= len(layout.apart),
         effect=effect,
         std_error=error,
         ci_lower=effect - margin,
@@ -273,7 +273,7 @@ def curve_of(
 
 
 def value_column(curves: list[Curve]) -> pa.Array:
-    """Numbers if every target is one, and likewise dates. Any mixture is text."""
+    """Return the values as numbers or dates if all targets are alike, and otherwise as text."""
     targets = [curve.target for curve in curves]
     if not any(map(has_words, targets)) and len({t.kind == DAY for t in targets}) == 1:
         return decode(targets[0], np.concatenate([curve.values for curve in curves]))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from drrf_cli.analysis.heterogeneity import calibration_slope, targeting_lines, targeting_scores
-from drrf_cli.arrays import Array
+from drrf_cli.arrays import Array, centred, ranks
 from drrf_cli.effect.curve import ConstantEffect
 from drrf_cli.files.columns import read_column
 from drrf_cli.files.kinds import CATEGORY
@@ -37,7 +37,7 @@ CLEAR_STEERING, LARGE_STEERING = 3.5, 0.1
 
 @dataclass
 class Evaluation:
-    """One contrast's results. `predicted` holds the mean prediction in each of `groups`."""
+    """These are one contrast's results. `predicted` holds the mean prediction in each group."""
 
     contrast: int
     ate: Line
@@ -51,22 +51,22 @@ class Evaluation:
     ranking: list[Line] = field(default_factory=list)  # Of another column, and the differences.
 
     def lines(self) -> list[Line]:
-        own = [self.ate, self.mean_prediction, self.slope, *self.targeting, *self.groups]
-        return own + self.ranking
+        averages = [self.ate, self.mean_prediction]
+        return [*averages, self.slope, *self.targeting, *self.groups, *self.ranking]
 
 
 def prediction_error(model: Model, contrast: int, targets: Array) -> Estimate:
-    """The model's own error in its mean prediction at these rows.
+    """Return the model's error in its mean prediction at these rows.
 
     That is at least the error of its average, and more where the rows lie apart from its own.
     """
-    own = model.training.totals[contrast][EFFECT].compared_part()[0].jackknife()
+    average = model.training.totals[contrast][EFFECT].compared_part()[0].jackknife()
     if isinstance(effect := model.effects[contrast], ConstantEffect):
-        return own
+        return average
     codes = model.bins.encode(targets[:, :: 1 + targets.shape[1] // BAGGED_ROWS])
     between_bags = effect.forest.bag_values(effect.columns(codes))[1].mean(axis=1).std()
-    factor = max(1.0, between_bags / own.error) if own.error > 0 else 1.0
-    return replace(own, shifts=own.shifts * factor)
+    factor = max(1.0, between_bags / average.error) if average.error > 0 else 1.0
+    return replace(average, shifts=average.shifts * factor)
 
 
 def average_line(model: Model, scores: Scores, level: float) -> Line:
@@ -76,21 +76,21 @@ def average_line(model: Model, scores: Scores, level: float) -> Line:
 
 
 def compare_averages(ate: Estimate, predicted: Estimate, level: float) -> Line:
-    """The mean prediction, with the p-value that it equals the new average."""
+    """Return the mean prediction, with the p-value that it equals the new average."""
     error, freedom = np.hypot(ate.error, predicted.error), min(ate.clusters, predicted.clusters) - 1
     p_value = 2 * stdtr(freedom, -abs(ate.value - predicted.value) / error) if error > 0 else np.nan
     return replace(predicted.line("average", "predicted", level), p_value=float(p_value))
 
 
 def fifths(effects: Array, weights: Array) -> Array:
-    """From the lowest predictions up. Rows that tie stay together, so a fifth may be empty."""
+    """Number each row's fifth, from the lowest up. Ties stay together, so a fifth may be empty."""
     ties = np.unique(effects, return_inverse=True)[1]
     mass = np.bincount(ties, weights) / weights.sum()
     return (GROUPS * (np.cumsum(mass) - mass / 2)).astype(np.intp)[ties]
 
 
 def is_miscalibrated(slope: Estimate, effects: Array, errors: Array, chance: float) -> bool:
-    """Surely, and by more than the model's own standard errors admit."""
+    """Tell whether the slope is surely off, and by more than the model's standard errors admit."""
     surely = slope.line("", "", 1 - chance)
     is_unfair = surely.ci_upper < FAIR_SLOPES[0] or surely.ci_lower > FAIR_SLOPES[1]
     miss = max(1 - surely.ci_upper, surely.ci_lower - 1) * effects.std()
@@ -98,7 +98,7 @@ def is_miscalibrated(slope: Estimate, effects: Array, errors: Array, chance: flo
 
 
 def is_gain_gone(model: Model, contrast: int, slope: Estimate, chance: float) -> bool:
-    """Whether a ranking that clearly held in training now surely falls short.
+    """Tell whether a ranking that clearly held in training now surely falls short.
 
     However wide the model's own errors are, a policy has promised a gain by that ranking.
     """
@@ -113,7 +113,7 @@ def is_gain_gone(model: Model, contrast: int, slope: Estimate, chance: float) ->
 def evaluate_contrast(
     model: Model, contrast: int, rows: Training, place: int, effects: Array, level: float
 ) -> Evaluation:
-    """The new `rows` have the model's contrast at `place`, and targets as the model encodes them.
+    """Evaluate one contrast on new rows, which have it at `place`, and targets as the model does.
 
     Their average is the one that a fit would give. The tests use their scores of the effect by
     targets, whose mean the predictions estimate even where the average is a ratio.
@@ -125,18 +125,15 @@ def evaluate_contrast(
     slope, numbers = calibration_slope(effects, score), fifths(effects, weights)
     priorities = np.zeros_like(effects) if np.isnan(slope.value) else effects
     members = {f"fifth_{number + 1}": numbers == number for number in np.unique(numbers)}
-    chance, errors = (
-        FALSE_ALARMS / len(model.effects),
-        model.training.first_part.std_error[contrast],
-    )
+    chance = FALSE_ALARMS / len(model.effects)
+    errors = model.training.first_part.std_error[contrast]
+    targeting = map(score.of, targeting_scores(priorities, score.numerator, weights))
     return Evaluation(
         contrast=contrast,
         ate=average_line(model, rows.scores[place], level),
         mean_prediction=compared,
         slope=slope.one_sided("calibration", "slope", level),
-        targeting=targeting_lines(
-            targeting_scores(priorities, score.numerator, weights), score, level
-        ),
+        targeting=targeting_lines(targeting, level),
         groups=[
             score.within(inside).jackknife().line("group", name, level)
             for name, inside in members.items()
@@ -148,19 +145,19 @@ def evaluate_contrast(
     )
 
 
-def warn_of_drift(model: Model, found: Evaluation, findings: Findings) -> None:
+def warn_of_drift(model: Model, result: Evaluation, findings: Findings) -> None:
     contrasts = model.schema.contrasts
-    drift = f"Drift in {quote(contrasts[found.contrast])}" if len(contrasts) > 1 else "Drift"
-    if found.average_drifted:
+    drift = f"Drift in {quote(contrasts[result.contrast])}" if len(contrasts) > 1 else "Drift"
+    if result.average_drifted:
         findings.report(
             "drift",
-            f"{drift}: the average effect in the new rows is {found.ate.estimate:.4g}, where the "
-            f"model predicts {found.mean_prediction.estimate:.4g}. Fit again on recent data.",
+            f"{drift}: the average effect in the new rows is {result.ate.estimate:.4g}, where the "
+            f"model predicts {result.mean_prediction.estimate:.4g}. Fit again on recent data.",
         )
-    if found.slope_drifted:
+    if result.slope_drifted:
         findings.report(
             "drift",
-            f"{drift}: the calibration slope is {found.slope.estimate:.2f}, where 1 is ideal, so "
+            f"{drift}: the calibration slope is {result.slope.estimate:.2f}, where 1 is ideal, so "
             "the effect does not differ between rows as the model says. Fit again on recent data.",
         )
 
@@ -173,17 +170,15 @@ def evaluate_scores(
     jobs: int | None,
     seen_effects: Array | None = None,
 ) -> list[Evaluation]:
-    """`matches` gives, for each of the model's contrasts that the rows have, its place in them.
+    """Evaluate each contrast that the rows have. `matches` gives its place in them.
 
     Training rows come with their out-of-bag `seen_effects`, and can show no drift.
     """
+    effects = model.predict(rows.targets, jobs)["effect"] if seen_effects is None else seen_effects
+    results = [evaluate_contrast(model, c, rows, p, effects[c], level) for c, p in matches.items()]
     if seen_effects is None:
-        effects = model.predict(rows.targets, jobs)["effect"]
-        return [evaluate_contrast(model, c, rows, p, effects[c], level) for c, p in matches.items()]
-    each = (
-        evaluate_contrast(model, c, rows, p, seen_effects[c], level) for c, p in matches.items()
-    )
-    return [replace(found, average_drifted=False, slope_drifted=False) for found in each]
+        return results
+    return [replace(result, average_drifted=False, slope_drifted=False) for result in results]
 
 
 def in_sections(name: str, lines: list[Line]) -> list[Line]:
@@ -192,6 +187,8 @@ def in_sections(name: str, lines: list[Line]) -> list[Line]:
 
 @dataclass
 class Ranking:
+    """A column ranks the new rows, as another model may, to be compared with the model."""
+
     name: str
     sheet: Sheet
     values: Array  # At the sheet's rows. The greatest is to be treated first.
@@ -218,31 +215,30 @@ class Ranking:
         return values
 
     def compare(
-        self, found: Evaluation, scored: Training, place: int, effects: Array, level: float
+        self, evaluation: Evaluation, scored: Training, place: int, effects: Array, level: float
     ) -> Evaluation:
-        """Both are judged on the same scores, so the difference has a paired standard error."""
+        """Add this ranking's lines. Both use the same scores, so the difference's error is
+        paired."""
         score, kept = scored.score(place).compared_part()
-        own = effects[kept] * (not np.isnan(found.slope.estimate))
+        predicted = effects[kept] * (not np.isnan(evaluation.slope.estimate))
         ours, theirs = (
             targeting_scores(priorities, score.numerator, score.weights)
-            for priorities in (own, self.at(scored.rows)[kept])
+            for priorities in (predicted, self.at(scored.rows)[kept])
         )
-        differences = targeting_lines(ours - theirs, score, level)
+        differences = targeting_lines(map(score.of, ours - theirs), level)
         differences[0] = score.of(ours[0] - theirs[0]).jackknife().line("targeting", "autoc", level)
-        lines = in_sections("ranking", targeting_lines(theirs, score, level))
-        return replace(found, ranking=[*lines, *in_sections("difference", differences)])
+        lines = in_sections("ranking", targeting_lines(map(score.of, theirs), level))
+        return replace(evaluation, ranking=[*lines, *in_sections("difference", differences)])
 
     def check(self, scored: Training, place: int, findings: Findings) -> None:
-        """Weights that compare arms balance whatever the treatment does not depend on."""
+        """Warn if the ranking steered the treatment, in which case the weights do not balance
+        it."""
         score, kept = scored.score(place).compared_part()
-        ties, counts = np.unique(
-            self.at(scored.rows)[kept], return_inverse=True, return_counts=True
-        )[1:]
-        ranks, weights = (np.cumsum(counts) - counts / 2)[ties], scored.representer[place, kept]
-        if not (ranks.std() > 0 and weights.std() > 0):
+        order = centred(ranks(self.at(scored.rows)[kept]), score.weights)
+        weights = scored.representer[place, kept]
+        if not (np.ptp(order) > 0 and weights.std() > 0):
             return
-        ranks = ranks - np.average(ranks, weights=score.weights)
-        link = score.of(ranks * weights / (ranks.std() * weights.std())).jackknife()
+        link = score.of(order * weights / (order.std() * weights.std())).jackknife()
         if abs(link.value) > max(CLEAR_STEERING * link.error, LARGE_STEERING):
             findings.report(
                 "ranking_confounds",

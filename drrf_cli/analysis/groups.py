@@ -30,7 +30,7 @@ CLEAR = 0.01  # A p-value. Every fit makes this test unasked, so it is stricter 
 
 
 def has_words(target: Encoding) -> bool:
-    """A category has labels, and so has a flag whose file spelled it as yes and no."""
+    """Tell whether a target has labels, as a category does, or a flag spelled as yes and no."""
     return bool(target.levels or (target.kind == FLAG and target.labels))
 
 
@@ -44,7 +44,7 @@ def value_label(target: Encoding, value: float, digits: int = 6) -> str:
 
 @dataclass
 class Groups:
-    """Of one target: its levels, values or quartiles."""
+    """These are the groups of one target: its levels, values or quartiles."""
 
     names: list[str]
     tops: Array | None = None  # The largest number in each but the last, which has the blanks.
@@ -58,20 +58,17 @@ class Groups:
 def find_groups(
     target: Encoding, values: Array, is_sample: bool = False, is_shared: bool = False
 ) -> Groups:
-    """From a sample of the values, the outer groups reach as far as the target does. Names that
-    are to be shared give no single row's value."""
+    """Group a target's values. From a sample, the outer groups reach as far as the target does.
+    Names that are to be shared give no single row's value."""
     if target.levels:
         return Groups([f"{target.name}={label}" for label in target.code_labels])
     known = values[~np.isnan(values)]
     distinct = np.unique(known)
-    tops = distinct
+    tops, shares = distinct, np.arange(1, QUANTILES + 1) / QUANTILES
     if len(distinct) > FEW_VALUES:
-        tops = np.unique(
-            np.quantile(known, np.arange(1, QUANTILES + 1) / QUANTILES, method="inverted_cdf")
-        )
-    bottoms = distinct[
-        np.append(0, np.searchsorted(distinct, tops[:-1], side="right"))[: len(tops)]
-    ]
+        tops = np.unique(np.quantile(known, shares, method="inverted_cdf"))
+    firsts = np.append(0, np.searchsorted(distinct, tops[:-1], side="right"))
+    bottoms = distinct[firsts[: len(tops)]]
     if is_sample:
         bottoms[:1], tops[-1:] = target.low, target.high
     names = []
@@ -86,15 +83,14 @@ def find_groups(
 def grouped_scores(
     model: Model, target: int, contrast: int, is_shared: bool = False
 ) -> tuple[Groups, tuple[Score, Array]]:
-    """The target's groups, and the effect's score with the group of each entry."""
+    """Return a target's groups, and the effect's score with the group of each entry."""
     training, some = model.training, model.training.first_part
-    groups = find_groups(
-        model.schema.targets[target], some.targets[target], some is not training, is_shared
-    )
-    (found,) = training.by_cell(
+    encoding, is_sample = model.schema.targets[target], some is not training
+    groups = find_groups(encoding, some.targets[target], is_sample, is_shared)
+    (by_group,) = training.by_cell(
         lambda part: [(part.score(contrast), groups.of(part.targets[target]))], len(groups.names)
     )
-    return groups, found
+    return groups, by_group
 
 
 def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) -> None:
@@ -109,15 +105,15 @@ def warn_of_small_groups(target: Encoding, counts: Array, findings: Findings) ->
 
 @dataclass
 class Noise:
-    """By group: the least standard error that its rows can have, and how many they count for."""
+    """Each group has a least standard error that its rows can give, and an effective size."""
 
     floors: Array
     effective_rows: Array
 
 
 def expected_noise(model: Model, target: int, contrast: int, groups: Groups) -> Noise:
-    """A group's own error is too small where its rarer arm happens to have no event. So it is
-    held to what its weights give if both arms are equally noisy, as in a score test."""
+    """Return each group's error if both arms are equally noisy, as in a score test. Its observed
+    error is too small where its rarer arm happens to have no event."""
     sums, count = np.zeros((6, len(groups.names))), len(groups.names)
     for part in model.training.parts():
         score, places = part.score(contrast), groups.of(part.targets[target])
@@ -136,15 +132,15 @@ def expected_noise(model: Model, target: int, contrast: int, groups: Groups) -> 
     # Clusters, and arms that differ in noise, change every group's variance alike.
     total = model.training.totals[contrast][EFFECT].measured()
     variances *= np.nan_to_num(total.jackknife().error * total.weights.sum()) ** 2 / variances.sum()
-    return Noise(
-        np.sqrt(variances) / np.maximum(weights, 1e-300),
-        loads**2 / np.maximum(load_squares, 1e-300),
-    )
+    floors = np.sqrt(variances) / np.maximum(weights, 1e-300)
+    return Noise(floors, loads**2 / np.maximum(load_squares, 1e-300))
 
 
 def at_least(estimate: Estimate, floor: float) -> Estimate:
-    own = replace(estimate, bias_allowance=0.0).error
-    return replace(estimate, shifts=estimate.shifts * floor / own) if 0 < own < floor else estimate
+    error = replace(estimate, bias_allowance=0.0).error
+    return (
+        replace(estimate, shifts=estimate.shifts * floor / error) if 0 < error < floor else estimate
+    )
 
 
 def group_lines(
@@ -156,28 +152,27 @@ def group_lines(
     is_shared: bool = False,
     least_rows: float = 0,
 ) -> list[Line]:
-    """Groups that count for under `least_rows` are left out."""
+    """Return each group's effect, and a test that they are equal. Groups that count for under
+    `least_rows` are left out."""
     encoding = model.schema.targets[target]
-    found, (score, groups) = grouped_scores(model, target, contrast, is_shared)
-    names, counts = found.names, np.bincount(groups, score.rows)
+    grouping, (score, groups) = grouped_scores(model, target, contrast, is_shared)
+    names, counts = grouping.names, np.bincount(groups, score.rows)
     lines: list[Line] = []
     tested: list[Estimate] = []
     noise = Noise(np.zeros(len(counts)), counts)
     if model.record.first_format >= 4:
-        noise = expected_noise(model, target, contrast, found)
+        noise = expected_noise(model, target, contrast, grouping)
     for group in np.flatnonzero(counts >= (MIN_LEVEL_ROWS if is_shared else 1)):
         if noise.effective_rows[group] < least_rows:
             continue
-        own = score.within(groups == group).estimate()
-        estimate = at_least(own, noise.floors[group])
-        shown = own if own.error > PLAIN_ERROR * estimate.error else estimate
-        lines.append(shown.line("group", names[group], level))
+        plain = score.within(groups == group).estimate()
+        estimate = at_least(plain, noise.floors[group])
+        reported = plain if plain.error > PLAIN_ERROR * estimate.error else estimate
+        lines.append(reported.line("group", names[group], level))
         # A small allowance that all groups share leaves their differences alone.
         is_measured = estimate.bias_allowance <= min(score.bias_allowance, estimate.error / 2**0.5)
-        is_sound = (
-            noise.effective_rows[group] >= SMALL_GROUP and estimate.clusters > 2 and is_measured
-        )
-        if is_sound and len(tested) <= TESTED_GROUPS:
+        is_large = noise.effective_rows[group] >= SMALL_GROUP and estimate.clusters > 2
+        if is_large and is_measured and len(tested) <= TESTED_GROUPS:
             tested.append(estimate)
     warn_of_small_groups(encoding, counts, findings)
     if 1 < len(tested) <= TESTED_GROUPS:
@@ -193,7 +188,7 @@ class Difference:
 
 
 def leading_target(model: Model, contrast: int) -> int:
-    """The one whose groups differ most in their rows' effects."""
+    """Return the target whose groups differ most in their rows' effects."""
     some = model.training.first_part
     effects, spreads = subsample(some.effect[contrast]), []
     for target, values in zip(model.schema.targets, some.targets, strict=True):
@@ -204,7 +199,8 @@ def leading_target(model: Model, contrast: int) -> int:
 
 
 def clear_difference(model: Model, contrast: int, effects: int) -> Difference | None:
-    """`effects` counts the outcomes and arms of the fit."""
+    """Find two groups that clearly differ, cheaply. `effects` counts the fit's outcomes and
+    arms."""
     if not model.schema.targets:
         return None
     target = leading_target(model, contrast)

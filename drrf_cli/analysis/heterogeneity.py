@@ -1,9 +1,5 @@
 """Whether the effect really varies, and whether targeting by it pays.
 
-Who is in the top fifth depends on the other rows that were drawn. So each score holds a row's
-influence through the ranks as well as through its own value, which largely cancel where the
-priorities are good.
-
 Out-of-bag effects will not do for a test: each row helps to rank the rows that help to rank it,
 which makes the usual errors too small. Instead the clusters are put in a random order of folds, and
 each fold is ranked by a small forest on the folds before it. The terms then form a martingale.
@@ -48,7 +44,7 @@ def scored_rows(model: Model, score: Score, targets: Array) -> Rows:
 def small_forest(
     model: Model, rows: Rows, index: Array, seed: np.random.SeedSequence
 ) -> Forest | None:
-    """A forest on the rows at `index`, or None if they are too few, or have no targets."""
+    """Grow a forest on the rows at `index`, unless they are too few or have no targets."""
     if not len(index):
         return None
     train = rows.take(subsample(index, MAX_ROWS))
@@ -64,29 +60,31 @@ def small_forest(
 def predict_folds(fold: int, model: Model, rows: Rows, folds: list[Array]) -> list[Array]:
     """Learn without one fold, and predict it and the fold before it."""
     others = np.delete(np.arange(len(rows)), folds[fold])
-    forest = small_forest(
-        model, rows, others, child_seed(model.record.seed, Stream.VALUATION, fold)
-    )
+    seed = child_seed(model.record.seed, Stream.VALUATION, fold)
+    forest = small_forest(model, rows, others, seed)
     mean = np.average(rows.labels[others], weights=rows.weights[others])
     asked = (rows.codes.take(folds[number], axis=1) for number in (fold, fold - 1))
     return [forest.predict(codes) if forest else np.full(codes.shape[1], mean) for codes in asked]
 
 
 def held_out_effects(model: Model, folds: list[Array], workers: Workers) -> tuple[Array, Array]:
-    """Contrasts × rows, each from the other folds. Then the same by the next fold's forest, which
-    has seen the row, and serves only to show how far the forests disagree."""
+    """Predict contrasts × rows, each from the other folds. Then do the same by the next fold's
+    forest, which has seen the row, and serves only to show how far the forests disagree."""
     effects, rivals = np.empty((2, *model.training.effect.shape))
     for contrast in range(len(effects)):
         rows = scored_rows(model, model.training.score(contrast), model.training.targets)
-        for fold, found in enumerate(
-            workers.map("", predict_folds, range(len(folds)), model, rows, folds)
-        ):
-            effects[contrast, folds[fold]], rivals[contrast, folds[fold - 1]] = found
+        by_fold = workers.map("", predict_folds, range(len(folds)), model, rows, folds)
+        for fold, predicted in enumerate(by_fold):
+            effects[contrast, folds[fold]], rivals[contrast, folds[fold - 1]] = predicted
     return effects, rivals
 
 
 def targeting_scores(priorities: Array, scores: Array, weights: Array) -> Array:
-    """A row of scores for the AUTOC, then one for each point of the curve.
+    """Return a row of scores for the AUTOC, then one for each point of the targeting curve.
+
+    Who is in the top fifth depends on the other rows that were drawn. So each score holds a row's
+    influence through the ranks as well as through its own value, which largely cancel where the
+    priorities are good.
 
     A set of tied rows spans [low, high] of the ranking from the top. Its weight is the mean over
     that span of -log(u) - 1, or of 1{u ≤ share} / share - 1.
@@ -104,20 +102,16 @@ def targeting_scores(priorities: Array, scores: Array, weights: Array) -> Array:
     # One more row pushes all the later ties down the ranking, and widens its own.
     pushed = means * (log_low - log_high)
     through_ranks = pushed.sum() - np.cumsum(pushed) - means * (log_high + 1 + area)
-    found = [area[ties] * scores + (through_ranks - mass @ through_ranks)[ties]]
+    terms = [area[ties] * scores + (through_ranks - mass @ through_ranks)[ties]]
     for share in CURVE_SHARES:
         near = np.diff(np.append(0, high).clip(share - EDGE_WINDOW, share + EDGE_WINDOW))
         point = np.clip(share - low, 0, mass) / mass / share - 1
-        found.append(point[ties] * (scores - near @ means / near.sum()))
-    return np.array(found)
+        terms.append(point[ties] * (scores - near @ means / near.sum()))
+    return np.array(terms)
 
 
-def targeting_lines(terms: Array, rows: Score, level: float) -> list[Line]:
-    """`terms` are from `targeting_scores`, and `rows` has their weights and clusters."""
-    return lines_of_targeting(map(rows.of, terms), level)
-
-
-def lines_of_targeting(scores: Iterable[Score], level: float) -> list[Line]:
+def targeting_lines(scores: Iterable[Score], level: float) -> list[Line]:
+    """Summarise the scores of the AUTOC, and of each point of the targeting curve (TOC)."""
     area, *points = (score.jackknife() for score in scores)
     lines = [area.one_sided("targeting", "autoc", level)]
     for share, point in zip(CURVE_SHARES, points, strict=True):
@@ -132,8 +126,8 @@ def rank_fold(fold: int, model: Model, rows: Rows, folds: Array) -> Forest | Non
 
 
 def judge_fold(fold: int, forests: list[Forest | None], rows: Rows, folds: Array) -> tuple:
-    """The fold's rows, and their terms: the slope's two, then those of the targeting. Priorities
-    and scores are both centred within the fold."""
+    """Return a fold's rows and their terms: the slope's two, then those of the targeting.
+    Priorities and scores are both centred within the fold."""
     index, forest = np.flatnonzero(folds == fold), forests[fold - 1]
     if forest is None or not len(index):
         return index[:0], np.empty((3 + len(CURVE_SHARES), 0))
@@ -146,7 +140,7 @@ def judge_fold(fold: int, forests: list[Forest | None], rows: Rows, folds: Array
 
 
 def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Workers) -> list[Line]:
-    """Where the rows are in shards, the first one's forests judge them all."""
+    """Test whether the effect varies. With shards, the first one's forests judge all the rows."""
     untested = [Line("calibration", "heterogeneity"), Line("targeting", "autoc")]
     training, judged = model.training, range(1, FOLDS)
     if not training.totals[contrast][EFFECT].is_measurable:
@@ -159,20 +153,20 @@ def heterogeneity_lines(model: Model, contrast: int, level: float, workers: Work
         score, kept = part.score(contrast).compared_rows()
         rows, folds = scored_rows(model, score, part.targets[:, kept]), dealt[score.clusters]
         forests[:] = forests or workers.map("", rank_fold, judged, model, rows, folds)
-        found = workers.map("", judge_fold, judged, forests, rows, folds)
-        index, (top, bottom, *others) = map(np.hstack, zip(*found, strict=True))
-        own = Score(numerator=top, weights=score.weights[index], clusters=score.clusters[index])
-        return [own.of(top, bottom), *map(own.of, others)]
+        judgements = workers.map("", judge_fold, judged, forests, rows, folds)
+        index, (top, bottom, *others) = map(np.hstack, zip(*judgements, strict=True))
+        terms = Score(numerator=top, weights=score.weights[index], clusters=score.clusters[index])
+        return [terms.of(top, bottom), *map(terms.of, others)]
 
     slope, *targeting = training.pooled(terms_of)
     if not np.any(slope.denominator):
         return untested
     test = slope.jackknife().one_sided("calibration", "heterogeneity", level)
-    return [test, *lines_of_targeting(targeting, level)]
+    return [test, *targeting_lines(targeting, level)]
 
 
 def variation_p_value(lines: list[Line]) -> float:
-    """One p-value for "the effect varies". The AUTOC's is doubled, since it is a second look."""
+    """Return one p-value for "the effect varies". The AUTOC's is doubled, as a second look."""
     p = {(line.section, line.term): line.p_value for line in lines}
     tests = (("calibration", "heterogeneity"), ("targeting", "autoc"))
     slope, area = (p.get(test, np.nan) for test in tests)
@@ -184,16 +178,15 @@ def varies(lines: list[Line]) -> bool:
 
 
 def calibration_design(effects: Array, score: Score) -> Callable[[Array], Array] | None:
-    """What turns predicted effects into columns to regress the scores on, both of one size.
-    None if the predictions are equal."""
+    """Return what turns predictions into two regressors of one size, unless they are all equal."""
     centre, spread = np.average(effects, weights=score.weights), effects.std()
     if not spread > 1e-12 * score.numerator.std():
         return None
-    return lambda own: np.column_stack([np.full(len(own), spread), own - centre])
+    return lambda some: np.column_stack([np.full(len(some), spread), some - centre])
 
 
 def calibration_slope(effects: Array, score: Score) -> Estimate:
-    """The scores regressed on predicted effects. One is ideal. NaN if the predictions are equal."""
+    """Regress the scores on predicted effects. One is ideal, and equal predictions give NaN."""
     design = calibration_design(effects, score)
     return regression(design(effects), score)[1] if design else Estimate(np.nan, np.zeros(1), 0)
 

@@ -32,18 +32,18 @@ DEFAULT_SHARE = 0.03
 
 
 def strength(outcome_r2: Array | float, treatment_r2: Array | float) -> Array:
-    """The greatest bias that these partial R² allow, in units of σν."""
+    """Return the greatest bias that these partial R² allow, in units of σν."""
     return np.sqrt(np.multiply(outcome_r2, treatment_r2) / np.subtract(1, treatment_r2))
 
 
 def equal_partial_r2(needed: float) -> float:
-    """The partial R² which, of both outcome and treatment, has this strength."""
+    """Return the partial R² which, of both outcome and treatment, has this strength."""
     return 2 / (1 + float(np.sqrt(1 + 4 / needed**2))) if needed > 0 else 0.0
 
 
 @dataclass
 class Exposure:
-    """An average effect, with σ² and ν², whose product's root is the scale of any bias."""
+    """An average effect has a σ² and a ν², whose product's root is the scale of any bias."""
 
     effect: Estimate
     sigma2: Estimate
@@ -54,26 +54,22 @@ class Exposure:
         return float(np.sqrt(self.sigma2.value * self.nu2.value))
 
     def moved(self, by: float) -> Estimate:
-        """The effect plus `by` times σν, with the errors of all three."""
+        """Return the effect plus `by` times σν, with the errors of all three."""
         sigma2, nu2, effect = self.sigma2, self.nu2, self.effect
         if not self.scale > 0:
             return effect
         shifts = (sigma2.value * nu2.shifts + nu2.value * sigma2.shifts) / (2 * self.scale)
-        return Estimate(
-            effect.value + by * self.scale, effect.shifts + by * shifts, effect.clusters
-        )
+        value = effect.value + by * self.scale
+        return Estimate(value, effect.shifts + by * shifts, effect.clusters)
 
     def robustness(self) -> float:
         return equal_partial_r2(abs(self.effect.value) / self.scale) if self.scale > 0 else np.nan
 
     def interval_robustness(self, level: float) -> float:
-        """The equal partial R² at which the one-sided limit of the nearer bound reaches zero."""
+        """Return the equal partial R² at which the nearer bound's one-sided limit reaches zero."""
         if not (self.scale > 0 and self.effect.error > 0):
             return np.nan
-        sign, critical = (
-            np.sign(self.effect.value),
-            stdtrit(self.effect.clusters - 1, max(level, 0.5)),
-        )
+        sign, critical = np.sign(self.effect.value), stdtrit(self.effect.clusters - 1, level)
 
         def limit(by: float) -> float:
             bound = self.moved(-sign * by)
@@ -83,7 +79,7 @@ class Exposure:
         return equal_partial_r2(brentq(limit, 0, most)) if limit(0) > 0 else 0.0
 
     def bounds(self, section: str, suffix: str, by: float, level: float) -> list[Line]:
-        """Each end of a bound's interval is a one-sided limit at `level`."""
+        """Return both bounds. Each end of a bound's interval is a one-sided limit at `level`."""
         lines = (
             self.moved(sign * by).line(section, name + suffix, 2 * level - 1)
             for name, sign in (("lower", -1), ("upper", 1))
@@ -92,22 +88,23 @@ class Exposure:
 
 
 def stored_diagnostic(model: Model, contrast: int, term: str) -> float:
-    found = (d for d in model.record.diagnostics if d.section == "diagnostics")
-    return next((d.value for d in found if (d.contrast, d.term) == (contrast, term)), 0.0)
+    stored = (d for d in model.record.diagnostics if d.section == "diagnostics")
+    return next((d.value for d in stored if (d.contrast, d.term) == (contrast, term)), 0.0)
 
 
 def exposure_of(training: Training, contrast: int, inside: Inside | None = None) -> Exposure:
-    """NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the representer's error.
+    """Estimate σ² and ν². NU2 is 2m(α) − α², whose mean is ν² less only the mean square of the
+    representer's error.
 
     An effect on the treated has their flag as NU2's denominator. Its representer is then over their
     share of the rows, so ν² is over that share squared.
     """
 
     def means(part: Training) -> list[Score]:
-        own, rows = part.score(contrast, NU2), inside and inside(part)
+        loss, rows = part.score(contrast, NU2), inside and inside(part)
         squares = (part.residual[contrast] ** 2, part.representer[contrast] ** 2)
-        others = (own.numerator, np.broadcast_to(own.denominator, len(own.weights)), *squares)
-        scores = [part.score(contrast, ATE if rows is None else EFFECT), *map(own.of, others)]
+        others = (loss.numerator, np.broadcast_to(loss.denominator, len(loss.weights)), *squares)
+        scores = [part.score(contrast, ATE if rows is None else EFFECT), *map(loss.of, others)]
         return [(score if rows is None else score.within(rows)).measured() for score in scores]
 
     effect, nu2, share, sigma2, size = training.pooled(means)
@@ -119,25 +116,26 @@ def exposure_of(training: Training, contrast: int, inside: Inside | None = None)
 
 
 def shrinkage_cause(model: Model, contrast: int) -> str | None:
-    """Known propensities need no floor, and an effect on the treated needs no row to be treated."""
+    """Say why ν² is too small, if it is. Known propensities need no floor, and an effect on the
+    treated needs no row to be treated."""
     training, most = model.training, LIMITED_SHARE * model.record.rows_used
     if stored_diagnostic(model, contrast, "limited_rows") > most:
         return "Overlap is poor, so the largest weights were limited"
     if model.schema.is_experiment:
         return None
     if model.estimand.traits.positivity is Positivity.BASELINE:
-        is_poor = any(found.code == "poor_overlap" for found in model.record.findings)
+        is_poor = any(finding.code == "poor_overlap" for finding in model.record.findings)
     else:
         is_poor = stored_diagnostic(model, contrast, "poor_overlap_rows") > most
     # Since format 4, such rows are not among those that the bounds are for.
     if is_poor and (model.record.first_format < 4 or not training.totals[contrast][ATE].is_partial):
         return "Overlap is poor, so the largest weights are seldom seen"
-    own = training.totals[contrast][NU2].measured()
+    loss = training.totals[contrast][NU2].measured()
     squares = training.pooled(
         lambda part: [part.score(contrast, NU2).measured().of(part.representer[contrast] ** 2)]
     )[0].value
-    applied = (own.value + squares) / 2
-    if not np.ndim(own.denominator) and abs(squares - applied) > SHORTFALL * max(squares, applied):
+    applied = (loss.value + squares) / 2
+    if not np.ndim(loss.denominator) and abs(squares - applied) > SHORTFALL * max(squares, applied):
         return "The representer fits held-out rows poorly"
     return None
 
@@ -162,7 +160,7 @@ def warn_of_shrinkage(model: Model, contrast: int, findings: Findings) -> None:
 
 @dataclass
 class Scenario:
-    """One set of rows under a confounder of one strength. `name` is empty for all rows."""
+    """A scenario puts some rows under a confounder of one strength. All rows have no `name`."""
 
     name: str
     exposure: Exposure
@@ -174,7 +172,7 @@ class Scenario:
 
 @dataclass
 class Benchmark:
-    """A confounder as strong as some observed covariates."""
+    """A benchmark supposes a confounder as strong as some observed covariates."""
 
     name: str
     outcome_share: float
@@ -186,8 +184,6 @@ class Benchmark:
 
 @dataclass
 class Sensitivity:
-    """One contrast's results."""
-
     outcome_share: float
     treatment_share: float
     level: float
@@ -197,12 +193,14 @@ class Sensitivity:
 
     def lines(self) -> list[Line]:
         scenarios, lines = [self.overall, *self.groups], []
-        for each in scenarios:
+        for scenario in scenarios:
             lines += [
-                Line("robustness", f"estimate{suffix(each.name)}", each.robustness),
-                Line("robustness", f"interval{suffix(each.name)}", each.interval_robustness),
+                Line("robustness", f"estimate{suffix(scenario.name)}", scenario.robustness),
+                Line(
+                    "robustness", f"interval{suffix(scenario.name)}", scenario.interval_robustness
+                ),
             ]
-        lines += [bound for each in scenarios for bound in (each.lower, each.upper)]
+        lines += [bound for scenario in scenarios for bound in (scenario.lower, scenario.upper)]
         for mark in self.benchmarks:
             for term in ("outcome_share", "treatment_share", "shift"):
                 lines.append(Line("benchmark", term + suffix(mark.name), getattr(mark, term)))
@@ -215,10 +213,8 @@ def suffix(name: str) -> str:
 
 
 def check_request(outcome_share: float, treatment_share: float, level: float) -> None:
-    for option, share in (
-        ("--outcome-share", outcome_share),
-        ("--treatment-share", treatment_share),
-    ):
+    shares = {"--outcome-share": outcome_share, "--treatment-share": treatment_share}
+    for option, share in shares.items():
         if not 0 <= share < 1:
             raise InputError(f"{option} must be from 0 to under 1, such as 0.03, not {share:g}.")
     if not 0.5 < level < 1:
@@ -228,7 +224,7 @@ def check_request(outcome_share: float, treatment_share: float, level: float) ->
 def compared_groups(
     model: Model, target: int, contrast: int, findings: Findings
 ) -> Iterator[tuple[str, Inside]]:
-    """The name of each that has compared rows, and how to find its rows."""
+    """Yield the name of each group that has compared rows, and how to find its rows."""
     groups, (score, cells) = grouped_scores(model, target, contrast)
     warn_of_small_groups(model.schema.targets[target], np.bincount(cells, score.rows), findings)
 
@@ -255,9 +251,8 @@ def find_sensitivity(
 
     def scenario(name: str, exposure: Exposure) -> Scenario:
         values = exposure.robustness(), exposure.interval_robustness(level)
-        return Scenario(
-            name, exposure, *values, *exposure.bounds("bound", suffix(name), bias, level)
-        )
+        bounds = exposure.bounds("bound", suffix(name), bias, level)
+        return Scenario(name, exposure, *values, *bounds)
 
     for contrast in range(len(model.effects)):
         warn_of_shrinkage(model, contrast, findings)
@@ -272,7 +267,7 @@ def find_sensitivity(
 
 
 def add_benchmark(results: list[Sensitivity], name: str, long: Training, short: Training) -> None:
-    """From scores with and without some covariates: what they add, over what is then left."""
+    """Measure what some covariates add, over what is then left, from scores with and without."""
     for contrast, result in enumerate(results):
         full, less = (exposure_of(scored, contrast) for scored in (long, short))
         gains = (less.sigma2.value / full.sigma2.value - 1, full.nu2.value / less.nu2.value - 1)
@@ -280,6 +275,5 @@ def add_benchmark(results: list[Sensitivity], name: str, long: Training, short: 
         bias = float(strength(outcome_share, treatment_share))
         lower, upper = result.overall.exposure.bounds("benchmark", suffix(name), bias, result.level)
         shift = less.effect.value - full.effect.value
-        result.benchmarks.append(
-            Benchmark(name, outcome_share, treatment_share, shift, lower, upper)
-        )
+        benchmark = Benchmark(name, outcome_share, treatment_share, shift, lower, upper)
+        result.benchmarks.append(benchmark)

@@ -39,7 +39,8 @@ BAND_MOMENT = 7
 
 @dataclass
 class Means:
-    """Estimates with their covariance, and the degrees of freedom of each one's error."""
+    """These estimates come with their covariance, and the degrees of freedom of each one's
+    error."""
 
     values: Array
     covariance: Array
@@ -53,7 +54,7 @@ def spline_knots(values: Array, count: int) -> Array:
 
 
 def roughness(knots: Array) -> Array:
-    """The penalty on changes of slope between coefficients, each over its own local spacing."""
+    """Return the penalty on changes of slope between coefficients, each over its local spacing."""
     places = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")
     gaps = np.diff(places)
     slopes = np.diff(np.eye(len(places)), axis=0) / gaps[:, None]
@@ -62,7 +63,7 @@ def roughness(knots: Array) -> Array:
 
 
 def candidate_penalties(gram: Array, rough: Array) -> Array:
-    """From the smoothest fit that is allowed to nearly no penalty."""
+    """Return penalties from that of the smoothest fit that is allowed to nearly none."""
     penalties = np.geomspace(1e7, 1e-3, 41) * np.trace(gram) / np.trace(rough)
     unit = penalties[len(penalties) // 2]
     kept = eigh(gram, gram + unit * rough, eigvals_only=True).clip(0, 1)
@@ -70,24 +71,24 @@ def candidate_penalties(gram: Array, rough: Array) -> Array:
     return penalties[freedom >= min(LEAST_FREEDOM, freedom[-1])]
 
 
-def best_penalty(grams: Array, pulls: Array, rough: Array) -> float:
-    """The greatest whose held-out error is within one standard error of the least.
+def best_penalty(grams: Array, xtys: Array, rough: Array) -> float:
+    """Return the greatest penalty whose held-out error is within one standard error of the least.
 
-    Each fold is given as its Gram matrix and its pull. The least itself would follow a few large
+    Each fold is given as its Gram matrix and its Xᵀy. The least itself would follow a few large
     scores, and so change much with the seed.
     """
-    gram, pull = grams.sum(axis=0), pulls.sum(axis=0)
+    gram, xty = grams.sum(axis=0), xtys.sum(axis=0)
     penalties = candidate_penalties(gram, rough)
     systems = gram - grams + penalties[:, None, None, None] * rough
-    coef = np.linalg.solve(systems, (pull - pulls)[None, ..., None])
-    losses = np.sum(coef * (grams @ coef - 2 * pulls[..., None]), axis=(2, 3))
+    coef = np.linalg.solve(systems, (xty - xtys)[None, ..., None])
+    losses = np.sum(coef * (grams @ coef - 2 * xtys[..., None]), axis=(2, 3))
     excess = losses - losses[np.argmin(losses.sum(axis=1))]
     error = excess.std(axis=1) / np.sqrt(max(1, len(grams) - 1))
     return float(penalties[np.argmax(excess.mean(axis=1) <= error)])
 
 
 def informing_clusters(cluster_bases: sparse.csr_array, smoother: Array) -> Array:
-    """At each point, the number of equal clusters that would inform it as well (Satterthwaite)."""
+    """Count, at each point, the equal clusters that would inform it as well (Satterthwaite)."""
     step = 1 + cluster_bases.shape[0] // COUNTED_CLUSTERS
     squares = (cluster_bases[::step] @ smoother.T) ** 2
     return np.maximum(step * squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0) - 1, 1)
@@ -96,7 +97,7 @@ def informing_clusters(cluster_bases: sparse.csr_array, smoother: Array) -> Arra
 def fold_sums(
     basis: sparse.csr_array, weights: Array, scores: Array, folds: Array
 ) -> tuple[Array, Array]:
-    """Each fold's Gram matrix and pull, in one pass: every fold is given columns of its own."""
+    """Return each fold's Gram matrix and Xᵀy in one pass, by giving each fold separate columns."""
     count, size = int(folds.max()) + 1, basis.shape[1]
     columns = basis.indices + np.repeat(folds * size, ENTRIES)
     apart = sparse.csr_array((basis.data, columns, basis.indptr), shape=(len(folds), count * size))
@@ -105,7 +106,7 @@ def fold_sums(
 
 
 def cluster_sums(basis: sparse.csr_array, factors: Array, starts: Array) -> sparse.csr_array:
-    """Of the rows of the basis, each times its factor. `starts` has each cluster's first row."""
+    """Sum the basis's rows by cluster, each times its factor. `starts` has the first rows."""
     entries = (basis.data * np.repeat(factors, ENTRIES), basis.indices.copy(), ENTRIES * starts)
     sums = sparse.csr_array(entries, shape=(len(starts) - 1, basis.shape[1]))
     sums.sum_duplicates()
@@ -115,7 +116,7 @@ def cluster_sums(basis: sparse.csr_array, factors: Array, starts: Array) -> spar
 def smooth_means(
     values: Array, scores: Array, weights: Array, clusters: Array, grid: Array
 ) -> Means:
-    """The curve at `grid`, with errors that go by whole clusters and allow for their leverage.
+    """Fit the curve at `grid`, with errors that go by whole clusters and allow for their leverage.
 
     Rows come in order of their cluster.
     """
@@ -130,12 +131,12 @@ def smooth_means(
     scores = scores - centre
 
     folds = deal_folds(clusters, FOLDS, np.random.default_rng(0))
-    grams, pulls = fold_sums(basis, weights, scores, folds)
+    grams, xtys = fold_sums(basis, weights, scores, folds)
     grams = grams + RIDGE / basis.shape[1] * np.eye(basis.shape[1])
     rough = roughness(knots)
-    penalty = UNDERSMOOTHING * best_penalty(grams, pulls, rough)
+    penalty = UNDERSMOOTHING * best_penalty(grams, xtys, rough)
     inverse = np.linalg.inv(grams.sum(axis=0) + penalty * rough)
-    coef = inverse @ pulls.sum(axis=0)
+    coef = inverse @ xtys.sum(axis=0)
 
     entries, first = basis.data.reshape(-1, ENTRIES).T.copy(), basis.indices[::ENTRIES].astype(int)
     leverage = weights * sum(
@@ -178,7 +179,7 @@ def jump_variance(
     smoother: Array,
     size: float,
 ) -> Array:
-    """The square of the smoother's bias at `grid`, over the posterior of one jump: for an
+    """Return the square of the smoother's bias at `grid`, over the posterior of one jump: for an
     interval, and then for a band.
 
     The spline's penalty is read as a Gaussian prior, so a step is judged by the part of it that the
@@ -192,23 +193,18 @@ def jump_variance(
         weights[row_of] * basis.data,
         count * basis.shape[1],
     )
-    sums = np.column_stack(
-        [
-            *(np.bincount(cells, v, count) for v in (weights * residuals, weights)),
-            bases.reshape(count, -1),
-        ]
-    )
+    totals = (np.bincount(cells, v, count) for v in (weights * residuals, weights))
+    sums = np.column_stack([*totals, bases.reshape(count, -1)])
     above = np.cumsum(sums[::-1], axis=0)[-2::-1]
-    pull, mass, steps = above[:, 0], above[:, 1], above[:, 2:]
+    xty, mass, steps = above[:, 0], above[:, 1], above[:, 2:]
     noise = np.sum((weights * residuals) ** 2)
     if noise * size <= 0:
         return np.zeros((2, len(grid)))
     left = np.maximum(mass - np.sum(steps @ inverse * steps, axis=1), 0)
     variance = 1 / (left / noise + 1 / size**2)
-    height = variance * pull / noise
-    evidence = (
-        np.log(PRIOR_ODDS / len(places) * np.sqrt(variance) / size) + height**2 / variance / 2
-    )
+    height = variance * xty / noise
+    log_odds = np.log(PRIOR_ODDS / len(places) * np.sqrt(variance) / size)
+    evidence = log_odds + height**2 / variance / 2
     chances = softmax(np.append(evidence, 0))[:-1]
     squares = ((grid[:, None] > places) - smoother @ steps.T) ** 2 * (height**2 + variance)
     return np.array([(squares ** (k / 2) @ chances) ** (2 / k) for k in (2, BAND_MOMENT)])

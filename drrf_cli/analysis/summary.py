@@ -24,27 +24,27 @@ PROJECTED_LEVELS = 30  # Of each category. Rarer ones would add terms that say l
 
 
 def ratio_line(term: str, ratio: Score, level: float) -> Line:
-    """Its interval, and its test of 1, are on the scale of logarithms."""
+    """Summarise a ratio, with its interval and its test of 1 on the scale of logarithms."""
     if not (value := ratio.value) > 0:
         return Line("relative", term)
-    found = ratio.estimate()
+    estimate = ratio.estimate()
     logs = replace(
-        found,
+        estimate,
         value=np.log(value),
-        shifts=found.shifts / value,
-        bias_allowance=found.bias_allowance / value,
+        shifts=estimate.shifts / value,
+        bias_allowance=estimate.bias_allowance / value,
     ).line("relative", term, level)
     low, high = np.exp([logs.ci_lower, logs.ci_upper])
-    return replace(logs, estimate=value, std_error=found.error, ci_lower=low, ci_upper=high)
+    return replace(logs, estimate=value, std_error=estimate.error, ci_lower=low, ci_upper=high)
 
 
 def arm_means(scores: Scores) -> tuple[Score, Score] | None:
-    """Without a contrast's arm and with it, over the rows that the average is over."""
+    """Return the means without a contrast's arm and with it, over the rows of the average."""
     return (scores[BASELINE], scores[BASELINE] + scores[ATE]) if BASELINE in scores else None
 
 
 def arm_lines(model: Model, contrast: int, level: float) -> list[Line]:
-    """Of the baseline and the contrast's arm."""
+    """Return the sizes and means of the baseline and a contrast's arm, and their risk ratios."""
     schema, lines = model.schema, []
     if schema.contrasts != schema.arms[1:]:
         return []
@@ -56,10 +56,8 @@ def arm_lines(model: Model, contrast: int, level: float) -> list[Line]:
             odds = [mean.of(mean.numerator, mean.denominator - mean.numerator) for mean in means]
             ratios = (given / without, odds[1] / odds[0])
             lines = [ratio_line(x.term, r, level) for x, r in zip(lines, ratios, strict=True)]
-    if schema.arm_rows:
-        lines += [
-            Line("arm", f"rows:{schema.arms[arm]}", 1.0 * schema.arm_rows[arm]) for arm in arms
-        ]
+    for arm in arms if schema.arm_rows else ():
+        lines.append(Line("arm", f"rows:{schema.arms[arm]}", 1.0 * schema.arm_rows[arm]))
     if means and model.estimand.traits.compares_arms:
         for arm, mean in zip(arms, means, strict=True):
             line = mean.estimate().line("arm", f"mean:{schema.arms[arm]}", level)
@@ -68,7 +66,8 @@ def arm_lines(model: Model, contrast: int, level: float) -> list[Line]:
 
 
 def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
-    """For each outcome and contrast, its average again. There is none if it is the only one."""
+    """Return each outcome's and contrast's average with an interval that holds for all at once (the
+    single-step max-t). A lone average gets none."""
     shifts = [scores[ATE].estimate().shifts for m in models for scores in m.training.totals]
     if len(shifts) == 1:
         return [[[]]]
@@ -76,19 +75,14 @@ def adjusted_lines(models: list[Model], level: float) -> list[list[list[Line]]]:
     if len(set(map(len, shifts))) == 1:
         covariance = np.array([[first @ second for second in shifts] for first in shifts])
     largest = LargestError.of(covariance)
-    each = 1 - largest.pointwise_miss(1 - level)
+    pointwise = 1 - largest.pointwise_miss(1 - level)
 
     def adjusted(line: Line) -> list[Line]:
         return [replace(line, section="adjusted", p_value=largest.adjusted(line.p_value))]
 
-    return [[adjusted(m.estimand.lines(s, each)[0]) for s in m.training.totals] for m in models]
-
-
-def overlap_lines(average: Score, level: float) -> list[Line]:
-    """Where a region lacks an arm, the average over the other rows, which extrapolates nothing."""
-    if not average.is_partial:
-        return []
-    return [average.measured().estimate().line("overlap", "ate", level)]
+    return [
+        [adjusted(m.estimand.lines(s, pointwise)[0]) for s in m.training.totals] for m in models
+    ]
 
 
 def summarise(
@@ -97,17 +91,18 @@ def summarise(
     level: float,
     findings: Findings,
     jobs: int | None,
-    adjusted: list[list[Line]] | None = None,
+    adjusted: list[list[Line]],
 ) -> list[list[Line]]:
-    """The lines of each contrast. Those of `adjusted` depend on the other outcomes too."""
+    """Return the lines of each contrast. Those of `adjusted` depend on the other outcomes too."""
     targets, summary = chosen_targets(model.schema, by), []
     admit("summary", model)
     with one_thread_each():
         for contrast, scores in enumerate(model.training.totals):
             lines = model.estimand.lines(scores, level)
             lines += arm_lines(model, contrast, level)
-            lines += adjusted[contrast] if adjusted else []
-            lines += overlap_lines(scores[ATE], level)
+            lines += adjusted[contrast]
+            if scores[ATE].is_partial:  # The average that extrapolates nothing.
+                lines.append(scores[ATE].measured().estimate().line("overlap", "ate", level))
             for target in targets:
                 lines += group_lines(model, target, contrast, level, findings)
             if model.schema.targets:
@@ -122,8 +117,8 @@ def summarise(
 def projection_terms(
     targets: list[Encoding], by_row: Array
 ) -> dict[str, tuple[int, Callable[[Array], Array]]]:
-    """Each one's target, and how it follows from that: numbers with blanks at their mean and
-    marked, and levels against the commonest."""
+    """Return each regressor's target, and how it follows from that: numbers with blanks at their
+    mean and marked, and levels against the commonest."""
     terms: dict[str, tuple[int, Callable[[Array], Array]]] = {}
     for number, (target, values) in enumerate(zip(targets, by_row, strict=True)):
         if target.levels:
@@ -137,7 +132,7 @@ def projection_terms(
 
 
 def projection_lines(model: Model, contrast: int, level: float, findings: Findings) -> list[Line]:
-    """The best linear projection, per unit of each target. Redundant columns are left out."""
+    """Return the best linear projection, per unit of each target, without redundant columns."""
     total, some = model.training.totals[contrast][EFFECT], model.training.first_part
     if not total.is_measurable:  # Extrapolated scores have no noise to give an error.
         return []
@@ -155,10 +150,8 @@ def projection_lines(model: Model, contrast: int, level: float, findings: Findin
         return np.column_stack([np.ones(targets.shape[1]), *columns])
 
     raw = raw_at(by_row)
-    centres, scales = (
-        np.append(0, raw[:, 1:].mean(axis=0)),
-        np.append(1, np.ptp(raw[:, 1:], axis=0)),
-    )
+    centres = np.append(0, raw[:, 1:].mean(axis=0))
+    scales = np.append(1, np.ptp(raw[:, 1:], axis=0))
     design = (raw - centres) / scales
     # The diagonal of the Cholesky factor is what each column adds to those before it.
     gram = design.T @ design

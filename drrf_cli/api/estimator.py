@@ -223,7 +223,7 @@ class DRRF(BaseEstimator, Runtime, Specification):
         return readout_html(self._models, self.warnings_) if has_scores else None
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        """Offer that table, since a notebook would otherwise take scikit-learn's diagram."""
+        """Offer a notebook the fit's table, or it would show scikit-learn's diagram."""
         html = self._repr_html_()
         return {"text/plain": repr(self)} | ({"text/html": html} if html else {})
 

@@ -1,7 +1,7 @@
 """Results as short briefings: headed tables and plain verdicts, for any medium."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +13,6 @@ from drrf_cli.analysis.heterogeneity import SIGNIFICANCE, varies
 from drrf_cli.analysis.sensitivity import Benchmark, Scenario, Sensitivity
 from drrf_cli.display import sentences
 from drrf_cli.display.readout import learner_facts
-from drrf_cli.display.sentences import effect_sentences
 from drrf_cli.inference.estimate import Line
 from drrf_cli.model.model import Model
 from drrf_cli.wording import number, p_clause, p_value, percent, rounded
@@ -44,7 +43,7 @@ NAMES = {
     "riesz_loss_unadjusted": "Riesz loss with no adjustment",
 }
 
-SMOOTH_ROWS, OWN_ROWS = 9, 24  # Of one curve, that a terminal shows.
+SMOOTH_ROWS, SEPARATE_ROWS = 9, 24  # Of one curve, that a terminal shows.
 
 
 @dataclass
@@ -55,27 +54,19 @@ class Section:
     notes: list[str] = field(default_factory=list)
 
 
-def interval(line: Line) -> str:
-    return (
-        "" if math.isnan(line.ci_lower) else f"{number(line.ci_lower)} to {number(line.ci_upper)}"
-    )
+def interval(line: Line, show: Callable[[float], str] = number) -> str:
+    return "" if math.isnan(line.ci_lower) else f"{show(line.ci_lower)} to {show(line.ci_upper)}"
 
 
 def estimates(
     title: str, lines: list[Line], level: float, names: Mapping[str, str] | None = None
 ) -> Section:
-    """`names` spells out our own terms. Without it, the terms are the user's."""
-    rows = [
-        [
-            (names or {}).get(line.term, line.term),
-            number(line.estimate),
-            number(line.std_error),
-            interval(line),
-            p_value(line.p_value),
-        ]
-        for line in lines
-    ]
-    return Section(title, ["", "estimate", "std. error", f"{level * 100:g}% interval", "p"], rows)
+    """Tabulate lines. `names` spells out our terms; without it, the terms are the user's."""
+    rows = []
+    for line in lines:
+        figures = [number(line.estimate), number(line.std_error), interval(line)]
+        rows.append([(names or {}).get(line.term, line.term), *figures, p_value(line.p_value)])
+    return Section(title, ["", "estimate", "std. error", interval_name(level), "p"], rows)
 
 
 def in_short(sentences: list[str]) -> Section:
@@ -120,20 +111,18 @@ def groups_section(lines: list[Line], level: float) -> Section:
 
 
 def projection_section(lines: list[Line], level: float) -> Section:
-    """Empty where no variation is found, since the clearest of many slopes would then be noise."""
+    """Tabulate the slopes only if the effect varies, or the clearest of many would be noise."""
     slopes = part(lines, "projection") if varies(lines) else []
     clearest = slopes[:1] + sorted(slopes[1:], key=lambda line: line.p_value)[: MOST_ROWS - 1]
     shown = [slope for slope in slopes if slope in clearest]
     section = estimates("Best linear projection on the targets", shown, level)
     if len(slopes) > len(shown):
-        section.notes.append(
-            f"The clearest {len(shown)} of {len(slopes)} terms; the table has all."
-        )
+        section.notes = [f"The clearest {len(shown)} of {len(slopes)} terms; the table has all."]
     return section
 
 
 def balance_section(lines: list[Line]) -> Section:
-    """The largest gaps before weighting, and the largest that is left."""
+    """Tabulate the largest gaps before weighting, and the largest that is left."""
     pairs = sorted(
         zip(part(lines, "balance_before"), part(lines, "balance_after"), strict=False),
         key=lambda pair: -abs(pair[0].estimate),
@@ -160,109 +149,98 @@ def detail_sections(lines: list[Line], level: float, model: Model) -> list[Secti
 def brief_summary(lines: list[Line], level: float, model: Model) -> list[Section]:
     population = model.estimand.population(model.schema)
     assumed = model.estimand.assumptions(model.schema)
-    return [
-        in_short([*effect_sentences(lines, level, population), assumed]),
-        *detail_sections(lines, level, model),
-    ]
+    said = [*sentences.effect_sentences(lines, level, population), assumed]
+    return [in_short(said), *detail_sections(lines, level, model)]
 
 
 def learners_section(model: Model) -> Section:
-    return Section(
-        "Learners, and their shrinkage weights", ["", "chosen"], [*map(list, learner_facts(model))]
-    )
+    rows = [list(fact) for fact in learner_facts(model)]
+    return Section("Learners, and their shrinkage weights", ["", "chosen"], rows)
 
 
 def interval_name(level: float, uniform: bool = False) -> str:
     return f"{level * 100:g}% {'uniform band' if uniform else 'interval'}"
 
 
-def curve_section(curve: Curve, interval_title: str) -> Section:
+def curve_section(curve: Curve, heading: str) -> Section:
     smooth = np.flatnonzero(curve.smooth)
     spaced = np.linspace(0, len(smooth) - 1, min(SMOOTH_ROWS, len(smooth))).round().astype(int)
-    shown = np.union1d(smooth[spaced], np.flatnonzero(~curve.smooth)[:OWN_ROWS])
-    rows = [
-        [
-            value_label(curve.target, curve.values[i]),
-            number(curve.effect[i]),
-            number(curve.std_error[i]),
-            f"{number(curve.ci_lower[i])} to {number(curve.ci_upper[i])}"
-            * bool(curve.std_error[i] > 0),
-        ]
-        for i in shown
-    ]
-    section = Section(
-        f"Along {curve.target.name}", ["", "effect", "std. error", interval_title], rows
-    )
+    shown = np.union1d(smooth[spaced], np.flatnonzero(~curve.smooth)[:SEPARATE_ROWS])
+    section = Section(f"Along {curve.target.name}", ["", "effect", "std. error", heading], [])
+    for i in shown:
+        limits = f"{number(curve.ci_lower[i])} to {number(curve.ci_upper[i])}"
+        figures = [number(curve.effect[i]), number(curve.std_error[i])]
+        label = value_label(curve.target, curve.values[i])
+        section.rows.append([label, *figures, limits if curve.std_error[i] > 0 else ""])
     if len(shown) < len(curve.values):
         section.notes.append(f"{len(shown)} of {len(curve.values)} values. For all, add -o FILE.")
     return section
 
 
-def brief_evaluation(found: Evaluation, level: float) -> list[Section]:
+def brief_evaluation(evaluation: Evaluation, level: float) -> list[Section]:
     averages = {"ate": "in the new rows", "predicted": "as the model predicts"}
-    average = estimates("Average effect", [found.ate, found.mean_prediction], level, averages)
+    average = estimates(
+        "Average effect", [evaluation.ate, evaluation.mean_prediction], level, averages
+    )
     average.notes.append("The second p-value is for the difference between the two.")
     names = NAMES | {"slope": "calibration slope (1 is ideal)"}
     groups = [
         [group.term.replace("_", " "), number(predicted), number(group.estimate), interval(group)]
-        for group, predicted in zip(found.groups, found.predicted, strict=True)
+        for group, predicted in zip(evaluation.groups, evaluation.predicted, strict=True)
     ]
     header = ["", "predicted", "found", interval_name(level)]
     return [
-        in_short(sentences.evaluation_sentences(found, level)),
+        in_short(sentences.evaluation_sentences(evaluation, level)),
         average,
-        estimates("Does the ranking hold?", [found.slope, found.targeting[0]], level, names),
+        estimates(
+            "Does the ranking hold?", [evaluation.slope, evaluation.targeting[0]], level, names
+        ),
         Section("By fifths of the predicted effect, from the lowest", header, groups),
-        *([ranking_section(found, level)] if found.ranking else []),
+        *([ranking_section(evaluation, level)] if evaluation.ranking else []),
     ]
 
 
-def ranking_section(found: Evaluation, level: float) -> Section:
-    areas = [found.targeting[0], *(line for line in found.ranking if line.term == "autoc")]
+def ranking_section(evaluation: Evaluation, level: float) -> Section:
+    areas = [
+        evaluation.targeting[0],
+        *(line for line in evaluation.ranking if line.term == "autoc"),
+    ]
     names = ("the model", "--ranking", "the model's lead")
     lines = [replace(line, term=name) for line, name in zip(areas, names, strict=True)]
     return estimates("Which ranks better? Area under the targeting curve", lines, level)
 
 
-def bounds_cells(found: Scenario | Benchmark) -> list[str]:
+def bounds_cells(result: Scenario | Benchmark) -> list[str]:
     return [
-        f"{rounded(found.lower.estimate)} to {rounded(found.upper.estimate)}",
-        f"{rounded(found.lower.ci_lower)} to {rounded(found.upper.ci_upper)}",
+        f"{rounded(result.lower.estimate)} to {rounded(result.upper.estimate)}",
+        f"{rounded(result.lower.ci_lower)} to {rounded(result.upper.ci_upper)}",
     ]
 
 
-def sensitivity_sections(found: Sensitivity) -> list[Section]:
-    scenarios, limits = [found.overall, *found.groups], f"with {found.level * 100:g}% limits"
-    needed = [
-        [
-            s.name or "everyone",
-            number(s.exposure.effect.value),
-            *map(percent, (s.robustness, s.interval_robustness)),
-        ]
-        for s in scenarios
-    ]
-    bounds = [[s.name or "everyone", *bounds_cells(s)] for s in scenarios]
+def sensitivity_sections(result: Sensitivity) -> list[Section]:
+    scenarios, limits = [result.overall, *result.groups], f"with {result.level * 100:g}% limits"
+    needed, bounds = [], []
+    for s in scenarios:
+        name, effect = s.name or "everyone", number(s.exposure.effect.value)
+        needed.append([name, effect, percent(s.robustness), percent(s.interval_robustness)])
+        bounds.append([name, *bounds_cells(s)])
     marks = [
         [mark.name, percent(mark.outcome_share), percent(mark.treatment_share), *bounds_cells(mark)]
-        for mark in found.benchmarks
+        for mark in result.benchmarks
     ]
     shares = (
-        f"With a confounder that explains {percent(found.outcome_share)} of the outcome and "
-        f"{percent(found.treatment_share)} of the treatment"
+        f"With a confounder that explains {percent(result.outcome_share)} of the outcome and "
+        f"{percent(result.treatment_share)} of the treatment"
     )
+    reach, ranges = ["effect", "to reach zero", "to raise doubt"], ["the effect may be", limits]
+    like = "With a confounder as strong as a covariate"
     sections = [
-        Section(
-            "The share that it takes", ["", "effect", "to reach zero", "to raise doubt"], needed
-        ),
-        Section(shares, ["", "the effect may be", limits], bounds),
-        Section(
-            "With a confounder as strong as a covariate",
-            ["", "outcome", "treatment", "the effect may be", limits],
-            marks,
-        ),
+        Section("The share that it takes", ["", *reach], needed),
+        Section(shares, ["", *ranges], bounds),
+        Section(like, ["", "outcome", "treatment", *ranges], marks),
     ]
-    return [section for section in sections if section.rows and sentences.is_measured(found)]
+    return [section for section in sections if section.rows and sentences.is_measured(result)]
 
 
-def brief_sensitivity(found: Sensitivity) -> list[Section]:
-    return [in_short([sentences.sensitivity_sentence(found)]), *sensitivity_sections(found)]
+def brief_sensitivity(result: Sensitivity) -> list[Section]:
+    return [in_short([sentences.sensitivity_sentence(result)]), *sensitivity_sections(result)]

@@ -24,12 +24,12 @@ def tag(name: str, text: str, css_class: str = "") -> str:
 
 
 def box(name: str, css_class: str, parts: Iterable[str]) -> str:
-    """Around parts that are HTML already."""
+    """Put an element around parts that are HTML already."""
     return "\n".join([f'<{name} class="{css_class}">', *parts, f"</{name}>"])
 
 
 def table(header: list[str], rows: list[list[str]], css_class: str = "") -> str:
-    """Without the columns, and the rows of figures, that are blank."""
+    """Write a table without the columns, and the rows of figures, that are blank."""
     kept = [any(column) for column in zip(*rows, strict=True)]
     header = list(compress(header, kept))
     rows = [list(compress(row, kept)) for row in rows if any(row[1:])]
@@ -40,9 +40,8 @@ def table(header: list[str], rows: list[list[str]], css_class: str = "") -> str:
 
 
 def figure_tile(figure: str, name: str, note: str) -> str:
-    return box(
-        "div", "tile", [tag("strong", figure), tag("span", name), tag("span", note, "aside")]
-    )
+    parts = [tag("strong", figure), tag("span", name), tag("span", note, "aside")]
+    return box("div", "tile", parts)
 
 
 def panel(

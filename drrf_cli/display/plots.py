@@ -13,12 +13,15 @@ from drrf_cli.columns.schema import Encoding
 from drrf_cli.display.readout import readout_title
 from drrf_cli.display.sentences import variation_sentence
 from drrf_cli.drawing import (
+    BLUE,
     COLOURS,
     GREY,
+    ORANGE,
     Band,
     as_band,
     draw_band,
     draw_zero,
+    headed_rows,
     render,
     set_heading,
     short,
@@ -34,8 +37,6 @@ from drrf_cli.model.model import Model
 MOST_GROUPS = 24
 MOST_DRIVERS = 10
 MOST_DOTS = 800
-
-# More of each would show more, and be harder to read.
 MOST_LEVELS, MOST_PANELS, COLUMNS = 16, 36, 3
 LABEL_LETTERS = 36  # That fit side by side under a panel.
 
@@ -58,10 +59,8 @@ def draw_curves(
 
 def draw_whiskers(axes: Any, labels: list[str], band: Band, rows: Array) -> None:
     places = np.arange(len(rows))
-    axes.hlines(
-        places, band.lower[rows], band.upper[rows], color=COLOURS[0], linewidth=5, alpha=0.3
-    )
-    axes.plot(band.effect[rows], places, "o", color=COLOURS[0])
+    axes.hlines(places, band.lower[rows], band.upper[rows], color=BLUE, linewidth=5, alpha=0.3)
+    axes.plot(band.effect[rows], places, "o", color=BLUE)
     axes.set_yticks(places, [short(label, 40) for label in labels])
     axes.set(xlabel="effect", ylim=(len(rows) - 0.4, -0.6))
 
@@ -74,77 +73,53 @@ def draw_sorted(axes: Any, band: Band) -> None:
     mass = np.convolve(np.ones(len(rows)), window, "same")
     margin = np.convolve((band.upper - band.effect)[rows], window, "same") / mass
     effect = band.effect[rows]
-    draw_band(
-        axes,
-        percent,
-        Band(effect, effect - margin, effect + margin),
-        np.arange(len(rows)),
-        COLOURS[0],
-    )
-    axes.set(
-        xlabel="rows, from the smallest effect to the largest (%)", ylabel="effect", xlim=(0, 100)
-    )
+    smoothed = Band(effect, effect - margin, effect + margin)
+    draw_band(axes, percent, smoothed, np.arange(len(rows)), BLUE)
+    label = "rows, from the smallest effect to the largest (%)"
+    axes.set(xlabel=label, ylabel="effect", xlim=(0, 100))
 
 
 def draw_effects(
     axes: Any, encodings: list[Encoding], targets: Array, band: Band, interval: str
 ) -> None:
-    """A curve if one number varies, whiskers for a few groups, and otherwise sorted effects."""
+    """Draw a curve if one number varies, whiskers for a few groups, or else sorted effects."""
     counts = np.array([len(np.unique(values)) for values in targets])
     varying = sorted(np.flatnonzero(counts > 1).tolist(), key=lambda i: -counts[i])
     rows = np.unique(np.nan_to_num(targets, nan=np.inf), axis=1, return_index=True)[1]
-    zero_line = axes.axhline
-    is_curve = (
-        len(varying) in (1, 2) and counts[varying[0]] > 6 and not encodings[varying[0]].levels
-    )
+    is_upright, is_few = False, len(varying) in (1, 2)
+    is_curve = is_few and counts[varying[0]] > 6 and not encodings[varying[0]].levels
     if is_curve and (len(varying) == 1 or counts[varying[1]] <= len(COLOURS)):
         draw_curves(axes, encodings, targets, band, varying[0], varying[1] if varying[1:] else None)
     elif len(rows) <= MOST_GROUPS and len(varying) <= 3:
-        shown = sorted(varying) or [0]
-        labels = [
-            ", ".join(
-                f"{encodings[i].name} = {value_label(encodings[i], targets[i, row])}" for i in shown
-            )
-            for row in rows
-        ]
+        named = [(encodings[i], targets[i]) for i in sorted(varying) or [0]]
+        labels = [", ".join(f"{t.name} = {value_label(t, x[r])}" for t, x in named) for r in rows]
         draw_whiskers(axes, labels, band, rows)
-        zero_line = axes.axvline
+        is_upright = True
     else:
         draw_sorted(axes, band)
         interval = f"typical {interval}"
     low, high = np.min(band.lower, initial=np.inf), np.max(band.upper, initial=-np.inf)
     if len(rows) and low - 0.3 * (high - low) < 0 < high + 0.3 * (high - low):
-        zero_line(0, color=GREY, linewidth=1, linestyle="--")
+        draw_zero(axes, is_upright)
     axes.set_title(f"Estimate and {interval}")
 
 
 def draw_drivers(axes: Any, encodings: list[Encoding], targets: Array, shap: Array) -> None:
-    """One dot per row for each leading target, coloured by the target's rank."""
+    """Draw one dot per row for each leading target, coloured by the target's rank."""
     order = np.argsort(-np.abs(shap).sum(axis=1), kind="stable")[:MOST_DRIVERS]
     rng = np.random.default_rng(0)
     for place, target in enumerate(order):
         values, parts = targets[target], shap[target]
-        counts, edges = np.histogram(parts / (np.abs(parts).max(initial=0) or 1), 30, (-1, 1))
-        crowd = np.interp(
-            parts / (np.abs(parts).max(initial=0) or 1),
-            edges[1:] - 1 / 30,
-            counts / max(1, counts.max()),
-        )
+        scaled = parts / (np.abs(parts).max(initial=0) or 1)
+        counts, edges = np.histogram(scaled, 30, (-1, 1))
+        crowd = np.interp(scaled, edges[1:] - 1 / 30, counts / max(1, counts.max()))
         heights = place + 0.36 * np.sqrt(crowd) * rng.uniform(-1, 1, len(parts))
         ranked = ~np.isnan(values) & (encodings[target].levels == 0)
         distinct, ranks = np.unique(values[ranked], return_inverse=True)
         axes.scatter(parts[~ranked], heights[~ranked], s=12, color=GREY, alpha=0.6, linewidths=0)
         shades = ranks / max(1, len(distinct) - 1)
-        dots = axes.scatter(
-            parts[ranked],
-            heights[ranked],
-            12,
-            shades,
-            cmap="coolwarm",
-            vmin=0,
-            vmax=1,
-            linewidths=0,
-        )
+        scale = {"cmap": "coolwarm", "vmin": 0, "vmax": 1}
+        dots = axes.scatter(parts[ranked], heights[ranked], 12, shades, linewidths=0, **scale)
     bar = axes.figure.colorbar(dots, ax=axes, ticks=[0, 1], aspect=40, shrink=0.8)
     bar.set_ticklabels(["low", "high"])
     bar.set_label("value of the target", labelpad=-18)
@@ -175,8 +150,7 @@ def plot_effects(
     wide, contrasts = any(map(varies, tests or [])), len(model.effects)
     explained = model.explain(dotted) if wide else {}
     with styled_figure(12.8 if wide else 9, 5.2 * contrasts) as figure:
-        for contrast, row in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
-            set_heading(row, model.title(contrast))
+        for contrast, row in enumerate(headed_rows(figure, [*map(model.title, range(contrasts))])):
             has_drivers = tests is not None and varies(tests[contrast])
             panels = row.subplots(1, 1 + has_drivers, squeeze=False)[0]
             band = Band(*(answers[name][contrast] for name in ("effect", "ci_lower", "ci_upper")))
@@ -191,7 +165,7 @@ def plot_effects(
 
 
 def effect_limits(curves: list[Curve]) -> tuple[float, float]:
-    """One scale for all of a contrast's panels, so that noise does not look like a slope.
+    """Return one scale for all of a contrast's panels, so that noise does not look like a slope.
 
     A rare value's wide interval is cut off, rather than let it flatten the rest.
     """
@@ -207,10 +181,10 @@ def effect_limits(curves: list[Curve]) -> tuple[float, float]:
 
 
 def draw_points(axes: Any, x: Any, curve: Curve, rows: Any) -> None:
-    axes.vlines(x, curve.ci_lower[rows], curve.ci_upper[rows], COLOURS[0], linewidth=6, alpha=0.3)
+    axes.vlines(x, curve.ci_lower[rows], curve.ci_upper[rows], BLUE, linewidth=6, alpha=0.3)
     # A value of one row has no interval, and would look like the surest of all.
     effect = np.where(np.isnan(curve.std_error), np.nan, curve.effect)
-    axes.plot(x, effect[rows], "o", color=COLOURS[0])
+    axes.plot(x, effect[rows], "o", color=BLUE)
 
 
 def draw_levels(axes: Any, curve: Curve) -> str:
@@ -218,10 +192,8 @@ def draw_levels(axes: Any, curve: Curve) -> str:
     labels = [short(value_label(curve.target, value), 18) for value in curve.values[rows]]
     draw_points(axes, np.arange(len(rows)), curve, rows)
     crowded = len(rows) * max(map(len, labels)) > LABEL_LETTERS
-    style = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 10} if crowded else {}
-    )
-    axes.set_xticks(range(len(rows)), labels, **style)
+    slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "size": 10}
+    axes.set_xticks(range(len(rows)), labels, **(slanted if crowded else {}))
     axes.set_xlim(-0.6, len(rows) - 0.4)
     return f" ({len(rows)} of {len(curve.values)} levels)" * (len(rows) < len(curve.values))
 
@@ -230,9 +202,9 @@ def draw_along(axes: Any, curve: Curve) -> str:
     from matplotlib import dates, ticker  # Not before `drawing` has set it up.
 
     blank, target = np.isnan(curve.values), curve.target
-    band, own = Band(curve.effect, curve.ci_lower, curve.ci_upper), ~curve.smooth & ~blank
-    draw_band(axes, on_axis(target, curve.values[curve.smooth]), band, curve.smooth, COLOURS[0])
-    draw_points(axes, on_axis(target, curve.values[own]), curve, own)
+    band, apart = Band(curve.effect, curve.ci_lower, curve.ci_upper), ~curve.smooth & ~blank
+    draw_band(axes, on_axis(target, curve.values[curve.smooth]), band, curve.smooth, BLUE)
+    draw_points(axes, on_axis(target, curve.values[apart]), curve, apart)
     if target.kind == DAY:
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
@@ -245,7 +217,7 @@ def draw_curve(axes: Any, curve: Curve, average: float, limits: tuple[float, flo
     by_level = has_words(curve.target) or curve.target.kind == FLAG or not curve.smooth.any()
     remark = (draw_levels if by_level else draw_along)(axes, curve)
     draw_zero(axes)
-    axes.axhline(average, color=COLOURS[1], linewidth=1.3, linestyle=":")
+    axes.axhline(average, color=ORANGE, linewidth=1.3, linestyle=":")
     axes.set(xlabel=short(curve.target.name) + remark, ylabel="mean effect", ylim=limits)
 
 
@@ -266,11 +238,10 @@ def plot_curves(
     columns = 2 if count == 4 else min(count, COLUMNS)
     rows = -(-count // columns)
     with styled_figure(max(8, 4.3 * columns), contrasts * (1.2 + 3.3 * rows)) as figure:
-        for contrast, part in enumerate(figure.subfigures(contrasts, squeeze=False)[:, 0]):
-            set_heading(part, model.title(contrast))
-            own = [curve for curve in curves if curve.contrast == contrast][:count]
-            average, limits = average_of(model, contrast), effect_limits(own)
-            for place, curve in enumerate(own):
+        for contrast, part in enumerate(headed_rows(figure, [*map(model.title, range(contrasts))])):
+            shown = [curve for curve in curves if curve.contrast == contrast][:count]
+            average, limits = average_of(model, contrast), effect_limits(shown)
+            for place, curve in enumerate(shown):
                 axes = part.add_subplot(rows, columns, place + 1)
                 draw_curve(axes, curve, average, limits)
                 axes.yaxis.label.set_visible(place % columns == 0)
@@ -283,10 +254,10 @@ def on_axis(target: Encoding, values: Array) -> Array:
 
 
 def draw_averages(axes: Any, model: Model, level: float) -> None:
-    """Each outcome has a panel, since their units differ."""
+    """Draw one outcome's averages. Each outcome has a panel, since their units differ."""
     lines = [model.estimand.lines(scores, level)[0] for scores in model.training.totals]
     draw_whiskers(axes, model.schema.contrasts, as_band(lines), np.arange(len(lines)))
-    axes.axvline(0, color=GREY, linewidth=1, linestyle="--")
+    draw_zero(axes, is_upright=True)
     axes.set_xlabel(f"effect on {short(model.schema.outcome, 50)}")
     axes.grid(False, axis="y")
 
@@ -299,13 +270,10 @@ def draw_design(axes: Any, model: Model, contrast: int, level: float) -> None:
 def plot_summary(models: list[Model], level: float, kind: str) -> bytes:
     first, contrasts = models[0], range(len(models[0].effects))
     if first.estimand.picture:
-        panels = [
-            (m, *pair) for m in models for pair in m.estimand.picture_titles(m.schema).items()
-        ]
+        panels = [(m, *x) for m in models for x in m.estimand.picture_titles(m.schema).items()]
         with styled_figure(8, 4.8 * len(panels)) as figure:
-            parts = figure.subfigures(len(panels), squeeze=False)[:, 0]
-            for part, (model, contrast, title) in zip(parts, panels, strict=True):
-                set_heading(part, title)
+            parts = headed_rows(figure, [title for _, _, title in panels])
+            for part, (model, contrast, _) in zip(parts, panels, strict=True):
                 draw_design(part.subplots(), model, contrast, level)
             return render(figure, kind)
     with styled_figure(8, 1 + len(models) * (0.9 + 0.35 * len(contrasts))) as figure:

@@ -19,9 +19,7 @@ BLIND = "These data cannot say whom to treat: hardly any rows could be compared.
 def scaled(line: Line, factor: float) -> Line:
     low, high = np.sort([factor * line.ci_lower, factor * line.ci_upper])
     error = abs(factor) * line.std_error
-    return replace(
-        line, estimate=factor * line.estimate, std_error=error, ci_lower=low, ci_upper=high
-    )
+    return Line(line.section, line.term, factor * line.estimate, error, low, high, line.p_value)
 
 
 def gain_or_loss(line: Line, rows: int, level: float) -> str:
@@ -43,8 +41,8 @@ def cost_clause(objective: PolicyObjective) -> str:
     costs = dict.fromkeys(objective.costs[1:])
     numbers = sorted(cost for cost in costs if not isinstance(cost, str))
     span = " to ".join(dict.fromkeys(map(amount_name, numbers[:1] + numbers[-1:])))
-    each = [span] * bool(span) + [amount_name(cost) for cost in costs if isinstance(cost, str)]
-    clause = f"treatment costs {' or '.join(each) if any(costs) else 'nothing'}"
+    names = [span] * bool(span) + [amount_name(cost) for cost in costs if isinstance(cost, str)]
+    clause = f"treatment costs {' or '.join(names) if any(costs) else 'nothing'}"
     if objective.budget is None:
         return clause
     return f"{clause}, within a budget of {amount_name(objective.budget)} a row"
@@ -59,26 +57,25 @@ def objective_clause(schema: Schema, objective: PolicyObjective) -> str:
 
 
 def random_share(schema: Schema, arm: int, share: float) -> str:
-    return (
-        f"{arm_name(schema, arm)} to {'everyone' if share == 1 else f'a random {percent(share)}'}"
-    )
+    whom = "everyone" if share == 1 else f"a random {percent(share)}"
+    return f"{arm_name(schema, arm)} to {whom}"
 
 
-def constant_name(schema: Schema, found: Valuation) -> str:
-    return f"giving {random_share(schema, found.constant_arm, found.constant_share)}"
+def constant_name(schema: Schema, valued: Valuation) -> str:
+    return f"giving {random_share(schema, valued.constant_arm, valued.constant_share)}"
 
 
-def lottery_name(schema: Schema, found: Valuation) -> str:
-    """Of a policy that looks at no target."""
-    arms = (1 + np.flatnonzero(found.shares[1:])).tolist() or [0]
-    return " and ".join(random_share(schema, arm, found.shares[arm]) for arm in arms)
+def lottery_name(schema: Schema, valued: Valuation) -> str:
+    """Put in words a policy that looks at no target."""
+    arms = (1 + np.flatnonzero(valued.shares[1:])).tolist() or [0]
+    return " and ".join(random_share(schema, arm, valued.shares[arm]) for arm in arms)
 
 
 def rule_words(schema: Schema, rule: Valuation) -> str:
     where: dict[int, list[str]] = {}
     for leaf in rule.leaves:
         where.setdefault(leaf.arm, []).append(f"where {leaf.condition}")
-    given = (f"{arm_name(schema, a)} {', or '.join(own)}" for a, own in where.items() if a)
+    given = (f"{arm_name(schema, a)} {', or '.join(places)}" for a, places in where.items() if a)
     return "; and ".join(given)
 
 
@@ -87,42 +84,38 @@ def against(schema: Schema) -> str:
 
 
 def nearest_miss(policy: Policy, level: float) -> tuple[str, Valuation]:
-    """Where the baseline is best, the best of the other arms, given to everyone."""
+    """Name and value the best arm but the baseline, given to everyone."""
     held_out, schema = policy.held_out, policy.model.schema
     totals = held_out.rewards(policy.prices)[1:] @ held_out.rows.weights
     arm = 1 + int(np.argmax(np.where(held_out.credited[1:].any(axis=1), totals, -np.inf)))
-    found = policy.value_untargeted(level, 1.0 * (np.arange(len(schema.arms)) == arm))
-    return random_share(schema, arm, 1), found
+    valued = policy.value_untargeted(level, 1.0 * (np.arange(len(schema.arms)) == arm))
+    return random_share(schema, arm, 1), valued
 
 
-def untargeted_sentence(policy: Policy, found: Valuation, level: float) -> str:
+def untargeted_sentence(policy: Policy, valued: Valuation, level: float) -> str:
     schema = policy.model.schema
-    start = f"If {objective_clause(schema, policy.objective)}, give {lottery_name(schema, found)}."
-    if found.shares[0] == 1:
+    start = f"If {objective_clause(schema, policy.objective)}, give {lottery_name(schema, valued)}."
+    if valued.shares[0] == 1:
         name, other = nearest_miss(policy, level)
         return f"{start} Giving {name} would {gain_or_loss(other.policy, 1, level)} a row."
-    doubt = "" if is_clear_gain(found, level) else ", which may be chance"
-    gain = with_interval(found.policy, level)
+    doubt = "" if is_clear_gain(valued, level) else ", which may be chance"
+    gain = with_interval(valued.policy, level)
     return f"{start} That gains {gain} a row over {against(schema)}{doubt}."
 
 
-def policy_sentence(policy: Policy, found: Valuation, level: float) -> str:
-    schema, how = policy.model.schema, "a simple rule" if found.leaves else "targeting"
+def policy_sentence(policy: Policy, valued: Valuation, level: float) -> str:
+    schema, how = policy.model.schema, "a simple rule" if valued.leaves else "targeting"
     if policy.is_blind:
         return BLIND
     if not schema.targets:
-        return untargeted_sentence(policy, found, level)
+        return untargeted_sentence(policy, valued, level)
     start = f"If {objective_clause(schema, policy.objective)}, {how}"
-    gain, constant = with_interval(found.gain, level), constant_name(schema, found)
-    if found.gain_is_clear:
+    gain, constant = with_interval(valued.gain, level), constant_name(schema, valued)
+    if valued.gain_is_clear:
         return f"{start} gains {gain} a row over {constant}."
-    if found.gain.estimate == 0:
+    if valued.gain.estimate == 0:
         return f"{start} does no better than {constant}."
     return f"{start} shows no clear gain over {constant}: {gain} a row."
-
-
-def depth_sentence(depth: int) -> str:
-    return f"On held-out rows, --depth {depth} does as well, so the deeper splits may be noise."
 
 
 def change_sentence(change: Change, level: float) -> str:
@@ -133,13 +126,15 @@ def change_sentence(change: Change, level: float) -> str:
 
 
 def policy_remarks(
-    policy: Policy, found: Valuation, others: list[Change], level: float
+    policy: Policy, valued: Valuation, others: list[Change], level: float
 ) -> list[str]:
-    return [
-        policy_sentence(policy, found, level),
-        *(change_sentence(change, level) for change in others if change.is_clear),
-        *([depth_sentence(found.enough_depth)] if found.enough_depth else []),
-    ]
+    remarks = [policy_sentence(policy, valued, level)]
+    remarks += [change_sentence(change, level) for change in others if change.is_clear]
+    if depth := valued.enough_depth:
+        remarks.append(
+            f"On held-out rows, --depth {depth} does as well, so the deeper splits may be noise."
+        )
+    return remarks
 
 
 def gain_units(schema: Schema, objective: PolicyObjective) -> str:
@@ -149,49 +144,43 @@ def gain_units(schema: Schema, objective: PolicyObjective) -> str:
     return units + ", net of cost" * any(objective.costs)
 
 
-def value_section(policy: Policy, found: Valuation, level: float) -> Section:
-    """Only the difference is tested: where the baseline is best, it is the policy's value again."""
+def value_section(policy: Policy, valued: Valuation, level: float) -> Section:
+    """Tabulate the values, and test only their difference: where the baseline is best, that is the
+    policy's value again."""
     schema = policy.model.schema
     names = {
-        "policy": "the rule" if found.leaves else "targeting by the forest",
-        "best_constant": constant_name(schema, found),
+        "policy": "the rule" if valued.leaves else "targeting by the forest",
+        "best_constant": constant_name(schema, valued),
         "gain": "the difference",
     }
-    lines = [
-        *(replace(x, p_value=math.nan) for x in (found.policy, found.best_constant)),
-        found.gain,
-    ]
-    section = estimates("Held-out value", lines, level, names)
+    untested = [replace(x, p_value=math.nan) for x in (valued.policy, valued.best_constant)]
+    section = estimates("Held-out value", [*untested, valued.gain], level, names)
     if not schema.targets:
-        names["policy"] = f"giving {lottery_name(schema, found)}"
-        section = estimates("Value", [found.policy], level, names)
-    section.notes.append(
-        f"Per row, {gain_units(schema, policy.objective)}, against {against(schema)}."
-    )
+        names["policy"] = f"giving {lottery_name(schema, valued)}"
+        section = estimates("Value", [valued.policy], level, names)
+    section.notes = [f"Per row, {gain_units(schema, policy.objective)}, against {against(schema)}."]
     return section
 
 
-def rule_section(schema: Schema, found: Valuation) -> Section:
-    rows = [[leaf.condition, schema.arms[leaf.arm], percent(leaf.share)] for leaf in found.leaves]
+def rule_section(schema: Schema, valued: Valuation) -> Section:
+    rows = [[leaf.condition, schema.arms[leaf.arm], percent(leaf.share)] for leaf in valued.leaves]
     section = Section("The rule", ["where", f"give {schema.treatment}", "rows"], rows)
-    if len(rows) > 1 and not found.gain_is_clear:
-        constant = constant_name(schema, found)
+    if len(rows) > 1 and not valued.gain_is_clear:
+        constant = constant_name(schema, valued)
         section.notes.append(f"Its gain over {constant} is not clear, so its splits may be noise.")
     return section
 
 
 def brief_policy(
-    policy: Policy, found: Valuation, others: list[Change], level: float
+    policy: Policy, valued: Valuation, others: list[Change], level: float
 ) -> list[Section]:
     schema = policy.model.schema
-    shares = [[arm, percent(share)] for arm, share in zip(schema.arms, found.shares, strict=True)]
+    shares = [[arm, percent(share)] for arm, share in zip(schema.arms, valued.shares, strict=True)]
     sections = [
-        rule_section(schema, found),
-        value_section(policy, found, level),
+        rule_section(schema, valued),
+        value_section(policy, valued, level),
         estimates("Change in the other outcomes' means", [x.line for x in others], level),
         Section("Who gets what", [schema.treatment, "rows"], shares),
     ]
-    return [
-        in_short(policy_remarks(policy, found, others, level)),
-        *(section for section in sections if section.rows),
-    ]
+    remarks = policy_remarks(policy, valued, others, level)
+    return [in_short(remarks), *(section for section in sections if section.rows)]

@@ -4,6 +4,7 @@ import math
 import re
 import shutil
 from collections.abc import Collection
+from contextlib import suppress
 
 import pyarrow as pa
 
@@ -20,7 +21,7 @@ LONG_DECIMAL = re.compile(r"-?\d+\.\d{7,}([eE][-+]?\d+)?")
 
 
 def round_numbers(values: list[float]) -> list[str]:
-    """All to the same decimal place, so that they line up."""
+    """Round numbers to the same decimal place, so that they line up."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
     style = f".{DIGITS - 1}e"
     if largest < 1e12 and all(not math.isfinite(value) or value % 1 == 0 for value in values):
@@ -36,21 +37,20 @@ def shorten(text: str) -> str:
 
 
 def cells_of(column: pa.ChunkedArray) -> list[str]:
-    """Text is shown as it came, since it may be a code, unless it is a column of long decimals."""
+    """Return a column's cells. Text may be a code, so it is rounded only if it has long
+    decimals."""
     cells = arrow.plain(column)
     if pa.types.is_floating(cells.type):
         return round_numbers(arrow.to_floats(cells).tolist())
     texts = [text or "" for text in arrow.to_text(cells).to_pylist()]
     if any(map(LONG_DECIMAL.fullmatch, texts)):
-        try:
+        with suppress(ValueError):
             return round_numbers([float(text or "nan") for text in texts])
-        except ValueError:
-            pass
     return [*map(shorten, texts)]
 
 
 class Preview:
-    """Stands in for a table's writer. It keeps the first rows and counts the rest."""
+    """A preview stands in for a table's writer. It keeps the first rows and counts the rest."""
 
     is_typed = False
 
@@ -67,7 +67,7 @@ class Preview:
         """There is nothing to flush."""
 
     def show(self, answers: Collection[str], targets: Collection[str]) -> None:
-        """Where not all columns fit, the answers are kept first, and then the targets."""
+        """Print the rows. Where not all columns fit, the answers go first, and then the targets."""
         from rich.cells import cell_len
 
         table, wanted = pa.concat_tables(self.parts), set(map(fold, targets))

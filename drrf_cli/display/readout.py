@@ -27,7 +27,7 @@ def target_role(target: Encoding) -> str:
 
 
 def question_facts(model: Model) -> list[tuple[str, str]]:
-    """The role of each column, the contrast, and the rows used."""
+    """List the role of each column, the contrast, and the rows used."""
     schema, record, training = model.schema, model.record, model.training
     spec, rows = record.specification, f"{record.rows_used:,}"
     if len(training) < record.rows_used and not schema.counts:
@@ -37,17 +37,14 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
     kind = f"{len(schema.arms)} arms" if schema.arms else "a dose"
     sizes = (f"{arm}: {count:,}" for arm, count in zip(schema.arms, schema.arm_rows, strict=False))
     rows += f" ({', '.join(sizes)})" * bool(schema.arm_rows)
+    roles = [role for role in model.estimand.roles if role not in ("outcome", "cluster")]
     facts = {
         "outcome": schema.outcome,
         "treatment": f"{schema.treatment} ({kind}{', randomised' * schema.is_experiment})",
         "contrast": model.estimand.description(schema),
         "targets": listing(map(target_role, schema.targets), 40, quoted=False),
         "controls": listing(schema.controls, 40, quoted=False) or "none",
-        **{
-            role: model.estimand.options.get(role)
-            for role in model.estimand.roles
-            if role not in ("outcome", "cluster")
-        },
+        **{role: model.estimand.options.get(role) for role in roles},
         "propensity": schema.propensity,
         "counts": schema.counts,
         "cluster": schema.cluster,
@@ -63,13 +60,12 @@ def question_facts(model: Model) -> list[tuple[str, str]]:
 
 
 def learner_facts(model: Model) -> list[tuple[str, str]]:
-    """What the fit chose, which only a statistician needs."""
-    return [
-        (k, v) for k, v in model.record.choices.items() if k not in ("rows read", *OF_THE_STUDY)
-    ]
+    """List what the fit chose, which only a statistician needs."""
+    shown_elsewhere = ("rows read", *OF_THE_STUDY)
+    return [fact for fact in model.record.choices.items() if fact[0] not in shown_elsewhere]
 
 
-def shown(value: float, error: float, signed: bool = False) -> str:
+def to_precision(value: float, error: float, signed: bool = False) -> str:
     if not (math.isfinite(value) and 1e-9 < error < 1e12):
         return rounded(value) if math.isfinite(value) else ""
     places = DIGITS - 1 - math.floor(math.log10(error))
@@ -79,12 +75,12 @@ def shown(value: float, error: float, signed: bool = False) -> str:
 def interval_cell(line: Line) -> str:
     if math.isinf(line.ci_lower):
         return "any value"
-    limits = [shown(limit, line.std_error) for limit in (line.ci_lower, line.ci_upper)]
+    limits = [to_precision(limit, line.std_error) for limit in (line.ci_lower, line.ci_upper)]
     return " to ".join(limits) if all(limits) else ""
 
 
 def leads_with_compared(model: Model, contrast: int) -> bool:
-    """Whether the answer is the average where the arms can be compared, and not over everyone."""
+    """Tell whether the answer is the average where the arms can be compared, not over everyone."""
     is_repaired = "poor_overlap" not in allowed_by(model.record.specification)
     return is_repaired and model.training.totals[contrast][ATE].is_partial
 
@@ -99,7 +95,7 @@ def effect_cells(model: Model, contrast: int) -> dict[str, str]:
         next((line for line in lines if line.term == term), Line("", ""))
         for term in ("lift", "unadjusted")
     )
-    means = [shown(mean.value, error) for mean in arm_means(scores) or ()] or ["", ""]
+    means = [to_precision(mean.value, error) for mean in arm_means(scores) or ()] or ["", ""]
     has_arms = schema.contrasts == schema.arms[1:]
     lifts = [f"{value:+z.1%}" for value in (lift.estimate, lift.ci_lower, lift.ci_upper)]
     return {
@@ -108,9 +104,9 @@ def effect_cells(model: Model, contrast: int) -> dict[str, str]:
         COMPARED: share,
         "baseline mean" if has_arms else "mean": means[0],
         "arm's mean": means[1] if has_arms else "",
-        "effect": shown(average.estimate, error, signed=True),
+        "effect": to_precision(average.estimate, error, signed=True),
         f"{LEVEL:.0%} interval": interval_cell(average),
-        "unadjusted": shown(plain.estimate, error, signed=True),
+        "unadjusted": to_precision(plain.estimate, error, signed=True),
         "lift": "" if math.isnan(lift.estimate) else lifts[0],
         "its interval": "" if math.isnan(lift.ci_lower) else " to ".join(lifts[1:]),
         "p": p_value(average.p_value),
@@ -118,7 +114,7 @@ def effect_cells(model: Model, contrast: int) -> dict[str, str]:
 
 
 def readout_table(models: list[Model]) -> tuple[list[str], list[list[str]]]:
-    """Its header and rows, without the columns that are blank."""
+    """Return the header, and a row for each outcome and arm, without the columns that are blank."""
     rows = [effect_cells(model, c) for model in models for c in range(len(model.effects))]
     header = [name for name in rows[0] if any(row[name] for row in rows)]
     return header, [[row[name] for name in header] for row in rows]
@@ -127,27 +123,26 @@ def readout_table(models: list[Model]) -> tuple[list[str], list[list[str]]]:
 def readout_title(models: list[Model]) -> str:
     schema, estimand = models[0].schema, models[0].estimand
     what, whom = estimand.description(schema), estimand.population(schema)
-    title = f"{schema.treatment}: {what}" + f", over {whom}" * (
-        whom != "everyone" and whom not in what
-    )
+    title = f"{schema.treatment}: {what}"
+    title += f", over {whom}" * (whom != "everyone" and whom not in what)
     is_partial = any(leads_with_compared(m, c) for m in models for c in range(len(m.effects)))
     return title + ", only where the arms can be compared (overlap)" * is_partial
 
 
 def readout_remarks(models: list[Model]) -> list[str]:
-    """For whom, where that is clear."""
+    """Say for whom the effect differs, where that is clear."""
     remarks, count = [], len(models) * len(models[0].effects)
     for model in models:
         for contrast, arm in enumerate(model.schema.contrasts):
-            if found := clear_difference(model, contrast, count):
+            if gap := clear_difference(model, contrast, count):
+                groups = (gap.low, gap.high)
                 ends = (
-                    f"{shown(g.estimate, g.std_error, True)} where {g.term}"
-                    for g in (found.low, found.high)
+                    f"{to_precision(g.estimate, g.std_error, True)} where {g.term}" for g in groups
                 )
                 whose = f" of {arm}" * (len(model.effects) > 1)
                 remarks.append(
                     f"For whom: the effect{whose} on {model.schema.outcome} is "
-                    f"{', and '.join(ends)}{p_clause(found.p_value)}."
+                    f"{', and '.join(ends)}{p_clause(gap.p_value)}."
                 )
     if count > 1:
         remarks.append(
@@ -157,7 +152,7 @@ def readout_remarks(models: list[Model]) -> list[str]:
 
 
 def width(text: str) -> int:
-    """In a terminal's cells."""
+    """Count the cells of a terminal that the text takes."""
     return sum(
         1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text
     )
@@ -175,7 +170,7 @@ def aligned(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def readout_lines(models: list[Model], destination: str) -> list[str]:
-    """The answer, and then the question."""
+    """Return the lines that `fit` prints: the answer, and then the question."""
     facts = dict(question_facts(models[0])) | {"model": destination}
     facts["outcome"] = ", ".join(model.schema.outcome for model in models)
     del facts["contrast"]

@@ -50,8 +50,8 @@ NO_DIRECTION = (
 
 
 @dataclass
-class Study:
-    """All that the page says of one contrast. It has no drivers unless the effect varies."""
+class EffectReport:
+    """This is all that the page says of one contrast. It has drivers only if the effect varies."""
 
     model: Model
     contrast: int
@@ -67,17 +67,17 @@ class Study:
 
     @property
     def is_flat(self) -> bool:
-        """Whether variation was looked for, and not found."""
+        """Tell whether variation was looked for, and not found."""
         return bool(self.curves and not self.drivers)
 
 
-def study(
+def effect_report(
     model: Model, contrast: int, lines: list[Line], importance: Array, jobs: int | None
-) -> Study:
+) -> EffectReport:
     names = model.schema.target_names
     answer = sentences.effect_sentences(lines, LEVEL, model.estimand.population(model.schema))
     if not names or sentences.is_all_extrapolated(lines):
-        return Study(model, contrast, lines, {}, answer, [])
+        return EffectReport(model, contrast, lines, {}, answer, [])
     order, drivers = list(range(len(names))), {}
     if varies(lines):
         order = np.argsort(-importance, kind="stable").tolist()
@@ -89,124 +89,116 @@ def study(
             for target in named
         ]
         answer.append(sentences.driver_sentence([names[target] for target in named], groups[0]))
-        lines = lines + [line for own in groups if len(own) <= MOST_GROUPS for line in own]
+        lines = lines + [line for group in groups if len(group) <= MOST_GROUPS for line in group]
     curves = curves_along(model, order[:CURVED_TARGETS], [contrast], LEVEL, False, jobs)
-    return Study(model, contrast, lines, drivers, answer, curves)
+    return EffectReport(model, contrast, lines, drivers, answer, curves)
 
 
-def studies(
+def effect_reports(
     model: Model, adjusted: list[list[Line]], findings: Findings, doubts: Findings, jobs: int | None
-) -> list[Study]:
-    """Of each contrast. Arms that were drawn at random have no hidden confounder."""
+) -> list[EffectReport]:
+    """Analyse each contrast. Arms that were drawn at random have no hidden confounder."""
     summary = summarise(model, None, LEVEL, findings, jobs, adjusted)
     importance = np.empty((0, len(summary)))
     if any(map(varies, summary)):
         some = model.training.first_part
         targets = some.targets[:, :: 1 + len(some) // EXPLAINED_ROWS]
         importance = mean_abs_shap(model, [model.explain(targets, jobs)])
-    found = [study(model, c, lines, importance[:, c], jobs) for c, lines in enumerate(summary)]
+    reports = [
+        effect_report(model, c, lines, importance[:, c], jobs) for c, lines in enumerate(summary)
+    ]
     is_unmeasured = all(map(sentences.is_all_extrapolated, summary))
     if not (model.schema.is_experiment or is_unmeasured or refusal("sensitivity", model)):
         bounds = find_sensitivity(model, checked := Findings(), level=LEVEL)
         doubts.add(checked.allowing({"narrow_bounds"}))
         if not checked.allowing(model.allowed).errors:
-            for each, own in zip(found, bounds, strict=True):
-                each.sensitivity = own
-    return found
+            for report, result in zip(reports, bounds, strict=True):
+                report.sensitivity = result
+    return reports
 
 
-def pictures_html(found: list[Study]) -> list[str]:
-    """The estimand's own, such as an event study."""
+def pictures_html(reports: list[EffectReport]) -> list[str]:
+    """Draw the pictures of the study's design, such as an event study."""
 
     pictures = [
         panel(title, draw_design, x.model, x.contrast, LEVEL, size=PICTURE)
-        for x in found
+        for x in reports
         if (title := x.model.estimand.picture_titles(x.model.schema).get(x.contrast))
     ]
     boxes = [box("div", "panels wide", [picture]) for picture in pictures]
     return [tag("h2", "What the estimate rests on"), *boxes] if boxes else []
 
 
-def curves_html(found: Study, with_answer: bool) -> list[str]:
-    if not found.curves:
+def curves_html(report: EffectReport, with_answer: bool) -> list[str]:
+    if not report.curves:
         return []
-    average = plots.average_of(found.model, found.contrast)
-    scale = (average, plots.effect_limits(found.curves))
+    average = plots.average_of(report.model, report.contrast)
+    scale = (average, plots.effect_limits(report.curves))
     note = (
         "The mean effect among the rows with each value, with its 95% interval. The dotted line "
         "is the average."
     )
-    if not found.drivers:
+    if not report.drivers:
         note = f"The tests find no variation, so any bends and gaps here may be noise. {note}"
     panels = (
         panel(f"The effect along {curve.target.name}", plots.draw_curve, curve, *scale)
-        for curve in found.curves
+        for curve in report.curves
     )
-    answer = [tag("p", " ".join(found.answer))] * with_answer
+    answer = [tag("p", " ".join(report.answer))] * with_answer
     return [*answer, tag("p", note, "aside"), box("div", "panels", panels)]
 
 
-def sensitivity_html(study: Study) -> list[str]:
-    if not (found := study.sensitivity) or not sentences.is_measured(found):
+def sensitivity_html(report: EffectReport) -> list[str]:
+    if not (result := report.sensitivity) or not sentences.is_measured(result):
         return []
-    picture = panel("The effect under hidden confounding", decision_plots.draw_contours, found)
-    return [
-        box("div", "panels", [picture]),
-        *map(section_html, sensitivity_sections(found)),
-    ]
+    picture = panel("The effect under hidden confounding", decision_plots.draw_contours, result)
+    return [box("div", "panels", [picture]), *map(section_html, sensitivity_sections(result))]
 
 
-def details_html(found: Study) -> list[str]:
-    schema, lines = found.model.schema, found.lines
+def details_html(report: EffectReport) -> list[str]:
+    schema, lines = report.model.schema, report.lines
     if schema.is_experiment and not schema.propensity:  # The ATT is then the average again.
         lines = [line for line in lines if (line.section, line.term) != ("average", "att")]
-    sections = detail_sections(lines, LEVEL, found.model)
+    sections = detail_sections(lines, LEVEL, report.model)
     for section in sections:
         if section.title in RESTATED:
             section.rows = [[*row[:-1], ""] for row in section.rows]
-    if found.drivers:
-        rows = [[name, number(value)] for name, value in found.drivers.items()]
-        sections.insert(
-            -2, Section("Drivers of the effect", ["", "mean absolute SHAP value"], rows)
-        )
-    return [tag("h2", f"{found.title}: the details"), *map(section_html, sections)]
+    if report.drivers:
+        rows = [[name, number(value)] for name, value in report.drivers.items()]
+        drivers = Section("Drivers of the effect", ["", "mean absolute SHAP value"], rows)
+        sections.insert(-2, drivers)
+    return [tag("h2", f"{report.title}: the details"), *map(section_html, sections)]
 
 
-def chapter(title: str, found: list[Study], parts: list[list[str]]) -> list[str]:
-    """With a heading for each contrast, if there are several. It is left out if it is empty."""
+def chapter(title: str, reports: list[EffectReport], parts: list[list[str]]) -> list[str]:
+    """Write a chapter unless it is empty, with a heading for each contrast if there are several."""
     html = []
-    for each, own in zip(found, parts, strict=True):
-        html += [tag("h3", each.title, "contrast")] * bool(own and found[1:]) + own
+    for report, part in zip(reports, parts, strict=True):
+        html += [tag("h3", report.title, "contrast")] * bool(part and reports[1:]) + part
     return [tag("h2", title), *html] if html else []
 
 
-def effects_html(models: list[Model], found: list[Study]) -> list[str]:
-    """`found` is of the leading outcome. With several arms, what they share is said once."""
-    schema, title = found[0].model.schema, found[0].title
-    fragility = [each.sensitivity for each in found if each.sensitivity]
-    if len(found) == 1:
-        texts = [" ".join(found[0].answer), *map(sentences.sensitivity_sentence, fragility)]
+def effects_html(models: list[Model], reports: list[EffectReport]) -> list[str]:
+    """State the leading outcome's effects. With several arms, what they share is said once."""
+    schema, title = reports[0].model.schema, reports[0].title
+    fragility = [x.sensitivity for x in reports if x.sensitivity]
+    if len(reports) == 1:
+        texts = [" ".join(reports[0].answer), *map(sentences.sensitivity_sentence, fragility)]
     else:
         title = f"The effects on {schema.outcome}"
-        flat = all(each.is_flat for each in found)
+        flat = all(x.is_flat for x in reports)
         texts = ["No clear sign that the effect varies, for any arm."] * flat
-        texts += [f"{each.title}. {' '.join(each.answer[flat:])}" for each in found]
+        texts += [f"{x.title}. {' '.join(x.answer[flat:])}" for x in reports]
         texts += [sentences.joint_sensitivity_sentence(schema, fragility)] if fragility else []
     parts = [tag("h2", title), *(tag("p", text) for text in texts)]
     if models[1:]:
         header, rows = readout_table(models)
-        if len(found) == 1 and "arm" in header:  # The title names it.
+        if len(reports) == 1 and "arm" in header:  # The title names it.
             for row in rows:
                 row[header.index("arm")] = ""
-        parts += [
-            tag("h3", "The average effect on every outcome"),
-            table(header, rows, "readout"),
-            tag(
-                "p",
-                "Each interval holds by itself. The details have ones that hold all at once.",
-                "aside",
-            ),
-        ]
+        note = "Each interval holds by itself. The details have ones that hold all at once."
+        parts.append(tag("h3", "The average effect on every outcome"))
+        parts += [table(header, rows, "readout"), tag("p", note, "aside")]
     return parts
 
 
@@ -224,7 +216,8 @@ def facts_html(models: list[Model], model: Model, notices: list[str]) -> list[st
 
 
 def side_by_side(model: Model, jobs: int | None, *tasks: Callable[[], Any]) -> list[Any]:
-    """For tasks with long stretches that use one core. Only one of them may draw."""
+    """Run tasks that have long stretches on one core at the same time. Only one of them may
+    draw."""
     with one_thread_each():
         return [*Workers(jobs).unless_small(len(model.training)).map("", call, tasks)]
 
@@ -236,36 +229,34 @@ def build_report(
     objective: dict[str, Any],
     jobs: int | None,
 ) -> str:
-    """It shows all of `models`, and decides for `model`, which is one of them."""
+    """Write a page that shows all of `models`, and decides for `model`, which is one of them."""
     schema, no_policy = model.schema, refusal("policy", model)
     has_objective = any(map(is_given, objective.values()))
     if not (no_policy or has_objective) and model.estimand.is_harm(schema):
         no_policy = None if "direction_needed" in model.allowed else NO_DIRECTION
     if no_policy and has_objective:
         raise InputError(no_policy)
-    own = {each.schema.outcome: Findings() for each in models}
+    new = {m.schema.outcome: Findings() for m in models}
     # A doubt about the sensitivity alone goes on the page, and does not fail --strict.
-    doubts = {each.schema.outcome: shared_findings(each) for each in models}
+    doubts = {m.schema.outcome: shared_findings(m) for m in models}
     policy = None if no_policy else Policy(model, Findings(), **objective, jobs=jobs)
 
-    def all_studies() -> list[Study]:
-        return [
-            study
-            for each, adjusted in zip(models, adjusted_lines(models, LEVEL), strict=True)
-            for study in studies(
-                each, adjusted, own[each.schema.outcome], doubts[each.schema.outcome], jobs
-            )
-        ]
+    def all_reports() -> list[EffectReport]:
+        reports = []
+        for m, adjusted in zip(models, adjusted_lines(models, LEVEL), strict=True):
+            name = m.schema.outcome
+            reports += effect_reports(m, adjusted, new[name], doubts[name], jobs)
+        return reports
 
-    advice, found = side_by_side(
-        model, jobs, lambda: policy and recommend(policy, LEVEL), all_studies
+    advice, reports = side_by_side(
+        model, jobs, lambda: policy and recommend(policy, LEVEL), all_reports
     )
-    leading = [each for each in found if each.model is model]
-    found = leading + [each for each in found if each.model is not model]
-    findings.add(by_outcome(own))
-    findings.add(x for x in (policy.findings if policy else []) if x not in own[schema.outcome])
+    leading = [report for report in reports if report.model is model]
+    reports = leading + [report for report in reports if report.model is not model]
+    findings.add(by_outcome(new))
+    findings.add(x for x in (policy.findings if policy else []) if x not in new[schema.outcome])
     told = Findings(x for x in (policy.findings if policy else []) if x.level == WARNING)
-    told.add(x for x in by_outcome(own) if x.level == WARNING)
+    told.add(x for x in by_outcome(new) if x.level == WARNING)
     told.add(by_outcome(doubts))
 
     allowed = allowed_by(model.record.specification)
@@ -275,23 +266,24 @@ def build_report(
     ]
     effects, whom = effects_html(models, leading), list[str]()
     if policy and advice:
-        verdict = Verdict(policy, advice, models, any(each.drivers for each in leading))
+        verdict = Verdict(policy, advice, models, any(report.drivers for report in leading))
         headline = verdict.headline()
         consequences, whom = side_by_side(model, jobs, verdict.consequences, verdict.chapter)
         opening = [box("section", "answer", [*headline, *warnings, *consequences]), *effects]
     else:
         opening = [box("section", "answer", [*effects, *warnings])]
+    notices = told.notices + [f"No decision is shown. {no_policy}"] * bool(no_policy)
     parts = [
         *opening,
         tag("p", model.estimand.assumptions(schema), "aside"),
-        *pictures_html(found),
+        *pictures_html(reports),
         *whom,
-        *chapter("For whom it works", found, [curves_html(x, x.model is not model) for x in found]),
-        *chapter("How fragile it is", found, [*map(sensitivity_html, found)]),
-        *(part for each in found for part in details_html(each)),
-        *facts_html(
-            models, model, told.notices + [f"No decision is shown. {no_policy}"] * bool(no_policy)
+        *chapter(
+            "For whom it works", reports, [curves_html(x, x.model is not model) for x in reports]
         ),
+        *chapter("How fragile it is", reports, [*map(sensitivity_html, reports)]),
+        *(part for report in reports for part in details_html(report)),
+        *facts_html(models, model, notices),
     ]
-    outcomes = listing((each.schema.outcome for each in models), 4, quoted=False)
+    outcomes = listing((m.schema.outcome for m in models), 4, quoted=False)
     return page(f"How {schema.treatment} affects {outcomes}", parts)

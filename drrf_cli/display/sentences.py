@@ -13,7 +13,7 @@ from drrf_cli.wording import p_clause, percent, rounded
 
 
 def is_all_extrapolated(lines: list[Line]) -> bool:
-    """Whether rows lack overlap, and too few are left for an average without them."""
+    """Tell whether rows lack overlap, and too few are left for an average without them."""
     lacking = any(line.term == "uncompared_rows" and line.estimate > 0 for line in lines)
     return lacking and not any(line.section == "overlap" for line in lines)
 
@@ -44,7 +44,7 @@ def variation_sentence(lines: list[Line]) -> str:
 
 
 def effect_sentences(lines: list[Line], level: float, population: str) -> list[str]:
-    """Where no variation is found, that comes first, since it governs how to read the rest."""
+    """State the average and the variation. Finding none comes first, as it governs the rest."""
     sentences = [average_sentence(lines, level, population), variation_sentence(lines)]
     if not any(line.section == "calibration" for line in lines):  # There are no targets.
         return sentences[:1]
@@ -52,7 +52,7 @@ def effect_sentences(lines: list[Line], level: float, population: str) -> list[s
 
 
 def driver_sentence(names: list[str], groups: list[Line]) -> str:
-    """`groups` holds the lines of the first of the leading targets."""
+    """Name the leading targets. `groups` holds the lines of the first of them."""
     others = f", then with {' and '.join(names[1:])}" if names[1:] else ""
     means = [line for line in groups if line.section == "group" and line.std_error > 0]
     if not any(line.p_value < SIGNIFICANCE for line in groups if line.section == "group_test"):
@@ -66,14 +66,14 @@ def driver_sentence(names: list[str], groups: list[Line]) -> str:
     )
 
 
-def is_measured(found: Sensitivity) -> bool:
-    """The bounds rest on the rows that could be compared."""
-    return found.overall.exposure.effect.clusters > 1
+def is_measured(result: Sensitivity) -> bool:
+    """Tell whether enough rows could be compared for the bounds to rest on."""
+    return result.overall.exposure.effect.clusters > 1
 
 
-def sensitivity_sentence(found: Sensitivity) -> str:
-    to_zero, to_doubt = found.overall.robustness, found.overall.interval_robustness
-    if not is_measured(found):
+def sensitivity_sentence(result: Sensitivity) -> str:
+    to_zero, to_doubt = result.overall.robustness, result.overall.interval_robustness
+    if not is_measured(result):
         return "Hardly any rows could be compared, so there is no measured effect to put in doubt."
     if math.isnan(to_zero):
         return "The outcome is explained exactly, so nothing is left for a hidden confounder."
@@ -81,14 +81,14 @@ def sensitivity_sentence(found: Sensitivity) -> str:
         f"A hidden confounder would have to explain {percent(to_zero)} of the remaining variation "
         "(partial R²) in both the outcome and the treatment to bring the average effect to zero"
     )
-    average = found.overall.exposure.effect.line("", "", found.level)
+    average = result.overall.exposure.effect.line("", "", result.level)
     if to_doubt > 0 and not average.ci_lower <= 0 <= average.ci_upper:
         return f"{needed}, and {percent(to_doubt)} to put its sign in doubt."
     return f"{needed}, but its sign is in doubt even with none."
 
 
 def joint_sensitivity_sentence(schema: Schema, results: list[Sensitivity]) -> str:
-    values = [found.overall.robustness for found in results]
+    values = [result.overall.robustness for result in results]
     if np.isnan(values).all():
         return sensitivity_sentence(results[0])
     least, most = (
@@ -101,17 +101,17 @@ def joint_sensitivity_sentence(schema: Schema, results: list[Sensitivity]) -> st
     )
 
 
-def evaluation_sentences(found: Evaluation, level: float) -> list[str]:
-    verdict = "has drifted" if found.average_drifted else "shows no clear drift"
+def evaluation_sentences(result: Evaluation, level: float) -> list[str]:
+    verdict = "has drifted" if result.average_drifted else "shows no clear drift"
     average = (
-        f"The average effect {verdict}: it is {with_interval(found.ate, level)} in the new rows, "
-        f"and the model predicts {rounded(found.mean_prediction.estimate)}."
+        f"The average effect {verdict}: it is {with_interval(result.ate, level)} in the new rows, "
+        f"and the model predicts {rounded(result.mean_prediction.estimate)}."
     )
-    if math.isnan(found.slope.estimate):
+    if math.isnan(result.slope.estimate):
         return [average, "The model predicts one effect for all these rows, so it ranks none."]
     ranking = "These rows give no clear support to the model's ranking"
-    if found.slope.p_value < SIGNIFICANCE:
+    if result.slope.p_value < SIGNIFICANCE:
         ranking = "The model's ranking holds"
-        ranking += ", but not the size of its differences" if found.slope_drifted else ""
-    slope = f"the calibration slope is {with_interval(found.slope, level)}, where 1 is ideal"
+        ranking += ", but not the size of its differences" if result.slope_drifted else ""
+    slope = f"the calibration slope is {with_interval(result.slope, level)}, where 1 is ideal"
     return [average, f"{ranking}: {slope}."]

@@ -58,9 +58,8 @@ def progress_bar() -> Iterator["Progress"]:
 
         def show(stage: str, done: int, total: int) -> None:
             # Never quite full, since a finished task would stop the clock.
-            bars.update(
-                task, description=stage, completed=done, total=total + 0.01 if total else None
-            )
+            size = total + 0.01 if total else None
+            bars.update(task, description=stage, completed=done, total=size)
 
         yield show
 
@@ -79,9 +78,8 @@ def print_table(header: list[str], rows: list[list[str]], text_columns: int = 1)
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, header_style="dim")
     for i, name in enumerate(header):
-        table.add_column(
-            plain(name), justify="left" if i < text_columns else "right", overflow="fold"
-        )
+        is_text = i < text_columns
+        table.add_column(plain(name), justify="left" if is_text else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(plain, row))
     Console(file=sys.stdout).print(table)

@@ -17,7 +17,7 @@ from drrf_cli.analysis.policy.policy import (
 from drrf_cli.analysis.policy.valuation import Valuation
 from drrf_cli.columns.schema import Schema
 from drrf_cli.display import policy_wording as words
-from drrf_cli.display.briefing import Section
+from drrf_cli.display.briefing import Section, interval
 from drrf_cli.display.decision_plots import draw_gain
 from drrf_cli.display.page import box, figure_tile, panel, section_html, table, tag
 from drrf_cli.display.readout import LEVEL
@@ -32,34 +32,27 @@ NO_GAIN = "there is no clear gain from treating"
 EXAMPLE_BUDGET = 0.25  # A share of the rows, for a report that was given no costs.
 
 
-def limits(line: Line) -> str:
-    return (
-        "" if math.isnan(line.ci_lower) else f"{rounded(line.ci_lower)} to {rounded(line.ci_upper)}"
-    )
-
-
 def per_thousand(line: Line) -> str:
     return f"{with_interval(words.scaled(line, THOUSAND), LEVEL)} {EACH}"
 
 
 def change_cells(change: Change, model: Model) -> list[str]:
     line = words.scaled(change.line, THOUSAND if change.adds_up else 1)
-    own = {x.term: x.estimate for x in model.estimand.lines(model.training.totals[0], LEVEL)}
-    has_lift = not math.isnan(own.get("lift", math.nan) + line.estimate)
+    averages = {x.term: x.estimate for x in model.estimand.lines(model.training.totals[0], LEVEL)}
+    has_lift = not math.isnan(averages.get("lift", math.nan) + line.estimate)
+    signed = "+" * (line.estimate > 0) + rounded(line.estimate)
     return [
         line.term + " (the ratio itself)" * (not change.adds_up),
-        "not known"
-        if math.isnan(line.estimate)
-        else "+" * (line.estimate > 0) + rounded(line.estimate),
-        limits(line),
-        f"{change.line.estimate / own['baseline_mean']:+z.1%}" if has_lift else "",
+        signed or "not known",
+        interval(line, rounded),
+        f"{change.line.estimate / averages['baseline_mean']:+z.1%}" if has_lift else "",
     ]
 
 
 @dataclass
 class Verdict:
     policy: Policy
-    found: Recommendation
+    advice: Recommendation
     models: list[Model]
     effect_varies: bool
 
@@ -69,43 +62,37 @@ class Verdict:
 
     @property
     def shown_rule(self) -> Valuation | None:
-        """With no sign of variation or of a gain, a rule's splits would be noise."""
-        tried = self.found.targeted
-        is_sound = self.effect_varies or self.found.is_targeted
+        """Return the rule, unless no variation and no gain are found: it would then be noise."""
+        tried = self.advice.targeted
+        is_sound = self.effect_varies or self.advice.is_targeted
         return tried.rule if tried and tried.rule.leaves[1:] and is_sound else None
 
-    def treated(self, found: Valuation) -> float:
-        """Their share. Even one arm for all is withheld where it could not be compared."""
-        if found is not self.found.untargeted:
-            return float(1 - found.shares[0])
-        return float(
-            np.average(found.given[1:].sum(axis=0), weights=self.policy.held_out.rows.weights)
-        )
+    def treated(self, valued: Valuation) -> float:
+        """Return the share treated. Even one arm for all is withheld where it was not compared."""
+        if valued is not self.advice.untargeted:
+            return float(1 - valued.shares[0])
+        weights = self.policy.held_out.rows.weights
+        return float(np.average(valued.given[1:].sum(axis=0), weights=weights))
 
     def action(self) -> str:
-        best, schema = self.found.best, self.schema
-        if not self.found.is_targeted:
+        best, schema = self.advice.best, self.schema
+        if not self.advice.is_targeted:
             is_withheld = not self.policy.held_out.allowed[best.shares > 0].all()
-            return (
-                words.lottery_name(schema, best)
-                + ", except where it could not be compared" * is_withheld
-            )
+            proviso = ", except where it could not be compared" * is_withheld
+            return words.lottery_name(schema, best) + proviso
         if best.leaves:
             return words.rule_words(schema, best)
         arms = (1 + np.flatnonzero(best.shares[1:])).tolist() or [1]
-        each = (f"{words.arm_name(schema, a)} to {percent(best.shares[a])} of rows" for a in arms)
+        shares = (f"{words.arm_name(schema, a)} to {percent(best.shares[a])} of rows" for a in arms)
         objective = self.policy.objective
         whom = "more than it costs" if any(objective.costs) else "by it"
         if objective.budget is not None and best.spent > SPENT_SHARE * objective.budget:
             whom = "most" if objective.counts_rows else "most for their cost"
-        return f"{', and '.join(each)}: those predicted to gain {whom}"
+        return f"{', and '.join(shares)}: those predicted to gain {whom}"
 
     def tiles(self) -> str:
-        best, objective, rows = (
-            self.found.best,
-            self.policy.objective,
-            self.policy.model.record.rows_used,
-        )
+        best, objective = self.advice.best, self.policy.objective
+        rows = self.policy.model.record.rows_used
         share, gain = self.treated(best), "net gain" if any(objective.costs) else "gain"
         note = f"{share * rows:,.0f} of {rows:,}"
         if any(objective.costs):
@@ -113,14 +100,14 @@ class Verdict:
         tiles = [figure_tile(percent(share), "of rows are treated", note)]
         for count, name in ((rows, "in all"), (THOUSAND, EACH)):
             line = words.scaled(best.policy, count)
-            interval = f"{INTERVAL} {limits(line)}" if limits(line) else ""
-            tiles.append(figure_tile(rounded(line.estimate), f"{gain} {name}", interval))
+            note = f"{INTERVAL} {limits}" if (limits := interval(line, rounded)) else ""
+            tiles.append(figure_tile(rounded(line.estimate), f"{gain} {name}", note))
         return box("div", "tiles", tiles)
 
     def headline(self) -> list[str]:
         if self.policy.is_blind:
             return [tag("p", words.BLIND, "verdict")]
-        best, schema, objective = self.found.best, self.schema, self.policy.objective
+        best, schema, objective = self.advice.best, self.schema, self.policy.objective
         terms = f"This supposes that {words.objective_clause(schema, objective)}. Gains are "
         terms += f"{words.gain_units(schema, objective)}, against {words.against(schema)}."
         if best.shares[0] == 1:
@@ -129,7 +116,7 @@ class Verdict:
             verdict = "treat nobody" if is_sure else NO_GAIN
             result = words.gain_or_loss(other.policy, THOUSAND, LEVEL)
             parts = [tag("p", f"Giving {name} would {result} {EACH}.")]
-        elif self.found.is_targeted or is_clear_gain(best, LEVEL):
+        elif self.advice.is_targeted or is_clear_gain(best, LEVEL):
             verdict, parts = f"give {self.action()}", [self.tiles()]
         else:
             verdict = NO_GAIN
@@ -141,19 +128,19 @@ class Verdict:
         return [tag("p", verdict, "verdict"), *parts, tag("p", terms, "aside")]
 
     def comparison(self, tried: Targeted) -> list[str]:
-        """What targeting adds to one arm for all, and what the simple rule gives up."""
-        best, constant = self.found.best, words.constant_name(self.schema, self.found.untargeted)
-        gain = (best if self.found.is_targeted else tried.forest).gain
+        """Say what targeting adds to one arm for all, and what the simple rule gives up."""
+        best, constant = self.advice.best, words.constant_name(self.schema, self.advice.untargeted)
+        gain = (best if self.advice.is_targeted else tried.forest).gain
         said = []
         if not gain.ci_lower > 0:
             amount = f": {per_thousand(gain)}" * (gain.estimate != 0)
             said.append(f"Choosing by the targets shows no clear gain over {constant}{amount}.")
         elif best.constant_arm:  # Otherwise that is the gain above.
             said.append(f"Choosing by the targets gains {per_thousand(gain)} over {constant}.")
-        if self.found.is_targeted and best is not tried.rule:
+        if self.advice.is_targeted and best is not tried.rule:
             said.append(self.rule_sentence(tried))
         elif self.effect_varies and not (
-            self.found.is_targeted or any(self.policy.objective.spending)
+            self.advice.is_targeted or any(self.policy.objective.spending)
         ):
             said.append(self.budget_sentence())
         return said
@@ -169,53 +156,53 @@ class Verdict:
         return f"{rule} gives up {per_thousand(tried.given_up)}{doubt}."
 
     def budget_sentence(self) -> str:
-        """What is free and helps all should go to all. Targeting then pays only under a limit."""
+        """Say what targeting gains under a limit, since what is free and helps all goes to all."""
         objective = replace(self.policy.objective, counts_rows=True, budget=EXAMPLE_BUDGET)
-        found = self.policy.varied(None, objective).value(LEVEL)
-        if not found.gain_is_clear:
+        valued = self.policy.varied(None, objective).value(LEVEL)
+        if not valued.gain_is_clear:
             return ""
         return (
             f"If only {percent(EXAMPLE_BUDGET)} could be treated, it would gain "
-            f"{per_thousand(found.gain)} over {words.constant_name(self.schema, found)}."
+            f"{per_thousand(valued.gain)} over {words.constant_name(self.schema, valued)}."
         )
 
     def outcomes(self) -> list[str]:
-        """A guardrail's direction is not known, so every clear change is pointed out."""
-        model, best = self.policy.model, self.found.best
-        found = changes(self.models, model, best, LEVEL)
+        """Point out every clear change in an outcome, since a guardrail's direction is not
+        known."""
+        model, best = self.policy.model, self.advice.best
+        effects = changes(self.models, model, best, LEVEL)
         moved = [
             f"{'raises' if change.line.estimate > 0 else 'lowers'} {change.line.term}"
-            for change, own in zip(found, self.models, strict=True)
-            if change.is_clear and own is not model
+            for change, other in zip(effects, self.models, strict=True)
+            if change.is_clear and other is not model
         ]
         remark = tag("p", "No other outcome clearly changes, but see how wide each interval is.")
         if moved:
-            remark = tag(
-                "p", f"It also {', and '.join(moved)}. The gain does not count that.", "side"
-            )
-        rows = list(map(change_cells, found, self.models))
+            text = f"It also {', and '.join(moved)}. The gain does not count that."
+            remark = tag("p", text, "side")
+        rows = list(map(change_cells, effects, self.models))
         return [remark, table(["outcome", f"change {EACH}", INTERVAL, "lift"], rows)]
 
     def consequences(self) -> list[str]:
         if self.policy.is_blind:
             return []
-        said = self.comparison(self.found.targeted) if self.found.targeted else []
+        said = self.comparison(self.advice.targeted) if self.advice.targeted else []
         parts = [tag("p", " ".join(said).strip())] if said else []
-        return parts + (
-            self.outcomes() if self.models[1:] and self.found.best.shares[0] < 1 else []
-        )
+        treats_anyone = self.advice.best.shares[0] < 1
+        return parts + (self.outcomes() if self.models[1:] and treats_anyone else [])
 
     def chapter(self) -> list[str]:
-        tried, rule, schema = self.found.targeted, self.shown_rule, self.schema
+        tried, rule, schema = self.advice.targeted, self.shown_rule, self.schema
         if not tried or self.policy.is_blind:
             return []
         options = {"targeting by the forest": tried.forest}
         options |= {"the simple rule": rule} if rule else {}
-        options[words.constant_name(schema, self.found.untargeted)] = self.found.untargeted
+        options[words.constant_name(schema, self.advice.untargeted)] = self.advice.untargeted
         rows = []
-        for name, found in options.items():
-            line = words.scaled(found.policy, THOUSAND)
-            rows.append([name, percent(self.treated(found)), rounded(line.estimate), limits(line)])
+        for name, valued in options.items():
+            line = words.scaled(valued.policy, THOUSAND)
+            gain = [rounded(line.estimate), interval(line, rounded)]
+            rows.append([name, percent(self.treated(valued)), *gain])
         note = (
             "Each policy is valued on rows that it was not learned from. To list whom it treats, "
             "run drrf policy MODEL DATA with this report's options"
@@ -225,14 +212,11 @@ class Verdict:
         parts = [section_html(Section("The policies compared", header, rows, [note]))]
         if rule:
             parts.append(section_html(words.rule_section(schema, rule)))
-        if self.effect_varies or self.found.is_targeted:
-            shown = self.found.best if self.found.is_targeted else tried.forest
-            picture = panel(
-                "Gain against budget", draw_gain, self.policy, shown, self.policy.gain_curve(LEVEL)
-            )
+        if self.effect_varies or self.advice.is_targeted:
+            shown = self.advice.best if self.advice.is_targeted else tried.forest
+            picture = panel("Gain against budget", draw_gain, self.policy, shown, LEVEL)
             parts.append(box("div", "panels", [picture]))
         else:
-            parts.append(
-                tag("p", "No rule is shown: with no clear variation, its splits would be noise.")
-            )
+            note = "No rule is shown: with no clear variation, its splits would be noise."
+            parts.append(tag("p", note))
         return [tag("h2", "Whom to treat"), *parts]

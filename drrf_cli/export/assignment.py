@@ -28,34 +28,31 @@ from drrf_cli.files.sheet import fold
 def rule_tree(
     node: policy_tree.Tree, orderings: list[Ordering], leaf: Callable[[int], Tree] = str
 ) -> Tree:
-    """`leaf` is given each leaf's arm, from left to right."""
+    """Turn a policy tree into a formula's. `leaf` is given each leaf's arm, from left to right."""
     if not isinstance(node, policy_tree.Branch):
         return leaf(node)
-    own = orderings[node.column]
+    ordering = orderings[node.column]
     sides = (rule_tree(node.left, orderings, leaf), rule_tree(node.right, orderings, leaf))
-    if isinstance(own, Ranks):
-        codes = frozenset(np.flatnonzero(own.ranks <= node.cut).tolist())
-        return Branch(Among(own.target, codes), *sides)
-    test = AtMost(own.target, float(own.edges[node.cut]), bool(own.blank_code <= node.cut))
+    if isinstance(ordering, Ranks):
+        codes = frozenset(np.flatnonzero(ordering.ranks <= node.cut).tolist())
+        return Branch(Among(ordering.target, codes), *sides)
+    test = AtMost(
+        ordering.target, float(ordering.edges[node.cut]), bool(ordering.blank_code <= node.cut)
+    )
     return Branch(test, *sides)
 
 
 def leaf_means(policy: Policy, contrast: int) -> Formula:
-    """A rule with each leaf's mean effect, which is all that a budget needs of the forest."""
+    """Return a rule with each leaf's mean effect, which is all that a budget needs of the
+    forest."""
     rule, training = policy.rule, policy.model.training
     assert rule
     codes, weights = rule.codes(training.targets), training.score().weights
-    means = (
-        float(
-            np.average(
-                policy.held_out.fitted[contrast], weights=weights * policy_tree.reaches(path, codes)
-            )
-        )
-        for _, path in policy_tree.leaves(rule.tree)
-    )
-    return Formula(
-        [rule_tree(rule.tree, rule.orderings, lambda _: next(means))], averages_levels=True
-    )
+    effects = policy.held_out.fitted[contrast]
+    members = (policy_tree.reaches(path, codes) for _, path in policy_tree.leaves(rule.tree))
+    means = (float(np.average(effects, weights=weights * inside)) for inside in members)
+    tree = rule_tree(rule.tree, rule.orderings, lambda _: next(means))
+    return Formula([tree], averages_levels=True)
 
 
 @dataclass
@@ -84,10 +81,8 @@ class Assignment:
     def amount(self, amount: Amount) -> str:
         if not isinstance(amount, str):
             return f"({literal(amount)})" if amount < 0 else literal(amount)
-        cells, dialect = (
-            {fold(c.encoding.name): c.cell for c in self.writer.columns},
-            self.writer.dialect,
-        )
+        cells = {fold(column.encoding.name): column.cell for column in self.writer.columns}
+        dialect = self.writer.dialect
         return cells.get(fold(amount)) or f"{ROW}.{dialect.name(dialect.legal(amount))}"
 
     def reward(self, arm: int) -> str:
@@ -97,12 +92,12 @@ class Assignment:
         return f"({'-' * objective.minimize}{gain}{charge})"
 
     def rate(self, arm: int) -> str:
-        """A free arm comes first of all."""
+        """Write an arm's gain for its cost. A free arm comes first of all."""
         cost = self.amount(self.policy.objective.spending[arm])
         return f"COALESCE({self.reward(arm)} / NULLIF({cost} + 0, 0), {literal(LARGEST)})"
 
     def merit(self, arm: int) -> str:
-        """Where no arm is worth its price, the one that comes nearest is asked for all the same."""
+        """Write what ranks a row's arms. If none is worth its price, the nearest still leads."""
         if not self.needs_price:
             return self.reward(arm)
         price, cost = literal(self.price), self.amount(self.policy.objective.spending[arm])
@@ -115,7 +110,7 @@ class Assignment:
         return [f"{self.writer.tree(region_tree(r.conditions))} = 0" for r in regions]
 
     def asks_for(self, arm: int) -> str:
-        """Given that it asks for no earlier arm."""
+        """Write whether a row asks for this arm, given that it asks for no earlier one."""
         if rule := self.policy.rule:
             tree = self.writer.tree(rule_tree(rule.tree, rule.orderings))
             return " AND ".join([f"{tree} = {arm}", *self.is_open(arm)])
@@ -128,7 +123,7 @@ class Assignment:
         return " AND ".join([pays(arm), *beats])
 
     def sql(self) -> str:
-        """NULL where no effect is known, or a value or a cost is not."""
+        """Write each row's arm, or NULL where its effect, value or cost is not known."""
         objective, arms = self.policy.objective, range(1, len(self.effects) + 1)
         baseline, *labels = map(self.writer.dialect.text, self.policy.model.schema.arms)
         largest = f"CAST({literal(LARGEST)} AS {self.writer.dialect.real_type})"
@@ -151,7 +146,7 @@ class Assignment:
         return f"CASE WHEN {spent}\n  <= {limit} THEN {granted}\n  WHEN {known} THEN {baseline} END"
 
     def arms(self, effects: Array, targets: Array, prices: Prices) -> Array:
-        """What the SQL gives to rows that have these effects."""
+        """Return the arms that the SQL gives to rows that have these effects."""
         policy, rewards = self.policy, prices.rewards(effects)
         rewards = np.where(open_arms(policy.model, targets), rewards, -np.inf)
         merits = rewards
@@ -162,12 +157,13 @@ class Assignment:
         return arms if prices.budget is None else cut_to_budget(arms, rewards, prices)
 
     def gains(self, effects: Array, targets: Array) -> tuple[float, float]:
-        """By the model's own effects, what the policy and the SQL gain on the best single arm."""
+        """Return what the policy and the SQL gain on the best single arm, by the model's
+        effects."""
         prices, weights = self.policy.prices_at(targets), np.ones(targets.shape[1])
         rewards = self.policy.rewards(targets, prices)
         chosen = (self.policy.choose(targets, prices, weights), self.arms(effects, targets, prices))
         singles = np.where(np.isfinite(rewards), rewards, 0).mean(axis=1)
         if prices.budget is not None:
             singles *= prices.budget / np.maximum(prices.spending.mean(axis=1), prices.budget or 1)
-        full, own = (float(of_arms(rewards, arms).mean() - singles.max()) for arms in chosen)
-        return full, own
+        full, in_sql = (float(of_arms(rewards, arms).mean() - singles.max()) for arms in chosen)
+        return full, in_sql

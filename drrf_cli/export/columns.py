@@ -25,8 +25,8 @@ PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*[1-9])?")
 
 
 def float_spellings(label: str) -> list[str]:
-    """A long code as engines print a float, once its last zeros are trimmed: from 1e7 as Spark
-    does, and from 1e15 as the others do."""
+    """Spell a long code as engines print a float, once its last zeros are trimmed: from 1e7 as
+    Spark does, and from 1e15 as the others do."""
     if not 1e7 <= abs(float(label)) < 2**53:
         return []
     digits, _, power = np.format_float_scientific(float(label), trim="0").partition("e")
@@ -48,7 +48,7 @@ class Column:
 
     @property
     def bare_number(self) -> str:
-        """Its text without the zeros that a float or a decimal has after its point."""
+        """Write the cell's text without the zeros that a float or decimal has after its point."""
         trim, word = self.dialect.trim_end.format, self.word
         bare = trim(text=trim(text=word, end="0"), end=".")
         return f"CASE WHEN {self.text} LIKE '%.%0' THEN {bare} ELSE {word} END"
@@ -60,11 +60,11 @@ class Column:
         return f"{self.word} NOT IN {self.listed([*BLANKS, 'none'])}"
 
     def compared(self, cut: float, above: bool, is_known: bool) -> str | None:
-        """Whether it is above the cut, or else at most that. None if no value is."""
+        """Write whether the cell is above the cut, or else at most that, unless no value is."""
         raise NotImplementedError
 
     def unreadable(self) -> str | None:
-        """Whether it holds something that SQL cannot read, and that is not a blank."""
+        """Write whether the cell holds something that SQL cannot read, and that is no blank."""
         return None
 
 
@@ -80,9 +80,8 @@ class Number(Column):
             return None if above else f"{self.short}<={self.real(LARGEST)}"
         if above:
             test = f"{literal(cut)}-{self.short}<0"
-            return (
-                test if is_known or cut >= 0 else f"{test} AND {self.short}<={self.real(LARGEST)}"
-            )
+            fails_blanks = is_known or cut >= 0
+            return test if fails_blanks else f"{test} AND {self.short}<={self.real(LARGEST)}"
         if is_known or cut < 0:
             return f"{self.short}+0<={literal(cut)}"
         return f"{self.short}<={self.real(cut)}"
@@ -92,7 +91,7 @@ class Number(Column):
 
 
 class Flag(Column):
-    """As text, since it may be a number, a boolean or a word."""
+    """A flag is compared as text, since it may be a number, a boolean or a word."""
 
     def spellings(self, values: list[float]) -> list[str]:
         return [word for word, value in TRUTH.items() if value in values]
@@ -104,13 +103,13 @@ class Flag(Column):
         return f"{self.bare_number} IN {self.listed(self.spellings(values))}" if values else None
 
     def unreadable(self) -> str:
-        return (
-            f"{self.bare_number} NOT IN {self.listed([*self.spellings([0, 1]), *BLANKS, 'none'])}"
-        )
+        readable = [*self.spellings([0, 1]), *BLANKS, "none"]
+        return f"{self.bare_number} NOT IN {self.listed(readable)}"
 
 
 class Day(Column):
-    """As ISO text, which sorts by time, since the engines share no function of dates."""
+    """A date is compared as ISO text, which sorts by time, as the engines share no date
+    function."""
 
     @property
     def key(self) -> str:
@@ -136,7 +135,7 @@ class Day(Column):
 class Category(Column):
     @cached_property
     def are_numbers(self) -> bool:
-        """The column may then be of any numeric type."""
+        """Tell whether all labels are numbers, so that the column may be of any numeric type."""
         return all(PLAIN_NUMBER.fullmatch(label) for label in self.encoding.labels)
 
     @cached_property
@@ -162,23 +161,23 @@ class Category(Column):
 
     @cached_property
     def spellings(self) -> list[list[str]]:
-        """For each code but that of the other levels, the literals that `predict` reads as it."""
+        """List, for each code but the other levels', the literals that `predict` reads as it."""
         encoding, literal = self.encoding, self.dialect.text
         texts = [*dict.fromkeys(text for label in encoding.labels for text in self.variants(label))]
         codes = encoding.codes(Cells(CATEGORY, np.arange(float(len(texts))), texts))[0]
-        found: list[dict[str, str]] = [{} for _ in range(encoding.levels)]
+        by_code: list[dict[str, str]] = [{} for _ in range(encoding.levels)]
         for text, code in zip(texts, codes.astype(int), strict=True):
             same = text.encode().lower().decode()
-            found[code][same] = literal(same) if text.isascii() else f"LOWER({literal(text)})"
+            by_code[code][same] = literal(same) if text.isascii() else f"LOWER({literal(text)})"
         for code, label in enumerate(encoding.labels if self.are_numbers else ()):
-            found[code] |= {text: literal(text) for text in float_spellings(label)}
+            by_code[code] |= {text: literal(text) for text in float_spellings(label)}
         if encoding.has_blanks:
             seen = set(map(label_key, encoding.labels + encoding.rare))
-            found[-2] = {text: literal(text) for text in BLANKS if text not in seen}
-        return [list(own.values()) for own in found[:-1]]
+            by_code[-2] = {text: literal(text) for text in BLANKS if text not in seen}
+        return [list(literals.values()) for literals in by_code[:-1]]
 
     def among(self, codes: frozenset[int]) -> str | None:
-        """The codes must not hold that of the other levels."""
+        """Write whether the cell has one of these codes, which exclude that of the other levels."""
         if self.code and codes:
             return f"{self.code} IN ({','.join(map(str, sorted(codes)))})"
         texts = ",".join(text for code in sorted(codes) for text in self.spellings[code])
@@ -188,7 +187,7 @@ class Category(Column):
 
 
 class Score(Column):
-    """A number that the query works out itself, and that is never blank."""
+    """A score is a number that the query works out itself, and that is never blank."""
 
     def __init__(self, name: str) -> None:
         self.short = name

@@ -27,15 +27,16 @@ class Dialect:
     trim_end: str = "RTRIM({text},'{end}')"
 
     def legal(self, name: str) -> str:
-        """With underscores in place of what is forbidden, as the engine's own loader puts them."""
+        """Put underscores in place of what a name may not hold, as the engine's loader does."""
         return "".join("_" if letter in self.forbidden else letter for letter in name)
 
     def column_name(self, target: Encoding) -> str:
-        """As a table that was loaded from the training file has it."""
+        """Name a target's column as a table that was loaded from the training file does."""
         return self.legal(target.name if self.trims_names else target.spelling or target.name)
 
     def for_table(self, path: str) -> "Dialect":
-        """Whoever made a table with a quoted name in small letters has quoted its columns too."""
+        """Keep the case of columns if the table's name is quoted and small, as they then are
+        too."""
         last = re.search(r'"([^"]*)"$', path)
         return replace(self, has_upper_names=False) if last and not last[1].isupper() else self
 
@@ -51,7 +52,7 @@ class Dialect:
         return f"'{writable(inner)}'"
 
     def table(self, path: str) -> str:
-        """Dots part a schema from its table, unless they are within double quotes."""
+        """Quote a table's name. Dots part it from its schema, unless they are in double quotes."""
         try:
             (parts,) = csv.reader([path], delimiter=".", strict=True)
         except csv.Error:
@@ -60,17 +61,14 @@ class Dialect:
             raise InputError(
                 f"--table takes a name, such as customers or crm.customers, not {quote(path)}."
             )
-        as_given, quoted = (
-            replace(self, has_upper_names=False),
-            re.findall(r'"((?:[^"]|"")*)"', path),
-        )
-        kept = {part.replace('""', '"') for part in quoted}
+        as_given = replace(self, has_upper_names=False)
+        kept = {part.replace('""', '"') for part in re.findall(r'"((?:[^"]|"")*)"', path)}
         return ".".join((as_given if part in kept else self).name(part) for part in parts)
 
 
 def escaped(text: str) -> str:
-    """Spark would also put a variable in the place of ${...}."""
-    return re.sub(r"""[\\'"`$\x00-\x1f]""", lambda found: f"\\u{ord(found[0]):04x}", text)
+    """Escape quotes, control characters and $, since Spark would put a variable for ${...}."""
+    return re.sub(r"""[\\'"`$\x00-\x1f]""", lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def writable(text: str) -> str:
@@ -79,31 +77,26 @@ def writable(text: str) -> str:
     return text
 
 
+WAREHOUSE = Dialect(once="", alone="", escapes_text=True)
 DIALECTS = {
     **dict.fromkeys(("sqlite", "postgresql", "postgres"), Dialect()),
     "duckdb": Dialect(leave_out="EXCLUDE", trims_names=True),
-    "bigquery": Dialect(
-        "STRING",
-        "FLOAT64",
-        "",
-        "",
-        "`",
-        escapes_text=True,
+    "bigquery": replace(
+        WAREHOUSE,
+        text_type="STRING",
+        real_type="FLOAT64",
+        name_quote="`",
         escapes_names=True,
         leave_out="EXCEPT",
         trims_names=True,
         forbidden='!"$()*,./;?@[\\]^`{}~\n\r',
     ),
-    "snowflake": Dialect(
-        "TEXT", "FLOAT8", "", "", escapes_text=True, has_upper_names=True, leave_out="EXCLUDE"
-    ),
-    "spark": Dialect(
-        "STRING",
-        "DOUBLE",
-        "",
-        "",
-        "`",
-        escapes_text=True,
+    "snowflake": replace(WAREHOUSE, has_upper_names=True, leave_out="EXCLUDE"),
+    "spark": replace(
+        WAREHOUSE,
+        text_type="STRING",
+        real_type="DOUBLE",
+        name_quote="`",
         has_lambdas=True,
         trim_end="TRIM(TRAILING '{end}' FROM {text})",
     ),
@@ -117,7 +110,7 @@ def find_dialect(name: str | None) -> Dialect:
 
 
 def literal(value: float) -> str:
-    """With an exponent, since DuckDB would take it for a decimal.
+    """Write a number with an exponent, since DuckDB would otherwise take it for a decimal.
 
     One that needs over 15 digits gets all 17, which even SQLite's parser rounds rightly.
     """
@@ -131,5 +124,5 @@ def literal(value: float) -> str:
 
 
 def added(value: float) -> str:
-    """With its sign, since a minus before a negative number would start a comment."""
+    """Write a number with its sign, since a minus before a negative one would start a comment."""
     return literal(value) if value < 0 else f"+{literal(abs(value))}"

@@ -33,7 +33,7 @@ LEAST_LEAF_CHARACTERS = 25  # For its test and its value.
 
 @dataclass
 class Axis:
-    """A target's cells: its levels, or else its bins and then the blank."""
+    """An axis has a target's cells: its levels, or else its bins and then the blank."""
 
     target: int
     levels: int
@@ -48,32 +48,33 @@ class Axis:
 
 
 def axes_of(targets: list[Encoding], bins: Bins) -> list[Axis]:
-    """The targets' axes, and then those of any learned directions."""
+    """Return the targets' axes, and then those of any learned directions."""
     edges, columns = column_edges(bins), bins.target.tolist()
-    own = {target: edges[c] for c, target in enumerate(columns) if not bins.marks_blank[c]}
+    by_target = {target: edges[c] for c, target in enumerate(columns) if not bins.marks_blank[c]}
     return [
-        Axis(i, target.levels, own.get(i, np.empty(0)), target.kind == NUMBER)
+        Axis(i, target.levels, by_target.get(i, np.empty(0)), target.kind == NUMBER)
         for i, target in enumerate(targets)
-    ] + [Axis(i, 0, edges, True) for i, edges in own.items() if i >= len(targets)]
+    ] + [Axis(i, 0, edges, True) for i, edges in by_target.items() if i >= len(targets)]
 
 
 def rounded(values: Array, unit: float) -> Array:
-    """To the power of ten at or below `unit`, so that they are short in print."""
+    """Round values to the power of ten at or below `unit`, so that they are short in print."""
     digits = -int(np.floor(np.log10(unit)))
     return np.array([round(value, digits) + 0.0 for value in values.tolist()])
 
 
 def piece(axis: Axis, values: Array, start: int, stop: int, tolerance: float) -> Tree | None:
-    """A constant or a line that is within the tolerance at both edges of each of these bins."""
-    own = values[start:stop]
-    if np.ptp(own) <= 2 * tolerance:
-        return float(rounded(np.array([own.min() + own.max()]) / 2, tolerance / 10)[0])
+    """Find a constant or a line that is within the tolerance at both edges of each of these
+    bins."""
+    some = values[start:stop]
+    if np.ptp(some) <= 2 * tolerance:
+        return float(rounded(np.array([some.min() + some.max()]) / 2, tolerance / 10)[0])
     if not axis.may_slope or start == 0 or stop > len(axis.edges):  # The outer bins are endless.
         return None
     origin = float(axis.edges[start - 1])
     places = axis.edges[start - 1 : stop] - origin
-    slope = float(f"{2 * (own[-1] - own[0]) / (places[-1] + places[-2] - places[1]):.7g}")
-    gaps = np.concatenate([own - slope * places[:-1], own - slope * places[1:]])
+    slope = float(f"{2 * (some[-1] - some[0]) / (places[-1] + places[-2] - places[1]):.7g}")
+    gaps = np.concatenate([some - slope * places[:-1], some - slope * places[1:]])
     if not np.ptp(gaps) <= 2 * tolerance:
         return None
     height = rounded(np.array([gaps.min() + gaps.max()]) / 2, tolerance / 10)[0]
@@ -81,7 +82,7 @@ def piece(axis: Axis, values: Array, start: int, stop: int, tolerance: float) ->
 
 
 def pieces(axis: Axis, values: Array, tolerance: float) -> list[Tree]:
-    """Each bin's leaf. A piece is as long as doubling and then halving its length can make it."""
+    """Return each bin's leaf. A piece is as long as doubling and then halving can make it."""
     leaves: list[Tree] = []
     while (start := len(leaves)) < len(values):
         length, step, is_growing = 1, 1, True
@@ -99,13 +100,13 @@ def pieces(axis: Axis, values: Array, tolerance: float) -> list[Tree]:
 
 
 def pooled(values: Array, tolerance: float) -> list[Tree]:
-    """Levels get a common value where they are close. Most get that of the other levels."""
+    """Give levels a common value where they are close. Most get that of the other levels."""
     steps = np.round((values - values[-1]) / (2 * tolerance))
     return rounded(values[-1] + 2 * tolerance * steps, tolerance / 10).tolist()
 
 
 def along(axis: Axis, leaves: list[Tree]) -> Tree:
-    """From a leaf for each of its cells."""
+    """Build a tree from a leaf for each of an axis's cells."""
     if axis.levels:
         groups: dict[Tree, list[int]] = {}
         for code, leaf in enumerate(leaves):
@@ -120,7 +121,7 @@ def along(axis: Axis, leaves: list[Tree]) -> Tree:
 
 
 def tabulate(axes: list[Axis], values: Array, tolerance: float) -> Tree:
-    """`values` has these axes. With no tolerance they are kept as they are."""
+    """Turn a table with these axes into a tree that is everywhere within the tolerance, if any."""
     axis, *inner = axes
     if inner:
         return along(axis, [tabulate(inner, part, tolerance) for part in values])
@@ -133,19 +134,19 @@ def tabulate(axes: list[Axis], values: Array, tolerance: float) -> Tree:
 
 
 class Parts:
-    """A forest, taken apart."""
+    """This takes a forest apart into its additive term, its trees and its table of values."""
 
     def __init__(self, model: Model, effect: EffectForest) -> None:
         self.effect, self.forest, self.target_bins = effect, effect.forest, model.bins
         self.model = model
         self.bins = effect.all_bins(model.bins)
         self.axes = axes_of(model.schema.targets, self.bins)
-        own = self.axes[: len(model.schema.targets)]
-        self.table_axes = sorted(own, key=lambda axis: len(axis.examples))
+        of_targets = self.axes[: len(model.schema.targets)]
+        self.table_axes = sorted(of_targets, key=lambda axis: len(axis.examples))
 
     @cached_property
     def cell_codes(self) -> Array:
-        """Each column's code at each cell of its axis."""
+        """Return each column's code at each cell of its axis."""
         targets = np.zeros((len(self.axes), max(len(axis.examples) for axis in self.axes)))
         for axis in self.axes:
             targets[axis.target, : len(axis.examples)] = axis.examples
@@ -156,16 +157,16 @@ class Parts:
         return replace(self.forest, limit=None).predict(codes)
 
     def inputs(self, tolerance: float) -> list[Tree]:
-        """Those of the learned directions."""
+        """Tabulate the inputs of the learned directions."""
         directions = self.effect.directions
         assert directions
         axes = [self.axes[target] for target in self.bins.target[directions.columns]]
-        each = zip(axes, directions.inputs(self.cell_codes), strict=True)
-        return [tabulate([axis], values[: len(axis.examples)], tolerance) for axis, values in each]
+        pairs = zip(axes, directions.inputs(self.cell_codes), strict=True)
+        return [tabulate([axis], values[: len(axis.examples)], tolerance) for axis, values in pairs]
 
     @cached_property
     def term(self) -> list[Array]:
-        """The additive term, at each axis's cells."""
+        """Return the additive term at each axis's cells."""
         term, heights = self.forest.term, self.forest.mean_heights[:, 0]
         knots, shares = term.locate(self.cell_codes)
         low, high = heights[knots], heights[np.minimum(knots + 1, len(heights) - 1)]
@@ -175,14 +176,14 @@ class Parts:
 
     @cached_property
     def leaf_values(self) -> Array:
-        """What each node adds to the effect, if it is a leaf."""
+        """Return what each node adds to the effect, if it is a leaf."""
         trees = self.forest.trees
         weights = np.repeat(self.forest.tree_weights(), trees.sizes)
         return np.where(trees.cut == LEAF, trees.value * weights, 0)
 
     @cached_property
     def reach(self) -> float:
-        """No effect is larger than this."""
+        """Return a size that no effect exceeds."""
         sizes = self.forest.trees.sizes
         trees = np.maximum.reduceat(abs(self.leaf_values), np.cumsum(sizes) - sizes).sum()
         term = sum(abs(values).max() for values in self.term)
@@ -190,7 +191,7 @@ class Parts:
 
     @cached_property
     def table(self) -> Array | None:
-        """The effect in every cell, if they are few, with the longest axis last."""
+        """Return the effect in every cell, if they are few, with the longest axis last."""
         if math.prod(len(axis.examples) for axis in self.table_axes) > MOST_CELLS:
             return None
         grid = np.meshgrid(*(axis.examples for axis in self.table_axes), indexing="ij")
@@ -205,17 +206,19 @@ class Parts:
         return Formula([tabulate(self.table_axes, self.table, tolerance)], averages_levels=True)
 
     def exact(self, room: int) -> Iterator[Formula]:
-        """Those that have a chance of fitting in so many characters."""
+        """Yield the exact formulas that have a chance of fitting in so many characters."""
         most, unit = room // LEAST_LEAF_CHARACTERS, ROUNDING * self.reach
         if self.table is not None and len(np.unique(self.table)) <= most:
             yield self.as_table()
         forest, values = self.forest, self.leaf_values
         if self.effect.directions or np.count_nonzero(values) > most:
             return
-        term = [rounded(own, unit) for own in self.term]
-        if np.count_nonzero(values) + sum(len(np.unique(own)) for own in term) <= most:
+        term = [rounded(heights, unit) for heights in self.term]
+        if np.count_nonzero(values) + sum(len(np.unique(heights)) for heights in term) <= most:
             terms: list[Tree] = [float(forest.intercepts.mean())]
-            terms += [tabulate([a], own, 0.0) for a, own in zip(self.axes, term, strict=True)]
+            terms += [
+                tabulate([a], heights, 0.0) for a, heights in zip(self.axes, term, strict=True)
+            ]
             terms += from_trees(forest.trees, rounded(values, unit), self.bins)
             may_bind = forest.limit is not None and self.reach > forest.limit
             yield Formula(terms, forest.limit if may_bind else None)

@@ -21,7 +21,7 @@ TERMS_IN_A_SUM = 40  # SQLite and DuckDB allow an expression a depth of 1,000.
 
 @dataclass(frozen=True)
 class Path:
-    """What the tests above a node have shown."""
+    """A path holds what the tests above a node have shown."""
 
     known: frozenset[int] = frozenset()  # The targets that are not blank.
     levels: dict[int, frozenset[int]] = field(default_factory=dict)  # Those still possible.
@@ -30,7 +30,8 @@ class Path:
 
 class Writer:
     def __init__(self, targets: list[Encoding], dialect: Dialect, terse: bool = False) -> None:
-        """A `terse` one writes only whole formulas, whose first lines name each column in full."""
+        """A `terse` writer writes only whole formulas, whose first lines name each column in
+        full."""
         self.dialect = dialect
         self.columns = [KINDS[target.kind](target, dialect, terse) for target in targets]
         self.score_columns: list[Column] = []
@@ -40,20 +41,20 @@ class Writer:
         self.new_levels: list[list[Condition]] = []
 
     def for_effect(self, model: Model, contrast: int, prefix: str) -> "Writer":
-        """The names of its scores, and of their inputs, start with the prefix."""
-        own, count = copy(self), len(getattr(model.effects[contrast], "directions", None) or ())
-        own.prefix, own.score_columns = prefix, [Score(f"{prefix}s{k}") for k in range(count)]
-        own.unanswered = [r.conditions for r in model.unanswered() if r.contrast == contrast]
+        """Return a writer for one contrast, whose scores and their inputs start with the prefix."""
+        writer, count = copy(self), len(getattr(model.effects[contrast], "directions", None) or ())
+        writer.prefix, writer.score_columns = prefix, [Score(f"{prefix}s{k}") for k in range(count)]
+        writer.unanswered = [r.conditions for r in model.unanswered() if r.contrast == contrast]
         levels = [target.levels for target in model.schema.targets]
-        own.new_levels = [[Condition(i, levels[i] - 1)] for i in model.averaged_targets]
-        return own
+        writer.new_levels = [[Condition(i, levels[i] - 1)] for i in model.averaged_targets]
+        return writer
 
     def column(self, target: int) -> Column:
         further = target - len(self.columns)
         return self.columns[target] if further < 0 else self.score_columns[further]
 
     def layers(self, formula: Formula) -> list[dict[str, str]]:
-        """The named cells that must be worked out before it: the inputs, and then the scores."""
+        """Name the cells that must be worked out before a formula: its inputs, then its scores."""
         if not (scores := formula.scores):
             return []
         inputs = {
@@ -61,13 +62,13 @@ class Writer:
             for j, tree in enumerate(scores.inputs)
         }
         sums = (
-            " +".join(f"{name}*{literal(w)}" for name, w in zip(inputs, own, strict=True) if w)
-            for own in scores.weights.tolist()
+            " +".join(f"{name}*{literal(w)}" for name, w in zip(inputs, weights, strict=True) if w)
+            for weights in scores.weights.tolist()
         )
         return [inputs, {c.short: s or "0" for c, s in zip(self.score_columns, sums, strict=True)}]
 
     def reading(self, target: int) -> str | None:
-        """A target's code, for a subquery to work out once. A number needs none."""
+        """Write a target's code, for a subquery to work out once. A number needs none."""
         column = self.columns[target]
         if isinstance(column, Category):
             codes = range(column.encoding.levels)
@@ -79,7 +80,7 @@ class Writer:
         return column.key if isinstance(column, Day) else None
 
     def sides(self, tree: Branch, path: Path) -> tuple[str | None, Tree, Path, Tree, Path]:
-        """A test, the side that it leads to, and the other side, each with its path."""
+        """Return a test, the side that it leads to, and the other side, each with its path."""
         test, column = tree.test, self.column(tree.test.target)
         if isinstance(test, Among):
             assert isinstance(column, Category)
@@ -96,7 +97,7 @@ class Writer:
         return column.compared(test.cut, above, is_known), first, known, other, path
 
     def clauses(self, tree: Tree, path: Path, tests: list[str]) -> Iterator[str]:
-        """Where no more nesting is allowed, a subtree's tests are joined to those above it."""
+        """Yield a CASE's clauses. Past the limit of nesting, tests are joined to those above."""
         while isinstance(tree, Branch):
             test, first, inside, tree, path = self.sides(tree, path)
             if test and path.nesting < MOST_NESTING:
@@ -119,7 +120,8 @@ class Writer:
         return f"CASE {space.join([*whens, last])} END" if whens else last.removeprefix("ELSE ")
 
     def formula(self, formula: Formula) -> str:
-        """NULL where `predict` gives a blank, or a cell cannot be read, as no guess is safe."""
+        """Write a formula. It is NULL where `predict` gives a blank, or where a cell cannot be
+        read, as no guess is safe."""
         constant = sum(term for term in formula.terms if isinstance(term, float))
         trees = [term for term in formula.terms if not isinstance(term, float)]
         total = summed([literal(float(constant)), *map(self.tree, trees)])
@@ -128,9 +130,8 @@ class Writer:
             total = f"(ABS({total}{added(formula.limit)})\n-ABS({total}{added(-formula.limit)}))/2"
         layers = self.layers(formula)
         if layers and not self.dialect.leave_out:  # Or else the query's source works them out.
-            total = (self.in_lambdas if self.dialect.has_lambdas else self.in_subqueries)(
-                total, *layers
-            )
+            bind = self.in_lambdas if self.dialect.has_lambdas else self.in_subqueries
+            total = bind(total, *layers)
         regions = self.unanswered + self.new_levels * (not formula.averages_levels)
         tests = [f"{self.tree(region_tree(conditions))}=1" for conditions in regions]
         text = "".join([total, *map(aliased, layers), *tests])
@@ -142,13 +143,13 @@ class Writer:
 
     def in_subqueries(self, total: str, inputs: dict[str, str], scores: dict[str, str]) -> str:
         alone, name = self.dialect.alone, self.prefix
-        source = (
-            f"(SELECT {aliased(scores)}\nFROM (SELECT {aliased(inputs)}{alone}) AS {name}x{alone})"
-        )
+        source = f"(SELECT {aliased(inputs)}{alone})"
+        source = f"(SELECT {aliased(scores)}\nFROM {source} AS {name}x{alone})"
         return f"(SELECT {total}\nFROM {source} AS {name}s)"
 
     def in_lambdas(self, total: str, inputs: dict[str, str], scores: dict[str, str]) -> str:
-        """Spark would copy a subquery's cells into every place that names them."""
+        """Bind cells in lambdas, since Spark would copy a subquery's to each place that names
+        them."""
         for letter, cells in (("s", scores), ("x", inputs)):
             name = f"{self.prefix}{letter}"
             body = re.sub(rf"\b{name}(\d+)\b", rf"{name}[\1]", total)
@@ -162,7 +163,7 @@ def aliased(cells: dict[str, str]) -> str:
 
 
 def leaf(value: float) -> str:
-    """No sum of whole numbers may pass 32 bits."""
+    """Write a leaf as a whole number if it is one, and no sum of such can pass 32 bits."""
     is_whole = value.is_integer() and abs(value) * TERMS_IN_A_SUM**2 < 2**31
     return str(int(value)) if is_whole else literal(value)
 

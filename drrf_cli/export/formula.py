@@ -16,7 +16,7 @@ FAN = 4  # Ways out of one level of a lookup. More need fewer levels, and more t
 
 @dataclass(frozen=True)
 class AtMost:
-    """Whether a number or a date is at most `cut`. An infinite cut passes all that are known."""
+    """This passes a number or a date up to `cut`. An infinite cut passes all that are known."""
 
     target: int
     cut: float
@@ -37,7 +37,7 @@ class Among:
 
 @dataclass(frozen=True)
 class Line:
-    """A leaf that slopes. Its target is never blank there."""
+    """A line is a leaf that slopes. Its target is never blank there."""
 
     target: int
     origin: float
@@ -65,15 +65,15 @@ def value_of(tree: Tree, targets: Array, rows: Array) -> Array:
     if not isinstance(tree, Branch):
         return np.full(len(rows), tree)
     values, passes = np.empty(len(rows)), tree.test(targets[tree.test.target, rows])
-    for side, own in ((tree.passed, passes), (tree.failed, ~passes)):
-        if own.any():
-            values[own] = value_of(side, targets, rows[own])
+    for side, inside in ((tree.passed, passes), (tree.failed, ~passes)):
+        if inside.any():
+            values[inside] = value_of(side, targets, rows[inside])
     return values
 
 
 @dataclass
 class Scores:
-    """Weighted sums of functions of single targets, which trees take as further targets."""
+    """Trees take these weighted sums of functions of single targets as further targets."""
 
     inputs: list[Tree]
     weights: Array  # Scores × inputs.
@@ -102,18 +102,19 @@ class Formula:
 
 
 def lookup(tests: Sequence[AtMost | Among], leaves: Sequence[Tree]) -> Tree:
-    """The first leaf whose test passes, or else the last, found in a few tests."""
+    """Build a tree that finds, in a few tests, the first leaf whose test passes, or else the
+    last."""
     if len(leaves) == 1:
         return leaves[0]
     size = -(-len(leaves) // FAN)
     *starts, last = range(0, len(leaves), size)
     tree = lookup(tests[last:], leaves[last:])
     for start in reversed(starts):
-        own, test = slice(start, start + size), tests[start + size - 1]
+        part, test = slice(start, start + size), tests[start + size - 1]
         if isinstance(test, Among):
-            sets = (each.codes for each in tests[own] if isinstance(each, Among))
+            sets = (other.codes for other in tests[part] if isinstance(other, Among))
             test = Among(test.target, frozenset().union(*sets))
-        tree = Branch(test, lookup(tests[own], leaves[own]), tree)
+        tree = Branch(test, lookup(tests[part], leaves[part]), tree)
     return tree
 
 
@@ -122,7 +123,7 @@ def column_edges(bins: Bins) -> list[Array]:
 
 
 def from_trees(trees: Trees, values: Array, bins: Bins) -> list[Tree]:
-    """With these values at their nodes, and their cuts turned from codes to the user's units."""
+    """Convert a forest's trees, with these values at their nodes and cuts in the user's units."""
     edges, offsets = column_edges(bins), np.cumsum(bins.levels) - bins.levels
 
     def convert(number: int, root: int, node: int) -> Tree:
@@ -145,14 +146,14 @@ def from_trees(trees: Trees, values: Array, bins: Bins) -> list[Tree]:
 
 
 def region_tree(conditions: list[Condition]) -> Tree:
-    """1 inside the region, and 0 outside."""
+    """Build a tree that is 1 inside the region, and 0 outside."""
     tree: Tree = "1"
-    for each in reversed(conditions):
-        yes, no = (tree, "0") if each.holds else ("0", tree)
-        if each.level == NUMERIC:
-            tree = Branch(AtMost(each.column, each.cut, passes_blanks=True), no, yes)
-        elif each.level == BLANK:
-            tree = Branch(AtMost(each.column, np.inf), no, yes)
+    for condition in reversed(conditions):
+        yes, no = (tree, "0") if condition.holds else ("0", tree)
+        if condition.level == NUMERIC:
+            tree = Branch(AtMost(condition.column, condition.cut, passes_blanks=True), no, yes)
+        elif condition.level == BLANK:
+            tree = Branch(AtMost(condition.column, np.inf), no, yes)
         else:
-            tree = Branch(Among(each.column, frozenset([each.level])), yes, no)
+            tree = Branch(Among(condition.column, frozenset([condition.level])), yes, no)
     return tree

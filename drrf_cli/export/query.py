@@ -36,7 +36,7 @@ FAINT_GAIN = 0.05  # Of the mean standard error. The share that is kept of less 
 
 
 def fit_remarks(models: list[Model]) -> list[str]:
-    """By their codes, since a message may quote a row."""
+    """Name the fit's doubts by their codes, since a message may quote a row."""
     warned = dict.fromkeys(f.code for m in models for f in m.record.findings if f.level == WARNING)
     allowed = as_list(models[0].record.specification.allow)
     parts = (("warned of", warned), ("was given --allow", allowed))
@@ -65,9 +65,7 @@ class Query:
         while any(name.startswith(prefix) for name in self.taken):
             prefix = f"d{prefix}"
         places = [(model, contrast) for model in models for contrast in range(len(model.effects))]
-        self.writers = [
-            self.writer.for_effect(*each, f"{prefix}{i}") for i, each in enumerate(places)
-        ]
+        self.writers = [self.writer.for_effect(*at, f"{prefix}{i}") for i, at in enumerate(places)]
         for column in self.writer.columns:
             self.note_spelling(column.encoding)
 
@@ -77,15 +75,16 @@ class Query:
             self.findings.notice("renamed", message, target.name)
 
     def widened(self, source: str, cells: dict[str, str], name: str) -> str:
-        """Under an aggregate, DuckDB would inline the cells, and take twenty times as long."""
+        """Add cells to a source. Under an aggregate, DuckDB would inline them at 20 times the
+        cost."""
         rows = f"{self.dialect.once}(SELECT {ROW}.*,\n{aliased(cells)}\nFROM {source} AS {ROW})"
         return f"(WITH {name} AS {rows}\nSELECT * FROM {name})"
 
     def read_once(self) -> None:
-        """Where a subquery's columns can be kept out of the result, one turns text into codes."""
-        each = {i: self.writer.reading(i) for i in range(len(self.writer.columns))}
-        names = {i: self.dialect.name(self.free_name(f"drrf_{i}")) for i in each if each[i]}
-        codes = {name: each[i] or "" for i, name in names.items()}
+        """Turn text into codes in a subquery, whose columns this dialect can leave out again."""
+        readings = {i: self.writer.reading(i) for i in range(len(self.writer.columns))}
+        names = {i: self.dialect.name(self.free_name(f"drrf_{i}")) for i in readings if readings[i]}
+        codes = {name: readings[i] or "" for i, name in names.items()}
         if 0 < len(aliased(codes)) < MOST_BYTES / 2:
             self.source, self.left_out = self.widened(self.table, codes, "drrf_codes"), [*codes]
             for i, name in names.items():
@@ -104,16 +103,12 @@ class Query:
     def assign_by(self, policy: "Policy") -> None:
         from drrf_cli.export.assignment import Assignment, leaf_means
 
-        writer, contrasts = (
-            Writer(policy.model.schema.targets, self.dialect),
-            range(len(policy.model.effects)),
-        )
+        model, contrasts = policy.model, range(len(policy.model.effects))
+        writer = Writer(model.schema.targets, self.dialect)
         cells = [f"{ROW}.{self.dialect.name(self.names[contrast])}" for contrast in contrasts]
         if policy.rule:
-            cells = [
-                writer.for_effect(policy.model, c, "").formula(leaf_means(policy, c))
-                for c in contrasts
-            ]
+            means = enumerate(leaf_means(policy, contrast) for contrast in contrasts)
+            cells = [writer.for_effect(model, c, "").formula(formula) for c, formula in means]
         self.assignment = Assignment(policy, writer, cells)
 
     @cached_property
@@ -139,7 +134,8 @@ class Query:
         )
 
     def size(self, place: int, formula: Formula) -> int:
-        """The bytes that it adds, as the effect at this place, to a query that has none."""
+        """Count the bytes that a formula adds, as the effect at this place, to a query without
+        it."""
         writer = self.writers[place]
         texts = [writer.formula(formula)]
         for cells in writer.layers(formula) if self.dialect.leave_out else []:
@@ -148,7 +144,7 @@ class Query:
 
     @cached_property
     def guard_sizes(self) -> list[int]:
-        """Of the tests that give NULL, which any formula has."""
+        """Count the bytes of the tests that give NULL, which any formula has."""
         return [len(writer.formula(Formula([])).encode()) for writer in self.writers]
 
     @cached_property
@@ -157,14 +153,16 @@ class Query:
 
     @cached_property
     def answers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each effect at the judged rows, and its mean standard error there."""
-        each = [m.intervals(self.rows.judged, np.ones(len(m.effects))) for m in self.models]
-        effects, errors = (np.vstack([own[k] for own in each]) for k in ("effect", "std_error"))
+        """Return each effect at the judged rows, and its mean standard error there."""
+        by_model = [m.intervals(self.rows.judged, np.ones(len(m.effects))) for m in self.models]
+        effects, errors = (
+            np.vstack([answer[k] for answer in by_model]) for k in ("effect", "std_error")
+        )
         return effects, errors.mean(axis=1)
 
     def formulas(self, room: int) -> Iterator[tuple[int, Formula, bool]]:
-        """Each effect's place and formula, and whether that is exact. The shortest come first, and
-        leave the others what they do not need of an equal share."""
+        """Yield each effect's place and formula, and whether that is exact. The shortest come
+        first, and leave the others what they do not need of an equal share."""
         parts, exact = {}, {}
         for i, (model, effect) in enumerate(self.effects):
             if isinstance(effect, ConstantEffect):
@@ -196,9 +194,8 @@ class Query:
         else:
             has_levels = any(target.levels for target in self.models[0].schema.targets)
             remedy = "Export one --outcome at a time" if self.models[1:] else "Fit on fewer targets"
-            remedy += ", try your engine's own --dialect" * (
-                has_levels and not self.dialect.leave_out
-            )
+            if has_levels and not self.dialect.leave_out:
+                remedy += ", try your engine's own --dialect"
             self.findings.report("sql_inaccurate", f"{message} {remedy}, or run drrf on the rows.")
 
     def judge_effects(self, formulas: dict[int, Formula]) -> None:
@@ -215,14 +212,14 @@ class Query:
         )
 
     def judge_policy(self, assignment: "Assignment", formulas: list[Formula]) -> None:
-        """It can be judged only if the training rows hold its values and costs."""
+        """Say how much of the gain the SQL keeps, if the training rows hold values and costs."""
         policy, targets = assignment.policy, self.rows.judged
         try:
             worth = abs(policy.prices_at(targets).worth).mean()
         except InputError:
             return
-        full, own = assignment.gains(np.array([f(targets) for f in formulas]), targets)
-        kept = 1 - (full - own) / max(full, FAINT_GAIN * worth * self.answers[1][0], 1e-300)
+        full, in_sql = assignment.gains(np.array([f(targets) for f in formulas]), targets)
+        kept = 1 - (full - in_sql) / max(full, FAINT_GAIN * worth * self.answers[1][0], 1e-300)
         self.tell(
             f"Judged by the full model, `assigned` keeps {min(kept, 1):.1%} of what `drrf "
             "policy` gains over the best single arm.",
@@ -230,7 +227,7 @@ class Query:
         )
 
     def text(self) -> str:
-        """A rule needs no forest, so its query has `assigned` alone."""
+        """Write the query. A rule needs no forest, so its query has `assigned` alone."""
         if self.assignment and self.assignment.policy.rule:
             body = f"SELECT {ROW}.*,\n  {self.assigned}\nFROM {self.table} AS {ROW}"
         else:
@@ -241,17 +238,17 @@ class Query:
 
     def with_effects(self) -> str:
         room = MOST_BYTES - SPARE_BYTES - len(self.select([Formula([])] * len(self.names)).encode())
-        found = sorted(self.formulas(room), key=lambda each: each[0])
-        formulas = [formula for _, formula, _ in found]
+        chosen = sorted(self.formulas(room), key=lambda entry: entry[0])
+        formulas = [formula for _, formula, _ in chosen]
         body = self.select(formulas)
         if len(body.encode()) > MOST_BYTES - SPARE_BYTES:
             raise InputError(
                 f"With so many arms and outcomes, the query cannot fit in {MOST_BYTES:,} "
                 "characters. Choose one --outcome, or run drrf on the rows."
             )
-        if inexact := {i: formula for i, formula, is_exact in found if not is_exact}:
+        if inexact := {i: formula for i, formula, is_exact in chosen if not is_exact}:
             self.judge_effects(inexact)
-        own = self.assignment
-        if own and (inexact or own.needs_price):
-            self.judge_policy(own, formulas[: len(own.effects)])
+        assignment = self.assignment
+        if assignment and (inexact or assignment.needs_price):
+            self.judge_policy(assignment, formulas[: len(assignment.effects)])
         return body

@@ -24,7 +24,7 @@ JITTER = 0.5  # Of the spacing of the rows, were they spread evenly in all direc
 MOST_JITTER = 0.1  # Of the rows, by rank.
 SWAP = 0.1  # The chance that a cell comes from another row, for combinations that training lacked.
 
-RATE, DEPTH, LEAF_ROWS, BATCH = 0.7, 5, 5, 10
+RATE, DEPTH, LEAF_ROWS, BATCH = 0.7, 5, 5, 10  # Of boosting. Labels without noise allow big steps.
 STEADYING_ROWS = 3  # Added to each leaf's count, so that a few rows do not move it far.
 
 # Gaps are in standard errors, or in the effects' own deviation if that is less, since a policy
@@ -48,7 +48,8 @@ Size = Callable[[Formula], int]
 
 @dataclass
 class LikelyRows:
-    """Each is targets × rows. The last two stem from different training rows."""
+    """These are targets × rows like those that a model will be asked about: its training rows, and
+    moved copies. The last two stem from different training rows."""
 
     training: Array
     fitted: Array
@@ -62,7 +63,7 @@ def likely_rows(model: Model) -> LikelyRows:
     jitter = min(MOST_JITTER, JITTER * len(order) ** (-1 / max(len(targets), 1)))
 
     def drawn(rows: Array, count: int) -> Array:
-        """Each of them as it is, and then moved copies."""
+        """Return these rows as they are, and then moved copies up to the count."""
         moved = targets[:, rng.choice(rows, max(count - len(rows), 0))]
         for values, column, encoding in zip(moved, targets, model.schema.targets, strict=True):
             known = np.sort(column[~np.isnan(column)]) if len(values) else values
@@ -71,20 +72,20 @@ def likely_rows(model: Model) -> LikelyRows:
                 ranks = abs(ranks + rng.normal(0, jitter * len(known), len(values)))
                 ranks = np.clip(len(known) - abs(len(known) - ranks), 0, len(known) - 1)
                 is_continuous = 2 * np.count_nonzero(np.diff(known)) > len(known)
-                near = np.interp(
-                    ranks if is_continuous else ranks // 1, np.arange(len(known)), known
-                )
+                ranks = ranks if is_continuous else ranks // 1
+                near = np.interp(ranks, np.arange(len(known)), known)
                 np.copyto(values, near, where=~np.isnan(values))
             swapped = rng.random(len(values)) < SWAP
             values[swapped] = rng.choice(column, swapped.sum())
         return np.hstack([targets[:, rows[:count]], moved])
 
-    return LikelyRows(
-        targets[:, order[:FITTED_ROWS]], drawn(fitted, FITTED_ROWS), drawn(judged, JUDGED_ROWS)
-    )
+    training = targets[:, order[:FITTED_ROWS]]
+    return LikelyRows(training, drawn(fitted, FITTED_ROWS), drawn(judged, JUDGED_ROWS))
 
 
 class Ensemble:
+    """This sum of trees is grown, pruned and refitted to follow labels that have no noise."""
+
     def __init__(self, rows: Rows, trees: Trees, prices: Array) -> None:
         """`prices` has the characters that a split on each column takes."""
         self.rows, self.trees, self.prices = rows, trees, prices
@@ -111,15 +112,14 @@ class Ensemble:
         tries = max(10, len(self.rows.levels) // 2)
         rules = Rules(LEAF_ROWS, 1, tries, share=1, balance=0, random_share=0, max_depth=DEPTH)
         left = replace(self.rows, labels=self.residuals)
-        new = Ensemble(
-            left, Bag(left, left.clusters, self.rng).boost(BATCH, rules, RATE), self.prices
-        )
+        trees = Bag(left, left.clusters, self.rng).boost(BATCH, rules, RATE)
+        new = Ensemble(left, trees, self.prices)
         self.leaves += [leaves + len(self.counts) for leaves in new.leaves]
         self.trees, self.residuals = join_trees([self.trees, new.trees]), new.residuals
         self.counts = np.append(self.counts, new.counts)
 
     def refit(self) -> None:
-        """Each tree's leaves in turn take up what the others leave."""
+        """Let each tree's leaves in turn take up what the others leave."""
         for leaves in self.leaves:
             sums = np.bincount(leaves, self.residuals, len(self.counts))
             steps = sums / (self.counts + STEADYING_ROWS)
@@ -127,7 +127,7 @@ class Ensemble:
             self.residuals -= steps.take(leaves)
 
     def prune(self, cost: int) -> None:
-        """Down to this cost, by undoing the last splits that matter least for their price."""
+        """Cut down to this cost, by undoing the last splits that matter least for their price."""
         trees, owner = self.trees, np.arange(len(self.counts), dtype=np.int32)
         roots = np.repeat(np.cumsum(trees.sizes) - trees.sizes, trees.sizes)
         mass = self.counts + 0.5  # New rows reach the leaves that these rows missed.
@@ -166,37 +166,35 @@ def coarsened(
 
 
 def shared_trees(forest: Forest) -> Trees:
-    """A copy, or else a tree of one leaf."""
+    """Copy a forest's shared trees, or else make a tree of one leaf."""
     trees, count = forest.trees, max(forest.shared, 1)
     nodes = int(trees.sizes[:count].sum()) if forest.shared else 1
-    own = {
-        name: getattr(trees, name)[:nodes].copy()
-        for name in ("child", "column", "cut", "value", "cover")
-    }
+    names = ("child", "column", "cut", "value", "cover")
+    arrays = {name: getattr(trees, name)[:nodes].copy() for name in names}
     if not forest.shared:
-        own["child"][0], own["cut"][0], own["value"][0] = 0, LEAF, 0
+        arrays["child"][0], arrays["cut"][0], arrays["value"][0] = 0, LEAF, 0
     sizes = np.minimum(trees.sizes[:count], nodes)
-    return replace(trees, sizes=sizes, ranks=trees.ranks[:count], **own)
+    return replace(trees, sizes=sizes, ranks=trees.ranks[:count], **arrays)
 
 
 def with_short_edges(bins: Bins, trees: Trees, targets: Array) -> Bins:
-    """The trees' cuts, with no more digits than it takes to part the same rows."""
-    edges = [own.copy() for own in column_edges(bins)]
-    for column, own in enumerate(edges):
+    """Give the trees' cuts no more digits than it takes to part the same rows."""
+    by_column = [edges.copy() for edges in column_edges(bins)]
+    for column, edges in enumerate(by_column):
         values = targets[bins.target[column]]
         known = np.sort(values[~np.isnan(values)])
-        cuts = np.unique(trees.cut[(trees.column == column) & (trees.cut < len(own))])
+        cuts = np.unique(trees.cut[(trees.column == column) & (trees.cut < len(edges))])
         if not (len(known) and len(cuts)):
             continue
-        above, crossed = np.searchsorted(known, own[cuts]), int(CROSSED_SHARE * len(known))
+        above, crossed = np.searchsorted(known, edges[cuts]), int(CROSSED_SHARE * len(known))
         low, high = (known.take(at, mode="clip") for at in (above - 1 - crossed, above + crossed))
-        for cut, slack in zip(cuts, np.minimum(own[cuts] - low, high - own[cuts]), strict=True):
-            own[cut] = rounded(own[cut : cut + 1], slack)[0] if slack > 0 else own[cut]
-    return replace(bins, edges=np.concatenate(edges))
+        for cut, slack in zip(cuts, np.minimum(edges[cuts] - low, high - edges[cuts]), strict=True):
+            edges[cut] = rounded(edges[cut : cut + 1], slack)[0] if slack > 0 else edges[cut]
+    return replace(bins, edges=np.concatenate(by_column))
 
 
 def split_prices(parts: Parts, size: Size) -> Array:
-    """The characters of a typical split on each column. A category's names many levels."""
+    """Count the characters of a typical split on each column. A category's names many levels."""
     prices = []
     for axis in parts.axes:
         some = Among(axis.target, frozenset(range(1 + axis.levels // 3)))
@@ -206,15 +204,16 @@ def split_prices(parts: Parts, size: Size) -> Array:
 
 
 def short_scores(parts: Parts, size: Size, room: int) -> Scores | None:
-    """The learned directions, with each input in few pieces and each weight in few digits."""
+    """Shorten the learned directions, with each input in few pieces and each weight in few
+    digits."""
     if not (directions := parts.effect.directions):
         return None
     inputs, _ = coarsened(lambda t: Formula(parts.inputs(t)), CLOSE_INPUT, size, INPUT_SHARE * room)
-    return Scores(inputs.terms, np.array([rounded(own, WEIGHT_UNIT) for own in directions.weights]))
+    return Scores(inputs.terms, np.array([rounded(row, WEIGHT_UNIT) for row in directions.weights]))
 
 
 def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int) -> Formula:
-    """`error` is the mean standard error, and `room` what `size` may come to."""
+    """Fit a formula whose `size` is within `room`. `error` is the mean standard error."""
     forest, bins, judged = parts.forest, parts.bins, parts.unlimited(rows.judged)
     tolerance = CLOSE * max(min(error, float(judged.std())), 1e-3 * error, 1e-9 * parts.reach)
     if parts.table is not None:
@@ -225,12 +224,14 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
     labels, scores = parts.unlimited(rows.fitted), short_scores(parts, size, room)
     if scores:
         rows = LikelyRows(*map(scores.appended_to, vars(rows).values()))
-    own, judged_codes = shared_trees(forest), bins.encode(rows.judged)
-    unit = float(f"{2 * tolerance / np.sqrt(len(own) + MORE_TREES):.2g}")  # Errors add in square.
+    shared, judged_codes = shared_trees(forest), bins.encode(rows.judged)
+    unit = float(
+        f"{2 * tolerance / np.sqrt(len(shared) + MORE_TREES):.2g}"
+    )  # Errors add in square.
 
     def additive(tolerance: float) -> Formula:
-        each = zip(parts.axes, parts.term, strict=True)
-        terms = [tabulate([axis], values / unit, tolerance / unit) for axis, values in each]
+        pairs = zip(parts.axes, parts.term, strict=True)
+        terms = [tabulate([axis], values / unit, tolerance / unit) for axis, values in pairs]
         return Formula(terms, unit=unit)
 
     codes, limit = bins.encode(rows.fitted), forest.limit
@@ -238,11 +239,13 @@ def smaller(parts: Parts, rows: LikelyRows, error: float, size: Size, room: int)
         limit = None
     copies, prices = 2 if limit else 1, split_prices(parts, size)
     free = room - size(Formula([], scores=scores)) if scores else room
-    share = np.clip(1 - copies * prices[own.column[own.cut != LEAF]].sum() / free, *TERM_SHARES)
+    share = np.clip(
+        1 - copies * prices[shared.column[shared.cut != LEAF]].sum() / free, *TERM_SHARES
+    )
     term, _ = coarsened(additive, tolerance, size, share * free / copies)
     labels, judged, count = labels - term(rows.fitted), judged - term(rows.judged), len(labels)
     fitted = Rows(codes, bins.levels, labels, np.ones(count), np.arange(count))
-    ensemble = Ensemble(fitted, own, prices)
+    ensemble = Ensemble(fitted, shared, prices)
 
     def gap() -> float:
         return float(np.std(judged - ensemble(judged_codes)))

@@ -81,7 +81,7 @@ def test_values_appear_as_themselves(drrf):
 def test_a_common_value_stands_alone_and_a_thin_tail_is_left_out():
     target, rng = Encoding("x", "number", False), np.random.default_rng(0)
     spend = lay_out(target, np.append(np.zeros(500), rng.lognormal(size=500)))
-    assert spend.own.tolist() == [0] and spend.grid.min() > 0 and not spend.fitted[:500].any()
+    assert spend.apart.tolist() == [0] and spend.grid.min() > 0 and not spend.fitted[:500].any()
     children = lay_out(target, np.append(np.arange(1000.0) % 4, np.arange(4, 16)))
     assert children.values.tolist() == [0, 1, 2, 3]
 

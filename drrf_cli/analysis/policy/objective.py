@@ -16,7 +16,7 @@ from drrf_cli.findings import Findings, InputError
 from drrf_cli.model.model import Model
 from drrf_cli.wording import counted, listing, quote
 
-Amount: TypeAlias = float | str
+Amount: TypeAlias = float | str  # A value or a cost: one number, or the name of a column.
 Amounts: TypeAlias = dict[str, Array]  # Each named column's numbers.
 NEEDS = "--value or --cost needs a number, or a column of numbers"
 
@@ -45,24 +45,24 @@ def as_amount(value: Any, option: str) -> Amount:
 
 
 def amounts_in_sheet(names: Iterable[str], sheet: Sheet) -> Amounts:
-    found = {}
+    amounts = {}
     for name in names:
         try:
             column = find_column(sheet.names, name, sheet.reading.label)
         except InputError as error:
             raise InputError(f"{NEEDS}. {error}") from None
-        found[name] = read_numbers(sheet, column, NUMBER)
-        if len(blank := sheet.rows[~np.isfinite(found[name])]):
+        amounts[name] = read_numbers(sheet, column, NUMBER)
+        if len(blank := sheet.rows[~np.isfinite(amounts[name])]):
             raise InputError(
                 f"{quote(name)} has no number in row {listing(blank.tolist(), 3, quoted=False)}. "
                 "Every row needs its value and its cost: fill them in, or drop those rows."
             )
-    return found
+    return amounts
 
 
 def amounts_in_targets(names: Iterable[str], schema: Schema, targets: Array) -> Amounts:
-    """A model keeps no other column of its training rows."""
-    found = {}
+    """Read values and costs from targets, since a model keeps no other column of its rows."""
+    amounts = {}
     for name in names:
         try:
             target = find_column(schema.target_names, name, "")
@@ -73,13 +73,13 @@ def amounts_in_targets(names: Iterable[str], schema: Schema, targets: Array) -> 
             ) from None
         if (kind := schema.targets[target].kind) not in (NUMBER, FLAG):
             raise InputError(f"{NEEDS}, but the target {quote(name)} was read as a {kind}.")
-        found[name] = targets[target]
-        if blanks := int(np.isnan(found[name]).sum()):
+        amounts[name] = targets[target]
+        if blanks := int(np.isnan(amounts[name]).sum()):
             raise InputError(
                 f"{quote(name)} is blank in {counted(blanks, 'training row')}, which then cannot "
                 "be valued. Fill it in, and fit again."
             )
-    return found
+    return amounts
 
 
 def of_arms(by_arm: Array, arms: Array) -> Array:

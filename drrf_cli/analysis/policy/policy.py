@@ -23,7 +23,6 @@ from drrf_cli.analysis.policy.objective import (
 )
 from drrf_cli.analysis.policy.rule import Rule
 from drrf_cli.analysis.policy.valuation import (
-    GainCurve,
     HeldOut,
     Valuation,
     allocate,
@@ -31,7 +30,6 @@ from drrf_cli.analysis.policy.valuation import (
     mean_of,
     open_arms,
     single_arm,
-    where_open,
 )
 from drrf_cli.arrays import Array
 from drrf_cli.files import arrow
@@ -85,14 +83,14 @@ class Policy:
         self.held_out = HeldOut(model, Workers(jobs))
 
     def prices_at(self, targets: Array, amounts: Amounts | None = None) -> Prices:
-        """Without `amounts`, any columns of value and cost must be among the targets."""
+        """Price some rows. Without `amounts`, any columns of value and cost must be targets."""
         if amounts is None:
             amounts = amounts_in_targets(self.objective.columns, self.model.schema, targets)
         return self.objective.at(amounts, targets.shape[1])
 
     @cached_property
     def prices(self) -> Prices:
-        """At the training rows."""
+        """Price the training rows."""
         return self.prices_at(self.model.training.targets)
 
     @cached_property
@@ -102,12 +100,12 @@ class Policy:
 
     @property
     def is_blind(self) -> bool:
-        """Whether no arm could be compared with the baseline at more than a few rows."""
+        """Tell whether no arm could be compared with the baseline at more than a few rows."""
         credited = self.held_out.credited[1:]
         return not credited.all() and credited.sum(axis=1).max() < LEAST_COMPARED
 
     def varied(self, depth: int | None, objective: PolicyObjective) -> "Policy":
-        """Another policy that shares this one's folds and their forests."""
+        """Return another policy that shares this one's folds and their forests."""
         other = copy(self)
         for cached in ("prices", "rule"):
             vars(other).pop(cached, None)
@@ -125,21 +123,22 @@ class Policy:
         return allowed
 
     def rewards(self, targets: Array, prices: Prices) -> Array:
-        is_own = targets is self.model.training.targets
-        effects = (
-            self.held_out.fitted if is_own else self.model.predict(targets, self.jobs)["effect"]
-        )
+        if targets is self.model.training.targets:
+            effects = self.held_out.fitted
+        else:
+            effects = self.model.predict(targets, self.jobs)["effect"]
         return np.where(self.allowed(targets), prices.rewards(effects), -np.inf)
 
     def choose(self, targets: Array, prices: Prices, weights: Array) -> Array:
         check_budget(self.objective, prices, self.findings)
         if self.rule is None:
             return allocate(self.rewards(targets, prices), prices, weights)
-        return where_open(self.rule.assign(targets), self.allowed(targets))
+        arms = self.rule.assign(targets)
+        return np.where(of_arms(self.allowed(targets), arms), arms, 0)
 
     def assign(self, targets: Array, amounts: Amounts | None = None) -> Array:
-        """Each row's arm, or -1 where no effect is known. A budget holds over these very rows, so
-        give them all at once."""
+        """Return each row's arm, or -1 where no effect is known. A budget holds over these very
+        rows, so give them all at once."""
         is_known = self.model.is_answered(targets).any(axis=0)
         return np.where(is_known, self.within_budget(targets, amounts), -1)
 
@@ -159,9 +158,8 @@ class Policy:
         if prices.budget is None or spent <= (limit := prices.limit(weights)):
             return arms
         kept = cut_to_budget(arms, self.rewards(targets, prices), prices)
-        tell = (
-            self.findings.report if spent > limit * (1 + CHANCE_OVERSPEND) else self.findings.notice
-        )
+        is_chance = spent <= limit * (1 + CHANCE_OVERSPEND)
+        tell = self.findings.notice if is_chance else self.findings.report
         tell(
             "over_budget",
             f"On these rows the rule would cost {spent / len(arms):.4g} a row, which is over the "
@@ -171,15 +169,15 @@ class Policy:
         return kept
 
     def table(self, passed: list[tuple[str, Column]], arms: Array) -> pa.Table:
-        """Passed-through columns, then each row's arm by its label."""
+        """Return the passed-through columns, then each row's arm by its label."""
         # As one answer of one contrast, which renames any input column that has its name.
         table = result_table({}, passed, {"assigned": 1.0 * arms[None]}, self.findings)
         labels = arrow.take(arrow.optional_texts([None, *self.model.schema.arms]), arms + 1)
         return table.set_column(len(passed), "assigned", labels)
 
-    def note_unspent_budget(self, found: Valuation) -> None:
-        spent, budget = found.spent, self.objective.budget
-        if found.leaves and budget and spent < SPENT_SHARE * budget and found.gain.estimate < 0:
+    def note_unspent_budget(self, valued: Valuation) -> None:
+        spent, budget = valued.spent, self.objective.budget
+        if valued.leaves and budget and spent < SPENT_SHARE * budget and valued.gain.estimate < 0:
             self.findings.notice(
                 "budget_unspent",
                 f"The rule spends {spent:.3g} of the budget of {budget:g}, since a leaf treats all "
@@ -187,7 +185,7 @@ class Policy:
             )
 
     def enough_depth(self, values: Array) -> int | None:
-        """The exact tree uses every split that helps in the sample, even one that is noise."""
+        """Find a smaller depth that does as well, since the exact tree also splits on noise."""
         for depth in range(1, self.depth or 0):
             loss = self.held_out.mean(values - self.held_out.try_rule(self.prices, depth).values)
             if loss.value <= loss.error:
@@ -201,10 +199,9 @@ class Policy:
         weights, count = held_out.rows.weights, len(prices.spending)
         arms = self.choose(targets, prices, weights)
         trial = held_out.try_rule(prices, self.depth) if self.depth else held_out.try_forest(prices)
-        leaves = (
-            self.rule.describe(self.model.schema.targets, targets, weights) if self.rule else []
-        )
-        found = self.valuation(
+        encodings = self.model.schema.targets
+        leaves = self.rule.describe(encodings, targets, weights) if self.rule else []
+        valued = self.valuation(
             trial.values,
             level,
             instability=held_out.instability(trial, *held_out.best_constant(prices)[:2]),
@@ -214,20 +211,17 @@ class Policy:
             leaves=leaves,
             enough_depth=self.enough_depth(trial.values) if len(leaves) > 2 else None,
         )
-        self.note_unspent_budget(found)
-        return found
-
-    def gain_curve(self, level: float) -> GainCurve:
-        return self.held_out.gain_curve(self.prices, level)
+        self.note_unspent_budget(valued)
+        return valued
 
     def lottery(self) -> Array:
-        """Each arm's share, where no target tells rows apart."""
+        """Return each arm's share, where no target tells rows apart."""
         targets = np.empty((0, LOTS))
         arms = self.choose(targets, self.prices_at(targets), np.ones(LOTS))
         return np.bincount(arms, minlength=len(self.objective.costs)) / LOTS
 
     def value_untargeted(self, level: float, shares: Array | None = None) -> Valuation:
-        """Arms given at random in these shares, or else the best single arm."""
+        """Value giving the arms at random in these shares, or else the best single arm."""
         held_out, prices = self.held_out, self.prices
         arm, share, values = held_out.best_constant(prices)
         best = single_arm(arm, share, len(prices.spending))
@@ -280,15 +274,15 @@ class Recommendation:
         return self.best is not self.untargeted
 
 
-def is_clear_gain(found: Valuation, level: float) -> bool:
-    """Over the baseline. It allows for having picked the best of several arms (Bonferroni)."""
-    return found.policy.estimate > 0 and found.policy.p_value * len(found.shares[1:]) < 1 - level
+def is_clear_gain(valued: Valuation, level: float) -> bool:
+    """Tell whether it clearly beats the baseline, given the choice among arms (Bonferroni)."""
+    return valued.policy.estimate > 0 and valued.policy.p_value * len(valued.shares[1:]) < 1 - level
 
 
-def pays(found: Valuation, untargeted: Valuation, level: float) -> bool:
-    """It clearly beats one arm for all, or clearly beats the baseline where that does not."""
-    alone_gains = is_clear_gain(found, level) and not is_clear_gain(untargeted, level)
-    return found.gain_is_clear or (found.gain.estimate > 0 and alone_gains)
+def pays(valued: Valuation, untargeted: Valuation, level: float) -> bool:
+    """Tell whether it clearly beats one arm for all, or the baseline where that arm does not."""
+    alone_gains = is_clear_gain(valued, level) and not is_clear_gain(untargeted, level)
+    return valued.gain_is_clear or (valued.gain.estimate > 0 and alone_gains)
 
 
 def try_targeting(policy: Policy, level: float) -> Targeted:
@@ -297,28 +291,26 @@ def try_targeting(policy: Policy, level: float) -> Targeted:
         rule = policy.varied(depth, policy.objective).value(level)
     loss = policy.held_out.mean(forest.values - rule.values)
     allowance = loss.error * np.sqrt(max(forest.instability, rule.instability))
-    return Targeted(
-        forest, rule, depth, replace(loss, bias_allowance=allowance).line("", "", level)
-    )
+    given_up = replace(loss, bias_allowance=allowance).line("", "", level)
+    return Targeted(forest, rule, depth, given_up)
 
 
 def recommend(policy: Policy, level: float) -> Recommendation:
-    """The rule goes before the forest only if it is clearly better. To take whichever happened to
-    do better would flatter the gain."""
+    """Choose the forest, a simple rule, or one arm for all. The rule goes first only if it is
+    clearly better, since to take whichever happened to do better would flatter the gain."""
     if not policy.model.schema.targets:
-        found = policy.value(level)
-        return Recommendation(found, found, None)
+        valued = policy.value(level)
+        return Recommendation(valued, valued, None)
     untargeted, tried = policy.value_untargeted(level), try_targeting(policy, level)
-    order = (
-        [tried.rule, tried.forest] if tried.given_up.ci_upper < 0 else [tried.forest, tried.rule]
-    )
-    best = next((found for found in order if pays(found, untargeted, level)), untargeted)
+    is_rule_better = tried.given_up.ci_upper < 0
+    order = [tried.rule, tried.forest] if is_rule_better else [tried.forest, tried.rule]
+    best = next((valued for valued in order if pays(valued, untargeted, level)), untargeted)
     return Recommendation(best, untargeted, tried)
 
 
 @dataclass
 class Change:
-    """In an outcome's mean over all rows, against giving everyone the baseline."""
+    """A policy changes an outcome's mean over all rows, against giving everyone the baseline."""
 
     line: Line  # Its term is the outcome.
     adds_up: bool  # Whether it has a total over rows, as a ratio has not.
@@ -329,8 +321,8 @@ class Change:
 
 
 def mean_change(model: Model, given: Array) -> Estimate:
-    """`given` is arms × rows of probabilities. A ratio's scores count each row by its denominator
-    under the baseline, so only where all rows are treated alike can that denominator move too."""
+    """Estimate the change from arms × rows of probabilities. A ratio's scores count each row by its
+    baseline denominator, so that can move only where all rows are treated alike."""
     training, is_uniform = model.training, not np.ptp(given, axis=1).any()
     scores = [
         training.average(c).linearised(training.average(c).weights)
@@ -338,19 +330,21 @@ def mean_change(model: Model, given: Array) -> Estimate:
         else training.score(c)
         for c in range(len(given) - 1)
     ]
-    values = sum(own * s.numerator * s.compared for own, s in zip(given[1:], scores, strict=True))
+    values = sum(
+        chances * s.numerator * s.compared for chances, s in zip(given[1:], scores, strict=True)
+    )
     return mean_of(model, scores[0].of(np.asarray(values)))
 
 
-def changes(models: list[Model], decided: Model, found: Valuation, level: float) -> list[Change]:
-    """The policy is valued as for its own outcome, on the rows that it was not learned from."""
+def changes(models: list[Model], decided: Model, valued: Valuation, level: float) -> list[Change]:
+    """Value what a policy does to each outcome, on the rows that it was not learned from."""
     result = []
     for model in models:
         line = Line("change", model.schema.outcome)
         if np.array_equal(model.training.rows, decided.training.rows):
-            targeting = mean_change(model, found.given - found.constant_shares[:, None])
-            allowance = targeting.error * np.sqrt(found.instability)
-            estimate = replace(mean_change(model, found.given), bias_allowance=allowance)
+            targeting = mean_change(model, valued.given - valued.constant_shares[:, None])
+            allowance = targeting.error * np.sqrt(valued.instability)
+            estimate = replace(mean_change(model, valued.given), bias_allowance=allowance)
             line = estimate.line(line.section, line.term, level)
         result.append(Change(line, not refusal("policy", model)))
     return result

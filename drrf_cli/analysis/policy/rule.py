@@ -1,7 +1,8 @@
 """A policy tree as a rule on the user's targets, and its leaves in words.
 
-A number has one ordering, or two if it has blanks, which may then join either side. A category has
-as many as it takes to offer its subsets.
+The targets become columns of ordered codes, so that every split is one cut. A number has one such
+ordering, or two if it has blanks, which may then join either side. A category has as many as it
+takes to offer its subsets.
 """
 
 from dataclasses import dataclass
@@ -58,7 +59,7 @@ class Thresholds:
 
 @dataclass
 class Ranks:
-    """Each level's place in an order. One that the rows lack goes with the commonest."""
+    """A level's code is its place in an order. One that the rows lack goes with the commonest."""
 
     target: int
     ranks: Array
@@ -75,13 +76,13 @@ Ordering: TypeAlias = Thresholds | Ranks
 
 
 def roundest_between(low: Array, high: Array) -> Array:
-    """Numbers of few digits, from `low` up to but not including `high`."""
-    found, middle = low.copy(), low + (high - low) / 2
+    """Return numbers of few digits, from `low` up to but not including `high`."""
+    edges, middle = low.copy(), low + (high - low) / 2
     whole = (low % 1 == 0) & (high - low == 1)
     for i in np.flatnonzero(~whole):
         rounded = (float(f"{middle[i]:.{digits}e}") for digits in range(17))
-        found[i] = next((value for value in rounded if low[i] <= value < high[i]), low[i])
-    return found
+        edges[i] = next((value for value in rounded if low[i] <= value < high[i]), low[i])
+    return edges
 
 
 def number_orderings(target: int, values: Array, bins: int) -> list[Ordering]:
@@ -106,7 +107,7 @@ def number_orderings(target: int, values: Array, bins: int) -> list[Ordering]:
 
 @cache
 def covering_orders(count: int) -> list[tuple[int, ...]]:
-    """Orders of a few levels whose cuts, together, part them in every possible way."""
+    """Return orders of a few levels whose cuts, together, part them in every possible way."""
 
     def partings(order: tuple[int, ...]) -> set[frozenset[int]]:
         sides = ((order[:cut], order[cut:]) for cut in range(1, count))
@@ -123,7 +124,7 @@ def covering_orders(count: int) -> list[tuple[int, ...]]:
 def category_orderings(
     target: int, levels: int, values: Array, rewards: Array, weights: Array, bins: int
 ) -> list[Ordering]:
-    """With many levels, one order for each pair of leading arms, by which of the two is better."""
+    """Order a category's levels. If they are many, each pair of leading arms gives one order."""
     codes = values.astype(np.intp)
     mass = np.bincount(codes, weights, levels)
     present = np.flatnonzero(mass)
@@ -134,12 +135,12 @@ def category_orderings(
         wins = np.bincount(means.argmax(axis=0), mass[present], len(rewards))
         leading = np.argsort(-wins, kind="stable")[:4]
         orders = [np.argsort(means[a] - means[b]) for a, b in combinations(leading, 2)]
-    found: list[Ordering] = []
+    orderings: list[Ordering] = []
     for order in orders:
         ranks = np.zeros(levels, np.intp)
         ranks[present[order]] = np.arange(len(order)) * min(len(order), bins) // len(order)
-        found.append(Ranks(target, np.where(mass > 0, ranks, ranks[np.argmax(mass)])))
-    return found
+        orderings.append(Ranks(target, np.where(mass > 0, ranks, ranks[np.argmax(mass)])))
+    return orderings
 
 
 def find_orderings(
@@ -147,17 +148,13 @@ def find_orderings(
 ) -> list[Ordering]:
     pairs = len(encodings) * (len(encodings) + 1) / 2
     bins = int(np.clip(np.sqrt(TABLE_CELLS / (pairs * len(rewards))), LEAST_BINS, MOST_BINS))
-    found = []
+    orderings = []
     for target, (encoding, values) in enumerate(zip(encodings, targets, strict=True)):
         if encoding.levels:
-            found += category_orderings(target, encoding.levels, values, rewards, weights, bins)
+            orderings += category_orderings(target, encoding.levels, values, rewards, weights, bins)
         else:
-            found += number_orderings(target, values, bins)
-    return found
-
-
-def encode(orderings: list[Ordering], targets: Array) -> Array:
-    return np.array([o.encode(targets[o.target]) for o in orderings], np.uint16)
+            orderings += number_orderings(target, values, bins)
+    return orderings
 
 
 @dataclass
@@ -168,7 +165,7 @@ class Leaf:
 
 
 def levels_condition(encoding: Encoding, inside: Array, seen: Array) -> str:
-    """By the levels that are in, or by those that are not where a new level would be in."""
+    """Name the levels that are in, or those that are not where a new level would be in."""
     labels = np.array(encoding.code_labels, object)
     chosen, others = labels[inside & seen], labels[~inside & seen]
     negated = inside[-1] and len(others) < len(chosen)
@@ -179,13 +176,12 @@ def levels_condition(encoding: Encoding, inside: Array, seen: Array) -> str:
 
 
 def range_condition(encoding: Encoding, low: float, high: float, with_blanks: bool) -> str:
-    """Values above `low` and up to `high`."""
+    """Put in words the values above `low` and up to `high`."""
     name = encoding.name
 
     def show(value: float) -> str:
-        return (
-            value_label(encoding, value) if encoding.kind == DAY else repr(value).removesuffix(".0")
-        )
+        is_day = encoding.kind == DAY
+        return value_label(encoding, value) if is_day else repr(value).removesuffix(".0")
 
     if low >= high:
         return f"{name} is blank"
@@ -195,10 +191,10 @@ def range_condition(encoding: Encoding, low: float, high: float, with_blanks: bo
         text = f"{name} = {value_label(encoding, float(low >= 0))}"
     elif np.isinf(low):
         text = f"{name} <= {show(high)}"
+    elif np.isinf(high):
+        text = f"{name} > {show(low)}"
     else:
-        text = (
-            f"{name} > {show(low)}" if np.isinf(high) else f"{show(low)} < {name} <= {show(high)}"
-        )
+        text = f"{show(low)} < {name} <= {show(high)}"
     return f"({text} or blank)" if with_blanks and encoding.has_blanks else text
 
 
@@ -208,7 +204,7 @@ class Rule:
     tree: Tree
 
     def codes(self, targets: Array) -> Array:
-        """Zero in the columns that the tree does not split on."""
+        """Encode the columns that the tree splits on, and leave the others zero."""
         used = {node.column for node, _ in nodes(self.tree) if isinstance(node, Branch)}
         codes = np.zeros((len(self.orderings), targets.shape[1]), np.uint16)
         for column in used:
@@ -219,7 +215,7 @@ class Rule:
         return assign(self.tree, self.codes(targets))
 
     def condition(self, path: Path, target: int, encoding: Encoding, values: Array) -> str:
-        """All that a path says of one target."""
+        """Put in words all that a path says of one target."""
         inside = np.ones(encoding.levels, bool)
         low, high, with_blanks = -np.inf, np.inf, True
         for node, went_left in path:
@@ -235,13 +231,13 @@ class Rule:
         return levels_condition(encoding, inside, np.isin(np.arange(encoding.levels), values))
 
     def describe(self, encodings: list[Encoding], targets: Array, weights: Array) -> list[Leaf]:
-        codes, found = self.codes(targets), []
+        codes, described = self.codes(targets), []
         for arm, path in leaves(self.tree):
             asked = dict.fromkeys(self.orderings[node.column].target for node, _ in path)
             conditions = (self.condition(path, t, encodings[t], targets[t]) for t in asked)
             share = float(np.average(reaches(path, codes), weights=weights))
-            found.append(Leaf(" and ".join(conditions) or "everyone", arm, share))
-        return found
+            described.append(Leaf(" and ".join(conditions) or "everyone", arm, share))
+        return described
 
 
 def learn_rule(
@@ -254,16 +250,15 @@ def learn_rule(
     limit: float | None,
     depth: int,
 ) -> Rule:
-    """`rewards` and `costs` are arms × rows, and `limit` is the greatest weighted cost."""
+    """Learn a rule from arms × rows of rewards and costs. `limit` is the greatest weighted cost."""
     rewards = rewards * weights
     orderings = find_orderings(encodings, targets, rewards, weights)
     problem = Problem(
-        codes=encode(orderings, targets),
+        codes=np.array([o.encode(targets[o.target]) for o in orderings], np.uint16),
         sizes=np.array([ordering.size for ordering in orderings], np.intc),
         rewards=rewards,
         min_leaf=int(LEAF_SCALE * np.sqrt(len(weights))),
     )
     if limit is None:
         return Rule(orderings, best_tree(problem, depth))
-    budget = Budget(costs * weights, limit)
-    return Rule(orderings, best_tree_within(problem, budget, depth))
+    return Rule(orderings, best_tree_within(problem, Budget(costs * weights, limit), depth))

@@ -1,7 +1,7 @@
 """The policy tree with the greatest reward: exact to depth two, and a search over roots at three.
 
-Charging a price for each unit of cost makes the problem one without a budget. No price may spend
-just the budget, so the trees found on either side of it are then changed one node at a time.
+Charging a price for each unit of cost turns a problem with a budget into one without. No price may
+spend just the budget, so the trees found on either side of it are then changed one node at a time.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ Path: TypeAlias = tuple[tuple[Branch, bool], ...]  # The branches above, and whe
 
 
 def branch(column: int, cut: int, left: Tree, right: Tree) -> Tree:
-    """A branch, unless its two sides say the same."""
+    """Make a branch, unless its two sides say the same."""
     return left if left == right else Branch(column, cut, left, right)
 
 
@@ -50,7 +50,7 @@ def assign(tree: Tree, codes: Array) -> Array:
 
 
 def nodes(tree: Tree, path: Path = ()) -> Iterator[tuple[Tree, Path]]:
-    """Every subtree, parents first and then from left to right."""
+    """Yield every subtree, parents first and then from left to right."""
     yield tree, path
     if isinstance(tree, Branch):
         yield from nodes(tree.left, (*path, (tree, True)))
@@ -62,7 +62,7 @@ def leaves(tree: Tree) -> list[tuple[int, Path]]:
 
 
 def reaches(path: Path, codes: Array) -> Array:
-    """Which rows follow a path."""
+    """Tell which rows follow a path."""
     inside = np.ones(codes.shape[1], bool)
     for node, went_left in path:
         inside &= (codes[node.column] <= node.cut) == went_left
@@ -70,7 +70,7 @@ def reaches(path: Path, codes: Array) -> Array:
 
 
 def graft(path: Path, subtree: Tree) -> Tree:
-    """The whole tree, with another subtree at the end of a path."""
+    """Return the whole tree, with another subtree at the end of a path."""
     for node, went_left in reversed(path):
         node = replace(node, left=subtree) if went_left else replace(node, right=subtree)
         subtree = branch(node.column, node.cut, node.left, node.right)
@@ -79,7 +79,7 @@ def graft(path: Path, subtree: Tree) -> Tree:
 
 @dataclass
 class Problem:
-    """Rows to assign. `rewards` is arms × rows, already weighted, and zero for the baseline."""
+    """These rows are to be assigned. `rewards` is arms × rows, weighted, and 0 for the baseline."""
 
     codes: Array
     sizes: Array
@@ -87,20 +87,19 @@ class Problem:
     min_leaf: int
 
     def take(self, chosen: Array) -> "Problem":
-        return replace(
-            self, codes=self.codes.compress(chosen, 1), rewards=self.rewards.compress(chosen, 1)
-        )
+        codes, rewards = self.codes.compress(chosen, 1), self.rewards.compress(chosen, 1)
+        return replace(self, codes=codes, rewards=rewards)
 
     def value(self, tree: Tree) -> float:
         return float(np.take_along_axis(self.rewards, assign(tree, self.codes)[None], 0).sum())
 
     @cached_property
     def tolerance(self) -> float:
-        """What rounding may add to a sum. A split must gain more."""
+        """Return what rounding may add to a sum. A split must gain more."""
         return 1e-11 * float(np.abs(self.rewards).sum())
 
     def sums_to_each_cut(self, quantities: Array) -> Array:
-        """For each quantity, columns × cuts of its sum over the rows that would go left."""
+        """Sum each quantity over the rows that would go left, as columns × cuts."""
         most = int(self.sizes.max())
         sums = [[np.bincount(codes, q, most) for codes in self.codes] for q in quantities]
         return np.cumsum(sums, axis=-1)
@@ -123,7 +122,7 @@ def simplest_best(problem: Problem, trees: list[Tree]) -> Tree:
 
 
 def under_root(problem: Problem, column: int, cut: int, depth: int) -> Tree:
-    """The best tree with this first split."""
+    """Return the best tree with this first split."""
     goes_left = problem.codes[column] <= cut
     left, right = (best_tree(problem.take(side), depth - 1) for side in (goes_left, ~goes_left))
     return branch(column, cut, left, right)
@@ -141,7 +140,7 @@ def two_level_values(problem: Problem) -> Array:
 
 
 def recut(problem: Problem, tree: Branch, allowed: Array) -> tuple[int, int]:
-    """The best first split over the same two subtrees."""
+    """Return the best first split over the same two subtrees."""
     rows = np.arange(problem.codes.shape[1])
     left, right = (problem.rewards[assign(t, problem.codes), rows] for t in (tree.left, tree.right))
     return best_cut(np.where(allowed, problem.sums_to_each_cut((left - right)[None])[0], -np.inf))
@@ -170,9 +169,8 @@ def best_tree(problem: Problem, depth: int) -> Tree:
     values = one_level_values(problem) if depth == 1 else two_level_values(problem)
     values = np.where(allowed, values, -np.inf)
     shallower = leaf if depth == 1 else best_tree(problem, 1)
-    tree = simplest_best(
-        problem, [shallower, under_root(problem, *best_cut(values), min(depth, 2))]
-    )
+    deeper = under_root(problem, *best_cut(values), min(depth, 2))
+    tree = simplest_best(problem, [shallower, deeper])
     return tree if depth <= 2 else three_levels(problem, values, tree)
 
 
@@ -188,14 +186,14 @@ class Budget:
 
 
 def best_within(left: Array, right: Array, allowed: Array, room: float) -> tuple[float, int, int]:
-    """The best cut, given reward and cost summed up to each cut under either side's choice."""
+    """Return the best cut, given reward and cost summed up to each cut for either side's choice."""
     value, cost = left + right[..., -1:] - right
     value = np.where(allowed & (cost <= room), value, -np.inf)
     return float(value.max()), *best_cut(value)
 
 
 def replacements(problem: Problem, budget: Budget, node: Tree, may_split: bool) -> Iterator[Tree]:
-    """What could stand in a node's place: a leaf, one split, or its own subtrees cut anew."""
+    """Yield what could stand in a node's place: a leaf, one split, or its subtrees cut anew."""
     arms, rows = problem.rewards.shape
     yield from (arm for arm in range(arms) if budget.costs[arm].sum() <= budget.limit)
     if not may_split or not (allowed := problem.allowed_cuts()).any():
@@ -217,20 +215,22 @@ def replacements(problem: Problem, budget: Budget, node: Tree, may_split: bool) 
 
 
 def best_change(problem: Problem, budget: Budget, tree: Tree, depth: int) -> Tree:
-    """The best tree within the budget that differs from this one in at most one node."""
+    """Return the best tree within the budget that differs from this one in at most one node."""
     spent = budget.spent(assign(tree, problem.codes))
-    found = [tree] if spent.sum() <= budget.limit else []
+    candidates = [tree] if spent.sum() <= budget.limit else []
     for node, path in nodes(tree):
         inside = reaches(path, problem.codes)
         room = Budget(budget.costs[:, inside], budget.limit - spent[~inside].sum())
         options = replacements(problem.take(inside), room, node, len(path) < depth)
-        found += [graft(path, option) for option in options]
+        candidates += [graft(path, option) for option in options]
 
     def has_full_leaves(tree: Tree) -> bool:
         sizes = (reaches(path, problem.codes).sum() for _, path in leaves(tree) if path)
         return all(size >= problem.min_leaf for size in sizes)
 
-    return simplest_best(problem, [tree for tree in dict.fromkeys(found) if has_full_leaves(tree)])
+    return simplest_best(
+        problem, [tree for tree in dict.fromkeys(candidates) if has_full_leaves(tree)]
+    )
 
 
 def improve(problem: Problem, budget: Budget, tree: Tree, depth: int) -> Tree:

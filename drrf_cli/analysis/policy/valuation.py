@@ -20,7 +20,7 @@ BUDGET_STEPS = 20  # Of the gain curve. More would only show its noise.
 
 
 def open_arms(model: Model, targets: Array) -> Array:
-    """Arms × rows: whether an arm may be given. It may not where its effect is not known."""
+    """Tell, as arms × rows, where an arm may be given. It may not where its effect is not known."""
     allowed = np.ones((len(model.schema.arms), targets.shape[1]), bool)
     allowed[1:] = model.is_answered(targets)
     if model.overlap:
@@ -28,12 +28,8 @@ def open_arms(model: Model, targets: Array) -> Array:
     return allowed
 
 
-def where_open(arms: Array, allowed: Array) -> Array:
-    return np.where(of_arms(allowed, arms), arms, 0)
-
-
 class Upgrades:
-    """The steps along each row's upper convex hull of (cost, reward), best value for money first.
+    """These steps climb each row's upper convex hull of (cost, reward), best value for money first.
 
     Buying them in this order is optimal for every budget, but for the part of one step.
     """
@@ -68,12 +64,12 @@ class Upgrades:
         return np.where(last_step < 0, self.free, np.append(self.arms, 0)[last_step])
 
     def next_rate(self, limit: float) -> float:
-        """What one more unit of the budget would gain."""
+        """Return what one more unit of the budget would gain."""
         return float(np.append(self.rates, 0)[self.bought(limit)])
 
 
 def allocate(rewards: Array, prices: Prices, weights: Array) -> Array:
-    """Each row's arm, from arms × rows of predicted rewards."""
+    """Choose each row's arm, from arms × rows of predicted rewards."""
     if prices.budget is None:
         return rewards.argmax(axis=0)
     return Upgrades(rewards, prices.spending, weights).assign(prices.limit(weights))
@@ -95,17 +91,17 @@ def cut_to_budget(arms: Array, rewards: Array, prices: Prices) -> Array:
 
 @dataclass
 class GainCurve:
-    """The held-out gain at each budget, and the best single arm's when given at random."""
+    """Each budget has a held-out gain, and that of the best single arm when given at random."""
 
     budgets: Array
     targeted: list[Line]
     untargeted: Array
-    prices: Prices  # Its costs are 1 where none were given.
+    prices: Prices  # Each arm spends 1 where no costs were given.
 
 
 @dataclass
 class Trial:
-    """Each row's held-out value and arm, and the arm that another fold's policy would give it."""
+    """Each row has a held-out value and arm, and the arm that another fold's policy would give."""
 
     values: Array
     arms: Array
@@ -137,20 +133,20 @@ class Valuation:
 
 
 def single_arm(arm: int, share: float, arms: int) -> Array:
-    """Each arm's share, when those who do not get this one get the baseline."""
+    """Return each arm's share, when those who do not get this one get the baseline."""
     return np.bincount([arm, 0], [share, 1 - share], arms)
 
 
 def mean_of(model: Model, score: Score) -> Estimate:
-    """Rows that stand for several are dealt into folds whole. With no targets, there are none."""
-    return (
-        score.jackknife() if model.schema.targets else replace(score, extrapolated=None).estimate()
-    )
+    """Estimate a mean. Counted rows are dealt into folds whole, but no targets means no folds."""
+    if model.schema.targets:
+        return score.jackknife()
+    return replace(score, extrapolated=None).estimate()
 
 
 @dataclass
 class HeldOut:
-    """The folds of a model's rows. Values come row by row, so that they can be subtracted."""
+    """This deals a model's rows into folds. Values come by row, so that they can be subtracted."""
 
     model: Model
     workers: Workers
@@ -161,7 +157,6 @@ class HeldOut:
 
     @cached_property
     def folds(self) -> list[Array]:
-        """Each one's rows."""
         rng = np.random.default_rng(self.model.record.seed)
         numbers = deal_folds(self.rows.clusters, FOLDS, rng)
         return [np.flatnonzero(numbers == fold) for fold in np.unique(numbers)]
@@ -176,7 +171,7 @@ class HeldOut:
 
     @cached_property
     def credited(self) -> Array:
-        """Arms × rows. An arm earns nothing where its score is extrapolation alone."""
+        """Tell, as arms × rows, where an arm can earn: not where its score is only extrapolated."""
         compared = (self.model.training.score(c).compared for c in range(len(self.scores)))
         return self.allowed & np.array([self.allowed[0], *compared])
 
@@ -192,7 +187,7 @@ class HeldOut:
 
     @cached_property
     def fitted(self) -> Array:
-        """The model's own effects at its rows."""
+        """Return the whole model's effects at its training rows."""
         return self.model.predict(self.model.training.targets, self.workers.jobs)["effect"]
 
     def mean(self, values: Array) -> Estimate:
@@ -228,8 +223,8 @@ class HeldOut:
         return [Upgrades(rewards[:, f], prices.spending[:, f], weights[f]) for f in self.folds]
 
     def values_within(self, prices: Prices, upgrades: list[Upgrades]) -> Array:
-        """Each fold spends the budget. So the number of rows that qualify is no source of error,
-        and taking each row's cost off at the going rate removes it, and leaves the mean alone."""
+        """Value each row when each fold spends the budget. How many rows qualify is then no source
+        of error. Taking each cost off at the going rate removes it, and leaves the mean alone."""
         arms, charge = np.zeros(self.scores.shape[1], np.intp), np.zeros(self.scores.shape[1])
         for fold, steps in zip(self.folds, upgrades, strict=True):
             weights = self.rows.weights[fold]
@@ -251,7 +246,7 @@ class HeldOut:
         return Trial(self.values_within(prices, self.upgrades(prices)), arms, rival_arms)
 
     def instability(self, trial: Trial, arm: int, share: float) -> float:
-        """What the folds' dependence adds to the variance of a gain, as a share of it.
+        """Return what the folds' dependence adds to the variance of a gain, as a share of it.
 
         Each fold helps to choose the policy that values the others. For a policy that is all
         noise, that may double the variance, and for a settled one it adds nothing. So take the
@@ -264,7 +259,7 @@ class HeldOut:
         return float(min(1, (folds - 1) ** 2 / folds * disagreement / distance)) if distance else 0
 
     def best_constant(self, prices: Prices) -> tuple[int, float, Array]:
-        """The best single arm, the share of rows that can get it, at random, and its values.
+        """Return the best single arm, the share of rows that can get it at random, and its values.
 
         It is chosen on all rows. That can only flatter it, and so never the gain over it.
         """
@@ -280,17 +275,13 @@ class HeldOut:
         prices = prices.budgeted()
         most = np.average(prices.spending.max(axis=0), weights=self.rows.weights)
         budgets = np.linspace(0, most, BUDGET_STEPS + 1)
-        each = [replace(prices, budget=budget) for budget in budgets]
-        upgrades = self.upgrades(each[0])
+        steps = [replace(prices, budget=budget) for budget in budgets]
+        upgrades = self.upgrades(steps[0])
 
         def at(prices: Prices) -> tuple[Line, float]:
             targeted = self.mean(self.values_within(prices, upgrades))
             return targeted.line("", "", level), self.mean(self.best_constant(prices)[2]).value
 
-        found = list(self.workers.unless_small(self.scores.shape[1]).map("", at, each))
-        return GainCurve(
-            budgets=budgets,
-            targeted=[line for line, _ in found],
-            untargeted=np.array([value for _, value in found]),
-            prices=each[-1],
-        )
+        workers = self.workers.unless_small(self.scores.shape[1])
+        targeted, untargeted = zip(*workers.map("", at, steps), strict=True)
+        return GainCurve(budgets, list(targeted), np.array(untargeted), steps[-1])
