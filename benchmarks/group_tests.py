@@ -5,8 +5,7 @@ import pandas as pd
 from common import in_processes, parser, print_table
 from problems import FIRST_REPORT_SEED
 
-from drrf_cli.analysis.for_whom import clear_difference
-from drrf_cli.analysis.groups import group_lines
+from drrf_cli.analysis.groups import clear_difference, group_lines
 from drrf_cli.files.sheet import Reading
 from drrf_cli.findings import Findings
 from drrf_cli.fit import fit_table

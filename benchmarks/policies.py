@@ -8,8 +8,7 @@ from common import parser, print_table
 from decision_designs import FIRST_SEED, Design, draws
 
 from drrf_cli import DRRF
-from drrf_cli.analysis.policy.policy import Policy
-from drrf_cli.analysis.policy.recommendation import is_clear_gain, recommend
+from drrf_cli.analysis.policy.policy import Policy, is_clear_gain, recommend
 from drrf_cli.findings import Findings
 
 TEST_ROWS = 10_000

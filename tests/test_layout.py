@@ -13,7 +13,7 @@ ORDER = [
     *("wording", "codes", "findings", "limits", "specification", "remedies", "seeds", "arrays"),
     *("inference", "sample", "workers", "lasso", "network", "forest", "effect", "learners"),
     *("files", "columns", "drawing", "overlap", "studies", "model", "analysis", "checks"),
-    *("shards", "request", "fit", "evaluation", "display", "export", "api", "commands"),
+    *("shards", "request", "fit", "display", "export", "api", "commands"),
 ]
 NUMERIC = {"lasso", "network", "forest", "effect", "learners"}
 

@@ -9,7 +9,7 @@ from helpers import average_of, compared_average, fit, noted, refusal, summary_o
 from scipy.special import expit
 
 from drrf_cli import DRRF, InputError
-from drrf_cli.analysis.for_whom import clear_difference
+from drrf_cli.analysis.groups import clear_difference
 
 pytestmark = pytest.mark.usefixtures("few_folds")
 
