@@ -51,7 +51,7 @@ def test_the_documented_examples_run_and_find_the_truth(tmp_path):
     assert np.abs(names["forest"].predict(GRID) - truth).mean() < 0.1
     assert np.abs(names["with_own_model"].predict(GRID) - truth).mean() < 0.15
     assert names["with_own_model"].choices_["outcome model"].startswith("RandomForestRegressor")
-    assert np.abs(names["with_custom_moment"].predict(GRID) - truth / 2).mean() < 0.15
+    assert np.abs(names["with_own_moment"].predict(GRID) - truth / 2).mean() < 0.15
 
 
 def test_a_moment_is_stated_in_the_users_units():

@@ -71,9 +71,9 @@ def test_the_ratios_match_a_lognormal_law_and_remove_its_confounding():
     truth = norm.pdf(1, 0.4 * z) / norm.pdf(1, 0, np.sqrt(1.16))
     assert np.median(np.abs(np.log(ratios.asked[0] / truth))) < 0.05
     spline = Spline(spaced(spanned(dose, ones, asked), 5))
-    smoother = Smoother(spline, dose, ones, 1 / ratios.own)
+    smoother = Smoother(spline, dose, ones, 1 / ratios.observed)
     kernel = smoother.kernel(spline(asked)[0])
-    representer = kernel / ratios.own
+    representer = kernel / ratios.observed
     assert representer.mean() == pytest.approx(1)
     assert abs(np.mean(representer * z)) < 0.08 < 0.25 < z[np.abs(dose - asked) < 0.5].mean()
     assert applied(kernel, ratios, ones, 0.01).mean() == pytest.approx(
