@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(shell find drrf_cli -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: demo test lint docs golden clean
+.PHONY: demo test lint docs golden figures figures-check figures-stale clean
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -32,6 +32,17 @@ docs: $(VENV)/installed
 golden: $(VENV)/installed-test
 	$(BIN)/python tests/golden/fits.py
 
+# Renews the tables of docs/benchmarks.md. DATA is the folder of the real files, and ONLY names some
+# benchmarks, with commas between them.
+figures: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(DATA),--data "$(DATA)")
+
+figures-check: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks $(ONLY) --tiny
+
+figures-stale: $(VENV)/installed
+	@$(BIN)/python -m benchmarks $(ONLY) --stale
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -41,6 +52,10 @@ $(VENV)/installed: $(SOURCES) | $(BIN)/python
 
 $(VENV)/installed-test: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[test]'
+	touch $@ $(VENV)/installed
+
+$(VENV)/installed-benchmarks: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[benchmarks,cluster]'
 	touch $@ $(VENV)/installed
 
 clean:

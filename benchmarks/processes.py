@@ -1,51 +1,71 @@
-"""Timing whole processes, with their peak memory."""
+"""Commands as whole processes, with their time and their peak memory."""
 
-import os
 import subprocess
 import sys
-import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-DRRF = str(Path(sys.executable).with_name("drrf"))
+import pandas as pd
+
+PROGRAM = (sys.executable, "-m", "drrf_cli")
+# Linux counts a parent's peak memory toward its child's, so a small process stands between.
+METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1000)
+sys.exit(code)
+"""
 
 
 @dataclass
 class Cost:
     seconds: float
+    cpu_seconds: float
     megabytes: float
 
-
-def run_once(command: list[str], cores: set[int] | None, pipe_from: Path | None) -> Cost:
-    # Linux counts the parent's peak toward the child's, so GNU time starts the command.
-    timed = ["/usr/bin/time", "-f", "%M", *map(str, command)]
-    start = time.perf_counter()
-    feeder = subprocess.Popen(["cat", pipe_from], stdout=subprocess.PIPE) if pipe_from else None
-    done = subprocess.run(
-        timed,
-        stdin=feeder.stdout if feeder else subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=(lambda: os.sched_setaffinity(0, cores)) if cores else None,
-    )
-    seconds = time.perf_counter() - start
-    if feeder:
-        feeder.wait()
-    if done.returncode:
-        raise RuntimeError(f"{command} failed:\n{done.stderr}")
-    return Cost(seconds, int(done.stderr.split()[-1]) / 1000)
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.megabytes:,.0f} MB"
 
 
-def cost(
-    *command: object, repeats: int = 1, cores: set[int] | None = None, pipe_from: Path | None = None
-) -> Cost:
-    """The fastest of some runs."""
-    runs = [run_once(list(map(str, command)), cores, pipe_from) for _ in range(repeats)]
-    return min(runs, key=lambda run: run.seconds)
+def cost(*command: object, refusal: str = "") -> Cost:
+    """Run a command, which must succeed, or be refused with those words if any are given."""
+    words = [*map(str, command)]
+    done = subprocess.run([sys.executable, "-Sc", METER, *words], capture_output=True, text=True)
+    if done.returncode != (2 if refusal else 0) or refusal not in done.stderr:
+        raise RuntimeError(f"{' '.join(words)} exited with {done.returncode}:\n{done.stderr}")
+    return Cost(*map(float, done.stdout.split()))
 
 
-def in_turns(*commands: tuple[object, ...], repeats: int = 3) -> list[Cost]:
-    """The fastest run of each. They take turns, so that a slow spell of the machine hits all."""
+def in_turns(*commands: Sequence[object], repeats: int) -> list[Cost]:
+    """Return each command's fastest run. They take turns, so that a slow spell hits them all."""
     rounds = [[cost(*command) for command in commands] for _ in range(repeats)]
     return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+
+
+def fit_command(data: Path, **options: Any) -> list[object]:
+    """Spell a fit of `y` on `d` with the estimator's options. The model lies beside the data."""
+    words: list[object] = [*PROGRAM, "fit", data]
+    defaults = {"outcome": "y", "treatment": "d", "output": data.with_suffix(".drrf")}
+    for name, value in (defaults | options).items():
+        flag = "--target" if name == "targets" else f"--{name.replace('_', '-')}"
+        if value is not None and value is not False:
+            words += [flag] if value is True else [flag, value]
+    return words
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def write_table(columns: Any, path: Path) -> Path:
+    frame = pd.DataFrame(columns)
+    frame.to_parquet(path) if path.suffix == ".parquet" else frame.to_csv(path, index=False)
+    return path

@@ -1,0 +1,1 @@
+"""Errors and coverage on problems whose answer is known."""

@@ -1,0 +1,1 @@
+"""Curves, policies and exported SQL."""

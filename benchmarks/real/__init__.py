@@ -1,0 +1,1 @@
+"""Fits of real files, beside published figures and plain computations."""

@@ -1,0 +1,1 @@
+"""Time and memory, which mean something only on an idle machine."""

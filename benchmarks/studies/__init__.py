@@ -1,0 +1,1 @@
+"""Bias and coverage for each kind of study, beside its usual estimator."""
