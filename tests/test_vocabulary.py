@@ -40,7 +40,7 @@ SEARCHES = {
     "method.md": ["double machine learning", "AIPW", "propensity score", "causal forest"],
 }
 # The manual leaves out what is generated, and the notes for developers.
-NOT_THE_MANUAL = {"reference.md", "benchmarks.md", "endings-benchmarks.md", "development.md"}
+NOT_THE_MANUAL = {"reference.md", "benchmarks.md", "development.md"}
 MANUAL_WORDS = 18_500  # About an evening's reading. To add to a full manual, take something out.
 # Words that nobody would search for, and what to write instead.
 COINAGES = {
