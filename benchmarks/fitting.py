@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.processes import PROGRAM
 from drrf_cli import DRRF
 from drrf_cli.codes import REFUSED
 
@@ -15,13 +17,23 @@ Columns = dict[str, np.ndarray]
 # Where the estimator is measured, every fit and every row must give a number. `checks/` measures
 # the refusals.
 AS_IT_IS = ",".join([*REFUSED, "out_of_range", "new_blanks", "extrapolated"])
+DEFAULTS = {"outcome": "y", "treatment": "d", "allow": AS_IT_IS}
 FEW_TREES = 8  # For figures that rest on the scores alone.
 
 
 def fit(data: Any, **options: Any) -> DRRF:
     """Fit `y` on `d` on one core, with refusals overridden, unless the options say otherwise."""
-    defaults = {"outcome": "y", "treatment": "d", "allow": AS_IT_IS, "jobs": 1}
-    return DRRF(**defaults | options).fit(data)
+    return DRRF(**DEFAULTS | {"jobs": 1} | options).fit(data)
+
+
+def fit_command(data: Path, **options: Any) -> list[object]:
+    """Spell a fit as a command, from the estimator's options. The model lies beside the data."""
+    words: list[object] = [*PROGRAM, "fit", data]
+    for name, value in (DEFAULTS | {"output": data.with_suffix(".drrf")} | options).items():
+        flag = "--target" if name == "targets" else f"--{name.replace('_', '-')}"
+        if value is not None and value is not False:
+            words += [flag] if value is True else [flag, value]
+    return words
 
 
 def summary(forest: DRRF, **options: Any) -> pd.DataFrame:

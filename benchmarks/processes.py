@@ -48,17 +48,6 @@ def in_turns(*commands: Sequence[object], repeats: int) -> list[Cost]:
     return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
 
 
-def fit_command(data: Path, **options: Any) -> list[object]:
-    """Spell a fit of `y` on `d` with the estimator's options. The model lies beside the data."""
-    words: list[object] = [*PROGRAM, "fit", data]
-    defaults = {"outcome": "y", "treatment": "d", "output": data.with_suffix(".drrf")}
-    for name, value in (defaults | options).items():
-        flag = "--target" if name == "targets" else f"--{name.replace('_', '-')}"
-        if value is not None and value is not False:
-            words += [flag] if value is True else [flag, value]
-    return words
-
-
 @contextmanager
 def scratch() -> Iterator[Path]:
     with TemporaryDirectory() as folder:

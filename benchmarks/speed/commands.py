@@ -8,7 +8,8 @@ from scipy.special import expit
 
 from benchmarks.accuracy.paper_designs import PUBLISHED_RMSE, simulate
 from benchmarks.accuracy.problems import FILES, Columns, file_problem, read_columns
-from benchmarks.processes import PROGRAM, Cost, cost, fit_command, in_turns, scratch, write_table
+from benchmarks.fitting import fit_command
+from benchmarks.processes import PROGRAM, Cost, cost, in_turns, scratch, write_table
 from benchmarks.running import FIRST_SEED, Run
 from benchmarks.speed.peers import PEER
 from benchmarks.tables import Table, geometric_mean, rmse

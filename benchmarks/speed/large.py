@@ -24,8 +24,8 @@ import pyarrow.parquet
 from benchmarks.accuracy.hard_designs import DESIGNS, many_targets
 from benchmarks.accuracy.methods import judge
 from benchmarks.accuracy.paper_designs import true_effect
-from benchmarks.fitting import swapped
-from benchmarks.processes import PROGRAM, cost, fit_command, scratch, write_table
+from benchmarks.fitting import fit_command, swapped
+from benchmarks.processes import PROGRAM, cost, scratch, write_table
 from benchmarks.running import FIRST_SEED, Run
 from benchmarks.tables import Table
 

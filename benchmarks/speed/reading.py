@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.processes import cost, fit_command, scratch
+from benchmarks.fitting import fit_command
+from benchmarks.processes import cost, scratch
 from benchmarks.running import FIRST_SEED, Run
 from benchmarks.tables import Table
 from drrf_cli.files.sheet import Reading

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.decisions.designs import Design
-from benchmarks.fitting import AS_IT_IS
-from benchmarks.processes import Cost, cost, fit_command, in_turns, scratch, write_table
+from benchmarks.fitting import fit_command
+from benchmarks.processes import Cost, cost, in_turns, scratch, write_table
 from benchmarks.running import FIRST_SEED, Run
 from benchmarks.speed.peers import PEER
 from benchmarks.studies import dose_designs, endings_designs
@@ -101,7 +101,7 @@ def panels(run: Run) -> Table:
 
 def dose_ratios(name: str, rows: int) -> tuple[float, float]:
     design = dose_designs.DESIGNS[name]
-    options = design.options | {"targets": "x", "allow": AS_IT_IS, "jobs": 1}
+    options = design.options | {"targets": "x", "jobs": 1}
     with scratch() as folder:
         path = write_table(design.draw(FIRST_SEED, rows), folder / "rows.parquet")
         return ratios(*(cost(*fit_command(path, doses=d, **options)) for d in ("auto", None)))
@@ -120,7 +120,7 @@ def endings_ratios(design: str, targets: str | None, rows: int) -> tuple[float, 
     ours, costs = pd.DataFrame(draw.columns), []
     filling = ours.y.dropna().sample(rows, replace=True, random_state=0).reset_index(drop=True)
     nearest = ours.assign(y=ours.y.fillna(filling)).replace({"status": {2: 1}})
-    options = draw.options | {"targets": targets, "controls": "*", "allow": AS_IT_IS, "jobs": 1}
+    options = draw.options | {"targets": targets, "controls": "*", "jobs": 1}
     with scratch() as folder:
         for data, without in ((ours, {}), (nearest, {"cause": None, "attrition": False})):
             path = write_table(data, folder / "rows.parquet")
