@@ -85,6 +85,13 @@ def check_encoding(encoding: str | None) -> None:
         raise InputError(f"--encoding {quote(encoding)} is not a known text encoding.") from error
 
 
+def is_mostly_utf8(sample: bytes) -> bool:
+    """Tell whether bad bytes are damage to UTF-8, which Windows-1252 would garble throughout."""
+    text = sample.decode(errors="replace")
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid
+
+
 def detect_encoding(sample: bytes) -> str:
     """Of the encodings that fit, return the one whose text has the largest share of plain ASCII.
 
@@ -97,7 +104,8 @@ def detect_encoding(sample: bytes) -> str:
         text = str(match)
         plain = text.encode("ascii", "ignore").translate(None, CONTROLS)
         shares[match.encoding] = len(plain) / (len(text) or 1)
-    return max(shares, key=shares.__getitem__)
+    best = max(shares, key=shares.__getitem__)
+    return "utf_8" if best == "cp1252" and is_mostly_utf8(sample) else best
 
 
 def whole_characters(block: bytes, following: bytes) -> bytes:

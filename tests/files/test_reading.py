@@ -225,9 +225,10 @@ def test_block_boundaries_change_nothing(block, monkeypatch):
         (VARIANTS["parquet"][:-30], "Parquet"),
         (b"PK\x03\x04 and so on", "workbook"),
         (b"x\n1\x002\n", "zero bytes"),
+        (b"x,a\n1,\xff\n" + "2,é\n3,é\n".encode(), "--encoding"),
         (b"x,a\n1,\x81\n2,b\n3,c\n", "--encoding"),
     ],
-    ids=["gzip", "parquet", "excel", "binary", "stray byte"],
+    ids=["gzip", "parquet", "excel", "binary", "stray byte", "no known encoding"],
 )
 def test_a_file_that_is_no_table_is_refused(drrf, model, content, cause):
     Path("odd").write_bytes(content)
