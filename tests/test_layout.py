@@ -46,7 +46,7 @@ def test_the_numeric_folders_see_only_arrays(part):
 
 
 def test_files_and_columns_know_nothing_of_the_learners():
-    assert not (imports_of("files") | imports_of("columns")) & (NUMERIC - {"lasso"})
+    assert not (imports_of("files") | imports_of("columns")) & NUMERIC
     assert "sample" not in imports_of("files")
 
 

@@ -15,8 +15,8 @@ from drrf_cli.arrays import Array
 from drrf_cli.columns.design import Design, respondents
 from drrf_cli.columns.roles import Kind, Part
 from drrf_cli.findings import Findings, excluding
+from drrf_cli.inference.logistic import fit_logistic
 from drrf_cli.inference.regression import least_squares, solve_normal_equations
-from drrf_cli.lasso.logistic import fit_logistic
 from drrf_cli.overlap.regions import inside
 from drrf_cli.overlap.rule_tree import grow_rules
 from drrf_cli.wording import listing

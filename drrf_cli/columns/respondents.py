@@ -48,7 +48,7 @@ def response_weights(
     kept = np.bincount(columns.index, columns.values.get("counts"), len(rows))
     if dropped.sum() < LEAST_DROPPED * kept.sum():
         return None
-    from drrf_cli.lasso.logistic import fit_logistic
+    from drrf_cli.inference.logistic import fit_logistic
 
     found: list[tuple[float, Array]] = []
     sheet = columns.sheet.quietly()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from drrf_cli.arrays import TAIL, Array, single_precision
-from drrf_cli.lasso.logistic import fit_logistic
+from drrf_cli.inference.logistic import fit_logistic
 from drrf_cli.learners.boosting import boost, coarsen
 from drrf_cli.learners.crossfit import Crossfit
 from drrf_cli.learners.features import CONSTANT, CONTROL, TARGET, Covariates

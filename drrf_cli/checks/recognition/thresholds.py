@@ -13,7 +13,7 @@ from drrf_cli.checks.recognition.survey import Column, Survey, redesign
 from drrf_cli.files.columns import DAY
 from drrf_cli.findings import Findings
 from drrf_cli.inference.clusters import design_effect
-from drrf_cli.lasso.logistic import fit_logistic
+from drrf_cli.inference.logistic import fit_logistic
 from drrf_cli.studies.cutoff.sides import LEAST_SIDE_ROWS, LEAST_VALUES, roundest, spelled
 from drrf_cli.wording import quote
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drrf_cli.arrays import Array
+from drrf_cli.inference.logistic import fit_logistic
 from drrf_cli.inference.regression import leave_one_out
-from drrf_cli.lasso.logistic import fit_logistic
 
 ROWS_PER_FEATURE = 6  # With fewer, a regression adds more noise than it removes confounding.
 # Both are in rows of evidence. The first shrinks a cohort of four units halfway to equal weights.

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 from sklearn.linear_model import LogisticRegression
 
-from drrf_cli.lasso.logistic import fit_logistic
+from drrf_cli.inference.logistic import fit_logistic
 
 
 def draw(seed, slopes):
