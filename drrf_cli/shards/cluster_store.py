@@ -21,17 +21,19 @@ from drrf_cli.workers.held import Along, Held
 from drrf_cli.workers.threads import Result, Workers
 
 
-def run_and_pack(call: bytes, *values: bytes) -> bytes:
+def run(call: bytes, *values: Any) -> Any:
     function, shared = pickle.loads(call)
     limit_threads()
-    result = tidily(function, *map(pickle.loads, values), *shared)
-    return pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
+    return tidily(function, *values, *shared)
+
+
+def run_and_pack(call: bytes, *values: bytes) -> bytes:
+    return pickle.dumps(run(call, *map(pickle.loads, values)), pickle.HIGHEST_PROTOCOL)
 
 
 def cuts_frame(piece: range, call: bytes) -> pd.DataFrame:
     """Cut one piece of the table into a row for each shard, for Dask to shuffle."""
-    cuts = pickle.loads(run_and_pack(call, pickle.dumps(piece)))
-    return frame_of(cuts, piece.start)
+    return frame_of(run(call, piece), piece.start)
 
 
 def frame_of(cuts: list[bytes], start: int) -> pd.DataFrame:
